@@ -1,0 +1,49 @@
+"""Maps of mean scattering height, vertical spread and power from SAR tomography stacks.
+
+The names in ``__all__`` are the whole public interface. Each loads on first use, so importing the package is instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tomomet._errors import TomometError, TomometWarning
+from tomomet._version import __version__
+
+if TYPE_CHECKING:
+    from tomomet._numerics.estimate import estimate
+    from tomomet._numerics.theory import predict_errors
+    from tomomet._pipeline.process import process
+    from tomomet._pipeline.run import run
+    from tomomet._readers.opening import open_stack
+    from tomomet._report.plot import plot
+
+__all__ = [
+    "TomometError",
+    "TomometWarning",
+    "__version__",
+    "estimate",
+    "open_stack",
+    "plot",
+    "predict_errors",
+    "process",
+    "run",
+]
+
+_MODULES = {
+    "estimate": "_numerics.estimate",
+    "open_stack": "_readers.opening",
+    "plot": "_report.plot",
+    "predict_errors": "_numerics.theory",
+    "process": "_pipeline.process",
+    "run": "_pipeline.run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'tomomet' has no attribute {name!r}")
+    return getattr(import_module(f"tomomet.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,48 @@
+"""The ``tomomet`` command: its table of subcommands, and how errors and warnings reach the user."""
+
+import sys
+import warnings
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated, Any
+
+import typer
+
+from tomomet._cli.console import err, out
+from tomomet._errors import TomometError, TomometWarning
+from tomomet._version import __version__
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for name in ("demo", "inspect", "init", "run", "report", "simulate", "check_gpu"):
+    if find_spec(f"tomomet._cli.{name}"):
+        app.command()(getattr(import_module(f"tomomet._cli.{name}"), name))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        out.print(f"tomomet {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Maps of mean scattering height, vertical spread and power from SAR tomography stacks."""
+
+
+def main() -> None:
+    show_other = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        if issubclass(category, TomometWarning):
+            err.print(f"Warning: {message}", style="yellow")
+        else:
+            show_other(message, category, *args, **kwargs)
+
+    warnings.showwarning = show
+    try:
+        app(prog_name="tomomet")
+    except (TomometError, OSError) as error:
+        err.print(f"Error: {error}", style="red")
+        sys.exit(1)

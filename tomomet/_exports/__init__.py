@@ -1,0 +1,1 @@
+"""GeoTIFFs made from a map store."""

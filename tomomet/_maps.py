@@ -1,0 +1,96 @@
+"""The maps and flags that tomomet makes: their names, units and meanings."""
+
+from enum import IntFlag
+from typing import NamedTuple
+
+
+class MapInfo(NamedTuple):
+    long_name: str
+    units: str
+
+
+MAPS = {
+    "mean_height": MapInfo("mean scattering height", "m"),
+    "spread": MapInfo("standard deviation of the height profile", "m"),
+    "power": MapInfo("scattered power, linear", "1"),
+    "noise_power": MapInfo("power that is incoherent between tracks, linear", "1"),
+    "mean_height_std": MapInfo("standard error of the mean height", "m"),
+    "spread_std": MapInfo("standard error of the spread", "m"),
+    "power_std": MapInfo("standard error of the power, linear", "1"),
+    "skewness": MapInfo("skewness of the height profile", "1"),
+    "kurtosis": MapInfo("kurtosis of the height profile, 3 for a Gaussian", "1"),
+    "misfit": MapInfo("residual over what speckle explains, about 1 if the model fits", "1"),
+    "order": MapInfo("effective order chosen for the pixel", "1"),
+    "looks": MapInfo("effective number of looks", "1"),
+    "flags": MapInfo("quality flags, 0 for a good pixel", "1"),
+}
+"""Every map is float32 with NaN for missing, except ``flags``, which is uint16."""
+
+
+class Flag(IntFlag):
+    """The bits of the ``flags`` map. Stores hold these values, so they never change."""
+
+    NO_DATA = 1
+    FEW_SAMPLES = 2
+    SINGULAR = 4
+    NO_SOLUTION = 8
+    RANGE_EDGE = 16
+    NOT_CONVERGED = 32
+    NEGATIVE_VARIANCE = 64
+    POOR_FIT = 128
+    NO_SIGNAL = 256
+    TOO_WIDE = 512
+    NOT_PROCESSED = 1024
+
+
+class FlagInfo(NamedTuple):
+    cause: str
+    remedy: str
+
+
+FLAGS = {
+    Flag.NO_DATA: FlagInfo(
+        "The input is missing, masked, not finite or without power.",
+        "Normal at the borders. Elsewhere, look for a track with a smaller footprint and leave it out.",
+    ),
+    Flag.FEW_SAMPLES: FlagInfo(
+        "Too few samples in the window are valid in every track.",
+        "Normal at the borders. Elsewhere, widen multilook.window.",
+    ),
+    Flag.SINGULAR: FlagInfo(
+        "The covariance cannot be inverted, or the pixel's kz values cannot identify the order.",
+        "Use more looks than tracks, estimator.weighting: identity, or a lower estimator.order.",
+    ),
+    Flag.NO_SOLUTION: FlagInfo(
+        "No height in the range gives a positive power.",
+        "Widen estimator.height_range, or lower estimator.order.",
+    ),
+    Flag.RANGE_EDGE: FlagInfo(
+        "The best height is at the edge of the range, so the true one may lie outside.",
+        "Widen or shift estimator.height_range.",
+    ),
+    Flag.NOT_CONVERGED: FlagInfo(
+        "The height search did not settle.",
+        "Use more looks, or estimator.order: auto.",
+    ),
+    Flag.NEGATIVE_VARIANCE: FlagInfo(
+        "The fitted variance is negative, so the spread is given as 0.",
+        "Normal on bare ground, where the layer is thinner than the stack can tell. More looks make it rarer.",
+    ),
+    Flag.POOR_FIT: FlagInfo(
+        "The residual is far larger than speckle explains.",
+        "Check the phase calibration, leave out a bad track, or use estimator.order: auto.",
+    ),
+    Flag.NO_SIGNAL: FlagInfo(
+        "No coherent signal stands above the noise, so there is no height or spread.",
+        "Normal over water and in shadow. Elsewhere, widen multilook.window.",
+    ),
+    Flag.TOO_WIDE: FlagInfo(
+        "The spread is too wide for the stack, and is probably underestimated.",
+        "Use estimator.order: auto, or a stack with shorter baselines.",
+    ),
+    Flag.NOT_PROCESSED: FlagInfo(
+        "The run has not reached this pixel.",
+        "Run the same command again to finish.",
+    ),
+}

@@ -1,0 +1,1 @@
+"""Tiles, devices and runs."""

@@ -1,0 +1,1 @@
+"""One module a format, each returning the stack layout."""

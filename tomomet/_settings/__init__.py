@@ -1,0 +1,1 @@
+"""The campaign file: one validated model, and how it is read."""

@@ -1,0 +1,21 @@
+"""The ``estimator`` section: how a covariance becomes a height, a spread and a power."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from tomomet._settings.section import Section
+
+
+class EstimatorSettings(Section):
+    method: Literal["momet", "gaussian_ml", "decoupled", "beamforming", "capon"] = Field(
+        "momet", description="The estimator. The others are there to compare momet with."
+    )
+    order: Literal["auto"] | int = Field("auto", description="The highest moment fitted. auto adapts to each pixel.")
+    weighting: Literal["identity", "inverse"] = Field(
+        "identity", description="identity is plain least squares; inverse weights by the inverse sample covariance."
+    )
+    height_range: tuple[float, float] | None = Field(
+        None, description="Heights searched, in metres. The default is one ambiguity, from a third of it below zero."
+    )
+    higher_moments: bool = Field(False, description="Also make skewness and kurtosis maps.")

@@ -1,0 +1,1 @@
+"""The map store on disk or object storage."""
