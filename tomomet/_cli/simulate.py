@@ -1,0 +1,39 @@
+"""``tomomet simulate``."""
+
+from typing import Annotated
+
+import typer
+
+from tomomet._cli.console import err, out
+from tomomet._errors import TomometError
+
+
+def simulate(
+    path: Annotated[str, typer.Argument(help="The zarr store to write, such as stack.zarr.")],
+    shape: Annotated[
+        tuple[int, int], typer.Option(metavar="AZIMUTH RANGE", help="The size. A BIOMASS frame is 20765 1315.")
+    ] = (2048, 512),
+    kind: Annotated[str, typer.Option(metavar="slc|covariance", help="What the stack holds.")] = "slc",
+    looks: Annotated[int | None, typer.Option(help="Looks in each covariance; 50 if not given.")] = None,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same scene.")] = 0,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier simulated scene.")] = False,
+) -> None:
+    """Write a BIOMASS-like stack of forest, with its true maps."""
+    from rich.progress import Progress
+
+    from tomomet._simulation.scene import write_scene
+
+    if looks is not None and kind == "slc":
+        raise TomometError("SLCs have one look. Leave out --looks, or add --kind covariance.")
+    with Progress(console=err, transient=True, disable=not err.is_terminal) as bar:
+        task = bar.add_task("Simulating", total=None)
+        written = write_scene(
+            path,
+            shape=shape,
+            kind=kind,  # type: ignore[arg-type]
+            seed=seed,
+            looks=50 if looks is None else looks,
+            overwrite=overwrite,
+            progress=lambda done, total: bar.update(task, completed=done, total=total),
+        )
+    out.print(f"Wrote {shape[0]:,} x {shape[1]:,} pixels of {kind} and their true maps to {written}")

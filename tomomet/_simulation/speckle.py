@@ -1,0 +1,38 @@
+"""Random draws with a given covariance. `factor` (azimuth, range, track, track) is its Cholesky factor."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Complex = NDArray[np.complex64]
+
+
+def draw_slc(factor: Complex, oversampling: float, random: np.random.Generator) -> Complex:
+    """Single-look samples (track, azimuth, range), with `oversampling` samples to an independent look."""
+    rows, columns, tracks = factor.shape[:3]
+    if oversampling == 1:
+        speckle = _white((rows, columns, tracks), random)
+    else:
+        # With 256 frequencies or more an axis, the band's width is right to 0.5 %.
+        shape = max(rows, 256), max(columns, 256)
+        along, across = (np.abs(np.fft.fftfreq(size)) <= 0.5 / np.sqrt(oversampling) for size in shape)
+        band = np.outer(along, across).astype(np.float32)
+        spectrum = _white((*shape, tracks), random) * (band / np.sqrt(band.mean()))[..., None]
+        speckle = np.fft.ifft2(spectrum, axes=(0, 1), norm="ortho")[:rows, :columns]
+    return np.einsum("armn,arn->mar", factor, speckle)
+
+
+def draw_covariance(factor: Complex, looks: int, random: np.random.Generator) -> Complex:
+    """Sample covariances of `looks` independent looks. Bartlett's decomposition makes any count equally cheap."""
+    pixels, tracks = factor.shape[:2], factor.shape[-1]
+    diagonal = np.arange(min(looks, tracks))
+    bartlett = np.tril(_white((*pixels, tracks, diagonal.size), random), -1)
+    bartlett[..., diagonal, diagonal] = np.sqrt(random.gamma(looks - diagonal, size=(*pixels, diagonal.size)))
+    root = factor @ bartlett
+    total = root @ root.conj().swapaxes(-1, -2)
+    return (total + total.conj().swapaxes(-1, -2)) * np.float32(0.5 / looks)  # Hermitian to the last bit
+
+
+def _white(shape: tuple[int, ...], random: np.random.Generator) -> Complex:
+    """Circular Gaussian noise of unit power."""
+    parts = random.standard_normal((*shape, 2), np.float32) * np.float32(np.sqrt(0.5))
+    return parts.view(np.complex64)[..., 0]
