@@ -1,1 +1,1 @@
-"""GeoTIFFs made from a map store."""
+"""GeoTIFFs and pictures made from maps."""
