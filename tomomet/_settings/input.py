@@ -1,17 +1,163 @@
 """The ``input`` section: what to read and how."""
 
-from pydantic import Field
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Discriminator,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    StringConstraints,
+    Tag,
+    field_validator,
+    model_validator,
+)
 
 from tomomet._settings.section import Section
 
+Text = Annotated[str, StringConstraints(min_length=1)]
+Names = Text | tuple[Text, ...]
+"""Variables of a file, or raster files and patterns."""
+
+
+def _lower(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
+def _sign(value: Any) -> Any:
+    return {"+": "plus", "1": "plus", "+1": "plus", "-": "minus", "-1": "minus"}.get(str(value)[:9], _lower(value))
+
+
+def _kind(value: Any) -> str:
+    """Which form a value has, so that an error speaks of that form alone."""
+    if isinstance(value, dict | Section):
+        return "<keys>"
+    numbers = isinstance(value, list | tuple) and any(isinstance(item, int | float) for item in value)
+    return "<numbers>" if numbers else "<names>"
+
+
+Sign = Annotated[Literal["plus", "minus"], BeforeValidator(_sign)]
+Axis = Annotated[
+    Literal["azimuth", "range", "track", "track_i", "track_j", "polarization"],
+    BeforeValidator(lambda value: "polarization" if _lower(value) == "polarisation" else _lower(value)),
+]
+Angle = Annotated[float, Field(gt=0, lt=90)]
+
+
+class Parts(Section):
+    """Complex values that are stored as two real arrays."""
+
+    real: Names | None = Field(None, description="The real part.")
+    imag: Names | None = Field(None, description="The imaginary part.")
+    amplitude: Names | None = Field(None, description="The amplitude, linear.")
+    phase: Names | None = Field(None, description="The phase, in radians.")
+
+    @model_validator(mode="after")
+    def _one_pair(self) -> Self:
+        if set(self.model_dump(exclude_none=True)) not in ({"real", "imag"}, {"amplitude", "phase"}):
+            raise ValueError("give real and imag, or amplitude and phase")
+        return self
+
+
+class Baselines(Section):
+    """The geometry from which kz is computed."""
+
+    baselines: tuple[float, ...] = Field(description="The perpendicular baseline of each track, in metres.")
+    wavelength: PositiveFloat = Field(description="The wavelength, in metres.")
+    slant_range: PositiveFloat | tuple[PositiveFloat, PositiveFloat] = Field(
+        description="The slant range in metres: one value, or those of the first and the last range sample."
+    )
+    incidence: Angle | tuple[Angle, Angle] = Field(
+        description="The incidence angle in degrees: one value, or those of the first and the last range sample."
+    )
+    bistatic: bool = Field(False, description="Only the receiver moves between tracks, which halves kz.")
+
+
+Complex = Annotated[
+    Annotated[Names, Tag("<names>")] | Annotated[Parts, Tag("<keys>")],
+    Discriminator(lambda value: "<keys>" if _kind(value) == "<keys>" else "<names>"),
+]
+Wavenumbers = Annotated[
+    Annotated[Names, Tag("<names>")]
+    | Annotated[tuple[float, ...], Tag("<numbers>")]
+    | Annotated[Baselines, Tag("<keys>")],
+    Discriminator(_kind),
+]
+
 
 class InputSettings(Section):
-    path: str = Field(description="The stack: a file, a folder or a URL.")
-    format: str = Field("auto", description="The stack's format.")
-    polarization: str | tuple[str, ...] | None = Field(None, description="One polarisation, or a list of several.")
+    path: Text = Field(description="The stack: a file, a folder or the URL of a zarr store.")
+    format: Annotated[str, BeforeValidator(_lower)] = Field(
+        "auto", description="The stack's format: auto, biomass, uavsar, fsar, zarr, netcdf, matlab or rasters."
+    )
+    stack: Text | None = Field(None, description="Which stack, if the folder holds several: any part of its name.")
+    polarization: Names | None = Field(
+        None, description="One polarisation, or a list of several. The default is the cross-polar one."
+    )
+    tracks: tuple[NonNegativeInt | Text, ...] | None = Field(
+        None, description="The tracks to use, by number from 0 or by any part of their names. The default is all."
+    )
+    azimuth: tuple[NonNegativeInt, NonNegativeInt] | None = Field(
+        None, description="The lines to use, from 0: the first, and the one after the last."
+    )
+    range: tuple[NonNegativeInt, NonNegativeInt] | None = Field(
+        None, description="The range samples to use, from 0: the first, and the one after the last."
+    )
+    sign: Sign | None = Field(
+        None, description="plus if height z gives exp(+j kz z) in the files, else minus. The default is the format's."
+    )
+    radiometry: Annotated[Literal["beta0", "sigma0", "gamma0"], BeforeValidator(_lower)] | None = Field(
+        None, description="What the power of a BIOMASS stack measures: beta0 (the default), sigma0 or gamma0."
+    )
     looks: float | None = Field(
         None, gt=0, description="Independent looks in one covariance, or in one full window of SLC samples."
     )
     oversampling: float | None = Field(
         None, ge=1, description="SLC samples per independent look. By default it is measured from the data."
     )
+    spacing: tuple[PositiveFloat, PositiveFloat] | None = Field(
+        None, description="Metres on the ground between samples, in azimuth and range, if the files do not say."
+    )
+    slc: Complex | None = Field(
+        None,
+        description="The images: a variable or raster files, or two of them as real and imag or amplitude and phase.",
+    )
+    covariance: Complex | None = Field(None, description="The variable of covariance matrices, in place of slc.")
+    kz: Wavenumbers | None = Field(
+        None, description="kz in rad/m: a variable, raster files, one number a track, or baselines and their geometry."
+    )
+    flattening: Names | None = Field(
+        None, description="Phases in radians that flatten the images: variables, which are added up, or raster files."
+    )
+    flattening_sign: Sign = Field(
+        "plus", description="plus multiplies the images by exp(+j flattening), minus by exp(-j flattening)."
+    )
+    latitude: Text | None = Field(None, description="The variable or raster of latitudes, in degrees.")
+    longitude: Text | None = Field(None, description="The variable or raster of longitudes, in degrees.")
+    mask: Text | None = Field(None, description="A variable or raster that is 0 where pixels are to be left out.")
+    axes: tuple[Axis, ...] | dict[str, tuple[Axis, ...]] | None = Field(
+        None, description="The axes of slc or covariance as stored, such as [range, azimuth, track]."
+    )
+
+    @field_validator("azimuth", "range")
+    @classmethod
+    def _rising(cls, ends: tuple[int, int] | None) -> tuple[int, int] | None:
+        if ends and ends[0] >= ends[1]:
+            raise ValueError("the second number must be larger than the first")
+        return ends
+
+    @field_validator("polarization", "tracks", "slc", "covariance", "kz", "flattening", "axes")
+    @classmethod
+    def _not_empty(cls, value: Any) -> Any:
+        if value == ():
+            raise ValueError("the list is empty; fill it or remove the key")
+        return value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.slc and self.covariance:
+            raise ValueError("give slc or covariance, not both")
+        if bool(self.latitude) != bool(self.longitude):
+            raise ValueError("give both latitude and longitude, or neither")
+        return self
