@@ -1,0 +1,114 @@
+"""How a scene is cut into windows, and the windows into tiles."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tomomet._errors import TomometError
+from tomomet._readers.layout import PIXELS
+from tomomet._settings.processing import LARGEST_WINDOW, MultilookSettings
+
+Pair = tuple[int, int]
+
+
+class Axis(NamedTuple):
+    """One axis of the maps. Pixel i covers samples [i * stride, i * stride + window)."""
+
+    pixels: int
+    window: int
+    stride: int
+    tile: int
+
+    @property
+    def tiles(self) -> int:
+        return math.ceil(self.pixels / self.tile)
+
+    def pixels_of(self, tile: int) -> slice:
+        return slice(tile * self.tile, min((tile + 1) * self.tile, self.pixels))
+
+    def samples_of(self, pixels: slice) -> slice:
+        return slice(pixels.start * self.stride, (pixels.stop - 1) * self.stride + self.window)
+
+    def span(self, pixels: int) -> int:
+        """The number of samples under a run of pixels."""
+        return (pixels - 1) * self.stride + self.window
+
+    def centres(self, pixels: slice = slice(None)) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """The samples on either side of each window's centre: the same one twice if the window is odd."""
+        starts = np.arange(*pixels.indices(self.pixels)) * self.stride
+        return starts + (self.window - 1) // 2, starts + self.window // 2
+
+
+class Grid(NamedTuple):
+    azimuth: Axis
+    range: Axis
+
+    @property
+    def shape(self) -> Pair:
+        return self.azimuth.pixels, self.range.pixels
+
+    @property
+    def window(self) -> Pair:
+        return self.azimuth.window, self.range.window
+
+    @property
+    def stride(self) -> Pair:
+        return self.azimuth.stride, self.range.stride
+
+    @property
+    def tile(self) -> Pair:
+        return self.azimuth.tile, self.range.tile
+
+    def tiles(self) -> list[Pair]:
+        return [(row, column) for row in range(self.azimuth.tiles) for column in range(self.range.tiles)]
+
+    def pixels_of(self, tile: Pair) -> tuple[slice, slice]:
+        return self.azimuth.pixels_of(tile[0]), self.range.pixels_of(tile[1])
+
+    def shape_of(self, tile: Pair) -> Pair:
+        rows, columns = self.pixels_of(tile)
+        return rows.stop - rows.start, columns.stop - columns.start
+
+    def with_tile(self, tile: Pair) -> "Grid":
+        return Grid(*(axis._replace(tile=min(size, axis.pixels)) for axis, size in zip(self, tile, strict=True)))
+
+
+def make_grid(stack: xr.Dataset, settings: MultilookSettings) -> Grid:
+    """The grid of a stack's maps, as one tile."""
+    source = stack.attrs.get("source", "The stack")
+    scene = stack.sizes["azimuth"], stack.sizes["range"]
+    window = settings.window or _window_from_metres(stack, settings.window_metres)
+    if window is None:
+        window = (7, 7) if "slc" in stack else (1, 1)
+    if window[0] > scene[0] or window[1] > scene[1]:
+        raise TomometError(
+            f"{source} has {scene[0]} x {scene[1]} samples (azimuth by range), fewer than the window of "
+            f"{window[0]} x {window[1]}. Set a smaller multilook.window."
+        )
+    axes = []
+    for samples, size, stride in zip(scene, window, settings.stride or window, strict=True):
+        pixels = (samples - size) // stride + 1
+        axes.append(Axis(pixels, size, stride, pixels))
+    return Grid(*axes)
+
+
+def _window_from_metres(stack: xr.Dataset, metres: tuple[float, float] | None) -> Pair | None:
+    if metres is None:
+        return None
+    source = stack.attrs.get("source", "The stack")
+    spacings = [stack.attrs.get(f"{dim}_spacing") for dim in PIXELS]
+    if not all(spacings):
+        raise TomometError(
+            f"{source} does not say how far apart its samples are, so multilook.window_metres cannot be used. "
+            "Give multilook.window, in samples."
+        )
+    rows, columns = (max(1, round(size / spacing)) for size, spacing in zip(metres, spacings, strict=True))
+    if max(rows, columns) > LARGEST_WINDOW:
+        raise TomometError(
+            f"multilook.window_metres is {rows} x {columns} samples of {source}, and the limit is {LARGEST_WINDOW} "
+            "a side. Make it smaller."
+        )
+    return rows, columns

@@ -1,0 +1,53 @@
+"""The work on one tile: read it, compute it, write it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import xarray as xr
+
+from tomomet._pipeline.compute import Recipe, compute_maps
+from tomomet._pipeline.grid import Grid, Pair
+from tomomet._pipeline.source import Source
+from tomomet._store.writing import TileWriter
+
+NAMED_FAILURES = 20
+
+
+class Outcome(NamedTuple):
+    tile: Pair
+    failure: str | None = None
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs. It holds paths and settings, and no pixels."""
+
+    stack: xr.Dataset
+    recipe: Recipe
+    writer: TileWriter
+
+    def make_tile(self, tile: Pair, source: Source) -> Outcome:
+        """Input that cannot be read fails this tile alone. Any other error, such as a full disk, stops the run."""
+        try:
+            patch = source.read_tile(tile)
+        except Exception as error:  # Each format's library has exceptions of its own.
+            return Outcome(tile, str(error) or type(error).__name__)
+        self.writer.write(tile, compute_maps(patch, self.recipe), patch.checksum())
+        return Outcome(tile)
+
+    def make_tiles(self, tiles: Sequence[Pair]) -> list[Outcome]:
+        source = Source(self.stack, self.recipe.grid, tiles)
+        return [self.make_tile(tile, source) for tile in tiles]
+
+
+def describe_failures(failures: Sequence[Outcome], grid: Grid, stack: xr.Dataset, store: str) -> str:
+    lines = [f"{len(failures)} of {len(grid.tiles())} tiles of {stack.attrs.get('source')} failed:"]
+    for tile, cause in sorted(failures)[:NAMED_FAILURES]:
+        rows, columns = (axis.samples_of(part) for axis, part in zip(grid, grid.pixels_of(tile), strict=True))
+        where = f"azimuth {rows.start}:{rows.stop}, range {columns.start}:{columns.stop}"
+        lines.append(f"  tile {tile}, samples {where}: {cause}")
+    if len(failures) > NAMED_FAILURES:
+        lines.append(f"  and {len(failures) - NAMED_FAILURES} more")
+    lines.append(f"{store} keeps the others and is not complete. Mend the cause and run the same command again.")
+    return "\n".join(lines)

@@ -1,0 +1,69 @@
+"""Tile sizes and worker counts that fit in memory."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import xarray as xr
+from dask.system import CPU_COUNT
+
+from tomomet._errors import TomometError
+from tomomet._pipeline.grid import Grid, Pair
+from tomomet._readers.layout import data_name
+
+TILE_BYTES = 128 * 2**20
+"""The most that a default tile works in. Larger ones are no faster, and lose more when a run is stopped."""
+TILE_PIXELS = 2**16
+
+
+def available_memory() -> int:
+    """Bytes free on this machine, or allowed to this container or batch job if that is less."""
+    limits = [psutil.virtual_memory().available]
+    root = Path("/sys/fs/cgroup")
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2].lstrip("/"))
+            for folder in (group, *group.parents):
+                for file in (root / folder / "memory.max", root / "memory" / folder / "memory.limit_in_bytes"):
+                    with suppress(OSError, ValueError):
+                        limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def working_bytes(stack: xr.Dataset, grid: Grid) -> int:
+    """About how much memory one tile needs: its samples as read and as assembled, and its covariances with copies."""
+    data = stack[data_name(stack)]
+    sample = 8 * data.size // (stack.sizes["azimuth"] * stack.sizes["range"])
+    samples = math.prod(axis.span(axis.tile) for axis in grid)
+    return 2 * sample * samples + 4 * 8 * stack.sizes["track"] ** 2 * math.prod(grid.tile)
+
+
+def default_tile(stack: xr.Dataset, grid: Grid) -> Pair:
+    """A squarish tile that divides the scene evenly.
+
+    It depends on the machine only if less than 2 GB is free, so that the same campaign gives the same store.
+    """
+    budget = min(TILE_BYTES, 2 ** int(math.log2(available_memory() / 16)))
+    counts = [1, 1]
+    while True:
+        rows, columns = (math.ceil(pixels / count) for pixels, count in zip(grid.shape, counts, strict=True))
+        fits = rows * columns <= TILE_PIXELS and working_bytes(stack, grid.with_tile((rows, columns))) <= budget
+        if fits or rows == columns == 1:
+            return rows, columns
+        longer = 0 if 2 * rows >= columns and rows > 1 else 1  # Wide tiles copy and multilook in longer runs.
+        counts[longer] += 1 + counts[longer] // 16
+
+
+def default_workers(stack: xr.Dataset, grid: Grid) -> int:
+    """One thread a core and one more, which computes while another waits for storage; fewer if memory is short."""
+    return max(1, min(CPU_COUNT + 1, available_memory() // 2 // working_bytes(stack, grid)))
+
+
+def check_fits(stack: xr.Dataset, grid: Grid) -> None:
+    needed, available = working_bytes(stack, grid), available_memory()
+    if needed > available:
+        raise TomometError(
+            f"A tile of {grid.tile[0]} x {grid.tile[1]} pixels needs about {needed / 1e9:.1f} GB, and "
+            f"{available / 1e9:.1f} GB is free. Set a smaller compute.tile, or leave it out."
+        )

@@ -1,0 +1,156 @@
+"""Reading what one tile needs from a stack: its samples with their halo, and its geometry at the window centres."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+import xxhash
+from numpy.typing import DTypeLike, NDArray
+
+from tomomet._pipeline.blocks import BlockReader, Indices, as_indexer
+from tomomet._pipeline.grid import Grid, Pair
+from tomomet._readers.layout import PIXELS, data_name
+
+CARRIED = ("latitude", "longitude", "mask")
+KEPT_BYTES = 512 * 2**20
+"""The most that is kept of a variable's decoded blocks: a row of them across 18,000 samples of 7 tracks."""
+
+
+class Patch(NamedTuple):
+    """The input under a rectangle of pixels."""
+
+    data: NDArray[np.complex64]
+    """(polarization, track, azimuth, range) or (polarization, azimuth, range, track, track). Padded with zeros."""
+    kz: NDArray[np.float64]
+    """(azimuth, range, track), with a length of 1 along an axis where it does not vary."""
+    carried: dict[str, NDArray[Any]]
+    shape: Pair
+
+    @property
+    def is_slc(self) -> bool:
+        return self.data.ndim == 4
+
+    def checksum(self) -> str:
+        digest = xxhash.xxh3_64()
+        for array in (self.data, self.kz, *self.carried.values()):
+            digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        return digest.hexdigest()
+
+
+class Source:
+    """A stack in the canonical layout, about to be read for the given tiles. Threads can share one."""
+
+    def __init__(self, stack: xr.Dataset, grid: Grid, tiles: Sequence[Pair]) -> None:
+        self.stack, self.grid = stack, grid
+        self._data = data_name(stack)
+        self._centres = [np.union1d(*axis.centres()) for axis in grid]
+        every = [np.arange(axis.span(axis.pixels)) for axis in grid]
+        pixels = [[axis.pixels_of(tile) for tile in range(axis.tiles)] for axis in grid]
+        samples = [[axis.samples_of(part) for part in parts] for axis, parts in zip(grid, pixels, strict=True)]
+        centres = [[self._centre_window(axis, part) for part in parts] for axis, parts in enumerate(pixels)]
+        self._readers = {}
+        for name in (self._data, "kz", *CARRIED):
+            if name in stack and set(PIXELS) <= set(stack[name].dims):
+                wanted, windows = (every, samples) if name in (self._data, "mask") else (self._centres, centres)
+                variable = stack.variables[name].copy(deep=False)
+                variable.encoding = stack[self._data].encoding | variable.encoding  # Stored like the images, if unsaid.
+                self._readers[name] = BlockReader(variable, wanted, windows, tiles, KEPT_BYTES)
+
+    def read_tile(self, tile: Pair) -> Patch:
+        """Tiles at the edge are padded to the size of the others, so that the multilook is compiled once."""
+        averaged = self._data == "slc" or self.grid.window != (1, 1)
+        try:
+            return self.read(self.grid.pixels_of(tile), self.grid.tile if averaged else self.grid.shape_of(tile))
+        finally:
+            for reader in self._readers.values():
+                reader.release(tile)
+
+    def read(self, pixels: Sequence[slice], padded_to: Pair) -> Patch:
+        rows, columns = (axis.samples_of(part) for axis, part in zip(self.grid, pixels, strict=True))
+        height, width = rows.stop - rows.start, columns.stop - columns.start
+        data = self._read(self._data, (rows, columns), np.complex64, self._spans(padded_to))
+        if "polarization" not in self.stack[self._data].dims:
+            data = data[None]
+        image = np.moveaxis(data, (2, 3) if self._data == "slc" else (1, 2), (0, 1))
+        image[height:], image[:, width:] = 0, 0
+
+        carried: dict[str, NDArray[Any]] = {}
+        if "latitude" in self.stack:
+            carried["latitude"] = self._at_centres("latitude", pixels)
+        if "longitude" in self.stack:
+            carried["longitude"] = self._at_centres("longitude", pixels)
+        shape = pixels[0].stop - pixels[0].start, pixels[1].stop - pixels[1].start
+        if "mask" in self.stack:
+            mask = np.abs(self._read("mask", (rows, columns), np.float32, (height, width))) > 0
+            image[:height, :width][~mask] = 0
+            centres = (axis.centres(slice(size))[0] for axis, size in zip(self.grid, shape, strict=True))
+            carried["mask"] = mask[np.ix_(*centres)].astype(np.uint8)
+        kz = self._at_centres("kz", pixels)
+        if not np.isfinite(kz).all():
+            self._mend_kz(kz, image, (rows, columns))
+        return Patch(data, np.moveaxis(kz, 0, -1), carried, shape)
+
+    def _spans(self, shape: Pair) -> Pair:
+        return self.grid.azimuth.span(shape[0]), self.grid.range.span(shape[1])
+
+    def _read(self, name: str, window: Sequence[slice], dtype: DTypeLike, shape: Sequence[int]) -> NDArray[Any]:
+        sizes = {**self.stack.variables[name].sizes, **dict(zip(PIXELS, shape, strict=True))}
+        out = _aligned_empty(tuple(sizes.values()), dtype)
+        self._readers[name].read(window, out)
+        return out
+
+    def _centre_window(self, axis: int, pixels: slice) -> slice:
+        before, after = self.grid[axis].centres(pixels)
+        start, last = np.searchsorted(self._centres[axis], (before[0], after[-1]))
+        return slice(int(start), int(last) + 1)
+
+    def _at_centres(self, name: str, pixels: Sequence[slice]) -> NDArray[np.float64]:
+        """A variable at the window centres, with azimuth and range as its last axes."""
+        window = [self._centre_window(axis, part) for axis, part in enumerate(pixels)]
+        samples = [centres[part] for centres, part in zip(self._centres, window, strict=True)]
+        if name in self._readers:
+            values = self._read(name, window, np.float64, [len(part) for part in samples])
+        else:
+            values = self._load(name, samples)
+        for axis, part, read, dim in zip(self.grid, pixels, samples, (-2, -1), strict=True):
+            if axis.window % 2 == 0 and values.shape[dim] > 1:
+                before, after = (values.take(np.searchsorted(read, side), dim) for side in axis.centres(part))
+                step = after - before
+                if name == "longitude":
+                    step = (step + 180) % 360 - 180  # The short way, also across the date line.
+                values = before + step / 2
+        return values
+
+    def _load(self, name: str, samples: Sequence[Indices]) -> NDArray[np.float64]:
+        variable = self.stack.variables[name]
+        variable = variable.isel(dict(zip(PIXELS, map(as_indexer, samples), strict=True)), missing_dims="ignore")
+        absent = tuple(axis for axis, dim in zip((-2, -1), PIXELS, strict=True) if dim not in variable.dims)
+        return np.expand_dims(np.array(variable.values, np.float64), absent)
+
+    def _mend_kz(self, kz: NDArray[np.float64], image: NDArray[np.complex64], samples: Sequence[slice]) -> None:
+        """Where kz is missing at the centre of a window that has data, take its mean over the window."""
+        if self.grid.window == (1, 1):
+            return
+        full = None
+        for row, column in np.argwhere(~np.isfinite(kz).all(axis=0)):
+            window = tuple(
+                axis.samples_of(slice(index, index + 1)) if dim in self.stack["kz"].dims else slice(None)
+                for axis, dim, index in zip(self.grid, PIXELS, (row, column), strict=True)
+            )
+            if not (np.abs(image[window]) > 0).any():
+                continue
+            if full is None:
+                full = self._load("kz", [np.arange(part.start, part.stop) for part in samples])
+            values = full[:, *window].reshape(len(full), -1)
+            known = np.isfinite(values).all(axis=0)
+            if known.any():
+                kz[:, row, column] = values[:, known].mean(axis=1)
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """JAX on a CPU uses an array where it lies if it starts on a multiple of 64 bytes, and copies it otherwise."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)

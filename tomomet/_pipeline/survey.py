@@ -1,0 +1,116 @@
+"""A look at a few fixed places in the input before the work starts: its oversampling, its geometry and a sample."""
+
+import math
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tomomet._errors import TomometError
+from tomomet._pipeline.compute import covariances, has_enough_samples
+from tomomet._pipeline.devices import pick_device
+from tomomet._pipeline.grid import Grid, Pair
+from tomomet._pipeline.source import Patch, Source
+
+PATCHES = 5
+TRIES = 48
+PIXELS_PER_PATCH = 64
+SWATH_POSITIONS = 64
+
+
+class Survey(NamedTuple):
+    patches: list[Patch]
+    covariance: NDArray[np.complex64]
+    kz: NDArray[np.float64]
+    count: NDArray[np.int32]
+    swath_kz: xr.DataArray
+
+    def to_dataset(self, looks: NDArray[np.float32]) -> xr.Dataset:
+        return xr.Dataset(
+            {
+                "covariance": (("sample", "track_i", "track_j"), self.covariance),
+                "kz": (("sample", "track"), self.kz),
+                "looks": ("sample", looks),
+                "swath_kz": self.swath_kz,
+            }
+        )
+
+
+def survey_input(source: Source) -> Survey:
+    """The places depend on the scene and the window alone, so nothing found here depends on the tiles."""
+    grid, tracks = source.grid, source.stack.sizes["track"]
+    shape = _patch_shape(grid)
+    patches, errors, tried = [], [], 0
+    samples = [(np.empty((0, tracks, tracks), np.complex64), np.empty((0, tracks)), np.empty(0, np.int32))]
+    for pixels in islice(_places(grid, shape), TRIES):
+        tried += 1
+        try:
+            patch = source.read(pixels, shape)
+        except Exception as error:  # The tiles there will fail and be named, and the others can still be made.
+            errors.append(error)
+            continue
+        with jax.default_device(pick_device("cpu")):  # This process must not take the memory of its workers' GPU.
+            covariance, count = covariances(patch, 0, grid)
+        kz = np.broadcast_to(patch.kz, (*shape, tracks))
+        power = np.einsum("...ii", covariance).real
+        valid = has_enough_samples(count, grid) & np.isfinite(covariance).all(axis=(2, 3)) & (power > 0)
+        found = np.flatnonzero(valid & np.isfinite(kz).all(axis=-1))
+        if found.size:
+            chosen = np.unravel_index(found[_spread(found.size, PIXELS_PER_PATCH)], shape)
+            samples.append((covariance[chosen], kz[chosen], count[chosen]))
+            patches.append(patch)
+        if len(patches) == PATCHES:
+            break
+    if len(errors) == tried:
+        raise unreadable(source.stack, errors[0]) from errors[0]
+    covariance, kz, count = map(np.concatenate, zip(*samples, strict=True))
+    return Survey(patches, covariance, kz, count, _swath_kz(source.stack))
+
+
+def unreadable(stack: xr.Dataset, error: Exception) -> TomometError:
+    if isinstance(error, TomometError):
+        return error
+    return TomometError(f"{stack.attrs.get('source', 'The stack')} cannot be read: {error}. Copy or download it again.")
+
+
+def _patch_shape(grid: Grid) -> Pair:
+    """About 64 samples a side, and up to 256 if that makes room for 8 windows."""
+    rows, columns = (
+        min(axis.pixels, max(1, (min(max(64, 8 * axis.window), 256) - axis.window) // axis.stride + 1)) for axis in grid
+    )
+    return rows, columns
+
+
+def _places(grid: Grid, shape: Pair) -> Iterator[list[slice]]:
+    """Patches that do not overlap, from the centre of the scene on, in an order that spreads them evenly."""
+    counts = np.array(grid.shape) // shape
+    margins = (np.array(grid.shape) - counts * shape) // 2
+    steps = np.array([0.7548776662, 0.5698402910])  # The two-dimensional relative of the golden ratio.
+    places = ((0.5 + np.outer(np.arange(8 * TRIES), steps)) % 1 * counts).astype(int) * shape + margins
+    for place in dict.fromkeys(map(tuple, places.tolist())):
+        yield [slice(start, start + size) for start, size in zip(place, shape, strict=True)]
+
+
+def _spread(size: int, most: int) -> NDArray[np.intp]:
+    return np.linspace(0, size - 1, min(size, most)).round().astype(np.intp)
+
+
+def _swath_kz(stack: xr.Dataset) -> xr.DataArray:
+    """kz across the middle of the scene. Other lines fill in where it is missing or unreadable there."""
+    columns = _spread(stack.sizes["range"], SWATH_POSITIONS)
+    kz = np.full((len(columns), stack.sizes["track"]), np.nan)
+    for share in (0.5, 0.25, 0.75, 0.1, 0.9):
+        line = {"azimuth": math.floor(share * stack.sizes["azimuth"]), "range": columns}
+        try:
+            values = stack.variables["kz"].isel(line, missing_dims="ignore").values.T
+        except Exception:
+            continue
+        kz = np.where(np.isfinite(kz).all(axis=1, keepdims=True), kz, values)
+        if np.isfinite(kz).all():
+            break
+    names = [str(name) for name in stack["track"].values]
+    return xr.DataArray(kz, {"swath": columns, "track": names}, ("swath", "track"))

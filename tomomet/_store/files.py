@@ -1,0 +1,146 @@
+"""The files of one store, in a folder or on object storage, addressed by keys such as ``power/0.1``."""
+
+import errno
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from tomomet._errors import TomometError
+
+PARTIAL = ".partial-"
+"""The start of the name of a file that is still being written."""
+
+
+def is_url(path: str | os.PathLike[str]) -> bool:
+    return "://" in str(path) and not str(path).startswith("file://")
+
+
+def open_files(path: str | os.PathLike[str]) -> "Files":
+    return RemoteFiles(str(path)) if is_url(path) else LocalFiles(str(path).removeprefix("file://"))
+
+
+def open_filesystem(url: str) -> tuple[Any, str]:
+    """The fsspec file system of a URL, and the path in it."""
+    import fsspec
+
+    try:
+        return fsspec.url_to_fs(url, use_listings_cache=False)
+    except ImportError as error:
+        raise TomometError(f"{url}: {error}. For s3:// URLs: pip install 'tomomet[s3]'") from error
+    except ValueError as error:
+        raise TomometError(f"{url}: {error}. Check the start of the URL.") from error
+
+
+class LocalFiles:
+    """A folder. A file appears whole or not at all, and is on the disk when ``write`` returns."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.root = Path(path).absolute()
+
+    def read(self, key: str) -> bytes | None:
+        with self._explained(), suppress(FileNotFoundError, NotADirectoryError):
+            return (self.root / key).read_bytes()
+        return None
+
+    def names(self, folder: str = "") -> list[str]:
+        with self._explained(), suppress(FileNotFoundError):
+            return os.listdir(self.root / folder)
+        return []
+
+    def write(self, contents: dict[str, bytes]) -> None:
+        partials = {self.root / key: (self.root / key).with_name(PARTIAL + uuid.uuid4().hex) for key in contents}
+        with self._explained():
+            try:
+                for partial, content in zip(partials.values(), contents.values(), strict=True):
+                    partial.parent.mkdir(parents=True, exist_ok=True)
+                    with partial.open("wb") as file:
+                        file.write(content)
+                        file.flush()
+                        os.fsync(file.fileno())  # Network file systems report a full disk no sooner than this.
+                for target, partial in partials.items():
+                    partial.replace(target)
+                for folder in {target.parent for target in partials}:
+                    _flush_folder(folder)
+            except BaseException:
+                for partial in partials.values():
+                    with suppress(OSError):
+                        partial.unlink()
+                raise
+
+    def remove(self, key: str) -> None:
+        target = self.root / key
+        with self._explained():
+            if target.is_dir() and not target.is_symlink():
+                shutil.rmtree(target)
+            else:
+                target.unlink(missing_ok=True)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise explain_write_error(self.path, error) from error
+
+
+class RemoteFiles:
+    """A prefix on object storage, where every object appears whole or not at all."""
+
+    def __init__(self, url: str) -> None:
+        self.path = url.rstrip("/")
+
+    def read(self, key: str) -> bytes | None:
+        with self.connect() as (system, root), suppress(FileNotFoundError):
+            return system.cat_file(f"{root}/{key}")
+        return None
+
+    def names(self, folder: str = "") -> list[str]:
+        with self.connect() as (system, root), suppress(FileNotFoundError):
+            inside = f"{root}/{folder}".rstrip("/")
+            names = (name.rstrip("/") for name in system.ls(inside, detail=False))
+            return [name.rpartition("/")[2] for name in names if name != inside]
+        return []
+
+    def write(self, contents: dict[str, bytes]) -> None:
+        with self.connect() as (system, root):
+            system.pipe({f"{root}/{key}": content for key, content in contents.items()})
+
+    def remove(self, key: str) -> None:
+        with self.connect() as (system, root), suppress(FileNotFoundError):
+            for name in system.find(f"{root}/{key}"):  # Not rm, which would read brackets in the URL as a pattern.
+                system.rm_file(name)
+
+    @contextmanager
+    def connect(self) -> Iterator[tuple[Any, str]]:
+        connection = open_filesystem(self.path)
+        try:
+            yield connection
+        except Exception as error:  # Each storage client has exceptions of its own.
+            raise TomometError(
+                f"{self.path}: {error}. Check the URL, the network and your keys, then run the same command again."
+            ) from error
+
+
+Files = LocalFiles | RemoteFiles
+
+
+def explain_write_error(path: str, error: OSError) -> TomometError:
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        fix = "Free some space and run the same command again: finished tiles are kept."
+    else:
+        fix = "Check that it is a folder you can write to, or change output.path."
+    return TomometError(f"{path}: {error.strerror or error}. {fix}")
+
+
+def _flush_folder(folder: Path) -> None:
+    with suppress(OSError):  # Windows and some network file systems cannot, and need not.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

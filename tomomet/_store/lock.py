@@ -1,0 +1,91 @@
+"""One run at a time on a store. The lock of a run that has died needs no clearing by hand."""
+
+import json
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import Any
+
+import psutil
+from filelock import FileLock, Timeout
+
+from tomomet._errors import TomometError
+from tomomet._store.files import Files, LocalFiles, RemoteFiles, explain_write_error
+from tomomet._store.writing import LOCK, read_json
+
+LEASE_SECONDS = 120.0
+"""Object storage has no locks, so a run renews a lease there. This is how long one outlives its last renewal."""
+
+
+def lock(files: Files) -> AbstractContextManager[None]:
+    return _lock_folder(files) if isinstance(files, LocalFiles) else _lease(files)
+
+
+@contextmanager
+def _lock_folder(files: LocalFiles) -> Iterator[None]:
+    held = FileLock(files.root / LOCK, blocking=False)
+    try:
+        (files.root / LOCK).parent.mkdir(parents=True, exist_ok=True)
+        held.acquire()
+    except Timeout:
+        raise TomometError(f"Another run is writing {files.path}. Wait for it, or change output.path.") from None
+    except OSError as error:
+        raise explain_write_error(files.path, error) from error
+    try:
+        yield
+    finally:
+        held.release()
+
+
+@contextmanager
+def _lease(files: RemoteFiles) -> Iterator[None]:
+    process = psutil.Process()
+    us = {"id": uuid.uuid4().hex, "host": socket.gethostname(), "pid": process.pid, "started": process.create_time()}
+
+    def lease() -> bytes:
+        return json.dumps({**us, "expires": time.time() + LEASE_SECONDS}).encode()
+
+    def still_ours() -> bool:
+        return read_json(files, LOCK).get("id") == us["id"]
+
+    def renew() -> None:
+        while not released.wait(LEASE_SECONDS / 6):
+            with suppress(TomometError):  # The next renewal may get through.
+                if still_ours():
+                    files.write({LOCK: lease()})
+
+    holder = read_json(files, LOCK)
+    if holder and not _is_alive(holder):
+        files.remove(LOCK)
+    with files.connect() as (system, root), suppress(FileExistsError):
+        system.pipe_file(f"{root}/{LOCK}", lease(), mode="create")
+    if not still_ours():
+        raise TomometError(
+            f"Another run is writing {files.path}, on {read_json(files, LOCK).get('host')}. Wait for it, or change "
+            f"output.path. If it has died, its lock lapses within {LEASE_SECONDS:.0f} seconds."
+        )
+    released = threading.Event()
+    renewing = threading.Thread(target=renew, daemon=True)
+    renewing.start()
+    try:
+        yield
+    finally:
+        released.set()
+        renewing.join()
+        with suppress(TomometError):
+            if still_ours():
+                files.remove(LOCK)
+
+
+def _is_alive(holder: dict[str, Any]) -> bool:
+    if holder.get("expires", 0) < time.time():
+        return False
+    if holder["host"] != socket.gethostname():
+        return True
+    try:
+        return abs(psutil.Process(holder["pid"]).create_time() - holder["started"]) < 2
+    except psutil.NoSuchProcess:
+        return False

@@ -1,0 +1,48 @@
+"""Opening a finished map store."""
+
+import json
+import os
+from typing import Any
+
+import xarray as xr
+
+from tomomet._errors import TomometError
+from tomomet._store.files import Files, is_url, open_files
+
+FORMAT_VERSION = 1
+
+
+def open_maps(path: str | os.PathLike[str]) -> xr.Dataset:
+    """The maps of a complete store, lazily indexed."""
+    return _open(path, "")
+
+
+def open_survey(path: str | os.PathLike[str]) -> xr.Dataset:
+    """The small sample of the input that a complete store keeps."""
+    return _open(path, "/survey").load()
+
+
+def read_metadata(files: Files) -> dict[str, Any] | None:
+    """The store's zarr metadata by key, or None if this is not a tomomet store."""
+    try:
+        metadata = json.loads(files.read(".zmetadata") or b"")["metadata"]
+        version, writer = metadata[".zattrs"]["format_version"], metadata[".zattrs"]["tomomet_version"]
+    except (ValueError, KeyError, TypeError):
+        return None
+    if version != FORMAT_VERSION:
+        raise TomometError(
+            f"{files.path} was written by tomomet {writer} in store format {version}, "
+            f"and this release knows format {FORMAT_VERSION}. Upgrade tomomet."
+        )
+    return metadata
+
+
+def _open(path: str | os.PathLike[str], group: str) -> xr.Dataset:
+    files = open_files(path)
+    metadata = read_metadata(files)
+    if metadata is None:
+        cause = "is not a tomomet map store" if is_url(path) or os.path.exists(files.path) else "does not exist"
+        raise TomometError(f"{path} {cause}. Give the output.path of a finished run.")
+    if not metadata[".zattrs"].get("complete"):
+        raise TomometError(f"{path} is not complete. Run its campaign file again to finish it.")
+    return xr.open_dataset(files.path + group, engine="zarr", zarr_format=2, consolidated=True, cache=False)
