@@ -1,0 +1,127 @@
+"""Where the pixels of the maps lie in the CRS of the GeoTIFFs."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
+
+from tomomet._errors import TomometError
+
+Block = tuple[slice, slice]
+Coordinates = NDArray[np.float64]
+"""(2, ...): x then y, or longitude then latitude. NaN where a pixel has no position."""
+
+WGS84 = "EPSG:4326"
+
+
+def blocks(maps: xr.Dataset, side: int, overlap: int = 0) -> Iterator[Block]:
+    """Square windows that cover the maps. Neighbours share `overlap` lines."""
+    rows, columns = (
+        [slice(start, min(start + side + overlap, size)) for start in range(0, max(size - overlap, 1), side)]
+        for size in (maps.sizes["azimuth"], maps.sizes["range"])
+    )
+    return product(rows, columns)
+
+
+def is_on_map_grid(maps: xr.Dataset) -> bool:
+    return "crs" in maps.attrs and "transform" in maps.attrs
+
+
+def parse_crs(text: str) -> CRS:
+    """The horizontal CRS that `text` names, if maps can be geocoded to it."""
+    try:
+        crs = CRS.from_user_input(text).to_2d()
+        if crs.is_geographic or crs.is_projected:
+            Transformer.from_crs(WGS84, crs)
+            return crs
+    except ProjError:
+        pass
+    raise TomometError(
+        f"output.crs: {text[:80]!r} is not a geographic or projected CRS of the Earth that PROJ knows. "
+        "Give a code such as EPSG:4326 or EPSG:32620, or leave it out for the local UTM zone."
+    )
+
+
+def scene_centre(maps: xr.Dataset) -> tuple[float, float] | None:
+    """The scene's mean longitude and latitude, or None if no pixel has a position."""
+    if not is_on_map_grid(maps) and not ("latitude" in maps and "longitude" in maps):
+        return None
+    total = np.zeros(3)
+    for block in blocks(maps, 512):
+        position = _longitude_latitude(maps, block)
+        longitude, latitude = np.radians(position[:, np.isfinite(position[0])][:, ::61])
+        # Directions in space average correctly at the date line and at the poles; angles do not.
+        ring = np.cos(latitude)
+        total += np.sum([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], axis=1)
+    if not total.any():
+        return None
+    x, y, z = total
+    return float(np.degrees(np.arctan2(y, x))), float(np.degrees(np.arctan2(z, np.hypot(x, y))))
+
+
+def local_crs(longitude: float, latitude: float) -> CRS:
+    """The UTM zone of a place, or polar stereographic where UTM ends."""
+    if latitude > 84:
+        return CRS.from_epsg(3413)
+    if latitude < -80:
+        return CRS.from_epsg(3031)
+    return CRS.from_epsg((32601 if latitude >= 0 else 32701) + int((longitude + 180) // 6) % 60)
+
+
+class Projection:
+    """Projects pixel centres. A scene across the edge of the CRS's world runs on beyond it, in one piece."""
+
+    def __init__(self, maps: xr.Dataset, crs: CRS, centre: tuple[float, float]) -> None:
+        self.maps, self.crs = maps, crs
+        self._transformer = Transformer.from_crs(WGS84, crs, always_xy=True, force_over=True)
+        longitude, latitude = centre
+        self._x, _ = Transformer.from_crs(WGS84, crs, always_xy=True).transform(longitude, latitude)
+        # Of the three names of the central meridian, take the one that stays inside the CRS's world.
+        self._longitude = min(
+            (longitude, longitude - 360, longitude + 360),
+            key=lambda candidate: abs(self._transformer.transform(candidate, latitude)[0] - self._x),
+        )
+        self._turn = 2 * np.pi / crs.axis_info[0].unit_conversion_factor if crs.is_geographic else None
+
+    def project(self, block: Block) -> Coordinates:
+        longitude, latitude = _longitude_latitude(self.maps, block)
+        longitude = _unwrap(longitude, self._longitude, 360)
+        position = np.array(self._transformer.transform(longitude, latitude))
+        known = np.isfinite(latitude)
+        around_pole = self._turn and np.any(np.abs(longitude - self._longitude) > 120)
+        if around_pole or not np.isfinite(position[:, known]).all():
+            raise TomometError(
+                f"The scene does not fit in the CRS {self.crs.name!r}. Set output.crs to one made for this place, "
+                "and check that the stack's latitude and longitude are in degrees."
+            )
+        position[:, ~known] = np.nan
+        if self._turn:
+            position[0] = _unwrap(position[0], self._x, self._turn)
+        return position
+
+    def x_scale(self, position: Coordinates) -> float:
+        """How much shorter a unit of x is on the ground than a unit of y, about these positions."""
+        return float(np.cos(2 * np.pi * np.nanmean(position[1]) / self._turn)) if self._turn else 1.0
+
+
+def _unwrap(angles: NDArray[np.float64], centre: float, turn: float) -> NDArray[np.float64]:
+    return angles - turn * np.rint((angles - centre) / turn)
+
+
+def _longitude_latitude(maps: xr.Dataset, block: Block) -> Coordinates:
+    if is_on_map_grid(maps):
+        a, b, c, d, e, f = maps.attrs["transform"]
+        row, column = np.mgrid[block] + 0.5
+        to_wgs84 = Transformer.from_crs(parse_crs(maps.attrs["crs"]), WGS84, always_xy=True)
+        position = np.array(to_wgs84.transform(a * column + b * row + c, d * column + e * row + f))
+    else:
+        window = {"azimuth": block[0], "range": block[1]}
+        position = np.array([maps[name].isel(window).transpose(*window) for name in ("longitude", "latitude")], float)
+    longitude, latitude = position
+    # Products mark an unknown position with NaN, with a number such as -9999, or with two zeros.
+    known = (np.abs(latitude) <= 90) & (np.abs(longitude) <= 540) & ((latitude != 0) | (longitude != 0))
+    return np.where(known, position, np.nan)
