@@ -128,6 +128,8 @@ def _guess_data(arrays: Arrays, settings: InputSettings) -> dict[str, Any]:
     for kind in ("covariance", "slc"):
         if kind in arrays or kind in found:
             return {kind: found.get(kind, kind)}
+    cubes = {name: value for name, value in found.items() if name not in arrays or arrays[name].ndim > 2}
+    found = cubes or found
     if len(found) != 1:
         if "mean_height" in arrays:
             raise TomometError(f"{settings.path}: holds maps, not a stack. Give the stack that they were made from.")

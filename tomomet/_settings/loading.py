@@ -37,7 +37,7 @@ def load_campaign(path: str | os.PathLike[str]) -> Campaign:
     path = Path(path).expanduser()
     if path.is_dir():
         raise TomometError(f"{path}: is a folder, not a campaign file. `tomomet init` writes one for a stack.")
-    content = _parse(read_text(path, limit=MAX_BYTES), path)
+    content = parse_yaml(read_text(path, limit=MAX_BYTES), str(path))
     if not isinstance(content, dict):
         raise TomometError(f"{path}: has no input and output sections. `tomomet init` writes a campaign file.")
     # A section whose keys are all commented out is null in YAML.
@@ -79,7 +79,7 @@ def _absolute(path: str, folder: Path) -> str:
     return path if is_url(path) else os.path.abspath(folder / os.path.expanduser(path))
 
 
-def _parse(text: str, path: Path) -> Any:
+def parse_yaml(text: str, path: str) -> Any:
     yaml = YAML(typ="safe", pure=True)
     yaml.Constructor = _Constructor
     try:
@@ -87,7 +87,7 @@ def _parse(text: str, path: Path) -> Any:
         return yaml.load("\n".join(_plain_indent(line) for line in text.split("\n")))
     except MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
-        where = f"{path}, line {mark.line + 1}" if mark else str(path)
+        where = f"{path}, line {mark.line + 1}" if mark else path
         problem = str(error.problem)
         if isinstance(error, DuplicateKeyError):
             raise TomometError(f"{where}: {problem.split(' with value')[0]}. Keep one of the two.") from None

@@ -1,0 +1,57 @@
+"""What ``inspect`` and ``init`` share: the options that say which stack to open, and how."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from tomomet._errors import TomometError
+
+if TYPE_CHECKING:
+    from tomomet._settings.input import InputSettings
+
+StackPath = Annotated[
+    str, typer.Argument(metavar="PATH", help="A stack's folder, file or URL, or a campaign file that names one.")
+]
+Stack = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Which stack, if the folder holds several: any part of its name.")
+]
+Polarization = Annotated[
+    str | None,
+    typer.Option(metavar="HV[,HH]", help="One polarisation or several. The default is the cross-polar one."),
+]
+Keys = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Any other input key, such as sign=minus. May be repeated."),
+]
+
+
+@contextmanager
+def input_settings(
+    path: str, stack: str | None, polarization: str | None, keys: list[str] | None
+) -> Iterator["InputSettings"]:
+    """The settings that the options stand for. An error that asks for a key also says how to give it here."""
+    from tomomet._settings.input import InputSettings
+    from tomomet._settings.loading import load_campaign, parse_yaml, validate
+
+    from_file = path.lower().endswith((".yaml", ".yml"))
+    values = load_campaign(path).input.model_dump(exclude_defaults=True) if from_file else {"path": path}
+    if stack:
+        values["stack"] = stack
+    if polarization:
+        values["polarization"] = polarization.replace(",", " ").split()
+    for item in keys or ():
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not equals:
+            raise TomometError(f"--set {item}: needs the form KEY=VALUE, such as sign=minus.")
+        # A pattern may start with * or {polarization}, which YAML would take for its own syntax.
+        is_text = value.startswith(("*", "{polarization}"))
+        values[key.removeprefix("input.")] = value if is_text else parse_yaml(value, f"--set {key}")
+    settings = validate(InputSettings, values, "--set" if keys else path)
+    try:
+        yield settings
+    except TomometError as error:
+        if " input." not in str(error) or "--stack" in str(error) or from_file:
+            raise
+        raise TomometError(f"{error}\nOn the command line, input.KEY is given as --set 'KEY=VALUE'.") from error

@@ -1,0 +1,66 @@
+"""Looking through a user's folder, and the files and zip members found there."""
+
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from tomomet._errors import TomometError
+
+MAX_FILES = 200_000
+"""A search stops here, so that pointing at a home folder by mistake fails fast."""
+
+
+def find_files(folder: Path, depth: int) -> Iterator[Path]:
+    """The files in a folder and up to `depth` folders below it, without hidden ones and zarr stores."""
+    return islice(_walk(folder, depth), MAX_FILES) if folder.is_dir() else iter([folder])
+
+
+def _walk(folder: Path, depth: int) -> Iterator[Path]:
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        deeper = len(Path(parent).relative_to(folder).parts) < depth
+        folders[:] = sorted(name for name in folders if deeper and name[0] != "." and not name.endswith(".zarr"))
+        yield from (Path(parent, name) for name in sorted(files) if name[0] != ".")
+
+
+def stamp(path: str) -> tuple[int, int]:
+    """Changes when a file does. It is part of every cache key, so that no cache serves a replaced file."""
+    status = os.stat(path)
+    return status.st_mtime_ns, status.st_size
+
+
+def check_size(path: str | Path, needed: int, basis: str) -> None:
+    if (size := os.path.getsize(path)) < needed:
+        raise TomometError(f"{path}: is truncated: {size:,} bytes, but {basis} {needed:,}. Download or copy it again.")
+
+
+class File(NamedTuple):
+    """A file on disk, or a member of a zip."""
+
+    path: str
+    member: str = ""
+    size: int = 0
+    deflated: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.path}/{self.member}" if self.member else self.path
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        if self.member:
+            with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
+                yield file
+        else:
+            with open(self.path, "rb") as file:
+                yield file
+
+
+def zip_members(path: Path) -> list[File]:
+    with zipfile.ZipFile(path) as archive:
+        return [
+            File(str(path), info.filename, info.file_size, info.compress_type != zipfile.ZIP_STORED)
+            for info in archive.infolist()
+        ]
