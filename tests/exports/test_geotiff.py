@@ -313,15 +313,12 @@ def test_only_missing_files_are_written_and_on_the_same_grid(tmp_path):
     assert len(list(folder.iterdir())) == 3
 
 
-def test_only_its_own_files_are_replaced(tmp_path):
-    write_geotiffs(Swath().maps, tmp_path)
-    write_geotiffs(Swath().maps, tmp_path, spacing=100)
-    assert profile(tmp_path).res == (100, 100)
-    Image.new("F", (3, 3)).save(tmp_path / "flags.tif")
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    with pytest.raises(TomometError, match=r"flags\.tif was not written by tomomet"):
-        write_geotiffs(Swath().maps, tmp_path)
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+def test_a_new_file_does_not_inherit_the_statistics_of_the_old_one(tmp_path):
+    maps = Swath().maps
+    for scale in (1, 2):
+        write_geotiffs(maps.assign(spread=scale * maps["spread"]), tmp_path)
+        with rasterio.open(tmp_path / "spread.tif") as raster:
+            assert raster.stats()[0].max == scale * 36
 
 
 @pytest.mark.parametrize(

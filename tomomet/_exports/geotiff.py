@@ -24,7 +24,7 @@ from tomomet._version import __version__
 __all__ = ["check_grid", "geotiff_paths", "write_geotiffs"]
 
 SCRATCH = ".tomomet-partial-"
-CACHE_BYTES = 64 * 2**20
+CACHE_BYTES = 16 * 2**20
 """GDAL would otherwise fill 5 % of the machine's memory with tiles."""
 
 
@@ -43,16 +43,13 @@ def write_geotiffs(
 ) -> list[Path]:
     """Write the maps as Cloud-Optimised GeoTIFFs, and return the files written. Each appears only when whole.
 
-    `spacing` is in the units of `crs`. Only files that tomomet wrote are replaced, and with `only_missing`, none.
+    `spacing` is in the units of `crs`. Files of the same names are replaced, or kept with `only_missing`.
     """
     check_grid(crs, spacing)
     folder = Path(folder)
     layers = {path: layer for path, layer in _layers(maps, folder).items() if not (only_missing and path.exists())}
     if not layers:
         return []
-    for path in layers:
-        if path.exists() and not _is_ours(path):
-            raise TomometError(f"{path} was not written by tomomet. Move it, or set output.geotiff to another folder.")
 
     keeps_grid = is_on_map_grid(maps) and spacing is None and (crs is None or parse_crs(crs) == maps.attrs["crs"])
     grid = None if keeps_grid else choose_grid(maps, crs, spacing)
@@ -113,11 +110,3 @@ def _layers(maps: xr.Dataset, folder: Path) -> dict[Path, xr.DataArray]:
         for name in MAPS
         if name in part
     }
-
-
-def _is_ours(path: Path) -> bool:
-    try:
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning), rasterio.open(path) as raster:
-            return raster.tags().get("TIFFTAG_SOFTWARE", "").startswith("tomomet ")
-    except RasterioError:
-        return False

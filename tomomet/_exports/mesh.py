@@ -12,6 +12,8 @@ from scipy.spatial import KDTree
 Points = NDArray[np.complex128]
 Indices = NDArray[np.intp]
 
+GROUP = 4
+"""The side of a square of points that share one search. It divides the sides of the raster."""
 CANDIDATES = 32
 """In layover, many small pixels can be nearer to a point than the stretched one that covers it."""
 
@@ -46,12 +48,24 @@ class Mesh:
         self._down, self._across = down.ravel(), across.ravel()
 
     def find(self, points: Points) -> Indices:
-        """The flat index of the pixel that covers each point, or -1."""
-        found = np.full(points.shape, -1)
-        distance, neighbour = self._tree.query(_pairs(points), distance_upper_bound=self._farthest)
-        near = np.isfinite(distance)
-        points, nearest = points[near], self._pixels[neighbour[near]]
+        """The flat index of the pixel that covers each point of a regular raster, or -1."""
+        # Searching the tree costs as much as following the steps 8 times, so one search starts off a group of points.
+        leaders = points[::GROUP, ::GROUP]
+        margin = 2 * GROUP * max(abs(points[0, 1] - points[0, 0]), abs(points[1, 0] - points[0, 0]))
+        found = self._nearest(leaders, self._farthest + margin).repeat(GROUP, axis=0).repeat(GROUP, axis=1)
+        near = found >= 0
+        points = points[near]
+        guess = self._follow_steps(found[near], points)
+        wrong = (guess < 0) | (self._follow_steps(guess, points) != guess)
+        guess[wrong] = self._search(points[wrong])
+        found[near] = guess
+        return found
 
+    def _search(self, points: Points) -> Indices:
+        """The pixel that covers each point, or -1, with a search for every one."""
+        found = self._nearest(points, self._farthest)
+        near = found >= 0
+        points, nearest = points[near], found[near]
         covering = self._follow_steps(nearest, points)
         # On a sheared grid the covering pixel need not be the nearest. On a folded one the steps mislead.
         moved = np.flatnonzero((covering != nearest) & (covering >= 0))
@@ -59,6 +73,10 @@ class Mesh:
         covering[disputed] = self._nearest_in_reach(points[disputed])
         found[near] = covering
         return found
+
+    def _nearest(self, points: Points, within: float) -> Indices:
+        distance, neighbour = self._tree.query(_pairs(points), distance_upper_bound=within)
+        return np.where(np.isfinite(distance), self._pixels.take(neighbour, mode="clip"), -1)
 
     def _nearest_in_reach(self, points: Points) -> Indices:
         """The nearest pixel that is large enough to cover each point, or -1."""

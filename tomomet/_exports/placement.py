@@ -100,7 +100,7 @@ def _patches(grid: Grid, block: Block) -> Iterator[Patch]:
 
     row, column, reach = row[mesh.known], column[mesh.known], mesh.reach[mesh.known]
     limits = np.floor(np.array([row - reach, row + reach, column - reach / x_scale, column + reach / x_scale]) / PATCH)
-    changes = np.diff(limits, prepend=np.nan).any(axis=0)
+    changes = np.diff(limits, prepend=np.nan).any(axis=0)  # most pixels touch the same patches as the one before
     touched = {
         cell
         for top, bottom, left, right in set(map(tuple, limits[:, changes].astype(int).T.tolist()))

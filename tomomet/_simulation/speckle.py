@@ -17,7 +17,7 @@ def draw_slc(factor: Complex, oversampling: float, random: np.random.Generator) 
         along, across = (np.abs(np.fft.fftfreq(size)) <= 0.5 / np.sqrt(oversampling) for size in shape)
         band = np.outer(along, across).astype(np.float32)
         spectrum = _white((*shape, tracks), random) * (band / np.sqrt(band.mean()))[..., None]
-        speckle = np.fft.ifft2(spectrum, axes=(0, 1), norm="ortho")[:rows, :columns]
+        speckle = np.fft.ifft2(spectrum, axes=(0, 1), norm="ortho")[:rows, :columns].astype(np.complex64)
     return np.einsum("armn,arn->mar", factor, speckle)
 
 

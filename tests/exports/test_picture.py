@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib.figure import Figure
+from PIL import Image
+
+from tomomet import TomometError
+from tomomet._exports.picture import draw_map, save_overview
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+
+def maps_of(values, names=("mean_height", "spread", "power"), **attributes):
+    return xr.Dataset(dict.fromkeys(names, (("azimuth", "range"), np.asarray(values))), attrs=attributes)
+
+
+def drawn(maps, name):
+    axes = Figure().subplots()
+    draw_map(axes, maps, name)
+    return axes
+
+
+def test_power_is_in_decibels():
+    (image,) = drawn(maps_of([[0.1, 100], [0, -1]]), "power").images
+    np.testing.assert_allclose(image.get_array().filled(np.nan), [[-10, 20], [np.nan, np.nan]])
+    assert image.colorbar.ax.get_ylabel() == "dB"
+
+
+def test_a_large_map_is_thinned_but_keeps_its_place_shape_and_colours():
+    values = np.tile(np.linspace(0, 30, 300), (5000, 1))
+    values[0, 0] = 1e9
+    axes = drawn(maps_of(values, azimuth_spacing=10, range_spacing=80), "mean_height")
+    (image,) = axes.images
+    assert image.get_array().shape == (1000, 300)
+    assert image.get_extent() == pytest.approx([-0.5, 299.5, 4997.5, -2.5])
+    assert image.get_clim() == pytest.approx((0, 30), abs=0.5)
+    assert image.colorbar.ax.get_ylabel() == "m"
+    assert axes.get_aspect() == 1 / 8
+
+
+def test_flags_are_named():
+    (image,) = drawn(maps_of(np.array([[0, 1], [64, 64 + 128]], np.uint16), ["flags"]), "flags").images
+    names = [label.get_text() for label in image.colorbar.ax.get_yticklabels()]
+    assert [names[i] for i in image.get_array().ravel()] == [
+        "good",
+        "no data",
+        "negative variance",
+        "negative variance",
+    ]
+
+
+def test_a_transect_is_a_curve_of_the_first_polarisation():
+    axes = drawn(maps_of([[3.0, 5, 4]]) * xr.DataArray([1, 2], coords={"polarization": ["HH", "HV"]}), "spread")
+    assert axes.get_title() == "Spread (HH)"
+    np.testing.assert_array_equal(axes.lines[0].get_xydata(), [[0, 3], [1, 5], [2, 4]])
+
+
+def test_an_absent_map_is_refused():
+    with pytest.raises(TomometError, match="mean_height, spread, power"):
+        drawn(maps_of([[1.0]]), "misfit")
+
+
+@pytest.mark.parametrize(("shape", "value"), [((3000, 20), 1), ((2, 900), 0), ((20, 30), np.nan), ((1, 1), 1)])
+def test_the_overview_lays_out_any_scene(tmp_path, shape, value):
+    save_overview(maps_of(np.full(shape, float(value)), azimuth_spacing=5, range_spacing=5), tmp_path / "maps.png")
+    with Image.open(tmp_path / "maps.png") as picture:
+        assert 250 < min(picture.size) <= max(picture.size) < 2000

@@ -1,0 +1,189 @@
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pyproj import Geod
+from scipy.optimize import nnls
+from typer.testing import CliRunner
+
+from tomomet import TomometError
+from tomomet._cli.app import app
+from tomomet._simulation.landscape import land_cover
+from tomomet._simulation.scene import write_scene
+
+
+def simulate(path, **options):
+    return xr.load_dataset(write_scene(path, **options), engine="zarr")
+
+
+def contents(path):
+    return {file.relative_to(path): file.read_bytes() for file in path.rglob("*") if file.is_file()}
+
+
+@pytest.fixture(scope="module")
+def slc(tmp_path_factory):
+    return simulate(tmp_path_factory.mktemp("slc") / "stack.zarr", shape=(1100, 300))
+
+
+@pytest.fixture(scope="module")
+def nearly_exact(tmp_path_factory):
+    return simulate(tmp_path_factory.mktemp("cube") / "stack.zarr", shape=(150, 131), kind="covariance", looks=10**6)
+
+
+def moments_from(covariance, kz):
+    """Power, mean and variance of the non-negative profile, of any shape, that fits the off-diagonal entries best."""
+    pairs, heights = np.triu_indices(7, 1), np.arange(-3, 65, 0.5)
+    steering = np.exp(1j * np.outer(np.subtract.outer(kz, kz)[pairs], heights))
+    profile, _ = nnls(np.vstack([steering.real, steering.imag]), np.r_[covariance[pairs].real, covariance[pairs].imag])
+    mean = np.average(heights, weights=profile)
+    return profile.sum(), mean, np.average((heights - mean) ** 2, weights=profile)
+
+
+def test_the_true_maps_are_the_moments_of_the_covariances(nearly_exact):
+    rows, columns = (xr.DataArray(axis[::97]) for axis in np.nonzero(nearly_exact["true_power"].notnull().values))
+    pixels = nearly_exact.isel(azimuth=rows, range=columns)
+    covariances = pixels["covariance"].values
+    power, mean, variance = np.transpose(list(map(moments_from, covariances, pixels["kz"].values.T)))
+    assert mean.min() < 0.1
+    assert mean.max() > 18
+    np.testing.assert_allclose(power, pixels["true_power"], rtol=0.01)
+    np.testing.assert_allclose(mean, pixels["true_mean_height"], atol=0.15)
+    np.testing.assert_allclose(variance, pixels["true_spread"] ** 2, rtol=0.02, atol=1)
+    np.testing.assert_allclose(np.einsum("pmm->p", covariances).real / 7, 1.1 * power, rtol=0.01)
+
+
+@pytest.mark.parametrize(("low", "high"), [(-1, 0.1), (4, 7), (14, 30)])
+def test_slc_samples_have_the_true_moments(slc, low, high):
+    strip = slc.isel(range=slice(15, 285))
+    chosen = ((strip["true_mean_height"] > low) & (strip["true_mean_height"] < high)).values
+    assert chosen.sum() > 10_000
+    samples = (strip["slc"] / np.sqrt(strip["true_power"])).values[:, chosen].astype(complex)
+    # Scaling kz by a factor is the same as scaling the heights by it.
+    kz = strip["kz"].values
+    scale = np.broadcast_to(kz[0] / kz[0, 0], chosen.shape)[chosen]
+    heights, spreads = (strip[name].values[chosen] * scale for name in ("true_mean_height", "true_spread"))
+    power, mean, variance = moments_from(samples @ samples.conj().T / chosen.sum(), kz[:, 0])
+    assert power == pytest.approx(1, rel=0.03)
+    assert mean == pytest.approx(heights.mean(), abs=0.3)
+    assert variance == pytest.approx(np.mean(spreads**2) + heights.var(), rel=0.05, abs=2)
+
+
+@pytest.mark.parametrize("looks", [1, 4, 50])
+def test_covariances_fluctuate_as_their_looks_say(tmp_path, nearly_exact, looks):
+    scene = simulate(tmp_path / "stack.zarr", shape=(150, 131), kind="covariance", looks=looks)
+    valid = scene["true_power"].notnull().values
+    sample, exact = scene["covariance"].values[valid], nearly_exact["covariance"].values[valid]
+    error = (sample - exact) / exact[:, :1, :1].real
+    assert scene["covariance"].attrs["looks"] == looks
+    np.testing.assert_array_equal(sample, sample.conj().swapaxes(1, 2))
+    np.testing.assert_allclose(error.mean(axis=0), 0, atol=0.03 / np.sqrt(looks))
+    np.testing.assert_allclose(looks * error.var(axis=0), 1, rtol=0.08)
+
+
+@pytest.mark.parametrize("oversampling", [1, 1.5, 4])
+def test_oversampling_is_the_samples_to_a_look(tmp_path, oversampling):
+    scene = simulate(tmp_path / "stack.zarr", shape=(400, 200), oversampling=oversampling)
+    speckle = (scene["slc"] / np.sqrt(1.1 * scene["true_power"])).values[:, 20:-20, 20:-20]
+    assert np.mean(np.abs(speckle) ** 2) == pytest.approx(1, rel=0.03)
+    # A flat band has a sinc for its correlation, and the squares of that sum to the samples in a look.
+    for lag in (1, 2, 3):
+        along = np.mean(speckle[:, lag:] * speckle[:, :-lag].conj())
+        across = np.mean(speckle[:, :, lag:] * speckle[:, :, :-lag].conj())
+        np.testing.assert_allclose([along, across], np.sinc(lag / np.sqrt(oversampling)), atol=0.03)
+
+
+def test_geometry_and_border(slc):
+    np.testing.assert_allclose(slc["kz"].mean("range")[[0, -1]], [-0.155, 0.165])
+    assert slc["kz"][0, 0] / slc["kz"][0, -1] > 1.1
+    longitude, latitude = slc["longitude"].values, slc["latitude"].values
+    for name, step in (("azimuth_spacing", (1, 0)), ("range_spacing", (0, 1))):
+        distance = Geod(ellps="WGS84").inv(longitude[0, 0], latitude[0, 0], longitude[step], latitude[step])[2]
+        assert distance == pytest.approx(slc.attrs[name], rel=0.01)
+    missing = slc["slc"].isnull()
+    np.testing.assert_array_equal(missing.any("track"), slc["true_spread"].isnull())
+    assert missing.any("track").mean() > missing.all("track").mean() > 0.02
+    assert not missing[:, 30:-30, 20:-20].any()
+
+
+def test_forests_are_5_to_45_m_tall_with_clearings():
+    height = land_cover(np.arange(0, 40e3, 200), np.arange(0, 40e3, 200), seed=3).height
+    assert 0.05 < np.mean(height == 0) < 0.25
+    assert (height[height > 0].min(), height.max()) == (5, 45)
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 2**40), st.integers(0, 59), st.integers(0, 39))
+def test_the_landscape_has_no_seams_between_blocks(seed, row, column):
+    along, across = np.arange(60) * 130.0, np.arange(40) * 170.0
+    whole, part = land_cover(along, across, seed), land_cover(along[row:], across[column:], seed)
+    np.testing.assert_allclose(part, np.array(whole)[:, row:, column:])
+
+
+def test_the_seed_decides_the_scene(tmp_path):
+    a, b, c = (
+        write_scene(tmp_path / name, shape=(520, 9), seed=seed) for name, seed in zip("abc", (1, 1, 2), strict=True)
+    )
+    xr.testing.assert_identical(xr.open_zarr(a), xr.open_zarr(b))
+    assert not xr.open_zarr(a)["true_spread"].equals(xr.open_zarr(c)["true_spread"])
+
+
+@pytest.mark.parametrize("kind", ["slc", "covariance"])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 300), (513, 1)])
+def test_any_shape_has_data(tmp_path, kind, shape):
+    scene = simulate(tmp_path / "stack.zarr", shape=shape, kind=kind)
+    assert scene["true_power"].shape == shape
+    assert scene[kind].notnull().mean() > 0.9
+
+
+def test_a_scene_is_replaced_only_when_asked_and_only_by_a_whole_one(tmp_path):
+    path = write_scene(tmp_path / "stack.zarr", shape=(8, 8))
+    before = contents(tmp_path)
+    with pytest.raises(TomometError, match="--overwrite"):
+        write_scene(path, shape=(9, 9))
+
+    def interrupt(done, total):
+        (partial,) = tmp_path.glob("stack.zarr.partial-*/new")
+        assert not (partial / "kz").exists()
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        write_scene(path, shape=(600, 9), overwrite=True, progress=interrupt)
+    assert contents(tmp_path) == before
+    assert simulate(path, shape=(9, 9), overwrite=True)["true_power"].shape == (9, 9)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("name", [".", "notes.txt", "other.zarr"])
+def test_nothing_else_is_ever_replaced(tmp_path, name):
+    (tmp_path / "notes.txt").write_text("mine")
+    xr.Dataset({"kz": ("track", [0.1])}).to_zarr(tmp_path / "other.zarr", zarr_format=2)
+    before = contents(tmp_path)
+    with pytest.raises(TomometError, match="not a simulated scene"):
+        write_scene(tmp_path / name, shape=(8, 8), overwrite=True)
+    assert contents(tmp_path) == before
+
+
+def test_the_command_passes_its_options_on(tmp_path):
+    options = ["--shape", "12", "9", "--kind", "covariance", "--looks", "20", "--seed", "4"]
+    result = CliRunner().invoke(app, ["simulate", str(tmp_path / "new [1]" / "é.zarr"), *options])
+    assert "new [1]" in result.output
+    expected = simulate(tmp_path / "direct.zarr", shape=(12, 9), kind="covariance", looks=20, seed=4)
+    xr.testing.assert_identical(xr.open_zarr(tmp_path / "new [1]" / "é.zarr"), expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--shape 0 5", "positive"),
+        ("--shape 1000000000 1000000", "free"),
+        ("--kind cube", "slc or covariance"),
+        ("--seed -1", "seed"),
+        ("--looks 9", "--kind covariance"),
+        ("--kind covariance --looks 0", "looks"),
+    ],
+)
+def test_the_command_refuses_bad_options(tmp_path, options, message):
+    with pytest.raises(TomometError, match=message):
+        CliRunner().invoke(app, ["simulate", str(tmp_path / "stack.zarr"), *options.split()], catch_exceptions=False)
+    assert not list(tmp_path.iterdir())
