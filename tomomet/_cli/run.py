@@ -42,7 +42,7 @@ def run(
             table.add_row(str(campaign), "failed")
             failed += 1
         else:
-            written |= {os.path.realpath(path): campaign for path in (summary.path, *summary.exports)}
+            written |= {os.path.realpath(str(path)): campaign for path in (summary.path, *summary.exports)}
             rate = f"{summary.processed / summary.seconds:,.0f}" if summary.processed else ""
             result = "done" if summary.processed else "done before"
             table.add_row(str(campaign), result, f"{summary.pixels:,}", f"{summary.flagged:.1%}", rate)

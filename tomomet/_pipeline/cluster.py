@@ -8,7 +8,7 @@ from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import islice
 
-from distributed import Client, KilledWorker, Nanny, Scheduler, SpecCluster, as_completed, default_client
+from distributed import Client, Future, KilledWorker, Nanny, Scheduler, SpecCluster, as_completed, default_client
 
 from tomomet._errors import TomometError
 from tomomet._pipeline.devices import describe_device
@@ -42,7 +42,8 @@ class Cluster:
             # Unlike scattered data, the result of a task is made again if its worker dies. And as bytes, the job
             # needs no tomomet on the scheduler.
             shared = client.submit(pickle.loads, pickle.dumps(job), pure=False)
-            running, finished = {}, as_completed(loop=client.loop)
+            running: dict[Future, Sequence[Pair]] = {}
+            finished = as_completed(loop=client.loop)
             try:
                 while True:
                     for batch in islice(batches, TASKS_IN_FLIGHT - len(running)):
@@ -78,7 +79,7 @@ def active_client() -> AbstractContextManager[Client]:
     return nullcontext(default_client())
 
 
-def connect(address: str) -> Client:
+def connect(address: str) -> AbstractContextManager[Client]:
     try:
         return Client(address, set_as_default=False)
     except (OSError, ValueError) as error:

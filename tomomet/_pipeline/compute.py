@@ -13,13 +13,12 @@ from numpy.typing import NDArray
 from tomomet._errors import TomometError
 from tomomet._maps import Flag
 from tomomet._numerics.estimate import Options, default_batch, estimate_maps, map_names
-from tomomet._numerics.multilook import average_covariances, multilook
+from tomomet._numerics.multilook import Covariances, average_covariances, multilook
 from tomomet._pipeline.devices import is_out_of_memory, pick_device
 from tomomet._pipeline.grid import Grid
 from tomomet._pipeline.source import Patch
 
 T = TypeVar("T")
-Covariances = tuple[NDArray[np.complex64], NDArray[np.int32]]
 
 
 @dataclass(frozen=True)

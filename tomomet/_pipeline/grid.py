@@ -99,7 +99,7 @@ def _window_from_metres(stack: xr.Dataset, metres: tuple[float, float] | None) -
     if metres is None:
         return None
     source = stack.attrs.get("source", "The stack")
-    spacings = [stack.attrs.get(f"{dim}_spacing") for dim in PIXELS]
+    spacings = [stack.attrs.get(f"{dim}_spacing", 0) for dim in PIXELS]
     if not all(spacings):
         raise TomometError(
             f"{source} does not say how far apart its samples are, so multilook.window_metres cannot be used. "

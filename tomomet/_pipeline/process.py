@@ -107,7 +107,7 @@ def _tiles(stack: xr.Dataset, images: xr.Variable, recipe: Recipe) -> da.Array:
     """
     grid, name, data = recipe.grid, f"tomomet-{uuid.uuid4().hex}", data_name(stack)
     dims = stack[data].dims
-    chunked = [_by_tile(images, dims, grid)] if images.chunks else []
+    chunked: list[Any] = [_by_tile(images, dims, grid)] if images.chunks else []
     shared = DataNode(f"stack-{name}", (stack.drop_vars(data) if chunked else stack, data, dims, recipe))
     graph: dict[Any, Any] = {shared.key: shared}
     for tile in grid.tiles():

@@ -10,13 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError, TomometWarning
 from tomomet._numerics.estimate import Options
 from tomomet._pipeline.changes import check_input, check_settings, files_signature, layout_signature
-from tomomet._pipeline.compute import Recipe, count_looks
+from tomomet._pipeline.compute import Recipe
 from tomomet._pipeline.exporting import Exports, export_paths
 from tomomet._pipeline.grid import Grid, Pair, make_grid
 from tomomet._pipeline.guards import check_exports, check_exports_apart, check_store_apart
@@ -101,7 +100,7 @@ class _Run:
     ) -> None:
         self.file, self.stack, self.overwrite, self.progress, self.cleanup = file, stack, overwrite, progress, cleanup
         self.grid = make_grid(stack, campaign.multilook)
-        multilook = MultilookSettings(window=self.grid.window, stride=self.grid.stride)
+        multilook = MultilookSettings(window=self.grid.window, window_metres=None, stride=self.grid.stride)
         self.campaign = campaign.model_copy(update={"multilook": multilook})
         self.options = Options(**campaign.estimator.model_dump())
         self.store = MapStore(campaign.output.path)
@@ -141,7 +140,7 @@ class _Run:
         recipe = Recipe(grid, self.options, looks_per_sample, compute.device)
         maps = describe_maps(self.stack, recipe).assign_attrs(settings=self._settings(grid))
         self._check_exports(maps)
-        return _Start(source, recipe, maps, survey.to_dataset(count_looks(survey.count, looks_per_sample or np.nan)))
+        return _Start(source, recipe, maps, survey.to_dataset(looks_per_sample))
 
     def _create(self, start: _Start | None) -> tuple[Source, Recipe]:
         source, recipe, maps, survey = start or self._prepare()

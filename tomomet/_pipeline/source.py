@@ -95,7 +95,7 @@ class Source:
         return self.grid.azimuth.span(shape[0]), self.grid.range.span(shape[1])
 
     def _read(self, name: str, window: Sequence[slice], dtype: DTypeLike, shape: Sequence[int]) -> NDArray[Any]:
-        sizes = {**self.stack.variables[name].sizes, **dict(zip(PIXELS, shape, strict=True))}
+        sizes = dict(self.stack.variables[name].sizes) | dict(zip(PIXELS, shape, strict=True))
         out = _aligned_empty(tuple(sizes.values()), dtype)
         self._readers[name].read(window, out)
         return out

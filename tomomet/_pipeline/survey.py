@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._pipeline.compute import covariances, has_enough_samples
+from tomomet._pipeline.compute import count_looks, covariances, has_enough_samples
 from tomomet._pipeline.devices import pick_device
 from tomomet._pipeline.grid import Grid, Pair
 from tomomet._pipeline.source import Patch, Source
@@ -26,15 +26,15 @@ class Survey(NamedTuple):
     patches: list[Patch]
     covariance: NDArray[np.complex64]
     kz: NDArray[np.float64]
-    count: NDArray[np.int32]
+    valid_samples: NDArray[np.int32]
     swath_kz: xr.DataArray
 
-    def to_dataset(self, looks: NDArray[np.float32]) -> xr.Dataset:
+    def to_dataset(self, looks_per_sample: float | None) -> xr.Dataset:
         return xr.Dataset(
             {
                 "covariance": (("sample", "track_i", "track_j"), self.covariance),
                 "kz": (("sample", "track"), self.kz),
-                "looks": ("sample", looks),
+                "looks": ("sample", count_looks(self.valid_samples, looks_per_sample or np.nan)),
                 "swath_kz": self.swath_kz,
             }
         )

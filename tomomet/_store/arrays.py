@@ -32,7 +32,8 @@ def describe_array(name: str, variable: xr.Variable, chunks: tuple[int, ...], fi
 
 def encode_small(variables: dict[str, xr.Variable]) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The metadata and the chunks, by key, of arrays that are one chunk each."""
-    documents, chunks = {}, {}
+    documents: dict[str, Any] = {}
+    chunks = {}
     for name, variable in variables.items():
         if variable.dtype.kind in "mM":
             variable = xr.conventions.encode_cf_variable(variable)

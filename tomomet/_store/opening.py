@@ -26,6 +26,7 @@ def read_metadata(files: Files) -> dict[str, Any] | None:
     """The store's zarr metadata by key, or None if this is not a tomomet store."""
     try:
         metadata = json.loads(files.read(".zmetadata") or b"")["metadata"]
+        metadata[".zattrs"] = json.loads(files.read(".zattrs") or b"")  # It is written last, and zarr goes by it.
         version, writer = metadata[".zattrs"]["format_version"], metadata[".zattrs"]["tomomet_version"]
     except (ValueError, KeyError, TypeError):
         return None

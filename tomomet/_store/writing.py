@@ -99,7 +99,7 @@ class MapStore:
     def create(self, maps: xr.Dataset, survey: xr.Dataset, tile: Pair, record: dict[str, Any]) -> None:
         """Replace whatever a run wrote here by a store with the layout of ``maps`` and no tile done."""
         self.disown()
-        for key in (".zmetadata", ".zattrs", DONE, "survey", *ARRAYS):
+        for key in (".zattrs", ".zmetadata", DONE, "survey", *ARRAYS):
             self.files.remove(key)
 
         documents, chunks = encode_small({str(name): maps[name].variable for name in maps.coords})
@@ -138,8 +138,9 @@ class MapStore:
 
     def _update_metadata(self, documents: dict[str, Any]) -> None:
         self.metadata = json.loads(encode_json({**self.metadata, **documents}))
-        self.files.write({key: encode_json(document) for key, document in documents.items()})
-        self.files.write({".zmetadata": _consolidate(self.metadata)})
+        contents = {key: encode_json(document) for key, document in documents.items() if key != ".zattrs"}
+        self.files.write({**contents, ".zmetadata": _consolidate(self.metadata)})
+        self.files.write({".zattrs": encode_json(self.attrs)})
 
     def _count_flagged(self) -> int:
         array = self.metadata["flags/.zarray"]

@@ -1,0 +1,28 @@
+import os
+
+import pytest
+from campaigns import read_maps, write_campaign, write_stack
+
+import tomomet
+
+
+@pytest.fixture
+def campaign(tmp_path):
+    write_stack(tmp_path / "stack.zarr")
+    return write_campaign(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def unbroken(tmp_path_factory):
+    """The maps of `campaign`, from a run that nothing disturbs."""
+    folder = tmp_path_factory.mktemp("unbroken")
+    write_stack(folder / "stack.zarr")
+    return read_maps(tomomet.run(write_campaign(folder)).path)
+
+
+@pytest.fixture(autouse=True)
+def _shared_compilations(tmp_path_factory, monkeypatch):
+    """Processes that tests start share their compiled kernels, and leave the user's cache alone."""
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", tmp_path_factory.getbasetemp() / "kernels")
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -1,0 +1,91 @@
+import collections
+
+import numpy as np
+import pytest
+import xarray as xr
+from campaigns import make_stack, write_campaign, write_stack
+from hypothesis import given
+from hypothesis import strategies as st
+from zarr.storage import LocalStore
+
+import tomomet
+from tomomet._pipeline import blocks
+from tomomet._pipeline.blocks import BlockReader
+from tomomet._pipeline.grid import Axis, Grid
+from tomomet._pipeline.memory import TILE_BYTES, default_tile, default_workers, working_bytes
+from tomomet._readers import opening
+from tomomet._readers.lazy import lazy, positions, take, with_blocks
+
+axes = st.builds(Axis, st.integers(1, 12), st.integers(1, 7), st.integers(1, 7), st.integers(1, 5))
+pairs = st.tuples(st.integers(1, 20), st.integers(1, 20))
+
+
+@given(axes, axes, pairs, pairs, st.sampled_from([600, 10**9]), st.randoms())
+def test_windows_are_right_and_with_room_each_block_is_read_once(rows, columns, block, origin, limit, random):
+    grid = Grid(rows, columns)
+    image = np.arange(np.prod([axis.span(axis.pixels) for axis in grid])).reshape(rows.span(rows.pixels), -1)
+    reads = collections.Counter()
+
+    def read(*window):
+        numbers = [np.unique((positions(w) + o) // b) for w, o, b in zip(window, origin, block, strict=True)]
+        reads.update((row, column) for row in numbers[0] for column in numbers[1])
+        return take(image, *window)
+
+    dims = ("azimuth", "range")
+    variable = with_blocks(lazy(dims, image.shape, image.dtype, read), dict(zip(dims, block, strict=True)))
+    variable.encoding["block_origin"] = dict(zip(dims, origin, strict=True))
+    windows = [[axis.samples_of(axis.pixels_of(tile)) for tile in range(axis.tiles)] for axis in grid]
+    tiles = random.sample(grid.tiles(), len(grid.tiles()))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(blocks, "SMALLEST_READ", 100)
+        reader = BlockReader(variable, [np.arange(size) for size in image.shape], windows, tiles, limit)
+    for tile in tiles:
+        window = windows[0][tile[0]], windows[1][tile[1]]
+        out = np.empty_like(image[window])
+        reader.read(window, out)
+        np.testing.assert_array_equal(out, image[window])
+        assert sum(reader._sizes.values()) <= limit
+        reader.release(tile)
+    assert not reader._blocks
+    assert limit == 600 or set(reads.values()) == {1}
+
+
+def test_a_run_decodes_each_chunk_once_and_keeps_few(tmp_path, monkeypatch):
+    write_stack(tmp_path / "stack.zarr", make_stack((960, 70)))
+    reads, kept = collections.Counter(), []
+
+    async def get(self, key, *args, original=LocalStore.get, **kwargs):
+        reads[key] += 1
+        return await original(self, key, *args, **kwargs)
+
+    def release(self, tile, original=BlockReader.release):
+        kept.append(len(self._blocks))
+        original(self, tile)
+
+    def open_input(settings, original=opening.open_input):
+        stack = original(settings)
+        reads.clear()  # Opening checks a few samples.
+        return stack
+
+    monkeypatch.setattr(LocalStore, "get", get)
+    monkeypatch.setattr(BlockReader, "release", release)
+    monkeypatch.setattr(blocks, "SMALLEST_READ", 1)
+    monkeypatch.setattr("tomomet._pipeline.run.open_input", open_input)
+    tomomet.run(write_campaign(tmp_path, compute={"workers": 3}))
+    assert [count for key, count in reads.items() if key.startswith("slc/0.")] == [1] * 96
+    assert max(kept[-20:]) <= 30
+
+
+@pytest.mark.parametrize("tracks", [3, 7, 40, 128])
+@pytest.mark.parametrize("stride", [1, 7])
+def test_the_default_tile_fits_the_memory(tracks, stride, monkeypatch):
+    stack = xr.Dataset(
+        {"slc": (("track", "azimuth", "range"), np.broadcast_to(np.complex64(0), (tracks, 20000, 1315)))}
+    )
+    grid = Grid(Axis(19994 // stride, 7, stride, 1), Axis(1309 // stride, 7, stride, 1))
+    for free, budget in ((2**36, TILE_BYTES), (2**28, 2**24)):
+        monkeypatch.setattr("tomomet._pipeline.memory.available_memory", lambda free=free: free)
+        monkeypatch.setattr("tomomet._pipeline.memory.CPU_COUNT", 64)
+        tiled = grid.with_tile(default_tile(stack, grid))
+        assert budget / 8 < working_bytes(stack, tiled) <= budget
+        assert default_workers(stack, tiled) * working_bytes(stack, tiled) <= free / 2
