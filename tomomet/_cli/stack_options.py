@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -36,6 +36,7 @@ def input_settings(
     from tomomet._settings.loading import load_campaign, parse_yaml, validate
 
     from_file = path.lower().endswith((".yaml", ".yml"))
+    values: dict[str, Any]
     values = load_campaign(path).input.model_dump(exclude_defaults=True) if from_file else {"path": path}
     if stack:
         values["stack"] = stack

@@ -13,7 +13,7 @@ from tomomet._readers.biomass_pixels import Pass, Radiometry, read_samples
 from tomomet._readers.biomass_products import Product, check_members, find_stacks, product_files
 from tomomet._readers.biomass_tables import Tables
 from tomomet._readers.checks import MIN_TRACKS
-from tomomet._readers.choices import choose_polarizations, choose_stack
+from tomomet._readers.choices import choose_polarizations, choose_stack, track_numbers
 from tomomet._readers.coarse import interpolated
 from tomomet._readers.layout import AXES, PIXELS
 from tomomet._readers.lazy import joined, lazy, with_blocks, zeros_like
@@ -52,15 +52,18 @@ def read(settings: InputSettings) -> xr.Dataset:
     blocks = [_check_rasters(product) for product in products]
     tables = [Tables(product) for product in products]
     geometry = next((table for product, table in zip(products, tables, strict=True) if product.is_primary), tables[0])
-    passes, reference, notes = _plan_screens(products, tables, chosen)
-    sign, sign_notes = _find_sign(products, tables, geometry)
+    names = [product.track for product in products]
+    used = [(products[number], tables[number]) for number in track_numbers(names, settings)]
+    to_ground, notes = _check_calibration(used)
+    sign, sign_notes = _find_sign(used, geometry)
+    passes = [_plan_pass(*pair, chosen, to_ground) for pair in zip(products, tables, strict=True)]
 
     measure = settings.radiometry or "beta0"
     radiometry = Radiometry(geometry[FACTORS[measure]], geometry.grid) if measure in FACTORS else None
     sizes = (len(chosen), len(products), *shape)
     slc = lazy(("polarization", *AXES["slc"]), sizes, np.complex64, partial(read_samples, passes, radiometry))
     # Values made from an amplitude and a phase need no check that they are complex, which would decode a block twice.
-    slc.encoding["checked"] = len(settings.tracks or products)
+    slc.encoding["checked"] = len(used)
     variables = {
         "slc": with_blocks(slc, dict(zip(PIXELS, blocks[0], strict=True))),
         "kz": joined("track", [_kz(product, table) for product, table in zip(products, tables, strict=True)]),
@@ -68,8 +71,8 @@ def read(settings: InputSettings) -> xr.Dataset:
     if geometry.has_values("latitude"):
         for name in ("latitude", "longitude"):
             variables[name] = interpolated(geometry[name], geometry.grid, shape, longitude=name == "longitude")
-    attrs = {"sign": sign, "radiometry": measure, "height_reference": reference}
-    stack = xr.Dataset(variables, {"polarization": chosen, "track": [product.track for product in products]}, attrs)
+    attrs = {"sign": sign, "radiometry": measure, "height_reference": ON_GROUND if to_ground else ON_DEM}
+    stack = xr.Dataset(variables, {"polarization": chosen, "track": names}, attrs)
     stack.attrs["azimuth_spacing"] = products[0].annotation.azimuth_spacing
     stack.attrs["notes"] = notes + ([] if settings.sign else sign_notes) or None
     stack.encoding["source_files"] = sorted({file.path for product in products for file in product.files.values()})
@@ -81,7 +84,7 @@ def _check_rasters(product: Product) -> tuple[int, int]:
     """Compare both TIFFs with the annotation, and return their tile size."""
     expected = (len(product.annotation.polarizations), *product.annotation.shape)
     for file in (product.files["amplitude"], product.files["phase"]):
-        with gdal.opened(file, bare=True) as dataset:
+        with gdal.opened(file, kept=True) as dataset:
             if (found := (dataset.count, *dataset.shape)) != expected:
                 raise TomometError(
                     f"{file}: has {found} bands, lines and samples, but its annotation says {expected}. "
@@ -94,61 +97,65 @@ def _check_rasters(product: Product) -> tuple[int, int]:
 
 def _kz(product: Product, tables: Tables) -> xr.Variable:
     kz = interpolated(tables[KZ], tables.grid, product.annotation.shape)
-    if product.is_primary:
-        return zeros_like(kz)
-    if np.isnan(tables.typical(KZ)) and not tables.has_values(KZ):
-        raise TomometError(f"{tables.file}: its {KZ} table is empty, so the pass has no kz. Move the product away.")
-    return kz
+    return zeros_like(kz) if product.is_primary else kz
 
 
-def _plan_screens(
-    products: list[Product], tables: list[Tables], chosen: list[str]
-) -> tuple[list[Pass], str, list[str]]:
-    """Which screens are left to apply to each pass, what z = 0 then is, and what is doubtful about that."""
-    estimated = [
-        product.is_primary or table.has_values(GROUND) for product, table in zip(products, tables, strict=True)
-    ]
-    passes, notes, calibrated = [], [], []
-    for product, table, has_ground in zip(products, tables, estimated, strict=True):
-        annotation = product.annotation
-        # The flags repeat the processor's configuration. It corrects inside its SKP step, so not if that did not run.
-        flat = annotation.corrected and has_ground
-        done = flat and not annotation.flattened_only
-        if done and not product.is_primary:
-            calibrated.append(product.track)
-        # Both screens are zero for the primary. One applied to only some passes would do more harm than good.
-        flattening = None if flat or product.is_primary else table[FLATTENING]
-        ground = None if done or product.is_primary or not all(estimated) else table[GROUND]
-        bands = tuple(annotation.polarizations.index(name) for name in chosen)
-        files = product.files["amplitude"], product.files["phase"]
-        passes.append(Pass(*files, bands, annotation.no_data, table.grid, flattening, ground, flat))
-        if annotation.corrected and not has_ground:
-            notes.append(f"{product.track} is marked corrected but has no SKP screen, so it is flattened here.")
-        if annotation.quality & SKP_FAILED:
+def _check_calibration(used: list[tuple[Product, Tables]]) -> tuple[bool, list[str]]:
+    """Whether all passes can be calibrated to the ground, and what is doubtful about that."""
+    notes, missing, calibrated = [], [], []
+    for product, tables in used:
+        if product.annotation.quality & SKP_FAILED:
             notes.append(f"The quality index of {product.track} says that its SKP estimation failed.")
-    if missing := [product.track for product, has_ground in zip(products, estimated, strict=True) if not has_ground]:
-        if calibrated:
-            raise TomometError(
-                f"{products[0].files['annotation']}: {calibrated[0]} is calibrated to the ground but {missing[0]} cannot "
-                "be, so they share no z = 0. Move the products without an SKP screen away."
-            )
-        notes.append(
-            f"There is no SKP phase screen for {', '.join(missing)}, so none is applied: heights count from the DEM "
-            "and phase errors remain."
+        if product.is_primary:
+            continue
+        if not tables.has_values(KZ):
+            raise TomometError(f"{tables.file}: its {KZ} table is empty. Leave the pass out with input.tracks.")
+        if not tables.has_values(GROUND):
+            missing.append(product.track)
+        elif product.annotation.corrected and not product.annotation.flattened_only:
+            calibrated.append(product)
+    if missing and calibrated:
+        raise TomometError(
+            f"{calibrated[0].files['annotation']}: is calibrated to the ground, but there is no SKP screen for "
+            f"{', '.join(missing)}, so they share no z = 0. Leave those out with input.tracks."
         )
-    return passes, ON_DEM if missing else ON_GROUND, notes
+    if missing:
+        notes.append(
+            f"There is no SKP phase screen for {', '.join(missing)}. The images are only flattened, whatever their "
+            "flags say: heights count from the DEM, and phase errors remain."
+        )
+    return not missing, notes
 
 
-def _find_sign(products: list[Product], tables: list[Tables], geometry: Tables) -> tuple[str, list[str]]:
+def _plan_pass(product: Product, tables: Tables, polarizations: list[str], to_ground: bool) -> Pass:
+    """How to decode a pass, with the screens that are left to apply. Both are zero for the primary."""
+    annotation = product.annotation
+    has_ground = not product.is_primary and tables.has_values(GROUND)
+    # The flags repeat the processor's configuration. It corrects inside its SKP step, so not if that did not run.
+    flat = annotation.corrected and has_ground
+    calibrated = flat and not annotation.flattened_only
+    return Pass(
+        amplitude=product.files["amplitude"],
+        phase=product.files["phase"],
+        bands=tuple(annotation.polarizations.index(name) for name in polarizations),
+        no_data=annotation.no_data,
+        grid=tables.grid,
+        flattening=None if flat or product.is_primary else tables[FLATTENING],
+        ground=tables[GROUND] if to_ground and has_ground and not calibrated else None,
+        ends_at_last_node=flat,
+    )
+
+
+def _find_sign(used: list[tuple[Product, Tables]], geometry: Tables) -> tuple[str, list[str]]:
     """The phase convention, from how kz compares with the normal baseline, and what is doubtful about it."""
-    first, notes = products[0].annotation, []
+    first, notes = used[0][0].annotation, []
     slant_range = LIGHT_SPEED / 2 * (first.first_sample_time + first.sample_interval * first.shape[1] / 2)
     sine = np.sin(np.radians(np.nan_to_num(geometry.typical("incidenceAngle"), nan=28.0)))
     per_metre = 4 * np.pi * first.frequency / (LIGHT_SPEED * slant_range * sine)
     ratios = np.array(
         [
             table.typical(KZ) / (per_metre * product.annotation.baseline)
-            for product, table in zip(products, tables, strict=True)
+            for product, table in used
             # A short baseline can change its sign along the scene.
             if abs(product.annotation.baseline) > 100
         ]
@@ -164,7 +171,7 @@ def _find_sign(products: list[Product], tables: list[Tables], geometry: Tables) 
         notes.append(f"kz opposes normalBaseline in only some of the passes. {advice}")
     if (np.abs(np.log2(np.abs(ratios) + 1e-9)) > 1).any():
         notes.append("kz is not within a factor of 2 of what normalBaseline gives, so heights may be to a wrong scale.")
-    versions = sorted({product.annotation.version for product in products})
+    versions = sorted({product.annotation.version for product, _ in used})
     if old := [text for text in versions if tuple(map(int, re.findall(r"\d+", text)[:3])) < SIGN_KNOWN_FROM]:
         notes.append(
             f"The sign of heights is uncertain for processor version {', '.join(old)} (before 4.4.1). {advice}"

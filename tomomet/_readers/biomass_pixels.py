@@ -8,12 +8,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._readers import gdal
-from tomomet._readers.coarse import Lines, Nodes, Window
+from tomomet._readers.coarse import Nodes, Surface, Window
 from tomomet._readers.complexes import wrapped
 from tomomet._readers.folders import File
 from tomomet._readers.lazy import Index, positions
 
-PIECE = 32_768
+PIECE = 65_536
 """Samples worked on at once, so that the temporary arrays stay in the processor's cache."""
 
 
@@ -48,39 +48,37 @@ def read_samples(
     gain = _gain(radiometry, rows, columns) if radiometry else None
     for place, track in enumerate(positions(tracks)):
         one = passes[track]
-        screens = _screens(one, rows, columns)
+        screen = _screen(one, rows, columns)
         for channel, out in zip(positions(channels), result[:, place], strict=True):
             amplitude, phase = (_decode(file, one.bands[channel], rows, columns) for file in (one.amplitude, one.phase))
-            _combine(amplitude, phase, one.no_data, gain, *screens, out)
+            _combine(amplitude, phase, one.no_data, gain, screen, out)
             if one.ends_at_last_node:
                 out[lines > one.grid[0].last + 0.01] = out[:, samples > one.grid[1].last + 0.01] = np.nan
     return result
 
 
 def _decode(file: File, band: int, rows: Index, columns: Index) -> NDArray[np.float32]:
-    with gdal.opened(file, bare=True) as dataset:
+    with gdal.opened(file, kept=True) as dataset:
         return gdal.read_bands(dataset, [band], rows, columns)[0].astype(np.float32, copy=False)
 
 
 def _gain(radiometry: Radiometry, rows: Index, columns: Index) -> NDArray[np.float32]:
     window = Window(radiometry.grid, rows, columns)
-    factor = window.lines(window.nodes(radiometry.table)).at()
+    factor = window.surface(window.cells(radiometry.table)).at()
     # Slopes that face the radar more steeply than its beam have no meaningful factor.
     return np.sqrt(np.where(factor > 0, factor, np.nan), dtype=np.float32)
 
 
-def _screens(one: Pass, rows: Index, columns: Index) -> tuple[Lines | None, tuple[Lines, Lines] | None]:
+def _screen(one: Pass, rows: Index, columns: Index) -> Surface | None:
+    """The sum of the screens that are left to apply, so that each sample needs one sine and one cosine."""
     window = Window(one.grid, rows, columns)
-    flattening = ground = None
-    if one.flattening is not None:
-        # It is unwrapped and can turn more than once between nodes, so its value is what is interpolated.
-        start, slope, cell, fraction = window.lines(window.nodes(one.flattening).astype(np.float64))
-        flattening = Lines(wrapped(start), slope.astype(np.float32), cell, fraction.astype(np.float32))
-    if one.ground is not None:
-        # It is wrapped, so its cosine and sine are.
-        nodes = window.nodes(one.ground).astype(np.float32, copy=False)
-        ground = window.lines(np.cos(nodes)), window.lines(np.sin(nodes))
-    return flattening, ground
+    # The flattening screen is unwrapped and can turn more than once between nodes. The SKP screen is wrapped.
+    tables = ((one.flattening, 0), (one.ground, 2 * np.pi))
+    screens = [window.cells(table, period=period) for table, period in tables if table is not None]
+    if not screens:
+        return None
+    screens[0][0] = wrapped(screens[0][0])
+    return window.surface(sum(screens[1:], screens[0]).astype(np.float32, copy=False))
 
 
 def _combine(
@@ -88,26 +86,19 @@ def _combine(
     phase: NDArray[np.float32],
     no_data: float,
     gain: NDArray[np.float32] | None,
-    flattening: Lines | None,
-    ground: tuple[Lines, Lines] | None,
+    screen: Surface | None,
     out: NDArray[np.complex64],
 ) -> None:
-    """out = gain amplitude exp(j (phase + flattening + ground)). It uses up `amplitude` and `phase`."""
+    """out = gain amplitude exp(j (phase + screen)). It uses up `amplitude` and `phase`."""
     step = max(1, PIECE // out.shape[1])
-    with np.errstate(invalid="ignore", divide="ignore"):
+    with np.errstate(invalid="ignore"):
         for top in range(0, len(out), step):
             rows = slice(top, top + step)
             size, angle = amplitude[rows], phase[rows]
             size[(size == no_data) | (angle == no_data)] = np.nan
             if gain is not None:
                 size *= gain[rows]
-            if flattening:
-                angle += flattening.at(rows)
-            real, imag = np.cos(angle), np.sin(angle, out=angle)
-            if ground:
-                # Turning by the interpolated phasor spares an arctangent, which few processors have in vector form.
-                cosine, sine = ground[0].at(rows), ground[1].at(rows)
-                size /= np.sqrt(cosine * cosine + sine * sine)
-                real, imag = real * cosine - imag * sine, real * sine + imag * cosine
-            np.multiply(real, size, out=out[rows].real)
-            np.multiply(imag, size, out=out[rows].imag)
+            if screen:
+                angle += screen.at(rows)
+            np.multiply(np.cos(angle), size, out=out[rows].real)
+            np.multiply(np.sin(angle, out=angle), size, out=out[rows].imag)

@@ -69,7 +69,7 @@ def product_files(path: Path) -> Iterator[File]:
 
 
 def find_stacks(path: Path) -> dict[str, list[Product]]:
-    """The products under `path` by the name of their stack, in order of time."""
+    """The products under `path` by their stack's track, frame and identifier, in order of time."""
     products = _find_products(path)
     stacks: dict[str, list[Product]] = {}
     for product in products:
@@ -77,7 +77,7 @@ def find_stacks(path: Path) -> dict[str, list[Product]]:
         ids = {other.stack_id for other in products if other.annotation.primary == product.annotation.primary} - {None}
         name = product.stack_id or (ids.pop() if len(ids) == 1 else None) or product.annotation.primary
         stacks.setdefault(name, []).append(product)
-    return stacks
+    return {f"{members[0].name[61:70]} {name}": members for name, members in stacks.items()}
 
 
 def check_members(products: list[Product]) -> None:
@@ -120,7 +120,8 @@ def _find_products(path: Path) -> list[Product]:
     for (stem, root), files in sorted(copies.items(), key=lambda copy: _preference(copy[1])):
         names = [PurePath(str(files["header"])).stem] if "header" in files else []
         full = [name.upper() for name in (*names, root.stem) if name.upper().startswith(stem)]
-        if full or not any(name.startswith(stem) for name in best):
+        # Loose files do not show their product's whole name, so they count as a copy of any product with their stem.
+        if stem not in best and (full or not any(name.startswith(stem) for name in best)):
             best.setdefault(full[0][:80] if full else stem, files)
     return [_product(name, files) for name, files in sorted(best.items())]
 

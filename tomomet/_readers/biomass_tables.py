@@ -3,12 +3,13 @@
 import shutil
 import tempfile
 import threading
+import weakref
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
-from typing import IO, Any
+from typing import Any
 
 import h5py
 import numpy as np
@@ -107,16 +108,22 @@ def _block(file: File, name: str, top: int, bottom: int, _stamp: object) -> NDAr
 @contextmanager
 def _opened(file: File) -> Iterator[h5py.File]:
     try:
-        with _lock, h5py.File(_unpacked(file, stamp(file.path)) if file.member else file.path) as lut:
+        with _lock, h5py.File(_unpacked(file, stamp(file.path)).file if file.member else file.path) as lut:
             yield lut
     except (OSError, zipfile.BadZipFile, zlib.error) as error:
         raise TomometError(f"{file}: cannot be read ({error}). Download it again.") from error
 
 
+class _Unpacked:
+    """HDF5 jumps to and fro in its file, which a zip member cannot do. This copy has no name, so it leaves no trace."""
+
+    def __init__(self, member: File) -> None:
+        self.file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self.file.close)
+        with member.open() as stream:
+            shutil.copyfileobj(stream, self.file)
+
+
 @lru_cache(maxsize=8)
-def _unpacked(file: File, _stamp: object) -> IO[bytes]:
-    """HDF5 jumps to and fro in its file, which a zip member cannot do. The copy has no name, so it leaves no trace."""
-    copy = tempfile.TemporaryFile()  # noqa: SIM115 (the cache owns it)
-    with file.open() as member:
-        shutil.copyfileobj(member, copy)
-    return copy
+def _unpacked(file: File, _stamp: object) -> _Unpacked:
+    return _Unpacked(file)

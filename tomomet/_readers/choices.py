@@ -17,10 +17,6 @@ CROSS_POLAR = ("HV", "XX", "VH")
 Item = TypeVar("Item")
 
 
-class DefaultPolarizationWarning(TomometWarning):
-    """The user chose no polarisation among several."""
-
-
 def listed(value: str | Sequence[str] | None) -> list[str]:
     return [value] if isinstance(value, str) else list(value or ())
 
@@ -50,7 +46,7 @@ def choose_polarizations(offered: Sequence[str], settings: InputSettings) -> lis
         default = (cross or offered)[0]
         if len(offered) > 1:
             message = f"Using polarisation {default} of {', '.join(offered)}. Choose with input.polarization."
-            warnings.warn(message, DefaultPolarizationWarning, stacklevel=2)
+            warnings.warn(message, TomometWarning, stacklevel=2)
         return [default]
     if "XX" in known:
         known = {"HV": known["XX"], "VH": known["XX"], **known}
@@ -65,9 +61,14 @@ def choose_polarizations(offered: Sequence[str], settings: InputSettings) -> lis
 def choose_tracks(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
     if settings.tracks is None:
         return stack
-    names = stack["track"].values.tolist()
+    chosen = track_numbers(stack["track"].values.tolist(), settings)
+    return stack.isel(dict.fromkeys(("track", "track_i", "track_j"), chosen), missing_dims="ignore")
+
+
+def track_numbers(names: list[str], settings: InputSettings) -> list[int]:
+    """Where the chosen tracks are among `names`."""
     chosen: list[int] = []
-    for track in settings.tracks:
+    for track in settings.tracks or range(len(names)):
         if isinstance(track, int) and track < len(names):
             number = track
         # Only a long number, such as a date, can be meant as part of a name.
@@ -79,7 +80,7 @@ def choose_tracks(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
         if number in chosen:
             raise TomometError(f"{settings.path}: input.tracks has {names[number]} twice. Remove one.")
         chosen.append(number)
-    return stack.isel(dict.fromkeys(("track", "track_i", "track_j"), chosen), missing_dims="ignore")
+    return chosen
 
 
 def choose_window(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:

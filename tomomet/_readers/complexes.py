@@ -29,6 +29,13 @@ def flattened(slc: xr.Variable, phases: list[xr.Variable], sign: str = "plus") -
     return combined(partial(_rotate, 1 if sign == "plus" else -1), slc.dims, np.complex64, slc, *phases)
 
 
+def unused_flattening(names: str) -> str:
+    return (
+        f"{names} may be flattening phases, but they are not applied. If the images need them, name them in "
+        "input.flattening. Data from F-SAR and BIOMASS also need input.sign: minus."
+    )
+
+
 def wrapped(phase: NDArray[Any]) -> NDArray[np.float32]:
     """Phases of thousands of radians lose their precision in float32, unless whole turns go first."""
     phase = np.asarray(phase, np.float64)
@@ -48,4 +55,4 @@ def _polar(amplitude: NDArray[Any] | float, phase: NDArray[Any]) -> NDArray[np.c
 
 
 def _rotate(sign: int, slc: NDArray[Any], *phases: NDArray[Any]) -> NDArray[np.complex64]:
-    return slc * _polar(1.0, sign * sum((np.asarray(phase, np.float64) for phase in phases), np.float64(0)))
+    return slc * _polar(1.0, sign * sum(phases[1:], phases[0].astype(np.float64)))

@@ -53,8 +53,8 @@ def read(settings: InputSettings) -> xr.Dataset:
     if not is_stated(settings):
         # kz differs between polarisations only by the few centimetres between the antennas' phase centres.
         found = {track.name: folder.image(track.kz, chosen[0]) for track in tracks if track.kz}
-        zeros = zeros_like(next(iter(found.values()))) if found else None
-        if zeros is not None:
+        if found:
+            zeros = zeros_like(next(iter(found.values())))
             variables["kz"] = joined("track", [found.get(track.name, zeros) for track in tracks])
     check_same_size(folder.images)
     attrs = {"sign": "minus", "height_reference": REFERENCE, **folder.spacings(tracks[0], chosen[0])}
@@ -77,22 +77,17 @@ class _Folder:
         for name in self.files:
             if match := SECONDARY.fullmatch(name):
                 master, own, band, attempt = match["master"], match["pass"], match["band"], match["try"]
-                pair, end = f"{master}_{own}_{band}", rf"_{attempt}\.rat"
-                tracks = stacks.setdefault(
-                    f"{master}_{band.upper()}_{attempt}", {master: self._master(master, band, attempt)}
-                )
-                phases = (f"pha_{kind}_{pair}({{}})?{end}" for kind in ("dem", "fe"))
-                if own != master:
-                    tracks[own] = Track(own, f"slc_coreg_{pair}{{}}{end}", f"kz_{pair}({{}})?{end}", *phases)
+                key, pair, end = f"{master}_{band.upper()}_{attempt}", f"{master}_{own}_{band}", rf"_{attempt}\.rat"
+                if key not in stacks:
+                    stacks[key] = {master: self._master(master, band, attempt)}
+                others = (f"{kind}_{pair}({{}})?{end}" for kind in ("kz", "pha_dem", "pha_fe"))
+                stacks[key].setdefault(own, Track(own, f"slc_coreg_{pair}{{}}{end}", *others))
             elif match := NUMBERED.fullmatch(name):
                 own = match["pass"]
-                kz, terrain = (rf"{kind}_{own}(_{{}})?\.rat" for kind in ("kz", "pha_dem"))
-                master = (
-                    int(own) == 0 and not self.find(kz, match["pol"]),
-                    int(own) == 0 and not self.find(terrain, match["pol"]),
-                )
-                track = Track(own, rf"slc_{own}_{{}}\.rat", None if master[0] else kz, None if master[1] else terrain)
-                stacks.setdefault("numbered", {})[own] = track
+                patterns = [rf"{kind}_{own}(_{{}})?\.rat" for kind in ("kz", "pha_dem")]
+                # The master, number 0, may lack either file.
+                needed = (pattern if int(own) or self.find(pattern, match["pol"]) else None for pattern in patterns)
+                stacks.setdefault("numbered", {})[own] = Track(own, rf"slc_{own}_{{}}\.rat", *needed)
         if not stacks:
             raise TomometError(
                 f"{self.path}: has no F-SAR slc_coreg_*.rat files, which are in INF/INF-SR. "

@@ -4,7 +4,7 @@ import os
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -52,33 +52,40 @@ _small_cache = _SmallCache()
 
 
 @contextmanager
-def opened(file: File, *, bare: bool = False) -> Iterator[rasterio.DatasetReader]:
-    """A handle for this thread alone. A `bare` GeoTIFF opens without its georeferencing, which is much quicker."""
+def opened(file: File, *, kept: bool = False) -> Iterator[rasterio.DatasetReader]:
+    """A handle for this thread alone.
+
+    A `kept` GeoTIFF stays open for the next read, and has no georeferencing. Opening costs a third as much as decoding
+    a tile, and a new handle on a compressed zip member would inflate it again from its first byte.
+    """
     try:
         with _small_cache:
-            if file.deflated:
-                dataset, lock = _kept_open(file, bare, stamp(file.path))
-                with lock:
+            if not kept:
+                with _open(file) as dataset:
                     yield dataset
-            else:
-                with _open(file, bare) as dataset:
-                    yield dataset
+                return
+            idle, lock = _handles(file, stamp(file.path))
+            with lock if file.deflated else nullcontext():
+                try:
+                    dataset = idle.pop()
+                except IndexError:
+                    dataset = _open(file, driver="GTiff", GEOREF_SOURCES="NONE")
+                yield dataset
+                idle.append(dataset)
     except RasterioError as error:
         cause = error.__cause__ or error
         raise TomometError(f"{file}: cannot be read as a raster ({cause}). Download or copy it again.") from error
 
 
 @lru_cache(maxsize=32)
-def _kept_open(file: File, bare: bool, _stamp: object) -> tuple[rasterio.DatasetReader, threading.Lock]:
-    """A handle remembers how far it has inflated a zip member. A new one would start again from the first byte."""
-    return _open(file, bare), threading.Lock()
+def _handles(file: File, _stamp: object) -> tuple[list[rasterio.DatasetReader], threading.Lock]:
+    return [], threading.Lock()
 
 
-def _open(file: File, bare: bool) -> rasterio.DatasetReader:
+def _open(file: File, **options: str) -> rasterio.DatasetReader:
     # Radar geometry has no map grid. Unlike catch_warnings, a lasting filter is safe among threads.
     warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
-    name = f"/vsizip/{{{file.path}}}/{file.member}" if file.member else file.path
-    return rasterio.open(name, **({"driver": "GTiff", "GEOREF_SOURCES": "NONE"} if bare else {}))
+    return rasterio.open(f"/vsizip/{{{file.path}}}/{file.member}" if file.member else file.path, **options)
 
 
 def raster(file: File) -> xr.Variable:

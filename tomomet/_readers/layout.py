@@ -108,7 +108,7 @@ def _attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, Any]:
             if not 0 < number < np.inf:
                 raise TomometError(f"{source}: its attribute {key} is {attrs[key]!r}. Make it one positive number.")
             attrs[key] = number
-    if "crs" not in attrs or np.shape(attrs.get("transform")) not in ((6,), (9,)):
+    if "crs" not in attrs or np.shape(attrs.get("transform", ())) not in ((6,), (9,)):
         attrs = {key: value for key, value in attrs.items() if key not in ("crs", "transform")}
     else:
         attrs["transform"] = attrs["transform"][:6]

@@ -26,6 +26,8 @@ class _Windowed(BackendArray):
         self.shape, self.dtype, self.read = tuple(shape), np.dtype(dtype), read
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> NDArray[Any]:
+        # xarray fails on an empty slice that runs backwards.
+        key = type(key)(tuple(_forwards(index, size) for index, size in zip(key.tuple, self.shape, strict=True)))
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
 
     def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
@@ -33,6 +35,10 @@ class _Windowed(BackendArray):
         shape = [len(positions(index)) for index in window]
         values = np.asarray(self.read(*window), self.dtype) if all(shape) else np.empty(shape, self.dtype)
         return values[(*(0 if isinstance(index, int | np.integer) else slice(None) for index in key), ...)]
+
+
+def _forwards(index: Any, size: int) -> Any:
+    return slice(0, 0) if isinstance(index, slice) and not range(size)[index] else index
 
 
 def _tidy(index: Any, size: int) -> Index:
@@ -66,7 +72,8 @@ def take(array: NDArray[Any], *window: Index) -> NDArray[Any]:
     array = array[tuple(index if isinstance(index, slice) else slice(None) for index in window)]
     for axis, index in enumerate(window):
         if not isinstance(index, slice):
-            array = array[(*[slice(None)] * axis, index)]
+            key: list[Index] = [slice(None)] * axis
+            array = array[(*key, index)]
     return array
 
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -17,7 +16,7 @@ from tomomet._errors import TomometError
 from tomomet._readers import hdf5
 from tomomet._readers.axes import unnamed
 from tomomet._readers.folders import stamp
-from tomomet._readers.lazy import Index, arranged, joined, lazy, renamed, take
+from tomomet._readers.lazy import Index, combined, joined, lazy, renamed, take
 from tomomet._readers.variables import assemble, decoded
 from tomomet._settings.input import InputSettings
 
@@ -46,7 +45,7 @@ def _cell_axis(parts: list[xr.Variable]) -> xr.Variable | None:
         return None
     dims = unnamed(parts[0].ndim + 1)
     cells = joined(dims[-1], parts)
-    return arranged(cells, dims, cells.dtype)
+    return combined(np.asarray, dims, cells.dtype, cells)
 
 
 def _hdf5_arrays(path: str) -> dict[str, xr.Variable]:
@@ -69,12 +68,14 @@ def _in_matlab_order(dataset: h5py.Dataset) -> xr.Variable:
     """HDF5 lists the axes in reverse, but users know them as MATLAB's size() gives them."""
     dims = unnamed(dataset.ndim)
     variable = decoded(hdf5.variable(dataset, dims[::-1]))
-    return arranged(variable, dims, variable.dtype)
+    return combined(np.asarray, dims, variable.dtype, variable)
 
 
 def _whole_arrays(path: str) -> dict[str, xr.Variable]:
+    from scipy.io import whosmat  # Every `format: auto` imports this module.
+
     # Compression hides the size, and the list of contents does not say what is complex: count 8 bytes a value.
-    size = max(Path(path).stat().st_size, sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(path)))
+    size = max(Path(path).stat().st_size, sum(8 * math.prod(shape) for _, shape, _ in whosmat(path)))
     if size > MAX_BYTES:
         raise TomometError(
             f"{path}: holds about {size / 1e9:.1f} GB, but MATLAB files before version 7.3 can only be read whole, "
@@ -103,7 +104,9 @@ def _contents(path: str) -> dict[str, list[NDArray[Any]]]:
 
 @lru_cache(maxsize=1)
 def _load(path: str, _stamp: object) -> dict[str, list[NDArray[Any]]]:
-    return dict(item for name, value in scipy.io.loadmat(path).items() for item in _numeric(name, value))
+    from scipy.io import loadmat
+
+    return dict(item for name, value in loadmat(path).items() for item in _numeric(name, value))
 
 
 def _numeric(name: str, value: Any) -> Iterator[tuple[str, list[NDArray[Any]]]]:

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from tomomet._errors import TomometError
+from tomomet._readers.choices import listed
+from tomomet._readers.complexes import unused_flattening
 from tomomet._readers.folders import find_files
 from tomomet._readers.raster_files import CHANNELS, PLACEHOLDER, RasterFiles, without_sidecars
 from tomomet._settings.input import InputSettings
@@ -49,13 +51,8 @@ def guess_keys(files: RasterFiles, settings: InputSettings) -> tuple[dict[str, A
         )
     if named["kz"] and not settings.kz:
         keys["kz"] = _pattern(named["kz"], files)
-    notes = []
-    if named.get("phase") and not settings.flattening:
-        notes.append(
-            f"{_pattern(named['phase'], files)} may be flattening phases, but they are not applied. "
-            "If the images need them, name them in input.flattening. F-SAR data also need input.sign: minus."
-        )
-    return keys, notes
+    unused = named.get("phase") and not settings.flattening
+    return keys, [unused_flattening(", ".join(listed(_pattern(named["phase"], files))))] if unused else []
 
 
 def _is_raster(path: str) -> bool:

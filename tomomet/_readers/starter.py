@@ -94,7 +94,7 @@ def _other_keys(stack: xr.Dataset) -> set[str]:
 
 def _choose_window(stack: xr.Dataset, settings: InputSettings) -> tuple[list[int], str]:
     """The smallest window that is about square on the ground and holds enough looks, and a sentence about it."""
-    spacing = [stack.attrs.get(f"{axis}_spacing") for axis in PIXELS]
+    spacing = [stack.attrs.get(f"{axis}_spacing", 0.0) for axis in PIXELS]
     if "covariance" in stack and stack.attrs.get("looks", TOO_FEW_LOOKS) >= TOO_FEW_LOOKS:
         return [1, 1], "These covariances are averaged already."
     images = list(patches(stack.variables["slc"], 64)) if "slc" in stack and not settings.oversampling else []

@@ -45,7 +45,7 @@ def describe(summary: Summary) -> str:
     facts = {
         "Format": f"{FORMATS[attrs['format']].title}: {kind}",
         "Size": f"{stack.sizes['azimuth']} x {stack.sizes['range']} samples (azimuth x range)",
-        "Ground spacing": f"{spacing[0]} x {spacing[1]}",
+        "Ground spacing": " x ".join(spacing).replace("unknown x unknown", "unknown"),
         "Tracks": len(names),
         "Polarisations": f"{', '.join(offered)} (using {chosen})" if offered else "not named",
         "Power": attrs.get("radiometry"),
@@ -53,9 +53,8 @@ def describe(summary: Summary) -> str:
         "Sign in files": f"{stack.encoding['sign']}; the kz below is for exp(+j kz z)",
         "Heights": attrs.get("height_reference", "z = 0 is the surface to which the images were flattened."),
     }
-    rows = [
-        (f"{number:>3}  {name}", *(f"{value + 0:.4f}" for value in kz[:, number])) for number, name in enumerate(names)
-    ]
+    titles = [name if name == str(number) else f"{number} {name}" for number, name in enumerate(names)]
+    rows = [(f"  {title}", *(f"{value + 0:.4f}" for value in kz[:, number])) for number, title in enumerate(titles)]
     for title, measure in (
         ("Vertical resolution (m)", vertical_resolution),
         ("Height of ambiguity (m)", height_of_ambiguity),

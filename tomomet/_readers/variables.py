@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from tomomet._errors import TomometError
 from tomomet._readers import axes
 from tomomet._readers.choices import choose_polarizations, listed
-from tomomet._readers.complexes import flattened, from_parts, rectangular
-from tomomet._readers.layout import LAYERS, PIXELS, labels
+from tomomet._readers.complexes import flattened, from_parts, rectangular, unused_flattening
+from tomomet._readers.layout import PIXELS, labels
 from tomomet._readers.lazy import combined
 from tomomet._readers.wavenumbers import is_stated
 from tomomet._settings.input import InputSettings, Parts
@@ -69,7 +69,15 @@ def assemble(arrays: Arrays, attrs: Mapping[str, Any], settings: InputSettings) 
             data = flattened(data, phases, settings.flattening_sign)
     data.attrs = stored.attrs
     variables = {kind: data, **({"kz": companion(kz_name, "kz")} if kz_name else {})}
-    variables |= {key: companion(layer, key) for key in LAYERS if (layer := getattr(settings, key))}
+    for keys in (("latitude", "longitude"), ("mask",)):
+        try:
+            variables |= {key: companion(layer, key) for key in keys if (layer := getattr(settings, key))}
+        except TomometError:
+            if keys[0] not in guessed:
+                raise
+            notes.append(f"{' and '.join(guessed.pop(key) for key in keys)}: not on the data's grid, so not used.")
+    if guessed.get("slc", "slc") != "slc" and not settings.flattening:
+        notes += _unused_phases(arrays, stored)
     coords = _coordinates(arrays, known, sizes)
     attrs = {key: value for key, value in attrs.items() if key not in ("notes", "sign")}
     attrs |= _map_grid(arrays, stored, coords, known) | ({"notes": notes} if notes else {})
@@ -146,6 +154,13 @@ def _guess_data(arrays: Arrays, settings: InputSettings) -> dict[str, Any]:
     return {"covariance" if square else "slc": value}
 
 
+def _unused_phases(arrays: Arrays, data: xr.Variable) -> list[str]:
+    names = [
+        name for name, array in arrays.items() if re.search("pha|flat", name.lower()) and 2 < array.ndim <= data.ndim
+    ]
+    return [unused_flattening(", ".join(names))] if names else []
+
+
 def _inventory(arrays: Arrays) -> str:
     shown = [f"{name} {array.shape}" for name, array in arrays.items()]
     return ", ".join(shown[:20] + ["..."] * (len(shown) > 20)) or "none"
@@ -182,7 +197,7 @@ def _complex(arrays: Arrays, names: Any, key: str, source: str) -> tuple[str, xr
 
 def _coordinates(arrays: Arrays, known: dict[Hashable, str], sizes: dict[str, int]) -> dict[str, xr.Variable]:
     coords = {}
-    for dim, axis in {**known, **({"track": "track"} if "track_i" in sizes else {})}.items():
+    for dim, axis in [*known.items(), *([("track", "track")] if "track_i" in sizes else [])]:
         array = arrays.get(str(dim))
         if array is not None and array.shape == (sizes.get(axis, sizes.get("track_i")),):
             units = {key: value for key, value in array.attrs.items() if key in ("units", "long_name")}

@@ -40,8 +40,8 @@ def _variable(array: zarr.Array) -> xr.Variable:
     attrs: dict[str, Any] = dict(array.attrs)
     names = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None) or ()
     dims = names if all(names) and len(set(names)) == array.ndim else unnamed(array.ndim)
-    # In version 2 the fill value marks missing data, but zarr's default of 0 is also the kz of the reference track.
-    if array.metadata.zarr_format == 2 and array.fill_value:
+    # xarray marks missing data with version 2's fill value. But zarr's default, 0, is also the reference's kz.
+    if array.metadata.zarr_format == 2 and names and array.fill_value:
         attrs["_FillValue"] = array.fill_value
     elif isinstance(attrs.get("_FillValue"), str | list):
         attrs["_FillValue"] = xr.backends.zarr.FillValueCoder.decode(attrs["_FillValue"], array.dtype)

@@ -26,7 +26,8 @@ def _lower(value: Any) -> Any:
 
 
 def _sign(value: Any) -> Any:
-    return {"+": "plus", "1": "plus", "+1": "plus", "-": "minus", "-1": "minus"}.get(str(value)[:9], _lower(value))
+    spellings = {"+": "plus", "1": "plus", "+1": "plus", "-": "minus", "-1": "minus"}
+    return spellings.get(str(value), _lower(value)) if isinstance(value, str | int) else value
 
 
 def _kind(value: Any) -> str:

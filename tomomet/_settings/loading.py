@@ -22,6 +22,9 @@ MAX_BYTES = 256_000
 
 PATHS = {"input": ("path",), "output": ("path", "geotiff", "report", "reference")}
 
+_SHORT = reprlib.Repr()
+_SHORT.maxlevel = 1
+
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -41,7 +44,7 @@ def load_campaign(path: str | os.PathLike[str]) -> Campaign:
     if not isinstance(content, dict):
         raise TomometError(f"{path}: has no input and output sections. `tomomet init` writes a campaign file.")
     # A section whose keys are all commented out is null in YAML.
-    sections = {name: {} if section is None else section for name, section in content.items()}
+    sections: dict[str, Any] = {name: {} if section is None else section for name, section in content.items()}
     campaign = validate(Campaign, sections, str(path))
     folder = path.absolute().parent.resolve()
     located = {}
@@ -145,7 +148,7 @@ def _explain(model: type[BaseModel], keys: tuple[str, ...], details: list[ErrorD
     wanted = " or ".join(dict.fromkeys(_wanted(detail) for detail in details))
     choices = [word.strip("',") for detail in details for word in detail.get("ctx", {}).get("expected", "").split()]
     hint = did_you_mean(first["input"], set(choices) - {"or"}) if isinstance(first["input"], str) else ""
-    return f"{name} should {wanted}, not {reprlib.repr(first['input'])}.{hint}"
+    return f"{name} should {wanted}, not {_SHORT.repr(first['input'])}.{hint}"
 
 
 def _wanted(detail: ErrorDetails) -> str:
