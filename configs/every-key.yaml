@@ -1,0 +1,60 @@
+# Every key of a campaign file. docs/campaign-file.md explains them.
+# Keys that exclude one shown here, or that belong to another format, are commented out.
+input:
+  path: stack.nc
+  format: auto
+  # stack: T029_F152              # biomass, uavsar and fsar
+  polarization: [HV, HH]
+  tracks: [0, 1, 2, 4, 6]
+  azimuth: [0, 2000]
+  range: [100, 900]
+  sign: plus
+  # radiometry: gamma0            # biomass
+  # looks: 50                     # in place of oversampling
+  oversampling: 1.5
+  spacing: [1.0, 2.0]
+  slc:                            # or one complex variable
+    real: slc_real
+    imag: slc_imag
+    # amplitude: slc_abs          # in place of real and imag
+    # phase: slc_phase
+  # covariance: R                 # in place of slc
+  kz:                             # or a variable, or one number a track
+    baselines: [0, 10, 20, 40, 60, 80, -30]
+    wavelength: 0.69
+    slant_range: [6500, 11000]
+    incidence: [25, 57]
+    bistatic: false
+  flattening: dem_phases
+  flattening_sign: plus
+  latitude: lat
+  longitude: lon
+  mask: forest
+  axes: [polarization, track, azimuth, range]
+
+multilook:
+  window: [12, 6]
+  # window_metres: [12, 12]       # in place of window
+  stride: [6, 3]
+
+estimator:
+  method: momet
+  order: auto
+  weighting: identity
+  height_range: [-20, 60]
+  higher_moments: false
+
+compute:
+  device: auto
+  tile: [256, 256]
+  workers: 2
+  # scheduler: tcp://127.0.0.1:8786
+
+output:
+  path: maps.zarr
+  geotiff: geotiff
+  crs: EPSG:32632
+  spacing: 10
+  report: report.html
+  slices: [50, 200]
+  reference: lidar.tif

@@ -1,0 +1,14 @@
+# A DLR F-SAR campaign. Paths count from this file.
+input:
+  path: afrisar           # The folder above FL06, FL07 and so on.
+  format: fsar
+  stack: 16afrisr0602_P   # The master and the band. `tomomet inspect` lists the choices.
+  polarization: HV
+
+multilook:
+  window: [13, 5]
+
+output:
+  path: maps.zarr
+  geotiff: geotiff        # In radar geometry.
+  report: report.html

@@ -1,0 +1,18 @@
+# A netCDF or HDF5 file with its own variable names. Paths count from this file.
+input:
+  path: stack.nc
+  format: netcdf
+  slc: {real: slc_real, imag: slc_imag}
+  axes: [polarization, track, azimuth, range]
+  polarization: 1                               # By number from 0, if the file does not name them.
+  kz: insar_wavenumbers
+  flattening: [dem_phases, calibration_phases]  # Added up, then applied as exp(+j flattening).
+  sign: minus
+
+multilook:
+  window: [24, 4]
+
+output:
+  path: maps.zarr
+  geotiff: geotiff
+  report: report.html

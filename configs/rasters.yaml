@@ -1,0 +1,17 @@
+# Any rasters that GDAL opens. Paths count from this file, and the patterns from input.path.
+input:
+  path: rasters
+  format: rasters
+  slc: SLC_*.tif          # Complex. Or {real: "*_re.tif", imag: "*_im.tif"}, or amplitude and phase.
+  kz: Kz_*.tif            # The reference track may lack its file. Or a list of numbers, or:
+  # kz: {baselines: [0, 10, 20, 40], wavelength: 0.23, slant_range: [4200, 6500], incidence: [25, 54]}
+  flattening: Pha_*.tif   # The images are multiplied by exp(+j flattening). Leave it out if they are flat.
+  sign: minus             # As for F-SAR: a height z gives exp(-j kz z).
+
+multilook:
+  window: [9, 7]
+
+output:
+  path: maps.zarr
+  geotiff: geotiff
+  report: report.html

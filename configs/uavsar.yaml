@@ -1,0 +1,16 @@
+# A JPL UAVSAR SLC stack. Paths count from this file.
+input:
+  path: lope              # One folder of .ann, .slc, .kz and .llh files. Segments are joined.
+  format: uavsar
+  polarization: HV
+
+multilook:
+  window: [20, 5]         # About 12 x 12 m.
+
+estimator:
+  height_range: [-45, 45] # z = 0 is the processing DEM, which usually lies inside the canopy.
+
+output:
+  path: maps.zarr
+  geotiff: geotiff
+  report: report.html

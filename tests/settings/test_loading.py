@@ -1,0 +1,137 @@
+import re
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from ruamel.yaml import YAML
+
+from tomomet import TomometError
+from tomomet._readers.formats import FORMATS
+from tomomet._settings.campaign import Campaign
+from tomomet._settings.input import InputSettings
+from tomomet._settings.loading import MAX_BYTES, _known_keys, load_campaign, validate
+from tomomet._settings.template import campaign_text
+
+ROOT = Path(__file__).parents[2]
+PLAIN = "input:\n  path: forêt du nord/stack.zarr\n  kz: [0, 1e-3, -2E-1]\noutput:\n  path: s3://bucket/maps\n"
+KEYS = {".".join(keys) for keys in _known_keys(Campaign) if len(keys) > 1 and keys[1:-1] != ("covariance",)}
+
+
+def load(folder, content):
+    path = folder / "campaign.yaml"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return load_campaign(path)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN,
+        PLAIN.encode("utf-8-sig"),
+        PLAIN.encode("utf-16"),
+        PLAIN.encode("utf-16-be"),
+        PLAIN.replace("\n", "\r\n"),
+        PLAIN.replace("\n", "\r"),
+        PLAIN.replace("\n", " \t\n"),
+        PLAIN.replace("  ", "\xa0\xa0"),
+        f"---\n{PLAIN}multilook:\n  # window: [3, 3]\n",
+    ],
+)
+def test_a_file_loads_however_it_was_saved(tmp_path, content):
+    campaign = load(tmp_path, content)
+    assert campaign.input.path == str(tmp_path / "forêt du nord" / "stack.zarr")
+    assert campaign.input.kz == (0, 0.001, -0.2)
+    assert campaign.output.path == "s3://bucket/maps"
+
+
+def test_paths_count_from_the_file_and_stay_text(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    output = "output: {path: ../maps, geotiff: 2024, report: ~/r.html, reference: /lidar.tif}"
+    campaign = load(tmp_path, f"input: {{path: 2026-05-01, slc: a*.tif}}\n{output}")
+    assert (campaign.input.path, campaign.input.slc) == (str(tmp_path / "2026-05-01"), "a*.tif")
+    found = campaign.output.path, campaign.output.geotiff, campaign.output.report, campaign.output.reference
+    assert found == (*map(str, (tmp_path.parent / "maps", tmp_path / "2024", tmp_path / "home/r.html")), "/lidar.tif")
+    assert InputSettings(**campaign.model_dump(mode="json")["input"]) == campaign.input
+
+
+BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(12))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no input and output sections"),
+        ("input: {path: a}", "output is missing"),
+        (PLAIN + "  pth: b", r"unknown key output\.pth\. Did you mean path\?"),
+        (PLAIN + "window: [3, 3]", r"Did you mean multilook\.window\?"),
+        (PLAIN + "  path: b", 'line 6: found duplicate key "path"'),
+        (PLAIN + "estimator: {method: capn}", r"not 'capn'\. Did you mean capon\?"),
+        (PLAIN + "multilook: {window: 7}", r"multilook\.window should be a list"),
+        (PLAIN + "multilook: {window: [7, 7, 7]}", "should have 2 values"),
+        (PLAIN + "multilook: {window: [7, 100000]}", "1024"),
+        (PLAIN + "  spacing: 1,5", "with a point for decimals"),
+        (PLAIN + "  spacing: .inf", "finite"),
+        (PLAIN + "\tcrs: a", "line 6.*spaces, not tabs"),
+        (PLAIN + '  report: "C:\\Users\\me"', "single quotes"),
+        (PLAIN.replace("kz: [0, 1e-3, -2E-1]", "slc: *.tif"), "single quotes"),
+        (PLAIN.replace("[0, 1e-3, -2E-1]", "{baseline: [1]}"), r"input\.kz\.baseline\. Did you mean baselines"),
+        (PLAIN.replace("kz: [0, 1e-3, -2E-1]", "slc: {real: a}"), "give real and imag"),
+        (PLAIN.replace("kz: [0, 1e-3, -2E-1]", "azimuth: [9, 3]"), "must be larger"),
+        (PLAIN.encode("cp1252"), "line 2: is not UTF-8.*Save the file as UTF-8"),
+        (PLAIN + "#" * MAX_BYTES, "over the limit of 256 kB"),
+        ("[" * 600, "not valid YAML"),
+        (BOMB + "input: {path: a, sign: *a12, kz: *a12, axes: *a12}", r"input\.sign should"),
+    ],
+    ids=lambda value: value[-25:],
+)
+def test_mistakes_name_the_file_and_the_fix(tmp_path, content, message):
+    with pytest.raises(TomometError, match=rf"(?s)campaign\.yaml.*{message}") as caught:
+        load(tmp_path, content)
+    assert len(str(caught.value)) < 2000
+
+
+@given(st.text(st.characters(exclude_categories=["Cs"]), min_size=1) | st.sampled_from(["1e3", "null", "-", "a: b #c"]))
+def test_any_text_survives_the_template(text):
+    values = {"input": {"path": text, "slc": {"real": [text], "imag": text}}, "output": {"path": "maps"}}
+    content = YAML(typ="safe", pure=True).load(campaign_text(values, heading=[text], remarks={}, omit=()))
+    assert {name: content[name] for name in values} == values
+
+
+def test_each_commented_key_of_the_template_is_valid_alone():
+    text = campaign_text({"input": {"path": "a"}, "output": {"path": "b"}}, heading=[], remarks={}, omit=())
+    section, tried = "", 0
+    for line in text.splitlines():
+        if re.fullmatch(r"\w+:", line):
+            section = line[:-1]
+        elif line.startswith("  # "):
+            content = {"input": {"path": "a"}, "output": {"path": "b"}}
+            content[section] = content.get(section, {}) | YAML(typ="safe", pure=True).load(line[4:])
+            validate(Campaign, content, line)
+            tried += 1
+    assert tried == sum(key.count(".") == 1 for key in KEYS) - 2
+
+
+def test_there_is_an_example_for_each_format_and_one_with_every_key():
+    examples = {path.stem: load_campaign(path) for path in (ROOT / "configs").glob("*.yaml")}
+    assert examples.keys() >= {*FORMATS, "every-key"}
+    text = re.sub(r"(?m)^( +)# ", r"\1", (ROOT / "configs/every-key.yaml").read_text())
+    shown = set()
+    for section, keys in YAML(typ="safe", pure=True).load(text).items():
+        shown |= {f"{section}.{key}" for key in keys}
+        shown |= {f"{section}.{key}.{part}" for key, value in keys.items() if isinstance(value, dict) for part in value}
+    assert shown == KEYS
+
+
+def test_the_manual_lists_every_key_with_its_default():
+    documented = {}
+    for part in (ROOT / "docs/campaign-file.md").read_text().split("\n## ")[1:]:
+        section = part.partition("\n")[0]
+        documented |= {f"{section}.{key}": cell for key, cell in re.findall(r"(?m)^\| `([\w.]+)` \|([^|]*)\|", part)}
+    assert documented.keys() == KEYS
+    for section, model in Campaign.model_fields.items():
+        for key, field in model.annotation.model_fields.items():
+            if field.default is not None:
+                expected = "required" if field.is_required() else f"`{str(field.default).lower()}`"
+                assert documented[f"{section}.{key}"].strip() == expected
+    assert all(name in InputSettings.model_fields["format"].description for name in FORMATS)

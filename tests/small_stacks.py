@@ -1,0 +1,176 @@
+"""Small stacks of every format, written from the formats' descriptions, over one layer of known height."""
+
+import struct
+import warnings
+
+import h5py
+import numpy as np
+import rasterio
+
+HEIGHT = 12.0
+SHAPE = (48, 20)
+KZ = np.array([0.0, 0.045, -0.052, 0.11, 0.16, -0.1, 0.21])
+
+
+def kz_field(shape=SHAPE):
+    """(track, azimuth, range), falling across the swath and drifting along it."""
+    lines, samples = np.ogrid[: shape[0], : shape[1]]
+    return (KZ[:, None, None] * (1.1 - 0.2 * samples / shape[1] + 0.02 * lines / shape[0])).astype("f4")
+
+
+def images(kz, *, sign=1, height=HEIGHT, seed=0):
+    """Speckle from a thin layer: exp(sign j kz height), and a little noise."""
+    random = np.random.default_rng(seed)
+    speckle, noise = (random.normal(size=(*shape, 2)) @ [1, 1j] for shape in (kz.shape[1:], kz.shape))
+    return (speckle * np.exp(1j * sign * kz * height) + 0.03 * noise).astype("c8")
+
+
+def terrain_phase(shape=SHAPE):
+    """Hundreds of radians, and none for the first track."""
+    lines, samples = np.ogrid[: shape[0], : shape[1]]
+    return (KZ[:, None, None] * (2000 + 31.0 * samples + 7.0 * lines)).astype("f4")
+
+
+def height_of(stack):
+    """The peak of the scene's beamforming profile: a check that owes nothing to the estimators."""
+    heights = np.arange(-40, 40, 0.05)
+    kz = stack["kz"].compute().broadcast_like(stack[["azimuth", "range"]]).transpose("azimuth", "range", "track").values
+    if "slc" in stack:
+        samples = np.moveaxis(stack["slc"].values, 0, -1)
+        products = samples * samples[..., :1].conj()
+    else:
+        products = stack["covariance"].values[..., 0]
+    lags, products = (kz - kz[..., :1]).ravel()[::5], products.ravel()[::5]
+    valid = np.isfinite(lags + products)
+    return heights[(products[valid] @ np.exp(-1j * np.outer(lags[valid], heights))).real.argmax()]
+
+
+def write_raster(path, values, driver="GTiff", **profile):
+    values = values.reshape(-1, *values.shape[-2:])
+    profile = {
+        "count": len(values),
+        "height": values.shape[1],
+        "width": values.shape[2],
+        "dtype": values.dtype,
+    } | profile
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with warnings.catch_warnings(action="ignore"), rasterio.open(path, "w", driver=driver, **profile) as file:
+        file.write(values)
+
+
+def write_envi(path, values, *, big_endian=False):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(values.astype(values.dtype.newbyteorder(">" if big_endian else "<")).tobytes())
+    code = {"float32": 4, "complex64": 6}[values.dtype.name]
+    path.with_suffix(".hdr").write_text(
+        f"ENVI\nsamples = {values.shape[1]}\nlines = {values.shape[0]}\nbands = 1\nheader offset = 0\n"
+        f"data type = {code}\ninterleave = bsq\nbyte order = {int(big_endian)}\n"
+    )
+
+
+def write_isce(path, values):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(values.astype("<c8").tobytes())
+    rows, columns = values.shape
+    path.with_name(f"{path.name}.vrt").write_text(
+        f'<VRTDataset rasterXSize="{columns}" rasterYSize="{rows}">'
+        '<VRTRasterBand dataType="CFloat32" band="1" subClass="VRTRawRasterBand">'
+        f'<SourceFilename relativeToVRT="1">{path.name}</SourceFilename><ByteOrder>LSB</ByteOrder>'
+        f"<ImageOffset>0</ImageOffset><PixelOffset>8</PixelOffset><LineOffset>{8 * columns}</LineOffset>"
+        "</VRTRasterBand></VRTDataset>"
+    )
+    properties = {"width": columns, "length": rows, "number_bands": 1, "data_type": "CFLOAT", "scheme": "BIP"}
+    text = "".join(f'<property name="{key}"><value>{value}</value></property>' for key, value in properties.items())
+    path.with_name(f"{path.name}.xml").write_text(
+        f'<imageFile>{text}<property name="byte_order"><value>l</value></property></imageFile>'
+    )
+
+
+def write_rat(path, values, version="2"):
+    """`version` is "2", or "1<" and "1>" for the two byte orders of version 1."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    code, (rows, columns) = {"float32": 4, "complex64": 6}[values.dtype.name], values.shape
+    order = ">" if version == "1>" else "<"
+    if version == "2":
+        header = struct.pack("<4sfii8ii", b"RAT2", 2.0, 2, 1, columns, rows, 1, 1, 9, 9, 0, 0, code).ljust(1000, b"\0")
+    else:
+        header = struct.pack(f"{order}5i", 2, columns, rows, code, 100).ljust({"<": 112, ">": 116}[order], b"\0")
+    path.write_bytes(header + values.astype(values.dtype.newbyteorder(order)).tobytes())
+
+
+def write_fsar(folder, *, master="16afrisr0602", version="2", flat_earth=False):
+    """A P-band campaign folder whose HV layer is at HEIGHT and whose HH layer is at 0."""
+    kz, terrain = kz_field(), terrain_phase()
+    earth = terrain / 3 * flat_earth
+    for track in range(len(KZ)):
+        own = f"{master[:-2]}{int(master[-2:]) + track:02}"
+        base = folder / f"FL{own[-4:-2]}" / f"PS{own[-2:]}" / "TP01"
+        for pol, height in (("hh", 0), ("hv", HEIGHT)):
+            slc = (images(kz, sign=-1, height=height) * np.exp(-1j * terrain.astype(float) - 1j * earth)).astype("c8")
+            write_rat(base / f"RGI/RGI-SR/slc_{own}_P{pol}_tP01.rat", slc[0] if track == 0 else slc[0, :9], version)
+            if track:
+                start, end = base / "INF/INF-SR", f"{master}_{own}_P{pol}_tP01.rat"
+                write_rat(start / f"slc_coreg_{end}", slc[track], version)
+                write_rat(start / f"kz_{end}", kz[track], version)
+                write_rat(start / f"pha_dem_{end if flat_earth else end.replace(pol, '')}", terrain[track], version)
+                if flat_earth:
+                    write_rat(start / f"pha_fe_{end}", earth[track], version)
+        write_rat(base / f"RGI/RGI-SR/incidence_{own}_P_tP01.rat", np.full(SHAPE, np.pi / 6, "f4"), version)
+        (base / "RGI/RGI-RDP").mkdir()
+        (base / f"RGI/RGI-RDP/pp_{own}_Phv_tP01.xml").write_text(
+            '<stexml><object><parameter name="ps_az"><value>0.9</value></parameter>'
+            '<parameter name="ps_rg"><value>1.2</value></parameter></object></stexml>'
+        )
+
+
+def uavsar_position(lines, samples):
+    return -0.2 + 5.4e-6 * lines + 0 * samples, 11.6 + 2.2e-5 * samples + 0 * lines
+
+
+def write_uavsar(folder, rows=(29, 19), stack="03_BC"):
+    """A stack in segments of `rows` lines, whose HV layer is at HEIGHT and whose HH layer is at 0."""
+    folder.mkdir(exist_ok=True)
+    kz, width = kz_field(), SHAPE[1]
+    tracks = [f"lopenp_TM140_16008_{number + 2:03}_160225" for number in range(len(KZ))]
+    text = ["; UAVSAR stack annotation", "", f"Number of Segments (-) = {len(rows)}"]
+    text += [f"stackline{number + 1} (&) = {track}_L090HH_01 ; a track" for number, track in enumerate(tracks)]
+    text += ["1x1 SLC Azimuth Pixel Spacing (m) = 0.6", "1x1 SLC Range Pixel Spacing (m) = 1.66551366"]
+    text += ["Number of Range Looks in 2x8 SLC (-) = 2", "Number of Azimuth Looks in 2x8 SLC (-) = 8"]
+    for segment, (top, count) in enumerate(zip(np.cumsum((0, *rows)), rows, strict=False), 1):
+        llh = f"lopenp_TM140_{stack}_s{segment}_2x8.llh"
+        text += [f"slc_{segment}_1x1 Rows   (pixels) = {count}", f"slc_{segment}_1x1 Columns   (pixels) = {width}"]
+        text += [f"llh_{segment}_2x8 (&) = {llh} ; File Size 0 bytes"]
+        for name in ("llh", "lkv"):
+            text += [f"{name}_{segment}_2x8 Rows (pixels) = {count // 8}"]
+            text += [f"{name}_{segment}_2x8 Columns (pixels) = {width // 2}"]
+        position = uavsar_position(top + 3.5 + 8 * np.arange(count // 8)[:, None], 0.5 + 2 * np.arange(width // 2))
+        np.stack([*position, 0 * position[0] + 290], axis=-1).astype("<f4").tofile(folder / llh)
+        for number, track in enumerate(tracks):
+            cells = kz[number, top : top + count // 8 * 8].reshape(-1, 8, width // 2, 2).mean(axis=(1, 3))
+            cells.astype("<f4").tofile(folder / f"{track}_L090_{stack}_s{segment}_2x8.kz")
+            for pol, height in (("HH", 0), ("HV", HEIGHT)):
+                slc = images(kz, height=height)[number, top : top + count]
+                slc.astype("<c8").tofile(folder / f"{track}_L090{pol}_{stack}_s{segment}_1x1.slc")
+    for track in tracks:
+        for pol in ("HH", "HV"):
+            (folder / f"{track}_L090{pol}_{stack}.ann").write_text("\n".join([*text, f"Polarization (&) = {pol}\n"]))
+
+
+def write_matlab73(path, variables):
+    """HDF5 after a 512-byte header: axes reversed, complex values as compounds, and lists as cell arrays."""
+
+    def put(group, name, values):
+        values = np.atleast_2d(values).T
+        if values.dtype.kind == "c":
+            values = np.rec.fromarrays([values.real, values.imag], names="real,imag")
+        return group.create_dataset(name, data=values, compression="gzip")
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, values in variables.items():
+            if isinstance(values, list):
+                cells = [put(file.require_group("#refs#"), f"{name}{n}", cell).ref for n, cell in enumerate(values)]
+                file.create_dataset(name, data=np.array(cells)[:, None], dtype=h5py.ref_dtype)
+            else:
+                put(file, name, values)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file, Platform: GLNXA64".ljust(124) + b"\x00\x02IM")
