@@ -85,7 +85,7 @@ def test_dying_before_any_single_file_operation_loses_nothing(tmp_path, monkeypa
                 break
             except Killed:
                 pass
-        if (store / ".zmetadata").exists() and read_maps(store).attrs["complete"]:
+        if (store / ".zattrs").exists() and read_maps(store).attrs["complete"]:
             assert_identical_maps(read_maps(store), expected)
         tomomet.run(campaign)
         assert_identical_maps(read_maps(store), expected)
@@ -94,7 +94,7 @@ def test_dying_before_any_single_file_operation_loses_nothing(tmp_path, monkeypa
 
 @pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
 def test_a_live_run_holds_the_store_and_a_killed_one_frees_it(tmp_path):
-    write_stack(tmp_path / "stack.zarr", make_stack((1600, 72)), chunks=(400, 72))
+    write_stack(tmp_path / "stack.zarr", make_stack((480, 72)), chunks=(120, 72))
     campaign = write_campaign(tmp_path, compute={"workers": 1})
     done = tmp_path / "maps.zarr/run/done"
     with subprocess.Popen([sys.executable, "-m", "tomomet", "run", campaign]) as child:

@@ -4,7 +4,6 @@ import math
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -13,7 +12,6 @@ from tomomet._maps import MAPS, Flag
 from tomomet._numerics.estimate import Options, check_geometry
 from tomomet._numerics.looks import measure_oversampling
 from tomomet._pipeline.compute import Recipe
-from tomomet._pipeline.devices import pick_device
 from tomomet._pipeline.grid import Grid
 from tomomet._pipeline.source import Source
 from tomomet._pipeline.survey import Survey, survey_input
@@ -36,8 +34,7 @@ def study_stack(source: Source, settings: InputSettings, options: Options) -> tu
     name = source.stack.attrs.get("source", "The stack")
     if not len(kz):
         raise TomometError(f"{name}: kz is missing for some track wherever it was sampled. Leave that track out.")
-    with jax.default_device(pick_device("cpu")):
-        check_geometry(kz, options)
+    check_geometry(kz, options)
     return survey, _looks_per_sample(source, survey, settings)
 
 

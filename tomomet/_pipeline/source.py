@@ -1,6 +1,9 @@
 """Reading what one tile needs from a stack: its samples with their halo, and its geometry at the window centres."""
 
+import math
+import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +45,9 @@ class Source:
     """A stack in the canonical layout, about to be read for the given tiles. Threads can share one."""
 
     def __init__(self, stack: xr.Dataset, grid: Grid, tiles: Sequence[Pair]) -> None:
+        if stack.variables["kz"].ndim < 3:  # Small, and the same for a whole row or column of tiles.
+            with suppress(Exception):  # Then each tile tries its own part.
+                stack = stack.assign(kz=stack.variables["kz"].compute())
         self.stack, self.grid = stack, grid
         self._data = data_name(stack)
         self._centres = [np.union1d(*axis.centres()) for axis in grid]
@@ -49,7 +55,7 @@ class Source:
         pixels = [[axis.pixels_of(tile) for tile in range(axis.tiles)] for axis in grid]
         samples = [[axis.samples_of(part) for part in parts] for axis, parts in zip(grid, pixels, strict=True)]
         centres = [[self._centre_window(axis, part) for part in parts] for axis, parts in enumerate(pixels)]
-        self._readers = {}
+        self._readers, self._thread = {}, threading.local()
         for name in (self._data, "kz", *CARRIED):
             if name in stack and set(PIXELS) <= set(stack[name].dims):
                 wanted, windows = (every, samples) if name in (self._data, "mask") else (self._centres, centres)
@@ -58,28 +64,34 @@ class Source:
                 self._readers[name] = BlockReader(variable, wanted, windows, tiles, KEPT_BYTES)
 
     def read_tile(self, tile: Pair) -> Patch:
-        """Tiles at the edge are padded to the size of the others, so that the multilook is compiled once."""
+        """The patch is valid until this thread reads its next tile, into the same memory: fresh pages are slow.
+
+        Tiles at the edge are padded to the size of the others, so that the multilook is compiled once.
+        """
+        if not hasattr(self._thread, "memory"):
+            self._thread.memory = self._allocate(self.grid.tile)
         averaged = self._data == "slc" or self.grid.window != (1, 1)
         try:
-            return self.read(self.grid.pixels_of(tile), self.grid.tile if averaged else self.grid.shape_of(tile))
+            size = self.grid.tile if averaged else self.grid.shape_of(tile)
+            return self.read(self.grid.pixels_of(tile), size, self._thread.memory)
         finally:
             for reader in self._readers.values():
                 reader.release(tile)
 
-    def read(self, pixels: Sequence[slice], padded_to: Pair) -> Patch:
+    def read(self, pixels: Sequence[slice], padded_to: Pair, memory: NDArray[np.complex64] | None = None) -> Patch:
         rows, columns = (axis.samples_of(part) for axis, part in zip(self.grid, pixels, strict=True))
         height, width = rows.stop - rows.start, columns.stop - columns.start
-        data = self._read(self._data, (rows, columns), np.complex64, self._spans(padded_to))
-        if "polarization" not in self.stack[self._data].dims:
+        sizes = self._data_shape(padded_to)
+        data = (self._allocate(padded_to) if memory is None else memory)[: math.prod(sizes)].reshape(sizes)
+        self._readers[self._data].read((rows, columns), data)
+        if "polarization" not in self.stack.dims:
             data = data[None]
         image = np.moveaxis(data, (2, 3) if self._data == "slc" else (1, 2), (0, 1))
         image[height:], image[:, width:] = 0, 0
 
-        carried: dict[str, NDArray[Any]] = {}
-        if "latitude" in self.stack:
-            carried["latitude"] = self._at_centres("latitude", pixels)
-        if "longitude" in self.stack:
-            carried["longitude"] = self._at_centres("longitude", pixels)
+        carried: dict[str, NDArray[Any]] = {
+            name: self._at_centres(name, pixels) for name in ("latitude", "longitude") if name in self.stack
+        }
         shape = pixels[0].stop - pixels[0].start, pixels[1].stop - pixels[1].start
         if "mask" in self.stack:
             mask = np.abs(self._read("mask", (rows, columns), np.float32, (height, width))) > 0
@@ -91,12 +103,20 @@ class Source:
             self._mend_kz(kz, image, (rows, columns))
         return Patch(data, np.moveaxis(kz, 0, -1), carried, shape)
 
-    def _spans(self, shape: Pair) -> Pair:
-        return self.grid.azimuth.span(shape[0]), self.grid.range.span(shape[1])
+    def _data_shape(self, pixels: Pair) -> tuple[int, ...]:
+        return self._shape(self._data, [axis.span(size) for axis, size in zip(self.grid, pixels, strict=True)])
+
+    def _shape(self, name: str, plane: Sequence[int]) -> tuple[int, ...]:
+        return tuple((dict(self.stack.variables[name].sizes) | dict(zip(PIXELS, plane, strict=True))).values())
+
+    def _allocate(self, pixels: Pair) -> NDArray[np.complex64]:
+        """JAX on a CPU uses an array where it lies if it starts on a multiple of 64 bytes, and copies it otherwise."""
+        size = 8 * math.prod(self._data_shape(pixels))
+        memory = np.empty(size + 64, np.uint8)
+        return memory[-memory.ctypes.data % 64 :][:size].view(np.complex64)
 
     def _read(self, name: str, window: Sequence[slice], dtype: DTypeLike, shape: Sequence[int]) -> NDArray[Any]:
-        sizes = dict(self.stack.variables[name].sizes) | dict(zip(PIXELS, shape, strict=True))
-        out = _aligned_empty(tuple(sizes.values()), dtype)
+        out = np.empty(self._shape(name, shape), dtype)
         self._readers[name].read(window, out)
         return out
 
@@ -135,7 +155,7 @@ class Source:
         full = None
         for row, column in np.argwhere(~np.isfinite(kz).all(axis=0)):
             window = tuple(
-                axis.samples_of(slice(index, index + 1)) if dim in self.stack["kz"].dims else slice(None)
+                axis.samples_of(slice(index, index + 1)) if dim in self.stack.variables["kz"].dims else slice(None)
                 for axis, dim, index in zip(self.grid, PIXELS, (row, column), strict=True)
             )
             if not (np.abs(image[window]) > 0).any():
@@ -146,11 +166,3 @@ class Source:
             known = np.isfinite(values).all(axis=0)
             if known.any():
                 kz[:, row, column] = values[:, known].mean(axis=1)
-
-
-def _aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """JAX on a CPU uses an array where it lies if it starts on a multiple of 64 bytes, and copies it otherwise."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(shape)
