@@ -1,5 +1,6 @@
 """``tomomet run``."""
 
+import gc
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -54,6 +55,7 @@ def run(
 
 def show_run(campaign: Path, overwrite: bool = False) -> "RunSummary":
     """Run one campaign with a progress bar, and print its summary."""
+    gc.set_threshold(100_000)  # At the default of 700, collecting takes a fifth of the time that imports do.
     columns = TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[count]}")
     bar = Progress(
         *columns, TimeElapsedColumn(), TimeRemainingColumn(), console=err, transient=True, disable=not err.is_terminal

@@ -19,7 +19,7 @@ from tomomet._readers.layout import PIXELS
 
 Indices = NDArray[np.intp]
 
-SMALLEST_READ = 4 * 2**20
+SMALLEST_READ = 8 * 2**20
 """Smaller storage blocks are read several at a time, as each read costs about a millisecond."""
 
 

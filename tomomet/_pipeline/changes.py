@@ -13,6 +13,7 @@ from tomomet._pipeline.grid import Grid, Pair
 from tomomet._pipeline.scheduling import map_tiles
 from tomomet._pipeline.source import Source
 from tomomet._pipeline.survey import unreadable
+from tomomet._readers.layout import PIXELS
 from tomomet._settings.campaign import Campaign
 from tomomet._store.arrays import encode_json
 from tomomet._store.files import is_url, open_filesystem
@@ -69,10 +70,10 @@ def check_input(store: MapStore, stack: xr.Dataset, grid: Grid, threads: int) ->
 
 def layout_signature(stack: xr.Dataset) -> str:
     """A digest of what the maps take from a stack besides its pixels."""
-    keys = ("looks", "azimuth_spacing", "range_spacing", "crs", "transform")
+    keys = ("polarization", "looks", "azimuth_spacing", "range_spacing", "crs", "transform")
     layout = {
         "variables": {name: dict(stack[name].sizes) for name in sorted(map(str, stack.variables))},
-        "coordinates": [stack[dim].values for dim in ("azimuth", "range", "polarization") if dim in stack.dims],
+        "coordinates": [xxhash.xxh3_64_hexdigest(stack[dim].values.astype("<f8").tobytes()) for dim in PIXELS],
         "attrs": [stack.attrs.get(key) for key in keys],
     }
     return xxhash.xxh3_64_hexdigest(encode_json(layout))

@@ -61,8 +61,9 @@ def describe_maps(stack: xr.Dataset, recipe: Recipe) -> xr.Dataset:
     coords = {}
     for dim, axis in zip(PIXELS, grid, strict=True):
         before, after = (stack[dim].values[side] for side in axis.centres())
-        halfway = axis.window % 2 == 0 and before.dtype.kind in "iufmM"
-        coords[dim] = xr.Variable(dim, before + (after - before) / 2 if halfway else before, stack[dim].attrs)
+        coords[dim] = xr.Variable(
+            dim, before + (after - before) / 2 if axis.window % 2 == 0 else before, stack[dim].attrs
+        )
     if "polarization" in dims:
         coords["polarization"] = xr.Variable("polarization", stack["polarization"].values)
     return xr.Dataset(maps, coords, _describe_scene(stack.attrs, grid, recipe.looks_per_sample))

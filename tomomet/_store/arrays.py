@@ -35,9 +35,7 @@ def encode_small(variables: dict[str, xr.Variable]) -> tuple[dict[str, Any], dic
     documents: dict[str, Any] = {}
     chunks = {}
     for name, variable in variables.items():
-        if variable.dtype.kind in "mM":
-            variable = xr.conventions.encode_cf_variable(variable)
-        elif variable.dtype.kind in "OT":
+        if variable.dtype.kind in "OT":
             variable = xr.Variable(variable.dims, np.array(variable.values.tolist(), str), variable.attrs)
         documents |= describe_array(name, variable, tuple(max(size, 1) for size in variable.shape), None)
         if variable.size:
