@@ -1,0 +1,203 @@
+"""The figures that are not maps. Each is one panel, so that a page can arrange them for any screen."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from tomomet._exports.picture import IN_DECIBELS, MISSING
+from tomomet._maps import MAPS, Flag
+from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
+from tomomet._report.reference import Comparison
+from tomomet._report.sample import spread_out
+from tomomet._report.slices import Slice
+from tomomet._report.tracks import LOW_GAIN, PHASE_ERROR, TrackFit, to_coherence
+
+SMALL, SQUARE, WIDE = (3.9, 2.7), (5.6, 4.4), (10.5, 3.1)
+BLUE, RED, GREY = "#2b6a99", "#c8452d", "#8a949e"
+MOST_NAMES = 14
+LONGEST_NAME = 14
+
+
+def flag_shares(maps: xr.Dataset) -> dict[Flag, float]:
+    flags = maps["flags"].values
+    return {flag: np.count_nonzero(flags & flag.value) / flags.size for flag in Flag}
+
+
+def flag_name(flag: Flag) -> str:
+    return str(flag.name).lower().replace("_", " ")
+
+
+def histogram_figure(samples: dict[str, xr.Dataset], name: str) -> Figure:
+    """One outline for each polarisation. The outermost 0.5 % at either end do not stretch the axis."""
+    units = "dB" if name in IN_DECIBELS else MAPS[name].units
+    label = name.replace("_", " ").replace(" std", ", standard error")
+    figure, axes = _panel(SMALL, label.capitalize(), label if units == "1" else f"{label} ({units})", "% of pixels")
+    layers = {}
+    for polarization, maps in samples.items():
+        values = maps[name].values.astype(float)
+        values = 10 * np.log10(values[values > 0]) if name in IN_DECIBELS else values
+        if (values := values[np.isfinite(values)]).size:
+            layers[polarization] = values
+    if not layers:
+        return _say_empty(figure, axes)
+    pooled = np.concatenate(list(layers.values()))
+    low, high = np.percentile(pooled, [0.5, 99.5])
+    margin = max(0.1 * (high - low), 0.05 * abs(high) * (high == low), 1e-3)
+    edges = np.linspace(low - margin, high + margin, int(np.clip(2 * np.sqrt(pooled.size / len(layers)), 10, 70)))
+    for values in layers.values():
+        shares = 100 * np.histogram(values, edges)[0] / values.size
+        axes.stairs(shares, edges, **({"fill": True, "color": BLUE} if len(samples) == 1 else {"linewidth": 1.3}))
+    if len(samples) > 1:
+        for text in axes.legend(axes.patches, map(_shorten, layers), frameon=False, fontsize="small").get_texts():
+            text.set_parse_math(False)
+    return figure
+
+
+def kz_figure(survey: xr.Dataset) -> Figure:
+    figure, axes = _panel(SMALL, "kz of each track", "range (input samples)", "kz (rad/m)")
+    axes.plot(survey["swath"], survey["swath_kz"], color=BLUE, linewidth=1.2, marker=_marker(survey))
+    return figure
+
+
+def scale_figure(survey: xr.Dataset, name: str) -> Figure:
+    """The vertical resolution or the height of ambiguity across the swath."""
+    title, measure = {
+        "resolution": ("Vertical resolution", vertical_resolution),
+        "ambiguity": ("Height of ambiguity", height_of_ambiguity),
+    }[name]
+    figure, axes = _panel(SMALL, title, "range (input samples)", "m")
+    axes.plot(survey["swath"], measure(survey["swath_kz"].values), color=BLUE, marker=_marker(survey))
+    axes.set_ylim(0, 1.15 * axes.dataLim.y1 if axes.dataLim.y1 > 0 else 1)
+    return figure
+
+
+def coherence_figure(survey: xr.Dataset) -> Figure:
+    figure, axes = _panel(SQUARE, "Mean coherence between tracks", "track, in order of kz", "", constrained=True)
+    magnitude = np.abs(to_coherence(survey["covariance"].values))
+    magnitude = magnitude[np.isfinite(magnitude).all(axis=(1, 2))]
+    if not len(magnitude):
+        return _say_empty(figure, axes)
+    order = _kz_order(survey)
+    mean = magnitude.mean(axis=0)[np.ix_(order, order)]
+    figure.colorbar(axes.imshow(mean, vmin=0, vmax=1, cmap="viridis", interpolation="nearest"), ax=axes)
+    if len(order) <= 8:
+        for (row, column), value in np.ndenumerate(mean):
+            colour = "black" if value > 0.6 else "white"
+            axes.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, fontsize=8)
+    for axis in (axes.xaxis, axes.yaxis):
+        _name_tracks(axis, survey["track"].values[order])
+    return figure
+
+
+def tracks_figure(survey: xr.Dataset, fit: TrackFit) -> Figure:
+    figure = Figure(figsize=SQUARE, layout="constrained")
+    upper, lower = figure.subplots(2, sharex=True)
+    order = _kz_order(survey)
+    colours = [RED if track in fit.bad else BLUE for track in order]
+    limit = np.degrees(PHASE_ERROR)
+    upper.bar(range(len(order)), fit.gain[order], color=colours)
+    upper.axhline(LOW_GAIN, color=GREY, linestyle="--", linewidth=1)
+    upper.set(title="Each track against the others", ylabel="coherence\nover expected", ylim=(0, 1.3))
+    lower.bar(range(len(order)), np.degrees(fit.phase[order]), color=colours)
+    for level in (-limit, 0, limit):
+        lower.axhline(level, color=GREY, linestyle="--" if level else "-", linewidth=1)
+    lower.set(xlabel="track, in order of kz", ylabel="phase error\n(degrees)", xlim=(-0.6, len(order) - 0.4))
+    _name_tracks(lower.xaxis, survey["track"].values[order])
+    for axes in (upper, lower):
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def slice_figure(cut: Slice) -> Figure:
+    method = {"capon": "Capon", "beamforming": "Beamforming"}[cut.method]
+    title = f"{method} profiles at {cut.cut.fixed} line {cut.cut.line}"
+    figure, axes = _panel(WIDE, "", f"{cut.cut.along} (map pixels)", "height (m)", right=1.05)
+    axes.set_title(title, loc="left")
+    pixels, mean = cut.maps[cut.cut.along].values, cut.maps["mean_height"].values
+    with np.errstate(divide="ignore", invalid="ignore"):
+        decibels = 10 * np.log10(cut.profiles / cut.profiles.max(axis=-1, keepdims=True))
+    half = (pixels[1] - pixels[0]) / 2 if pixels.size > 1 else 0.5
+    half_height = (cut.heights[1] - cut.heights[0]) / 2
+    extent = (pixels[0] - half, pixels[-1] + half, cut.heights[0] - half_height, cut.heights[-1] + half_height)
+    colours = colormaps["viridis"].with_extremes(bad=MISSING)
+    image = axes.imshow(decibels.T, colours, aspect="auto", origin="lower", extent=extent, vmin=-12, vmax=0)
+    figure.colorbar(image, cax=axes.inset_axes((1.012, 0, 0.014, 1)), label="dB below the pixel's peak")
+    marker = "." if pixels.size < 40 else ""
+    if "spread" in cut.maps:
+        for sign, label in ((1, "\N{PLUS-MINUS SIGN} spread"), (-1, None)):
+            edge = mean + sign * cut.maps["spread"].values
+            axes.plot(pixels, edge, color="white", linewidth=0.8, marker=marker, label=label)
+    outline = [withStroke(linewidth=2.2, foreground="black", alpha=0.4)]
+    axes.plot(pixels, mean, color="#ff4d36", linewidth=1.3, marker=marker, label="mean height", path_effects=outline)
+    axes.set(xlim=extent[:2], ylim=extent[2:])
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    style = {"facecolor": "#3c4650", "labelcolor": "white", "edgecolor": "none", "framealpha": 1, "borderaxespad": 0.2}
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, fontsize="small", reverse=True, **style)
+    return figure
+
+
+def reference_figure(comparison: Comparison) -> Figure:
+    title = f"r = {comparison.correlation:.2f}, bias = {comparison.bias:+.2f} m, RMSE = {comparison.rmse:.2f} m"
+    figure, axes = _panel(SQUARE, title, "reference (m)", "mean scattering height (m)", constrained=True)
+    pairs = comparison.reference, comparison.height
+    ends = np.percentile(pairs, [0.1, 99.9], axis=1)
+    margin = max(0.05 * np.ptp(ends), 0.5)
+    limits = (ends.min() - margin, ends.max() + margin)
+    if comparison.height.size <= 2000:
+        axes.scatter(*pairs, s=8, color=BLUE, alpha=0.6, linewidths=0)
+    else:
+        *_, image = axes.hist2d(*pairs, bins=100, range=(limits, limits), norm=LogNorm(vmin=1), cmin=1)
+        figure.colorbar(image, ax=axes, label="pixels")
+    axes.axline((limits[0], limits[0]), slope=1, color=RED, linestyle="--", linewidth=1, label="equal heights")
+    axes.set(xlim=limits, ylim=limits, aspect="equal")
+    axes.legend(loc="upper left", frameon=False)
+    return figure
+
+
+def _panel(
+    size: tuple[float, float], title: str, xlabel: str, ylabel: str, right: float = 0.2, constrained: bool = False
+) -> tuple[Figure, Axes]:
+    """Fixed margins, where they will do, halve the time it takes to draw."""
+    figure = Figure(figsize=size, layout="constrained" if constrained else None)
+    if not constrained:
+        figure.subplots_adjust(0.8 / size[0], 0.52 / size[1], 1 - right / size[0], 1 - 0.36 / size[1])
+    axes = figure.add_subplot(title=title, xlabel=xlabel, ylabel=ylabel)
+    axes.spines[["top", "right"]].set_visible(False)
+    if size == SMALL:
+        axes.locator_params(nbins=5)
+    return figure, axes
+
+
+def _say_empty(figure: Figure, axes: Axes) -> Figure:
+    axes.text(0.5, 0.5, "no data", transform=axes.transAxes, ha="center", va="center", color=GREY)
+    axes.set(xticks=[], yticks=[])
+    return figure
+
+
+def _marker(survey: xr.Dataset) -> str:
+    return "o" if survey.sizes["swath"] < 3 else ""
+
+
+def _kz_order(survey: xr.Dataset) -> NDArray[np.intp]:
+    return np.argsort(survey["swath_kz"].mean("swath").values, kind="stable")
+
+
+def _name_tracks(axis: Axis, names: NDArray) -> None:
+    shown = spread_out(len(names), MOST_NAMES)
+    labels = [_shorten(str(name)) for name in names[shown]]
+    slanted = axis is axis.axes.xaxis and sum(map(len, labels)) > 32
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    axis.set_ticks(shown, labels, parse_math=False, usetex=False, fontsize="small", **slant)
+
+
+def _shorten(name: str) -> str:
+    return name if len(name) <= LONGEST_NAME else f"{name[:5]}\N{HORIZONTAL ELLIPSIS}{name[6 - LONGEST_NAME :]}"

@@ -1,0 +1,127 @@
+"""Maps as figures, for scenes of any shape and size.
+
+A long scene is cut into strips that are laid side by side, so that it keeps its true aspect and can still be seen.
+Of a scene too large to read, the strips are parts spread evenly along it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from tomomet._exports.picture import MOST_PIXELS, draw_map
+from tomomet._maps import Flag
+from tomomet._report.sample import CHUNK_COST, PLANE, chunk_shape
+
+WIDTH = 5.6
+DECODED = 1000 * CHUNK_COST
+"""The pixels decoded for one picture."""
+FOLD = 3.5
+"""A scene more times as long as it is wide is cut into strips."""
+
+
+class Strips(NamedTuple):
+    """The parts of the scene that a picture shows."""
+
+    along: str
+    starts: list[int]
+    length: int
+    across: slice
+    share: float
+    """Of the scene's pixels."""
+
+
+def plan_strips(maps: xr.Dataset, effort: float = 1) -> Strips:
+    spacing = _spacing(maps)
+    across, along = sorted(PLANE, key=lambda axis: maps.sizes[axis] * spacing[axis])
+    affordable = effort * DECODED * min(1, math.prod(chunk_shape(maps["flags"])) / CHUNK_COST)
+    size, width = maps.sizes[along], maps.sizes[across]
+    if size * width > affordable:
+        width = min(width, math.isqrt(int(affordable)))
+        total = min(size, int(affordable / width))
+    else:
+        total = size
+    slimness = total * spacing[along] / (width * spacing[across])
+    count = min(round(math.sqrt(slimness)), 12) if slimness > FOLD and width > 1 and total >= 100 else 1
+    length = math.ceil(total / count)
+    if total == size:
+        starts = list(range(0, size, length))
+    else:
+        starts = [max(0, int((index + 0.5) * size / count - length / 2)) for index in range(count)]
+    margin = (maps.sizes[across] - width) // 2
+    return Strips(along, starts, length, slice(margin, margin + width), total * width / (size * maps.sizes[across]))
+
+
+def map_figure(maps: xr.Dataset, name: str, strips: Strips) -> Figure:
+    whole = len(strips.starts) == 1 and strips.share == 1
+    shown, steps = (maps, {}) if whole else _join_strips(maps, name, strips)
+    rows, columns = (shown.sizes[axis] * spacing for axis, spacing in _spacing(shown).items())
+    tallness = 0.45 if 1 in (shown.sizes[axis] for axis in PLANE) else rows / columns
+    figure = Figure(figsize=(WIDTH, float(np.clip(1 + 3.9 * tallness, 2.9, 6.2))), layout="compressed")
+    draw_map(figure.add_subplot(), shown, name)
+    if not whole:
+        _label_strips(figure, strips, steps)
+    return figure
+
+
+def _spacing(maps: xr.Dataset) -> dict[str, float]:
+    known = all(f"{axis}_spacing" in maps.attrs for axis in PLANE)
+    return {axis: float(maps.attrs[f"{axis}_spacing"]) if known else 1.0 for axis in PLANE}
+
+
+def _join_strips(maps: xr.Dataset, name: str, strips: Strips) -> tuple[xr.Dataset, dict[str, int]]:
+    """One small map of the strips side by side, and the step at which each axis was read."""
+    across = next(axis for axis in PLANE if axis != strips.along)
+    width = strips.across.stop - strips.across.start
+    steps = {
+        strips.along: math.ceil(strips.length / MOST_PIXELS),
+        across: math.ceil(width / (MOST_PIXELS // len(strips.starts))),
+    }
+    parts = []
+    for start in strips.starts:
+        window = {
+            strips.along: slice(start, start + strips.length, steps[strips.along]),
+            across: slice(strips.across.start, strips.across.stop, steps[across]),
+        }
+        part = maps.variables[name].isel(window).load()
+        lacking = math.ceil(strips.length / steps[strips.along]) - part.sizes[strips.along]
+        parts.append(
+            part.pad({strips.along: (0, lacking)}, constant_values=Flag.NO_DATA if name == "flags" else np.nan)
+        )
+    joined = xr.Dataset({name: xr.Variable.concat(parts, across)})
+    if "polarization" in maps.coords:
+        joined.coords["polarization"] = maps["polarization"].item()
+    # Where the spacing is unknown, pixels are square and there must be no scale bar, which needs range_spacing.
+    joined.attrs = {f"{axis}_spacing": spacing * steps[axis] for axis, spacing in _spacing(maps).items()}
+    return joined, steps
+
+
+def _label_strips(figure: Figure, strips: Strips, steps: dict[str, int]) -> None:
+    axes = figure.axes[0]
+    across = next(axis for axis in PLANE if axis != strips.along)
+    rulers = {"azimuth": axes.yaxis, "range": axes.xaxis}
+    if not axes.images:  # a transect, drawn as a curve
+        rulers = {strips.along: axes.xaxis}
+
+    def count_pixels(axis: str, first: int, length: int) -> None:
+        ticks = np.array(MaxNLocator(5, integer=True).tick_values(first, first + length), int)
+        ticks = ticks[(ticks >= first) & (ticks < first + length)]
+        if axis in rulers:
+            rulers[axis].set_ticks((ticks - first) / steps[axis], [str(tick) for tick in ticks])
+
+    width = strips.across.stop - strips.across.start
+    if len(strips.starts) == 1:
+        count_pixels(strips.along, strips.starts[0], strips.length)
+        count_pixels(across, strips.across.start, width)
+        return
+    count_pixels(strips.along, 0, strips.length)
+    edges = np.arange(len(strips.starts) + 1) * math.ceil(width / steps[across]) - 0.5
+    turned = across == "range" and len(strips.starts) > 5
+    rulers[across].set_ticks((edges[1:] + edges[:-1]) / 2, map(str, strips.starts), rotation=90 * turned)
+    rulers[across].set_label_text(f"{strips.along} at the start of each strip")
+    rulers[strips.along].set_label_text(f"{strips.along} within a strip (map pixels)")
+    for edge in edges[1:-1]:
+        (axes.axvline if across == "range" else axes.axhline)(edge, color="white", linewidth=2.5)
