@@ -2,30 +2,18 @@
 
 import os
 import re
-import shutil
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-import rasterio
 import xarray as xr
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from tomomet._errors import TomometError, TomometWarning
-from tomomet._exports.cog import write_cog
-from tomomet._exports.grid import Grid, check_grid, choose_grid
-from tomomet._exports.placement import Geocoding, Placement
+from tomomet._errors import TomometWarning
+from tomomet._exports.grid import check_grid, choose_grid
 from tomomet._exports.projection import is_on_map_grid, parse_crs
 from tomomet._maps import MAPS
 from tomomet._version import __version__
 
 __all__ = ["check_grid", "geotiff_paths", "write_geotiffs"]
-
-SCRATCH = ".tomomet-partial-"
-CACHE_BYTES = 16 * 2**20
-"""GDAL would otherwise fill 5 % of the machine's memory with tiles."""
 
 
 def geotiff_paths(maps: xr.Dataset, folder: str | os.PathLike[str]) -> list[Path]:
@@ -63,40 +51,11 @@ def write_geotiffs(
             TomometWarning,
             stacklevel=2,
         )
-    try:
-        _write_all(maps, layers, folder, grid, tags)
-    except (OSError, RasterioError, CPLE_BaseError) as error:
-        raise TomometError(
-            f"Could not write the GeoTIFFs in {folder}: {error}. "
-            "Check that it is a folder you may write to and that the disk has room, then run again."
-        ) from error
+    # A run asks this module for file names before its first tile, and must not wait for GDAL and SciPy to load.
+    from tomomet._exports.writing import write_layers
+
+    write_layers(maps, layers, folder, grid, tags)
     return list(layers)
-
-
-def _write_all(
-    maps: xr.Dataset, layers: dict[Path, xr.DataArray], folder: Path, grid: Grid | None, tags: dict[str, str]
-) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    for left_by_a_killed_run in folder.glob(f"{SCRATCH}*"):
-        shutil.rmtree(left_by_a_killed_run)
-
-    with (
-        TemporaryDirectory(prefix=SCRATCH, dir=folder) as scratch,
-        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
-        rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES),
-        ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool,
-    ):
-        placement = Placement(maps) if grid is None else Geocoding(grid, Path(scratch), pool)
-
-        def write(path: Path) -> None:
-            layer = layers[path]
-            polarization = layer.coords.get("polarization", maps.attrs.get("polarization"))
-            label = {} if polarization is None else {"polarization": str(xr.DataArray(polarization).item())}
-            write_cog(layer, placement, Path(scratch, path.name), tags | label)
-            Path(f"{path}.aux.xml").unlink(missing_ok=True)  # where a GIS keeps the statistics of the earlier file
-            Path(scratch, path.name).replace(path)
-
-        list(pool.map(write, layers))
 
 
 def _layers(maps: xr.Dataset, folder: Path) -> dict[Path, xr.DataArray]:

@@ -58,7 +58,7 @@ def choose_grid(maps: xr.Dataset, crs: str | None, spacing: float | None) -> Gri
     if steps is None:
         return None
 
-    # The finer step loses no map pixel. Very oblong pixels get less, so that the files stay within 4 times the maps.
+    # The shorter step keeps the resolution. Very oblong pixels get less, so that files stay within 4 times the maps.
     default = float(f"{max(steps[0], math.sqrt(steps[0] * steps[1]) / 2):.2g}")
     grid = Grid(projection, spacing or default, steps)
     pixels = grid.repeats * maps.sizes["azimuth"] * maps.sizes["range"]

@@ -34,5 +34,5 @@ def true_covariance(cover: Cover, kz: NDArray[np.float64]) -> NDArray[np.complex
     lag = kz[:, :, None] - kz[:, None, :]
     floor = np.exp(-0.5 * (GROUND_SPREAD * lag) ** 2)
     canopy = np.exp(1j * CANOPY_CENTRE * height * lag - 0.5 * (CANOPY_SPREAD * height * lag) ** 2)
-    noise = np.eye(kz.shape[-1], dtype=complex) / SIGNAL_TO_NOISE
-    return power * (ground * floor + (1 - ground) * canopy + noise)
+    noise = np.eye(kz.shape[-1]) / SIGNAL_TO_NOISE
+    return np.asarray(power * (ground * floor + (1 - ground) * canopy + noise), complex)

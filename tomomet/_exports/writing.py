@@ -1,0 +1,61 @@
+"""Writes a set of GeoTIFFs in parallel, so that each appears only when whole."""
+
+import os
+import shutil
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import rasterio
+import xarray as xr
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+
+from tomomet._errors import TomometError
+from tomomet._exports.cog import write_cog
+from tomomet._exports.grid import Grid
+from tomomet._exports.placement import Geocoding, Placement
+
+SCRATCH = ".tomomet-partial-"
+CACHE_BYTES = 16 * 2**20
+"""GDAL would otherwise fill 5 % of the machine's memory with tiles."""
+
+
+def write_layers(
+    maps: xr.Dataset, layers: dict[Path, xr.DataArray], folder: Path, grid: Grid | None, tags: dict[str, str]
+) -> None:
+    """Write `layers` of `maps` to their paths in `folder`: geocoded to `grid`, or without one, as they are."""
+    try:
+        _write_all(maps, layers, folder, grid, tags)
+    except (OSError, RasterioError, CPLE_BaseError) as error:
+        raise TomometError(
+            f"Could not write the GeoTIFFs in {folder}: {error}. "
+            "Check that it is a folder you may write to and that the disk has room, then run again."
+        ) from error
+
+
+def _write_all(
+    maps: xr.Dataset, layers: dict[Path, xr.DataArray], folder: Path, grid: Grid | None, tags: dict[str, str]
+) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for left_by_a_killed_run in folder.glob(f"{SCRATCH}*"):
+        shutil.rmtree(left_by_a_killed_run)
+
+    with (
+        TemporaryDirectory(prefix=SCRATCH, dir=folder) as scratch,
+        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+        rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES),
+        ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool,
+    ):
+        placement = Placement(maps) if grid is None else Geocoding(grid, Path(scratch), pool)
+
+        def write(path: Path) -> None:
+            layer = layers[path]
+            polarization = layer.coords.get("polarization", maps.attrs.get("polarization"))
+            label = {} if polarization is None else {"polarization": str(xr.DataArray(polarization).item())}
+            write_cog(layer, placement, Path(scratch, path.name), tags | label)
+            Path(f"{path}.aux.xml").unlink(missing_ok=True)  # where a GIS keeps the statistics of the earlier file
+            Path(scratch, path.name).replace(path)
+
+        list(pool.map(write, layers))
