@@ -168,11 +168,10 @@ def test_zips_read_alike_from_threads_and_after_pickling(quad, tmp_path, compres
     assert get_gdal_config("GDAL_CACHEMAX") == cache
 
 
-def test_a_long_scene_passes_through_the_table_cache_in_blocks(quad, monkeypatch):
+def test_a_long_scene_passes_through_the_table_cache_in_blocks(quad, products, tmp_path, monkeypatch):
     whole = open_stack(quad, polarization="HV").load()
-    monkeypatch.setattr(biomass_tables, "BLOCK", 1)
-    monkeypatch.setattr(biomass_tables, "OVERLAP", 2)
-    stack = open_stack(quad, polarization="HV")
+    monkeypatch.setattr(biomass_tables, "BLOCK", 80)
+    stack = open_stack(tmp_path, polarization="HV")
     assert_array_equal(stack["slc"], whole["slc"])
     some = {"azimuth": [99, 0, 0, 50], "range": slice(1, None, 9)}
     assert_array_equal(stack["kz"].isel(some), whole["kz"].isel(some))

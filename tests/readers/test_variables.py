@@ -130,6 +130,14 @@ def test_complex_forms_of_netcdf4(tmp_path, form):
     assert_array_equal(open_stack(tmp_path / "s.nc")["slc"], SLC)
 
 
+def test_dates_and_spelled_out_names_label_tracks_and_polarizations(tmp_path):
+    dates = np.arange("2020-01-01", "2020-01-08", dtype="M8[D]")
+    dataset = native(slc=(("polarization", *IMAGE), [0 * SLC, SLC]))
+    dataset.assign_coords(track=dates, polarization=[b"HH", b"HV"]).to_netcdf(tmp_path / "s.nc", engine="h5netcdf")
+    stack = open_stack(tmp_path / "s.nc", polarization="HV", tracks=["01-07", "2020-01-02", 0])
+    assert_array_equal(stack["slc"], SLC[[6, 1, 0]])
+
+
 def test_a_cf_map_grid_is_kept(tmp_path):
     dataset = native(crs=((), 0, {"crs_wkt": "EPSG:32633"})).rename(azimuth="y", range="x")
     dataset["slc"].attrs["grid_mapping"] = "crs"

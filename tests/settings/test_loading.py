@@ -33,6 +33,7 @@ def load(folder, content):
         PLAIN.encode("utf-16-be"),
         PLAIN.replace("\n", "\r\n"),
         PLAIN.replace("\n", "\r"),
+        PLAIN.replace("input:", "input:\n  format:"),
         PLAIN.replace("\n", " \t\n"),
         PLAIN.replace("  ", "\xa0\xa0"),
         f"---\n{PLAIN}multilook:\n  # window: [3, 3]\n",

@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
 
@@ -23,12 +24,11 @@ from tomomet._readers.coarse import Nodes
 from tomomet._readers.folders import File, stamp
 from tomomet._readers.lazy import Index, lazy, positions, take
 
-BLOCK = 1_500_000
-"""Values cached together. A table is compressed in pieces of megabytes, too slow to inflate for each window.
-A standard frame's table fits in one block; a longer scene's passes through the cache block by block."""
+BLOCK = 1_400_000
+"""Values kept of each table. A table is compressed in pieces of megabytes, too slow to inflate for each window.
+That of a standard frame fits whole. For a longer scene, the rows kept move along with the reading."""
 
-OVERLAP = 128
-"""Rows that a block shares with the next, so that a window at the seam needs only one of them."""
+SAMPLED_ROWS = 128
 
 PHASES = ("waveNumbers", "flatteningPhaseScreen", "skpCalibrationPhaseScreen")
 OTHERS = ("latitude", "longitude", "incidenceAngle", "sigmaNought", "gammaNought")
@@ -60,13 +60,15 @@ class Tables:
 
     def has_values(self, name: str) -> bool:
         """A table can be there and yet hold nothing but fill."""
-        rows = range(0, self.grid[0].size, OVERLAP)
-        return name in self.variables and any(np.isfinite(self[name][row : row + OVERLAP].values).any() for row in rows)
+        rows = range(0, self.grid[0].size, SAMPLED_ROWS)
+        return name in self.variables and any(
+            np.isfinite(self[name][row : row + SAMPLED_ROWS].values).any() for row in rows
+        )
 
     def typical(self, name: str) -> float:
         """The median around the middle of the scene, or NaN."""
-        start = max(0, (self.grid[0].size - OVERLAP) // 2)
-        values = self[name][start : start + OVERLAP : 4, ::4].values if name in self.variables else np.empty(0)
+        start = max(0, (self.grid[0].size - SAMPLED_ROWS) // 2)
+        values = self[name][start : start + SAMPLED_ROWS : 4, ::4].values if name in self.variables else np.empty(0)
         return float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else np.nan
 
     def _nodes(self, places: NDArray[np.float64], size: int) -> Nodes:
@@ -80,26 +82,41 @@ class Tables:
         if dataset.shape != (self.grid[0].size, self.grid[1].size):
             raise TomometError(f"{self.file}: {name} does not have the size of its time axes. Download it again.")
         degrees = name in PHASES and str(hdf5.attributes(dataset).get("units")).lower().startswith("deg")
-        read = partial(_read, self.file, dataset.name, degrees, max(OVERLAP, BLOCK // dataset.shape[1]))
+        read = partial(_read, self.file, dataset.name, degrees, dataset.shape)
         return lazy(("row", "column"), dataset.shape, dataset.dtype, read)
 
 
-def _read(file: File, name: str, degrees: bool, height: int, rows: Index, columns: Index) -> NDArray[Any]:
+def _read(file: File, name: str, degrees: bool, shape: tuple[int, int], rows: Index, columns: Index) -> NDArray[Any]:
     wanted, parts = positions(rows), []
+    height = max(1, BLOCK // shape[1])
     while wanted.size:
-        top = int(wanted[0]) // height * height
         with _lock:
-            block = _block(file, name, top, top + height + OVERLAP, stamp(file.path))
+            kept = _kept(file, name, stamp(file.path))
+            if not kept.top <= wanted[0] < kept.top + len(kept.values):
+                # Some rows before the window stay, for threads that lag behind this one.
+                top = max(0, min(int(wanted[0]) - height // 4, shape[0] - height))
+                kept.top, kept.values = top, _load(file, name, slice(top, top + height))
+            top, block = kept.top, kept.values
         inside, wanted = np.split(wanted, [np.searchsorted(wanted, top + len(block))])
         parts.append(take(block, inside - top, columns))
     values = np.concatenate(parts)
     return np.radians(values) if degrees else values
 
 
-@lru_cache(maxsize=32)  # Eight passes need three tables each, and the scene three more: about 200 MB at most.
-def _block(file: File, name: str, top: int, bottom: int, _stamp: object) -> NDArray[Any]:
+@dataclass
+class _Rows:
+    top: int
+    values: NDArray[Any]
+
+
+@lru_cache(maxsize=32)  # Eight passes need three tables each, and the scene four more.
+def _kept(file: File, name: str, _stamp: object) -> _Rows:
+    return _Rows(0, np.empty(0))
+
+
+def _load(file: File, name: str, rows: slice) -> NDArray[Any]:
     with _opened(file) as lut:
-        values = lut[name][top:bottom]
+        values = lut[name][rows]
         fill = np.ravel(lut[name].attrs.get("_FillValue", lut.attrs.get("noDataValue", -9999)))[0]
     values[values == fill] = np.nan
     return values

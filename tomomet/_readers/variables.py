@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -199,9 +200,14 @@ def _coordinates(arrays: Arrays, known: dict[Hashable, str], sizes: dict[str, in
     coords = {}
     for dim, axis in [*known.items(), *([("track", "track")] if "track_i" in sizes else [])]:
         array = arrays.get(str(dim))
+        if array is not None and array.dtype == "S1" and array.ndim == 2:  # Classic netCDF spells text out.
+            array = xr.Variable(axis, [b"".join(letters).strip() for letters in array.values])
         if array is not None and array.shape == (sizes.get(axis, sizes.get("track_i")),):
             units = {key: value for key, value in array.attrs.items() if key in ("units", "long_name")}
             coords[axis] = xr.Variable(axis, array.values, units)
+            if axis == "track" and " since " in str(units.get("units")):
+                with suppress(ValueError, OverflowError, ImportError):
+                    coords[axis] = xr.coders.CFDatetimeCoder().decode(coords[axis]).compute()
     if "polarization" not in sizes and "polarization" in arrays and arrays["polarization"].ndim == 0:
         coords["polarization"] = xr.Variable((), arrays["polarization"].values)
     return coords

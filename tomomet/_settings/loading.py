@@ -43,9 +43,7 @@ def load_campaign(path: str | os.PathLike[str]) -> Campaign:
     content = parse_yaml(read_text(path, limit=MAX_BYTES), str(path))
     if not isinstance(content, dict):
         raise TomometError(f"{path}: has no input and output sections. `tomomet init` writes a campaign file.")
-    # A section whose keys are all commented out is null in YAML.
-    sections: dict[str, Any] = {name: {} if section is None else section for name, section in content.items()}
-    campaign = validate(Campaign, sections, str(path))
+    campaign = validate(Campaign, content, str(path))
     folder = path.absolute().parent.resolve()
     located = {}
     for name, keys in PATHS.items():
