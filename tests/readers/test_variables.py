@@ -12,9 +12,11 @@ import scipy.io
 import small_stacks as small
 import xarray as xr
 import zarr
+from affine import Affine
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from rasterio.crs import CRS
 from small_stacks import HEIGHT, KZ, height_of
 
 from tomomet import TomometError, TomometWarning, open_stack
@@ -228,6 +230,11 @@ def test_a_wrong_name_gets_the_right_one(tmp_path):
         open_stack(tmp_path / "s.nc", slc="SLC")
     with pytest.raises(TomometError, match=r"unknown key polarisation\. Did you mean polarization"):
         open_stack(tmp_path / "s.nc", polarisation="HV")
+
+
+def test_a_map_grid_may_be_given_as_rasterios_objects():
+    stack = conform(native().assign_attrs(crs=CRS.from_epsg(32633), transform=Affine(2, 0, 10, 0, -3, 100)), "")
+    assert (CRS.from_wkt(stack.attrs["crs"]).to_epsg(), stack.attrs["transform"]) == (32633, [2, 0, 10, 0, -3, 100])
 
 
 def test_dask_arrays_become_plain_windows_and_the_users_dataset_is_untouched():

@@ -99,6 +99,8 @@ def crop(stack: xr.Dataset, axis: str, start: int, stop: int) -> xr.Dataset:
 
 def _attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, Any]:
     given = {**dataset.attrs, **{key: value for key, value in dataset[name].attrs.items() if key == "looks"}}
+    if hasattr(given.get("crs"), "to_wkt"):
+        given["crs"] = given["crs"].to_wkt()
     attrs = {key: np.asarray(given[key]).tolist() for key in ATTRIBUTES if given.get(key) is not None}
     for key in ("looks", "azimuth_spacing", "range_spacing"):
         if key in attrs:
@@ -108,10 +110,10 @@ def _attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, Any]:
             if not 0 < number < np.inf:
                 raise TomometError(f"{source}: its attribute {key} is {attrs[key]!r}. Make it one positive number.")
             attrs[key] = number
-    if "crs" not in attrs or np.shape(attrs.get("transform", ())) not in ((6,), (9,)):
+    if "crs" not in attrs or np.size(attrs.get("transform", ())) not in (6, 9):
         attrs = {key: value for key, value in attrs.items() if key not in ("crs", "transform")}
     else:
-        attrs["transform"] = attrs["transform"][:6]
+        attrs["transform"] = np.ravel(attrs["transform"])[:6].tolist()
     if isinstance(attrs.get("notes"), str):
         attrs["notes"] = [attrs["notes"]]
     if name == "slc":
@@ -157,7 +159,7 @@ def _wavenumbers(kz: xr.Variable, data: xr.Variable, source: str) -> xr.Variable
         )
     _check_pixels(kz, "kz", data, source)
     result = arranged(kz, [dim for dim in AXES["slc"] if dim in kz.dims], kz.dtype if kz.dtype == "f4" else np.float64)
-    result.encoding = {"checked": kz.encoding.get("checked")}
+    result.encoding = {key: value for key, value in kz.encoding.items() if key in ("checked", "preferred_chunks")}
     return result
 
 
