@@ -63,33 +63,26 @@ def finish(campaign: Path, expected: dict[str, bytes]) -> None:
     assert results(campaign) == expected, "the results differ"
 
 
-def kills(campaign: Path, expected: dict[str, bytes], count: int, seconds: float, rng: random.Random) -> str:
-    """Most kills come after a tile has been written. The others come as the store is made or opened."""
-    out, moments, rounds = campaign.parent / "out", [], 1
+def kills(campaign: Path, expected: dict[str, bytes], count: int, rng: random.Random) -> str:
+    """Each kill comes a random time after the store appears, a few more tiles are done, or the export starts."""
+    out, moments = campaign.parent / "out", []
+    exporting = (out / "geotiff").exists
     while len(moments) < count:
         before = tiles_done(campaign)
+        goal = before + rng.randint(1, 20) if out.exists() else 0
         child = start(campaign)
-        if not out.exists():
-            wait_until(out.exists, child)
-            time.sleep(rng.uniform(0, 0.05))
-        elif rng.random() < 0.2:
-            time.sleep(rng.uniform(0, seconds / 2))
-        else:
-            exporting = (out / "geotiff").exists
-            wait_until(lambda: tiles_done(campaign) > before or exporting(), child)  # noqa: B023
-            time.sleep(rng.uniform(0, seconds / 15))
+        wait_until(lambda: out.exists() and (tiles_done(campaign) >= goal or exporting()), child)  # noqa: B023
+        time.sleep(rng.uniform(0, 0.5 if exporting() else 0.03))
         child.kill()
         errors = child.communicate()[1]
         assert child.returncode in (0, -signal.SIGKILL), errors
         assert tiles_done(campaign) >= before, "finished tiles were lost"
         if child.returncode:
-            moments.append(tiles_done(campaign))
-        if (out / "geotiff/flags.tif").exists() and len(moments) < count:
+            moments.append("export" if exporting() else tiles_done(campaign))
+        if exporting() or len(moments) == count:
             finish(campaign, expected)
             shutil.rmtree(out)
-            rounds += 1
-    finish(campaign, expected)
-    return f"over {rounds} runs, with these many tiles done: {moments}"
+    return f"with these tiles done: {', '.join(map(str, moments))}"
 
 
 def interrupt(campaign: Path, expected: dict[str, bytes]) -> str:
@@ -154,21 +147,18 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # In a background job, runs would inherit an ignored one.
     with TemporaryDirectory() as scratch:
         root = Path(scratch)
         stack = write_scene(root / "stack.zarr", shape=(4000, 600), oversampling=1.5)
         unbroken = write_campaign(root / "unbroken", stack)
         subprocess.run([*RUN, unbroken], check=True, capture_output=True)
         expected = results(unbroken)
-        started = time.perf_counter()
-        subprocess.run([*RUN, unbroken, "--overwrite"], check=True, capture_output=True)
-        seconds = time.perf_counter() - started
-        assert results(unbroken) == expected, "two unbroken runs differ"
         size = sum(path.stat().st_size + 2048 for path in (root / "unbroken/out").rglob("*"))
 
         rng = random.Random(options.seed)
         trials = {
-            f"{options.kills} kills": lambda f: kills(write_campaign(f, stack), expected, options.kills, seconds, rng),
+            f"{options.kills} kills": lambda f: kills(write_campaign(f, stack), expected, options.kills, rng),
             "Ctrl-C": lambda folder: interrupt(write_campaign(folder, stack), expected),
             "full disk": lambda folder: full_disk(write_campaign(folder, stack), expected, size),
             "lost worker": lambda folder: lost_worker(folder, stack, expected),

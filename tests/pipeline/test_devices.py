@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from campaigns import assert_identical_maps, read_maps, write_campaign
+from campaigns import TILE, WINDOW, assert_identical_maps, make_stack, read_maps, write_campaign
 from distributed import Client, LocalCluster
 
 import tomomet
@@ -56,7 +56,7 @@ def test_out_of_memory_is_retried_with_smaller_batches_and_strips(campaign, unbr
     monkeypatch.setattr(compute, "estimate_maps", estimate_maps)
     monkeypatch.setattr(compute, "multilook", multilook)
     maps = read_maps(tomomet.run(write_campaign(campaign.parent, compute={"workers": 1})).path)
-    assert batches[0] == 2 * batches[1] == 4 * batches[2]
+    assert batches == [batches[0], batches[0] // 2] + [batches[0] // 4] * 9
     np.testing.assert_allclose(maps.mean_height, unbroken.mean_height, atol=0.01)
 
 
@@ -85,5 +85,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_maps(campaign, unbroken):
 
         with Client(cluster):
             summary = tomomet.run(write_campaign(campaign.parent), overwrite=True)
+            persisted = make_stack().chunk(azimuth=30).persist()
+            assert_identical_maps(tomomet.process(persisted, window=WINDOW, tile=TILE).compute(), unbroken)
         assert summary.device == "CPU on a dask cluster"
         assert_identical_maps(read_maps(summary.path), unbroken)

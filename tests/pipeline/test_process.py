@@ -93,10 +93,18 @@ def test_the_mask_and_gaps_take_samples_out():
     np.testing.assert_array_equal(maps["mask"][0, :4], [0, 0, 1, 1])
 
 
+def test_looks_are_measured_even_if_the_mask_hides_every_place_surveyed():
+    stack = make_stack()
+    stack["slc"] = stack.slc + stack.slc.roll(range=1)  # Neighbours now have a correlation of 1/2.
+    stack["mask"] = PLANE, np.indices((90, 72))[0] < 8
+    assert tomomet.process(stack, window=WINDOW).attrs["looks"] == pytest.approx(40 / (1 + 2 * 0.8 / 4), rel=0.03)
+
+
 def test_positions_are_those_of_window_centres_also_across_the_date_line():
     rows, columns = np.indices((90, 72))
     latitude, east = 0.01 * rows + 0.002 * columns, 179.7 + 0.007 * rows + 0.001 * columns
-    maps = process(make_stack().assign(latitude=(PLANE, latitude), longitude=(PLANE, (east + 180) % 360 - 180)))
+    stack = make_stack().assign_coords(latitude=(PLANE, latitude), longitude=(PLANE, (east + 180) % 360 - 180))
+    maps = process(stack.chunk(range=50))
     np.testing.assert_allclose(maps.latitude, window_means(latitude), atol=1e-9)
     np.testing.assert_allclose(maps.longitude % 360, window_means(east), atol=1e-9)
 

@@ -82,6 +82,10 @@ def show_run(campaign: Path, overwrite: bool = False) -> "RunSummary":
     except KeyboardInterrupt:
         err.print("Stopped. Finished tiles are kept: run the same command again, without --overwrite, to continue.")
         raise SystemExit(130) from None
+    except TomometError as error:
+        if overwrite and logged and logged[0] in ("Tiles", "Exporting"):
+            raise TomometError(f"{error} Leave out --overwrite to keep the finished tiles.") from error
+        raise
     _print_summary(summary)
     return summary
 

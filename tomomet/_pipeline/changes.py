@@ -1,6 +1,7 @@
 """Noticing that the settings or the input differ from those a store was started with."""
 
 import os
+import stat
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -92,12 +93,12 @@ def files_signature(stack: xr.Dataset) -> str:
 
 
 def _local_entries(path: str) -> Iterator[tuple[Any, ...]]:
-    if os.path.isdir(path):
+    status = os.stat(path)
+    if stat.S_ISDIR(status.st_mode):
         for name in sorted(os.listdir(path)):
             with suppress(OSError):
                 yield from _local_entries(os.path.join(path, name))
     else:
-        status = os.stat(path)
         yield path, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 

@@ -32,15 +32,21 @@ class Cluster:
             if version != __version__:
                 has = f"tomomet {version}" if version else "no tomomet"
                 raise TomometError(f"The dask workers have {has}. Install tomomet {__version__} in their environment.")
-            self.device = f"{client.submit(describe_device, device, pure=False).result()} on a dask cluster"
+            try:
+                self.device = f"{client.submit(describe_device, device, pure=False).result()} on a dask cluster"
+            except RuntimeError as error:  # The scheduler loads each task before it hands it on.
+                raise TomometError(
+                    f"The dask cluster cannot run tomomet ({str(error).strip().splitlines()[0]}). "
+                    "Install it in the environment of the scheduler too."
+                ) from error
 
     def run(self, job: Job, source: Source, tiles: Sequence[Pair], report: Callable[[Outcome], None]) -> None:
         client = self._client
         with self._explained():
             size = min(TILES_PER_TASK, math.ceil(len(tiles) / (4 * max(1, sum(client.nthreads().values())))))
             batches = (tiles[start : start + size] for start in range(0, len(tiles), size))
-            # Unlike scattered data, the result of a task is made again if its worker dies. And as bytes, the job
-            # needs no tomomet on the scheduler.
+            # Unlike scattered data, the result of a task is made again if its worker dies. As bytes, the job is
+            # not taken apart by dask.
             shared = client.submit(pickle.loads, pickle.dumps(job), pure=False)
             running: dict[Future, Sequence[Pair]] = {}
             finished = as_completed(loop=client.loop)

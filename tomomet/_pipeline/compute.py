@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
@@ -29,6 +29,8 @@ class Recipe:
     options: Options
     looks_per_sample: float | None
     device: str
+    batches: dict[str, int] = field(default_factory=dict, compare=False)
+    """The batch that last fitted on each device, since a GPU takes seconds to report that one does not."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -38,15 +40,15 @@ class Recipe:
 def compute_maps(patch: Patch, recipe: Recipe) -> dict[str, NDArray[Any]]:
     """The maps of a patch. Those estimated have a leading polarization axis only if there are several."""
     device = pick_device(recipe.device)
-    batch = default_batch(patch.kz.shape[-1], recipe.options, device.platform)
     kz = patch.kz[0, 0] if patch.kz.shape[:2] == (1, 1) else patch.kz
     layers = []
     with jax.default_device(device):
         for polarization in range(len(patch.data)):
             covariance, count = covariances(patch, polarization, recipe.grid)
             looks = None if recipe.looks_per_sample is None else count_looks(count, recipe.looks_per_sample)
-            estimate = partial(estimate_maps, covariance, kz, looks, recipe.options)
-            maps = _halving(lambda size: estimate(batch=size), batch)  # noqa: B023
+            estimate = partial(_estimate, (covariance, kz, looks, recipe.options))
+            batch = recipe.batches.get(str(device)) or default_batch(kz.shape[-1], recipe.options, device.platform)
+            maps, recipe.batches[str(device)] = _halving(estimate, batch)
             layers.append(_blank_sparse(maps, count, recipe.grid))
     if len(layers) == 1:
         return layers[0] | patch.carried
@@ -67,7 +69,7 @@ def covariances(patch: Patch, polarization: int, grid: Grid) -> Covariances:
         covariance, count = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         return covariance[:rows, :columns], count[:rows, :columns]
 
-    return _halving(in_strips, padded_rows)
+    return _halving(in_strips, padded_rows)[0]
 
 
 def count_looks(count: NDArray[np.int32], looks_per_sample: float) -> NDArray[np.float32]:
@@ -78,6 +80,10 @@ def has_enough_samples(count: NDArray[np.int32], grid: Grid) -> NDArray[np.bool_
     return 2 * count >= math.prod(grid.window)
 
 
+def _estimate(arguments: tuple[Any, Any, Any, Options], batch: int) -> dict[str, NDArray[Any]]:
+    return estimate_maps(*arguments, batch=batch)
+
+
 def _blank_sparse(maps: dict[str, NDArray[Any]], count: NDArray[np.int32], grid: Grid) -> dict[str, NDArray[Any]]:
     sparse = (count > 0) & ~has_enough_samples(count, grid)
     if not sparse.any():
@@ -86,11 +92,11 @@ def _blank_sparse(maps: dict[str, NDArray[Any]], count: NDArray[np.int32], grid:
     return {name: np.where(sparse, blank[name], values) for name, values in maps.items()}
 
 
-def _halving(attempt: Callable[[int], T], size: int) -> T:
-    """Call with half the size each time the device runs out of memory."""
+def _halving(attempt: Callable[[int], T], size: int) -> tuple[T, int]:
+    """Call with half the size each time the device runs out of memory. Also gives the size that worked."""
     while True:
         try:
-            return attempt(size)
+            return attempt(size), size
         except (MemoryError, jax.errors.JaxRuntimeError) as error:
             if not is_out_of_memory(error):
                 raise

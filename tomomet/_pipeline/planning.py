@@ -29,6 +29,8 @@ CARRIED_ATTRS = {
 def study_stack(source: Source, settings: InputSettings, options: Options) -> tuple[Survey, float | None]:
     """Survey the input and refuse a geometry unfit for the options. Also gives the looks that one sample adds."""
     survey = survey_input(source)
+    if not survey.patches and "mask" in source.stack:  # A few small plots in a large scene are easily missed.
+        survey = survey_input(Source(source.stack.drop_vars("mask"), source.grid, []))
     kz = np.concatenate([survey.swath_kz.values, survey.kz])
     kz = kz[np.isfinite(kz).all(axis=1)]
     name = source.stack.attrs.get("source", "The stack")

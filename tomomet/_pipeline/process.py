@@ -3,6 +3,7 @@
 import json
 import uuid
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -20,7 +21,8 @@ from tomomet._pipeline.memory import default_tile
 from tomomet._pipeline.planning import describe_maps, study_stack
 from tomomet._pipeline.scheduling import has_client
 from tomomet._pipeline.source import Source
-from tomomet._readers.layout import PIXELS, conform, data_name
+from tomomet._readers.layout import LAYERS, PIXELS, arrange, conform, data_name
+from tomomet._readers.lazy import Index, lazy, take
 from tomomet._settings.estimator import EstimatorSettings
 from tomomet._settings.input import InputSettings
 from tomomet._settings.loading import validate
@@ -72,7 +74,7 @@ def process(
         The maps that ``tomomet run`` stores. ``attrs["settings"]`` is JSON text, so that netCDF can hold it.
     """
     source = str(getattr(stack, "attrs", {}).get("source", "The stack"))
-    given = validate(InputSettings, {"path": source, "looks": looks, "oversampling": oversampling}, "process")
+    stated = validate(InputSettings, {"path": source, "looks": looks, "oversampling": oversampling}, "process")
     multilook = validate(
         MultilookSettings, {"window": window, "window_metres": window_metres, "stride": stride}, "process"
     )
@@ -83,61 +85,79 @@ def process(
     if not has_client():
         pick_device(compute.device)
 
-    original, stack = stack, conform(stack, source)
+    given, chunked = _split(stack)
+    stack = conform(given, source)
     grid = make_grid(stack, multilook)
     grid = grid.with_tile(compute.tile or default_tile(stack, grid))
-    recipe = Recipe(grid, options, study_stack(Source(stack, grid, []), given, options)[1], compute.device)
+    recipe = Recipe(grid, options, study_stack(Source(stack, grid, []), stated, options)[1], compute.device)
     maps = describe_maps(stack, recipe)
     maps.attrs["settings"] = json.dumps(
         {
-            "input": {"looks": given.looks, "oversampling": given.oversampling},
+            "input": {"looks": stated.looks, "oversampling": stated.oversampling},
             "multilook": {"window": grid.window, "stride": grid.stride},
             "estimator": estimator.model_dump(),
             "compute": {"device": compute.device, "tile": grid.tile},
         }
     )
-    tiles = _tiles(stack, original.variables[data_name(stack)], recipe)
+    tiles = _tiles(given, chunked, recipe)
     return maps.copy(data={name: _pick(tiles, str(name), blank.variable) for name, blank in maps.data_vars.items()})
 
 
-def _tiles(stack: xr.Dataset, images: xr.Variable, recipe: Recipe) -> da.Array:
+def _split(stack: xr.Dataset) -> tuple[xr.Dataset, dict[Hashable, xr.Variable]]:
+    """The stack with its dask-backed variables lazily indexed instead, and those variables."""
+    if not isinstance(stack, xr.Dataset):
+        return stack, {}  # conform says what is wrong with it.
+    chunked = {name: variable for name, variable in stack.variables.items() if variable.chunks}
+    stack = stack.copy()
+    for name, variable in chunked.items():
+        stack[name] = lazy(variable.dims, variable.shape, variable.dtype, partial(_compute_window, variable.data))
+        stack[name].attrs = variable.attrs
+    return stack, chunked
+
+
+def _compute_window(array: da.Array, *window: Index) -> NDArray[Any]:
+    return np.asarray(take(array, *window))  # type: ignore[arg-type]
+
+
+def _tiles(given: xr.Dataset, chunked: dict[Hashable, xr.Variable], recipe: Recipe) -> da.Array:
     """An array whose blocks are dictionaries, each with all the maps of one tile.
 
-    Images that the user gave as a dask array stay part of the graph. Any others are read by the tile itself.
+    What the user gave as dask arrays stays part of the graph. The rest is read by the tile itself.
     """
-    grid, name, data = recipe.grid, f"tomomet-{uuid.uuid4().hex}", data_name(stack)
-    dims = stack[data].dims
-    chunked: list[Any] = [_by_tile(images, dims, grid)] if images.chunks else []
-    shared = DataNode(f"stack-{name}", (stack.drop_vars(data) if chunked else stack, data, dims, recipe))
+    grid, name = recipe.grid, f"tomomet-{uuid.uuid4().hex}"
+    dims = {key: variable.dims for key, variable in chunked.items() if key in (data_name(given), "kz", *LAYERS)}
+    arrays: list[Any] = [_by_tile(chunked[key], grid) for key in dims]
+    shared = DataNode(f"stack-{name}", (given.drop_vars(chunked), dims, recipe))
     graph: dict[Any, Any] = {shared.key: shared}
     for tile in grid.tiles():
-        place = dict(zip(PIXELS, tile, strict=True))
-        own = [TaskRef((array.name, *(place.get(str(dim), 0) for dim in dims))) for array in chunked]
-        graph[name, *tile] = Task((name, *tile), _make_tile, shared.ref(), tile, *own)
-    layers = HighLevelGraph.from_collections(name, graph, chunked)
+        place: dict[Hashable, int] = dict(zip(PIXELS, tile, strict=True))
+        blocks = ([place.get(dim, 0) for dim in names] for names in dims.values())
+        parts = (TaskRef((array.name, *block)) for array, block in zip(arrays, blocks, strict=True))
+        graph[name, *tile] = Task((name, *tile), _make_tile, shared.ref(), tile, *parts)
+    layers = HighLevelGraph.from_collections(name, graph, arrays)
     return da.Array(layers, name, da.core.normalize_chunks(grid.tile, grid.shape), dtype=object)
 
 
-def _by_tile(images: xr.Variable, dims: tuple[Hashable, ...], grid: Grid) -> da.Array:
-    """Dask-backed images with the canonical axes, and one chunk for each tile, halo included."""
-    array = images.squeeze([dim for dim in images.dims if dim not in dims]).set_dims(dims).data
+def _by_tile(variable: xr.Variable, grid: Grid) -> da.Array:
+    """A dask-backed variable with one chunk for each tile, halo included."""
+    array = variable.data
     for dim, axis in zip(PIXELS, grid, strict=True):
-        number = dims.index(dim)
-        windows = (axis.samples_of(axis.pixels_of(tile)) for tile in range(axis.tiles))
-        parts = [array[(slice(None),) * number + (window,)] for window in windows]
-        array = da.concatenate(parts, number).rechunk({number: tuple(part.shape[number] for part in parts)})
-    return array.rechunk({number: -1 for number, dim in enumerate(dims) if dim not in PIXELS})
+        if dim in variable.dims:
+            number = variable.dims.index(dim)
+            windows = (axis.samples_of(axis.pixels_of(tile)) for tile in range(axis.tiles))
+            parts = [array[(slice(None),) * number + (window,)] for window in windows]
+            array = da.concatenate(parts, number).rechunk({number: tuple(part.shape[number] for part in parts)})
+    return array.rechunk({number: -1 for number, dim in enumerate(variable.dims) if dim not in PIXELS})
 
 
 def _make_tile(
-    shared: tuple[xr.Dataset, str, tuple[Hashable, ...], Recipe], tile: Pair, images: NDArray[Any] | None = None
+    shared: tuple[xr.Dataset, dict[Hashable, tuple[Hashable, ...]], Recipe], tile: Pair, *parts: NDArray[Any]
 ) -> dict[str, NDArray[Any]]:
-    stack, data, dims, recipe = shared
+    rest, dims, recipe = shared
     grid = recipe.grid
     window = {dim: axis.samples_of(part) for dim, axis, part in zip(PIXELS, grid, grid.pixels_of(tile), strict=True)}
-    stack = stack.isel(window).drop_encoding()
-    if images is not None:
-        stack[data] = dims, images
+    own = {key: (dims[key], part) for key, part in zip(dims, parts, strict=True)}
+    stack = arrange(rest.isel(window, missing_dims="ignore").assign(own), "The stack").drop_encoding()
     alone = Grid(*(axis._replace(pixels=size) for axis, size in zip(grid, grid.shape_of(tile), strict=True)))
     return compute_maps(Source(stack, alone, [(0, 0)]).read_tile((0, 0)), recipe)
 

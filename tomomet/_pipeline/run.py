@@ -160,6 +160,8 @@ class _Run:
         check_settings(store, self.campaign)
         grid = self.grid.with_tile(store.writer.tile)
         if store.record["files"] != self.signature or store.record["layout"] != layout_signature(self.stack):
+            if not store.done():  # Nothing is lost, and the looks are measured again.
+                return self._create(None)
             self.progress("Comparing the input", 0, 0)
             check_input(store, self.stack, grid, self._threads(grid))
             store.update_attrs(settings=self._settings(grid))
