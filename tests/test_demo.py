@@ -67,10 +67,12 @@ def test_the_geotiff_holds_the_true_heights_at_their_places(first):
 def test_the_example_in_the_manual_runs(first, monkeypatch, capsys):
     page = (Path(__file__).parents[1] / "docs" / "maps.md").read_text(encoding="utf-8")
     monkeypatch.chdir(first[0])
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
-    assert float(capsys.readouterr().out) == pytest.approx(
-        xr.open_zarr("stack.zarr")["true_mean_height"].mean().values, abs=1
-    )
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    kept = names["height"].notnull().values
+    truth = _demo.window_truth(xr.open_zarr("stack.zarr"), _demo.WINDOW, _demo.WINDOW)["mean_height"]
+    assert float(capsys.readouterr().out) == pytest.approx(np.nanmean(truth[kept]), abs=0.3)
+    assert kept[truth == 0].mean() > 0.9  # clearings stay in
 
 
 def test_a_second_run_reuses_the_scene_and_keeps_edits_and_other_files(first):
