@@ -200,4 +200,4 @@ def _name_tracks(axis: Axis, names: NDArray) -> None:
 
 
 def _shorten(name: str) -> str:
-    return name if len(name) <= LONGEST_NAME else f"{name[:5]}\N{HORIZONTAL ELLIPSIS}{name[6 - LONGEST_NAME :]}"
+    return name if len(name) <= LONGEST_NAME else f"{name[:8]}\N{HORIZONTAL ELLIPSIS}{name[9 - LONGEST_NAME :]}"

@@ -23,7 +23,7 @@ from tomomet._maps import FLAGS, MAPS
 from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._report import charts
 from tomomet._report.diagnosis import diagnose, survey_tracks
-from tomomet._report.pictures import map_figure, plan_strips
+from tomomet._report.pictures import is_transect, map_figure, plan_strips
 from tomomet._report.reference import check_reference, compare
 from tomomet._report.sample import PLANE, read_sample, split_polarizations
 from tomomet._report.slices import InputUnavailable, choose_cuts, read_slices
@@ -33,12 +33,13 @@ from tomomet._version import __version__
 
 MARK = '<meta name="generator" content="tomomet report">'
 """Near the top of every report. Only a file that has it is ever replaced."""
-PICTURED = ("mean_height", "mean_height_std", "spread", "spread_std", "power", "power_std", "misfit", "flags")
-ON_REQUEST = ("skewness", "kurtosis")
+PICTURED = ("mean_height", "mean_height_std", "spread", "spread_std", "power", "power_std")
+PICTURED_ONCE = ("misfit", "flags", "skewness", "kurtosis")
+"""For the first polarisation only."""
 COUNTED = ("mean_height", "spread", "power", "mean_height_std", "spread_std", "misfit")
 MOST_POLARIZATIONS = 4
-PICTURE_BYTES = 100_000
-"""With the most maps, slices and polarisations there are 67 pictures, which then make 9 MB of text."""
+PICTURE_BYTES = 125_000
+"""With the most maps, slices and polarisations there are 55 pictures, which then make 9.2 MB of text."""
 DPI = 140
 
 
@@ -126,8 +127,12 @@ def _gather(
     samples = {key: read_sample(layer, [*COUNTED, "looks", "flags"], effort) for key, layer in layers.items()}
     sampled = {key: sample.maps for key, sample in samples.items()}
     fit = survey_tracks(survey)
-    names = [name for name in (*PICTURED, *ON_REQUEST) if name in maps]
-    strips = plan_strips(first, min(1, 4 * effort / len(names)))
+    drawn = set(maps) - ({"flags"} if is_transect(maps) else set())  # As a curve, the sum of their bits says nothing.
+    names = {
+        key: [name for name in PICTURED + (PICTURED_ONCE if layer is first else ()) if name in drawn]
+        for key, layer in layers.items()
+    }
+    strips = plan_strips(first, 3 / max(sum(map(len, names.values())), 3))
     shares = {key: charts.flag_shares(layer) for key, layer in sampled.items()}
     return {
         "attrs": maps.attrs,
@@ -136,9 +141,10 @@ def _gather(
         "polarizations": list(layers),
         "left_out": list(every)[MOST_POLARIZATIONS:],
         "strips": strips,
+        "transect": is_transect(maps),
         "has_errors": "mean_height_std" in maps,
         "maps": {
-            key: [_embed(map_figure(layer, name, strips), f"Map: {MAPS[name].long_name}") for name in names]
+            key: [_embed(map_figure(layer, name, strips), f"Map: {MAPS[name].long_name}") for name in names[key]]
             for key, layer in layers.items()
         },
         "sample": next(iter(samples.values())),

@@ -12,11 +12,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tomomet._exports.picture import MOST_PIXELS, draw_map
+from tomomet._exports.picture import draw_map
 from tomomet._maps import Flag
 from tomomet._report.sample import CHUNK_COST, PLANE, chunk_shape
 
 WIDTH = 5.6
+MOST_PIXELS = 720
+"""Along each axis: as many as the picture has on the page."""
 DECODED = 1000 * CHUNK_COST
 """The pixels decoded for one picture."""
 FOLD = 3.5
@@ -32,6 +34,10 @@ class Strips(NamedTuple):
     across: slice
     share: float
     """Of the scene's pixels."""
+
+
+def is_transect(maps: xr.Dataset) -> bool:
+    return any(maps.sizes[axis] == 1 for axis in PLANE)
 
 
 def plan_strips(maps: xr.Dataset, effort: float = 1) -> Strips:
@@ -56,15 +62,42 @@ def plan_strips(maps: xr.Dataset, effort: float = 1) -> Strips:
 
 
 def map_figure(maps: xr.Dataset, name: str, strips: Strips) -> Figure:
-    whole = len(strips.starts) == 1 and strips.share == 1
+    small = is_transect(maps) or max(maps.sizes[axis] for axis in PLANE) <= MOST_PIXELS
+    whole = small and len(strips.starts) == 1 and strips.share == 1
     shown, steps = (maps, {}) if whole else _join_strips(maps, name, strips)
-    rows, columns = (shown.sizes[axis] * spacing for axis, spacing in _spacing(shown).items())
-    tallness = 0.45 if 1 in (shown.sizes[axis] for axis in PLANE) else rows / columns
-    figure = Figure(figsize=(WIDTH, float(np.clip(1 + 3.9 * tallness, 2.9, 6.2))), layout="compressed")
+    figure = Figure()
     draw_map(figure.add_subplot(), shown, name)
+    rows, columns = (spacing * steps.get(axis, 1) for axis, spacing in _spacing(maps).items())
+    if figure.axes[0].images:
+        figure.axes[0].set_aspect(rows / columns)
+    tallness = rows * shown.sizes["azimuth"] / (columns * shown.sizes["range"])
+    _lay_out(figure, tallness, right=1.7 if name == "flags" else 1.0, bottom=0.85 if len(strips.starts) > 5 else 0.55)
     if not whole:
         _label_strips(figure, strips, steps)
     return figure
+
+
+def _lay_out(figure: Figure, tallness: float, right: float, bottom: float) -> None:
+    """Size the figure around its map, in inches. A layout engine would take longer than the drawing itself."""
+    axes, left, top = figure.axes[0], 0.85, 0.35
+    bar = axes.images[0].colorbar if axes.images else None
+    below = bar is not None and bar.orientation == "horizontal"
+    room = WIDTH - left - (right if bar and not below else 0.25)
+    tallness = tallness if bar else 0.45
+    height = min(room * tallness, 5.2)
+    width, slot = height / tallness, max(height, 1.7)
+    left, bottom = left + (room - width) / 2, bottom + 0.7 * below
+    figure.set_size_inches(WIDTH, bottom + slot + top)
+    inches = np.tile(figure.get_size_inches(), 2)
+    axes.set_position(tuple((left, bottom + (slot - height) / 2, width, height) / inches))
+    if bar:
+        bar.ax.set_box_aspect(None)
+        bar.ax.set_position(
+            tuple(
+                ((left + width / 4, 0.5, width / 2, 0.11) if below else (left + width + 0.12, bottom, 0.13, slot))
+                / inches
+            )
+        )
 
 
 def _spacing(maps: xr.Dataset) -> dict[str, float]:
@@ -94,8 +127,7 @@ def _join_strips(maps: xr.Dataset, name: str, strips: Strips) -> tuple[xr.Datase
     joined = xr.Dataset({name: xr.Variable.concat(parts, across)})
     if "polarization" in maps.coords:
         joined.coords["polarization"] = maps["polarization"].item()
-    # Where the spacing is unknown, pixels are square and there must be no scale bar, which needs range_spacing.
-    joined.attrs = {f"{axis}_spacing": spacing * steps[axis] for axis, spacing in _spacing(maps).items()}
+    joined.attrs = {key: maps.attrs[key] * steps[axis] for axis in PLANE if (key := f"{axis}_spacing") in maps.attrs}
     return joined, steps
 
 

@@ -12,7 +12,9 @@ from tomomet._numerics.geometry import height_of_ambiguity
 
 SHORT = 3.5
 """Pairs further apart than this many mean kz steps are too incoherent over forest to judge a track by."""
-LOW_GAIN = 0.72
+GAP = 0.25
+"""Two pairs have like baselines if they differ by no more than this share of a step."""
+LOW_GAIN = 2 / 3
 PHASE_ERROR = np.radians(25)
 """Beyond these a track fits badly."""
 PHASE_TRACKS = 5
@@ -94,9 +96,8 @@ def _measure_gains(covariance: NDArray, kz: NDArray, left_out: list[int]) -> NDA
     for track in range(tracks):
         this = np.arange(tracks) == track
         own = np.outer(this, trusted) | np.outer(trusted, this)
-        if tracks < PHASE_TRACKS:  # So few pairs cannot trace the dip that ground and canopy make at longer baselines.
-            own &= typical <= typical[own & short].min(initial=SHORT)
-        gains[track] = _gain(coherence, steps, track, short & own, short & np.outer(trusted & ~this, trusted & ~this))
+        others = short & np.outer(trusted & ~this, trusted & ~this)
+        gains[track] = _gain(coherence, steps, track, short & own, others)
     # Speckle in the predictions lowers all gains alike.
     sizes = np.abs(gains[trusted & np.isfinite(gains)])
     return gains / np.clip(np.median(sizes), 0.3, 1) if sizes.size >= 3 else gains
@@ -117,13 +118,15 @@ def _badness(gains: NDArray[np.complex128], ignored: list[int]) -> NDArray[np.fl
 
 def _gain(coherence: NDArray, steps: NDArray, track: int, own: NDArray[np.bool_], others: NDArray[np.bool_]) -> complex:
     """The complex factor on `track` that best takes its `own` pairs from their prediction by the `others`."""
-    if not others.any():
+    if not (own.any() and others.any()):
         return complex(np.nan, np.nan)
     wanted, known = steps[:, own], steps[:, others]
     order = np.argsort(known, axis=-1)
     known, values = np.take_along_axis(known, order, -1), np.take_along_axis(coherence[:, others], order, -1)
-    # Beyond the longest of the other pairs, coherence may have fallen for a good reason.
-    comparable = wanted <= 1.15 * known[:, -1:]
+    # Coherence may fall beyond the longest of the other pairs, or dip in a gap between them, for good reasons.
+    # Up to one step it only falls, so there any longer pair is a fair lower bound.
+    near = np.abs(known[:, None, :] - wanted[..., None]).min(axis=-1) <= GAP
+    comparable = near & (wanted <= 1.15 * known[:, -1:]) | (wanted <= np.minimum(known[:, :1], 1.2))
     expected = comparable * _interpolate(wanted, known, values)
     product = coherence[:, own] * expected.conj()
     product = np.where(np.nonzero(own)[0] == track, product, product.conj())

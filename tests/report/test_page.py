@@ -1,0 +1,211 @@
+import base64
+import html
+import io
+import os
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+import rasterio
+import xarray as xr
+from matplotlib.figure import Figure
+from PIL import Image
+from report_runs import forest_stack, run_stack, white
+from typer.testing import CliRunner
+
+from tomomet import TomometError, TomometWarning, __version__
+from tomomet._cli.app import app
+from tomomet._report import page
+from tomomet._report.page import write_report
+from tomomet._store.opening import open_maps
+
+NAME = "<script>alert('é')&$x_$ {{ 7 }}.zarr"
+TRACK = r"<b>$\oops{$"
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+        self.text = " ".join(self.text.split())
+        self.pictures = [attrs["alt"] for tag, attrs in self.tags if tag == "img"]
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A run with awkward names and a dead track, and its report, written by the command."""
+
+    def kill(samples, random):
+        samples[..., 2, :] = white(random, samples[..., 2, :].shape)
+        return samples
+
+    folder = tmp_path_factory.mktemp("report")
+    stack = forest_stack(spoil=kill).assign_coords(track=["a", "b", TRACK, "d", "e", "f", "森"])
+    stack["covariance"][:6] = np.nan
+    maps = run_stack(folder, stack, NAME)
+    heights = open_maps(maps)["mean_height"].values
+    with (
+        pytest.warns(rasterio.errors.NotGeoreferencedWarning),
+        rasterio.open(folder / "lidar.tif", "w", "GTiff", 40, 24, 1, dtype="float32") as raster,
+    ):
+        raster.write(heights + 3, 1)
+    options = ["-o", folder / "report.html", "--slices", "9,20", "--reference", folder / "lidar.tif"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("tomomet._cli.report.keep_compilations", lambda: None)
+        result = CliRunner().invoke(app, ["report", *map(str, [maps, *options])], catch_exceptions=False)
+    assert f"Warning: Track {TRACK} fits badly" in result.stderr
+    return folder
+
+
+@pytest.fixture
+def no_drawing(monkeypatch):
+    """Figures are built but not turned into pixels, which is most of a report's time."""
+    monkeypatch.setattr(page, "_embed", lambda figure, description: page.Picture("", 1, 1, description))
+
+
+def test_contents(folder):
+    report = Page(folder / "report.html")
+    assert report.text.index("fits badly") < report.text.index("Colours span")
+    for expected in (
+        "no data25.0 %",
+        "leave it out",
+        "Mean scattering height is not canopy top",
+        "Correlation1.000",
+        "reference-3.00 m",
+        "RMSE3.00 m",
+        "window[1, 1]",
+        f"tomomet {__version__}",
+        "pixels/s",
+    ):
+        assert expected.replace(" ", "") in report.text.replace(" ", "")
+    assert {"Map: standard error of the spread", "Histogram: mean scattering height"} < set(report.pictures)
+    assert [name for name in report.pictures if "profiles" in name] == [
+        f"Height profiles at azimuth line {line}" for line in (9, 20)
+    ]
+    assert "spread over the scene" not in report.text
+
+
+def test_names_stay_text_and_nothing_is_fetched(folder):
+    report = Page(folder / "report.html")
+    assert NAME in report.text
+    assert TRACK in report.text
+    assert not {"script", "b"} & {tag for tag, _ in report.tags}
+    links = [attrs[key] for _, attrs in report.tags for key in ("src", "href") if key in attrs]
+    assert all(link.startswith(("data:", "#")) for link in links)
+
+
+@pytest.mark.parametrize("width", [360, 1280])
+def test_in_a_browser(folder, tmp_path, width):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not browser:
+        pytest.skip("chromium is not on PATH")
+    # A frame can be narrower than a window, and lets a script outside the page measure it.
+    (tmp_path / "frame.html").write_text(f"""<body><iframe width="{width}" height="800" style="border: 0"
+        src="{(folder / "report.html").as_uri()}" onload="const page = this.contentDocument;
+        const shown = [...page.images].filter(image => image.naturalWidth > 0 && image.clientWidth > 250).length;
+        const lost = [...page.links].filter(link => !page.querySelector(link.hash)).length;
+        const overflow = page.documentElement.scrollWidth - page.documentElement.clientWidth;
+        document.title = ['shown', shown, 'lost', lost, 'overflow', overflow].join(' ')"></iframe>""")
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", "--allow-file-access-from-files", "--dump-dom"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
+    command = [browser, *flags, (tmp_path / "frame.html").as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    title = html.unescape(re.search("<title>(.*)</title>", dom)[1])
+    assert title == f"shown {len(Page(folder / 'report.html').pictures)} lost 0 overflow 0"
+
+
+def test_even_a_picture_of_noise_keeps_to_its_share_of_the_page():
+    figure = Figure(figsize=(6, 6))
+    figure.figimage(np.random.default_rng(0).random((840, 840, 3)))
+    content = base64.b64decode(page._embed(figure, "noise").source.partition(",")[2])
+    assert len(content) <= page.PICTURE_BYTES
+    assert Image.open(io.BytesIO(content)).width > 300
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (None, "has gone"),
+        (lambda stack: stack.isel(azimuth=slice(20)), "has changed"),
+        (lambda stack: stack.assign(kz=-stack["kz"]), "has changed"),
+        (lambda stack: stack, None),
+    ],
+    ids=["gone", "cropped", "other kz", "rewritten the same"],
+)
+def test_slices_need_the_same_input(tmp_path, no_drawing, change, said):
+    maps = run_stack(tmp_path, forest_stack())
+    shutil.rmtree(tmp_path / "stack.zarr")
+    if change:
+        change(forest_stack()).to_zarr(tmp_path / "stack.zarr", zarr_format=2)
+    assert write_report(maps, tmp_path / "report.html") == []
+    report = Page(tmp_path / "report.html")
+    assert sum("profiles" in name for name in report.pictures) == (0 if said else 3)
+    assert (said or "No warnings") in report.text
+
+
+@pytest.mark.parametrize(("shape", "line"), [((1, 60), "azimuth line 0"), ((60, 1), "range line 0")])
+def test_transect(tmp_path, no_drawing, shape, line):
+    write_report(run_stack(tmp_path, forest_stack(shape=shape)), tmp_path / "report.html")
+    assert [name for name in Page(tmp_path / "report.html").pictures if "profiles" in name] == [
+        f"Height profiles at {line}"
+    ]
+
+
+def test_second_polarization_is_shown_and_checked(tmp_path, no_drawing):
+    layers = [forest_stack()["covariance"], forest_stack()["covariance"].conj()]
+    stack = forest_stack().assign(covariance=xr.concat(layers, xr.DataArray(["HH", "HV"], dims="polarization")))
+    (warning,) = write_report(run_stack(tmp_path, stack, input={"polarization": ["HH", "HV"]}), tmp_path / "r.html")
+    assert re.match("The sign looks mirrored.*Seen in HV", warning)
+    assert Page(tmp_path / "r.html").pictures.count("Map: mean scattering height") == 2
+
+
+def test_without_looks(tmp_path, no_drawing):
+    stack = forest_stack(looks=4)
+    del stack["covariance"].attrs["looks"]
+    with pytest.warns(TomometWarning, match="number of looks"):
+        maps = run_stack(tmp_path, stack)
+    (warning,) = write_report(maps, tmp_path / "report.html")
+    assert warning.startswith("Too few looks: a typical pixel has about 4,")
+    report = Page(tmp_path / "report.html")
+    assert "no error maps" in report.text
+    assert not any("standard error" in name for name in report.pictures)
+
+
+@pytest.mark.filterwarnings("ignore::tomomet.TomometWarning", "error::RuntimeWarning")
+def test_scene_without_data(tmp_path):
+    stack = forest_stack()
+    stack["covariance"][:] = np.nan
+    (warning,) = write_report(run_stack(tmp_path, stack), tmp_path / "report.html")
+    assert "has a height" in warning
+    assert "100.0 %" in Page(tmp_path / "report.html").text
+
+
+def test_only_a_report_is_replaced(folder, tmp_path, no_drawing):
+    (tmp_path / "mine.html").write_text("<html>my notes")
+    with pytest.raises(TomometError, match="not a tomomet report"):
+        write_report(folder / "maps.zarr", tmp_path / "mine.html")
+    with pytest.raises(TomometError, match="is a folder"):
+        write_report(folder / "maps.zarr", tmp_path)
+    assert (tmp_path / "mine.html").read_text() == "<html>my notes"
+
+    earlier = shutil.copy(folder / "report.html", tmp_path / "earlier.html")
+    for bad, message in (({"slices": [24]}, "from 0 to 23"), ({"reference": "absent.tif"}, "cannot be read")):
+        with pytest.raises(TomometError, match=message):
+            write_report(folder / "maps.zarr", earlier, **bad)
+    assert earlier.read_bytes() == (folder / "report.html").read_bytes()
+    write_report(folder / "maps.zarr", earlier, slices=[])
+    assert "There are no slices" in Page(earlier).text
+    assert sorted(os.listdir(tmp_path)) == ["earlier.html", "mine.html"]

@@ -1,0 +1,169 @@
+import numpy as np
+import pyproj
+import pytest
+import rasterio
+import xarray as xr
+from rasterio import Affine
+
+from tomomet import TomometError
+from tomomet._report import reference
+from tomomet._report.reference import check_reference, compare
+
+pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+PLANE = ("azimuth", "range")
+UTM = "EPSG:32633"
+GRID = Affine(30, 0, 400_000, 0, -20, 5_000_000)
+
+
+def make_maps(heights, window=(1, 1), stride=(1, 1), **attrs):
+    settings = {"multilook": {"window": window, "stride": stride}}
+    return xr.Dataset({"mean_height": (PLANE, heights)}, attrs={"settings": settings, **attrs})
+
+
+def gridded(heights):
+    return make_maps(heights, crs=UTM, transform=GRID[:6])
+
+
+def geolocated(shape, crs=UTM, origin=(400_000, 5_000_000)):
+    """Maps of a slanting swath whose height is a plane in `crs`."""
+    x, y = Affine.translation(*origin) @ Affine.rotation(20) @ Affine.scale(60, 40) @ tuple(np.indices(shape)[::-1])
+    longitude, latitude = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True).transform(x, y)
+    maps = make_maps(plane(x - origin[0], y - origin[1]))
+    return maps.assign(latitude=(PLANE, latitude), longitude=(PLANE, longitude))
+
+
+def plane(east, north):
+    return 0.02 * east - 0.01 * north
+
+
+def write(path, values, scale=1.0, **profile):
+    with rasterio.open(path, "w", "GTiff", *values.shape[::-1], 1, dtype=values.dtype, **profile) as raster:
+        raster.write(values, 1)
+        raster.scales = [scale]
+    return path
+
+
+def write_plane(path, crs, transform, shape, utm=UTM, origin=(400_000, 5_000_000)):
+    x, y = pyproj.Transformer.from_crs(crs, utm, always_xy=True).transform(
+        *transform @ tuple(np.indices(shape)[::-1] + 0.5)
+    )
+    return write(path, plane(x - origin[0], y - origin[1]).astype("float32"), crs=crs, transform=transform)
+
+
+@pytest.mark.parametrize(("rows", "columns", "tolerance"), [(1, 1, 1e-5), (4, 6, 1e-5), (2, 15, 1e-5), (40, 60, 0.1)])
+def test_finer_raster_is_averaged_over_map_pixels(tmp_path, rows, columns, tolerance):
+    fine = np.random.default_rng(0).uniform(0, 30, (9 * rows, 13 * columns)).astype("float32")
+    means = fine.reshape(9, rows, 13, columns).mean(axis=(1, 3), dtype=float)
+    path = write(tmp_path / "lidar.tif", fine, crs=UTM, transform=GRID @ Affine.scale(1 / columns, 1 / rows))
+    result = compare(gridded(means), path)
+    assert result.height.size == means.size
+    assert not result.sampled
+    np.testing.assert_allclose(result.reference, result.height, atol=tolerance)
+
+
+def test_statistics(tmp_path):
+    lidar = np.array([[1, 2], [3, 6]], "float32")
+    result = compare(make_maps(np.array([[1.0, 0], [2, 1]])), write(tmp_path / "lidar.tif", lidar))
+    assert (result.bias, result.rmse, result.correlation) == pytest.approx((-2, np.sqrt(30 / 4), 1 / np.sqrt(28)))
+
+
+def test_flat_reference_has_no_correlation(tmp_path):
+    assert np.isnan(compare(make_maps(np.eye(2)), write(tmp_path / "flat.tif", np.ones((2, 2)))).correlation)
+
+
+def test_coarser_raster_gets_the_maps_averaged(tmp_path):
+    heights = np.random.default_rng(0).uniform(0, 30, (150, 12))
+    means = heights.reshape(50, 3, 3, 4).mean(axis=(1, 3))
+    result = compare(gridded(heights), write(tmp_path / "c.tif", means, crs=UTM, transform=GRID @ Affine.scale(4, 3)))
+    assert result.height.size == means.size
+    assert result.rmse < 1e-5
+
+
+@pytest.mark.parametrize(("missing", "declared"), [(-1, -1), (np.nan, None), (-9999, None), (-3.4e38, -3.4e38)])
+def test_no_data_is_left_out(tmp_path, missing, declared):
+    fine = np.full((8, 8), 10, "float32")
+    fine[:4, :4] = fine[4:, :3] = fine[0, 4:] = missing  # all, three quarters and a quarter of a map pixel
+    path = write(tmp_path / "lidar.tif", fine, crs=UTM, transform=GRID @ Affine.scale(0.25), nodata=declared)
+    result = compare(gridded(np.array([[1.0, 2], [3, 4]])), path)
+    assert (list(result.height), list(result.reference)) == ([2, 4], [10, 10])
+
+
+def test_scaled_integers(tmp_path):
+    path = write(tmp_path / "cm.tif", np.array([[1250, 65535]], "uint16"), scale=0.01, nodata=65535)
+    assert compare(make_maps(np.ones((1, 2))), path).reference == pytest.approx([12.5])
+
+
+@pytest.mark.parametrize("shape", [(30, 20), (1, 20), (30, 1)])
+@pytest.mark.parametrize(
+    ("crs", "transform"),
+    [(UTM, Affine(5, 0, 399_400, 0, -5, 5_001_800)), ("EPSG:4326", Affine(8e-5, 0, 13.715, 0, -6e-5, 45.164))],
+)
+def test_any_crs_by_latitude_and_longitude(tmp_path, shape, crs, transform):
+    result = compare(geolocated(shape), write_plane(tmp_path / "lidar.tif", crs, transform, (400, 400)))
+    assert result.height.size == np.prod(shape)
+    assert result.rmse < 0.03  # A shift by half a map pixel would give 0.5 m.
+
+
+def test_across_the_date_line(tmp_path):
+    place = "EPSG:32660", (833_400, 100_000)
+    maps = geolocated((30, 20), *place)
+    assert np.ptp(maps["longitude"].values) > 359
+    transform = Affine(1e-4, 0, 179.98, 0, -1e-4, 0.93)
+    result = compare(maps, write_plane(tmp_path / "lidar.tif", "EPSG:4326", transform, (400, 400), *place))
+    assert result.height.size == 600
+    assert result.rmse < 0.05
+
+
+def test_small_survey_is_found_in_a_large_scene(tmp_path, monkeypatch):
+    monkeypatch.setattr(reference, "TILES", 4)
+    maps = geolocated((1500, 400))
+    x, y = Affine.translation(400_000, 5_000_000) @ Affine.rotation(20) @ (256 * 60, 1024 * 40)  # where four tiles meet
+    result = compare(maps, write_plane(tmp_path / "lidar.tif", UTM, Affine(5, 0, x - 500, 0, -5, y + 500), (200, 200)))
+    assert result.height.size == pytest.approx(1000 * 1000 / (60 * 40), rel=0.05)
+    assert result.rmse < 0.1
+
+
+def test_large_overlap_is_sampled_and_says_so(tmp_path, monkeypatch):
+    monkeypatch.setattr(reference, "WORK", 60_000)
+    heights = np.random.default_rng(0).uniform(0, 30, (300, 300))
+    result = compare(make_maps(heights), write(tmp_path / "lidar.tif", heights))
+    assert result.sampled
+    assert 0 < result.height.size < heights.size / 2
+    assert result.rmse < 1e-5
+
+
+def test_raster_of_the_size_of_the_input(tmp_path):
+    rows, columns = np.indices((23, 17))
+    centres = np.add.outer(np.arange(7) * 3 + 2, 100 * (np.arange(7) * 2 + 1.5))
+    maps = make_maps(centres, window=(5, 4), stride=(3, 2))
+    result = compare(maps, write(tmp_path / "radar.tif", rows + 100.0 * columns))
+    assert result.height.size == 49
+    assert result.rmse < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("values", "profile", "message"),
+    [
+        (np.ones((5, 5)), {"crs": UTM, "transform": Affine.translation(9000, 0) @ GRID}, "does not overlap"),
+        (np.ones((5, 5)), {"crs": UTM, "transform": GRID, "nodata": 1}, "only no-data"),
+        (np.ones((5, 5)), {}, "no CRS"),
+        (np.ones((5, 5), "complex64"), {}, "no band of heights"),
+    ],
+)
+def test_unfit_raster_is_refused(tmp_path, values, profile, message):
+    with pytest.raises(TomometError, match=f"lidar.tif.*{message}"):
+        compare(gridded(np.ones((4, 4))), write(tmp_path / "lidar.tif", values, **profile))
+
+
+def test_missing_or_unreadable_file_is_refused(tmp_path):
+    (tmp_path / "text.tif").write_text("not a raster")
+    for name in ("absent.tif", "text.tif"):
+        with pytest.raises(TomometError, match=f"{name} cannot be read"):
+            check_reference(tmp_path / name)
+
+
+def test_truncated_file_is_refused(tmp_path):
+    path = write(tmp_path / "cut.tif", np.ones((200, 200)))
+    path.write_bytes(path.read_bytes()[:100_000])
+    with pytest.raises(TomometError, match=r"cut\.tif cannot be read"):
+        compare(make_maps(np.ones((200, 200))), path)
