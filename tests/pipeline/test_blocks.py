@@ -51,7 +51,7 @@ def test_windows_are_right_and_with_room_each_block_is_read_once(rows, columns, 
 
 
 def test_a_run_decodes_each_chunk_once_and_keeps_few(tmp_path, monkeypatch):
-    write_stack(tmp_path / "stack.zarr", make_stack((960, 70)))
+    write_stack(tmp_path / "stack.zarr", make_stack((480, 70)))
     reads, kept = collections.Counter(), []
 
     async def get(self, key, *args, original=LocalStore.get, **kwargs):
@@ -72,8 +72,8 @@ def test_a_run_decodes_each_chunk_once_and_keeps_few(tmp_path, monkeypatch):
     monkeypatch.setattr(blocks, "SMALLEST_READ", 1)
     monkeypatch.setattr("tomomet._pipeline.run.open_input", open_input)
     tomomet.run(write_campaign(tmp_path, compute={"workers": 3}))
-    assert [count for key, count in reads.items() if key.startswith("slc/0.")] == [1] * 96
-    assert max(kept[-20:]) <= 30
+    assert [count for key, count in reads.items() if key.startswith("slc/0.")] == [1] * 48
+    assert max(kept[-15:]) <= 21
 
 
 @pytest.mark.parametrize("tracks", [3, 7, 40, 128])

@@ -59,7 +59,7 @@ def test_a_new_tile_size_does_not_change_the_grid_of_a_store(campaign, unbroken)
 
 
 @pytest.mark.parametrize("overwrite", [False, True])
-def test_dying_before_any_single_file_operation_loses_nothing(tmp_path, monkeypatch, overwrite):
+def test_dying_between_file_operations_loses_nothing(tmp_path, monkeypatch, overwrite):
     write_stack(tmp_path / "stack.zarr", make_stack((32, 30)))
     campaign, store = write_campaign(tmp_path, compute={"workers": 1}), tmp_path / "maps.zarr"
     expected = read_maps(tomomet.run(campaign).path)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from typing import NamedTuple
 
@@ -46,10 +47,10 @@ def survey_input(source: Source) -> Survey:
     shape = _patch_shape(grid)
     patches, errors, tried = [], [], 0
     samples = [(np.empty((0, tracks, tracks), np.complex64), np.empty((0, tracks)), np.empty(0, np.int32))]
-    for pixels in islice(_places(grid, shape), TRIES):
+    for reading in _read_patches(source, shape):
         tried += 1
         try:
-            patch = source.read(pixels, shape)
+            patch = reading.result()
         except Exception as error:  # The tiles there will fail and be named, and the others can still be made.
             errors.append(error)
             continue
@@ -75,6 +76,14 @@ def unreadable(stack: xr.Dataset, error: Exception) -> TomometError:
     if isinstance(error, TomometError):
         return error
     return TomometError(f"{stack.attrs.get('source', 'The stack')} cannot be read: {error}. Copy or download it again.")
+
+
+def _read_patches(source: Source, shape: Pair) -> Iterator[Future[Patch]]:
+    """A few at a time, since each may have to decode several storage blocks."""
+    places = islice(_places(source.grid, shape), TRIES)
+    with ThreadPoolExecutor(PATCHES) as pool:
+        while some := [pool.submit(source.read, pixels, shape) for pixels in islice(places, PATCHES)]:
+            yield from some
 
 
 def _patch_shape(grid: Grid) -> Pair:
