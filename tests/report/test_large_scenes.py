@@ -28,7 +28,7 @@ def test_sample_is_bounded_and_spans_the_scene(rows, columns, chunk):
     taken = read_sample(numbered((rows, columns), chunk), ["mean_height", "spread"])
     where = taken.maps["mean_height"].values[:, 0], taken.maps["spread"].values[0]
     assert taken.pixels <= sample.KEPT
-    assert np.prod([np.unique(index // step).size for index, step in zip(where, chunk, strict=True)]) <= 96
+    assert np.prod([np.unique(index // step).size for index, step in zip(where, chunk, strict=True)]) <= 64
     for index, axis, size in zip(where, PLANE, (rows, columns), strict=True):
         assert np.array_equal(index, taken.maps[axis])
         assert index.min() <= 0.2 * size

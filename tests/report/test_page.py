@@ -141,9 +141,10 @@ def test_even_a_picture_of_noise_keeps_to_its_share_of_the_page():
         (None, "has gone"),
         (lambda stack: stack.isel(azimuth=slice(20)), "has changed"),
         (lambda stack: stack.assign(kz=-stack["kz"]), "has changed"),
+        (lambda stack: stack.assign(covariance=2 * stack["covariance"]), "has changed"),
         (lambda stack: stack, None),
     ],
-    ids=["gone", "cropped", "other kz", "rewritten the same"],
+    ids=["gone", "cropped", "other kz", "other power", "rewritten the same"],
 )
 def test_slices_need_the_same_input(tmp_path, no_drawing, change, said):
     maps = run_stack(tmp_path, forest_stack())
@@ -154,6 +155,12 @@ def test_slices_need_the_same_input(tmp_path, no_drawing, change, said):
     report = Page(tmp_path / "report.html")
     assert sum("profiles" in name for name in report.pictures) == (0 if said else 3)
     assert (said or "No warnings") in report.text
+
+
+def test_maps_that_disagree_with_the_same_input_keep_their_slices(tmp_path, no_drawing):
+    maps = run_stack(tmp_path, forest_stack(), estimator={"height_range": [-5, 8]})
+    write_report(maps, tmp_path / "report.html", slices=[3, 14])
+    assert sum("profiles" in name for name in Page(tmp_path / "report.html").pictures) == 2
 
 
 @pytest.mark.parametrize(("shape", "line"), [((1, 60), "azimuth line 0"), ((60, 1), "range line 0")])

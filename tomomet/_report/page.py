@@ -132,7 +132,7 @@ def _gather(
         key: [name for name in PICTURED + (PICTURED_ONCE if layer is first else ()) if name in drawn]
         for key, layer in layers.items()
     }
-    strips = plan_strips(first, 3 / max(sum(map(len, names.values())), 3))
+    strips = plan_strips(first, 2 / max(sum(map(len, names.values())), 3))
     shares = {key: charts.flag_shares(layer) for key, layer in sampled.items()}
     return {
         "attrs": maps.attrs,

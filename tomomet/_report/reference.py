@@ -19,10 +19,10 @@ from tomomet._errors import TomometError
 from tomomet._report.placement import BY_GEOLOCATION, TILE, Locate, all_pairs, choose_placement, find_tiles
 from tomomet._report.sample import PLANE
 
-TILES = 100
+TILES = 64
 """The most tiles of the maps that are read."""
-PATCH = 4_000_000
-WORK = 200_000_000
+PATCH = 1_000_000
+WORK = 50_000_000
 """The reference pixels read at once, and in all."""
 POINTS = 12
 """The most points along each side of a map pixel at which the reference, averaged in boxes, is taken."""
@@ -161,7 +161,7 @@ def _average(raster: DatasetReader, patch: _Patch, centres_only: bool) -> tuple[
     high = np.minimum(patch.centres.max(axis=0) + offsets.max(axis=0) + box / 2 + 1, raster.shape[::-1]).astype(int)
     size = high - low
     # A map pixel that alone holds too many reference pixels is read at a lower resolution.
-    thinning = math.ceil(math.sqrt(size.prod() / (4 * PATCH)))
+    thinning = math.ceil(math.sqrt(size.prod() / (8 * PATCH)))
     shape = -(-size // thinning)
     band = raster.read(1, window=Window(*low, *size), out_shape=tuple(shape[::-1]), masked=True, out_dtype="float32")
     with np.errstate(over="ignore"):

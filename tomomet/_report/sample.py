@@ -12,7 +12,7 @@ from tomomet._errors import TomometError
 PLANE = ("azimuth", "range")
 CHUNK_COST = 256 * 256
 """Reading a smaller chunk takes about as long as reading one of this many pixels."""
-DECODED = 96 * CHUNK_COST
+DECODED = 64 * CHUNK_COST
 KEPT = 300_000
 """The pixels of one map that a sample decodes, and keeps."""
 

@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from tomomet._errors import TomometError, TomometWarning
 from tomomet._numerics.geometry import vertical_resolution
 from tomomet._report.sample import PLANE, read_sample, spread_out
+from tomomet._report.tracks import rough_heights
 
 MOST_LINES = 12
 MOST_PIXELS = 500
 """Along a slice. A longer one shows every n-th pixel."""
-DECODED = 16_000_000
+DECODED = 10_000_000
 """The complex numbers decoded for a slice. If a whole line needs more, its middle is shown."""
 NARROW = 32
 """A scene with fewer pixels across is by default also cut along azimuth."""
@@ -98,7 +99,10 @@ def read_slices(maps: xr.Dataset, cuts: list[Cut]) -> list[Slice]:
         raise InputUnavailable(
             f"The input {source} has gone or cannot be read, so there are no slices. ({error})"
         ) from error
-    if not same or not _gives_the_maps(lines, settings, stack["kz"].ndim == 1):
+    # File dates could not tell a changed stack from a copied one, so its pixels are compared with the maps.
+    if not same or not all(
+        _is_plain_match(line) or _gives_the_maps(line, settings, stack["kz"].ndim == 1) for line in lines
+    ):
         raise InputUnavailable(f"The input {source} has changed since the maps were made, so there are no slices.")
     return [_make_slice(cut, *line) for cut, line in zip(cuts, lines, strict=True)]
 
@@ -138,7 +142,7 @@ def _read_line(stack: xr.Dataset, maps: xr.Dataset, cut: Cut, window: dict[str, 
     kz = stack.variables["kz"].isel(centres, missing_dims="ignore").values
     count, tracks = pixels[cut.along].size, len(kz)
 
-    names = [name for name in ("mean_height", "spread", "power", "looks") if name in maps]
+    names = [name for name in ("mean_height", "spread", "power", "noise_power", "looks") if name in maps]
     line = maps[names].isel({cut.fixed: cut.line, cut.along: slice(first, first + length, step)}).load()
     return _Line(
         line.assign_coords({cut.along: pixels[cut.along]}),
@@ -147,28 +151,38 @@ def _read_line(stack: xr.Dataset, maps: xr.Dataset, cut: Cut, window: dict[str, 
     )
 
 
-def _gives_the_maps(lines: list[_Line], settings: dict, one_kz: bool) -> bool:
-    """Estimate some pixels again. File dates could not tell a changed stack from a copied one."""
+def _is_plain_match(line: _Line) -> bool:
+    """The total power is that of the maps, and the phase centres are near. This spares compiling the estimator."""
+    maps, made = line.maps, line.maps["mean_height"].notnull().values
+    if not made.any():
+        return True
+    covariance, kz = line.covariance[made], line.kz[made]
+    if "noise_power" not in maps or not (np.isfinite(covariance).all() and np.isfinite(kz).all()):
+        return False
+    total = np.einsum("smm->s", covariance).real / kz.shape[-1]
+    if not np.allclose(total, (maps["power"] + maps["noise_power"]).values[made], rtol=1e-3, atol=0):
+        return False
+    shift = np.abs(rough_heights(covariance, kz, []) - maps["mean_height"].values[made])
+    return bool(np.median(shift / vertical_resolution(kz)) < 0.1)
+
+
+def _gives_the_maps(line: _Line, settings: dict, one_kz: bool) -> bool:
+    """Estimate some pixels again."""
     import jax
 
     from tomomet._numerics.estimate import Options, estimate_maps
 
-    options = Options(**settings["estimator"])
-    for maps, covariance, kz in lines:
-        made = np.flatnonzero(maps["mean_height"].notnull())
-        if not made.size:
-            continue
-        made = made[spread_out(made.size, 64)]
-        looks = maps["looks"].values[made] if "looks" in maps else None
-        with jax.default_device(jax.devices("cpu")[0]):
-            # One kz for the scene has a kernel of its own, which the run has compiled already.
-            again = estimate_maps(covariance[made], kz[0] if one_kz else kz[made], looks, options)
-        same = np.isclose(again["mean_height"], maps["mean_height"].values[made], rtol=0.01, atol=0.1)
-        if "power" in maps:
-            same &= np.isclose(again["power"], maps["power"].values[made], rtol=0.02, atol=0)
-        if same.mean() < 0.8:
-            return False
-    return True
+    maps, made = line.maps, np.flatnonzero(line.maps["mean_height"].notnull())
+    made = made[spread_out(made.size, 64)]
+    looks = maps["looks"].values[made] if "looks" in maps else None
+    # One kz for the scene has a kernel of its own, which the run has compiled already.
+    kz = line.kz[0] if one_kz else line.kz[made]
+    with jax.default_device(jax.devices("cpu")[0]):
+        again = estimate_maps(line.covariance[made], kz, looks, Options(**settings["estimator"]))
+    same = np.isclose(again["mean_height"], maps["mean_height"].values[made], rtol=0.01, atol=0.1)
+    if "power" in maps:
+        same &= np.isclose(again["power"], maps["power"].values[made], rtol=0.02, atol=0)
+    return bool(same.mean() >= 0.8)
 
 
 def _make_slice(cut: Cut, maps: xr.Dataset, covariance: NDArray[np.complex64], kz: NDArray[np.float64]) -> Slice:
