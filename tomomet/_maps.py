@@ -79,7 +79,7 @@ FLAGS = {
     ),
     Flag.POOR_FIT: FlagInfo(
         "The residual is far larger than speckle explains.",
-        "Check the phase calibration, leave out a bad track, or use estimator.order: auto.",
+        "Check the phase calibration and leave out a bad track. If estimator.order is a number, try auto.",
     ),
     Flag.NO_SIGNAL: FlagInfo(
         "No coherent signal stands above the noise, so there is no height or spread.",
@@ -87,7 +87,7 @@ FLAGS = {
     ),
     Flag.TOO_WIDE: FlagInfo(
         "The spread is too wide for the stack, and is probably underestimated.",
-        "Use estimator.order: auto, or a stack with shorter baselines.",
+        "If estimator.order is a number, raise it or use auto. Otherwise the stack needs shorter baselines.",
     ),
     Flag.NOT_PROCESSED: FlagInfo(
         "The run has not reached this pixel.",

@@ -2,20 +2,24 @@
 
 import sys
 import warnings
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
 
+from tomomet._cli.check_gpu import check_gpu
 from tomomet._cli.console import err, out
+from tomomet._cli.demo import demo
+from tomomet._cli.init import init
+from tomomet._cli.inspect import inspect
+from tomomet._cli.report import report
+from tomomet._cli.run import run
+from tomomet._cli.simulate import simulate
 from tomomet._errors import TomometError, TomometWarning
 from tomomet._version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for name in ("demo", "inspect", "init", "run", "report", "simulate", "check_gpu"):
-    if find_spec(f"tomomet._cli.{name}"):
-        app.command()(getattr(import_module(f"tomomet._cli.{name}"), name))
+for command in (demo, inspect, init, run, report, simulate, check_gpu):
+    app.command()(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -1,10 +1,24 @@
 """What a set of vertical wavenumbers can resolve. Arrays have the tracks on their last axis."""
 
+from types import ModuleType
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 REPEAT = 0.2
 """Neighbouring tracks closer than this share of the mean kz step count as less than two tracks."""
+
+BELOW_ZERO = 1 / 3
+"""The share of the default height range that lies below zero."""
+
+
+def distinct_steps(gaps: Any, xp: ModuleType = np) -> Any:
+    """How many kz steps a stack has, where a repeated track adds none.
+
+    ``gaps`` is (track, ...): each track's distance to the next higher one, as a share of the largest kz difference.
+    """
+    return xp.minimum(gaps * ((len(gaps) - 1) / REPEAT), 1).sum(0)
 
 
 def vertical_resolution(kz: ArrayLike) -> NDArray[np.float64]:
@@ -15,7 +29,21 @@ def vertical_resolution(kz: ArrayLike) -> NDArray[np.float64]:
 
 def height_of_ambiguity(kz: ArrayLike) -> NDArray[np.float64]:
     """The height of ambiguity in metres, from the mean kz step between distinct tracks."""
-    steps = np.diff(np.sort(np.asarray(kz, float), axis=-1), axis=-1)
+    ordered = np.moveaxis(np.sort(np.asarray(kz, float), axis=-1), -1, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        distinct = np.minimum(steps / (REPEAT * steps.mean(axis=-1, keepdims=True)), 1).sum(axis=-1)
-    return distinct * vertical_resolution(kz)
+        gaps = np.diff(ordered, axis=0, append=ordered[-1:]) / (ordered[-1] - ordered[0])
+    return distinct_steps(gaps) * vertical_resolution(kz)
+
+
+def default_height_range(kz: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The lowest and highest height searched by default: one ambiguity."""
+    ambiguity = height_of_ambiguity(kz)
+    return -BELOW_ZERO * ambiguity, (1 - BELOW_ZERO) * ambiguity
+
+
+def highest_order(kz: ArrayLike) -> NDArray[np.int_]:
+    """The highest order that the stack identifies: two numbers for each distinct kz difference, less one."""
+    kz = np.asarray(kz, float)
+    first, second = np.triu_indices(kz.shape[-1], 1)
+    lags = np.sort(abs(kz[..., first] - kz[..., second]), axis=-1)
+    return 2 * (np.diff(lags, axis=-1, prepend=0) > 1e-4 * lags[..., -1:]).sum(axis=-1) - 1

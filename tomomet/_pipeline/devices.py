@@ -12,8 +12,8 @@ def pick_device(choice: str) -> jax.Device:
     gpus = _gpus() if choice != "cpu" else []
     if choice == "gpu" and not gpus:
         raise TomometError(
-            "compute.device is gpu, but JAX sees no GPU. Install GPU support with pip install 'tomomet[cuda12]' or "
-            "'tomomet[cuda13]', whichever nvidia-smi shows, or set compute.device: auto."
+            "A GPU is asked for, but JAX sees no GPU. In tomomet's source folder, run pip install '.[cuda12]' or "
+            "'.[cuda13]', whichever version nvidia-smi shows. Or set compute.device: auto."
         )
     return gpus[0] if gpus else jax.devices("cpu")[0]
 

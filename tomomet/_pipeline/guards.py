@@ -29,8 +29,10 @@ def check_exports(output: OutputSettings) -> None:
         from tomomet._exports.geotiff import check_grid
 
         check_grid(output.crs, output.spacing)
-    if output.report and output.reference and not is_url(output.reference) and not Path(output.reference).exists():
-        raise TomometError(f"{output.reference} does not exist. Correct output.reference, or leave it out.")
+    if output.report and output.reference:
+        from tomomet._report.reference import check_reference
+
+        check_reference(output.reference)
 
 
 def check_store_apart(campaign: Campaign, stack: xr.Dataset) -> None:

@@ -202,6 +202,10 @@ class _Run:
     def _check_exports(self, maps: xr.Dataset) -> None:
         paths = export_paths(maps, self.campaign.output)
         check_exports_apart(paths, self.campaign, self.file, self.stack)
+        if self.campaign.output.report and self.campaign.output.slices:
+            from tomomet._report.slices import choose_cuts
+
+            choose_cuts(maps, self.campaign.output.slices)
         if not self.overwrite:
             Exports(self.store, self.campaign.output).check_free(paths)
 

@@ -1,9 +1,10 @@
 """The ``estimator`` section: how a covariance becomes a height, a spread and a power."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from tomomet._numerics.options import Options
 from tomomet._settings.section import Section
 
 
@@ -19,3 +20,8 @@ class EstimatorSettings(Section):
         None, description="Heights searched, in metres. The default is one ambiguity, from a third of it below zero."
     )
     higher_moments: bool = Field(False, description="Also make skewness and kurtosis maps.")
+
+    @model_validator(mode="after")
+    def _go_together(self) -> Self:
+        Options(**self.model_dump())
+        return self

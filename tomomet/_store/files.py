@@ -30,7 +30,7 @@ def open_filesystem(url: str) -> tuple[Any, str]:
     try:
         return fsspec.url_to_fs(url, use_listings_cache=False)
     except ImportError as error:
-        raise TomometError(f"{url}: {error}. For s3:// URLs: pip install 'tomomet[s3]'") from error
+        raise TomometError(f"{url}: {error}. For s3:// URLs, run pip install '.[s3]' in tomomet's folder.") from error
     except ValueError as error:
         raise TomometError(f"{url}: {error}. Check the start of the URL.") from error
 

@@ -1,0 +1,144 @@
+"""The public function: its arguments, its bad pixels and its flags."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import paper
+import pytest
+from forests import forests, speckle
+from paper import IRREGULAR as KZ
+
+import tomomet
+from tomomet._maps import MAPS, Flag
+from tomomet._numerics.batches import estimate_maps
+from tomomet._numerics.geometry import height_of_ambiguity
+from tomomet._numerics.options import Options
+
+RANGE = (-30.0, 70.0)
+FIXED = {"order": 7, "height_range": RANGE}
+LAYER = paper.gaussian(KZ, 12, 5)
+
+
+@pytest.mark.parametrize("options", [{"looks": 50}, FIXED, FIXED | {"weighting": "inverse"}], ids=str)
+def test_bad_pixels_get_nan_and_leave_their_neighbours_alone(options):
+    clean = forests(KZ, 12, 50).covariance
+    dirty = clean.copy()
+    dirty[1, 5, 2], dirty[3, 0, 4], dirty[5], dirty[7] = np.nan, np.inf, 0, -clean[7]
+    dirty[9, 3], dirty[9, :, 3] = 0, 0
+    expected, found = (tomomet.estimate(c, KZ, **options).maps() for c in (clean, dirty))
+    assert (found.pop("flags")[1:10:2] == Flag.NO_DATA).all()
+    for name, values in found.items():
+        assert np.isnan(values[1:10:2]).all()
+        np.testing.assert_array_equal(values[::2], expected[name][::2])
+
+
+@pytest.mark.parametrize("options", [{"looks": 50}, FIXED], ids=str)
+def test_bad_kz_spoils_only_its_pixel(options):
+    kz = np.tile(KZ, (4, 1))
+    kz[1, 2], kz[2] = np.nan, 0.1
+    result = tomomet.estimate(np.tile(LAYER, (4, 1, 1)), kz, **options)
+    assert result.flags.tolist() == [0, Flag.NO_DATA, Flag.SINGULAR, 0]
+    np.testing.assert_allclose(result.mean_height, [12, np.nan, np.nan, 12], atol=0.02)
+
+
+def test_a_singular_covariance_has_no_inverse_weights():
+    few = speckle(np.tile(LAYER, (20, 1, 1)), 4, np.random.default_rng(0))
+    result = tomomet.estimate(few, KZ, weighting="inverse", **FIXED)
+    assert (result.flags == Flag.SINGULAR).all()
+    assert np.isnan(result.mean_height).all()
+
+
+@pytest.mark.parametrize("options", [{"looks": 50}, {"order": 7}], ids=str)
+def test_a_layer_just_outside_the_range_is_flagged(options):
+    result = tomomet.estimate(paper.gaussian(KZ, [-33, 72], 3), KZ, height_range=RANGE, **options)
+    assert (result.flags & Flag.RANGE_EDGE).all()
+    np.testing.assert_allclose(result.mean_height, RANGE, atol=0.01)
+
+
+def test_a_negative_variance_gives_zero_spread():
+    growing = 1 + (KZ[:, None] - KZ) ** 2 + np.eye(7)
+    result = tomomet.estimate(growing, KZ, **FIXED)
+    assert (result.spread, result.flags) == (0, Flag.NEGATIVE_VARIANCE)
+
+
+def test_no_coherent_power_gives_no_height():
+    result = tomomet.estimate(np.eye(7), KZ, **FIXED)
+    assert result.flags == Flag.NO_SOLUTION
+    assert np.isnan(result.mean_height)
+
+
+@pytest.mark.parametrize("options", [{"looks": 50}, {"order": 7}], ids=str)
+def test_the_default_range_is_one_ambiguity_from_a_third_below_zero(options):
+    kz = paper.regular(7, 120)
+    result = tomomet.estimate(paper.gaussian(kz, [-38, 78, 85, -45], 3), kz, **options)
+    np.testing.assert_allclose(result.mean_height, [-38, 78, -35, 75], atol=0.02)
+
+
+def test_a_repeated_track_does_not_widen_the_ambiguity():
+    kz = paper.regular(6, 120)[[0, 1, 2, 2, 3, 4, 5]]
+    assert height_of_ambiguity(kz) == pytest.approx(120)
+    assert tomomet.estimate(paper.gaussian(kz, 85, 3), kz, looks=50).mean_height == pytest.approx(-35, abs=0.02)
+
+
+def test_a_range_wider_than_the_ambiguity_warns():
+    with pytest.warns(tomomet.TomometWarning, match="ambiguity of 117.8 m"):
+        tomomet.estimate(LAYER, KZ, height_range=(-50, 90), looks=50)
+
+
+def test_shapes_broadcast_and_new_sizes_do_not_recompile(caplog):
+    kz = KZ * np.array([[0.9], [1.0], [1.1]])
+    tomomet.estimate(np.tile(LAYER, (3, 1, 1)), kz, looks=50)
+    with jax.log_compiles():
+        for rows in (0, 1, 5, 4000):
+            covariance = np.broadcast_to(paper.gaussian(kz, 12, 5), (rows, 3, 7, 7))
+            result = tomomet.estimate(covariance, kz, looks=[40, 50, 60])
+            assert {values.shape for values in result.maps().values()} == {(rows, 3)}
+            np.testing.assert_allclose(result.mean_height, 12, atol=0.02)
+    assert "ompil" not in caplog.text
+    assert set(result.maps()) == set(MAPS) - {"skewness", "kurtosis"}
+
+
+def test_results_do_not_depend_on_a_pixels_place_or_on_the_array_type():
+    kz = KZ * np.linspace(0.8, 1.2, 300)[:, None]
+    covariance = forests(kz, 300, 50).covariance.astype("c8")
+    whole = estimate_maps(covariance, kz, 50, Options())
+    part = estimate_maps(jnp.asarray(covariance[37:]), kz[37:], 50, Options())
+    for name, values in whole.items():
+        np.testing.assert_array_equal(values[37:], part[name])
+
+
+def test_a_user_of_64_bit_jax_gets_the_same_result():
+    expected = tomomet.estimate(LAYER, KZ, **FIXED)
+    with jax.enable_x64():
+        assert tomomet.estimate(LAYER, KZ, **FIXED).spread == pytest.approx(expected.spread, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((LAYER[:5], KZ), {}, "tracks last"),
+        ((LAYER, KZ[:6]), {}, "kz has the shape"),
+        ((LAYER[:2, :2], KZ[:2]), {}, "at least 3"),
+        ((LAYER, 0 * KZ), {}, "same for all tracks"),
+        ((LAYER, np.arange(7.0)), {"order": 12}, "at most 11"),
+        ((LAYER, KZ), {"order": 1}, "at least 2"),
+        ((LAYER, KZ), {"order": 3, "higher_moments": True}, "at least 4"),
+        ((LAYER, KZ), {"weighting": "optimal"}, "identity or inverse"),
+        ((LAYER, KZ), {"method": "music"}, "choose one of"),
+        ((LAYER, KZ), {"method": "capon", "order": 5}, "belong to"),
+        ((LAYER, KZ), {"height_range": (50, 0)}, "lower one first"),
+        ((LAYER, KZ), {"height_range": (0, 1e6)}, "rad/m"),
+        ((LAYER, KZ), {"looks": 0}, "positive"),
+    ],
+)
+def test_bad_arguments_say_what_to_change(arguments, options, message):
+    with pytest.raises(tomomet.TomometError, match=message):
+        tomomet.estimate(*arguments, **options)
+
+
+def test_importing_changes_no_jax_setting():
+    code = "import jax; c = jax.config; old = dict(c.values); from tomomet import *; assert old == c.values"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,56 @@
+"""The paper's asymptotics: bias rates, and variances against Monte Carlo."""
+
+import numpy as np
+import paper
+import pytest
+from forests import speckle
+
+import tomomet
+
+KZ = np.arange(7.0)
+LEVELS = np.linspace(-6, 6, 1201)
+
+
+def predict(spread, weights, **options):
+    standard = LEVELS - np.average(LEVELS, weights=weights)
+    heights = 1 + spread * standard / np.sqrt(np.average(standard**2, weights=weights))
+    return tomomet.predict_errors(KZ, heights, 100 * weights / weights.sum(), noise_power=10, **options)
+
+
+@pytest.mark.parametrize("weighting", ["identity", "inverse"])
+@pytest.mark.parametrize("order", [2, 3, 4, 5])
+def test_bias_rates(order, weighting):
+    """The first term left out, of degree order + 1, biases the height if it is odd, and else the power and spread."""
+    spreads = np.array([0.004, 0.008])
+    bias = [predict(s, np.exp(-LEVELS / 2), looks=1, order=order, weighting=weighting).bias for s in spreads]
+    height, spread, power = np.log2(np.divide(bias[1], bias[0]))
+    odd, even = order + 1 + order % 2, order + 2 - order % 2
+    assert (height, spread - 1, power) == pytest.approx((odd, even - 2, even), abs=0.15)
+
+
+@pytest.mark.parametrize(("order", "bias"), [(2, -0.258), (4, -0.067), (6, -0.012)])
+def test_bias_in_the_papers_setting(order, bias):
+    found = predict(0.1 * np.pi, np.exp(-(LEVELS**2) / 2), looks=1, order=order).bias
+    assert found[1] / (0.1 * np.pi) == pytest.approx(bias, abs=6e-4)
+
+
+@pytest.mark.parametrize(("order", "weighting"), [(2, "identity"), (6, "identity"), (6, "inverse")])
+def test_variances_match_monte_carlo(order, weighting):
+    looks, heights, profile = 600, np.array([0.7, 1.0, 1.2, 1.3]), np.array([25.0, 20, 35, 20])
+    true = sum(paper.gaussian(KZ, z, 0, p, 2.5) for z, p in zip(heights, profile, strict=True))
+    covariance = speckle(np.tile(true, (2500, 1, 1)), looks, np.random.default_rng(0))
+    options = {"order": order, "weighting": weighting, "looks": looks}
+    result = tomomet.estimate(covariance, KZ, **options)
+    theory = tomomet.predict_errors(KZ, heights, profile, noise_power=10, **options).covariance
+
+    measured = np.cov([result.mean_height, result.spread, result.power])
+    stated = np.mean(np.square([result.mean_height_std, result.spread_std, result.power_std]), axis=1)
+    np.testing.assert_allclose(np.diag(measured), np.diag(theory), rtol=0.15)
+    np.testing.assert_allclose(stated, np.diag(theory), rtol=0.15)
+    scale = np.sqrt(np.outer(np.diag(theory), np.diag(theory)))
+    np.testing.assert_allclose(measured / scale, theory / scale, atol=0.15)
+
+
+def test_the_theory_needs_a_fixed_order():
+    with pytest.raises(tomomet.TomometError, match="whole number"):
+        predict(0.1, np.ones_like(LEVELS), looks=50, order="auto")

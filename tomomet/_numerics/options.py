@@ -1,0 +1,94 @@
+"""The choices that define an estimator, checked against each other and against a stack's geometry."""
+
+import warnings
+from dataclasses import dataclass
+from math import isfinite
+from numbers import Integral
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomomet._errors import TomometError, TomometWarning
+from tomomet._numerics.geometry import height_of_ambiguity, highest_order, vertical_resolution
+
+MOST_CELLS = 256
+"""The widest height range, in units of the vertical resolution."""
+
+METHODS = ("momet", "gaussian_ml", "decoupled", "beamforming", "capon")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked, hashable estimator options. See `tomomet.estimate` for their meaning."""
+
+    method: str = "momet"
+    order: int | Literal["auto"] = "auto"
+    weighting: str = "identity"
+    height_range: tuple[float, float] | None = None
+    higher_moments: bool = False
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise TomometError(f"method is {self.method!r}: choose one of {', '.join(METHODS)}.")
+        if self.weighting not in ("identity", "inverse"):
+            raise TomometError(f"weighting is {self.weighting!r}: choose identity or inverse.")
+        if self.order != "auto":
+            if not isinstance(self.order, Integral) or self.order < 2:
+                raise TomometError(f"order is {self.order!r}: give auto, or a whole number of at least 2.")
+            object.__setattr__(self, "order", int(self.order))
+            if self.higher_moments and self.order < 4:
+                raise TomometError(f"higher_moments needs an order of at least 4, not {self.order}: raise the order.")
+        if self.method != "momet" and (self.order, self.weighting) != ("auto", "identity"):
+            raise TomometError(f"order and weighting belong to the method momet: leave them out for {self.method}.")
+        if self.height_range is not None:
+            object.__setattr__(self, "height_range", _checked_range(self.height_range))
+
+
+def _checked_range(given: tuple[float, float]) -> tuple[float, float]:
+    problem = TomometError(f"height_range is {given!r}: give two finite heights in metres, the lower one first.")
+    try:
+        low, high = map(float, given)
+    except (TypeError, ValueError):
+        raise problem from None
+    if not (isfinite(low) and isfinite(high) and low < high):
+        raise problem
+    return low, high
+
+
+def check_geometry(kz: ArrayLike, options: Options) -> None:
+    """Refuse options that no pixel's kz (..., M) can serve, and warn of a range that holds ambiguous heights."""
+    kz = np.asarray(kz)
+    if kz.shape[-1] < 3:
+        raise TomometError(f"The stack has {kz.shape[-1]} tracks: a spread needs at least 3.")
+    kz = kz.reshape(-1, kz.shape[-1])
+    sample = kz[np.linspace(0, len(kz) - 1, min(len(kz), 101)).astype(int)]
+    sample = sample[np.isfinite(sample).all(axis=-1)]
+    sample = sample[np.ptp(sample, axis=-1) > 0]
+    if not len(sample):
+        if len(kz) == 1 and np.isfinite(kz).all():
+            raise TomometError("kz is the same for all tracks, so it holds no height: give each track its own kz.")
+        return
+
+    highest = highest_order(sample).max()
+    if highest < 3:
+        raise TomometError("kz has only two distinct values: a spread needs at least 3 tracks with different kz.")
+    if options.order != "auto" and options.order > highest:
+        raise TomometError(f"order is {options.order}, but these kz identify at most {highest}: lower it, or use auto.")
+    if options.height_range is None:
+        return
+    width = np.ptp(options.height_range)
+    widest = MOST_CELLS * np.median(vertical_resolution(sample))
+    ambiguity = np.percentile(height_of_ambiguity(sample), 5)
+    if width > widest:
+        raise TomometError(
+            f"height_range spans {width:.4g} m, and the height of ambiguity is {ambiguity:.4g} m: narrow the range, "
+            "and check that kz is in rad/m."
+        )
+    if width > 1.01 * ambiguity:
+        warnings.warn(
+            f"height_range spans {width:.4g} m, more than the height of ambiguity of {ambiguity:.4g} m. Heights that "
+            "far apart look alike: narrow the range, or leave it out.",
+            TomometWarning,
+            stacklevel=3,
+        )

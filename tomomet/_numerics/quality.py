@@ -1,0 +1,77 @@
+"""Turn a fit into maps: physical units, error bars, flags, and NaN where there is no answer."""
+
+import jax.numpy as jnp
+from jax import Array
+from scipy.special import gammainccinv
+
+from tomomet._maps import Flag
+from tomomet._numerics.arrays import dot, keep
+from tomomet._numerics.block import Block, Fit
+from tomomet._numerics.search import flag
+
+FALSE_SIGNAL = 1e-3
+"""The share of pure noise pixels that pass for signal."""
+
+POOR_MISFIT = 5.0
+
+ABOUT_HEIGHT = ("mean_height", "spread", "mean_height_std", "spread_std", "skewness", "kurtosis", "order")
+
+
+def to_maps(block: Block, fit: Fit) -> dict[str, Array]:
+    """Every map that the fit has a value for."""
+    metres, unit = block.height_unit, block.power_unit
+    spread = keep(jnp.sqrt(jnp.maximum(fit.variance, 0)))
+    maps = {"mean_height": fit.height * metres, "spread": spread * metres, "power": fit.power * unit}
+    flags = fit.flags | flag(fit.variance < 0, Flag.NEGATIVE_VARIANCE)
+    if fit.noise_power is not None:
+        maps["noise_power"] = fit.noise_power * unit
+    if fit.order is not None:
+        maps["order"] = fit.order
+    if fit.third_moment is not None and fit.fourth_moment is not None:
+        maps["skewness"] = jnp.where(spread > 0, fit.third_moment / spread**3, jnp.nan)
+        maps["kurtosis"] = jnp.where(spread > 0, fit.fourth_moment / spread**4, jnp.nan)
+    if fit.errors is not None:
+        maps["mean_height_std"] = fit.errors[0] * metres
+        maps["spread_std"] = _spread_error(spread, fit.errors[1]) * metres
+        maps["power_std"] = fit.errors[2] * unit
+    if fit.misfit is not None:
+        maps["misfit"] = fit.misfit
+        flags |= flag(fit.misfit > POOR_MISFIT, Flag.POOR_FIT)
+
+    answered = (fit.power > 0) & jnp.isfinite(fit.height + fit.variance + fit.power)
+    no_solution = ~answered | (flags & int(Flag.NO_SOLUTION) > 0)
+    flags = jnp.where(no_solution, int(Flag.NO_SOLUTION), flags)
+    if block.looks is not None:
+        maps["looks"] = block.looks
+        flags = jnp.where(_is_noise(block), flags & int(Flag.NO_SOLUTION) | int(Flag.NO_SIGNAL), flags)
+    flags = jnp.where(fit.flags & int(Flag.SINGULAR), int(Flag.SINGULAR), flags)
+    if block.looks is not None:
+        flags = jnp.where(block.looks > 0, flags, int(Flag.FEW_SAMPLES))
+    flags = keep(jnp.where(block.valid, flags, int(Flag.NO_DATA)))
+
+    failed = Flag.NO_DATA | Flag.FEW_SAMPLES | Flag.SINGULAR | Flag.NO_SOLUTION
+    for name, values in maps.items():
+        maps[name] = jnp.where(
+            flags & int(failed | Flag.NO_SIGNAL if name in ABOUT_HEIGHT else failed), jnp.nan, values
+        )
+    return maps | {"flags": flags}
+
+
+def _spread_error(spread: Array, variance_error: Array) -> Array:
+    """Half the longer arm of the spread's 95 % interval, which is the square root of the variance's interval.
+
+    For a wide layer this is the usual ``variance_error / (2 spread)``. Unlike that, it is finite at zero spread.
+    """
+    reach = 2 * variance_error
+    up = reach / (jnp.sqrt(spread**2 + reach) + spread + 1e-20)
+    down = jnp.minimum(reach, spread**2) / (jnp.sqrt(jnp.maximum(spread**2 - reach, 0)) + spread + 1e-20)
+    return jnp.maximum(up, down) / 2
+
+
+def _is_noise(block: Block) -> Array:
+    """Whether the tracks could be independent: looks times their summed squared coherence is then Gamma-distributed."""
+    assert block.looks is not None
+    coherent = dot(block.pairs.real, block.pairs.real) + dot(block.pairs.imag, block.pairs.imag)
+    tracks = len(block.diagonal)
+    products = (tracks**2 - dot(block.diagonal, block.diagonal)) / (tracks * (tracks - 1))
+    return block.looks * coherent < float(gammainccinv(len(block.lag), FALSE_SIGNAL)) * products

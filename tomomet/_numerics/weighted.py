@@ -1,0 +1,51 @@
+"""Least squares between Hermitian matrices under the paper's norm ``tr(W X W X)``."""
+
+from functools import reduce
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tomomet._numerics.arrays import MOST_READS, Complex, keep, matmul, total
+from tomomet._numerics.block import Block, hermitian, with_matrix
+from tomomet._numerics.linalg import invert, invertible
+
+
+def inverse_weights(block: Block) -> tuple[Block, Array]:
+    """The block with inverse covariances in place of the covariances, and where they exist."""
+    inverse, pivots = invert(hermitian(block.pairs, block.diagonal))
+    usable = invertible(pivots)
+    unit = jnp.eye(len(block.diagonal), dtype="f4")[..., None]
+    return with_matrix(
+        block, Complex(jnp.where(usable, inverse.real, unit), jnp.where(usable, inverse.imag, 0))
+    ), usable
+
+
+def gram(weighted: Complex) -> Array:
+    """``tr(W A_k W A_l)`` (k, l, pixel), from the products ``A_k W`` (k, track, track, pixel)."""
+    count, tracks, _, pixels = weighted.real.shape
+    if 4 * tracks**2 <= MOST_READS:
+        real, imag = keep(weighted)
+        terms = (
+            real[:, None, m, n] * real[:, n, m] - imag[:, None, m, n] * imag[:, n, m]
+            for m, n in np.ndindex(tracks, tracks)
+        )
+        return keep(reduce(jnp.add, terms))
+    left = jnp.concatenate([weighted.real, -weighted.imag], axis=1)
+    right = jnp.concatenate([part.transpose(2, 1, 0, 3) for part in weighted])
+    left, right = keep((left.reshape(count, -1, pixels), right.reshape(-1, count, pixels)))
+    return keep(matmul(left, right))
+
+
+def traces(matrices: Array) -> Array:
+    """The trace of each of (k, track, track, pixel)."""
+    return keep(total(jnp.stack([matrices[:, i, i] for i in range(matrices.shape[1])])))
+
+
+def kept_share(tracks: int, parameters: Array | int, looks: Array) -> Array:
+    """The share of the power that is left when W is the inverse of the same noisy covariance that is fitted.
+
+    The weight is largest where speckle has lowered the power. For one parameter, the moments of the inverse Wishart
+    distribution give ``(1 - tracks / looks) ** 2``. The loss shrinks with the freedom that the fit leaves.
+    """
+    return jnp.maximum(1 - (tracks**2 - parameters) / (tracks * looks), 0.1) ** 2
