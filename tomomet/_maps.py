@@ -3,6 +3,12 @@
 from enum import IntFlag
 from typing import NamedTuple
 
+PIXELS = ("azimuth", "range")
+"""The two axes of a stack's images and of the maps."""
+
+Pair = tuple[int, int]
+"""A size or a place along those axes."""
+
 
 class MapInfo(NamedTuple):
     long_name: str
@@ -41,6 +47,11 @@ class Flag(IntFlag):
     NO_SIGNAL = 256
     TOO_WIDE = 512
     NOT_PROCESSED = 1024
+
+    @property
+    def word(self) -> str:
+        """Its name in files, as CF's ``flag_meanings`` has it."""
+        return str(self.name).lower()
 
 
 class FlagInfo(NamedTuple):

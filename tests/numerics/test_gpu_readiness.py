@@ -39,7 +39,7 @@ def test_the_check_sees_faults():
     assert faults(jax.jit(jnp.matmul), (matrix, matrix)) == ["low precision"]
     with jax.enable_x64():
         assert faults(jax.jit(lambda x: x.astype("f8")), (matrix,)) == ["float64"]
-    with pytest.raises(NotImplementedError, match="callback"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         faults(jax.jit(lambda x: jax.pure_callback(np.sin, matrix, x)), (matrix,))
 
 

@@ -22,7 +22,7 @@ def pretend_gpus(monkeypatch, count):
 
 def test_asking_for_an_absent_gpu_says_how_to_get_one(campaign, monkeypatch):
     pretend_gpus(monkeypatch, 0)
-    with pytest.raises(TomometError, match=r"tomomet\[cuda12\].*tomomet\[cuda13\]"):
+    with pytest.raises(TomometError, match=r"pip install .*\[cuda12\].*\[cuda13\]"):
         tomomet.run(write_campaign(campaign.parent, compute={"device": "gpu"}))
     assert not campaign.with_name("maps.zarr").exists()
 

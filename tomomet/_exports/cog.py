@@ -47,7 +47,7 @@ def _write_draft(layer: xr.DataArray, placement: Placement, path: Path, tags: di
     if layer.name == "flags":
         tags = tags | {
             "flag_masks": " ".join(str(flag.value) for flag in Flag),
-            "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
+            "flag_meanings": " ".join(flag.word for flag in Flag),
         }
     written = 0
     with rasterio.open(

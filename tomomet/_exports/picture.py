@@ -122,7 +122,7 @@ def _main_causes(flags: NDArray[Any]) -> tuple[NDArray[np.intp], list[str], List
     """Each pixel's lowest flag as an index into the names and colours of those that occur."""
     flags = flags.astype(np.int64)
     bits, index = np.unique(flags & -flags, return_inverse=True)
-    names = [str(Flag(int(bit)).name).lower().replace("_", " ") if bit else "good" for bit in bits]
+    names = [Flag(int(bit)).word.replace("_", " ") if bit else "good" for bit in bits]
     palette: list[Any] = ["#a6d9a0", MISSING, *(colormaps["tab10"](i) for i in (7, 5, 3, 4, 6, 0, 1, 9, 8)), "black"]
     return index, names, ListedColormap([palette[int(bit).bit_length()] for bit in bits])
 

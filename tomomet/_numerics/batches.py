@@ -23,13 +23,11 @@ def default_batch(tracks: int, options: Options, platform: str) -> int:
     return _power_of_two((2**19 if platform == "cpu" else 2**23) // tracks**2)
 
 
-def block_size(tracks: int, options: Options, platform: str, shared_kz: bool, batch: int) -> int:
+def block_size(tracks: int, platform: str, shared_kz: bool, batch: int) -> int:
     """Pixels worked on at once: what fits a CPU core's cache, or the whole batch on a GPU."""
     if platform != "cpu":
         return batch
-    return min(
-        batch, 256 if shared_kz and tracks <= 8 and options.weighting == "identity" else 64 if tracks <= 12 else 32
-    )
+    return min(batch, 256 if shared_kz and tracks <= 8 else 64 if tracks <= 12 else 32)
 
 
 def grid_size(kz: NDArray[np.float32], options: Options) -> int:
@@ -60,14 +58,14 @@ def estimate_maps(
     if kz.dtype != np.float32:
         with np.errstate(invalid="ignore"):
             kz = (kz.astype(float) - kz[..., :1]).astype("f4")
-    shared = kz.size == tracks
+    shared = kz.size == tracks and estimator(options).shares_kz
     kz = (kz if shared else np.broadcast_to(kz, (*shape, tracks))).reshape(-1, tracks)
     if looks is not None:
         looks = np.broadcast_to(np.asarray(looks, "f4"), shape).reshape(-1)
-    height_range = None if options.height_range is None else np.array(options.height_range, "f4")
+    height_range = np.array(options.height_range or (np.nan, np.nan), "f4")
 
     batch = max(2, _power_of_two(batch or default_batch(tracks, options, platform)))
-    block = block_size(tracks, options, platform, shared, batch)
+    block = block_size(tracks, platform, shared, batch)
     points = grid_size(kz, options) if estimator(options).uses_grid else 0
     kernel = compiled_kernel(replace(options, height_range=None), points, block, platform)
     names = map_names(options, looks is not None)

@@ -52,8 +52,11 @@ class Fit(NamedTuple):
     order: Array | None = None
 
 
-def make_block(covariance: Array, kz: Array, looks: Array | None, height_range: Array | None) -> Block:
-    """Normalise covariances (pixel, track, track) and kz (pixel or 1, track), and put the pixels last."""
+def make_block(covariance: Array, kz: Array, looks: Array | None, height_range: Array) -> Block:
+    """Normalise covariances (pixel, track, track) and kz (pixel or 1, track), and put the pixels last.
+
+    The height range is in metres, or NaN for the default.
+    """
     tracks = kz.shape[-1]
     first, second = np.triu_indices(tracks, 1)
     each = np.arange(tracks)
@@ -75,11 +78,10 @@ def make_block(covariance: Array, kz: Array, looks: Array | None, height_range: 
     gaps = _sorted_gaps(kz)
     steps = keep(jnp.maximum(distinct_steps(gaps, jnp), 1))
 
-    if height_range is None:
-        low = -BELOW_ZERO * 2 * np.pi * steps
-        high = low + 2 * np.pi * steps
-    else:
-        low, high = height_range[0] * span, height_range[1] * span
+    low, high = (
+        jnp.where(jnp.isnan(end), share * 2 * np.pi * steps, end * span)
+        for end, share in zip(height_range, (-BELOW_ZERO, 1 - BELOW_ZERO), strict=True)
+    )
     return keep(
         Block(
             lag=kz[first] - kz[second],

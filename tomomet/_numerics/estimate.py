@@ -7,11 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tomomet._errors import TomometError
-from tomomet._numerics.batches import default_batch, estimate_maps
-from tomomet._numerics.kernel import map_names
+from tomomet._numerics.batches import estimate_maps
 from tomomet._numerics.options import Options, check_geometry
-
-__all__ = ["Estimate", "Options", "check_geometry", "default_batch", "estimate", "estimate_maps", "map_names"]
 
 Map = NDArray[np.float32]
 

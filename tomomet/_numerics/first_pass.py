@@ -76,11 +76,17 @@ def _beam_peak(block: Block, lag: Array) -> Array:
         better = (value > best) & (offset < 2 * half)
         return jnp.where(better, value, best), jnp.where(better, offset, best_offset)
 
-    def climb(_: Array, centre: Array) -> Array:
-        slope, bend = map(keep, beam(centre)[1:])
-        return centre + jnp.clip(slope / jnp.maximum(bend, 1e-6), -BEAM_STEP / 2, BEAM_STEP / 2)
+    def climb(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, slope, bend = map(keep, beam(state[0]))
+        move = jnp.clip(slope / jnp.maximum(bend, 1e-6), -BEAM_STEP / 2, BEAM_STEP / 2)
+        return state[0] + move, value + slope * move / 2
 
     zero = jnp.zeros_like(block.diagonal[0])
     points = jnp.ceil(2 * half.max() / BEAM_STEP).astype("i4")
     _, offset = lax.fori_loop(jnp.int32(0), points, look, (zero - 1e9, zero))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(2), climb, low + offset)
+
+    # A peak near one end of the search has its twin near the other. If both are as high, take the one in the range.
+    starts = low + jnp.stack([offset, offset + jnp.where(offset < half, 2 * np.pi, -2 * np.pi)])
+    centres, values = lax.fori_loop(jnp.int32(0), jnp.int32(2), climb, (starts, jnp.zeros_like(starts)))
+    outside = (centres * block.steps < block.low) | (centres * block.steps > block.high)
+    return keep(jnp.where(outside[0] & ~outside[1] & (values[1] > 0.98 * values[0]), centres[1], centres[0]))

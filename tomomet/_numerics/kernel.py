@@ -17,7 +17,8 @@ from tomomet._numerics.quality import to_maps
 
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # twice as fast where the processor has AVX-512
-    "xla_disable_hlo_passes": "cse_barrier_expander",  # JAX 0.10 would drop `keep` before fusing
+    # In JAX 0.10 the first pass drops `keep` before fusing, and the second fails on tiny loops that still have it.
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
 }
 
 
@@ -27,6 +28,8 @@ class Estimator(NamedTuple):
     maps: tuple[str, ...] = ()
     """What it can make besides mean height, spread, power and flags."""
     uses_grid: bool = False
+    shares_kz: bool = False
+    """Whether one kz for all pixels makes it so much faster that it is worth a kernel of its own."""
 
 
 _NEED_LOOKS = ("mean_height_std", "spread_std", "power_std", "misfit", "looks")
@@ -36,7 +39,7 @@ _MOMET = ("noise_power", *_NEED_LOOKS, *_HIGHER)
 ESTIMATORS = {
     ("momet", "auto", "identity"): Estimator(momet_auto.fit, (*_MOMET, "order")),
     ("momet", "auto", "inverse"): Estimator(momet_auto_inverse.fit, (*_MOMET, "order")),
-    ("momet", "fixed", "identity"): Estimator(momet.fit, _MOMET, uses_grid=True),
+    ("momet", "fixed", "identity"): Estimator(momet.fit, _MOMET, uses_grid=True, shares_kz=True),
     ("momet", "fixed", "inverse"): Estimator(momet_inverse.fit, _MOMET, uses_grid=True),
     ("gaussian_ml", "auto", "identity"): Estimator(gaussian_ml.fit, ("noise_power", "looks")),
     ("decoupled", "auto", "identity"): Estimator(decoupled.fit, ("noise_power", "looks"), uses_grid=True),
@@ -73,7 +76,7 @@ def _fit_batch(
     covariance: Array,
     kz: Array,
     looks: Array | None,
-    height_range: Array | None,
+    height_range: Array,
     pixels: Array,
 ) -> Array:
     names = map_names(options, looks is not None)

@@ -18,10 +18,7 @@ from tomomet._numerics.block import Block, Fit, demodulate
 from tomomet._numerics.options import Options
 from tomomet._numerics.polynomials import Family, identifies, orthonormal_family
 from tomomet._numerics.search import Grid, Trial, flag, make_grid, maximise
-from tomomet._numerics.uncertainty import misfit, sandwich_errors
-
-WIDEST = 1.15
-"""The widest trusted spread, times the mean kz step: a little under a fifth of the ambiguity."""
+from tomomet._numerics.uncertainty import misfit, sandwich_errors, too_wide
 
 
 def model_bases(lag: Array, order: int) -> tuple[Family, Family]:
@@ -37,15 +34,6 @@ def best_height(block: Block, even: Family, odd: Family, options: Options, grid_
     reads = (len(even.values) + len(odd.values) + 3) * len(block.lag)
     scores = _fused_scores if block.lag.shape[-1] > 1 and reads <= MOST_READS else _product_scores
     return maximise(grid, scores(block, even, odd, grid), partial(_trial, block, even, odd))
-
-
-def too_wide(block: Block, variance: Array, order: int | None = None) -> Array:
-    """The flag for spreads that the shortest lag, or the order, cannot follow."""
-    widest = WIDEST * block.steps
-    if order is not None:
-        # Beyond this, a Gaussian's fitted spread is more than about 10 % too low.
-        widest = jnp.minimum(widest, 0.1 + 0.9 * (order // 2))
-    return flag(variance > widest**2, Flag.TOO_WIDE)
 
 
 def fit(block: Block, options: Options, grid_size: int) -> Fit:

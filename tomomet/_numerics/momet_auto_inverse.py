@@ -51,6 +51,7 @@ def fit(block: Block, options: Options, grid_size: int) -> Fit:
     )
     if block.looks is None:
         return result
-    variances = total((matmul(gradients, posterior[1:, 1:]) * gradients).swapaxes(0, 1))
+    influence = matmul(gradients, posterior[1:])
+    variances = total((matmul(influence, matrix) * influence).swapaxes(0, 1))
     residual = tracks - dot(coefficients, right + penalty * coefficients)
     return for_few_looks(result, block, variances, residual, parameters)

@@ -126,7 +126,7 @@ def for_few_looks(result: Fit, block: Block, variances: Array, residual: Array, 
     assert block.looks is not None
     assert result.noise_power is not None
     tracks = len(block.diagonal)
-    kept = kept_share(tracks, parameters, block.looks)
+    kept = kept_share(tracks, residual)
     height, variance, power = jnp.sqrt(variances / block.looks / kept)
     return result._replace(
         power=result.power / kept,

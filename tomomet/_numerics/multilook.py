@@ -18,7 +18,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike, NDArray
 
-Pair = tuple[int, int]
+from tomomet._maps import Pair
+
 Covariances = tuple[NDArray[np.complex64], NDArray[np.int32]]
 
 UNROLLED = 8

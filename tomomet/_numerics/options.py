@@ -4,7 +4,7 @@ import warnings
 from dataclasses import dataclass
 from math import isfinite
 from numbers import Integral
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,8 @@ from tomomet._numerics.geometry import height_of_ambiguity, highest_order, verti
 MOST_CELLS = 256
 """The widest height range, in units of the vertical resolution."""
 
-METHODS = ("momet", "gaussian_ml", "decoupled", "beamforming", "capon")
+Method = Literal["momet", "gaussian_ml", "decoupled", "beamforming", "capon"]
+METHODS = get_args(Method)
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def height_profiles(
 
 @jax.jit(static_argnames="method")
 def _in_metres(covariance: Array, kz: Array, heights: Array, method: str) -> Array:
-    block = make_block(covariance, kz, None, None)
+    block = make_block(covariance, kz, None, jnp.full(2, jnp.nan))
     profile, usable = _profile(block, heights[:, None] / block.height_unit, method)
     return jnp.where(block.valid & usable, profile * block.power_unit, jnp.nan).T
 

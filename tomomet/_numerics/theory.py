@@ -76,6 +76,12 @@ def predict_errors(
     return Prediction(np.array([mean + offset, spread, power]) - truth, covariance)
 
 
+def cost_curve(kz: Matrix, covariance: Matrix, order: int, heights: Matrix) -> Matrix:
+    """The paper's unweighted cost at each trial height, with the best linear parameters there."""
+    fit = _Fit(kz, covariance, order, "identity")
+    return np.array([np.sum(fit.solve(height)[2] ** 2) / 2 for height in heights])
+
+
 class _Fit:
     """The paper's cost on an exact covariance. Chebyshev polynomials stand in for its powers of the lag."""
 

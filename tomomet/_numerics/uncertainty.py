@@ -1,11 +1,16 @@
-"""How far speckle moves an estimate, and how much residual it leaves."""
+"""How far an estimate can be trusted: how speckle moves it, what residual it leaves, and if the stack can hold it."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tomomet._numerics.arrays import Complex, dot, keep, sum_over, total
+from tomomet._maps import Flag
+from tomomet._numerics.arrays import Complex, dot, keep, project, sum_over, total
 from tomomet._numerics.block import Block, hermitian
 from tomomet._numerics.linalg import product, trace_of_product
+from tomomet._numerics.search import flag
+
+WIDEST = 1.15
+"""The widest trusted spread, times the mean kz step: 0.18 of the ambiguity."""
 
 
 def sandwich_errors(block: Block, pairs: Complex, influence: Complex) -> Array:
@@ -50,3 +55,19 @@ def misfit(block: Block, residual: Array, freedom: Array | float) -> Array:
     coherent = total(block.pairs.real**2 + block.pairs.imag**2) / len(block.lag)
     expected = freedom * scatter(block) + (tracks - 1) / 2 * jnp.maximum(1 - coherent, 0)
     return block.looks * (residual + uneven) / expected
+
+
+def too_wide(block: Block, variance: Array, order: int | None = None) -> Array:
+    """The flag for spreads that the stack, or a fixed order, cannot follow."""
+    widest = WIDEST * block.steps
+    if order is not None:
+        # Beyond this, a Gaussian's fitted spread is more than about 10 % too low.
+        widest = jnp.minimum(widest, 0.1 + 0.9 * (order // 2))
+
+    # A smooth profile that is coherent at the shortest lag alone looks like a narrower one in more noise.
+    lag = abs(block.lag) * block.steps
+    bands = keep(jnp.stack([lag < 1.5, (lag >= 1.5) & (lag < 3.5)]).astype("f4"))
+    energy = keep(block.pairs.real**2 + block.pairs.imag**2 - (0 if block.looks is None else 1 / block.looks))
+    shortest, beyond = project(bands, energy) / total(bands.swapaxes(0, 1))
+    faded = (beyond < 0.03 * shortest) & (variance > (0.5 * block.steps) ** 2)
+    return flag((variance > widest**2) | faded, Flag.TOO_WIDE)

@@ -42,10 +42,10 @@ def traces(matrices: Array) -> Array:
     return keep(total(jnp.stack([matrices[:, i, i] for i in range(matrices.shape[1])])))
 
 
-def kept_share(tracks: int, parameters: Array | int, looks: Array) -> Array:
+def kept_share(tracks: int, residual: Array) -> Array:
     """The share of the power that is left when W is the inverse of the same noisy covariance that is fitted.
 
-    The weight is largest where speckle has lowered the power. For one parameter, the moments of the inverse Wishart
-    distribution give ``(1 - tracks / looks) ** 2``. The loss shrinks with the freedom that the fit leaves.
+    The weight is largest where the power came out low, so the fit loses power in step with its residual. For a fit
+    of the scale alone, the moments of the inverse Wishart distribution give exactly this.
     """
-    return jnp.maximum(1 - (tracks**2 - parameters) / (tracks * looks), 0.1) ** 2
+    return jnp.clip(1 - residual / tracks, 0.3, 1) ** 2

@@ -14,8 +14,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._pipeline.grid import Pair
-from tomomet._readers.layout import PIXELS
+from tomomet._maps import PIXELS, Pair
 
 Indices = NDArray[np.intp]
 

@@ -10,14 +10,15 @@ import xarray as xr
 import xxhash
 
 from tomomet._errors import TomometError
-from tomomet._pipeline.grid import Grid, Pair
+from tomomet._maps import PIXELS, Pair
+from tomomet._paths import is_url
+from tomomet._pipeline.grid import Grid
 from tomomet._pipeline.scheduling import map_tiles
 from tomomet._pipeline.source import Source
 from tomomet._pipeline.survey import unreadable
-from tomomet._readers.layout import PIXELS
 from tomomet._settings.campaign import Campaign
 from tomomet._store.arrays import encode_json
-from tomomet._store.files import is_url, open_filesystem
+from tomomet._store.files import open_filesystem
 from tomomet._store.writing import MapStore
 from tomomet._version import __version__
 

@@ -11,8 +11,8 @@ from itertools import islice
 from distributed import Client, Future, KilledWorker, Nanny, Scheduler, SpecCluster, as_completed, default_client
 
 from tomomet._errors import TomometError
+from tomomet._maps import Pair
 from tomomet._pipeline.devices import describe_device
-from tomomet._pipeline.grid import Pair
 from tomomet._pipeline.job import Job, Outcome
 from tomomet._pipeline.source import Source
 from tomomet._version import __version__

@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._maps import Flag
-from tomomet._numerics.estimate import Options, default_batch, estimate_maps, map_names
+from tomomet._numerics.batches import default_batch, estimate_maps
+from tomomet._numerics.kernel import map_names
 from tomomet._numerics.multilook import Covariances, average_covariances, multilook
+from tomomet._numerics.options import Options
 from tomomet._pipeline.devices import is_out_of_memory, pick_device
 from tomomet._pipeline.grid import Grid
 from tomomet._pipeline.source import Patch

@@ -13,7 +13,7 @@ from tomomet._numerics.multilook import multilook
 from tomomet._numerics.options import Options
 from tomomet._simulation.acquisition import swath_kz
 from tomomet._simulation.forest import true_covariance
-from tomomet._simulation.landscape import land_cover
+from tomomet._simulation.landscape import Cover, land_cover
 from tomomet._simulation.speckle import draw_slc
 
 WINDOW = (7, 7)
@@ -40,7 +40,9 @@ def compare_devices(
     """One comparison a case, on a simulated forest of ``side`` by ``side`` pixels."""
     metres = 50.0 * np.arange(side)
     kz = swath_kz(np.arange(side), side)
-    factor = np.linalg.cholesky(true_covariance(land_cover(metres, metres, 0), kz)).astype("c8")
+    cover = Cover(*(values.ravel() for values in land_cover(metres, metres, 0)))
+    factor = np.linalg.cholesky(true_covariance(cover, np.tile(kz, (side, 1)))).astype("c8")
+    factor = factor.reshape(side, side, *factor.shape[1:])
     random = np.random.default_rng(0)
     slc = np.empty((kz.shape[-1], side * WINDOW[0], side * WINDOW[1]), "c8")
     for row, column in np.ndindex(WINDOW):

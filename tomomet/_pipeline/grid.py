@@ -8,10 +8,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._readers.layout import PIXELS
+from tomomet._maps import PIXELS, Pair
 from tomomet._settings.processing import LARGEST_WINDOW, MultilookSettings
-
-Pair = tuple[int, int]
 
 
 class Axis(NamedTuple):

@@ -7,9 +7,9 @@ from pathlib import Path, PurePath
 import xarray as xr
 
 from tomomet._errors import TomometError
+from tomomet._paths import is_url
 from tomomet._settings.campaign import Campaign
 from tomomet._settings.output import OutputSettings
-from tomomet._store.files import is_url
 
 
 def check_exports(output: OutputSettings) -> None:

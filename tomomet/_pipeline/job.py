@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import xarray as xr
 
+from tomomet._maps import Pair
 from tomomet._pipeline.compute import Recipe, compute_maps
-from tomomet._pipeline.grid import Grid, Pair
+from tomomet._pipeline.grid import Grid
 from tomomet._pipeline.source import Source
 from tomomet._store.writing import TileWriter
 

@@ -9,7 +9,8 @@ import xarray as xr
 from dask.system import CPU_COUNT
 
 from tomomet._errors import TomometError
-from tomomet._pipeline.grid import Grid, Pair
+from tomomet._maps import Pair
+from tomomet._pipeline.grid import Grid
 from tomomet._readers.layout import data_name
 
 TILE_BYTES = 128 * 2**20

@@ -8,14 +8,13 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError, TomometWarning
-from tomomet._maps import MAPS, Flag
-from tomomet._numerics.estimate import Options, check_geometry
+from tomomet._maps import MAPS, PIXELS, Flag
 from tomomet._numerics.looks import measure_oversampling
+from tomomet._numerics.options import Options, check_geometry
 from tomomet._pipeline.compute import Recipe
 from tomomet._pipeline.grid import Grid
 from tomomet._pipeline.source import Source
 from tomomet._pipeline.survey import Survey, survey_input
-from tomomet._readers.layout import PIXELS
 from tomomet._settings.input import InputSettings
 from tomomet._version import __version__
 
@@ -54,7 +53,7 @@ def describe_maps(stack: xr.Dataset, recipe: Recipe) -> xr.Dataset:
     }
     maps["flags"].attrs |= {
         "flag_masks": np.array([flag.value for flag in Flag], np.uint16),
-        "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
+        "flag_meanings": " ".join(flag.word for flag in Flag),
     }
     for name, attrs in CARRIED_ATTRS.items():
         if name in stack:

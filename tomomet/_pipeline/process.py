@@ -13,15 +13,16 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import NDArray
 
-from tomomet._numerics.estimate import Options
+from tomomet._maps import PIXELS, Pair
+from tomomet._numerics.options import Options
 from tomomet._pipeline.compute import Recipe, compute_maps
 from tomomet._pipeline.devices import pick_device
-from tomomet._pipeline.grid import Grid, Pair, make_grid
+from tomomet._pipeline.grid import Grid, make_grid
 from tomomet._pipeline.memory import default_tile
 from tomomet._pipeline.planning import describe_maps, study_stack
 from tomomet._pipeline.scheduling import has_client
 from tomomet._pipeline.source import Source
-from tomomet._readers.layout import LAYERS, PIXELS, arrange, conform, data_name
+from tomomet._readers.layout import LAYERS, arrange, conform, data_name
 from tomomet._readers.lazy import Index, lazy, take
 from tomomet._settings.estimator import EstimatorSettings
 from tomomet._settings.input import InputSettings

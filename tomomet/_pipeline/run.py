@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from tomomet._errors import TomometError, TomometWarning
-from tomomet._numerics.estimate import Options
+from tomomet._maps import Pair
+from tomomet._numerics.options import Options
 from tomomet._pipeline.changes import check_input, check_settings, files_signature, layout_signature
 from tomomet._pipeline.compute import Recipe
 from tomomet._pipeline.exporting import Exports, export_paths
-from tomomet._pipeline.grid import Grid, Pair, make_grid
+from tomomet._pipeline.grid import Grid, make_grid
 from tomomet._pipeline.guards import check_exports, check_exports_apart, check_store_apart
 from tomomet._pipeline.job import Job, Outcome, describe_failures
 from tomomet._pipeline.memory import check_fits, default_tile, default_workers

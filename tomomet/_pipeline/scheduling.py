@@ -10,8 +10,8 @@ from typing import Protocol, TypeVar
 
 import dask.threaded
 
+from tomomet._maps import Pair
 from tomomet._pipeline.devices import describe_device, gpu_names
-from tomomet._pipeline.grid import Pair
 from tomomet._pipeline.job import Job, Outcome
 from tomomet._pipeline.source import Source
 from tomomet._settings.processing import ComputeSettings

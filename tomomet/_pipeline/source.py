@@ -11,9 +11,10 @@ import xarray as xr
 import xxhash
 from numpy.typing import DTypeLike, NDArray
 
+from tomomet._maps import PIXELS, Pair
 from tomomet._pipeline.blocks import BlockReader, Indices, as_indexer
-from tomomet._pipeline.grid import Grid, Pair
-from tomomet._readers.layout import PIXELS, data_name
+from tomomet._pipeline.grid import Grid
+from tomomet._readers.layout import data_name
 
 CARRIED = ("latitude", "longitude", "mask")
 KEPT_BYTES = 512 * 2**20

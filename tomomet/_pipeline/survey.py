@@ -12,9 +12,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
+from tomomet._maps import Pair
 from tomomet._pipeline.compute import count_looks, covariances, has_enough_samples
 from tomomet._pipeline.devices import pick_device
-from tomomet._pipeline.grid import Grid, Pair
+from tomomet._pipeline.grid import Grid
 from tomomet._pipeline.source import Patch, Source
 
 PATCHES = 5

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError
+from tomomet._maps import PIXELS
 from tomomet._readers import gdal
 from tomomet._readers.biomass_pixels import Pass, Radiometry, read_samples
 from tomomet._readers.biomass_products import Product, check_members, find_stacks, product_files
@@ -15,7 +16,7 @@ from tomomet._readers.biomass_tables import Tables
 from tomomet._readers.checks import MIN_TRACKS
 from tomomet._readers.choices import choose_polarizations, choose_stack, track_numbers
 from tomomet._readers.coarse import interpolated
-from tomomet._readers.layout import AXES, PIXELS
+from tomomet._readers.layout import AXES
 from tomomet._readers.lazy import joined, lazy, with_blocks, zeros_like
 from tomomet._settings.input import InputSettings
 

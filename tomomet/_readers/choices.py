@@ -8,7 +8,8 @@ from typing import TypeVar
 import xarray as xr
 
 from tomomet._errors import TomometError, TomometWarning
-from tomomet._readers.layout import PIXELS, crop
+from tomomet._maps import PIXELS
+from tomomet._readers.layout import crop
 from tomomet._settings.input import InputSettings
 
 CROSS_POLAR = ("HV", "XX", "VH")

@@ -11,8 +11,9 @@ from types import ModuleType
 from typing import NamedTuple
 
 from tomomet._errors import TomometError
+from tomomet._paths import is_url
 from tomomet._settings.input import InputSettings
-from tomomet._settings.loading import did_you_mean, is_url
+from tomomet._settings.loading import did_you_mean
 
 
 class Format(NamedTuple):

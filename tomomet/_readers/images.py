@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import xarray as xr
 
 from tomomet._errors import TomometError
-from tomomet._readers.layout import PIXELS
+from tomomet._maps import PIXELS
 
 
 def check_same_size(images: Mapping[str, xr.Variable]) -> None:

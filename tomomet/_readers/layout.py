@@ -9,10 +9,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
+from tomomet._maps import PIXELS
 from tomomet._readers.checks import check_images, check_track_count, check_wavenumbers
 from tomomet._readers.lazy import arranged, blocks, combined, renamed, with_blocks
 
-PIXELS = ("azimuth", "range")
 AXES = {"slc": ("track", *PIXELS), "covariance": (*PIXELS, "track_i", "track_j")}
 LAYERS = ("latitude", "longitude", "mask")
 ATTRIBUTES = (

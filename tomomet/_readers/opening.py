@@ -9,14 +9,16 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError, TomometWarning
+from tomomet._maps import PIXELS
+from tomomet._paths import locate
 from tomomet._readers.choices import choose_tracks, choose_window
 from tomomet._readers.formats import FORMATS, find_format, reader
-from tomomet._readers.layout import PIXELS, arrange, conform, data_name
+from tomomet._readers.layout import arrange, conform, data_name
 from tomomet._readers.lazy import combined
 from tomomet._readers.spacing import measure_spacing
 from tomomet._readers.wavenumbers import HOW_TO_STATE, is_stated, stated_kz
 from tomomet._settings.input import InputSettings
-from tomomet._settings.loading import is_url, validate
+from tomomet._settings.loading import validate
 
 
 def open_stack(path: str | os.PathLike[str], **keys: Any) -> xr.Dataset:
@@ -43,8 +45,7 @@ def open_stack(path: str | os.PathLike[str], **keys: Any) -> xr.Dataset:
 
 def open_input(settings: InputSettings) -> xr.Dataset:
     """The canonical stack that the settings describe. Its notes are also issued as warnings."""
-    if not is_url(settings.path):
-        settings = settings.model_copy(update={"path": os.path.abspath(os.path.expanduser(settings.path))})
+    settings = settings.model_copy(update={"path": locate(settings.path)})
     source, name = settings.path, find_format(settings)
     dataset = _read(name, settings)
     if is_stated(settings):

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError
+from tomomet._maps import PIXELS
 from tomomet._readers import gdal
 from tomomet._readers.choices import listed, natural_key
 from tomomet._readers.folders import File
 from tomomet._readers.images import check_same_size
-from tomomet._readers.layout import PIXELS
 from tomomet._readers.lazy import joined, renamed
 from tomomet._readers.rat import rat_image
 from tomomet._settings.input import InputSettings

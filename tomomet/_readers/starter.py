@@ -1,20 +1,19 @@
 """A first campaign file for a stack, with settings that suit it."""
 
 import math
-import os
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from tomomet._errors import TomometError
+from tomomet._maps import PIXELS
 from tomomet._numerics.looks import measure_oversampling
+from tomomet._paths import is_url, write_whole
 from tomomet._readers.checks import patches
 from tomomet._readers.formats import FORMATS
-from tomomet._readers.layout import PIXELS
 from tomomet._readers.summary import Summary, summarize
 from tomomet._settings.input import InputSettings
-from tomomet._settings.loading import is_url
 from tomomet._settings.processing import LARGEST_WINDOW
 from tomomet._settings.template import campaign_text
 
@@ -50,19 +49,8 @@ def write_starter(settings: InputSettings, target: Path, *, overwrite: bool = Fa
         *(f"Check: {note}" for note in summary.notes),
     ]
     text = campaign_text(values, heading=heading, remarks=remarks, omit=_other_keys(stack))
-    target.parent.mkdir(parents=True, exist_ok=True)
-    _write(target, text)
+    write_whole(target, text)
     return summary, f"Window: {window[0]} x {window[1]} samples. {remark}"
-
-
-def _write(target: Path, text: str) -> None:
-    """A full disk leaves neither half a file nor a lost one."""
-    partial = target.with_name(f".{target.name}.{os.getpid()}")
-    try:
-        partial.write_text(text, encoding="utf-8")
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _input_keys(stack: xr.Dataset, settings: InputSettings, folder: Path) -> dict[str, Any]:

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError
+from tomomet._maps import PIXELS
 from tomomet._readers.choices import choose_polarizations, choose_stack, natural_key
 from tomomet._readers.coarse import Nodes, interpolated
 from tomomet._readers.folders import find_files
-from tomomet._readers.layout import PIXELS
 from tomomet._readers.lazy import combined, joined, zeros_like
 from tomomet._readers.raw import raw
 from tomomet._readers.wavenumbers import HOW_TO_STATE, is_stated

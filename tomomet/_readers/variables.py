@@ -11,10 +11,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
+from tomomet._maps import PIXELS
 from tomomet._readers import axes
 from tomomet._readers.choices import choose_polarizations, listed
 from tomomet._readers.complexes import flattened, from_parts, rectangular, unused_flattening
-from tomomet._readers.layout import PIXELS, labels
+from tomomet._readers.layout import labels
 from tomomet._readers.lazy import combined
 from tomomet._readers.wavenumbers import is_stated
 from tomomet._settings.input import InputSettings, Parts

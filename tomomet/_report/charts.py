@@ -33,7 +33,7 @@ def flag_shares(maps: xr.Dataset) -> dict[Flag, float]:
 
 
 def flag_name(flag: Flag) -> str:
-    return str(flag.name).lower().replace("_", " ")
+    return flag.word.replace("_", " ")
 
 
 def histogram_figure(samples: dict[str, xr.Dataset], name: str) -> Figure:

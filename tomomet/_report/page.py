@@ -4,7 +4,6 @@ import base64
 import io
 import json
 import os
-import uuid
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,15 +18,15 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from tomomet._errors import TomometError
-from tomomet._maps import FLAGS, MAPS
+from tomomet._maps import FLAGS, MAPS, PIXELS
 from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
+from tomomet._paths import is_url, write_whole
 from tomomet._report import charts
 from tomomet._report.diagnosis import diagnose, survey_tracks
 from tomomet._report.pictures import is_transect, map_figure, plan_strips
 from tomomet._report.reference import check_reference, compare
-from tomomet._report.sample import PLANE, read_sample, split_polarizations
+from tomomet._report.sample import read_sample, split_polarizations
 from tomomet._report.slices import InputUnavailable, choose_cuts, read_slices
-from tomomet._store.files import is_url
 from tomomet._store.opening import open_maps, open_survey
 from tomomet._version import __version__
 
@@ -96,14 +95,8 @@ def _is_report(path: Path) -> bool:
 
 
 def _replace(target: Path, text: str) -> None:
-    partial = target.with_name(f".partial-{uuid.uuid4().hex}")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            partial.write_text(text, encoding="utf-8", errors="replace")  # File names need not be valid Unicode.
-            partial.replace(_check_target(target))
-        finally:
-            partial.unlink(missing_ok=True)
+        write_whole(_check_target(target), text)
     except OSError as error:
         raise TomometError(
             f"{target} cannot be written: {error.strerror}. Choose another place for the report."
@@ -193,9 +186,9 @@ def _describe_scene(maps: xr.Dataset, survey: xr.Dataset, polarizations: list[st
         return f"{' to '.join(dict.fromkeys(ends))} m"
 
     attrs, kz = maps.attrs, survey["swath_kz"].values
-    spacings = [attrs.get(f"{axis}_spacing", 0) for axis in PLANE]
+    spacings = [attrs.get(f"{axis}_spacing", 0) for axis in PIXELS]
     facts = {
-        "Pixels": "{:,} \N{MULTIPLICATION SIGN} {:,}".format(*(maps.sizes[axis] for axis in PLANE)),
+        "Pixels": "{:,} \N{MULTIPLICATION SIGN} {:,}".format(*(maps.sizes[axis] for axis in PIXELS)),
         "Spacing": "{:.4g} \N{MULTIPLICATION SIGN} {:.4g} m".format(*spacings) if all(spacings) else "",
         "Tracks": str(survey.sizes["track"]),
         "Polarisation": ", ".join(polarizations),

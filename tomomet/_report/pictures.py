@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tomomet._exports.picture import draw_map
-from tomomet._maps import Flag
-from tomomet._report.sample import CHUNK_COST, PLANE, chunk_shape
+from tomomet._maps import PIXELS, Flag
+from tomomet._report.sample import CHUNK_COST, chunk_shape
 
 WIDTH = 5.6
 MOST_PIXELS = 720
@@ -37,12 +37,12 @@ class Strips(NamedTuple):
 
 
 def is_transect(maps: xr.Dataset) -> bool:
-    return any(maps.sizes[axis] == 1 for axis in PLANE)
+    return any(maps.sizes[axis] == 1 for axis in PIXELS)
 
 
 def plan_strips(maps: xr.Dataset, effort: float = 1) -> Strips:
     spacing = _spacing(maps)
-    across, along = sorted(PLANE, key=lambda axis: maps.sizes[axis] * spacing[axis])
+    across, along = sorted(PIXELS, key=lambda axis: maps.sizes[axis] * spacing[axis])
     affordable = effort * DECODED * min(1, math.prod(chunk_shape(maps["flags"])) / CHUNK_COST)
     size, width = maps.sizes[along], maps.sizes[across]
     if size * width > affordable:
@@ -62,7 +62,7 @@ def plan_strips(maps: xr.Dataset, effort: float = 1) -> Strips:
 
 
 def map_figure(maps: xr.Dataset, name: str, strips: Strips) -> Figure:
-    small = is_transect(maps) or max(maps.sizes[axis] for axis in PLANE) <= MOST_PIXELS
+    small = is_transect(maps) or max(maps.sizes[axis] for axis in PIXELS) <= MOST_PIXELS
     whole = small and len(strips.starts) == 1 and strips.share == 1
     shown, steps = (maps, {}) if whole else _join_strips(maps, name, strips)
     figure = Figure()
@@ -101,13 +101,13 @@ def _lay_out(figure: Figure, tallness: float, right: float, bottom: float) -> No
 
 
 def _spacing(maps: xr.Dataset) -> dict[str, float]:
-    known = all(f"{axis}_spacing" in maps.attrs for axis in PLANE)
-    return {axis: float(maps.attrs[f"{axis}_spacing"]) if known else 1.0 for axis in PLANE}
+    known = all(f"{axis}_spacing" in maps.attrs for axis in PIXELS)
+    return {axis: float(maps.attrs[f"{axis}_spacing"]) if known else 1.0 for axis in PIXELS}
 
 
 def _join_strips(maps: xr.Dataset, name: str, strips: Strips) -> tuple[xr.Dataset, dict[str, int]]:
     """One small map of the strips side by side, and the step at which each axis was read."""
-    across = next(axis for axis in PLANE if axis != strips.along)
+    across = next(axis for axis in PIXELS if axis != strips.along)
     width = strips.across.stop - strips.across.start
     steps = {
         strips.along: math.ceil(strips.length / MOST_PIXELS),
@@ -127,13 +127,13 @@ def _join_strips(maps: xr.Dataset, name: str, strips: Strips) -> tuple[xr.Datase
     joined = xr.Dataset({name: xr.Variable.concat(parts, across)})
     if "polarization" in maps.coords:
         joined.coords["polarization"] = maps["polarization"].item()
-    joined.attrs = {key: maps.attrs[key] * steps[axis] for axis in PLANE if (key := f"{axis}_spacing") in maps.attrs}
+    joined.attrs = {key: maps.attrs[key] * steps[axis] for axis in PIXELS if (key := f"{axis}_spacing") in maps.attrs}
     return joined, steps
 
 
 def _label_strips(figure: Figure, strips: Strips, steps: dict[str, int]) -> None:
     axes = figure.axes[0]
-    across = next(axis for axis in PLANE if axis != strips.along)
+    across = next(axis for axis in PIXELS if axis != strips.along)
     rulers = {"azimuth": axes.yaxis, "range": axes.xaxis}
     if not axes.images:  # a transect, drawn as a curve
         rulers = {strips.along: axes.xaxis}

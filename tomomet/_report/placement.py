@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from rasterio.io import DatasetReader
 
 from tomomet._errors import TomometError
-from tomomet._report.sample import PLANE, read_sample
+from tomomet._maps import PIXELS
+from tomomet._report.sample import read_sample
 
 TILE = 128
 """The side of the squares in which the maps are searched for the raster."""
@@ -48,7 +49,7 @@ def choose_placement(maps: xr.Dataset, raster: DatasetReader, path: str | os.Pat
         to_pixels = project("EPSG:4326")
         return lambda part: to_pixels(part["longitude"].values, part["latitude"].values), BY_GEOLOCATION
 
-    shape = tuple(maps.sizes[axis] for axis in PLANE)
+    shape = tuple(maps.sizes[axis] for axis in PIXELS)
     if raster.shape == shape:
         return lambda part: np.stack(indices(part, (1, 0, 0, 0, 1, 0)), axis=-1), "pixel for pixel"
     window, stride = (np.array(maps.attrs["settings"]["multilook"][key]) for key in ("window", "stride"))
@@ -69,13 +70,13 @@ def find_tiles(maps: xr.Dataset, locate: Locate, raster: DatasetReader) -> NDArr
     A lidar survey may cover a thousandth of a scene, which no sample would find. So a smooth surface is fitted through
     a sample of the geolocation, and tells where each tile lies.
     """
-    shape = np.array([maps.sizes[axis] for axis in PLANE])
+    shape = np.array([maps.sizes[axis] for axis in PIXELS])
     corners = all_pairs(*(np.arange(0, size, TILE) for size in shape))
     corners = corners[np.random.default_rng(0).permutation(len(corners))]
     if len(corners) <= 16:
         return corners
     lattice = read_sample(maps, [str(name) for name in maps.variables], effort=0.5).maps.thin(3)
-    pixels, places = all_pairs(*(lattice[axis].values for axis in PLANE)), locate(lattice).reshape(-1, 2)
+    pixels, places = all_pairs(*(lattice[axis].values for axis in PIXELS)), locate(lattice).reshape(-1, 2)
     known = np.isfinite(places).all(axis=-1)
     if not known.any():
         return corners

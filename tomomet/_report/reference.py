@@ -16,8 +16,8 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from tomomet._errors import TomometError
+from tomomet._maps import PIXELS
 from tomomet._report.placement import BY_GEOLOCATION, TILE, Locate, all_pairs, choose_placement, find_tiles
-from tomomet._report.sample import PLANE
 
 TILES = 64
 """The most tiles of the maps that are read."""
@@ -125,7 +125,7 @@ def _cut_tile(maps: xr.Dataset, corner: NDArray[np.intp], locate: Locate, raster
     # One pixel of the tile before gives the pixel's size even in a tile that is one pixel wide.
     indices = {
         axis: np.arange(max(start - 1, 0), min(start + TILE, maps.sizes[axis]))
-        for axis, start in zip(PLANE, corner, strict=True)
+        for axis, start in zip(PIXELS, corner, strict=True)
     }
     tile = maps.isel({axis: slice(index[0], index[-1] + 1) for axis, index in indices.items()}).load()
     centres = locate(tile.assign_coords(indices))

@@ -8,8 +8,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
+from tomomet._maps import PIXELS
 
-PLANE = ("azimuth", "range")
 CHUNK_COST = 256 * 256
 """Reading a smaller chunk takes about as long as reading one of this many pixels."""
 DECODED = 64 * CHUNK_COST
@@ -47,14 +47,14 @@ def choose_polarization(maps: xr.Dataset, polarization: str | None) -> xr.Datase
 def chunk_shape(array: xr.DataArray) -> tuple[int, int]:
     """The storage blocks of an array, azimuth by range."""
     chunks = array.encoding.get("preferred_chunks", {})
-    rows, columns = (max(1, min(chunks.get(axis, 256), array.sizes[axis])) for axis in PLANE)
+    rows, columns = (max(1, min(chunks.get(axis, 256), array.sizes[axis])) for axis in PIXELS)
     return rows, columns
 
 
 def read_sample(maps: xr.Dataset, names: list[str], effort: float = 1) -> Sample:
     """Those of `names` that the maps have: whole if they are small, else pixels of chunks spread over the scene."""
     maps = maps[[name for name in names if name in maps.variables]]
-    shape = [maps.sizes[axis] for axis in PLANE]
+    shape = [maps.sizes[axis] for axis in PIXELS]
     chunk = chunk_shape(maps[next(iter(maps.data_vars))])
     blocks = [math.ceil(size / step) for size, step in zip(shape, chunk, strict=True)]
     affordable = max(1, int(effort * DECODED / max(math.prod(chunk), CHUNK_COST)))
@@ -63,7 +63,7 @@ def read_sample(maps: xr.Dataset, names: list[str], effort: float = 1) -> Sample
         index = (spread_out(count, taken)[:, None] * step + np.arange(step)).ravel()
         indices.append(index[index < size])
     kept = _shrink([index.size for index in indices], KEPT)
-    lattice = {axis: index[spread_out(index.size, n)] for axis, index, n in zip(PLANE, indices, kept, strict=True)}
+    lattice = {axis: index[spread_out(index.size, n)] for axis, index, n in zip(PIXELS, indices, kept, strict=True)}
     return Sample(maps.isel(lattice).load().assign_coords(lattice), math.prod(shape))
 
 

@@ -11,8 +11,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError, TomometWarning
+from tomomet._maps import PIXELS
 from tomomet._numerics.geometry import vertical_resolution
-from tomomet._report.sample import PLANE, read_sample, spread_out
+from tomomet._report.sample import read_sample, spread_out
 from tomomet._report.tracks import rough_heights
 
 MOST_LINES = 12
@@ -52,7 +53,7 @@ class InputUnavailable(TomometError):
 
 def choose_cuts(maps: xr.Dataset, lines: Sequence[int] | None, most: int = 3) -> list[Cut]:
     """The azimuth lines asked for, or at `most` a few that have data."""
-    rows, columns = (maps.sizes[axis] for axis in PLANE)
+    rows, columns = (maps.sizes[axis] for axis in PIXELS)
     if lines is not None:
         if len(set(lines)) > MOST_LINES:
             raise TomometError(f"{len(set(lines))} slices are asked for, and the limit is {MOST_LINES}. Choose fewer.")
@@ -90,12 +91,11 @@ def read_slices(maps: xr.Dataset, cuts: list[Cut]) -> list[Slice]:
             stack = open_input(InputSettings(**settings["input"]))
         if "polarization" in stack.dims:
             stack = stack.sel(polarization=maps["polarization"].item())
-        window, stride = (dict(zip(PLANE, settings["multilook"][key], strict=True)) for key in ("window", "stride"))
-        same = all((stack.sizes[axis] - window[axis]) // stride[axis] + 1 == maps.sizes[axis] for axis in PLANE)
+        window, stride = (dict(zip(PIXELS, settings["multilook"][key], strict=True)) for key in ("window", "stride"))
+        same = all((stack.sizes[axis] - window[axis]) // stride[axis] + 1 == maps.sizes[axis] for axis in PIXELS)
         lines = [_read_line(stack, maps, cut, window, stride) for cut in cuts] if same else []
-    except (
-        Exception
-    ) as error:  # Each format's library has exceptions of its own, and the rest of a report is still good.
+    # Each format's library has exceptions of its own, and the rest of a report is still good.
+    except Exception as error:
         raise InputUnavailable(
             f"The input {source} has gone or cannot be read, so there are no slices. ({error})"
         ) from error
@@ -122,7 +122,7 @@ def _read_line(stack: xr.Dataset, maps: xr.Dataset, cut: Cut, window: dict[str, 
     depth = min(
         max(data.encoding.get("preferred_chunks", {}).get(cut.fixed, 1), window[cut.fixed]), data.sizes[cut.fixed]
     )
-    cost = depth * stride[cut.along] * data.size // math.prod(data.sizes[axis] for axis in PLANE)
+    cost = depth * stride[cut.along] * data.size // math.prod(data.sizes[axis] for axis in PIXELS)
     length = min(maps.sizes[cut.along], max(DECODED // cost, 2 * NARROW))
     first, step = (maps.sizes[cut.along] - length) // 2, math.ceil(length / MOST_PIXELS)
     pixels = {cut.fixed: np.array([cut.line]), cut.along: np.arange(first, first + length, step)}
@@ -170,7 +170,8 @@ def _gives_the_maps(line: _Line, settings: dict, one_kz: bool) -> bool:
     """Estimate some pixels again."""
     import jax
 
-    from tomomet._numerics.estimate import Options, estimate_maps
+    from tomomet._numerics.batches import estimate_maps
+    from tomomet._numerics.options import Options
 
     maps, made = line.maps, np.flatnonzero(line.maps["mean_height"].notnull())
     made = made[spread_out(made.size, 64)]

@@ -4,14 +4,12 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from tomomet._numerics.options import Options
+from tomomet._numerics.options import Method, Options
 from tomomet._settings.section import Section
 
 
 class EstimatorSettings(Section):
-    method: Literal["momet", "gaussian_ml", "decoupled", "beamforming", "capon"] = Field(
-        "momet", description="The estimator. The others are there to compare momet with."
-    )
+    method: Method = Field("momet", description="The estimator. The others are there to compare momet with.")
     order: Literal["auto"] | int = Field("auto", description="The highest moment fitted. auto adapts to each pixel.")
     weighting: Literal["identity", "inverse"] = Field(
         "identity", description="identity is plain least squares; inverse weights by the inverse sample covariance."

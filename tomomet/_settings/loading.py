@@ -14,6 +14,7 @@ from ruamel.yaml.constructor import DuplicateKeyError, SafeConstructor
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
 from tomomet._errors import TomometError
+from tomomet._paths import locate
 from tomomet._settings.campaign import Campaign
 from tomomet._settings.text import read_text
 
@@ -48,7 +49,7 @@ def load_campaign(path: str | os.PathLike[str]) -> Campaign:
     located = {}
     for name, keys in PATHS.items():
         section = getattr(campaign, name)
-        values = {key: _absolute(value, folder) for key in keys if (value := getattr(section, key))}
+        values = {key: locate(value, folder) for key in keys if (value := getattr(section, key))}
         located[name] = section.model_copy(update=values)
     return campaign.model_copy(update=located)
 
@@ -70,14 +71,6 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     folded = {choice.lower(): choice for choice in choices}
     close = get_close_matches(word.lower(), folded, n=1)
     return f" Did you mean {folded[close[0]]}?" if close else ""
-
-
-def is_url(path: str) -> bool:
-    return "://" in path
-
-
-def _absolute(path: str, folder: Path) -> str:
-    return path if is_url(path) else os.path.abspath(folder / os.path.expanduser(path))
 
 
 def parse_yaml(text: str, path: str) -> Any:

@@ -16,7 +16,8 @@ import zarr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._maps import MAPS
+from tomomet._maps import MAPS, PIXELS
+from tomomet._paths import is_url
 from tomomet._simulation.acquisition import KZ, footprints, locate, swath_kz
 from tomomet._simulation.forest import Truth, true_covariance, true_moments
 from tomomet._simulation.landscape import Cover, land_cover
@@ -29,7 +30,6 @@ BLOCK = {"slc": (512, 256), "covariance": (128, 128)}
 """The storage chunk, which is also what is simulated at once. Speckle is independent from block to block."""
 HEIGHT_STEP, SHARE_STEP = 0.25, 0.01
 """The cover is rounded to these, so that pixels of one column share a covariance and its factorisation."""
-PLANE = ("azimuth", "range")
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def write_scene(
     `looks` is for covariances. `oversampling`, the samples to an independent look, is for SLCs. `overwrite` replaces
     only an earlier simulated scene. `progress` is told the blocks done and their total. The store appears when whole.
     """
-    if "://" in str(path):
+    if is_url(path):
         raise TomometError(f"{path} is a URL. Simulate into a local folder, then copy it.")
     recipe = Recipe(shape, kind, seed, looks, oversampling)
     target = Path(path).expanduser().resolve()
@@ -119,8 +119,8 @@ def _check_room(target: Path, recipe: Recipe) -> None:
 
 def _write_store(path: Path, recipe: Recipe, progress: Callable[[int, int], object]) -> None:
     group = zarr.open_group(path, mode="w-", zarr_format=2)
-    sizes = dict(zip(PLANE, recipe.shape, strict=True))
-    block = dict(zip(PLANE, map(min, BLOCK[recipe.kind], recipe.shape), strict=True))
+    sizes = dict(zip(PIXELS, recipe.shape, strict=True))
+    block = dict(zip(PIXELS, map(min, BLOCK[recipe.kind], recipe.shape), strict=True))
 
     def create(name: str, dimensions: tuple[str, ...], dtype: type, **attributes: Any) -> Any:
         return group.create_array(
@@ -133,22 +133,22 @@ def _write_store(path: Path, recipe: Recipe, progress: Callable[[int, int], obje
         )
 
     arrays = {
-        "latitude": create("latitude", PLANE, np.float64, units="degrees_north"),
-        "longitude": create("longitude", PLANE, np.float64, units="degrees_east"),
-        **{name: create(f"true_{name}", PLANE, np.float32, **MAPS[name]._asdict()) for name in Truth._fields},
-        recipe.kind: create("slc", ("track", *PLANE), np.complex64)
+        "latitude": create("latitude", PIXELS, np.float64, units="degrees_north"),
+        "longitude": create("longitude", PIXELS, np.float64, units="degrees_east"),
+        **{name: create(f"true_{name}", PIXELS, np.float32, **MAPS[name]._asdict()) for name in Truth._fields},
+        recipe.kind: create("slc", ("track", *PIXELS), np.complex64)
         if recipe.kind == "slc"
-        else create("covariance", (*PLANE, "track_i", "track_j"), np.complex64, looks=recipe.looks),
+        else create("covariance", (*PIXELS, "track_i", "track_j"), np.complex64, looks=recipe.looks),
     }
 
     def write_block(corner: tuple[int, ...]) -> None:
         window = [
-            slice(start, min(start + block[axis], sizes[axis])) for start, axis in zip(corner, PLANE, strict=True)
+            slice(start, min(start + block[axis], sizes[axis])) for start, axis in zip(corner, PIXELS, strict=True)
         ]
         for name, values in _simulate_block(recipe, *window).items():
             arrays[name][(..., *window) if name == "slc" else (*window, ...)] = values
 
-    corners = list(product(*(range(0, sizes[axis], block[axis]) for axis in PLANE)))
+    corners = list(product(*(range(0, sizes[axis], block[axis]) for axis in PIXELS)))
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
     try:
         for done, _ in enumerate(pool.map(write_block, corners), start=1):

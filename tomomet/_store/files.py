@@ -10,13 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from tomomet._errors import TomometError
-
-PARTIAL = ".partial-"
-"""The start of the name of a file that is still being written."""
-
-
-def is_url(path: str | os.PathLike[str]) -> bool:
-    return "://" in str(path) and not str(path).startswith("file://")
+from tomomet._paths import PARTIAL, is_url
 
 
 def open_files(path: str | os.PathLike[str]) -> "Files":

@@ -7,7 +7,8 @@ from typing import Any
 import xarray as xr
 
 from tomomet._errors import TomometError
-from tomomet._store.files import Files, is_url, open_files
+from tomomet._paths import is_url
+from tomomet._store.files import Files, open_files
 
 FORMAT_VERSION = 1
 

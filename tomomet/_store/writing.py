@@ -10,12 +10,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._maps import MAPS, Flag
+from tomomet._maps import MAPS, Flag, Pair
+from tomomet._paths import PARTIAL
 from tomomet._store.arrays import decode_chunk, describe_array, encode_chunk, encode_json, encode_small
-from tomomet._store.files import PARTIAL, Files, open_files
+from tomomet._store.files import Files, open_files
 from tomomet._store.opening import FORMAT_VERSION, read_metadata
-
-Pair = tuple[int, int]
 
 RECORD = "run/record.json"
 """Written before anything else, so it tells our folders from others. It is empty while a store is made or cleared."""

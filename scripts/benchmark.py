@@ -1,0 +1,187 @@
+"""Measure every figure of docs/speed.md in one run, on the device that JAX picks. Run it on a quiet machine.
+
+    python scripts/benchmark.py [--folder DIR] [kernel] [tracks] [multilook] [runs] [start]
+
+The runs need 5 GB of disk; a folder that is given keeps their stacks for the next time. Peers are timed if they are
+installed. Their other dependencies are not needed:
+
+    pip install --no-deps dolphin tomography-tutorial
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from tomomet._cli.compilations import keep_compilations
+
+keep_compilations()
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+import jax
+import numpy as np
+import peers
+import rasterio
+import zarr
+from forests import forests
+from l1c_writer import write_l1c_stack
+from paper import IRREGULAR, regular
+
+import tomomet
+from tomomet._numerics.multilook import multilook
+from tomomet._simulation.scene import write_scene
+
+FRAME, RANGE = (20765, 1315), (-30.0, 70.0)
+CORES = os.cpu_count() or 1
+
+
+def best_times(jobs: dict[str, Callable[[], object]], repeats: int = 4, clock: Callable = time.perf_counter) -> dict:
+    """Each job's shortest time, compiling left out. They take turns, so that a change in load hits them all."""
+    times = {name: [] for name in jobs}
+    for _ in range(repeats + 1):
+        for name, job in jobs.items():
+            start = clock()
+            jax.block_until_ready(job())
+            times[name].append(clock() - start)
+    return {name: min(values[1:]) for name, values in times.items()}
+
+
+def core_times(jobs: dict[str, Callable[[], object]]) -> dict:
+    """On a CPU, the time of one core, however many the job used."""
+    return best_times(jobs, clock=time.process_time if jax.default_backend() == "cpu" else time.perf_counter)
+
+
+def scene(kz: np.ndarray, pixels: int, varying: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Forests at 50 looks. With varying kz, no two pixels' kz are in proportion."""
+    if varying:
+        kz = kz * np.linspace(0.87, 1.13, 2048)[:, None] + np.random.default_rng(0).normal(0, 2e-4, (2048, len(kz)))
+    covariance = np.resize(forests(kz, 2048, 50).covariance.astype("c8"), (pixels, kz.shape[-1], kz.shape[-1]))
+    return covariance, (np.resize(kz, covariance.shape[:-1]) if varying else kz).astype("f4")
+
+
+def kernel(folder: Path) -> None:
+    one, own = scene(IRREGULAR, 65536, varying=False), scene(IRREGULAR, 65536)
+    estimate = partial(tomomet.estimate, height_range=RANGE)
+    jobs = {
+        "plain vmapped kernel, order 7": (4096, lambda: peers.plain_momet(own[0][:4096], own[1][:4096], *RANGE)),
+        "tomomet, order 7, one kz": (65536, lambda: estimate(*one, order=7).power),
+        "tomomet, order 7": (65536, lambda: estimate(*own, order=7).power),
+        "tomomet, default with errors": (65536, lambda: estimate(*own, looks=50).power),
+        "tomomet, order 7, inverse weighting": (
+            8192,
+            lambda: estimate(own[0][:8192], own[1][:8192], order=7, weighting="inverse").power,
+        ),
+        "NumPy Capon, one kz": (65536, lambda: peers.numpy_capon(*one, *RANGE)),
+    }
+    if tutorial := peers.load("tomography_tutorial.functions"):
+        capon = partial(tutorial.capon_beam_forming_inversion, height=50, overwrite=True)
+        jobs["tomography-tutorial Capon"] = (
+            256,
+            lambda: capon(own[0][None, :256], own[1][None, :256], folder / "capon"),
+        )
+    rates = {name: jobs[name][0] / t for name, t in core_times({name: job for name, (_, job) in jobs.items()}).items()}
+    print("| estimator | pixels a second | over the plain kernel |\n|---|---|---|")
+    for name, rate in rates.items():
+        print(f"| {name} | {rate:,.0f} | {rate / next(iter(rates.values())):.3g} |")
+
+
+def tracks(folder: Path) -> None:
+    print(
+        "| time a pair of tracks, over that with 7 tracks | 25 tracks, same span of kz | same ambiguity |\n|---|---|---|"
+    )
+    stacks = {"7": regular(7, 120), "span": regular(25, 480), "ambiguity": regular(25, 120)}
+    for name, options in {"default with errors": {"looks": 50}, "order 7": {"order": 7}}.items():
+        scenes = {key: scene(kz, 16384 if len(kz) == 7 else 2048) for key, kz in stacks.items()}
+        estimate = partial(tomomet.estimate, height_range=RANGE, **options)
+        times = core_times({key: partial(estimate, *data) for key, data in scenes.items()})
+        seven, *others = (times[key] / (kz.size * (kz.shape[-1] - 1)) for key, (_, kz) in scenes.items())
+        print(f"| {name} | {' | '.join(f'{other / seven:.2f}' for other in others)} |")
+
+
+def multilooking(folder: Path) -> None:
+    dolphin = peers.load("dolphin.phase_link.covariance")
+    slc = np.random.default_rng(0).standard_normal((7, 896, 2 * 896), "f4").view("c8")
+    print("| window, stride | ns a pixel | times as fast as dolphin |\n|---|---|---|")
+    for window, stride in [(7, 7), (7, 1), (15, 1), (31, 1), (63, 1)]:
+        side = 896 if stride > 1 else 255 + window
+        part = np.ascontiguousarray(slc[:, :side, :side])
+        jobs = {"ours": partial(multilook, part, (window, window), (stride, stride))}
+        if dolphin and window == 7:
+            half, strides = dolphin.HalfWindow(3, 3), dolphin.Strides(stride, stride)
+            jobs["dolphin"] = partial(dolphin.estimate_stack_covariance, part, half, strides)
+        times = core_times(jobs)
+        ours = times["ours"] / ((side - window) // stride + 1) ** 2
+        ratio = f"{times['dolphin'] / (side // stride) ** 2 / ours:.0f}" if "dolphin" in times else ""
+        print(f"| {window} x {window}, {stride} | {ours * 1e9:,.0f} | {ratio} |")
+
+
+def read_zarr(path: Path, names: list[str]) -> None:
+    group = zarr.open_group(path, mode="r")
+    arrays = [group[name] for name in names]
+    blocks = [(array, index) for array in arrays for index in np.ndindex(array.cdata_shape)]
+    with ThreadPoolExecutor(CORES + 1) as pool:
+        list(pool.map(lambda block: block[0].blocks[block[1]].size, blocks))
+
+
+def read_tiffs(folder: Path) -> None:
+    def read(path: Path) -> None:
+        with rasterio.open(path) as raster:
+            for _, window in raster.block_windows(1):
+                raster.read(1, window=window)
+
+    with rasterio.Env(GDAL_CACHEMAX=32 * 2**20), ThreadPoolExecutor(CORES + 1) as pool:
+        list(pool.map(read, folder.rglob("*.tiff")))
+
+
+def runs(folder: Path) -> None:
+    frame, products, cube = folder / "frame.zarr", folder / "l1c", folder / "cube.zarr"
+    if not frame.exists():
+        write_scene(frame, shape=FRAME, oversampling=1.5)
+    if not products.exists():
+        write_l1c_stack(products, FRAME, polarizations=("HV",))
+    if not cube.exists():
+        write_scene(cube, shape=(2048, 2048), kind="covariance")
+    print("| input | reading, s | run, s | ratio |\n|---|---|---|---|")
+    for name, path, read in [
+        ("BIOMASS-size frame, zarr", frame, partial(read_zarr, frame, ["slc", "latitude", "longitude"])),
+        ("BIOMASS-size frame, L1c", products, partial(read_tiffs, products)),
+        ("2,048 x 2,048 covariances, zarr", cube, partial(read_zarr, cube, ["covariance", "latitude", "longitude"])),
+    ]:
+        campaign = folder / "benchmark.yaml"
+        campaign.write_text(f"input: {{path: {path.name}}}\noutput: {{path: benchmark-maps.zarr}}\n")
+        reading, running = best_times({"read": read, "run": partial(tomomet.run, campaign, overwrite=True)}, 2).values()
+        print(f"| {name} | {reading:.1f} | {running:.1f} | {running / reading:.1f} |", flush=True)
+
+
+def start(folder: Path) -> None:
+    with TemporaryDirectory() as scratch:
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{scratch}/cache"}
+        for name in ("first", "second", "third"):
+            launched = time.perf_counter()
+            command = [sys.executable, "-m", "tomomet", "demo", f"{scratch}/demo"]
+            with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env=environment) as demo:
+                tiles = [time.perf_counter() - launched for line in demo.stderr if line.startswith(b"Tiles:")]
+            print(
+                f"{name} demo: first tile starts at {tiles[0]:.1f} s, all done at {time.perf_counter() - launched:.1f} s"
+            )
+
+
+if __name__ == "__main__":
+    parts = {"kernel": kernel, "tracks": tracks, "multilook": multilooking, "runs": runs, "start": start}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--folder", type=Path)
+    arguments = parser.parse_args()
+    print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}, {CORES} cores")
+    with TemporaryDirectory() as temporary:
+        place = (arguments.folder or Path(temporary)).absolute()
+        place.mkdir(exist_ok=True)
+        for part in arguments.parts:
+            print(flush=True)
+            parts[part](place)

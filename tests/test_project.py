@@ -1,0 +1,72 @@
+"""The package as a whole: its layers, its public surface and its manual."""
+
+import ast
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import tomomet
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imports(file):
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            yield from [node.module] if isinstance(node, ast.ImportFrom) else (alias.name for alias in node.names)
+
+
+def test_imports_point_one_way():
+    table = re.findall(r"^\| (`_.*?) \|", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
+    layers = re.findall(r"\w+", " ".join(table))
+    for file in (ROOT / "tomomet").rglob("*.py"):
+        own = Path(file.relative_to(ROOT / "tomomet").parts[0]).stem
+        if not own.startswith("__"):
+            used = {name.split(".")[1] for name in imports(file) if name.startswith("tomomet.")}
+            assert used <= set(layers[: layers.index(own) + 1]), file
+        if own == "_numerics":
+            assert not {name.split(".")[0] for name in imports(file)} & {"xarray", "dask", "zarr", "pathlib", "os"}, (
+                file
+            )
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "tomomet", "--help"]
+    shown = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "simulate" in shown.stdout
+    assert not re.search(r"\| +(jax|xarray|numpy|dask)$", shown.stderr, re.MULTILINE)
+    assert re.search(r"\| +typer$", shown.stderr, re.MULTILINE)
+
+
+def test_the_api_page_lists_the_public_names():
+    text = (ROOT / "docs/python.md").read_text(encoding="utf-8")
+    listed = re.findall(r"\w+", " ".join(re.findall(r"^\| (`.*?) \|", text, re.MULTILINE)))
+    assert sorted(listed) == sorted(set(tomomet.__all__) - {"__version__"})
+
+
+def test_the_api_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    text = (ROOT / "docs/python.md").read_text(encoding="utf-8")
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        else:
+            subprocess.run([sys.executable, "-m", *shlex.split(code)], check=True)
+    assert os.path.getsize("spread.png") > 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", page.read_text(encoding="utf-8")):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
