@@ -92,9 +92,7 @@ def kernel(folder: Path) -> None:
 
 
 def tracks(folder: Path) -> None:
-    print(
-        "| time a pair of tracks, over that with 7 tracks | 25 tracks, same span of kz | same ambiguity |\n|---|---|---|"
-    )
+    print("| time a pair, 25 tracks over 7 | same span of kz | same ambiguity |\n|---|---|---|")
     stacks = {"7": regular(7, 120), "span": regular(25, 480), "ambiguity": regular(25, 120)}
     for name, options in {"default with errors": {"looks": 50}, "order 7": {"order": 7}}.items():
         scenes = {key: scene(kz, 16384 if len(kz) == 7 else 2048) for key, kz in stacks.items()}
@@ -167,9 +165,7 @@ def start(folder: Path) -> None:
             command = [sys.executable, "-m", "tomomet", "demo", f"{scratch}/demo"]
             with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env=environment) as demo:
                 tiles = [time.perf_counter() - launched for line in demo.stderr if line.startswith(b"Tiles:")]
-            print(
-                f"{name} demo: first tile starts at {tiles[0]:.1f} s, all done at {time.perf_counter() - launched:.1f} s"
-            )
+            print(f"{name} demo: first tile at {tiles[0]:.1f} s, done at {time.perf_counter() - launched:.1f} s")
 
 
 if __name__ == "__main__":

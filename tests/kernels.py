@@ -19,7 +19,7 @@ def estimator_kernel(options, tracks=7, shared_kz=False, sharding=None):
     """The jitted function for a GPU's default batch, its arguments, and the pixels in that batch."""
     shape = partial(jax.ShapeDtypeStruct, sharding=sharding)
     batch = batches.default_batch(tracks, options, "gpu")
-    block = batches.block_size(tracks, "gpu", shared_kz, batch)
+    block = batches.block_size(tracks, options, "gpu", shared_kz, batch)
     arguments = (
         shape((batch, tracks, tracks), "c8"),
         shape((1 if shared_kz else batch, tracks), "f4"),

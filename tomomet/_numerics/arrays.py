@@ -7,12 +7,14 @@ values are kept as real and imaginary parts, which XLA vectorises far better.
 
 from collections.abc import Callable
 from functools import partial, reduce
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import DTypeLike, NDArray
 
 UNROLL = 28
 """Sums up to this long, the pairs of 8 tracks, are written out: XLA then fuses them into one pass over the pixels."""
@@ -94,7 +96,7 @@ def dot(a: Array, b: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """Each pixel's matrix product: (row, inner, pixel) times (inner, column, pixel)."""
-    if a.shape[-1] == 1:
+    if a.shape[-1] == 1 and (len(a) > 8 or len(b) > UNROLL):  # Smaller products are not worth a library call.
         return jnp.einsum("ri,icp->rcp", a[..., 0], b, precision="highest")
     if len(b) > UNROLL and min(len(a), b.shape[1]) > 6:
         return jnp.einsum("rip,icp->rcp", a, jnp.broadcast_to(b, (*b.shape[:2], a.shape[-1])), precision="highest")
@@ -104,6 +106,13 @@ def matmul(a: Array, b: Array) -> Array:
 def project(basis: Array, values: Array) -> Array:
     """Each pixel's matrix times its vector: (row, inner, pixel) times (inner, pixel)."""
     return matmul(basis, values[:, None])[:, 0]
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """JAX on a CPU uses an array where it lies if it starts on a multiple of 64 bytes, and copies it otherwise."""
+    size = np.dtype(dtype).itemsize * prod(shape)
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def put(rows: Array, row: Array, index: Array) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from tomomet._numerics.arrays import aligned_zeros
 from tomomet._numerics.kernel import compiled_kernel, estimator, map_names
 from tomomet._numerics.options import Options
 from tomomet._numerics.search import grid_step
@@ -23,11 +24,13 @@ def default_batch(tracks: int, options: Options, platform: str) -> int:
     return _power_of_two((2**19 if platform == "cpu" else 2**23) // tracks**2)
 
 
-def block_size(tracks: int, platform: str, shared_kz: bool, batch: int) -> int:
+def block_size(tracks: int, options: Options, platform: str, shared_kz: bool, batch: int) -> int:
     """Pixels worked on at once: what fits a CPU core's cache, or the whole batch on a GPU."""
     if platform != "cpu":
         return batch
-    return min(batch, 256 if shared_kz and tracks <= 8 else 64 if tracks <= 12 else 32)
+    if tracks > 8:
+        return min(batch, 64 if tracks <= 12 else 32)
+    return min(batch, 256 if shared_kz else 64 if estimator(options).uses_grid else 128)
 
 
 def grid_size(kz: NDArray[np.float32], options: Options) -> int:
@@ -65,7 +68,7 @@ def estimate_maps(
     height_range = np.array(options.height_range or (np.nan, np.nan), "f4")
 
     batch = max(2, _power_of_two(batch or default_batch(tracks, options, platform)))
-    block = block_size(tracks, platform, shared, batch)
+    block = block_size(tracks, options, platform, shared, batch)
     points = grid_size(kz, options) if estimator(options).uses_grid else 0
     kernel = compiled_kernel(replace(options, height_range=None), points, block, platform)
     names = map_names(options, looks is not None)
@@ -101,7 +104,7 @@ def _take(part: Any, batch: int, dtype: str) -> Any:
     with np.errstate(over="ignore"):
         if len(part) == batch:
             return part.astype(dtype, copy=False)
-        filled = np.zeros((batch, *part.shape[1:]), dtype)
+        filled = aligned_zeros((batch, *part.shape[1:]), dtype)
         filled[: len(part)] = part
     return filled
 

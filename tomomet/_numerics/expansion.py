@@ -4,6 +4,7 @@ Lags here are in mean kz steps, and heights in their inverse, so that the ambigu
 as docs/method.md describes; `scripts/accuracy.py` checks them.
 """
 
+from functools import partial
 from math import lgamma
 from typing import NamedTuple
 
@@ -88,7 +89,10 @@ def expand(block: Block, guess: Guess) -> Expansion:
     unit = keep(jnp.minimum(reach, block.steps))
     taper = keep(jnp.exp(-jnp.minimum((lag / reach) ** 6, 60) / 2))
     scaled = keep(lag / unit)
-    even, odd = (orthonormal_family(start, scaled, (TOP_ORDER + 1) // 2) for start in (taper, taper * scaled))
+    both = jax.vmap(partial(orthonormal_family, lag=scaled, count=(TOP_ORDER + 1) // 2))(
+        keep(jnp.stack([taper, taper * scaled]))
+    )
+    even, odd = keep([Family(*(part[parity] for part in both)) for parity in (0, 1)])
     basis = Basis(even, odd, unit, reach)
 
     pairs = demodulate(block, guess.centre * block.steps)

@@ -5,6 +5,7 @@ They span the same space as the paper's powers of the lag, which are too ill-con
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -35,26 +36,31 @@ def orthonormal_family(start: Array, lag: Array, count: int) -> Family:
     """
     square = keep(lag * lag)
 
-    def add(degree: Array, state: tuple[Family, Array, Array]) -> tuple[Family, Array, Array]:
-        family, values, taylor = state
-        if count > RECURRENCE_HOLDS:
-            overlaps = project(family.values, values)
-            values = keep(values - project(family.values.swapaxes(0, 1), overlaps))
-            taylor = taylor - project(family.taylor.swapaxes(0, 1), overlaps)
-        norm = keep(jnp.sqrt(dot(values, values)))
+    def step(state: tuple[Family, Family], _: None = None) -> tuple[tuple[Family, Family], Family]:
+        """Normalise the new function, and make the next from it and the last."""
+        new, last = state
+        norm = keep(jnp.sqrt(dot(new.values, new.values)))
         scale = keep(jnp.where(norm > DISTINCT, 1 / norm, 0))
-        values, taylor = keep((values * scale, taylor * scale))
-        last_values, last_taylor = keep((family.values[(degree - 1) % count], family.taylor[(degree - 1) % count]))
-        overlap = keep(dot(square * values, values))
-        next_values = (square - overlap) * values - norm * last_values
-        next_taylor = keep(jnp.pad(taylor[:2], ((1, 0), (0, 0)))) - overlap * taylor - norm * last_taylor
-        family = Family(*(put(rows, row, degree) for rows, row in zip(family, (values, taylor, norm), strict=True)))
-        return family, next_values, next_taylor
+        done = keep(Family(new.values * scale, new.taylor * scale, norm))
+        overlap = keep(dot(square * done.values, done.values))
+        values = (square - overlap) * done.values - norm * last.values
+        raised = jnp.stack([0 * norm, done.taylor[0], done.taylor[1]])
+        return (keep(Family(values, raised - overlap * done.taylor - norm * last.taylor, norm)), done), done
 
-    pixels = start.shape[-1]
-    empty = Family(*(jnp.zeros((count, *shape, pixels), "f4") for shape in ([len(start)], [3], [])))
-    state = empty, start, empty.taylor[0].at[0].set(1)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), add, state)[0]
+    def careful_step(degree: Array, state: tuple[Family, Family, Family]) -> tuple[Family, Family, Family]:
+        new, last, family = state
+        overlaps = project(family.values, new.values)
+        values, taylor = (keep(a - project(b.swapaxes(0, 1), overlaps)) for a, b in zip(new[:2], family, strict=False))
+        (new, last), _ = step((Family(values, taylor, new.novelty), last))
+        return new, last, jax.tree.map(lambda rows, row: put(rows, row, degree), family, last)
+
+    zero = jnp.zeros_like(start[0])
+    first = Family(start, jnp.stack([zero + 1, zero, zero]), zero)
+    nothing = jax.tree.map(jnp.zeros_like, first)
+    if count <= RECURRENCE_HOLDS:
+        return keep(lax.scan(step, (first, nothing), length=count, unroll=True)[1])
+    empty = jax.tree.map(lambda row: jnp.zeros((count, *row.shape), "f4"), first)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), careful_step, (first, nothing, empty))[2]
 
 
 def identifies(*families: Family) -> Array:

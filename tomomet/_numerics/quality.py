@@ -58,14 +58,13 @@ def to_maps(block: Block, fit: Fit) -> dict[str, Array]:
 
 
 def _spread_error(spread: Array, variance_error: Array) -> Array:
-    """From the longer arm of the spread's 95 % interval, which is the square root of the variance's interval.
+    """From the lower, longer arm of the spread's 95 % interval, which is the square root of the variance's.
 
-    For a wide layer this is the usual ``variance_error / (2 spread)``. Unlike that, it is finite at zero spread.
+    For a wide layer this is the usual ``variance_error / (2 spread)``. It stops growing once the interval reaches zero.
     """
-    reach = 2 * variance_error
-    up = reach / (jnp.sqrt(spread**2 + reach) + spread + 1e-20)
-    down = jnp.minimum(reach, spread**2) / (jnp.sqrt(jnp.maximum(spread**2 - reach, 0)) + spread + 1e-20)
-    return jnp.maximum(up, down) / 1.96
+    reach = 1.96 * variance_error
+    lower_end = jnp.sqrt(jnp.maximum(spread**2 - reach, 0))
+    return variance_error / jnp.maximum(spread + lower_end, jnp.sqrt(reach) + 1e-20)
 
 
 def _is_noise(block: Block) -> Array:

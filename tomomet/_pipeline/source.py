@@ -12,6 +12,7 @@ import xxhash
 from numpy.typing import DTypeLike, NDArray
 
 from tomomet._maps import PIXELS, Pair
+from tomomet._numerics.arrays import aligned_zeros
 from tomomet._pipeline.blocks import BlockReader, Indices, as_indexer
 from tomomet._pipeline.grid import Grid
 from tomomet._readers.layout import data_name
@@ -111,10 +112,7 @@ class Source:
         return tuple((dict(self.stack.variables[name].sizes) | dict(zip(PIXELS, plane, strict=True))).values())
 
     def _allocate(self, pixels: Pair) -> NDArray[np.complex64]:
-        """JAX on a CPU uses an array where it lies if it starts on a multiple of 64 bytes, and copies it otherwise."""
-        size = 8 * math.prod(self._data_shape(pixels))
-        memory = np.empty(size + 64, np.uint8)
-        return memory[-memory.ctypes.data % 64 :][:size].view(np.complex64)
+        return aligned_zeros((math.prod(self._data_shape(pixels)),), np.complex64)
 
     def _read(self, name: str, window: Sequence[slice], dtype: DTypeLike, shape: Sequence[int]) -> NDArray[Any]:
         out = np.empty(self._shape(name, shape), dtype)
