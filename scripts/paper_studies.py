@@ -106,7 +106,9 @@ def biases() -> None:
                 axis.set(title=f"{name}, {shape}", ylim=(1e-10, 1))
     for axis in axes[-1]:
         axis.set_xlabel("spread (rad)")
-    save(figure, "bias", "Relative bias with many looks; a line on the floor is zero")
+        axis.set_xticks([0.02, 0.05, 0.1, 0.2, 0.5], ["0.02", "0.05", "0.1", "0.2", "0.5"])
+        axis.minorticks_off()
+    save(figure, "bias", "Relative bias with many looks; lines on the floor are zero, and order 3 can hide order 2")
 
 
 def rmse_against_looks() -> None:

@@ -101,7 +101,7 @@ def test_a_miscalibrated_track_is_a_poor_fit():
 
 
 def test_spreads_too_wide_for_the_stack_or_the_order_are_flagged():
-    covariance = paper.gaussian(KZ, 15, [5, 13, 25])
+    covariance = paper.gaussian(KZ, 15, [5, 15, 25])
     assert (tomomet.estimate(covariance, KZ, looks=200).flags & Flag.TOO_WIDE > 0).tolist() == [False, False, True]
     assert (tomomet.estimate(covariance, KZ, looks=200, order=6).flags & Flag.TOO_WIDE > 0).tolist() == [0, 1, 1]
 
@@ -114,3 +114,4 @@ def test_the_real_transect_is_smooth_with_bare_ground_at_zero(samples):
     assert -3 < result.mean_height.min() < result.mean_height.max() < 10
     assert result.spread.max() < 10.5  # half the tallest trees
     assert abs(np.diff(result.mean_height)).max() < 2
+    assert abs(np.diff(result.spread)).max() < 3

@@ -20,8 +20,14 @@ MOST_POINTS = 4096
 
 
 def default_batch(tracks: int, options: Options, platform: str) -> int:
-    """Pixels in one call of the kernel."""
-    return _power_of_two((2**19 if platform == "cpu" else 2**23) // tracks**2)
+    """Pixels in one call of the kernel.
+
+    On a GPU it is a default tile for 7 tracks. By `scripts/compile_for_gpu.py`, that takes under 1 GB, which leaves
+    room for the batches of other threads. Inverse weighting holds a matrix for each parameter, so it takes fewer.
+    """
+    if platform == "cpu":
+        return _power_of_two(2**19 // tracks**2)
+    return _power_of_two(2**22 // tracks**2 // (max(tracks // 8, 1) if options.weighting == "inverse" else 1))
 
 
 def block_size(tracks: int, options: Options, platform: str, shared_kz: bool, batch: int) -> int:

@@ -35,7 +35,12 @@ def first_pass(block: Block) -> Guess:
     variance = moments[2] / power - mean**2
     doubt = jnp.sqrt(total((gains * table[:, 2]) ** 2) * expansion.noise) / power
     square = (variance + jnp.hypot(variance, 1.1 * doubt + 1e-4)) / 2 * (0.76 + 1.55 * belief)
-    return keep(Guess(guess.centre + mean, jnp.sqrt(square + 1e-6), power))
+
+    # The expansion converges fastest about the middle of the profile's extent. The third moment says which way it lies,
+    # if the high degrees are firmly believed.
+    third = moments[3] / power - 3 * mean * variance - mean**3
+    middle = mean + belief**4 * jnp.clip(third / (1 + 3 * abs(variance)), -0.5, 0.5)
+    return keep(Guess(guess.centre + middle, jnp.sqrt(square + 1e-6), power))
 
 
 def _rough_guess(block: Block) -> Guess:

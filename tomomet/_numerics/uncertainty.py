@@ -61,8 +61,8 @@ def too_wide(block: Block, variance: Array, order: int | None = None) -> Array:
     """The flag for spreads that the stack, or a fixed order, cannot follow."""
     widest = WIDEST * block.steps
     if order is not None:
-        # Beyond this, a Gaussian's fitted spread is more than about 10 % too low.
-        widest = jnp.minimum(widest, 0.1 + 0.9 * (order // 2))
+        # Beyond this, a Gaussian's fitted spread is more than about 20 % too low.
+        widest = jnp.minimum(widest, 0.3 + 1.03 * (order // 2))
 
     # A smooth profile that is coherent at the shortest lag alone looks like a narrower one in more noise.
     lag = abs(block.lag) * block.steps
