@@ -1,4 +1,4 @@
-"""Measure the accuracy figures of docs/accuracy.md on simulated forests. It takes about ten minutes of one core.
+"""Measure the accuracy figures of docs/accuracy.md on simulated forests. It takes about five minutes of one core.
 
 python scripts/accuracy.py [--tracks 3 7 25]
 """
@@ -42,7 +42,10 @@ def fixed_order_errors(scene: Forests, kz: np.ndarray, order: int, ambiguity: fl
 
 
 def errors(result: object, scene: Forests) -> np.ndarray:
-    return np.array([rmse(result.mean_height, scene.mean_height), rmse(result.spread, scene.spread)])
+    """Over the pixels that have a height. Only a stack far too coarse for its forest leaves a few without."""
+    has = np.isfinite(result.mean_height)
+    assert has.mean() > 0.999
+    return np.array([rmse(getattr(result, name)[has], getattr(scene, name)[has]) for name in ("mean_height", "spread")])
 
 
 def span(values: np.ndarray, form: str = ".2f") -> str:

@@ -22,7 +22,7 @@ MOST_POINTS = 4096
 def default_batch(tracks: int, options: Options, platform: str) -> int:
     """Pixels in one call of the kernel.
 
-    On a GPU it is a default tile for 7 tracks. By `scripts/compile_for_gpu.py`, that takes under 1 GB, which leaves
+    On a GPU it is a default tile for 7 tracks. By `scripts/compile_for_gpu.py`, that takes 0.2 to 2.1 GB, which leaves
     room for the batches of other threads. Inverse weighting holds a matrix for each parameter, so it takes fewer.
     """
     if platform == "cpu":
