@@ -34,6 +34,7 @@ from l1c_writer import write_l1c_stack
 from paper import IRREGULAR, regular
 
 import tomomet
+from tomomet._numerics.arrays import aligned_zeros
 from tomomet._numerics.multilook import multilook
 from tomomet._simulation.scene import write_scene
 
@@ -108,7 +109,8 @@ def multilooking(folder: Path) -> None:
     print("| window, stride | ns a pixel | times as fast as dolphin |\n|---|---|---|")
     for window, stride in [(7, 7), (7, 1), (15, 1), (31, 1), (63, 1)]:
         side = 896 if stride > 1 else 255 + window
-        part = np.ascontiguousarray(slc[:, :side, :side])
+        part = aligned_zeros((7, side, side), "c8")  # as the pipeline holds a tile
+        part[:] = slc[:, :side, :side]
         jobs = {"ours": partial(multilook, part, (window, window), (stride, stride))}
         if dolphin and window == 7:
             half, strides = dolphin.HalfWindow(3, 3), dolphin.Strides(stride, stride)

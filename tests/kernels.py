@@ -38,4 +38,5 @@ def multilook_kernels(sharding=None):
         ("multilook 7 x 7, stride 1", multilook.multilook_kernel, (7, 134, 262), (1, 1)),
         ("average covariances 7 x 7, stride 1", multilook.average_kernel, (134, 262, 7, 7), (1, 1)),
     ]:
-        yield name, jax.jit(partial(kernel, window=(7, 7), stride=stride)), (shape(size),)
+        function = partial(kernel.__wrapped__, window=(7, 7), stride=stride)
+        yield name, jax.jit(function, compiler_options=multilook.ON_ONE_CORE), (shape(size),)

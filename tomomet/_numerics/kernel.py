@@ -10,16 +10,14 @@ from jax import Array, lax
 
 from tomomet._maps import MAPS
 from tomomet._numerics import decoupled, gaussian_ml, momet, momet_auto, momet_auto_inverse, momet_inverse, profiles
-from tomomet._numerics.arrays import keep
+from tomomet._numerics.arrays import ON_ONE_CORE, keep
 from tomomet._numerics.block import Block, Fit, make_block
 from tomomet._numerics.options import Options
 from tomomet._numerics.quality import to_maps
 
-CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,  # twice as fast where the processor has AVX-512
-    # In JAX 0.10 the first pass drops `keep` before fusing, and the second fails on tiny loops that still have it.
-    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
-}
+# In JAX 0.10 the first of these passes drops `keep` before fusing, and the second fails on tiny loops that have it.
+_PASSES_OFF = "cse_barrier_expander,small-while-loop-hoisting," + ON_ONE_CORE["xla_disable_hlo_passes"]
+CPU_OPTIONS = ON_ONE_CORE | {"xla_disable_hlo_passes": _PASSES_OFF}
 
 
 class Estimator(NamedTuple):

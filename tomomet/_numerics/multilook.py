@@ -19,6 +19,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike, NDArray
 
 from tomomet._maps import Pair
+from tomomet._numerics.arrays import ON_ONE_CORE
 
 Covariances = tuple[NDArray[np.complex64], NDArray[np.int32]]
 
@@ -52,7 +53,7 @@ def average_covariances(cube: ArrayLike, window: Pair, stride: Pair) -> Covarian
     return np.asarray(covariance), np.asarray(count)
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@partial(jax.jit, static_argnums=(1, 2), compiler_options=ON_ONE_CORE)
 def multilook_kernel(slc: Array, window: Pair, stride: Pair) -> tuple[Array, Array]:
     def row_sums(first: Array, rows: int) -> Sums:
         samples = lax.dynamic_slice_in_dim(slc, first, rows, axis=1)
@@ -65,7 +66,7 @@ def multilook_kernel(slc: Array, window: Pair, stride: Pair) -> tuple[Array, Arr
     return _average(row_sums, slc.shape[1], window, stride)
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@partial(jax.jit, static_argnums=(1, 2), compiler_options=ON_ONE_CORE)
 def average_kernel(cube: Array, window: Pair, stride: Pair) -> tuple[Array, Array]:
     def row_sums(first: Array, rows: int) -> Sums:
         samples = lax.dynamic_slice_in_dim(cube, first, rows, axis=0)
