@@ -117,7 +117,7 @@ def _take(part: Any, batch: int, dtype: str) -> Any:
 
 def _platform() -> str:
     device = jax.default_device.value
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
+    return jax.default_backend() if device is None else str(getattr(device, "platform", device))
 
 
 def _power_of_two(limit: int) -> int:

@@ -38,7 +38,7 @@ def compare_devices(
     reference: jax.Device, device: jax.Device, cases: dict[str, Options] = CASES, side: int = 256
 ) -> Iterator[Comparison]:
     """One comparison a case, on a simulated forest of ``side`` by ``side`` pixels."""
-    metres = 50.0 * np.arange(side)
+    metres = np.arange(0, 50 * side, 50, dtype=np.float64)
     kz = swath_kz(np.arange(side), side)
     cover = Cover(*(values.ravel() for values in land_cover(metres, metres, 0)))
     factor = np.linalg.cholesky(true_covariance(cover, np.tile(kz, (side, 1)))).astype("c8")
