@@ -110,7 +110,9 @@ def _print_summary(summary: "RunSummary") -> None:
         )
     else:
         out.print(f"All {summary.pixels:,} pixels were done before")
-    out.print(f"Flagged:  {summary.flagged:.1%} of the pixels")
+    out.print(
+        f"Flagged:  {summary.flagged:.1%} of the pixels, borders and bare ground included; the report gives the causes"
+    )
     out.print(f"Maps:     {summary.path}")
     geotiffs = [path for path in summary.exports if path.suffix == ".tif"]
     if geotiffs:
