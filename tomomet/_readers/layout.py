@@ -197,7 +197,7 @@ def _grid(stack: xr.Dataset) -> dict[str, tuple[float, float]]:
         values = stack[axis].values.astype(float)
         steps = np.diff(values)
         if steps.size and steps[0] and np.allclose(steps, steps[0], rtol=1e-3, atol=0):
-            grid[axis] = (values[0], steps.mean())
+            grid[axis] = (float(values[0]), float(steps.mean()))
     return grid
 
 
