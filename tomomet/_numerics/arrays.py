@@ -43,19 +43,12 @@ def keep(values: Any) -> Any:
     return lax.optimization_barrier(values)
 
 
-@jax.custom_jvp
 def phasor(angle: Array) -> Complex:
     """``exp(j angle)`` to 1e-6, by polynomials: XLA's own sine is ten times slower on a CPU."""
     turns = angle * (0.5 / np.pi)
     turns = turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN)
     square = turns * turns
     return Complex(_horner(_COSINE, square), turns * _horner(_SINE, square))
-
-
-@phasor.defjvp
-def _phasor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Complex, Complex]:
-    value = phasor(*primals)
-    return value, Complex(-value.imag * tangents[0], value.real * tangents[0])
 
 
 def _horner(coefficients: tuple[float, ...], x: Array) -> Array:

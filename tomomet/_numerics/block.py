@@ -75,7 +75,7 @@ def make_block(covariance: Array, kz: Array, looks: Array | None, height_range: 
     spanned = span > 0
     span = jnp.where(spanned, span, 1)
     kz = keep(jnp.where(spanned & jnp.isfinite(kz), (kz - kz[0]) / span, 0))
-    gaps = _sorted_gaps(kz)
+    gaps = _gaps(kz)
     steps = keep(jnp.maximum(distinct_steps(gaps, jnp), 1))
 
     low, high = (
@@ -99,7 +99,7 @@ def make_block(covariance: Array, kz: Array, looks: Array | None, height_range: 
     )
 
 
-def _sorted_gaps(kz: Array) -> Array:
+def _gaps(kz: Array) -> Array:
     """Each track's distance to the next higher kz, 0 for the highest and for repeats. A sort would be slower."""
     above = kz[:, None] - kz
     gaps = jnp.where(above > 0, above, 2).min(0)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tomomet._numerics.arrays import UNROLL, Complex, keep, matmul, sum_over
+from tomomet._numerics.arrays import UNROLL, Complex, keep, matmul, sum_over, total
 
 
 def whiten(matrix: Array, right: Array) -> tuple[Array, Array]:
@@ -73,4 +73,4 @@ def trace_of_product(a: Complex, b: Complex) -> Array:
         b.real.swapaxes(0, 1),
         b.imag.swapaxes(0, 1),
     )
-    return sum_over(jnp.positive, keep(rows))
+    return total(keep(rows))

@@ -8,17 +8,15 @@ from jax import Array
 
 from tomomet._numerics.arrays import MOST_READS, Complex, keep, matmul, total
 from tomomet._numerics.block import Block, hermitian, with_matrix
-from tomomet._numerics.linalg import invert, invertible
+from tomomet._numerics.linalg import identity, invert, invertible
 
 
 def inverse_weights(block: Block) -> tuple[Block, Array]:
     """The block with inverse covariances in place of the covariances, and where they exist."""
     inverse, pivots = invert(hermitian(block.pairs, block.diagonal))
     usable = invertible(pivots)
-    unit = jnp.eye(len(block.diagonal), dtype="f4")[..., None]
-    return with_matrix(
-        block, Complex(jnp.where(usable, inverse.real, unit), jnp.where(usable, inverse.imag, 0))
-    ), usable
+    real = jnp.where(usable, inverse.real, identity(len(block.diagonal)))
+    return with_matrix(block, Complex(real, jnp.where(usable, inverse.imag, 0))), usable
 
 
 def gram(weighted: Complex) -> Array:
