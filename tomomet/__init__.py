@@ -10,11 +10,11 @@ from tomomet._errors import TomometError, TomometWarning
 from tomomet._version import __version__
 
 if TYPE_CHECKING:
+    from tomomet._formats.opening import open_stack
     from tomomet._numerics.estimate import estimate
     from tomomet._numerics.theory import predict_errors
     from tomomet._pipeline.process import process
     from tomomet._pipeline.run import run
-    from tomomet._readers.opening import open_stack
     from tomomet._report.plot import plot
 
 __all__ = [
@@ -31,7 +31,7 @@ __all__ = [
 
 _MODULES = {
     "estimate": "_numerics.estimate",
-    "open_stack": "_readers.opening",
+    "open_stack": "_formats.opening",
     "plot": "_report.plot",
     "predict_errors": "_numerics.theory",
     "process": "_pipeline.process",

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from zarr.storage import LocalStore
 
 import tomomet
+from tomomet._files.lazy import lazy, positions, take, with_blocks
+from tomomet._formats import opening
 from tomomet._pipeline import blocks
 from tomomet._pipeline.blocks import BlockReader
 from tomomet._pipeline.grid import Axis, Grid
 from tomomet._pipeline.memory import TILE_BYTES, default_tile, default_workers, working_bytes
-from tomomet._readers import opening
-from tomomet._readers.lazy import lazy, positions, take, with_blocks
 
 axes = st.builds(Axis, st.integers(1, 12), st.integers(1, 7), st.integers(1, 7), st.integers(1, 5))
 pairs = st.tuples(st.integers(1, 20), st.integers(1, 20))

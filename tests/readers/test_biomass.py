@@ -12,9 +12,9 @@ from rasterio.env import get_gdal_config
 from small_stacks import height_of
 
 from tomomet import TomometError, TomometWarning, open_stack
-from tomomet._readers import biomass_tables
-from tomomet._readers.biomass_products import read_annotation
-from tomomet._readers.folders import File
+from tomomet._files.folders import File
+from tomomet._formats.biomass import tables as biomass_tables
+from tomomet._formats.biomass.products import read_annotation
 
 SCENE = Scene((100, 38))
 LINES, SAMPLES = np.ogrid[:100, :38]

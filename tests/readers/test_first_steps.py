@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 
 from tomomet import TomometError
 from tomomet._cli.app import app
-from tomomet._readers.opening import open_input
+from tomomet._formats.opening import open_input
 from tomomet._settings.loading import load_campaign
 
 pytestmark = pytest.mark.filterwarnings("ignore:The GeoTIFFs in .* are in radar geometry")

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from small_stacks import HEIGHT, KZ, height_of, write_raster
 
 from tomomet import TomometError, TomometWarning, open_stack
-from tomomet._readers.layout import conform
+from tomomet._stack.layout import conform
 
 FIELD = small.kz_field()
 SLC = small.images(FIELD)

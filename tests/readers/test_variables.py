@@ -20,8 +20,8 @@ from rasterio.crs import CRS
 from small_stacks import HEIGHT, KZ, height_of
 
 from tomomet import TomometError, TomometWarning, open_stack
-from tomomet._readers import matlab
-from tomomet._readers.layout import conform
+from tomomet._formats.containers import matlab
+from tomomet._stack.layout import conform
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning", "ignore::FutureWarning")
 

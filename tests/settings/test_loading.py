@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from ruamel.yaml import YAML
 
 from tomomet import TomometError
-from tomomet._readers.formats import FORMATS
+from tomomet._formats.table import FORMATS
 from tomomet._settings.campaign import Campaign
 from tomomet._settings.input import InputSettings
 from tomomet._settings.loading import MAX_BYTES, _known_keys, load_campaign, validate

@@ -19,8 +19,8 @@ def init(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the campaign file if it exists.")] = False,
 ) -> None:
     """Write a commented campaign file for a stack, ready to run."""
-    from tomomet._readers.starter import write_starter
-    from tomomet._readers.summary import describe
+    from tomomet._first_look.starter import write_starter
+    from tomomet._first_look.summary import describe
 
     with input_settings(path, stack, polarization, keys) as settings:
         summary, window = write_starter(settings, output, overwrite=overwrite)

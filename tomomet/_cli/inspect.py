@@ -6,7 +6,7 @@ from tomomet._cli.stack_options import Keys, Polarization, Stack, StackPath, inp
 
 def inspect(path: StackPath, stack: Stack = None, polarization: Polarization = None, keys: Keys = None) -> None:
     """Show a stack's format, size, tracks and vertical resolution, and anything suspicious."""
-    from tomomet._readers.summary import describe, summarize
+    from tomomet._first_look.summary import describe, summarize
 
     with input_settings(path, stack, polarization, keys) as settings:
         out.print(describe(summarize(settings)))

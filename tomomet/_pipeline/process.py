@@ -13,6 +13,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import NDArray
 
+from tomomet._files.lazy import Index, lazy, take
 from tomomet._maps import PIXELS, Pair
 from tomomet._numerics.options import Options
 from tomomet._pipeline.compute import Recipe, compute_maps
@@ -22,12 +23,11 @@ from tomomet._pipeline.memory import default_tile
 from tomomet._pipeline.planning import describe_maps, study_stack
 from tomomet._pipeline.scheduling import has_client
 from tomomet._pipeline.source import Source
-from tomomet._readers.layout import LAYERS, arrange, conform, data_name
-from tomomet._readers.lazy import Index, lazy, take
 from tomomet._settings.estimator import EstimatorSettings
 from tomomet._settings.input import InputSettings
 from tomomet._settings.loading import validate
 from tomomet._settings.processing import ComputeSettings, MultilookSettings
+from tomomet._stack.layout import LAYERS, arrange, conform, data_name
 
 
 def process(

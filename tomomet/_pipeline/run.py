@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from tomomet._errors import TomometError, TomometWarning
+from tomomet._formats.opening import open_input
 from tomomet._maps import Pair
 from tomomet._numerics.options import Options
 from tomomet._pipeline.changes import check_input, check_settings, files_signature, layout_signature
@@ -25,7 +26,6 @@ from tomomet._pipeline.memory import check_fits, default_tile, default_workers
 from tomomet._pipeline.planning import describe_maps, study_stack
 from tomomet._pipeline.scheduling import Workers, start_workers
 from tomomet._pipeline.source import Source
-from tomomet._readers.opening import open_input
 from tomomet._settings.campaign import Campaign
 from tomomet._settings.loading import load_campaign
 from tomomet._settings.processing import MultilookSettings

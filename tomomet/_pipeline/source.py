@@ -15,7 +15,7 @@ from tomomet._maps import PIXELS, Pair
 from tomomet._numerics.arrays import aligned_zeros
 from tomomet._pipeline.blocks import BlockReader, Indices, as_indexer
 from tomomet._pipeline.grid import Grid
-from tomomet._readers.layout import data_name
+from tomomet._stack.layout import data_name
 
 CARRIED = ("latitude", "longitude", "mask")
 KEPT_BYTES = 512 * 2**20

@@ -81,7 +81,7 @@ def choose_cuts(maps: xr.Dataset, lines: Sequence[int] | None, most: int = 3) ->
 
 def read_slices(maps: xr.Dataset, cuts: list[Cut]) -> list[Slice]:
     """The slices through the maps of one polarisation. Raises `InputUnavailable` if the input has gone or changed."""
-    from tomomet._readers.opening import open_input
+    from tomomet._formats.opening import open_input
     from tomomet._settings.input import InputSettings
 
     settings = maps.attrs["settings"]

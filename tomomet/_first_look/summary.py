@@ -1,0 +1,123 @@
+"""What a first look at a stack shows: its geometry, and anything suspicious."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tomomet._errors import TomometWarning
+from tomomet._formats.opening import open_input
+from tomomet._formats.table import FORMATS
+from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
+from tomomet._settings.input import InputSettings
+from tomomet._stack.checks import patches
+from tomomet._stack.choices import listed
+from tomomet._stack.layout import data_name
+
+PATCH = 32
+
+
+class Summary(NamedTuple):
+    stack: xr.Dataset
+    kz: NDArray[np.float64]
+    """(2, track), at near and at far range."""
+    notes: list[str]
+
+
+def summarize(settings: InputSettings) -> Summary:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TomometWarning)
+        stack = open_input(settings)
+    kz = _edge_kz(stack["kz"])
+    return Summary(stack, kz, [*stack.attrs.get("notes", ()), *_geometry_notes(stack, kz), *_image_notes(stack)])
+
+
+def describe(summary: Summary) -> str:
+    stack, kz, notes = summary
+    attrs, names = stack.attrs, stack["track"].values.tolist()
+    looks = f"{attrs['looks']:g} looks" if "looks" in attrs else "looks unknown"
+    kind = f"covariance matrices, {looks}" if "covariance" in stack else "SLC images"
+    spacing = [f"{attrs[key]:.3g} m" if key in attrs else "unknown" for key in ("azimuth_spacing", "range_spacing")]
+    offered, chosen = stack.encoding.get("polarizations"), ", ".join(listed(attrs.get("polarization")))
+    geolocation = "map grid" if "crs" in attrs else "latitude and longitude" if "latitude" in stack else None
+    facts = {
+        "Format": f"{FORMATS[attrs['format']].title}: {kind}",
+        "Size": f"{stack.sizes['azimuth']} x {stack.sizes['range']} samples (azimuth x range)",
+        "Ground spacing": " x ".join(spacing).replace("unknown x unknown", "unknown"),
+        "Tracks": len(names),
+        "Polarisations": f"{', '.join(offered)} (using {chosen})" if offered else "not named",
+        "Power": attrs.get("radiometry"),
+        "Geolocation": geolocation or "none, so GeoTIFFs will be in radar geometry",
+        "Sign in files": f"{stack.encoding['sign']}; the kz below is for exp(+j kz z)",
+        "Heights": attrs.get("height_reference", "z = 0 is the surface to which the images were flattened."),
+    }
+    titles = [name if name == str(number) else f"{number} {name}" for number, name in enumerate(names)]
+    rows = [(f"  {title}", *(f"{value + 0:.4f}" for value in kz[:, number])) for number, title in enumerate(titles)]
+    for title, measure in (
+        ("Vertical resolution (m)", vertical_resolution),
+        ("Height of ambiguity (m)", height_of_ambiguity),
+    ):
+        rows.append((title, *(f"{value:.1f}" for value in measure(kz))))
+    rows.insert(0, ("kz (rad/m)", "near range", "far range"))
+    width = max(len(row[0]) for row in rows)
+    return "\n".join(
+        [
+            attrs["source"],
+            *(f"{title:<16}{fact}" for title, fact in facts.items() if fact),
+            "",
+            *(f"{title:<{width}}  {near:>10}  {far:>10}" for title, near, far in rows),
+            "",
+            *([f"Check: {note}" for note in notes] or ["Nothing looks suspicious."]),
+        ]
+    )
+
+
+def _edge_kz(kz: xr.DataArray) -> NDArray[np.float64]:
+    """kz at the first and the last range sample that has one, on the line nearest the middle that has any."""
+    for share in (0.5, 0.25, 0.75, 0.1, 0.9):
+        line = kz.isel(azimuth=int(share * kz.sizes.get("azimuth", 1)), missing_dims="ignore").values
+        line = line.reshape(len(line), -1).T
+        if (valid := line[np.isfinite(line).all(axis=1) & (np.ptp(line, axis=1) > 0)]).size:
+            return valid[[0, -1]].astype(float)
+    return np.full((2, kz.sizes["track"]), np.nan)
+
+
+def _geometry_notes(stack: xr.Dataset, kz: NDArray[np.float64]) -> list[str]:
+    if not np.isfinite(kz).all():
+        return ["No line that was sampled has a kz for all tracks. Check input.kz, or leave out a track."]
+    notes, resolution, ambiguity = [], vertical_resolution(kz), height_of_ambiguity(kz)
+    if resolution.min() < 0.5 or resolution.max() > 500:
+        notes.append("The vertical resolution is implausible. kz must be in rad/m, not baselines or degrees.")
+    elif ambiguity.min() < 30:
+        notes.append(f"The height of ambiguity falls to {ambiguity.min():.0f} m. Taller forest will fold over.")
+    order, names = np.argsort(kz[0]), stack["track"].values
+    for gap in np.flatnonzero(np.abs(np.diff(kz[:, order])).max(axis=0) < 1e-4 * np.ptp(kz[0])):
+        notes.append(f"Tracks {names[order[gap]]} and {names[order[gap + 1]]} have the same kz. Is one there twice?")
+    return notes
+
+
+def _image_notes(stack: xr.Dataset) -> list[str]:
+    """What a few small patches show about each track."""
+    powers = []
+    for patch in patches(stack.variables[data_name(stack)], PATCH):
+        power = np.abs(patch) ** 2 if "slc" in stack else np.einsum("arii->iar", patch).real
+        powers.append(np.nan_to_num(power, posinf=0).reshape(len(power), -1).astype(float))
+    power = np.concatenate(powers, axis=1) if powers else np.zeros((1, 1))
+    valid = power > 0
+    if not valid.any():
+        return ["No data was found at the places that were sampled. The files may be empty or damaged."]
+    notes, names = [], stack["track"].values
+    if empty := names[~valid.any(axis=1)].tolist():
+        notes.append(
+            f"No data was found for {', '.join(empty)}. A sample counts only if all tracks have it: see input.tracks."
+        )
+    level = 10 * np.log10([np.median(row[row > 0]) if row.any() else np.nan for row in np.maximum(power, 0)])
+    if odd := names[np.abs(level - np.nanmedian(level)) > 6].tolist():
+        notes.append(f"The power of {', '.join(odd)} is over 6 dB from the other tracks'. Check the calibration.")
+    if "covariance" in stack and np.allclose(power[valid], 1, atol=1e-3):
+        notes.append("The matrices have a unit diagonal: they are coherences, so the power map is relative.")
+    if "covariance" in stack and "looks" not in stack.attrs:
+        notes.append("The number of looks is unknown, so there will be no error maps. Give input.looks.")
+    return notes

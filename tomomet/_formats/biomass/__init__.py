@@ -1,0 +1,1 @@
+"""ESA BIOMASS L1c products."""

@@ -1,0 +1,180 @@
+"""ESA BIOMASS L1c stacks: a folder of products, unpacked or zipped, one for each pass."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from tomomet._errors import TomometError
+from tomomet._files import gdal
+from tomomet._files.coarse import interpolated
+from tomomet._files.lazy import joined, lazy, with_blocks, zeros_like
+from tomomet._formats.biomass.pixels import Pass, Radiometry, read_samples
+from tomomet._formats.biomass.products import Product, check_members, find_stacks, product_files
+from tomomet._formats.biomass.tables import Tables
+from tomomet._maps import PIXELS
+from tomomet._settings.input import InputSettings
+from tomomet._stack.checks import MIN_TRACKS
+from tomomet._stack.choices import choose_polarizations, choose_stack, track_numbers
+from tomomet._stack.layout import AXES
+
+KZ, FLATTENING, GROUND = "waveNumbers", "flatteningPhaseScreen", "skpCalibrationPhaseScreen"
+FACTORS = {"sigma0": "sigmaNought", "gamma0": "gammaNought"}
+SIGN_KNOWN_FROM = (4, 4, 1)
+SKP_FAILED = 1 << 24
+LIGHT_SPEED = 299_792_458.0
+
+ON_GROUND = "z = 0 is the ground as estimated by the product's SKP calibration, which is to be trusted only in forest."
+ON_DEM = "z = 0 is the Copernicus DEM, a surface model that lies well above the ground in forest."
+
+
+def detect(path: Path) -> bool:
+    return any(product_files(path))
+
+
+def read(settings: InputSettings) -> xr.Dataset:
+    products = choose_stack(find_stacks(Path(settings.path)), settings)
+    if len(products) < MIN_TRACKS:
+        raise TomometError(
+            f"{settings.path}: holds {len(products)} product(s) of this stack, but tomography needs {MIN_TRACKS} or "
+            "more. Each product is one pass: give the folder that holds them all."
+        )
+    check_members(products)
+    offered = [
+        name
+        for name in products[0].annotation.polarizations
+        if all(name in p.annotation.polarizations for p in products)
+    ]
+    if not offered:
+        raise TomometError(f"{settings.path}: its products share no polarisation. Keep only those of one stack.")
+    chosen, shape = choose_polarizations(offered, settings), products[0].annotation.shape
+    blocks = [_check_rasters(product) for product in products]
+    tables = [Tables(product) for product in products]
+    geometry = next((table for product, table in zip(products, tables, strict=True) if product.is_primary), tables[0])
+    names = [product.track for product in products]
+    used = [(products[number], tables[number]) for number in track_numbers(names, settings)]
+    to_ground, notes = _check_calibration(used)
+    sign, sign_notes = _find_sign(used, geometry)
+    passes = [_plan_pass(*pair, chosen, to_ground) for pair in zip(products, tables, strict=True)]
+
+    measure = settings.radiometry or "beta0"
+    radiometry = Radiometry(geometry[FACTORS[measure]], geometry.grid) if measure in FACTORS else None
+    sizes = (len(chosen), len(products), *shape)
+    slc = lazy(("polarization", *AXES["slc"]), sizes, np.complex64, partial(read_samples, passes, radiometry))
+    # Values made from an amplitude and a phase need no check that they are complex, which would decode a block twice.
+    slc.encoding["checked"] = len(used)
+    variables = {
+        "slc": with_blocks(slc, dict(zip(PIXELS, blocks[0], strict=True))),
+        "kz": joined("track", [_kz(product, table) for product, table in zip(products, tables, strict=True)]),
+    }
+    if geometry.has_values("latitude"):
+        for name in ("latitude", "longitude"):
+            variables[name] = interpolated(geometry[name], geometry.grid, shape, longitude=name == "longitude")
+    attrs = {"sign": sign, "radiometry": measure, "height_reference": ON_GROUND if to_ground else ON_DEM}
+    stack = xr.Dataset(variables, {"polarization": chosen, "track": names}, attrs)
+    stack.attrs["azimuth_spacing"] = products[0].annotation.azimuth_spacing
+    stack.attrs["notes"] = notes + ([] if settings.sign else sign_notes) or None
+    stack.encoding["source_files"] = sorted({file.path for product in products for file in product.files.values()})
+    stack.encoding["polarizations"] = offered
+    return stack
+
+
+def _check_rasters(product: Product) -> tuple[int, int]:
+    """Compare both TIFFs with the annotation, and return their tile size."""
+    expected = (len(product.annotation.polarizations), *product.annotation.shape)
+    for file in (product.files["amplitude"], product.files["phase"]):
+        with gdal.opened(file, kept=True) as dataset:
+            if (found := (dataset.count, *dataset.shape)) != expected:
+                raise TomometError(
+                    f"{file}: has {found} bands, lines and samples, but its annotation says {expected}. "
+                    "Download the product again."
+                )
+            gdal.check_complete(dataset, file)
+            tile = dataset.block_shapes[0]
+    return tile
+
+
+def _kz(product: Product, tables: Tables) -> xr.Variable:
+    kz = interpolated(tables[KZ], tables.grid, product.annotation.shape)
+    return zeros_like(kz) if product.is_primary else kz
+
+
+def _check_calibration(used: list[tuple[Product, Tables]]) -> tuple[bool, list[str]]:
+    """Whether all passes can be calibrated to the ground, and what is doubtful about that."""
+    notes, missing, calibrated = [], [], []
+    for product, tables in used:
+        if product.annotation.quality & SKP_FAILED:
+            notes.append(f"The quality index of {product.track} says that its SKP estimation failed.")
+        if product.is_primary:
+            continue
+        if not tables.has_values(KZ):
+            raise TomometError(f"{tables.file}: its {KZ} table is empty. Leave the pass out with input.tracks.")
+        if not tables.has_values(GROUND):
+            missing.append(product.track)
+        elif product.annotation.corrected and not product.annotation.flattened_only:
+            calibrated.append(product)
+    if missing and calibrated:
+        raise TomometError(
+            f"{calibrated[0].files['annotation']}: is calibrated to the ground, but there is no SKP screen for "
+            f"{', '.join(missing)}, so they share no z = 0. Leave those out with input.tracks."
+        )
+    if missing:
+        notes.append(
+            f"There is no SKP phase screen for {', '.join(missing)}. The images are only flattened, whatever their "
+            "flags say: heights count from the DEM, and phase errors remain."
+        )
+    return not missing, notes
+
+
+def _plan_pass(product: Product, tables: Tables, polarizations: list[str], to_ground: bool) -> Pass:
+    """How to decode a pass, with the screens that are left to apply. Both are zero for the primary."""
+    annotation = product.annotation
+    has_ground = not product.is_primary and tables.has_values(GROUND)
+    # The flags repeat the processor's configuration. It corrects inside its SKP step, so not if that did not run.
+    flat = annotation.corrected and has_ground
+    calibrated = flat and not annotation.flattened_only
+    return Pass(
+        amplitude=product.files["amplitude"],
+        phase=product.files["phase"],
+        bands=tuple(annotation.polarizations.index(name) for name in polarizations),
+        no_data=annotation.no_data,
+        grid=tables.grid,
+        flattening=None if flat or product.is_primary else tables[FLATTENING],
+        ground=tables[GROUND] if to_ground and has_ground and not calibrated else None,
+        ends_at_last_node=flat,
+    )
+
+
+def _find_sign(used: list[tuple[Product, Tables]], geometry: Tables) -> tuple[str, list[str]]:
+    """The phase convention, from how kz compares with the normal baseline, and what is doubtful about it."""
+    first, notes = used[0][0].annotation, []
+    slant_range = LIGHT_SPEED / 2 * (first.first_sample_time + first.sample_interval * first.shape[1] / 2)
+    sine = np.sin(np.radians(np.nan_to_num(geometry.typical("incidenceAngle"), nan=28.0)))
+    per_metre = 4 * np.pi * first.frequency / (LIGHT_SPEED * slant_range * sine)
+    ratios = np.array(
+        [
+            table.typical(KZ) / (per_metre * product.annotation.baseline)
+            for product, table in used
+            # A short baseline can change its sign along the scene.
+            if abs(product.annotation.baseline) > 100
+        ]
+    )
+    ratios = ratios[np.isfinite(ratios)]
+    sign = "plus" if ratios.size and (ratios > 0).all() else "minus"
+    advice = "Check that the canopy lies above 0 m, and set input.sign to plus or minus."
+    if sign == "plus":
+        notes.append(
+            f"kz has the sign of normalBaseline, unlike in current products, so the sign is taken as plus. {advice}"
+        )
+    elif (ratios > 0).any():
+        notes.append(f"kz opposes normalBaseline in only some of the passes. {advice}")
+    if (np.abs(np.log2(np.abs(ratios) + 1e-9)) > 1).any():
+        notes.append("kz is not within a factor of 2 of what normalBaseline gives, so heights may be to a wrong scale.")
+    versions = sorted({product.annotation.version for product, _ in used})
+    if old := [text for text in versions if tuple(map(int, re.findall(r"\d+", text)[:3])) < SIGN_KNOWN_FROM]:
+        notes.append(
+            f"The sign of heights is uncertain for processor version {', '.join(old)} (before 4.4.1). {advice}"
+        )
+    return sign, notes

@@ -1,0 +1,146 @@
+"""The look-up tables of a BIOMASS L1c product: kz, phase screens, geolocation and radiometry on a coarse grid."""
+
+import shutil
+import tempfile
+import threading
+import weakref
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import h5py
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tomomet._errors import TomometError
+from tomomet._files import hdf5
+from tomomet._files.coarse import Nodes
+from tomomet._files.folders import File, stamp
+from tomomet._files.lazy import Index, lazy, positions, take
+from tomomet._formats.biomass.products import Product
+
+BLOCK = 1_400_000
+"""Values kept of each table. A table is compressed in pieces of megabytes, too slow to inflate for each window.
+That of a standard frame fits whole. For a longer scene, the rows kept move along with the reading."""
+
+SAMPLED_ROWS = 128
+
+PHASES = ("waveNumbers", "flatteningPhaseScreen", "skpCalibrationPhaseScreen")
+OTHERS = ("latitude", "longitude", "incidenceAngle", "sigmaNought", "gammaNought")
+
+_lock = threading.RLock()
+
+
+class Tables:
+    """One product's tables by name, with NaN for fill and radians for phases, and where their nodes lie."""
+
+    def __init__(self, product: Product) -> None:
+        self.file, annotation = product.files["lut"], product.annotation
+        with _opened(self.file) as lut:
+            # The groups, and the spelling of the screens, have changed between versions of the format.
+            stored = {
+                name.rpartition("/")[2].replace("Phases", "Phase"): item for name, item in hdf5.datasets(lut).items()
+            }
+            if not {"relativeAzimuthTime", "slantRangeTime"} <= stored.keys():
+                raise TomometError(f"{self.file}: has no time axes, so it is no L1c table file. Download it again.")
+            lines = stored["relativeAzimuthTime"][:] / annotation.line_interval
+            samples = (stored["slantRangeTime"][:] - annotation.first_sample_time) / annotation.sample_interval
+            self.grid = (self._nodes(lines, annotation.shape[0]), self._nodes(samples, annotation.shape[1]))
+            self.variables = {name: self._variable(stored[name], name) for name in PHASES + OTHERS if name in stored}
+
+    def __getitem__(self, name: str) -> xr.Variable:
+        if name not in self.variables:
+            raise TomometError(f"{self.file}: has no table {name}. Download it again.")
+        return self.variables[name]
+
+    def has_values(self, name: str) -> bool:
+        """A table can be there and yet hold nothing but fill."""
+        rows = range(0, self.grid[0].size, SAMPLED_ROWS)
+        return name in self.variables and any(
+            np.isfinite(self[name][row : row + SAMPLED_ROWS].values).any() for row in rows
+        )
+
+    def typical(self, name: str) -> float:
+        """The median around the middle of the scene, or NaN."""
+        start = max(0, (self.grid[0].size - SAMPLED_ROWS) // 2)
+        values = self[name][start : start + SAMPLED_ROWS : 4, ::4].values if name in self.variables else np.empty(0)
+        return float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else np.nan
+
+    def _nodes(self, places: NDArray[np.float64], size: int) -> Nodes:
+        step = (places[-1] - places[0]) / (len(places) - 1) if len(places) > 1 else size
+        even = step > 0 and np.allclose(places, places[0] + step * np.arange(len(places)), rtol=0, atol=0.05)
+        if not (even and places[0] < 2 * step and places[-1] > size - 1 - 2 * step):
+            raise TomometError(f"{self.file}: its grid does not cover the image evenly. Is it from another product?")
+        return Nodes(round(float(places[0]), 4), round(float(step), 7), len(places))
+
+    def _variable(self, dataset: h5py.Dataset, name: str) -> xr.Variable:
+        if dataset.shape != (self.grid[0].size, self.grid[1].size):
+            raise TomometError(f"{self.file}: {name} does not have the size of its time axes. Download it again.")
+        degrees = name in PHASES and str(hdf5.attributes(dataset).get("units")).lower().startswith("deg")
+        read = partial(_read, self.file, dataset.name, degrees, dataset.shape)
+        return lazy(("row", "column"), dataset.shape, dataset.dtype, read)
+
+
+def _read(file: File, name: str, degrees: bool, shape: tuple[int, int], rows: Index, columns: Index) -> NDArray[Any]:
+    wanted, parts = positions(rows), []
+    height = max(1, BLOCK // shape[1])
+    while wanted.size:
+        with _lock:
+            kept = _kept(file, name, stamp(file.path))
+            if not kept.top <= wanted[0] < kept.top + len(kept.values):
+                # Some rows before the window stay, for threads that lag behind this one.
+                top = max(0, min(int(wanted[0]) - height // 4, shape[0] - height))
+                kept.top, kept.values = top, _load(file, name, slice(top, top + height))
+            top, block = kept.top, kept.values
+        inside, wanted = np.split(wanted, [np.searchsorted(wanted, top + len(block))])
+        parts.append(take(block, inside - top, columns))
+    values = np.concatenate(parts)
+    return np.radians(values) if degrees else values
+
+
+@dataclass
+class _Rows:
+    top: int
+    values: NDArray[Any]
+
+
+@lru_cache(maxsize=32)  # Eight passes need three tables each, and the scene four more.
+def _kept(file: File, name: str, _stamp: object) -> _Rows:
+    return _Rows(0, np.empty(0))
+
+
+def _load(file: File, name: str, rows: slice) -> NDArray[Any]:
+    with _opened(file) as lut:
+        values = lut[name][rows]
+        fill = np.ravel(lut[name].attrs.get("_FillValue", lut.attrs.get("noDataValue", -9999)))[0]
+    values[values == fill] = np.nan
+    return values
+
+
+@contextmanager
+def _opened(file: File) -> Iterator[h5py.File]:
+    try:
+        with _lock, h5py.File(_unpacked(file, stamp(file.path)).file if file.member else file.path) as lut:
+            yield lut
+    except (OSError, zipfile.BadZipFile, zlib.error) as error:
+        raise TomometError(f"{file}: cannot be read ({error}). Download it again.") from error
+
+
+class _Unpacked:
+    """HDF5 jumps to and fro in its file, which a zip member cannot do. This copy has no name, so it leaves no trace."""
+
+    def __init__(self, member: File) -> None:
+        self.file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self.file.close)
+        with member.open() as stream:
+            shutil.copyfileobj(stream, self.file)
+
+
+@lru_cache(maxsize=8)
+def _unpacked(file: File, _stamp: object) -> _Unpacked:
+    return _Unpacked(file)

@@ -1,0 +1,1 @@
+"""Files that hold named arrays: zarr, netCDF and MATLAB."""

@@ -1,0 +1,40 @@
+"""netCDF files, classic or version 4, and plain HDF5 files."""
+
+from pathlib import Path
+
+import h5py
+import xarray as xr
+
+from tomomet._files import hdf5
+from tomomet._formats.containers.axes import unnamed
+from tomomet._formats.containers.variables import assemble, decoded
+from tomomet._settings.input import InputSettings
+
+
+def detect(path: Path) -> bool:
+    return path.is_file() and (path.suffix.lower() in (".nc", ".h5") or _start(path) in (b"CDF", b"\x89HD"))
+
+
+def read(settings: InputSettings) -> xr.Dataset:
+    if _start(Path(settings.path)) == b"CDF":
+        classic = xr.open_dataset(settings.path, engine="scipy", cache=False, decode_times=False)
+        return assemble({str(name): array for name, array in classic.variables.items()}, classic.attrs, settings)
+    with h5py.File(settings.path) as file:
+        arrays = {
+            name: decoded(hdf5.variable(dataset, _dimensions(dataset)))
+            for name, dataset in hdf5.datasets(file).items()
+            if "not a netCDF variable" not in str(dataset.attrs.get("NAME"))
+        }
+        attrs = hdf5.attributes(file)
+    return assemble(arrays, attrs, settings)
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(3)
+
+
+def _dimensions(dataset: h5py.Dataset) -> list[str]:
+    scales = [dataset] if dataset.is_scale else [axis[0] for axis in dataset.dims if len(axis)]
+    names = [scale.name.rpartition("/")[2] for scale in scales]
+    return names if len(set(names)) == dataset.ndim else unnamed(dataset.ndim)

@@ -1,0 +1,99 @@
+"""Opening a stack of any format."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tomomet._errors import TomometError, TomometWarning
+from tomomet._files.lazy import combined
+from tomomet._formats.table import FORMATS, find_format, reader
+from tomomet._maps import PIXELS
+from tomomet._paths import locate
+from tomomet._settings.input import InputSettings
+from tomomet._settings.loading import validate
+from tomomet._stack.choices import choose_tracks, choose_window
+from tomomet._stack.layout import arrange, conform, data_name
+from tomomet._stack.spacing import measure_spacing
+from tomomet._stack.wavenumbers import HOW_TO_STATE, is_stated, stated_kz
+
+
+def open_stack(path: str | os.PathLike[str], **keys: Any) -> xr.Dataset:
+    """Open a tomographic stack of any supported format, without reading its pixels.
+
+    Parameters
+    ----------
+    path
+        A file, a folder or the URL of a zarr store.
+    **keys
+        Any key of a campaign file's ``input`` section, such as ``polarization="HV"``, ``tracks=[0, 2, 3]``,
+        ``azimuth=(0, 2000)``, ``sign="minus"`` or ``slc="pass_*.tif"``.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``slc`` (track, azimuth, range) or ``covariance`` (azimuth, range, track_i, track_j), with a leading
+        ``polarization`` if several were chosen; ``kz`` (track[, azimuth][, range]) in rad/m; and, where known,
+        ``latitude``, ``longitude`` and ``mask``. Whatever the files' convention, a scatterer at height z gives
+        exp(+j kz z). Missing samples are NaN. Indexing is lazy: only the window that is loaded is read.
+    """
+    return open_input(validate(InputSettings, _plain({"path": path, **keys}), "open_stack"))
+
+
+def open_input(settings: InputSettings) -> xr.Dataset:
+    """The canonical stack that the settings describe. Its notes are also issued as warnings."""
+    settings = settings.model_copy(update={"path": locate(settings.path)})
+    source, name = settings.path, find_format(settings)
+    dataset = _read(name, settings)
+    if is_stated(settings):
+        dataset["kz"] = stated_kz(settings, dataset.variables[data_name(dataset)])
+    elif "kz" not in dataset.variables:
+        named = "its variable or files, " if "slc" in FORMATS[name].keys else ""
+        raise TomometError(f"{source}: has no kz. Give input.kz: {named}{HOW_TO_STATE}.")
+    sign = settings.sign or dataset.attrs.get("sign", "plus")
+    stack = arrange(dataset, source)
+    if sign == "minus":
+        kz = stack.variables["kz"]
+        stack["kz"] = -kz if kz._in_memory else combined(np.negative, kz.dims, kz.dtype, kz)
+    stack.encoding["sign"] = sign
+    stack = conform(choose_window(choose_tracks(stack, settings), settings), source)
+    stack.attrs.update(source=source, format=name)
+    if settings.looks and "covariance" in stack:
+        stack.attrs["looks"] = settings.looks
+    for axis, stated in zip(PIXELS, settings.spacing or (None, None), strict=True):
+        if spacing := stated or stack.attrs.get(f"{axis}_spacing") or measure_spacing(stack, axis):
+            stack.attrs[f"{axis}_spacing"] = spacing
+    for note in stack.attrs.get("notes", ()):
+        warnings.warn(f"{source}: {note}", TomometWarning, stacklevel=3)
+    return stack
+
+
+def _read(name: str, settings: InputSettings) -> xr.Dataset:
+    if settings.kz and not is_stated(settings) and "slc" not in FORMATS[name].keys:
+        raise TomometError(f"{settings.path}: for the format {name}, input.kz can only be {HOW_TO_STATE}.")
+    try:
+        return reader(name).read(settings)
+    except TomometError:
+        raise
+    # The libraries under the readers raise every kind of exception on a damaged file.
+    except Exception as error:
+        raise TomometError(
+            f"{settings.path}: cannot be read as {FORMATS[name].title} ({type(error).__name__}: {error}). "
+            "Check that it is complete and that input.format is right."
+        ) from error
+
+
+def _plain(value: Any) -> Any:
+    """Paths and arrays as the text and lists that a campaign file would hold."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, Sequence) and not isinstance(value, str | bytes):
+        return [_plain(item) for item in value]
+    return value

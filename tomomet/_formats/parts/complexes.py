@@ -1,0 +1,58 @@
+"""Complex images from their parts, and their flattening."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tomomet._errors import TomometError
+from tomomet._files.lazy import combined
+
+
+def from_parts(parts: dict[str, xr.Variable], source: str) -> xr.Variable:
+    """One complex variable from ``real`` and ``imag``, or from ``amplitude`` and ``phase``."""
+    (first_name, first), (second_name, second) = parts.items()
+    if first.sizes != second.sizes:
+        raise TomometError(
+            f"{source}: {first_name} has the shape {first.shape} but {second_name} has {second.shape}. "
+            "Give both parts of every track."
+        )
+    if "c" in (first.dtype.kind, second.dtype.kind):
+        raise TomometError(f"{source}: {first_name} or {second_name} is complex already. Name it alone.")
+    return combined(rectangular if first_name == "real" else _polar, first.dims, np.complex64, first, second)
+
+
+def flattened(slc: xr.Variable, phases: list[xr.Variable], sign: str = "plus") -> xr.Variable:
+    """The images times exp(+j phase), or exp(-j phase), for the sum of the phases."""
+    return combined(partial(_rotate, 1 if sign == "plus" else -1), slc.dims, np.complex64, slc, *phases)
+
+
+def unused_flattening(names: str) -> str:
+    return (
+        f"{names} may be flattening phases, but they are not applied. If the images need them, name them in "
+        "input.flattening. Data from F-SAR and BIOMASS also need input.sign: minus."
+    )
+
+
+def wrapped(phase: NDArray[Any]) -> NDArray[np.float32]:
+    """Phases of thousands of radians lose their precision in float32, unless whole turns go first."""
+    phase = np.asarray(phase, np.float64)
+    return (phase - 2 * np.pi * np.rint(phase / (2 * np.pi))).astype(np.float32)
+
+
+def rectangular(real: NDArray[Any], imag: NDArray[Any]) -> NDArray[np.complex64]:
+    result = np.empty(real.shape, np.complex64)
+    result.real, result.imag = real, imag
+    return result
+
+
+def _polar(amplitude: NDArray[Any] | float, phase: NDArray[Any]) -> NDArray[np.complex64]:
+    with np.errstate(invalid="ignore"):
+        phase = wrapped(phase)
+        return rectangular(amplitude * np.cos(phase), amplitude * np.sin(phase))
+
+
+def _rotate(sign: int, slc: NDArray[Any], *phases: NDArray[Any]) -> NDArray[np.complex64]:
+    return slc * _polar(1.0, sign * sum(phases[1:], phases[0].astype(np.float64)))

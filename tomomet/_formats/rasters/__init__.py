@@ -1,0 +1,1 @@
+"""Stacks with one raster file, or one band, a track."""

@@ -1,0 +1,197 @@
+"""JPL UAVSAR SLC stacks: one flat folder of .ann, .slc, .kz and .llh files, in one or more segments."""
+
+import math
+import re
+from itertools import count, takewhile
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from tomomet._errors import TomometError
+from tomomet._files.coarse import Nodes, interpolated
+from tomomet._files.folders import find_files
+from tomomet._files.lazy import combined, joined, zeros_like
+from tomomet._files.raw import raw
+from tomomet._maps import PIXELS
+from tomomet._settings.input import InputSettings
+from tomomet._settings.text import read_text
+from tomomet._stack.choices import choose_polarizations, choose_stack, natural_key
+from tomomet._stack.wavenumbers import HOW_TO_STATE, is_stated
+
+ANNOTATION = re.compile(
+    r"(?P<track>(?P<line>[^_]+_[^_]+)_.+)_(?P<band>[A-Z]\d{3})(?P<polarization>[HV]{2})_(?P<stack>\d+_[A-Z]+)\.ann"
+)
+REFERENCE = "z = 0 is the processing DEM, which in forest usually lies inside the canopy."
+
+Track = dict[str, Path]
+"""A track's annotation files by polarisation."""
+
+
+class Annotation:
+    """The ``key (unit) = value ; comment`` lines of an annotation file."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.values = path, {}
+        # Only comments and descriptions can hold other than ASCII.
+        for line in read_text(path, limit=2_000_000, errors="replace").split("\n"):
+            key, equals, value = line.partition(";")[0].partition("=")
+            if equals:
+                self.values[self._plain(re.sub(r"\([^()]*\)\s*$", "", key))] = value.strip()
+
+    @staticmethod
+    def _plain(key: str) -> str:
+        return " ".join(key.lower().split())
+
+    def text(self, *keys: str) -> str | None:
+        return next((self.values[plain] for plain in map(self._plain, keys) if plain in self.values), None)
+
+    def number(self, *keys: str, default: float | None = None) -> float:
+        text = self.text(*keys)
+        if text is None and default is not None:
+            return default
+        try:
+            if 0 < (value := float(text or "")) < math.inf:
+                return value
+        except ValueError:
+            pass
+        found = "is missing" if text is None else f"is {text!r}, not a positive number"
+        raise TomometError(f"{self.path}: {keys[0]!r} {found}. Download the file again.")
+
+    def sizes(self, *names: str) -> dict[str, int]:
+        rows = self.number(*(key for name in names for key in (f"{name} Rows", f"{name}_mag.set_rows")))
+        columns = self.number(*(key for name in names for key in (f"{name} Columns", f"{name}_mag.set_cols")))
+        return {"azimuth": int(rows), "range": int(columns)}
+
+
+def detect(path: Path) -> bool:
+    return any(file.suffix == ".ann" for file in find_files(path, 1))
+
+
+def read(settings: InputSettings) -> xr.Dataset:
+    tracks = dict(choose_stack(_find_stacks(Path(settings.path)), settings))
+    offered = sorted({name for track in tracks.values() for name in track})
+    chosen = choose_polarizations(offered, settings)
+    for name, track in tracks.items():
+        if missing := [polarization for polarization in chosen if polarization not in track]:
+            raise TomometError(f"{settings.path}: {name} has no {missing[0]} .ann file. Download it, with its .slc.")
+    annotation = Annotation(next(iter(tracks.values()))[chosen[0]])
+    segments = _Segments(annotation)
+    channels = [joined("track", [segments.slc(track[name]) for track in tracks.values()]) for name in chosen]
+    variables = {"slc": joined("polarization", channels), **segments.geolocation()}
+    if not is_stated(settings):
+        variables["kz"] = segments.kz(list(tracks))
+    listed = takewhile(bool, (annotation.text(f"stackline{number}") for number in count(1)))
+    notes = segments.notes
+    if absent := [str(line) for line in listed if not any(str(line).startswith(name) for name in tracks)]:
+        notes.append(f"The annotation lists tracks that are not in the folder: {', '.join(absent)}.")
+    attrs = {"height_reference": REFERENCE, "notes": notes or None}
+    attrs["azimuth_spacing"] = annotation.number("1x1 SLC Azimuth Pixel Spacing", default=0) or None  # type: ignore[assignment]
+    stack = xr.Dataset(variables, {"polarization": chosen, "track": list(tracks)}, attrs)
+    stack.encoding |= {"source_files": sorted(map(str, segments.used)), "polarizations": offered}
+    return stack
+
+
+def _find_stacks(path: Path) -> dict[str, list[tuple[str, Track]]]:
+    stacks: dict[str, dict[str, Track]] = {}
+    for file in sorted(find_files(path if path.is_dir() else path.parent, 1), key=natural_key):
+        if match := ANNOTATION.fullmatch(file.name):
+            stack = stacks.setdefault(f"{match['line']}_{match['band']}_{match['stack']}", {})
+            stack.setdefault(match["track"], {})[match["polarization"]] = file
+    if not stacks:
+        raise TomometError(
+            f"{path}: has no annotation of a UAVSAR SLC stack, named like site_line_flight_take_date_L090HV_01_BC.ann. "
+            "Download the stack product: PolSAR and InSAR pair products cannot be used."
+        )
+    return {name: list(tracks.items()) for name, tracks in stacks.items()}
+
+
+class _Segments:
+    """The pieces that follow each other in azimuth, and the files that hold them."""
+
+    def __init__(self, annotation: Annotation) -> None:
+        self.annotation, self.folder = annotation, annotation.path.parent
+        self.names = sorted(file.name for file in self.folder.iterdir())
+        self.used, self.notes = {annotation.path}, list[str]()
+        self.total = int(annotation.number("Number of Segments", default=1))
+        # Segments are large, and users often fetch only the ones over their site.
+        stack = annotation.path.stem.split("_")[:2]
+        found = (re.search(r"_s(\d+)_1x1\.slc$", name) for name in self.names if name.split("_")[:2] == stack)
+        present = [int(match[1]) for match in found if match] or [1]
+        self.numbers = range(min(present), max(present) + 1)
+        if len(self.numbers) < self.total:
+            self.notes.append(
+                f"Only segments {self.numbers[0]} to {self.numbers[-1]} of {self.total} are in the folder."
+            )
+        self.shapes = {number: annotation.sizes(f"slc_{number}_1x1") for number in self.numbers}
+        if len({shape["range"] for shape in self.shapes.values()}) > 1:
+            raise TomometError(f"{annotation.path}: its segments differ in width. Keep one segment in the folder.")
+
+    def slc(self, annotation: Path) -> xr.Variable:
+        paths = {number: annotation.with_name(f"{annotation.stem}_s{number}_1x1.slc") for number in self.numbers}
+        return joined("azimuth", [self._raw(path, self.shapes[number], "<c8") for number, path in paths.items()])
+
+    def kz(self, tracks: list[str]) -> xr.Variable:
+        paths = {track: [self._find(track, number, ".kz") for number in self.numbers] for track in tracks}
+        lacking = [track for track in tracks if not any(paths[track])]
+        if len(lacking) > 1:
+            raise TomometError(
+                f"{self.folder}: has no .kz files for {', '.join(lacking)}. "
+                f"Download them, or give input.kz: {HOW_TO_STATE}."
+            )
+        found = {}
+        for track in (track for track in tracks if track not in lacking):
+            parts = []
+            for number, path in zip(self.numbers, paths[track], strict=True):
+                sizes = self.annotation.sizes(f"lkv_{number}_2x8", f"llh_{number}_2x8")
+                parts.append(
+                    self._fine(self._raw(path or self.folder / f"{track}*_s{number}*.kz", sizes, "<f4"), number)
+                )
+            found[track] = joined("azimuth", parts)
+        if lacking:
+            self.notes.append(f"{lacking[0]} has no .kz file, so it is taken as the reference track, with kz = 0.")
+        return joined("track", [found.get(track, zeros_like(next(iter(found.values())))) for track in tracks])
+
+    def geolocation(self) -> dict[str, xr.Variable]:
+        line = "_".join(self.annotation.path.name.split("_")[:2])
+        layers: dict[str, list[xr.Variable]] = {"latitude": [], "longitude": []}
+        for number in self.numbers:
+            named = self.annotation.text(f"llh_{number}_2x8")
+            path = self.folder / named if named in self.names else self._find(line, number, "_2x8.llh")
+            if path is None:
+                return {}
+            sizes = self.annotation.sizes(f"llh_{number}_2x8", f"lkv_{number}_2x8")
+            table = self._raw(path, {**sizes, "field": 3}, "<f4")
+            for field, (name, parts) in enumerate(layers.items()):
+                degrees = combined(np.asarray, PIXELS, np.float64, table[..., field])
+                parts.append(self._fine(degrees, number, longitude=name == "longitude"))
+        return {name: joined("azimuth", parts) for name, parts in layers.items()}
+
+    def _find(self, start: str, number: int, end: str) -> Path | None:
+        names = [name for name in self.names if re.match(rf"{re.escape(start)}[_.]", name) and name.endswith(end)]
+        if self.total > 1 or len(names) > 1:
+            names = [name for name in names if re.search(rf"[_.]s{number}[_.]", name)]
+        # A track can be part of several stacks, whose number follows the band in its file names.
+        stack = "_".join(self.annotation.path.stem.split("_")[-2:])
+        names = [name for name in names if stack in name] or names
+        return self.folder / names[0] if names else None
+
+    def _raw(self, path: Path, sizes: dict[str, int], dtype: str) -> xr.Variable:
+        if not path.is_file():
+            raise TomometError(f"{path}: is missing. Download it, or move the rest of its track away.")
+        variable = raw(path, sizes, dtype, basis=self.annotation.path.name)
+        if path.stat().st_size > variable.nbytes:
+            raise TomometError(
+                f"{path}: is larger than the {sizes['azimuth']} x {sizes['range']} samples of "
+                f"{self.annotation.path.name}. Keep only the files of one stack together."
+            )
+        self.used.add(path)
+        return variable
+
+    def _fine(self, table: xr.Variable, number: int, *, longitude: bool = False) -> xr.Variable:
+        """A 2x8 table on its segment's SLC grid. Each of its values belongs to the middle of its cell."""
+        down = self.annotation.number("Number of Azimuth Looks in 2x8 SLC", default=8)
+        across = self.annotation.number("Number of Range Looks in 2x8 SLC", default=2)
+        grid = Nodes((down - 1) / 2, down, table.shape[0]), Nodes((across - 1) / 2, across, table.shape[1])
+        shape = self.shapes[number]
+        return interpolated(table, grid, (shape["azimuth"], shape["range"]), longitude=longitude)

@@ -1,1 +1,0 @@
-"""One module a format, each returning the stack layout."""

@@ -1,0 +1,1 @@
+"""The stack layout that every format returns, and its checks."""
