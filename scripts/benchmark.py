@@ -34,7 +34,7 @@ from l1c_writer import write_l1c_stack
 from paper import IRREGULAR, regular
 
 import tomomet
-from tomomet._numerics.arrays import aligned_zeros
+from tomomet._numerics.arithmetic.arrays import aligned_zeros
 from tomomet._numerics.multilook import multilook
 from tomomet._simulation.scene import write_scene
 

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import tomomet
-from tomomet._numerics.theory import cost_curve
+from tomomet._numerics.momet.theory import cost_curve
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 

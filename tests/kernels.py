@@ -4,7 +4,8 @@ from functools import partial
 
 import jax
 
-from tomomet._numerics import batches, multilook
+from tomomet._numerics import multilook
+from tomomet._numerics.batching import batches
 from tomomet._numerics.kernel import ESTIMATORS, compiled_kernel
 from tomomet._numerics.options import Options
 

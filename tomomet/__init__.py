@@ -12,7 +12,7 @@ from tomomet._version import __version__
 if TYPE_CHECKING:
     from tomomet._formats.opening import open_stack
     from tomomet._numerics.estimate import estimate
-    from tomomet._numerics.theory import predict_errors
+    from tomomet._numerics.momet.theory import predict_errors
     from tomomet._pipeline.process import process
     from tomomet._pipeline.run import run
     from tomomet._report.plot import plot
@@ -33,7 +33,7 @@ _MODULES = {
     "estimate": "_numerics.estimate",
     "open_stack": "_formats.opening",
     "plot": "_report.plot",
-    "predict_errors": "_numerics.theory",
+    "predict_errors": "_numerics.momet.theory",
     "process": "_pipeline.process",
     "run": "_pipeline.run",
 }

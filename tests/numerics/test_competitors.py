@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 import tomomet
 from tomomet._maps import Flag
-from tomomet._numerics.profiles import LOADING, height_profiles
+from tomomet._numerics.competitors.profiles import LOADING, height_profiles
 
 HEIGHTS, SPREADS = np.array([-20, 0, 15, 40, 60.0]), np.array([1, 3, 6, 9, 4.0])
 

@@ -13,7 +13,7 @@ from paper import IRREGULAR as KZ
 
 import tomomet
 from tomomet._maps import MAPS, Flag
-from tomomet._numerics.batches import estimate_maps
+from tomomet._numerics.batching.batches import estimate_maps
 from tomomet._numerics.geometry import height_of_ambiguity
 from tomomet._numerics.options import Options
 

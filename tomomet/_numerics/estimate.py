@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tomomet._errors import TomometError
-from tomomet._numerics.batches import estimate_maps
+from tomomet._numerics.batching.batches import estimate_maps
 from tomomet._numerics.options import Options, check_geometry
 
 Map = NDArray[np.float32]

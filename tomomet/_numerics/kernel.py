@@ -9,10 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tomomet._maps import MAPS
-from tomomet._numerics import decoupled, gaussian_ml, momet, momet_auto, momet_auto_inverse, momet_inverse, profiles
-from tomomet._numerics.arrays import ON_ONE_CORE, keep
-from tomomet._numerics.block import Block, Fit, make_block
+from tomomet._numerics.arithmetic.arrays import ON_ONE_CORE, keep
+from tomomet._numerics.competitors import decoupled, gaussian_ml, profiles
+from tomomet._numerics.momet.fixed import automatic as momet_auto
+from tomomet._numerics.momet.fixed import automatic_inverse as momet_auto_inverse
+from tomomet._numerics.momet.fixed import fixed as momet
+from tomomet._numerics.momet.fixed import fixed_inverse as momet_inverse
 from tomomet._numerics.options import Options
+from tomomet._numerics.pixel import Block, Fit, make_block
 from tomomet._numerics.quality import to_maps
 
 # In JAX 0.10 the first of these passes drops `keep` before fusing, and the second fails on tiny loops that have it.

@@ -19,7 +19,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike, NDArray
 
 from tomomet._maps import Pair
-from tomomet._numerics.arrays import ON_ONE_CORE
+from tomomet._numerics.arithmetic.arrays import ON_ONE_CORE
 
 Covariances = tuple[NDArray[np.complex64], NDArray[np.int32]]
 

@@ -5,8 +5,8 @@ from jax import Array
 from scipy.special import gammainccinv
 
 from tomomet._maps import Flag
-from tomomet._numerics.arrays import dot, keep
-from tomomet._numerics.block import Block, Fit
+from tomomet._numerics.arithmetic.arrays import dot, keep
+from tomomet._numerics.pixel import Block, Fit
 from tomomet._numerics.search import flag
 
 FALSE_SIGNAL = 1e-3

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tomomet._maps import Flag
-from tomomet._numerics.arrays import keep, put
-from tomomet._numerics.block import Block
+from tomomet._numerics.arithmetic.arrays import keep, put
 from tomomet._numerics.options import Options
+from tomomet._numerics.pixel import Block
 
 RIVALS = 3
 """The grid ranks close peaks only roughly, so up to this many are refined before one is chosen."""

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._maps import Flag
-from tomomet._numerics.batches import default_batch, estimate_maps
+from tomomet._numerics.batching.batches import default_batch, estimate_maps
 from tomomet._numerics.kernel import map_names
 from tomomet._numerics.multilook import Covariances, average_covariances, multilook
 from tomomet._numerics.options import Options

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._numerics.batches import estimate_maps
+from tomomet._numerics.batching.batches import estimate_maps
 from tomomet._numerics.multilook import multilook
 from tomomet._numerics.options import Options
 from tomomet._simulation.acquisition import swath_kz

@@ -12,7 +12,7 @@ import xxhash
 from numpy.typing import DTypeLike, NDArray
 
 from tomomet._maps import PIXELS, Pair
-from tomomet._numerics.arrays import aligned_zeros
+from tomomet._numerics.arithmetic.arrays import aligned_zeros
 from tomomet._pipeline.blocks import BlockReader, Indices, as_indexer
 from tomomet._pipeline.grid import Grid
 from tomomet._stack.layout import data_name

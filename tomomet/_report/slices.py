@@ -170,7 +170,7 @@ def _gives_the_maps(line: _Line, settings: dict, one_kz: bool) -> bool:
     """Estimate some pixels again."""
     import jax
 
-    from tomomet._numerics.batches import estimate_maps
+    from tomomet._numerics.batching.batches import estimate_maps
     from tomomet._numerics.options import Options
 
     maps, made = line.maps, np.flatnonzero(line.maps["mean_height"].notnull())
@@ -187,7 +187,7 @@ def _gives_the_maps(line: _Line, settings: dict, one_kz: bool) -> bool:
 
 
 def _make_slice(cut: Cut, maps: xr.Dataset, covariance: NDArray[np.complex64], kz: NDArray[np.float64]) -> Slice:
-    from tomomet._numerics.profiles import height_profiles
+    from tomomet._numerics.competitors.profiles import height_profiles
 
     made = maps["mean_height"].notnull().values
     heights = np.linspace(-20, 60, HEIGHTS)

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from tomomet._maps import Flag
-from tomomet._numerics.arrays import dot, keep, matmul, project, total
-from tomomet._numerics.block import Block, Fit
-from tomomet._numerics.expansion import ASSUMED_LOOKS, TOP_ORDER, Basis
-from tomomet._numerics.first_pass import first_pass
-from tomomet._numerics.linalg import identity, solve
-from tomomet._numerics.momet_auto import from_coefficients
-from tomomet._numerics.momet_inverse import for_few_looks, make_model, weight_at
+from tomomet._numerics.arithmetic.arrays import dot, keep, matmul, project, total
+from tomomet._numerics.arithmetic.linalg import identity, solve
+from tomomet._numerics.arithmetic.polynomials import orthonormal_family
+from tomomet._numerics.momet.automatic import from_coefficients
+from tomomet._numerics.momet.expansion import ASSUMED_LOOKS, TOP_ORDER, Basis
+from tomomet._numerics.momet.first_pass import first_pass
+from tomomet._numerics.momet.fixed_inverse import for_few_looks, make_model, weight_at
+from tomomet._numerics.momet.weighted import gram, inverse_weights, traces
 from tomomet._numerics.options import Options
-from tomomet._numerics.polynomials import orthonormal_family
+from tomomet._numerics.pixel import Block, Fit
 from tomomet._numerics.search import flag
-from tomomet._numerics.weighted import gram, inverse_weights, traces
 
 
 def fit(block: Block, options: Options, grid_size: int) -> Fit:

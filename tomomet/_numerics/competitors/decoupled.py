@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from tomomet._maps import Flag
-from tomomet._numerics.arrays import dot, keep, project
-from tomomet._numerics.block import Block, Fit, demodulate
-from tomomet._numerics.momet import best_height
+from tomomet._numerics.arithmetic.arrays import dot, keep, project
+from tomomet._numerics.arithmetic.polynomials import orthonormal_family
+from tomomet._numerics.momet.fixed import best_height
 from tomomet._numerics.options import Options
-from tomomet._numerics.polynomials import orthonormal_family
+from tomomet._numerics.pixel import Block, Fit, demodulate
 from tomomet._numerics.search import Grid, Trial, flag, maximise
 
 SPREADS = 64

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tomomet._numerics.arrays import Complex, dot, keep, multiply, phasor, sum_over, total
-from tomomet._numerics.block import Block, demodulate
-from tomomet._numerics.expansion import Guess, expand
+from tomomet._numerics.arithmetic.arrays import Complex, dot, keep, multiply, phasor, sum_over, total
+from tomomet._numerics.momet.expansion import Guess, expand
+from tomomet._numerics.pixel import Block, demodulate
 
 BEAM_STEP = 0.53
 """Twelve points an ambiguity."""

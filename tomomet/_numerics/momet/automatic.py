@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from tomomet._maps import Flag
-from tomomet._numerics.arrays import Complex, dot, keep, matmul, total
-from tomomet._numerics.block import Block, Fit
-from tomomet._numerics.expansion import Basis, Guess, expand
-from tomomet._numerics.first_pass import first_pass
+from tomomet._numerics.arithmetic.arrays import Complex, dot, keep, matmul, total
+from tomomet._numerics.arithmetic.polynomials import DISTINCT
+from tomomet._numerics.momet.expansion import Basis, Guess, expand
+from tomomet._numerics.momet.first_pass import first_pass
+from tomomet._numerics.momet.uncertainty import misfit, sandwich_errors, too_wide
 from tomomet._numerics.options import Options
-from tomomet._numerics.polynomials import DISTINCT
+from tomomet._numerics.pixel import Block, Fit
 from tomomet._numerics.search import flag, within_range
-from tomomet._numerics.uncertainty import misfit, sandwich_errors, too_wide
 
 
 def fit(block: Block, options: Options, grid_size: int) -> Fit:

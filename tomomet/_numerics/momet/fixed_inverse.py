@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from tomomet._maps import Flag
-from tomomet._numerics.arrays import Complex, dot, keep, matmul, project
-from tomomet._numerics.block import Block, Fit, demodulate, hermitian, lag_matrix
-from tomomet._numerics.linalg import identity, product, solve, trace_of_product, whiten
-from tomomet._numerics.momet import model_bases
+from tomomet._numerics.arithmetic.arrays import Complex, dot, keep, matmul, project
+from tomomet._numerics.arithmetic.linalg import identity, product, solve, trace_of_product, whiten
+from tomomet._numerics.arithmetic.polynomials import Family, identifies
+from tomomet._numerics.momet.fixed import model_bases
+from tomomet._numerics.momet.weighted import gram, inverse_weights, kept_share, traces
 from tomomet._numerics.options import Options
-from tomomet._numerics.polynomials import Family, identifies
+from tomomet._numerics.pixel import Block, Fit, demodulate, hermitian, lag_matrix
 from tomomet._numerics.search import Trial, flag, make_grid, maximise
-from tomomet._numerics.weighted import gram, inverse_weights, kept_share, traces
 
 NUDGE = 3e-3
 

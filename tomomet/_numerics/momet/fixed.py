@@ -13,12 +13,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from tomomet._maps import Flag
-from tomomet._numerics.arrays import MOST_READS, Complex, dot, keep, multiply, phasor, project, sum_over, total
-from tomomet._numerics.block import Block, Fit, demodulate
+from tomomet._numerics.arithmetic.arrays import (
+    MOST_READS,
+    Complex,
+    dot,
+    keep,
+    multiply,
+    phasor,
+    project,
+    sum_over,
+    total,
+)
+from tomomet._numerics.arithmetic.polynomials import Family, identifies, orthonormal_family
+from tomomet._numerics.momet.uncertainty import misfit, sandwich_errors, too_wide
 from tomomet._numerics.options import Options
-from tomomet._numerics.polynomials import Family, identifies, orthonormal_family
+from tomomet._numerics.pixel import Block, Fit, demodulate
 from tomomet._numerics.search import Grid, Trial, flag, make_grid, maximise
-from tomomet._numerics.uncertainty import misfit, sandwich_errors, too_wide
 
 
 def model_bases(lag: Array, order: int) -> tuple[Family, Family]:

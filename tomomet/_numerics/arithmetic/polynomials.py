@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tomomet._numerics.arrays import dot, keep, project, put
+from tomomet._numerics.arithmetic.arrays import dot, keep, project, put
 
 RECURRENCE_HOLDS = 6
 """Up to this many polynomials, the three-term recurrence alone keeps them orthogonal in float32."""

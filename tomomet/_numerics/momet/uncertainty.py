@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tomomet._maps import Flag
-from tomomet._numerics.arrays import Complex, dot, keep, project, sum_over, total
-from tomomet._numerics.block import Block, hermitian
-from tomomet._numerics.linalg import product, trace_of_product
+from tomomet._numerics.arithmetic.arrays import Complex, dot, keep, project, sum_over, total
+from tomomet._numerics.arithmetic.linalg import product, trace_of_product
+from tomomet._numerics.pixel import Block, hermitian
 from tomomet._numerics.search import flag
 
 WIDEST = 1.15

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._numerics.arrays import aligned_zeros
+from tomomet._numerics.arithmetic.arrays import aligned_zeros
 from tomomet._numerics.kernel import compiled_kernel, estimator, map_names
 from tomomet._numerics.options import Options
 from tomomet._numerics.search import grid_step

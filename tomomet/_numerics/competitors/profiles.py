@@ -7,10 +7,10 @@ from jax import Array, lax
 from numpy.typing import ArrayLike, NDArray
 
 from tomomet._maps import Flag
-from tomomet._numerics.arrays import total
-from tomomet._numerics.block import Block, Fit, demodulate, hermitian, make_block, with_matrix
-from tomomet._numerics.linalg import invert, invertible
+from tomomet._numerics.arithmetic.arrays import total
+from tomomet._numerics.arithmetic.linalg import invert, invertible
 from tomomet._numerics.options import Options
+from tomomet._numerics.pixel import Block, Fit, demodulate, hermitian, make_block, with_matrix
 from tomomet._numerics.search import flag
 
 POINTS_A_TRACK = 32

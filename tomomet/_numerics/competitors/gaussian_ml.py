@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tomomet._maps import Flag
-from tomomet._numerics import momet_auto
-from tomomet._numerics.arrays import Complex, dot, keep, total
-from tomomet._numerics.block import Block, Fit, demodulate, hermitian, lag_matrix
-from tomomet._numerics.linalg import identity, invert, product, solve, trace_of_product
+from tomomet._numerics.arithmetic.arrays import Complex, dot, keep, total
+from tomomet._numerics.arithmetic.linalg import identity, invert, product, solve, trace_of_product
+from tomomet._numerics.momet.fixed import automatic as momet_auto
+from tomomet._numerics.momet.weighted import gram, traces
 from tomomet._numerics.options import Options
+from tomomet._numerics.pixel import Block, Fit, demodulate, hermitian, lag_matrix
 from tomomet._numerics.search import flag, within_range
-from tomomet._numerics.weighted import gram, traces
 
 MOST_STEPS = 60
 SETTLED = 1e-6

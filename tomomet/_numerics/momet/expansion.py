@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tomomet._numerics.arrays import Complex, dot, keep, project, total
-from tomomet._numerics.block import Block, demodulate
-from tomomet._numerics.polynomials import Family, orthonormal_family
-from tomomet._numerics.uncertainty import scatter
+from tomomet._numerics.arithmetic.arrays import Complex, dot, keep, project, total
+from tomomet._numerics.arithmetic.polynomials import Family, orthonormal_family
+from tomomet._numerics.momet.uncertainty import scatter
+from tomomet._numerics.pixel import Block, demodulate
 
 TOP_ORDER = 11
 """The highest order of a regular stack of 7 tracks. With more tracks the taper leaves about as many lags."""

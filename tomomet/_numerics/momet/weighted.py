@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tomomet._numerics.arrays import MOST_READS, Complex, keep, matmul, total
-from tomomet._numerics.block import Block, hermitian, with_matrix
-from tomomet._numerics.linalg import identity, invert, invertible
+from tomomet._numerics.arithmetic.arrays import MOST_READS, Complex, keep, matmul, total
+from tomomet._numerics.arithmetic.linalg import identity, invert, invertible
+from tomomet._numerics.pixel import Block, hermitian, with_matrix
 
 
 def inverse_weights(block: Block) -> tuple[Block, Array]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tomomet._numerics.arrays import Complex, keep, multiply, phasor, total
+from tomomet._numerics.arithmetic.arrays import Complex, keep, multiply, phasor, total
 from tomomet._numerics.geometry import BELOW_ZERO, distinct_steps
 
 

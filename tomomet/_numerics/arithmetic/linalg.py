@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tomomet._numerics.arrays import UNROLL, Complex, keep, matmul, sum_over, total
+from tomomet._numerics.arithmetic.arrays import UNROLL, Complex, keep, matmul, sum_over, total
 
 
 def whiten(matrix: Array, right: Array) -> tuple[Array, Array]:

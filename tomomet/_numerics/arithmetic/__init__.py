@@ -1,0 +1,1 @@
+"""Small-array arithmetic that knows nothing of radar."""

@@ -1,0 +1,1 @@
+"""Running a function of one pixel on many, fast. No formula lives here."""

@@ -1,0 +1,1 @@
+"""The methods that MoMET is compared with."""

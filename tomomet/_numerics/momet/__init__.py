@@ -1,0 +1,1 @@
+"""MoMET. `fixed.py` is the paper's estimator, and `automatic.py` the default."""
