@@ -61,7 +61,7 @@ def measure_errors(folder: Path) -> list[MapError]:
 
 
 def save_picture(folder: Path) -> Path:
-    from tomomet._exports.picture import save_overview  # matplotlib would hold up the first tile
+    from tomomet._exports.map_picture import save_overview  # matplotlib would hold up the first tile
 
     save_overview(open_maps(folder / OUTPUT["path"]), folder / PICTURE)
     return folder / PICTURE

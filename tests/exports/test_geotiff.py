@@ -15,7 +15,7 @@ from pyproj import CRS, Proj, Transformer
 from scipy import ndimage
 
 from tomomet import TomometError, TomometWarning
-from tomomet._exports import placement
+from tomomet._exports import resampling as placement
 from tomomet._exports.geotiff import check_grid, geotiff_paths, write_geotiffs
 
 PLANE = ("azimuth", "range")

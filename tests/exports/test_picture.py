@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from tomomet import TomometError
-from tomomet._exports.picture import draw_map, save_overview
+from tomomet._exports.map_picture import draw_map, save_overview
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

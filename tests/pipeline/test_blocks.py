@@ -11,10 +11,10 @@ from zarr.storage import LocalStore
 import tomomet
 from tomomet._files.lazy import lazy, positions, take, with_blocks
 from tomomet._formats import opening
-from tomomet._pipeline import blocks
-from tomomet._pipeline.blocks import BlockReader
-from tomomet._pipeline.grid import Axis, Grid
 from tomomet._pipeline.memory import TILE_BYTES, default_tile, default_workers, working_bytes
+from tomomet._windows import decoded_chunks as blocks
+from tomomet._windows.decoded_chunks import BlockReader
+from tomomet._windows.tiling import Axis, Grid
 
 axes = st.builds(Axis, st.integers(1, 12), st.integers(1, 7), st.integers(1, 7), st.integers(1, 5))
 pairs = st.tuples(st.integers(1, 20), st.integers(1, 20))

@@ -6,8 +6,9 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tomomet._report import pictures, sample
-from tomomet._report.pictures import map_figure, plan_strips
+from tomomet._report import map_figures as pictures
+from tomomet._report import sample
+from tomomet._report.map_figures import map_figure, plan_strips
 from tomomet._report.sample import read_sample
 
 PLANE = ("azimuth", "range")

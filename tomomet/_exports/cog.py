@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from rasterio.windows import Window
 
-from tomomet._exports.placement import Placement
+from tomomet._exports.resampling import Placement
 from tomomet._maps import MAPS, Flag
 
 FLAGS_NO_DATA = 65535

@@ -8,7 +8,7 @@ from pathlib import Path
 import xarray as xr
 
 from tomomet._errors import TomometWarning
-from tomomet._exports.grid import check_grid, choose_grid
+from tomomet._exports.map_grid import check_grid, choose_grid
 from tomomet._exports.projection import is_on_map_grid, parse_crs
 from tomomet._maps import MAPS
 from tomomet._version import __version__
@@ -52,7 +52,7 @@ def write_geotiffs(
             stacklevel=2,
         )
     # A run asks this module for file names before its first tile, and must not wait for GDAL and SciPy to load.
-    from tomomet._exports.writing import write_layers
+    from tomomet._exports.geotiff_set import write_layers
 
     write_layers(maps, layers, folder, grid, tags)
     return list(layers)

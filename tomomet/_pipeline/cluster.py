@@ -14,8 +14,8 @@ from tomomet._errors import TomometError
 from tomomet._maps import Pair
 from tomomet._pipeline.devices import describe_device
 from tomomet._pipeline.job import Job, Outcome
-from tomomet._pipeline.source import Source
 from tomomet._version import __version__
+from tomomet._windows.patches import Source
 
 TILES_PER_TASK = 8
 """Neighbouring tiles go to one worker together, so that it decodes the blocks they share once."""

@@ -17,8 +17,8 @@ from tomomet._numerics.kernel import map_names
 from tomomet._numerics.multilook import Covariances, average_covariances, multilook
 from tomomet._numerics.options import Options
 from tomomet._pipeline.devices import is_out_of_memory, pick_device
-from tomomet._pipeline.grid import Grid
-from tomomet._pipeline.source import Patch
+from tomomet._windows.patches import Patch
+from tomomet._windows.tiling import Grid
 
 T = TypeVar("T")
 

@@ -16,8 +16,8 @@ from tomomet._errors import TomometError
 from tomomet._pipeline.changes import relative_to_store
 from tomomet._settings.output import OutputSettings
 from tomomet._store.arrays import encode_json
+from tomomet._store.map_store import MapStore, read_json
 from tomomet._store.opening import open_maps
-from tomomet._store.writing import MapStore, read_json
 
 LEDGER = "run/exports.json"
 

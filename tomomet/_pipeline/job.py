@@ -8,9 +8,9 @@ import xarray as xr
 
 from tomomet._maps import Pair
 from tomomet._pipeline.compute import Recipe, compute_maps
-from tomomet._pipeline.grid import Grid
-from tomomet._pipeline.source import Source
-from tomomet._store.writing import TileWriter
+from tomomet._store.map_store import TileWriter
+from tomomet._windows.patches import Source
+from tomomet._windows.tiling import Grid
 
 NAMED_FAILURES = 20
 

@@ -10,8 +10,8 @@ from dask.system import CPU_COUNT
 
 from tomomet._errors import TomometError
 from tomomet._maps import Pair
-from tomomet._pipeline.grid import Grid
 from tomomet._stack.layout import data_name
+from tomomet._windows.tiling import Grid
 
 TILE_BYTES = 128 * 2**20
 """The most that a default tile works in. Larger ones are no faster, and lose more when a run is stopped."""

@@ -12,11 +12,11 @@ from tomomet._maps import MAPS, PIXELS, Flag
 from tomomet._numerics.looks import measure_oversampling
 from tomomet._numerics.options import Options, check_geometry
 from tomomet._pipeline.compute import Recipe
-from tomomet._pipeline.grid import Grid
-from tomomet._pipeline.source import Source
 from tomomet._pipeline.survey import Survey, survey_input
 from tomomet._settings.input import InputSettings
 from tomomet._version import __version__
+from tomomet._windows.patches import Source
+from tomomet._windows.tiling import Grid
 
 CARRIED_ATTRS = {
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},

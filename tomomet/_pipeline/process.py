@@ -18,16 +18,16 @@ from tomomet._maps import PIXELS, Pair
 from tomomet._numerics.options import Options
 from tomomet._pipeline.compute import Recipe, compute_maps
 from tomomet._pipeline.devices import pick_device
-from tomomet._pipeline.grid import Grid, make_grid
 from tomomet._pipeline.memory import default_tile
 from tomomet._pipeline.planning import describe_maps, study_stack
 from tomomet._pipeline.scheduling import has_client
-from tomomet._pipeline.source import Source
 from tomomet._settings.estimator import EstimatorSettings
 from tomomet._settings.input import InputSettings
 from tomomet._settings.loading import validate
 from tomomet._settings.processing import ComputeSettings, MultilookSettings
 from tomomet._stack.layout import LAYERS, arrange, conform, data_name
+from tomomet._windows.patches import Source
+from tomomet._windows.tiling import Grid, make_grid
 
 
 def process(

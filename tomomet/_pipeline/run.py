@@ -19,18 +19,18 @@ from tomomet._numerics.options import Options
 from tomomet._pipeline.changes import check_input, check_settings, files_signature, layout_signature
 from tomomet._pipeline.compute import Recipe
 from tomomet._pipeline.exporting import Exports, export_paths
-from tomomet._pipeline.grid import Grid, make_grid
 from tomomet._pipeline.guards import check_exports, check_exports_apart, check_store_apart
 from tomomet._pipeline.job import Job, Outcome, describe_failures
 from tomomet._pipeline.memory import check_fits, default_tile, default_workers
 from tomomet._pipeline.planning import describe_maps, study_stack
 from tomomet._pipeline.scheduling import Workers, start_workers
-from tomomet._pipeline.source import Source
 from tomomet._settings.campaign import Campaign
 from tomomet._settings.loading import load_campaign
 from tomomet._settings.processing import MultilookSettings
 from tomomet._store.lock import lock
-from tomomet._store.writing import MapStore
+from tomomet._store.map_store import MapStore
+from tomomet._windows.patches import Source
+from tomomet._windows.tiling import Grid, make_grid
 
 Progress = Callable[[str, int, int], None]
 """Called with the stage, and the tiles done and in all (0 for a stage that has none)."""

@@ -13,8 +13,8 @@ import dask.threaded
 from tomomet._maps import Pair
 from tomomet._pipeline.devices import describe_device, gpu_names
 from tomomet._pipeline.job import Job, Outcome
-from tomomet._pipeline.source import Source
 from tomomet._settings.processing import ComputeSettings
+from tomomet._windows.patches import Source
 
 T = TypeVar("T")
 

@@ -15,8 +15,8 @@ from tomomet._errors import TomometError
 from tomomet._maps import Pair
 from tomomet._pipeline.compute import count_looks, covariances, has_enough_samples
 from tomomet._pipeline.devices import pick_device
-from tomomet._pipeline.grid import Grid
-from tomomet._pipeline.source import Patch, Source
+from tomomet._windows.patches import Patch, Source
+from tomomet._windows.tiling import Grid
 
 PATCHES = 5
 TRIES = 48

@@ -13,7 +13,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from tomomet._exports.picture import IN_DECIBELS, MISSING
+from tomomet._exports.map_picture import IN_DECIBELS, MISSING
 from tomomet._maps import MAPS, Flag
 from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._report.reference import Comparison

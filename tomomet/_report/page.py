@@ -23,7 +23,7 @@ from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._paths import is_url, write_whole
 from tomomet._report import charts
 from tomomet._report.diagnosis import diagnose, survey_tracks
-from tomomet._report.pictures import is_transect, map_figure, plan_strips
+from tomomet._report.map_figures import is_transect, map_figure, plan_strips
 from tomomet._report.reference import check_reference, compare
 from tomomet._report.sample import read_sample, split_polarizations
 from tomomet._report.slices import InputUnavailable, choose_cuts, read_slices

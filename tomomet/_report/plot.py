@@ -9,7 +9,7 @@ from tomomet._errors import TomometError
 from tomomet._maps import MAPS
 from tomomet._report import charts
 from tomomet._report.diagnosis import survey_tracks
-from tomomet._report.pictures import map_figure, plan_strips
+from tomomet._report.map_figures import map_figure, plan_strips
 from tomomet._report.reference import compare
 from tomomet._report.sample import choose_polarization, read_sample, split_polarizations
 from tomomet._report.slices import choose_cuts, read_slices

@@ -17,7 +17,7 @@ from rasterio.windows import Window
 
 from tomomet._errors import TomometError
 from tomomet._maps import PIXELS
-from tomomet._report.placement import BY_GEOLOCATION, TILE, Locate, all_pairs, choose_placement, find_tiles
+from tomomet._report.raster_positions import BY_GEOLOCATION, TILE, Locate, all_pairs, choose_placement, find_tiles
 
 TILES = 64
 """The most tiles of the maps that are read."""

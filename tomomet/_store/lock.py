@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from tomomet._errors import TomometError
 from tomomet._store.files import Files, LocalFiles, RemoteFiles, explain_write_error
-from tomomet._store.writing import LOCK, read_json
+from tomomet._store.map_store import LOCK, read_json
 
 LEASE_SECONDS = 120.0
 """Object storage has no locks, so a run renews a lease there. This is how long one outlives its last renewal."""

@@ -14,8 +14,8 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from tomomet._errors import TomometError
 from tomomet._exports.cog import write_cog
-from tomomet._exports.grid import Grid
-from tomomet._exports.placement import Geocoding, Placement
+from tomomet._exports.map_grid import Grid
+from tomomet._exports.resampling import Geocoding, Placement
 
 SCRATCH = ".tomomet-partial-"
 CACHE_BYTES = 16 * 2**20

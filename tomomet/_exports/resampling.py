@@ -14,7 +14,7 @@ from affine import Affine
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._exports.grid import Grid
+from tomomet._exports.map_grid import Grid
 from tomomet._exports.mesh import Mesh
 from tomomet._exports.projection import Block, blocks, is_on_map_grid
 

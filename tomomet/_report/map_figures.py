@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tomomet._exports.picture import draw_map
+from tomomet._exports.map_picture import draw_map
 from tomomet._maps import PIXELS, Flag
 from tomomet._report.sample import CHUNK_COST, chunk_shape
 

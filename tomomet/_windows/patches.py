@@ -13,9 +13,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from tomomet._maps import PIXELS, Pair
 from tomomet._numerics.arithmetic.arrays import aligned_zeros
-from tomomet._pipeline.blocks import BlockReader, Indices, as_indexer
-from tomomet._pipeline.grid import Grid
 from tomomet._stack.layout import data_name
+from tomomet._windows.decoded_chunks import BlockReader, Indices, as_indexer
+from tomomet._windows.tiling import Grid
 
 CARRIED = ("latitude", "longitude", "mask")
 KEPT_BYTES = 512 * 2**20

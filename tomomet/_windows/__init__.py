@@ -1,0 +1,1 @@
+"""How a stack is cut into windows and tiles, and reading the samples under them."""
