@@ -4,18 +4,13 @@ python scripts/accuracy.py [--tracks 3 7 25]
 """
 
 import argparse
-import sys
-from pathlib import Path
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 import tomomet
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-
-from forests import Forests, coverage, forests, rmse
-from paper import IRREGULAR, regular
+from known_answers.forests import Forests, coverage, forests, rmse
+from known_answers.paper import IRREGULAR, regular
 
 # Ambiguity, looks, and how far the tracks stray from even steps.
 STACKS = [(80, 50, 0.0), (80, 200, 0.15), (110, 100, 0.3), (140, 50, 0.15), (140, 200, 0.0)]

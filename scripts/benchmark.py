@@ -22,18 +22,17 @@ from tempfile import TemporaryDirectory
 from tomomet._cli.compilations import keep_compilations
 
 keep_compilations()
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import jax
 import numpy as np
-import peers
 import rasterio
 import zarr
-from forests import forests
-from l1c_writer import write_l1c_stack
-from paper import IRREGULAR, regular
 
+import peers
 import tomomet
+from known_answers.forests import forests
+from known_answers.l1c_writer import write_l1c_stack
+from known_answers.paper import IRREGULAR, regular
 from tomomet._numerics.arithmetic.arrays import aligned_zeros
 from tomomet._numerics.multilook import multilook
 from tomomet._simulation.scene import write_scene

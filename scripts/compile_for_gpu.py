@@ -9,15 +9,14 @@ compiles on that card with XLA_FLAGS=--xla_dump_to=FOLDER. Compiling shows nothi
 
 import argparse
 import os
-import sys
 from pathlib import Path
 
 os.environ["JAX_PLATFORMS"] = "cpu"
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import jax
-import kernels
 from jax.experimental import topologies
+
+from known_answers import kernels
 
 
 def megabytes(kernel: jax.stages.Wrapped, arguments: tuple) -> float:

@@ -3,18 +3,14 @@
 The setting is the paper's: a regular array of 7 sensors, a source at 1 rad with a power of 100, and a noise of 10.
 """
 
-import sys
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import tomomet
+from known_answers.forests import speckle
 from tomomet._numerics.momet.theory import cost_curve
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-
-from forests import speckle
 
 ROOT = Path(__file__).parents[1]
 KZ = np.arange(7.0)

@@ -47,6 +47,8 @@ class Flag(IntFlag):
     NO_SIGNAL = 256
     TOO_WIDE = 512
     NOT_PROCESSED = 1024
+    LAYOVER_OR_SHADOW = 2048
+    AMBIGUOUS = 4096
 
     @property
     def word(self) -> str:
@@ -103,5 +105,13 @@ FLAGS = {
     Flag.NOT_PROCESSED: FlagInfo(
         "The run has not reached this pixel.",
         "Run the same command again to finish.",
+    ),
+    Flag.LAYOVER_OR_SHADOW: FlagInfo(
+        "The slope puts the pixel in layover or shadow, so it has no height.",
+        "Normal in steep terrain. A stack that looks from the other side may see it.",
+    ),
+    Flag.AMBIGUOUS: FlagInfo(
+        "A height far from this one fits almost as well.",
+        "Narrow estimator.height_range to the heights that the scene can have, or widen multilook.window.",
     ),
 }

@@ -1,15 +1,15 @@
 """The default estimator, its error bars and its flags, on simulated forests and on a real transect."""
 
 import numpy as np
-import paper
 import pytest
 import scipy.io
-from forests import coverage, forests, rmse, speckle
 from hypothesis import given
 from hypothesis import strategies as st
-from paper import IRREGULAR as KZ
 
 import tomomet
+from known_answers import paper
+from known_answers.forests import coverage, forests, rmse, speckle
+from known_answers.paper import IRREGULAR as KZ
 from tomomet._maps import Flag
 
 

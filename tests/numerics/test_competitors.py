@@ -1,13 +1,13 @@
 """The estimators that MoMET is compared with."""
 
 import numpy as np
-import paper
 import pytest
-from forests import speckle
-from paper import IRREGULAR as KZ
 from scipy.optimize import minimize
 
 import tomomet
+from known_answers import paper
+from known_answers.forests import speckle
+from known_answers.paper import IRREGULAR as KZ
 from tomomet._maps import Flag
 from tomomet._numerics.competitors.profiles import LOADING, height_profiles
 

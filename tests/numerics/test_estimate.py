@@ -6,12 +6,12 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-import paper
 import pytest
-from forests import forests, speckle
-from paper import IRREGULAR as KZ
 
 import tomomet
+from known_answers import paper
+from known_answers.forests import forests, speckle
+from known_answers.paper import IRREGULAR as KZ
 from tomomet._maps import MAPS, Flag
 from tomomet._numerics.batching.batches import estimate_maps
 from tomomet._numerics.geometry import height_of_ambiguity

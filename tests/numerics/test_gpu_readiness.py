@@ -4,10 +4,10 @@ import re
 
 import jax
 import jax.numpy as jnp
-import kernels
 import numpy as np
 import pytest
 
+from known_answers import kernels
 from tomomet._numerics.options import Options
 from tomomet._pipeline.device_check import Comparison, compare_devices, share_differing
 

@@ -1,13 +1,13 @@
 """Fixed orders against the literal float64 paper and against closed forms."""
 
 import numpy as np
-import paper
 import pytest
-from forests import forests
 from hypothesis import given
 from hypothesis import strategies as st
 
 import tomomet
+from known_answers import paper
+from known_answers.forests import forests
 
 REGULAR = paper.regular(7, 110)
 RANGE = (-30.0, 70.0)

@@ -1,11 +1,11 @@
 """The paper's asymptotics: bias rates, and variances against Monte Carlo."""
 
 import numpy as np
-import paper
 import pytest
-from forests import speckle
 
 import tomomet
+from known_answers import paper
+from known_answers.forests import speckle
 
 KZ = np.arange(7.0)
 LEVELS = np.linspace(-6, 6, 1201)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import xarray as xr
 from campaigns import KZ
-from forests import forests
 
 import tomomet
+from known_answers.forests import forests
 from tomomet._simulation.speckle import draw_slc
 
 STANDS, STAND, WINDOW = (10, 12), (48, 32), (12, 8)

@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import h5py
 import numpy as np
 import pytest
-from l1c_writer import BASELINES, Scene, calibrated_strip, write_l1c_stack, zip_product
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.env import get_gdal_config
 from small_stacks import height_of
 
+from known_answers.l1c_writer import BASELINES, Scene, calibrated_strip, write_l1c_stack, zip_product
 from tomomet import TomometError, TomometWarning, open_stack
 from tomomet._files.folders import File
 from tomomet._formats.biomass import tables as biomass_tables

@@ -11,10 +11,10 @@ import rasterio
 import scipy.io
 import small_stacks as small
 import xarray as xr
-from l1c_writer import Scene, write_l1c_stack, zip_product
 from pyproj import Transformer
 from typer.testing import CliRunner
 
+from known_answers.l1c_writer import Scene, write_l1c_stack, zip_product
 from tomomet import TomometError
 from tomomet._cli.app import app
 from tomomet._formats.opening import open_input

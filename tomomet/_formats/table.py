@@ -26,19 +26,19 @@ class Format(NamedTuple):
 _NAMED = ("slc", "flattening", "flattening_sign", "latitude", "longitude", "mask", "axes")
 
 FORMATS = {
-    "zarr": Format("zarr_store", "zarr", (*_NAMED, "covariance")),
-    "matlab": Format("matlab", "MATLAB", (*_NAMED, "covariance")),
-    "netcdf": Format("netcdf", "netCDF or HDF5", (*_NAMED, "covariance")),
-    "biomass": Format("biomass", "BIOMASS L1c", ("stack", "radiometry")),
+    "zarr": Format("containers.zarr_store", "zarr", (*_NAMED, "covariance")),
+    "matlab": Format("containers.matlab", "MATLAB", (*_NAMED, "covariance")),
+    "netcdf": Format("containers.netcdf", "netCDF or HDF5", (*_NAMED, "covariance")),
+    "biomass": Format("biomass.reader", "BIOMASS L1c", ("stack", "radiometry")),
     "uavsar": Format("uavsar", "UAVSAR stack", ("stack",)),
     "fsar": Format("fsar", "F-SAR", ("stack",)),
-    "rasters": Format("rasters", "rasters", _NAMED),
+    "rasters": Format("rasters.reader", "rasters", _NAMED),
 }
 """In the order in which ``format: auto`` tries them."""
 
 
 def reader(name: str) -> ModuleType:
-    return import_module(f"tomomet._readers.{FORMATS[name].module}")
+    return import_module(f"tomomet._formats.{FORMATS[name].module}")
 
 
 def find_format(settings: InputSettings) -> str:

@@ -11,10 +11,10 @@ from jax import Array, lax
 from tomomet._maps import MAPS
 from tomomet._numerics.arithmetic.arrays import ON_ONE_CORE, keep
 from tomomet._numerics.competitors import decoupled, gaussian_ml, profiles
-from tomomet._numerics.momet.fixed import automatic as momet_auto
-from tomomet._numerics.momet.fixed import automatic_inverse as momet_auto_inverse
-from tomomet._numerics.momet.fixed import fixed as momet
-from tomomet._numerics.momet.fixed import fixed_inverse as momet_inverse
+from tomomet._numerics.momet import automatic as momet_auto
+from tomomet._numerics.momet import automatic_inverse as momet_auto_inverse
+from tomomet._numerics.momet import fixed as momet
+from tomomet._numerics.momet import fixed_inverse as momet_inverse
 from tomomet._numerics.options import Options
 from tomomet._numerics.pixel import Block, Fit, make_block
 from tomomet._numerics.quality import to_maps

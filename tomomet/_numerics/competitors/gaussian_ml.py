@@ -10,7 +10,7 @@ from jax import Array, lax
 from tomomet._maps import Flag
 from tomomet._numerics.arithmetic.arrays import Complex, dot, keep, total
 from tomomet._numerics.arithmetic.linalg import identity, invert, product, solve, trace_of_product
-from tomomet._numerics.momet.fixed import automatic as momet_auto
+from tomomet._numerics.momet import automatic as momet_auto
 from tomomet._numerics.momet.weighted import gram, traces
 from tomomet._numerics.options import Options
 from tomomet._numerics.pixel import Block, Fit, demodulate, hermitian, lag_matrix
