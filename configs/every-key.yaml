@@ -13,6 +13,12 @@ input:
   # looks: 50                     # in place of oversampling
   oversampling: 1.5
   spacing: [1.0, 2.0]
+  incidence: incidence_angle      # or a number, or [near, far]
+  slope: range_slope              # or a number
+  kz_follows_slope: false
+  time: [2016-02-11, 2016-02-11, 2016-02-12, 2016-02-12, 2016-02-14, 2016-02-14, 2016-02-15]
+  range_bandwidth: 50.0e6
+  range_window: hamming 0.54
   slc:                            # or one complex variable
     real: slc_real
     imag: slc_imag

@@ -38,7 +38,7 @@ def write_starter(settings: InputSettings, target: Path, *, overwrite: bool = Fa
         "multilook": {"window": window},
         "output": {"path": f"{prefix}maps.zarr", "geotiff": f"{prefix}geotiff", "report": f"{prefix}report.html"},
     }
-    remarks = {"multilook.window": remark, "input.sign": f"Here it is {stack.encoding['sign']}."}
+    remarks = {"multilook.window": remark, "input.sign": f"Here it is {stack.attrs['sign']}."}
     if offered := stack.encoding.get("polarizations"):
         remarks["input.polarization"] = f"This stack has {', '.join(offered)}."
     for axis in PIXELS:

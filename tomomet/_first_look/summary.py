@@ -50,7 +50,7 @@ def describe(summary: Summary) -> str:
         "Polarisations": f"{', '.join(offered)} (using {chosen})" if offered else "not named",
         "Power": attrs.get("radiometry"),
         "Geolocation": geolocation or "none, so GeoTIFFs will be in radar geometry",
-        "Sign in files": f"{stack.encoding['sign']}; the kz below is for exp(+j kz z)",
+        "Sign in files": f"{attrs['sign']}; the kz below is for exp(+j kz z)",
         "Heights": attrs.get("height_reference", "z = 0 is the surface to which the images were flattened."),
     }
     titles = [name if name == str(number) else f"{number} {name}" for number, name in enumerate(names)]

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ from tomomet._paths import locate
 from tomomet._settings.input import InputSettings
 from tomomet._settings.loading import validate
 from tomomet._stack.choices import choose_tracks, choose_window
-from tomomet._stack.layout import arrange, conform, data_name
+from tomomet._stack.layout import ANGLES, arrange, conform
 from tomomet._stack.spacing import measure_spacing
-from tomomet._stack.wavenumbers import HOW_TO_STATE, is_stated, stated_kz
+from tomomet._stack.stated import with_stated
+from tomomet._stack.wavenumbers import HOW_TO_STATE, is_stated
 
 
 def open_stack(path: str | os.PathLike[str], **keys: Any) -> xr.Dataset:
@@ -37,7 +39,8 @@ def open_stack(path: str | os.PathLike[str], **keys: Any) -> xr.Dataset:
     xarray.Dataset
         ``slc`` (track, azimuth, range) or ``covariance`` (azimuth, range, track_i, track_j), with a leading
         ``polarization`` if several were chosen; ``kz`` (track[, azimuth][, range]) in rad/m; and, where known,
-        ``latitude``, ``longitude`` and ``mask``. Whatever the files' convention, a scatterer at height z gives
+        ``latitude``, ``longitude``, ``mask``, ``incidence``, ``slope`` and each track's ``time``.
+        Whatever the files' convention, a scatterer at height z gives
         exp(+j kz z). Missing samples are NaN. Indexing is lazy: only the window that is loaded is read.
     """
     return open_input(validate(InputSettings, _plain({"path": path, **keys}), "open_stack"))
@@ -47,10 +50,8 @@ def open_input(settings: InputSettings) -> xr.Dataset:
     """The canonical stack that the settings describe. Its notes are also issued as warnings."""
     settings = settings.model_copy(update={"path": locate(settings.path)})
     source, name = settings.path, find_format(settings)
-    dataset = _read(name, settings)
-    if is_stated(settings):
-        dataset["kz"] = stated_kz(settings, dataset.variables[data_name(dataset)])
-    elif "kz" not in dataset.variables:
+    dataset = with_stated(_read(name, settings), settings)
+    if "kz" not in dataset.variables:
         named = "its variable or files, " if "slc" in FORMATS[name].keys else ""
         raise TomometError(f"{source}: has no kz. Give input.kz: {named}{HOW_TO_STATE}.")
     sign = settings.sign or dataset.attrs.get("sign", "plus")
@@ -58,7 +59,7 @@ def open_input(settings: InputSettings) -> xr.Dataset:
     if sign == "minus":
         kz = stack.variables["kz"]
         stack["kz"] = -kz if kz._in_memory else combined(np.negative, kz.dims, kz.dtype, kz)
-    stack.encoding["sign"] = sign
+    stack.attrs["sign"] = sign
     stack = conform(choose_window(choose_tracks(stack, settings), settings), source)
     stack.attrs.update(source=source, format=name)
     if settings.looks and "covariance" in stack:
@@ -74,8 +75,13 @@ def open_input(settings: InputSettings) -> xr.Dataset:
 def _read(name: str, settings: InputSettings) -> xr.Dataset:
     if settings.kz and not is_stated(settings) and "slc" not in FORMATS[name].keys:
         raise TomometError(f"{settings.path}: for the format {name}, input.kz can only be {HOW_TO_STATE}.")
+    if isinstance(settings.time, str) and "covariance" not in FORMATS[name].keys:
+        raise TomometError(f"{settings.path}: for the format {name}, input.time can only be a list of dates.")
     try:
-        return reader(name).read(settings)
+        dataset = reader(name).read(settings)
+        if "slc" not in FORMATS[name].keys:
+            _add_angle_rasters(dataset, settings)
+        return dataset
     except TomometError:
         raise
     # The libraries under the readers raise every kind of exception on a damaged file.
@@ -86,12 +92,26 @@ def _read(name: str, settings: InputSettings) -> xr.Dataset:
         ) from error
 
 
+def _add_angle_rasters(dataset: xr.Dataset, settings: InputSettings) -> None:
+    """A mission product may be given the user's own incidence or slope."""
+    for key in ANGLES:
+        if isinstance(getattr(settings, key), str):
+            from tomomet._formats.rasters.files import RasterFiles
+
+            files = RasterFiles(settings)
+            dataset[key] = files.layer(getattr(settings, key), key, dataset.variables["slc"])
+            dataset.encoding["source_files"] = sorted({*dataset.encoding["source_files"], *files.used})
+
+
 def _plain(value: Any) -> Any:
     """Paths and arrays as the text and lists that a campaign file would hold."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+    if isinstance(value, date):
+        return value.isoformat()
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        return _plain((np.datetime_as_string(array, "s") if array.dtype.kind == "M" else array).tolist())
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, Sequence) and not isinstance(value, str | bytes):

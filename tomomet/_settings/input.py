@@ -1,8 +1,10 @@
 """The ``input`` section: what to read and how."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Discriminator,
     Field,
@@ -36,6 +38,31 @@ def _kind(value: Any) -> str:
         return "<keys>"
     numbers = isinstance(value, list | tuple) and any(isinstance(item, int | float) for item in value)
     return "<numbers>" if numbers else "<names>"
+
+
+def _angle_kind(value: Any) -> str:
+    return "<names>" if isinstance(value, str) else "<numbers>" if isinstance(value, list | tuple) else "<number>"
+
+
+def check_bandwidth(hertz: float) -> float:
+    if not 1e5 <= hertz <= 2e10:
+        raise ValueError("give the bandwidth in Hz, such as 6.0e6 for 6 MHz")
+    return hertz
+
+
+def window_text(value: Any) -> str:
+    """A range window as ``none``, ``hamming A`` or ``kaiser BETA``."""
+    match = re.fullmatch(r"([a-z]+)[ :=,_(]*([0-9]*\.?[0-9]+)?\)?", str(value).strip().lower())
+    name, number = match.groups() if match else ("", None)
+    if name in ("none", "rectangular", "rect", "uniform"):
+        return "none"
+    if name in ("hann", "hanning") and not number:
+        return "hamming 0.5"
+    if name == "hamming" and 0.5 <= float(number or 0.54) <= 1:
+        return f"hamming {float(number or 0.54):g}"
+    if name == "kaiser" and number and float(number) <= 20:
+        return f"kaiser {float(number):g}"
+    raise ValueError("give none, hamming with a coefficient from 0.5 to 1, or kaiser with its beta, as in kaiser 2.5")
 
 
 Sign = Annotated[Literal["plus", "minus"], BeforeValidator(_sign)]
@@ -85,6 +112,16 @@ Wavenumbers = Annotated[
     | Annotated[Baselines, Tag("<keys>")],
     Discriminator(_kind),
 ]
+Incidence = Annotated[
+    Annotated[Text, Tag("<names>")]
+    | Annotated[Annotated[float, Field(gt=2, lt=90)], Tag("<number>")]
+    | Annotated[tuple[Angle, Angle], Tag("<numbers>")],
+    Discriminator(_angle_kind),
+]
+Slope = Annotated[
+    Annotated[Text, Tag("<names>")] | Annotated[Annotated[float, Field(gt=-90, lt=90)], Tag("<number>")],
+    Discriminator(lambda value: "<names>" if isinstance(value, str) else "<number>"),
+]
 
 
 class InputSettings(Section):
@@ -120,6 +157,22 @@ class InputSettings(Section):
     spacing: tuple[PositiveFloat, PositiveFloat] | None = Field(
         None, description="Metres on the ground between samples, in azimuth and range, if the files do not say."
     )
+    incidence: Incidence | None = Field(
+        None, description="The incidence on the ellipsoid in degrees: a number, [near, far], a variable or a raster."
+    )
+    slope: Slope | None = Field(
+        None, description="The range slope in degrees, positive facing the radar: a number, a variable or a raster."
+    )
+    kz_follows_slope: bool | None = Field(
+        None, description="true if kz already allows for the slope, which is then not corrected again."
+    )
+    time: Names | None = Field(None, description="The date of each track, or the variable that holds them.")
+    range_bandwidth: Annotated[float, AfterValidator(check_bandwidth)] | None = Field(
+        None, description="The processed range bandwidth, in Hz."
+    )
+    range_window: Annotated[str, BeforeValidator(window_text)] | None = Field(
+        None, description="The weighting of the range spectrum: none, or as in hamming 0.75 or kaiser 2.5."
+    )
     slc: Complex | None = Field(
         None,
         description="The images: a variable or raster files, or two of them as real and imag or amplitude and phase.",
@@ -148,7 +201,7 @@ class InputSettings(Section):
             raise ValueError("the second number must be larger than the first")
         return ends
 
-    @field_validator("polarization", "tracks", "slc", "covariance", "kz", "flattening", "axes")
+    @field_validator("polarization", "tracks", "slc", "covariance", "kz", "flattening", "axes", "time")
     @classmethod
     def _not_empty(cls, value: Any) -> Any:
         if value == ():

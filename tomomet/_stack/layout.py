@@ -11,13 +11,18 @@ from numpy.typing import NDArray
 from tomomet._errors import TomometError
 from tomomet._files.lazy import arranged, blocks, combined, renamed, with_blocks
 from tomomet._maps import PIXELS
+from tomomet._settings.input import check_bandwidth, window_text
+from tomomet._stack.angles import check_angle, in_degrees
 from tomomet._stack.checks import check_images, check_track_count, check_wavenumbers
+from tomomet._stack.times import track_times
 
 AXES = {"slc": ("track", *PIXELS), "covariance": (*PIXELS, "track_i", "track_j")}
 LAYERS = ("latitude", "longitude", "mask")
+ANGLES = ("incidence", "slope")
 ATTRIBUTES = (
     *("source", "format", "polarization", "looks", "azimuth_spacing", "range_spacing"),
-    *("crs", "transform", "height_reference", "radiometry", "notes"),
+    *("crs", "transform", "height_reference", "radiometry", "notes", "sign"),
+    *("range_bandwidth", "range_window", "kz_follows_slope"),
 )
 
 
@@ -30,7 +35,8 @@ def conform(dataset: xr.Dataset, source: str) -> xr.Dataset:
 
     The canonical form has ``slc`` (track, azimuth, range) or ``covariance`` (azimuth, range, track_i, track_j), with a
     leading ``polarization`` only if there are several; ``kz`` (track[, azimuth][, range]); and perhaps ``latitude``,
-    ``longitude`` and ``mask`` (azimuth, range). Variables that are not in memory are lazily indexed, never dask arrays.
+    ``longitude`` and ``mask`` (azimuth, range), ``incidence`` and ``slope`` ([azimuth][, range]) in degrees, and the
+    coordinate ``time`` (track). Variables that are not in memory are lazily indexed, never dask arrays.
     The data's encoding has ``preferred_chunks`` and ``block_origin``, which say where the storage blocks lie.
     """
     stack = arrange(dataset, source)
@@ -41,6 +47,9 @@ def conform(dataset: xr.Dataset, source: str) -> xr.Dataset:
         if variable.encoding.get("checked") != stack.sizes["track"]:
             check(variable, source)
             variable.encoding["checked"] = stack.sizes["track"]
+    for name in ANGLES:
+        if name in stack:
+            check_angle(stack.variables[name], name, source)
     return stack
 
 
@@ -67,7 +76,14 @@ def arrange(dataset: xr.Dataset, source: str) -> xr.Dataset:
             variables[layer] = _layer(dataset.variables[layer], layer, data, source)
     if ("latitude" in variables) != ("longitude" in variables):
         raise TomometError(f"{source}: has only one of latitude and longitude. Give both, or neither.")
+    angles = {key: _angle(dataset.variables[key], key, data, source) for key in ANGLES if key in dataset.variables}
+    angles, notes = in_degrees(angles, source)
+    variables |= angles
+    if notes:
+        attrs["notes"] = [*attrs.get("notes", ()), *notes]
     coords: dict[str, Any] = {"track": labels(dataset, "track", variables["kz"].sizes["track"])}
+    if (times := track_times(dataset, coords["track"])) is not None:
+        coords["time"] = ("track", times)
     if "polarization" in data.dims:
         coords["polarization"] = attrs["polarization"] = labels(dataset, "polarization")
     for axis in PIXELS:
@@ -102,7 +118,7 @@ def _attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, Any]:
     if hasattr(given.get("crs"), "to_wkt"):
         given["crs"] = given["crs"].to_wkt()
     attrs = {key: np.asarray(given[key]).tolist() for key in ATTRIBUTES if given.get(key) is not None}
-    for key in ("looks", "azimuth_spacing", "range_spacing"):
+    for key in ("looks", "azimuth_spacing", "range_spacing", "range_bandwidth"):
         if key in attrs:
             number = np.nan
             with suppress(ValueError, TypeError):
@@ -110,6 +126,13 @@ def _attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, Any]:
             if not 0 < number < np.inf:
                 raise TomometError(f"{source}: its attribute {key} is {attrs[key]!r}. Make it one positive number.")
             attrs[key] = number
+    for key, check in (("range_bandwidth", check_bandwidth), ("range_window", window_text)):
+        try:
+            attrs |= {key: check(attrs[key])} if key in attrs else {}
+        except ValueError as error:
+            raise TomometError(f"{source}: its attribute {key} is {attrs[key]!r}: {error}.") from None
+    if str(attrs.pop("kz_follows_slope", 0)).strip("[]").lower() in ("1", "1.0", "true", "yes"):
+        attrs["kz_follows_slope"] = 1
     if "crs" not in attrs or np.size(attrs.get("transform", ())) not in (6, 9):
         attrs = {key: value for key, value in attrs.items() if key not in ("crs", "transform")}
     else:
@@ -175,6 +198,18 @@ def _layer(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> 
         return arranged(variable, PIXELS, bool)
     mask = combined(_is_set, PIXELS, bool, variable)
     return mask.load() if variable._in_memory else mask
+
+
+def _angle(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> xr.Variable:
+    # The tracks' angles differ by far less than matters.
+    variable = variable.isel(track=0, missing_dims="ignore")
+    if not set(variable.dims) <= set(PIXELS) or variable.dtype.kind not in "iuf":
+        raise TomometError(
+            f"{source}: {name} is {variable.dtype} with the axes {_listed(variable.dims)}. "
+            "It must be real: one number, or one for each azimuth, range or both."
+        )
+    _check_pixels(variable, name, data, source)
+    return variable
 
 
 def _is_set(values: NDArray[Any]) -> NDArray[np.bool_]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._settings.input import Baselines, InputSettings
@@ -24,15 +25,23 @@ def stated_kz(settings: InputSettings, data: xr.Variable) -> xr.Variable:
         )
     if not isinstance(kz, Baselines):
         return xr.Variable("track", values)
-    across = np.linspace(0, 1, data.sizes.get("range", 1))
-    (near, far), angles = np.broadcast_to(kz.slant_range, 2), np.radians(np.broadcast_to(kz.incidence, 2))
-    slant_range = near + (far - near) * across
-    if near == far or angles[0] == angles[1]:
-        incidence = np.interp(across, (0, 1), angles)
-    else:
-        # Over flat ground, range times the cosine of incidence is the altitude. On a sphere it drifts almost linearly.
-        incidence = np.arccos(np.interp(across, (0, 1), np.cos(angles) * (near, far)) / slant_range)
+    slant_range, incidence = across_swath(kz.slant_range, kz.incidence, data.sizes.get("range", 1))
     scale = (2 if kz.bistatic else 4) * np.pi / (kz.wavelength * slant_range * np.sin(incidence))
     if np.ptp(scale) == 0:
         return xr.Variable("track", values * scale[0])
     return xr.Variable(("track", "range"), np.outer(values, scale))
+
+
+def across_swath(
+    slant_range: float | tuple[float, float], incidence: float | tuple[float, float], samples: int
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The slant range and the incidence in radians at each range sample, from those at the first and the last."""
+    across = np.linspace(0, 1, samples)
+    (near, far), angles = np.broadcast_to(slant_range, 2), np.radians(np.broadcast_to(incidence, 2))
+    if angles[0] == angles[1]:
+        return near + (far - near) * across, np.full(samples, angles[0])
+    # Over flat ground, range times the cosine of incidence is the altitude. On a sphere it drifts almost linearly.
+    ranges = near + (far - near) * across
+    if near == far:
+        return ranges, np.interp(across, (0, 1), angles)
+    return ranges, np.arccos(np.interp(across, (0, 1), np.cos(angles) * (near, far)) / ranges)

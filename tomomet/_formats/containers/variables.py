@@ -19,12 +19,19 @@ from tomomet._settings.input import InputSettings, Parts
 from tomomet._settings.loading import did_you_mean
 from tomomet._stack.choices import choose_polarizations, listed
 from tomomet._stack.layout import labels
+from tomomet._stack.times import as_times
 from tomomet._stack.wavenumbers import is_stated
 
 Arrays = Mapping[str, xr.Variable]
 
 PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"))
-LAYER_NAMES = {"latitude": ("latitude", "lat"), "longitude": ("longitude", "lon"), "mask": ("mask",)}
+LAYER_NAMES = {
+    "latitude": ("latitude", "lat"),
+    "longitude": ("longitude", "lon"),
+    "mask": ("mask",),
+    "incidence": ("incidence", "incidence_angle"),
+    "slope": ("slope",),
+}
 
 
 def assemble(arrays: Arrays, attrs: Mapping[str, Any], settings: InputSettings) -> xr.Dataset:
@@ -71,9 +78,10 @@ def assemble(arrays: Arrays, attrs: Mapping[str, Any], settings: InputSettings) 
             data = flattened(data, phases, settings.flattening_sign)
     data.attrs = stored.attrs
     variables = {kind: data, **({"kz": companion(kz_name, "kz")} if kz_name else {})}
-    for keys in (("latitude", "longitude"), ("mask",)):
+    for keys in (("latitude", "longitude"), ("mask",), ("incidence",), ("slope",)):
         try:
-            variables |= {key: companion(layer, key) for key in keys if (layer := getattr(settings, key))}
+            layers = {key: getattr(settings, key) for key in keys}
+            variables |= {key: companion(layer, key) for key, layer in layers.items() if isinstance(layer, str)}
         except TomometError:
             if keys[0] not in guessed:
                 raise
@@ -81,6 +89,7 @@ def assemble(arrays: Arrays, attrs: Mapping[str, Any], settings: InputSettings) 
     if guessed.get("slc", "slc") != "slc" and not settings.flattening:
         notes += _unused_phases(arrays, stored)
     coords = _coordinates(arrays, known, sizes)
+    coords |= _time(arrays, settings, sizes.get("track", sizes.get("track_i")))
     attrs = {key: value for key, value in attrs.items() if key not in ("notes", "sign")}
     attrs |= _map_grid(arrays, stored, coords, known) | ({"notes": notes} if notes else {})
     stack = _choose_polarizations(xr.Dataset(variables, coords, attrs), settings)
@@ -125,7 +134,7 @@ def _guess_names(arrays: Arrays, settings: InputSettings) -> dict[str, Any]:
     return guessed | {
         key: name
         for key, name in found.items()
-        if not getattr(settings, key) and (key == "mask" or {"latitude", "longitude"} <= set(found))
+        if getattr(settings, key) is None and (not key.endswith("itude") or {"latitude", "longitude"} <= set(found))
     }
 
 
@@ -212,6 +221,15 @@ def _coordinates(arrays: Arrays, known: dict[Hashable, str], sizes: dict[str, in
     if "polarization" not in sizes and "polarization" in arrays and arrays["polarization"].ndim == 0:
         coords["polarization"] = xr.Variable((), arrays["polarization"].values)
     return coords
+
+
+def _time(arrays: Arrays, settings: InputSettings, tracks: int | None) -> dict[str, xr.Variable]:
+    stated = isinstance(settings.time, str)
+    array = _get(arrays, str(settings.time), "time", settings.path) if stated else arrays.get("time")
+    times = as_times(array) if array is not None and array.size == tracks else None
+    if times is None and stated:
+        raise TomometError(f"{settings.path}: {settings.time} is not one date a track. List the dates in input.time.")
+    return {} if times is None else {"time": xr.Variable("track", times)}
 
 
 def _map_grid(

@@ -66,6 +66,12 @@ class RasterFiles:
         check_same_size(self.opened)
         return images
 
+    def layer(self, pattern: str, key: str, data: xr.Variable) -> xr.Variable:
+        """The one (azimuth, range) raster that a key names."""
+        layer = next(iter(self.images(pattern, key, "").values()))[0]
+        check_same_size({"the stack": data, str(self.folder / pattern): layer})
+        return layer
+
     def open(self, path: str) -> xr.Variable:
         dims = ("track", *(PIXELS[::-1] if self.transposed else PIXELS))
         if path.lower().endswith(".rat"):

@@ -15,7 +15,7 @@ from tomomet._formats.rasters.files import CHANNELS, PLACEHOLDER, RasterFiles
 from tomomet._formats.rasters.guess import guess_keys
 from tomomet._settings.input import InputSettings, Parts
 from tomomet._stack.choices import choose_polarizations, listed
-from tomomet._stack.layout import LAYERS
+from tomomet._stack.layout import ANGLES, LAYERS
 from tomomet._stack.wavenumbers import is_stated
 
 
@@ -48,8 +48,8 @@ def read(settings: InputSettings) -> xr.Dataset:
     variables = {"slc": joined("polarization", channels) if offered else channels[0]}
     if settings.kz and not is_stated(settings):
         variables["kz"] = _per_track(files.images(settings.kz, "kz", chosen[0]), images, "kz", settings.path)
-    for layer in LAYERS:
-        if name := getattr(settings, layer):
+    for layer in (*LAYERS, *ANGLES):
+        if isinstance(name := getattr(settings, layer), str):
             variables[layer] = next(iter(files.images(name, layer, chosen[0]).values()))[0]
     attrs: dict[str, Any] = {**files.map_grid(images), "notes": notes or None}
     stack = xr.Dataset(
