@@ -1,0 +1,37 @@
+"""`jax.jit` with the compiler options that suit the kernels."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,  # twice as fast where the processor has AVX-512
+    # The first pass drops the barriers before fusing, and the second fails on tiny loops that have one. The third shares
+    # passes out between cores, which doubles the cost of such short ones; the pipeline's threads fill the cores instead.
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
+}
+
+
+def jit_for(platform: str, function: Callable[..., Any], **jit_options: Any) -> Any:
+    """The function, jitted for devices of this platform. It cannot be called inside another jitted function."""
+    options = {name: value for name, value in CPU_OPTIONS.items() if platform == "cpu" and _is_known(name, value)}
+    return jax.jit(function, compiler_options=options or None, **jit_options)
+
+
+def default_platform() -> str:
+    device = jax.default_device.value
+    return jax.default_backend() if device is None else str(getattr(device, "platform", device))
+
+
+@cache
+def _is_known(name: str, value: Any) -> bool:
+    """XLA refuses an option that it has dropped. The options only make the kernels faster, so they go on without it."""
+    try:
+        with jax.default_device("cpu"):
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
