@@ -31,6 +31,10 @@ class Scene:
     border: int = 0
     """Lines and samples without data, at the top and at the left."""
     west: float = -70.0
+    slope: float = 0.0
+    """The range slope in the tables, in degrees. The pixels take no notice of it."""
+    bandwidth: float = 6e6
+    """That of the annotation, in Hz. The pixels have no range response, as if filtered to a common band."""
 
     def kz(self, track, lines, samples):
         """As stored: opposite to the baseline, and a height z gives exp(-j kz z)."""
@@ -125,6 +129,7 @@ def _annotation(scene, track, name, primary, polarizations, applied, version):
   <acquisitionInformation>
     <productType>STA</productType>
     <polarisationList count="{len(polarizations)}">{channels}</polarisationList>
+    <startTime>{name[15:19]}-{name[19:21]}-{name[21:23]}T10:30:00.250000</startTime>
   </acquisitionInformation>
   <sarImage>
     <firstSampleSlantRangeTime units="s">{FIRST_SAMPLE_TIME}</firstSampleSlantRangeTime>
@@ -137,7 +142,15 @@ def _annotation(scene, track, name, primary, polarizations, applied, version):
     <noDataValue>{NO_DATA}</noDataValue>
   </sarImage>
   <instrumentParameters><radarCarrierFrequency units="Hz">435000000.0</radarCarrierFrequency></instrumentParameters>
-  <processingParameters><processorVersion>1.0.0</processorVersion></processingParameters>
+  <processingParameters>
+    <processorVersion>1.0.0</processorVersion>
+    <rangeProcessingParameters>
+      <windowType>Hamming</windowType>
+      <windowCoefficient>0.8555</windowCoefficient>
+      <totalBandwidth units="Hz">7565217.4</totalBandwidth>
+      <processingBandwidth units="Hz">{scene.bandwidth}</processingBandwidth>
+    </rangeProcessingParameters>
+  </processingParameters>
   <staProcessingParameters>
     <processorVersion>{version}</processorVersion>
     <skpPhaseCorrectionFlag>{str(applied != "none").lower()}</skpPhaseCorrectionFlag>
@@ -164,7 +177,7 @@ def _write_tables(path, scene, track, layout, skp):
         "geometry/latitude": (scene.latitude(lines, samples), "deg"),
         "geometry/longitude": (scene.longitude(lines, samples), "deg"),
         "geometry/incidenceAngle": (incidence, "deg"),
-        f"geometry/{'terrainSlope' if old else 'rangeTerrainSlope'}": (0 * incidence, "deg"),
+        f"geometry/{'terrainSlope' if old else 'rangeTerrainSlope'}": (0 * incidence + scene.slope, "deg"),
         "radiometry/sigmaNought": (np.sin(np.radians(incidence)), ""),
         "radiometry/gammaNought": (np.tan(np.radians(incidence)), ""),
     }

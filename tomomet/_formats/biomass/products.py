@@ -36,6 +36,11 @@ class Annotation(NamedTuple):
     secondary: str
     baseline: float
     quality: int
+    start_time: str
+    range_bandwidth: float
+    """0 if it is not given."""
+    range_window: str
+    """The type and the coefficient, as they are spelt in the file. Empty if they are not given."""
 
 
 @dataclass(frozen=True)
@@ -162,6 +167,7 @@ def read_annotation(file: File) -> Annotation:
     def flag(name: str) -> bool:
         return text(f"staProcessingParameters/{name}", "false").lower() in ("true", "1")
 
+    focusing = "processingParameters/rangeProcessingParameters"
     channels = root.findall("acquisitionInformation/polarisationList/polarisation")
     try:
         return Annotation(
@@ -180,6 +186,9 @@ def read_annotation(file: File) -> Annotation:
             secondary=text("staCoregistrationParameters/secondaryImage"),
             baseline=float(text("staCoregistrationParameters/normalBaseline", "0")),
             quality=int(text("staQuality/overallProductQualityIndex", "0")),
+            start_time=text("acquisitionInformation/startTime", ""),
+            range_bandwidth=float(text(f"{focusing}/processingBandwidth", "0")),
+            range_window=f"{text(f'{focusing}/windowType', '')} {text(f'{focusing}/windowCoefficient', '')}".strip(),
         )
     except TomometError:
         raise

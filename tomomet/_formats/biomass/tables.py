@@ -31,7 +31,9 @@ That of a standard frame fits whole. For a longer scene, the rows kept move alon
 SAMPLED_ROWS = 128
 
 PHASES = ("waveNumbers", "flatteningPhaseScreen", "skpCalibrationPhaseScreen")
-OTHERS = ("latitude", "longitude", "incidenceAngle", "sigmaNought", "gammaNought")
+SLOPES = ("rangeTerrainSlope", "terrainSlope")
+"""The range slope, by its names from processor 4.4 on and before."""
+OTHERS = ("latitude", "longitude", "height", "incidenceAngle", *SLOPES, "sigmaNought", "gammaNought")
 
 _lock = threading.RLock()
 
@@ -109,7 +111,7 @@ class _Rows:
     values: NDArray[Any]
 
 
-@lru_cache(maxsize=32)  # Eight passes need three tables each, and the scene four more.
+@lru_cache(maxsize=32)  # Eight passes need three tables each, and the scene seven more.
 def _kept(file: File, name: str, _stamp: object) -> _Rows:
     return _Rows(0, np.empty(0))
 

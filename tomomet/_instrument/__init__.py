@@ -1,0 +1,1 @@
+"""Which corrections a stack needs and allows, and self-calibration."""
