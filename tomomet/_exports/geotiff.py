@@ -9,8 +9,9 @@ import xarray as xr
 
 from tomomet._errors import TomometWarning
 from tomomet._exports.map_grid import check_grid, choose_grid
-from tomomet._exports.projection import is_on_map_grid, parse_crs
+from tomomet._exports.projection import parse_crs
 from tomomet._maps import MAPS
+from tomomet._stack.positions import is_on_map_grid
 from tomomet._version import __version__
 
 __all__ = ["check_grid", "geotiff_paths", "write_geotiffs"]

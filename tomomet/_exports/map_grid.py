@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError
-from tomomet._exports.projection import Projection, blocks, is_on_map_grid, local_crs, parse_crs, scene_centre
+from tomomet._exports.projection import Projection, blocks, local_crs, parse_crs, scene_centre
+from tomomet._stack.positions import is_on_map_grid
 
 MOST_REPEATS, ALWAYS_ALLOWED = 100, 20_000_000
 """A spacing is refused if it repeats each map pixel more often than the first and makes more pixels than the second."""

@@ -5,17 +5,13 @@ from itertools import product
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
 from tomomet._errors import TomometError
+from tomomet._stack.positions import WGS84, Coordinates, directions, is_located, longitude_latitude, position_of, unwrap
 
 Block = tuple[slice, slice]
-Coordinates = NDArray[np.float64]
-"""(2, ...): x then y, or longitude then latitude. NaN where a pixel has no position."""
-
-WGS84 = "EPSG:4326"
 
 
 def blocks(maps: xr.Dataset, side: int, overlap: int = 0) -> Iterator[Block]:
@@ -25,10 +21,6 @@ def blocks(maps: xr.Dataset, side: int, overlap: int = 0) -> Iterator[Block]:
         for size in (maps.sizes["azimuth"], maps.sizes["range"])
     )
     return product(rows, columns)
-
-
-def is_on_map_grid(maps: xr.Dataset) -> bool:
-    return "crs" in maps.attrs and "transform" in maps.attrs
 
 
 def parse_crs(text: str) -> CRS:
@@ -48,19 +40,18 @@ def parse_crs(text: str) -> CRS:
 
 def scene_centre(maps: xr.Dataset) -> tuple[float, float] | None:
     """The scene's mean longitude and latitude, or None if no pixel has a position."""
-    if not is_on_map_grid(maps) and not ("latitude" in maps and "longitude" in maps):
+    if not is_located(maps):
         return None
+    if "crs" in maps.attrs:
+        parse_crs(maps.attrs["crs"])
     total = np.zeros(3)
     for block in blocks(maps, 512):
-        position = _longitude_latitude(maps, block)
-        longitude, latitude = np.radians(position[:, np.isfinite(position[0])][:, ::61])
-        # Directions in space average correctly at the date line and at the poles; angles do not.
-        ring = np.cos(latitude)
-        total += np.sum([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], axis=1)
+        position = longitude_latitude(maps, *block)
+        total += directions(position[:, np.isfinite(position[0])][:, ::61]).sum(axis=1)
     if not total.any():
         return None
-    x, y, z = total
-    return float(np.degrees(np.arctan2(y, x))), float(np.degrees(np.arctan2(z, np.hypot(x, y))))
+    longitude, latitude = position_of(total).tolist()
+    return longitude, latitude
 
 
 def local_crs(longitude: float, latitude: float) -> CRS:
@@ -88,8 +79,8 @@ class Projection:
         self._turn = 2 * np.pi / crs.axis_info[0].unit_conversion_factor if crs.is_geographic else None
 
     def project(self, block: Block) -> Coordinates:
-        longitude, latitude = _longitude_latitude(self.maps, block)
-        longitude = _unwrap(longitude, self._longitude, 360)
+        longitude, latitude = longitude_latitude(self.maps, *block)
+        longitude = unwrap(longitude, self._longitude)
         position = np.array(self._transformer.transform(longitude, latitude))
         known = np.isfinite(latitude)
         around_pole = self._turn and np.any(np.abs(longitude - self._longitude) > 120)
@@ -100,28 +91,9 @@ class Projection:
             )
         position[:, ~known] = np.nan
         if self._turn:
-            position[0] = _unwrap(position[0], self._x, self._turn)
+            position[0] = unwrap(position[0], self._x, self._turn)
         return position
 
     def x_scale(self, position: Coordinates) -> float:
         """How much shorter a unit of x is on the ground than a unit of y, about these positions."""
         return float(np.cos(2 * np.pi * np.nanmean(position[1]) / self._turn)) if self._turn else 1.0
-
-
-def _unwrap(angles: NDArray[np.float64], centre: float, turn: float) -> NDArray[np.float64]:
-    return angles - turn * np.rint((angles - centre) / turn)
-
-
-def _longitude_latitude(maps: xr.Dataset, block: Block) -> Coordinates:
-    if is_on_map_grid(maps):
-        a, b, c, d, e, f = maps.attrs["transform"]
-        row, column = np.mgrid[block] + 0.5
-        to_wgs84 = Transformer.from_crs(parse_crs(maps.attrs["crs"]), WGS84, always_xy=True)
-        position = np.array(to_wgs84.transform(a * column + b * row + c, d * column + e * row + f))
-    else:
-        window = {"azimuth": block[0], "range": block[1]}
-        position = np.array([maps[name].isel(window).transpose(*window) for name in ("longitude", "latitude")], float)
-    longitude, latitude = position
-    # Products mark an unknown position with NaN, with a number such as -9999, or with two zeros.
-    known = (np.abs(latitude) <= 90) & (np.abs(longitude) <= 540) & ((latitude != 0) | (longitude != 0))
-    return np.where(known, position, np.nan)

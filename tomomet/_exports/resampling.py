@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from tomomet._errors import TomometError
 from tomomet._exports.map_grid import Grid
 from tomomet._exports.mesh import Mesh
-from tomomet._exports.projection import Block, blocks, is_on_map_grid
+from tomomet._exports.projection import Block, blocks
+from tomomet._stack.positions import is_on_map_grid
 
 BLOCK, PATCH = 512, 128
 """The sides of what is read from the maps at once, and of what is looked up at once."""
