@@ -13,13 +13,13 @@ from tomomet._errors import TomometError
 from tomomet._maps import PIXELS, Pair
 from tomomet._paths import is_url
 from tomomet._pipeline.scheduling import map_tiles
-from tomomet._pipeline.survey import unreadable
 from tomomet._settings.campaign import Campaign
 from tomomet._store.arrays import encode_json
 from tomomet._store.files import open_filesystem
 from tomomet._store.map_store import MapStore
 from tomomet._version import __version__
 from tomomet._windows.patches import Source
+from tomomet._windows.survey import unreadable
 from tomomet._windows.tiling import Grid
 
 WAY_OUT = "Use --overwrite to start again, or change output.path."

@@ -12,10 +12,10 @@ from tomomet._maps import MAPS, PIXELS, Flag
 from tomomet._numerics.looks import measure_oversampling
 from tomomet._numerics.options import Options, check_geometry
 from tomomet._pipeline.compute import Recipe
-from tomomet._pipeline.survey import Survey, survey_input
 from tomomet._settings.input import InputSettings
 from tomomet._version import __version__
 from tomomet._windows.patches import Source
+from tomomet._windows.survey import Survey, survey_input
 from tomomet._windows.tiling import Grid
 
 CARRIED_ATTRS = {
@@ -28,7 +28,7 @@ CARRIED_ATTRS = {
 def study_stack(source: Source, settings: InputSettings, options: Options) -> tuple[Survey, float | None]:
     """Survey the input and refuse a geometry unfit for the options. Also gives the looks that one sample adds."""
     survey = survey_input(source)
-    if not survey.patches and "mask" in source.stack:  # A few small plots in a large scene are easily missed.
+    if not len(survey.kz) and "mask" in source.stack:  # A few small plots in a large scene are easily missed.
         survey = survey_input(Source(source.stack.drop_vars("mask"), source.grid, []))
     kz = np.concatenate([survey.swath_kz.values, survey.kz])
     kz = kz[np.isfinite(kz).all(axis=1)]
@@ -103,12 +103,12 @@ def _looks_per_sample(source: Source, survey: Survey, settings: InputSettings) -
         return settings.looks / math.prod(window)
     if settings.oversampling:
         return 1 / settings.oversampling
-    if not survey.patches:
+    if not survey.images:
         _warn(
             f"{name} has no valid samples where its oversampling is measured, so the errors assume independent "
             "samples and may be too small. Set input.oversampling."
         )
-    return 1 / measure_oversampling([patch.data[0] for patch in survey.patches], window)
+    return 1 / measure_oversampling(survey.images, window)
 
 
 def _warn(message: str) -> None:

@@ -25,7 +25,7 @@ from tomomet._settings.estimator import EstimatorSettings
 from tomomet._settings.input import InputSettings
 from tomomet._settings.loading import validate
 from tomomet._settings.processing import ComputeSettings, MultilookSettings
-from tomomet._stack.layout import LAYERS, arrange, conform, data_name
+from tomomet._stack.layout import ANGLES, LAYERS, arrange, conform, data_name
 from tomomet._windows.patches import Source
 from tomomet._windows.tiling import Grid, make_grid
 
@@ -126,7 +126,9 @@ def _tiles(given: xr.Dataset, chunked: dict[Hashable, xr.Variable], recipe: Reci
     What the user gave as dask arrays stays part of the graph. The rest is read by the tile itself.
     """
     grid, name = recipe.grid, f"tomomet-{uuid.uuid4().hex}"
-    dims = {key: variable.dims for key, variable in chunked.items() if key in (data_name(given), "kz", *LAYERS)}
+    dims = {
+        key: variable.dims for key, variable in chunked.items() if key in (data_name(given), "kz", *LAYERS, *ANGLES)
+    }
     arrays: list[Any] = [_by_tile(chunked[key], grid) for key in dims]
     shared = DataNode(f"stack-{name}", (given.drop_vars(chunked), dims, recipe))
     graph: dict[Any, Any] = {shared.key: shared}

@@ -98,7 +98,8 @@ class MapStore:
     def create(self, maps: xr.Dataset, survey: xr.Dataset, tile: Pair, record: dict[str, Any]) -> None:
         """Replace whatever a run wrote here by a store with the layout of ``maps`` and no tile done."""
         self.disown()
-        for key in (".zattrs", ".zmetadata", DONE, "survey", *ARRAYS):
+        arrays = (name for name in self.files.names() if name.removesuffix("_adjusted") in ARRAYS)
+        for key in (".zattrs", ".zmetadata", DONE, "survey", *arrays):
             self.files.remove(key)
 
         documents, chunks = encode_small({str(name): maps[name].variable for name in maps.coords})
@@ -108,7 +109,7 @@ class MapStore:
         documents |= {".zgroup": GROUP, ".zattrs": {**maps.attrs, "format_version": FORMAT_VERSION, "complete": False}}
         self.files.write({**chunks, **_encode_group(survey, "survey"), "run/.zgroup": encode_json(GROUP)})
         self.metadata, self.record = {}, {}
-        self._update_metadata(documents)
+        self.update_metadata(documents)
         self.update_record(**record, tile=tile, id=uuid.uuid4().hex)
 
     def done(self) -> dict[Pair, str]:
@@ -126,18 +127,20 @@ class MapStore:
         # xarray turns integers that have a fill value into floats, and now no chunk is left to fill.
         flags = {**self.metadata["flags/.zarray"], "fill_value": None}
         attrs = {**self.attrs, **attrs, "flagged_pixels": flagged, "complete": True}
-        self._update_metadata({"flags/.zarray": flags, ".zattrs": attrs})
+        self.update_metadata({"flags/.zarray": flags, ".zattrs": attrs})
 
     def update_attrs(self, **attrs: Any) -> None:
-        self._update_metadata({".zattrs": {**self.attrs, **attrs}})
+        self.update_metadata({".zattrs": {**self.attrs, **attrs}})
 
     def update_record(self, **entries: Any) -> None:
         self.record = {**self.record, **entries}
         self.files.write({RECORD: encode_json(self.record)})
 
-    def _update_metadata(self, documents: dict[str, Any]) -> None:
-        self.metadata = json.loads(encode_json({**self.metadata, **documents}))
-        contents = {key: encode_json(document) for key, document in documents.items() if key != ".zattrs"}
+    def update_metadata(self, documents: dict[str, Any]) -> None:
+        """Write zarr documents by key. One that is None is taken out of the consolidated metadata."""
+        merged = {key: document for key, document in (self.metadata | documents).items() if document is not None}
+        self.metadata = json.loads(encode_json(merged))
+        contents = {key: encode_json(merged[key]) for key in documents if key in merged and key != ".zattrs"}
         self.files.write({**contents, ".zmetadata": _consolidate(self.metadata)})
         self.files.write({".zattrs": encode_json(self.attrs)})
 

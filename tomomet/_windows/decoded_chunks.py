@@ -145,7 +145,7 @@ def as_indexer(samples: Indices) -> slice | Indices:
 def _block_edges(variable: xr.Variable, wanted: Sequence[Indices], limit: int) -> list[Indices]:
     """Where the blocks begin and end among the wanted samples, or nothing if blocks are not worth keeping."""
     chunks, origin = variable.encoding.get("preferred_chunks", {}), variable.encoding.get("block_origin", {})
-    if variable._in_memory or not all(isinstance(chunks.get(dim), int | np.integer) for dim in PIXELS):
+    if not limit or variable._in_memory or not all(isinstance(chunks.get(dim), int | np.integer) for dim in PIXELS):
         return []
     sizes = [variable.sizes[dim] for dim in PIXELS]
     block = [chunks[dim] for dim in PIXELS]

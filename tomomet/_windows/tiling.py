@@ -10,6 +10,10 @@ from numpy.typing import NDArray
 from tomomet._errors import TomometError
 from tomomet._maps import PIXELS, Pair
 from tomomet._settings.processing import LARGEST_WINDOW, MultilookSettings
+from tomomet._stack.layout import data_name
+
+SMALL_TILE, FEW_VALUES = 32, 2**21
+"""Tiles within this many pixels a side are all padded to that, if it makes no more than this many complex values."""
 
 
 class Axis(NamedTuple):
@@ -91,6 +95,21 @@ def make_grid(stack: xr.Dataset, settings: MultilookSettings) -> Grid:
         pixels = (samples - size) // stride + 1
         axes.append(Axis(pixels, size, stride, pixels))
     return Grid(*axes)
+
+
+def padded_tile(stack: xr.Dataset, grid: Grid) -> Pair:
+    """The size in which tiles go to the device. There are few such sizes, so similar scenes share a compilation."""
+    values = stack.variables[data_name(stack)].size // (stack.sizes["azimuth"] * stack.sizes["range"])
+    largest = max(values * math.prod(axis.span(SMALL_TILE) for axis in grid), (SMALL_TILE * stack.sizes["track"]) ** 2)
+    if max(grid.tile) <= SMALL_TILE and largest <= FEW_VALUES:
+        return SMALL_TILE, SMALL_TILE
+    return round_size(grid.tile[0]), round_size(grid.tile[1])
+
+
+def round_size(pixels: int) -> int:
+    """The next number with at most four significant bits, which is less than an eighth more."""
+    unit = 2 ** max(pixels.bit_length() - 4, 0)
+    return math.ceil(pixels / unit) * unit
 
 
 def _window_from_metres(stack: xr.Dataset, metres: tuple[float, float] | None) -> Pair | None:

@@ -1,6 +1,7 @@
 """From the amplitude and phase of BIOMASS L1c products to calibrated complex samples."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from tomomet._files.coarse import Nodes, Surface, Window
 from tomomet._files.folders import File
 from tomomet._files.lazy import Index, positions
 from tomomet._formats.parts.complexes import wrapped
+from tomomet._numerics.coarse_tables import Places, Tables
 
 PIECE = 65_536
 """Samples worked on at once, so that the temporary arrays stay in the processor's cache."""
@@ -39,27 +41,76 @@ class Radiometry(NamedTuple):
     grid: tuple[Nodes, Nodes]
 
 
-def read_samples(
-    passes: Sequence[Pass], radiometry: Radiometry | None, channels: Index, tracks: Index, rows: Index, columns: Index
-) -> NDArray[np.complex64]:
-    """(polarization, track, azimuth, range) samples."""
-    lines, samples = positions(rows), positions(columns)
-    result = np.empty((len(positions(channels)), len(positions(tracks)), len(lines), len(samples)), np.complex64)
-    gain = _gain(radiometry, rows, columns) if radiometry else None
-    for place, track in enumerate(positions(tracks)):
-        one = passes[track]
-        screen = _screen(one, rows, columns)
-        for channel, out in zip(positions(channels), result[:, place], strict=True):
-            amplitude, phase = (_decode(file, one.bands[channel], rows, columns) for file in (one.amplitude, one.phase))
-            _combine(amplitude, phase, one.no_data, gain, screen, out)
-            if one.ends_at_last_node:
-                out[lines > one.grid[0].last + 0.01] = out[:, samples > one.grid[1].last + 0.01] = np.nan
-    return result
+@dataclass(frozen=True)
+class Samples:
+    """Reads (polarization, track, azimuth, range) calibrated samples."""
+
+    passes: Sequence[Pass]
+    radiometry: Radiometry | None
+
+    def __call__(self, channels: Index, tracks: Index, rows: Index, columns: Index) -> NDArray[np.complex64]:
+        result = np.empty([len(positions(index)) for index in (channels, tracks, rows, columns)], np.complex64)
+        gain = _gain(self.radiometry, rows, columns) if self.radiometry else None
+        stored = np.empty((2, *result.shape[2:]), np.float32)
+        for place, track in enumerate(positions(tracks)):
+            one = self.passes[track]
+            screen = _screen(one, rows, columns)
+            for channel, out in zip(positions(channels), result[:, place], strict=True):
+                _decode(one, channel, rows, columns, stored)
+                _combine(stored[0], stored[1], one.no_data, gain, screen, out)
+        return result
 
 
-def _decode(file: File, band: int, rows: Index, columns: Index) -> NDArray[np.float32]:
-    with gdal.opened(file, kept=True) as dataset:
-        return gdal.read_bands(dataset, [band], rows, columns)[0].astype(np.float32, copy=False)
+class PolarSamples(Samples):
+    """Those of passes whose tables lie on one grid, which can also go to the device as they are stored."""
+
+    def polar(self, channels: Index, tracks: Index, rows: Index, columns: Index) -> NDArray[np.float32]:
+        result = np.empty([2, *(len(positions(index)) for index in (channels, tracks, rows, columns))], np.float32)
+        for first, second in np.ndindex(result.shape[1:3]):
+            one = self.passes[positions(tracks)[second]]
+            _decode(one, positions(channels)[first], rows, columns, result[:, first, second])
+        return result
+
+    def tables(self, tracks: Index, rows: slice, columns: slice) -> Tables:
+        passes = [self.passes[track] for track in positions(tracks)]
+        window = Window(passes[0].grid, rows, columns)
+        sides = window.rows, window.columns
+        shape = [int(len(side.before) / nodes.step) + 3 for side, nodes in zip(sides, passes[0].grid, strict=True)]
+
+        def nodes(tables: list[xr.Variable | None]) -> NDArray[np.float32] | None:
+            values = np.zeros((len(tables), *shape), np.float32)
+            for out, table in zip(values, tables, strict=True):
+                if table is not None:
+                    part = table[window.rows.needed, window.columns.needed].values
+                    out[: part.shape[0], : part.shape[1]] = part
+            return values if any(table is not None for table in tables) else None
+
+        factor = nodes([self.radiometry.table if self.radiometry else None])
+        return Tables(
+            np.array([one.no_data for one in passes], np.float32),
+            nodes([one.flattening for one in passes]),
+            nodes([one.ground for one in passes]),
+            None if factor is None else factor[0],
+            *(Places(side.before.astype(np.int32), side.fraction.astype(np.float32)) for side in sides),
+        )
+
+
+def sample_reader(passes: Sequence[Pass], radiometry: Radiometry | None) -> Samples:
+    return (PolarSamples if len({one.grid for one in passes}) == 1 else Samples)(passes, radiometry)
+
+
+def _decode(one: Pass, channel: int, rows: Index, columns: Index, out: NDArray[np.float32]) -> None:
+    """The amplitude and the phase, into `out` (2, azimuth, range)."""
+    for file, plane in zip((one.amplitude, one.phase), out, strict=True):
+        with gdal.opened(file, kept=True) as dataset:
+            if isinstance(rows, slice) and isinstance(columns, slice) and rows.step == columns.step == 1:
+                window = (rows.start, rows.stop), (columns.start, columns.stop)
+                dataset.read(one.bands[channel] + 1, window=window, out=plane)
+            else:
+                plane[...] = gdal.read_bands(dataset, [one.bands[channel]], rows, columns)[0]
+    if one.ends_at_last_node:
+        amplitude, (lines, samples) = out[0], one.grid
+        amplitude[positions(rows) > lines.last + 0.01] = amplitude[:, positions(columns) > samples.last + 0.01] = np.nan
 
 
 def _gain(radiometry: Radiometry, rows: Index, columns: Index) -> NDArray[np.float32]:

@@ -1,7 +1,6 @@
 """ESA BIOMASS L1c stacks: a folder of products, unpacked or zipped, one for each pass."""
 
 import re
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,8 @@ from tomomet._errors import TomometError
 from tomomet._files import gdal
 from tomomet._files.coarse import interpolated
 from tomomet._files.lazy import joined, lazy, with_blocks, zeros_like
-from tomomet._formats.biomass.pixels import Pass, Radiometry, read_samples
+from tomomet._formats.biomass.geometry import with_geometry
+from tomomet._formats.biomass.pixels import Pass, Radiometry, sample_reader
 from tomomet._formats.biomass.products import Product, check_members, find_stacks, product_files
 from tomomet._formats.biomass.tables import Tables
 from tomomet._maps import PIXELS
@@ -62,7 +62,7 @@ def read(settings: InputSettings) -> xr.Dataset:
     measure = settings.radiometry or "beta0"
     radiometry = Radiometry(geometry[FACTORS[measure]], geometry.grid) if measure in FACTORS else None
     sizes = (len(chosen), len(products), *shape)
-    slc = lazy(("polarization", *AXES["slc"]), sizes, np.complex64, partial(read_samples, passes, radiometry))
+    slc = lazy(("polarization", *AXES["slc"]), sizes, np.complex64, sample_reader(passes, radiometry))
     # Values made from an amplitude and a phase need no check that they are complex, which would decode a block twice.
     slc.encoding["checked"] = len(used)
     variables = {
@@ -74,6 +74,7 @@ def read(settings: InputSettings) -> xr.Dataset:
             variables[name] = interpolated(geometry[name], geometry.grid, shape, longitude=name == "longitude")
     attrs = {"sign": sign, "radiometry": measure, "height_reference": ON_GROUND if to_ground else ON_DEM}
     stack = xr.Dataset(variables, {"polarization": chosen, "track": names}, attrs)
+    stack = with_geometry(stack, products, geometry)
     stack.attrs["azimuth_spacing"] = products[0].annotation.azimuth_spacing
     stack.attrs["notes"] = notes + ([] if settings.sign else sign_notes) or None
     stack.encoding["source_files"] = sorted({file.path for product in products for file in product.files.values()})

@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._maps import Pair
-from tomomet._pipeline.compute import count_looks, covariances, has_enough_samples
-from tomomet._pipeline.devices import pick_device
-from tomomet._windows.patches import Patch, Source
+from tomomet._numerics.multilook import is_cube
+from tomomet._numerics.polar import Polar, to_complex
+from tomomet._windows.covariances import average_patch, count_looks, has_enough_samples
+from tomomet._windows.devices import cpu
+from tomomet._windows.patches import TERRAIN, Patch, Source
 from tomomet._windows.tiling import Grid
 
 PATCHES = 5
@@ -25,10 +27,16 @@ SWATH_POSITIONS = 64
 
 
 class Survey(NamedTuple):
-    patches: list[Patch]
+    """Some pixels of the first polarisation, along the first axis of each array."""
+
     covariance: NDArray[np.complex64]
     kz: NDArray[np.float64]
     valid_samples: NDArray[np.int32]
+    patch: NDArray[np.intp]
+    """Which of the patches each pixel is from."""
+    terrain: dict[str, NDArray[np.float64]]
+    images: list[NDArray[np.complex64]]
+    """The patches (track, azimuth, range), if the stack is one of SLCs."""
     swath_kz: xr.DataArray
 
     def to_dataset(self, looks_per_sample: float | None) -> xr.Dataset:
@@ -46,8 +54,15 @@ def survey_input(source: Source) -> Survey:
     """The places depend on the scene and the window alone, so nothing found here depends on the tiles."""
     grid, tracks = source.grid, source.stack.sizes["track"]
     shape = _patch_shape(grid)
-    patches, errors, tried = [], [], 0
-    samples = [(np.empty((0, tracks, tracks), np.complex64), np.empty((0, tracks)), np.empty(0, np.int32))]
+    names = [name for name in TERRAIN if name in source.stack]
+    images, errors, tried = [], [], 0
+    nothing = (
+        np.empty((0, tracks, tracks), np.complex64),
+        np.empty((0, tracks)),
+        np.empty(0, np.int32),
+        np.empty(0, int),
+    )
+    samples = [(*nothing, *(np.empty(0) for _ in names))]
     for reading in _read_patches(source, shape):
         tried += 1
         try:
@@ -55,28 +70,34 @@ def survey_input(source: Source) -> Survey:
         except Exception as error:  # The tiles there will fail and be named, and the others can still be made.
             errors.append(error)
             continue
-        with jax.default_device(pick_device("cpu")):  # This process must not take the memory of its workers' GPU.
-            covariance, count = covariances(patch, 0, grid)
-        kz = np.broadcast_to(patch.kz, (*shape, tracks))
+        (covariance, *_), (count, *_), kz, terrain = average_patch(patch, grid)
         power = np.einsum("...ii", covariance).real
         valid = has_enough_samples(count, grid) & np.isfinite(covariance).all(axis=(2, 3)) & (power > 0)
         found = np.flatnonzero(valid & np.isfinite(kz).all(axis=-1))
         if found.size:
             chosen = np.unravel_index(found[_spread(found.size, PIXELS_PER_PATCH)], shape)
-            samples.append((covariance[chosen], kz[chosen], count[chosen]))
-            patches.append(patch)
-        if len(patches) == PATCHES:
+            fields = covariance, kz, count, np.full(shape, len(samples) - 1), *(terrain[name] for name in names)
+            samples.append(tuple(field[chosen] for field in fields))
+            images += [] if is_cube(patch.data) else [_first_image(patch)]
+        if len(samples) > PATCHES:
             break
     if len(errors) == tried:
         raise unreadable(source.stack, errors[0]) from errors[0]
-    covariance, kz, count = map(np.concatenate, zip(*samples, strict=True))
-    return Survey(patches, covariance, kz, count, _swath_kz(source.stack))
+    covariance, kz, count, number, *layers = map(np.concatenate, zip(*samples, strict=True))
+    return Survey(covariance, kz, count, number, dict(zip(names, layers, strict=True)), images, _swath_kz(source.stack))
 
 
 def unreadable(stack: xr.Dataset, error: Exception) -> TomometError:
     if isinstance(error, TomometError):
         return error
     return TomometError(f"{stack.attrs.get('source', 'The stack')} cannot be read: {error}. Copy or download it again.")
+
+
+def _first_image(patch: Patch) -> NDArray[np.complex64]:
+    if not isinstance(patch.data, Polar):
+        return patch.data[0]
+    with jax.default_device(cpu()):
+        return np.asarray(jax.jit(to_complex)(patch.data))[0]
 
 
 def _read_patches(source: Source, shape: Pair) -> Iterator[Future[Patch]]:
