@@ -8,6 +8,7 @@ input:
   tracks: [0, 1, 2, 4, 6]
   azimuth: [0, 2000]
   range: [100, 900]
+  area: [11.55, -0.25, 11.65, -0.15]   # or a vector file
   sign: plus
   # radiometry: gamma0            # biomass
   # looks: 50                     # in place of oversampling
@@ -43,12 +44,27 @@ multilook:
   # window_metres: [12, 12]       # in place of window
   stride: [6, 3]
 
+calibration:
+  method: self
+  slope: auto
+  range_response: auto
+
 estimator:
   method: momet
   order: auto
   weighting: identity
   height_range: [-20, 60]
   higher_moments: false
+
+forest:
+  ground: estimate                # or zero, or a raster
+
+tomogram:
+  heights: [-20, 70]
+  step: 2
+  method: capon
+  proxies: true
+  layer: [20, 40]
 
 compute:
   device: auto

@@ -113,7 +113,7 @@ def test_biomass_samples_give_their_layers_in_maps_and_geotiffs(samples, name, z
 
 def test_the_real_transect_runs_from_its_matlab_file(samples):
     tomomet("init", samples / "biosar2/biosar_profile_az116.mat")
-    text = Path("campaign.yaml").read_text().replace("# order: auto", "order: 5").replace("# looks: 50", "looks: 60")
+    text = Path("campaign.yaml").read_text().replace("# order: auto", "order: 5").replace("# looks:", "looks: 60")
     Path("campaign.yaml").write_text(text.replace("# height_range: [-20, 80]", "height_range: [-15, 30]"))
     maps = run_without_report().squeeze()
     assert maps["mean_height"][:15].median() == pytest.approx(0.1, abs=0.15)

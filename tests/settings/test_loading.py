@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -8,9 +9,9 @@ from ruamel.yaml import YAML
 
 from tomomet import TomometError
 from tomomet._formats.table import FORMATS
-from tomomet._settings.campaign import Campaign
+from tomomet._settings.campaign import SECTIONS, Campaign
 from tomomet._settings.input import InputSettings
-from tomomet._settings.loading import MAX_BYTES, _known_keys, load_campaign, validate
+from tomomet._settings.loading import MAX_BYTES, _known_keys, load_campaign
 from tomomet._settings.template import campaign_text
 
 ROOT = Path(__file__).parents[2]
@@ -99,18 +100,20 @@ def test_any_text_survives_the_template(text):
     assert {name: content[name] for name in values} == values
 
 
-def test_each_commented_key_of_the_template_is_valid_alone():
-    text = campaign_text({"input": {"path": "a"}, "output": {"path": "b"}}, heading=[], remarks={}, omit=())
-    section, tried = "", 0
-    for line in text.splitlines():
-        if re.fullmatch(r"\w+:", line):
-            section = line[:-1]
-        elif line.startswith("  # "):
-            content = {"input": {"path": "a"}, "output": {"path": "b"}}
-            content[section] = content.get(section, {}) | YAML(typ="safe", pure=True).load(line[4:])
-            validate(Campaign, content, line)
-            tried += 1
-    assert tried == sum(key.count(".") == 1 for key in KEYS) - 2
+@pytest.mark.parametrize("name", ["2025_11", "007", "1.10", "1e3", "0x1F", "true", "+5"])
+def test_names_that_look_like_numbers_keep_their_spelling(tmp_path, name):
+    keys = f"path: {name}, stack: {name}, slc: {{real: [{name}], imag: {name}}}, tracks: [0611, 2020_03, 02, 1]"
+    campaign = load(tmp_path, f"input: {{{keys}}}\nforest: {{ground: {name}}}\noutput: {{path: {name}}}")
+    assert {campaign.input.path, campaign.forest.ground, campaign.output.path} == {str(tmp_path / name)}
+    assert (campaign.input.stack, campaign.input.slc.real, campaign.input.slc.imag) == (name, (name,), name)
+    assert campaign.input.tracks == ("0611", "2020_03", 2, 1)
+
+
+@pytest.mark.parametrize(("value", "on"), [("", True), ("{}", True), ("true", True), ("false", False)])
+def test_an_empty_section_turns_its_maps_on(tmp_path, value, on):
+    campaign = load(tmp_path, f"{PLAIN}forest: {value}")
+    assert (campaign.forest and campaign.forest.ground, campaign.tomogram) == ("estimate" if on else None, None)
+    assert Campaign(**campaign.model_dump(mode="json")) == campaign
 
 
 def test_there_is_an_example_for_each_format_and_one_with_every_key():
@@ -130,9 +133,9 @@ def test_the_manual_lists_every_key_with_its_default():
         section = part.partition("\n")[0]
         documented |= {f"{section}.{key}": cell for key, cell in re.findall(r"(?m)^\| `([\w.]+)` \|([^|]*)\|", part)}
     assert documented.keys() == KEYS
-    for section, model in Campaign.model_fields.items():
-        for key, field in model.annotation.model_fields.items():
+    for section, model in SECTIONS.items():
+        for key, field in model.model_fields.items():
             if field.default is not None:
-                expected = "required" if field.is_required() else f"`{str(field.default).lower()}`"
+                expected = "required" if field.is_required() else f"`{json.dumps(field.default).strip(chr(34))}`"
                 assert documented[f"{section}.{key}"].strip() == expected
     assert all(name in InputSettings.model_fields["format"].description for name in FORMATS)

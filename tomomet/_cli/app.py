@@ -5,9 +5,10 @@ import warnings
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from tomomet._cli.check_gpu import check_gpu
-from tomomet._cli.console import err, out
+from tomomet._cli.console import err, out, outlast_closed_pipes
 from tomomet._cli.demo import demo
 from tomomet._cli.init import init
 from tomomet._cli.inspect import inspect
@@ -17,9 +18,29 @@ from tomomet._cli.simulate import simulate
 from tomomet._errors import TomometError, TomometWarning
 from tomomet._version import __version__
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+class _PlainSwitches:
+    """typer would list a switch as ``--overwrite <bool>``, as if it took a value."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        params = super().get_params(ctx)  # type: ignore[misc]
+        for param in params:
+            if getattr(param, "is_flag", False):
+                param.metavar = ""
+        return params
+
+
+class _Command(_PlainSwitches, TyperCommand):
+    pass
+
+
+class _Group(_PlainSwitches, TyperGroup):
+    pass
+
+
+app = typer.Typer(cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (demo, inspect, init, run, report, simulate, check_gpu):
-    app.command()(command)
+    app.command(cls=_Command)(command)
 
 
 def _show_version(asked: bool) -> None:
@@ -36,6 +57,7 @@ def _options(
 
 
 def main() -> None:
+    outlast_closed_pipes()
     show_other = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:

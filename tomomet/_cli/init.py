@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from tomomet._cli.console import out
-from tomomet._cli.stack_options import Keys, Polarization, Stack, StackPath, input_settings
+from tomomet._cli.stack_options import Area, Keys, Polarization, Stack, StackPath, input_settings
 
 
 def init(
@@ -15,6 +15,7 @@ def init(
     output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")] = Path("campaign.yaml"),
     stack: Stack = None,
     polarization: Polarization = None,
+    area: Area = None,
     keys: Keys = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the campaign file if it exists.")] = False,
 ) -> None:
@@ -22,7 +23,7 @@ def init(
     from tomomet._first_look.starter import write_starter
     from tomomet._first_look.summary import describe
 
-    with input_settings(path, stack, polarization, keys) as settings:
+    with input_settings(path, stack, polarization, area, keys) as settings:
         summary, window = write_starter(settings, output, overwrite=overwrite)
     name = f"./{output}" if str(output).startswith("-") else str(output)
     out.print(f"{describe(summary)}\n\n{window}\nWrote {output}. Next:\n  tomomet run {shlex.quote(name)}")

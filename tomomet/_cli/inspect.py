@@ -1,12 +1,14 @@
 """``tomomet inspect``."""
 
 from tomomet._cli.console import out
-from tomomet._cli.stack_options import Keys, Polarization, Stack, StackPath, input_settings
+from tomomet._cli.stack_options import Area, Keys, Polarization, Stack, StackPath, input_settings
 
 
-def inspect(path: StackPath, stack: Stack = None, polarization: Polarization = None, keys: Keys = None) -> None:
+def inspect(
+    path: StackPath, stack: Stack = None, polarization: Polarization = None, area: Area = None, keys: Keys = None
+) -> None:
     """Show a stack's format, size, tracks and vertical resolution, and anything suspicious."""
     from tomomet._first_look.summary import describe, summarize
 
-    with input_settings(path, stack, polarization, keys) as settings:
+    with input_settings(path, stack, polarization, area, keys) as settings:
         out.print(describe(summarize(settings)))

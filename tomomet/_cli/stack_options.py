@@ -21,6 +21,10 @@ Polarization = Annotated[
     str | None,
     typer.Option(metavar="HV[,HH]", help="One polarisation or several. The default is the cross-polar one."),
 ]
+Area = Annotated[
+    str | None,
+    typer.Option(metavar="W,S,E,N|FILE", help="A study area: a box in degrees, or a vector file of polygons."),
+]
 Keys = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Any other input key, such as sign=minus. May be repeated."),
@@ -29,11 +33,11 @@ Keys = Annotated[
 
 @contextmanager
 def input_settings(
-    path: str, stack: str | None, polarization: str | None, keys: list[str] | None
+    path: str, stack: str | None, polarization: str | None, area: str | None, keys: list[str] | None
 ) -> Iterator["InputSettings"]:
     """The settings that the options stand for. An error that asks for a key also says how to give it here."""
     from tomomet._settings.input import InputSettings
-    from tomomet._settings.loading import load_campaign, parse_yaml, validate
+    from tomomet._settings.loading import load_campaign, meant, parse_yaml, validate
 
     from_file = path.lower().endswith((".yaml", ".yml"))
     values: dict[str, Any]
@@ -42,13 +46,21 @@ def input_settings(
         values["stack"] = stack
     if polarization:
         values["polarization"] = polarization.replace(",", " ").split()
+    if area:
+        from tomomet._stack.area import parse_area
+
+        values["area"] = parse_area(area)
     for item in keys or ():
         key, equals, value = (part.strip() for part in item.partition("="))
         if not equals:
             raise TomometError(f"--set {item}: needs the form KEY=VALUE, such as sign=minus.")
         # A pattern may start with * or {polarization}, which YAML would take for its own syntax.
-        is_text = value.startswith(("*", "{polarization}"))
-        values[key.removeprefix("input.")] = value if is_text else parse_yaml(value, f"--set {key}")
+        name = key.removeprefix("input.")
+        if value.startswith(("*", "{polarization}")):
+            values[name] = value
+        else:
+            readings = (parse_yaml(value, f"--set {key}", as_text=as_text) for as_text in (False, True))
+            values[name] = meant("input", name, *readings)
     settings = validate(InputSettings, values, "--set" if keys else path)
     try:
         yield settings

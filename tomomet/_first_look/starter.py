@@ -11,7 +11,7 @@ from tomomet._first_look.summary import Summary, summarize
 from tomomet._formats.table import FORMATS
 from tomomet._maps import PIXELS
 from tomomet._numerics.looks import measure_oversampling
-from tomomet._paths import is_url, write_whole
+from tomomet._paths import is_url, locate, write_whole
 from tomomet._settings.input import InputSettings
 from tomomet._settings.processing import LARGEST_WINDOW
 from tomomet._settings.template import campaign_text
@@ -48,7 +48,9 @@ def write_starter(settings: InputSettings, target: Path, *, overwrite: bool = Fa
         stack.attrs.get("height_reference", ""),
         *(f"Check: {note}" for note in summary.notes),
     ]
-    text = campaign_text(values, heading=heading, remarks=remarks, omit=_other_keys(stack))
+    text = campaign_text(
+        values, heading=heading, remarks=remarks, examples=_examples(stack, window), omit=_other_keys(stack)
+    )
     write_whole(target, text)
     return summary, f"Window: {window[0]} x {window[1]} samples. {remark}"
 
@@ -56,6 +58,8 @@ def write_starter(settings: InputSettings, target: Path, *, overwrite: bool = Fa
 def _input_keys(stack: xr.Dataset, settings: InputSettings, folder: Path) -> dict[str, Any]:
     keys = {**stack.encoding.get("guessed", {}), **settings.model_dump(exclude_defaults=True)}
     keys |= {"path": _from_folder(stack.attrs["source"], folder), "format": stack.attrs["format"]}
+    if isinstance(settings.area, str):
+        keys["area"] = _from_folder(locate(settings.area), folder)
     if "polarization" in stack.attrs:
         keys["polarization"] = stack.attrs["polarization"]
     return keys
@@ -68,6 +72,26 @@ def _from_folder(path: str, folder: Path) -> str:
             if Path(path).is_relative_to(base) and base != base.parent:
                 return (up / Path(path).relative_to(base)).as_posix()
     return path
+
+
+def _examples(stack: xr.Dataset, window: list[int]) -> dict[str, Any]:
+    """Values for the keys that are commented out. Each works on this stack, alone or with all the others."""
+    shape = [stack.sizes[axis] // side for axis, side in zip(PIXELS, window, strict=True)]
+    examples = {
+        "input.tracks": list(range(stack.sizes["track"])),
+        **{f"input.{axis}": [0, stack.sizes[axis]] for axis in PIXELS},
+        "input.sign": stack.attrs["sign"],
+        "input.radiometry": stack.attrs.get("radiometry"),
+        **{f"input.{key}": stack.attrs.get(key) for key in ("looks", "range_bandwidth", "range_window")},
+        "multilook.stride": [-(-side // 2) for side in window],
+        "estimator.height_range": [-20, 80],
+        "compute.tile": [256, 256],
+        "compute.workers": 2,
+        "output.slices": [shape[0] // 2],
+    }
+    if all(spacing := [stack.attrs.get(f"{axis}_spacing") for axis in PIXELS]):
+        examples["input.spacing"] = [float(f"{metres:.4g}") for metres in spacing]  # type: ignore[str-format]
+    return examples
 
 
 def _other_keys(stack: xr.Dataset) -> set[str]:

@@ -47,7 +47,17 @@ def open_stack(path: str | os.PathLike[str], **keys: Any) -> xr.Dataset:
 
 
 def open_input(settings: InputSettings) -> xr.Dataset:
-    """The canonical stack that the settings describe. Its notes are also issued as warnings."""
+    """The canonical stack that the settings describe, cut to any study area."""
+    stack = open_scene(settings)
+    if settings.area is None:
+        return stack
+    from tomomet._stack.area import crop_to_area
+
+    return crop_to_area(stack, locate(settings.area) if isinstance(settings.area, str) else settings.area)
+
+
+def open_scene(settings: InputSettings) -> xr.Dataset:
+    """The canonical stack, whatever the study area. Its notes are also issued as warnings."""
     settings = settings.model_copy(update={"path": locate(settings.path)})
     source, name = settings.path, find_format(settings)
     dataset = with_stated(_read(name, settings), settings)
@@ -68,7 +78,7 @@ def open_input(settings: InputSettings) -> xr.Dataset:
         if spacing := stated or stack.attrs.get(f"{axis}_spacing") or measure_spacing(stack, axis):
             stack.attrs[f"{axis}_spacing"] = spacing
     for note in stack.attrs.get("notes", ()):
-        warnings.warn(f"{source}: {note}", TomometWarning, stacklevel=3)
+        warnings.warn(f"{source}: {note}", TomometWarning, stacklevel=4)
     return stack
 
 

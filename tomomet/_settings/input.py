@@ -112,6 +112,10 @@ Wavenumbers = Annotated[
     | Annotated[Baselines, Tag("<keys>")],
     Discriminator(_kind),
 ]
+Area = Annotated[
+    Annotated[Text, Tag("<names>")] | Annotated[tuple[float, float, float, float], Tag("<numbers>")],
+    Discriminator(lambda value: "<numbers>" if isinstance(value, list | tuple) else "<names>"),
+]
 Incidence = Annotated[
     Annotated[Text, Tag("<names>")]
     | Annotated[Annotated[float, Field(gt=2, lt=90)], Tag("<number>")]
@@ -141,6 +145,9 @@ class InputSettings(Section):
     )
     range: tuple[NonNegativeInt, NonNegativeInt] | None = Field(
         None, description="The range samples to use, from 0: the first, and the one after the last."
+    )
+    area: Area | None = Field(
+        None, description="The study area: [west, south, east, north] in degrees, or a vector file of polygons."
     )
     sign: Sign | None = Field(
         None, description="plus if height z gives exp(+j kz z) in the files, else minus. The default is the format's."

@@ -15,13 +15,13 @@ from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
 from tomomet._errors import TomometError
 from tomomet._paths import locate
-from tomomet._settings.campaign import Campaign
+from tomomet._settings.campaign import OPTIONAL, SECTIONS, Campaign
 from tomomet._settings.text import read_text
 
 MAX_BYTES = 256_000
 """The largest campaign file. One that lists three long paths for each of 128 tracks has about 60 kB."""
 
-PATHS = {"input": ("path",), "output": ("path", "geotiff", "report", "reference")}
+PATHS = {"input": ("path", "area"), "output": ("path", "geotiff", "report", "reference")}
 
 _SHORT = reprlib.Repr()
 _SHORT.maxlevel = 1
@@ -33,7 +33,13 @@ class _Constructor(SafeConstructor):
     """Leaves dates as text, since folders and tracks are often named by one."""
 
 
+class _TextConstructor(_Constructor):
+    """Leaves everything as it is spelled: to YAML, the folder 2025_11 is the number 202511, and 007 is 7."""
+
+
 _Constructor.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.construct_yaml_str)
+for _tag in ("int", "float", "bool"):
+    _TextConstructor.add_constructor(f"tag:yaml.org,2002:{_tag}", SafeConstructor.construct_yaml_str)
 
 
 def load_campaign(path: str | os.PathLike[str]) -> Campaign:
@@ -41,17 +47,44 @@ def load_campaign(path: str | os.PathLike[str]) -> Campaign:
     path = Path(path).expanduser()
     if path.is_dir():
         raise TomometError(f"{path}: is a folder, not a campaign file. `tomomet init` writes one for a stack.")
-    content = parse_yaml(read_text(path, limit=MAX_BYTES), str(path))
+    text = read_text(path, limit=MAX_BYTES)
+    content = parse_yaml(text, str(path))
     if not isinstance(content, dict):
         raise TomometError(f"{path}: has no input and output sections. `tomomet init` writes a campaign file.")
+    for name, spelled in parse_yaml(text, str(path), as_text=True).items():
+        if name in SECTIONS and isinstance(keys := content.get(name), dict):
+            content[name] = {key: meant(name, key, value, spelled.get(key)) for key, value in keys.items()}
+        elif name in OPTIONAL and spelled is None:
+            content[name] = {}
     campaign = validate(Campaign, content, str(path))
     folder = path.absolute().parent.resolve()
     located = {}
     for name, keys in PATHS.items():
         section = getattr(campaign, name)
-        values = {key: locate(value, folder) for key in keys if (value := getattr(section, key))}
+        values = {
+            key: locate(value, folder) for key in keys if isinstance(value := getattr(section, key), str) and value
+        }
         located[name] = section.model_copy(update=values)
+    if campaign.forest and campaign.forest.raster:
+        located["forest"] = campaign.forest.model_copy(update={"ground": locate(campaign.forest.raster, folder)})
     return campaign.model_copy(update=located)
+
+
+def meant(section: str, key: str, value: Any, spelled: Any) -> Any:
+    """A key's value as YAML reads it, or as it is spelled if the key takes names and no numbers."""
+    if key == "tracks" and isinstance(value, list):
+        # Positions are short. A longer number, such as 0611 or 2020_03, is part of a name.
+        return [
+            text if isinstance(text, str) and len(text) > 3 else item for item, text in zip(value, spelled, strict=True)
+        ]
+    field = SECTIONS[section].model_fields.get(key)
+    return value if field is None or _takes_numbers(field.annotation) else spelled
+
+
+def _takes_numbers(annotation: Any) -> bool:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return any(_takes_numbers(field.annotation) for field in annotation.model_fields.values())
+    return annotation in (int, float, bool) or any(map(_takes_numbers, get_args(annotation)))
 
 
 def validate(model: type[Model], mapping: Mapping[str, Any], source: str) -> Model:
@@ -73,9 +106,9 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     return f" Did you mean {folded[close[0]]}?" if close else ""
 
 
-def parse_yaml(text: str, path: str) -> Any:
+def parse_yaml(text: str, path: str, *, as_text: bool = False) -> Any:
     yaml = YAML(typ="safe", pure=True)
-    yaml.Constructor = _Constructor
+    yaml.Constructor = _TextConstructor if as_text else _Constructor
     try:
         # Text pasted from a web page is indented with no-break spaces, which YAML would take as part of a key.
         return yaml.load("\n".join(_plain_indent(line) for line in text.split("\n")))
