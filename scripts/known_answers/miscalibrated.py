@@ -7,6 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
+from tomomet._instrument.first_pass import FirstPass
+from tomomet._instrument.screens import fit_screens, screens_at
+from tomomet._settings.processing import MultilookSettings
+from tomomet._stack.layout import conform
+from tomomet._windows.patches import Source
+from tomomet._windows.tiling import make_grid
+
 
 def _irregular(tracks, step, seed):
     return np.cumsum(step * np.random.default_rng(seed).uniform(0.4, 1.6, tracks))
@@ -96,3 +103,14 @@ def miscalibrated_cube(kz, conditions, seed=0):
     variables = {"covariance": (("azimuth", "range", "track_i", "track_j"), covariance), "kz": ("track", kz)}
     stack = xr.Dataset(variables, attrs={"looks": conditions.looks})
     return Cube(stack, screens, np.where(water, np.nan, ground[..., 0] + mean), np.sqrt(square - mean**2))
+
+
+def self_calibrate(stack, window=None, looks_per_sample=None, height_range=None):
+    """The store's calibration group, and its phases at every pixel (azimuth, range, track), without a run."""
+    stack = conform(stack, "The stack")
+    grid = make_grid(stack, MultilookSettings(window=window))
+    first = FirstPass(stack, grid, looks_per_sample or stack.attrs.get("looks"))
+    source = Source(stack, first.grid, first.grid.tiles())
+    blocks = {tile: first.measure(source.read_tile(tile)) for tile in first.grid.tiles()}
+    screens = fit_screens(stack, first, blocks, height_range)
+    return screens, screens_at(screens, *(slice(0, size) for size in grid.shape))

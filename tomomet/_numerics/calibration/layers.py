@@ -1,4 +1,4 @@
-"""The part of the tracks' phases that is a height: a thin layer at z gives kz z, and no stack can tell it from an error."""
+"""The part of the tracks' phases that is a height. A layer at z gives kz z, which no stack can tell from an error."""
 
 from typing import Any
 

@@ -1,0 +1,41 @@
+"""What self-calibration leaves of known phase screens, for 3 to 25 tracks. It prints the table of docs/corrections.md.
+
+python scripts/calibration_study.py
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from known_answers.miscalibrated import GEOMETRIES, Conditions, miscalibrated_cube, self_calibrate
+
+HARD = Conditions(smear=23, slopes=0.15, ageing=0.35, water=0.15)
+CASES = {
+    "No errors": HARD,
+    "0.5 rad": Conditions(screens=0.5),
+    "0.5 rad, hard": replace(HARD, screens=0.5),
+    "The same, 12 looks": replace(HARD, screens=0.5, looks=12),
+    "Wrapped, hard": replace(HARD, screens=0.5, offsets=10),
+}
+
+
+def residual(kz, conditions, seed):
+    """The RMS phase error that is left on land, and whether the datum is said to be lost. If so, its offset is free."""
+    cube = miscalibrated_cube(kz, conditions, seed)
+    screens, phase = self_calibrate(cube.stack)
+    error, lost = (phase - cube.screens)[np.isfinite(cube.mean_height)], screens.attrs["correction"]["warning"]
+    offsets = np.arange(-3000, 3000, 0.05) if lost and conditions.offsets else np.zeros(1)
+    offset = offsets[abs(np.exp(1j * (error.mean(0) - np.outer(offsets, kz))).sum(1)).argmax()]
+    phasors = np.exp(1j * (error - offset * kz))
+    return np.sqrt(np.mean(np.angle(phasors * phasors.sum(1, keepdims=True).conj()) ** 2)), lost
+
+
+def main():
+    print("| Tracks |", " | ".join(CASES), "|\n|---|" + "---|" * len(CASES))
+    for seed, (name, kz) in enumerate(GEOMETRIES.items()):
+        found = (residual(kz, conditions, 10 * seed + case) for case, conditions in enumerate(CASES.values()))
+        print(f"| {name} |", " | ".join(f"{rms:.3f}{' w' * lost}" for rms, lost in found), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
