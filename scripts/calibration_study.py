@@ -19,7 +19,7 @@ CASES = {
 }
 
 
-def residual(kz, conditions, seed):
+def residual(kz: np.ndarray, conditions: Conditions, seed: int) -> tuple[float, bool]:
     """The RMS phase error that is left on land, and whether the datum is said to be lost. If so, its offset is free."""
     cube = miscalibrated_cube(kz, conditions, seed)
     screens, phase = self_calibrate(cube.stack)
@@ -30,7 +30,7 @@ def residual(kz, conditions, seed):
     return np.sqrt(np.mean(np.angle(phasors * phasors.sum(1, keepdims=True).conj()) ** 2)), lost
 
 
-def main():
+def main() -> None:
     print("| Tracks |", " | ".join(CASES), "|\n|---|" + "---|" * len(CASES))
     for seed, (name, kz) in enumerate(GEOMETRIES.items()):
         found = (residual(kz, conditions, 10 * seed + case) for case, conditions in enumerate(CASES.values()))

@@ -38,3 +38,14 @@ def test_matches_the_closed_form_whatever_the_texture_and_gaps(window, shares):
 def test_without_valid_samples_they_count_as_independent():
     assert measure_oversampling([np.zeros((3, 20, 20), np.complex64)], (7, 7)) == 1
     assert measure_oversampling([], (7, 7)) == 1
+
+
+@pytest.mark.parametrize("kept", [slice(None), slice(1, None)], ids=["with its primary", "without"])
+@pytest.mark.parametrize("shares", [(1, 1), (0.8, 0.82), (0.4, 0.9)])
+def test_a_stack_referenced_to_its_primarys_phase_keeps_its_looks(shares, kept):
+    rng = np.random.default_rng(2)
+    mixing = np.linalg.cholesky(0.7 + 0.3 * np.eye(4))
+    coherent = [np.einsum("mn,nar->mar", mixing, patch) for patch in band_limited(rng, shares)]
+    texture = 10 ** np.sin(np.arange(SIZE) / 20)
+    referenced = [(texture * patch * np.exp(-1j * np.angle(patch[0])))[kept] for patch in coherent]
+    assert measure_oversampling(referenced, (7, 7)) == pytest.approx(closed_form((7, 7), shares), rel=0.08)

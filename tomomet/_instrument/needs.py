@@ -11,10 +11,10 @@ from tomomet._windows.covariances import count_looks
 from tomomet._windows.survey import Survey
 
 CELL = 32
-PHASE_MATTERS = 0.15
-"""In radians, RMS. Errors of this size about double those of the heights."""
-GAIN_MATTERS = 1.0
-"""In dB. One track of seven that is 3 dB too bright lowers the spread by a tenth."""
+PHASE_MATTERS, GAIN_MATTERS = 0.12, 1.0
+"""In radians, RMS, and in dB: errors that are worth removing."""
+PHASE_HARMS, GAIN_HARMS = 0.2, 2.0
+"""And those that are worth a warning. One track of seven that is 3 dB too bright lowers the spread by a tenth."""
 SURE = 0.1
 """Only cells whose phases are known to this many radians are asked."""
 REACH = 1.5

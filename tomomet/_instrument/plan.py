@@ -6,7 +6,7 @@ from typing import TypedDict
 import numpy as np
 import xarray as xr
 
-from tomomet._instrument.needs import PHASE_MATTERS, describe_gains, sample_errors
+from tomomet._instrument.needs import GAIN_HARMS, PHASE_HARMS, PHASE_MATTERS, describe_gains, sample_errors
 from tomomet._instrument.response import TOO_MANY, share_too_coherent
 from tomomet._numerics.instrument import LIGHT_SPEED, Instrument
 from tomomet._settings.calibration import CalibrationSettings
@@ -33,14 +33,11 @@ class Plan:
     instrument: Instrument
     corrections: dict[str, Correction]
     """For slope, range_response and phase. Self-calibration replaces the last with what it found."""
+    needs_calibration: bool
 
     @property
     def warnings(self) -> list[str]:
         return [correction["text"] for correction in self.corrections.values() if correction["warning"]]
-
-    @property
-    def needs_calibration(self) -> bool:
-        return self.corrections["phase"]["warning"]
 
 
 def plan_corrections(
@@ -49,8 +46,8 @@ def plan_corrections(
     slope = _plan_slope(stack, survey, settings)
     instrument = Instrument(slope["applied"], bool(stack.attrs.get("kz_follows_slope")))
     response, instrument = _plan_response(stack, survey, looks_per_sample, settings, instrument)
-    phase = _plan_phase(stack, survey, looks_per_sample, settings)
-    return Plan(instrument, {"slope": slope, "range_response": response, "phase": phase})
+    phase, needed = _plan_phase(stack, survey, looks_per_sample, settings)
+    return Plan(instrument, {"slope": slope, "range_response": response, "phase": phase}, needed)
 
 
 def _plan_slope(stack: xr.Dataset, survey: Survey, settings: CalibrationSettings) -> Correction:
@@ -130,18 +127,18 @@ def _may_be_smeared(survey: Survey, smear: float) -> bool:
 
 def _plan_phase(
     stack: xr.Dataset, survey: Survey, looks_per_sample: float | None, settings: CalibrationSettings
-) -> Correction:
+) -> tuple[Correction, bool]:
     if settings.method == "self":
-        return _made("Each track's phase screen and gain are estimated from the stack.")
-    errors = sample_errors(survey, looks_per_sample)
+        return _made("Each track's phase screen and gain are estimated from the stack."), False
+    errors, taken = sample_errors(survey, looks_per_sample), "Phases and gains are taken as they are."
     if errors is not None:
         phases = f"phase errors of {errors.phase:.2f} rad" if errors.phase > PHASE_MATTERS else ""
         if found := " and ".join(filter(None, (phases, describe_gains(errors.gain_db, stack["track"].values)))):
-            text = f"A sample shows {found}, which would bias heights and spreads. calibration.method: self mends that."
-            return _left(text, warning=True)
+            text = f"A sample shows {found}. That biases heights and spreads: calibration.method: self mends it."
+            return _left(text, warning=errors.phase > PHASE_HARMS or abs(errors.gain_db).max() > GAIN_HARMS), True
     if errors is None or np.isnan(errors.phase):
-        return _left("Phases and gains are taken as they are. Too few sampled pixels are coherent to judge them.")
-    return _left("Phases and gains are taken as they are. A sample shows no need for self-calibration.")
+        return _left(f"{taken} Too few sampled pixels are coherent to judge them."), False
+    return _left(f"{taken} A sample shows no need for self-calibration."), False
 
 
 def _made(text: str) -> Correction:

@@ -54,11 +54,10 @@ def fit_screens(
     phase += turns
     screen = smooth_screen(without_height(phase, kz), cells.variance, cells.centre)
     gain = typical_gain(cells.log_gain[known])
-    text = _describe(screen[known], typical_kz, describe_gains(20 * np.log10(gain), stack["track"].values))
+    text = _describe(screen[known], typical_kz, describe_gains(20 * np.log10(gain), stack["track"].values), sure)
     if not sure:  # Any offset is then as good as another, so the scene is kept clear of the ends of the search.
         height, margin = np.median(height_in(phase, kz)[known]), (high - low) / 4
         screen += (height - np.clip(height, low + margin, high - margin)) * (kz - kz.mean(-1, keepdims=True))
-        text = f"{text} {DATUM_LOST}"
     return _dataset(stack, first, screen, gain, Correction(applied=True, text=text, warning=not sure))
 
 
@@ -73,9 +72,11 @@ def _nodes(places: NDArray[np.float64]) -> Nodes:
     return Nodes(float(places[0]), float(places[1] - places[0]) if len(places) > 1 else 1.0, len(places))
 
 
-def _describe(errors: NDArray[np.float64], kz: NDArray[np.float64], gains: str) -> str:
+def _describe(errors: NDArray[np.float64], kz: NDArray[np.float64], gains: str, sure: bool) -> str:
     size, tracks = np.sqrt(np.mean(errors**2)), len(kz)
     text = f"Self-calibration removed phase errors of {size:.2f} rad and {gains or 'gains under 1 dB'}."
+    if not sure:
+        return f"{text} {DATUM_LOST}"
     # If the tracks' errors are independent, the part that goes with kz is as large as any other.
     shift = size / np.sqrt(tracks - 2) / kz.std()
     if shift < 0.5:

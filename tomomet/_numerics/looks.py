@@ -1,6 +1,6 @@
 """How many independent looks a window of oversampled SLC samples holds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,25 +8,62 @@ from numpy.typing import NDArray
 LONGEST_LAG = 16
 """Beyond this, samples count as independent. The tail of a sinc oversampled twofold adds only 1 % there."""
 FEWEST_PAIRS = 100
+FAR, FAR_COHERENCE = 9, 0.02
+"""Phases with this squared coherence 9 samples apart, on both axes, are not speckle. Its sidelobes stay under 0.01."""
+FAINTEST = 0.025
+"""The amplitudes of a few patches cannot tell a smaller squared correlation from none."""
+
+Patches = Sequence[NDArray[np.complex64]]
 
 
-def measure_oversampling(patches: Sequence[NDArray[np.complex64]], window: tuple[int, int]) -> float:
+def measure_oversampling(patches: Patches, window: tuple[int, int]) -> float:
     """Samples per independent look in a window, from patches (track, azimuth, range) of SLCs.
 
     On each axis this is the mean, over the window's samples, of their summed squared correlations with the others.
     Correlations come from the phases alone, so bright targets and texture weigh no more than the rest, and the
-    median over the patches ignores one that is not speckle.
+    median over the patches ignores one that is not speckle. In a stack that is referenced to its primary's phase, the
+    phases are those of interferograms, so the amplitudes have to serve.
     """
     phasors = [_phasors(patch) for patch in patches]
+    far = [square for axis in (1, 2) if (square := _median(_squared_coherence, phasors, axis, FAR)) is not None]
+    referenced = bool(far) and min(far) > FAR_COHERENCE
     oversampling = 1.0
     for axis, size in zip((1, 2), window, strict=True):
-        total = 1.0
-        for lag in range(1, min(size, LONGEST_LAG + 1)):
-            squares = [square for patch in phasors if (square := _squared_coherence(patch, axis, lag)) is not None]
-            if squares:
-                total += 2 * (1 - lag / size) * _squared_correlation(float(np.median(squares)))
-        oversampling *= max(total, 1.0)
-    return round(oversampling, 2)
+        lags = np.arange(1, min(size, LONGEST_LAG + 1))
+        squares = _from_amplitudes(patches, axis, lags) if referenced else _from_phases(phasors, axis, lags)
+        oversampling *= max(1 + sum(2 * (1 - lag / size) * square for lag, square in squares), 1.0)
+    return round(float(oversampling), 2)
+
+
+def _from_phases(phasors: Patches, axis: int, lags: Iterable[int]) -> Iterator[tuple[int, float]]:
+    for lag in lags:
+        if (square := _median(_squared_coherence, phasors, axis, lag)) is not None:
+            yield lag, _squared_correlation(square)
+
+
+def _from_amplitudes(patches: Patches, axis: int, lags: Iterable[int]) -> Iterator[tuple[int, float]]:
+    """For speckle of correlation r, the contrast of two samples averages q / (1 + q), where q² = 1 - r²."""
+    for lag in lags:
+        contrast = _median(_contrast, patches, axis, lag)
+        if contrast is None or contrast >= 0.5 or (square := 1 - (contrast / (1 - contrast)) ** 2) < FAINTEST:
+            return
+        yield lag, square
+
+
+def _median(measure: Callable[..., float | None], patches: Patches, axis: int, lag: int) -> float | None:
+    values = [value for patch in patches if (value := measure(patch, axis, lag)) is not None]
+    return float(np.median(values)) if values else None
+
+
+def _contrast(patch: NDArray[np.complex64], axis: int, lag: int) -> float | None:
+    """The mean of |I(x + lag) - I(x)| / (I(x + lag) + I(x)), in which a texture that both share cancels."""
+    power = np.abs(np.moveaxis(patch, axis, 1)).astype(float) ** 2
+    valid = (np.isfinite(power) & (power > 0)).all(axis=0)
+    both = valid[lag:] & valid[:-lag]
+    if both.sum() < FEWEST_PAIRS:
+        return None
+    first, second = power[:, lag:][:, both], power[:, :-lag][:, both]
+    return float(np.mean(abs(first - second) / (first + second)))
 
 
 def _phasors(patch: NDArray[np.complex64]) -> NDArray[np.complex64]:
