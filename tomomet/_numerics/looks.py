@@ -10,7 +10,7 @@ LONGEST_LAG = 16
 FEWEST_PAIRS = 100
 FAR, FAR_COHERENCE = 9, 0.02
 """Phases with this squared coherence 9 samples apart, on both axes, are not speckle. Its sidelobes stay under 0.01."""
-FAINTEST = 0.025
+FAINTEST = 0.02
 """The amplitudes of a few patches cannot tell a smaller squared correlation from none."""
 
 Patches = Sequence[NDArray[np.complex64]]
@@ -43,11 +43,17 @@ def _from_phases(phasors: Patches, axis: int, lags: Iterable[int]) -> Iterator[t
 
 def _from_amplitudes(patches: Patches, axis: int, lags: Iterable[int]) -> Iterator[tuple[int, float]]:
     """For speckle of correlation r, the contrast of two samples averages q / (1 + q), where q² = 1 - r²."""
-    for lag in lags:
+
+    def square(lag: int) -> float:
         contrast = _median(_contrast, patches, axis, lag)
-        if contrast is None or contrast >= 0.5 or (square := 1 - (contrast / (1 - contrast)) ** 2) < FAINTEST:
+        return 0.0 if contrast is None else 1 - (contrast / max(1 - contrast, 1e-6)) ** 2
+
+    # Amplitudes that happen to be more alike than speckle's are so at every lag.
+    chance = float(np.clip(np.mean([square(FAR + step) for step in range(4)]), 0, 2 * FAINTEST))
+    for lag in lags:
+        if (found := square(lag) - chance) < FAINTEST:
             return
-        yield lag, square
+        yield lag, found
 
 
 def _median(measure: Callable[..., float | None], patches: Patches, axis: int, lag: int) -> float | None:
