@@ -28,6 +28,10 @@ MAPS = {
     "misfit": MapInfo("residual over what speckle explains, about 1 if the model fits", "1"),
     "order": MapInfo("effective order chosen for the pixel", "1"),
     "looks": MapInfo("effective number of looks", "1"),
+    "coherence": MapInfo("mean coherence over the pairs of tracks", "1"),
+    "local_incidence": MapInfo("incidence on the terrain", "degrees"),
+    "layer_power": MapInfo("biomass proxy: power in a layer above the ground, linear", "1"),
+    "ground_cancelled_power": MapInfo("biomass proxy: power with the ground cancelled, linear", "1"),
     "flags": MapInfo("quality flags, 0 for a good pixel", "1"),
 }
 """Every map is float32 with NaN for missing, except ``flags``, which is uint16."""

@@ -13,7 +13,7 @@ from known_answers import paper
 from known_answers.forests import forests, speckle
 from known_answers.paper import IRREGULAR as KZ
 from tomomet._maps import MAPS, Flag
-from tomomet._numerics.batching.batches import estimate_maps
+from tomomet._numerics.estimate import estimate_maps
 from tomomet._numerics.geometry import height_of_ambiguity
 from tomomet._numerics.options import Options
 
@@ -98,7 +98,7 @@ def test_shapes_broadcast_and_new_sizes_do_not_recompile(caplog):
             assert {values.shape for values in result.maps().values()} == {(rows, 3)}
             np.testing.assert_allclose(result.mean_height, 12, atol=0.02)
     assert "ompil" not in caplog.text
-    assert set(result.maps()) == set(MAPS) - {"skewness", "kurtosis"}
+    assert set(result.maps()) == set(vars(result)) - {"skewness", "kurtosis"} <= set(MAPS)
 
 
 def test_results_do_not_depend_on_a_pixels_place_or_on_the_array_type():

@@ -1,18 +1,25 @@
 """The public estimator: check the arguments, run the kernel, and name its results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tomomet._errors import TomometError
-from tomomet._numerics.batching.batches import estimate_maps
+from tomomet._numerics.arguments import Arguments
+from tomomet._numerics.batching.batches import Each, default_batch, is_traced, map_pixels
+from tomomet._numerics.batching.compiling import default_platform
+from tomomet._numerics.kernel import estimator, height_range, kernel
 from tomomet._numerics.options import Options, check_geometry
 
 Map = NDArray[np.float32]
 
+UNKNOWN_RANGE = 2
+"""If kz is traced, the search has room for a height range of this many ambiguities."""
 
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
     """The maps, as NumPy arrays with the shape of the pixels. A map that was not made is None."""
@@ -46,16 +53,21 @@ def estimate(
     looks: ArrayLike | None = None,
     method: str = "momet",
     higher_moments: bool = False,
+    system_coherence: ArrayLike | None = None,
 ) -> Estimate:
     """Estimate the mean height, spread and power of each pixel's scattering profile.
 
     The method is MoMET: Cros and Ferro-Famil, "Moment-Matching Array Processing Technique for diffuse source
-    estimation". With an integer order and no looks, it is exactly the estimator of that paper.
+    estimation". With an integer order and no looks or system coherence, it is exactly the estimator of
+    that paper.
+
+    It works inside `jax.jit` and `jax.vmap`, and there returns a pytree of JAX arrays.
 
     Parameters
     ----------
     covariance
-        NumPy or JAX array (..., M, M), with ``R[m, n] = mean(s[m] * conj(s[n]))``.
+        NumPy, JAX or xarray array (..., M, M), with ``R[m, n] = mean(s[m] * conj(s[n]))``. DataArrays are aligned
+        by the names of their axes.
     kz
         Vertical wavenumbers in rad/m, (M,) or broadcastable to (..., M). A scatterer at height z gives
         ``exp(+1j * kz * z)``. Only their differences matter.
@@ -73,6 +85,9 @@ def estimate(
         ``"momet"``, or to compare with it ``"gaussian_ml"``, ``"decoupled"``, ``"beamforming"`` or ``"capon"``.
     higher_moments
         Also give the skewness and the kurtosis.
+    system_coherence
+        The coherence that a thin layer would keep between tracks, real and broadcastable to (..., M, M). It
+        multiplies the model, so that the instrument's own loss does not pass for spread. Its diagonal counts as 1.
 
     Returns
     -------
@@ -80,24 +95,31 @@ def estimate(
         The maps as attributes, heights in metres. A pixel with no answer has NaN and a non-zero flag.
     """
     options = Options(method, order, weighting, height_range, higher_moments)
-    matrices: Any = covariance if hasattr(covariance, "reshape") else np.asarray(covariance)
-    if np.ma.isMaskedArray(matrices):
-        matrices = np.ma.filled(matrices.astype("c8"), np.nan)
-    shape, kz = matrices.shape, np.asarray(kz)
-    if len(shape) < 2 or shape[-1] != shape[-2]:
-        raise TomometError(f"covariance has the shape {shape}: it must be (..., M, M), with the tracks last.")
-    if kz.shape[-1:] != shape[-1:] or not _broadcasts(kz.shape[:-1], shape[:-2]) or kz.dtype.kind not in "fiu":
-        raise TomometError(
-            f"kz has the shape {kz.shape} and the type {kz.dtype}: it must be real, and {shape[-1:]} or "
-            f"broadcastable to {shape[:-1]}."
-        )
-    if looks is not None:
-        looks = np.asarray(looks, "f4")
-        if not _broadcasts(looks.shape, shape[:-2]) or (looks.ndim == 0 and not 0 < looks < np.inf):
-            raise TomometError(f"looks must be one positive number, or an array that broadcasts to {shape[:-2]}.")
-    check_geometry(kz, options)
-    return Estimate(**estimate_maps(matrices, kz, looks, options))
+    given = Arguments(covariance)
+    tracks = given.covariance.shape[-1]
+    kz = given.kz(kz, tracks)
+    check_geometry(np.full(tracks, np.nan) if is_traced(kz) else kz, options)
+    system_coherence = given.system_coherence(system_coherence, tracks)
+    return Estimate(**estimate_maps(given.covariance, kz, given.looks(looks), options, system_coherence))
 
 
-def _broadcasts(small: tuple[int, ...], large: tuple[int, ...]) -> bool:
-    return len(small) <= len(large) and all(a in (1, b) for a, b in zip(small[::-1], large[::-1], strict=False))
+def estimate_maps(
+    covariance: Any, kz: Any, looks: Any, options: Options, system_coherence: Any = None, *, batch: int | None = None
+) -> dict[str, Any]:
+    """The maps for covariances (..., M, M), with the other arrays broadcast to them. Nothing is checked."""
+    shape, tracks = covariance.shape[:-2], covariance.shape[-1]
+    if not is_traced(kz):
+        options = options.sized_for(kz)
+    elif options.height_range is not None:
+        options = replace(options, cells=UNKNOWN_RANGE * (tracks - 1), ambiguities=UNKNOWN_RANGE)
+    is_shared = kz.size == tracks and estimator(options).shares_kz and system_coherence is None
+    args = (
+        Each(covariance, (tracks, tracks), "c8"),
+        kz.reshape(tracks).astype("f4") if is_shared else Each(kz, (tracks,)),
+        None if looks is None else Each(looks, ()),
+        None if system_coherence is None else Each(system_coherence, (tracks, tracks)),
+        height_range(options),
+    )
+    # Inverse weighting holds a matrix for each parameter.
+    entries = tracks**2 * (max(tracks // 8, 1) if options.weighting == "inverse" else 1)
+    return map_pixels(kernel(options, tracks), shape, args, batch or default_batch(entries, default_platform()))

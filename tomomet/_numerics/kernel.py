@@ -1,37 +1,32 @@
-"""The compiled function that takes a batch of covariances to maps, and the table of estimators behind it."""
+"""The function that takes one pixel's covariance to its maps, and the table of estimators behind it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from tomomet._maps import MAPS
-from tomomet._numerics.arithmetic.arrays import ON_ONE_CORE, keep
+from tomomet._numerics.batching.pixelwise import pixelwise
 from tomomet._numerics.competitors import decoupled, gaussian_ml, profiles
-from tomomet._numerics.momet import automatic as momet_auto
-from tomomet._numerics.momet import automatic_inverse as momet_auto_inverse
-from tomomet._numerics.momet import fixed as momet
-from tomomet._numerics.momet import fixed_inverse as momet_inverse
+from tomomet._numerics.momet import automatic, automatic_inverse, fixed, fixed_inverse
 from tomomet._numerics.options import Options
-from tomomet._numerics.pixel import Block, Fit, make_block
+from tomomet._numerics.pixel import Fit, Pixel, make_pixel
 from tomomet._numerics.quality import to_maps
-
-# In JAX 0.10 the first of these passes drops `keep` before fusing, and the second fails on tiny loops that have it.
-_PASSES_OFF = "cse_barrier_expander,small-while-loop-hoisting," + ON_ONE_CORE["xla_disable_hlo_passes"]
-CPU_OPTIONS = ON_ONE_CORE | {"xla_disable_hlo_passes": _PASSES_OFF}
 
 
 class Estimator(NamedTuple):
-    fit: Callable[[Block, Options, int], Fit]
-    """A function of a block, the options and the size of the height grid."""
+    fit: Callable[[Pixel, Options], Fit]
     maps: tuple[str, ...] = ()
     """What it can make besides mean height, spread, power and flags."""
-    uses_grid: bool = False
+    block: int = 64
+    """The pixels of up to 8 tracks that fit a CPU core's cache."""
     shares_kz: bool = False
-    """Whether one kz for all pixels makes it so much faster that it is worth a kernel of its own."""
+    """Whether one kz for all pixels makes it so much faster that it is worth compiling that case too."""
 
 
 _NEED_LOOKS = ("mean_height_std", "spread_std", "power_std", "misfit", "looks")
@@ -39,12 +34,12 @@ _HIGHER = ("skewness", "kurtosis")
 _MOMET = ("noise_power", *_NEED_LOOKS, *_HIGHER)
 
 ESTIMATORS = {
-    ("momet", "auto", "identity"): Estimator(momet_auto.fit, (*_MOMET, "order")),
-    ("momet", "auto", "inverse"): Estimator(momet_auto_inverse.fit, (*_MOMET, "order")),
-    ("momet", "fixed", "identity"): Estimator(momet.fit, _MOMET, uses_grid=True, shares_kz=True),
-    ("momet", "fixed", "inverse"): Estimator(momet_inverse.fit, _MOMET, uses_grid=True),
+    ("momet", "auto", "identity"): Estimator(automatic.fit, (*_MOMET, "order"), block=128),
+    ("momet", "auto", "inverse"): Estimator(automatic_inverse.fit, (*_MOMET, "order")),
+    ("momet", "fixed", "identity"): Estimator(fixed.fit, _MOMET, block=128, shares_kz=True),
+    ("momet", "fixed", "inverse"): Estimator(fixed_inverse.fit, _MOMET),
     ("gaussian_ml", "auto", "identity"): Estimator(gaussian_ml.fit, ("noise_power", "looks")),
-    ("decoupled", "auto", "identity"): Estimator(decoupled.fit, ("noise_power", "looks"), uses_grid=True),
+    ("decoupled", "auto", "identity"): Estimator(decoupled.fit, ("noise_power", "looks")),
     ("beamforming", "auto", "identity"): Estimator(profiles.fit, ("looks",)),
     ("capon", "auto", "identity"): Estimator(profiles.fit, ("looks",)),
 }
@@ -61,37 +56,33 @@ def map_names(options: Options, has_looks: bool) -> tuple[str, ...]:
     return tuple(name for name in MAPS if name in made)
 
 
+def estimate_pixel(
+    covariance: Array, kz: Array, looks: Array | None = None, system_coherence: Array | None = None, *, options: Options
+) -> dict[str, Array]:
+    """One pixel's maps, from complex64 (M, M) and float32 (M,), () and (M, M). Map it with `jax.vmap`."""
+    return kernel(options, len(kz))(covariance, kz, looks, system_coherence, height_range(options))
+
+
+def height_range(options: Options) -> np.ndarray:
+    return np.array(options.height_range or (np.nan, np.nan), "f4")
+
+
+def kernel(options: Options, tracks: int) -> Callable[..., dict[str, Array]]:
+    """`estimate_pixel` with the height range as a last argument, so that another range needs no compiling."""
+    return _kernel(replace(options, height_range=None), tracks)
+
+
 @cache
-def compiled_kernel(options: Options, grid_size: int, block_size: int, platform: str) -> Any:
-    """A jitted function of (covariance, kz, looks, height range, pixel count) that returns (map, pixel) float32.
-
-    The arrays hold a whole number of blocks. Only the blocks that the pixel count reaches are worked on.
-    """
-    kernel = partial(_fit_batch, options, grid_size, block_size)
-    return jax.jit(kernel, compiler_options=CPU_OPTIONS if platform == "cpu" else None)
+def _kernel(options: Options, tracks: int) -> Callable[..., dict[str, Array]]:
+    block = min(estimator(options).block, 128 if tracks <= 8 else 64 if tracks <= 12 else 32)
+    return pixelwise(partial(_maps, options), block)
 
 
-def _fit_batch(
-    options: Options,
-    grid_size: int,
-    block_size: int,
-    covariance: Array,
-    kz: Array,
-    looks: Array | None,
-    height_range: Array,
-    pixels: Array,
-) -> Array:
-    names = map_names(options, looks is not None)
-
-    def fit_block(index: Array, results: Array) -> Array:
-        start = index * block_size
-        take = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=block_size)
-        block = make_block(
-            take(covariance), kz if len(kz) == 1 else take(kz), None if looks is None else take(looks), height_range
-        )
-        maps = to_maps(block, keep(estimator(options).fit(block, options, grid_size)))
-        values = jnp.stack(keep([maps[name].astype("f4") for name in names]))
-        return lax.dynamic_update_slice_in_dim(results, keep(values), start, axis=1)
-
-    blocks = (pixels + block_size - 1) // block_size
-    return lax.fori_loop(jnp.int32(0), blocks, fit_block, jnp.zeros((len(names), len(covariance)), "f4"))
+def _maps(options: Options, covariance: Array, kz: Array, looks: Array | None, *rest: Array | None) -> dict[str, Array]:
+    pixel = make_pixel(covariance, kz, looks, *rest)
+    fit = jax.jit(partial(estimator(options).fit, options=options))
+    nothing = jax.tree.map(jnp.zeros_like, fit.eval_shape(pixel))
+    maps = to_maps(pixel, lax.cond(pixel.valid, fit, lambda _: nothing, pixel))
+    return {
+        name: maps[name].astype("u2" if name == "flags" else "f4") for name in map_names(options, looks is not None)
+    }

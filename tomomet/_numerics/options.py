@@ -1,8 +1,8 @@
 """The choices that define an estimator, checked against each other and against a stack's geometry."""
 
 import warnings
-from dataclasses import dataclass
-from math import isfinite
+from dataclasses import dataclass, replace
+from math import ceil, isfinite
 from numbers import Integral
 from typing import Literal, get_args
 
@@ -28,6 +28,9 @@ class Options:
     weighting: str = "identity"
     height_range: tuple[float, float] | None = None
     higher_moments: bool = False
+    cells: float | None = None
+    ambiguities: float = 1.0
+    """How many vertical resolutions, and heights of ambiguity, the search has room for. `sized_for` sets them."""
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -44,6 +47,34 @@ class Options:
             raise TomometError(f"order and weighting belong to the method momet: leave them out for {self.method}.")
         if self.height_range is not None:
             object.__setattr__(self, "height_range", _checked_range(self.height_range))
+
+    def sized_for(self, kz: ArrayLike, margin: float = 1.0) -> "Options":
+        """The options with room to search the height range under these kz (..., M), or under ``margin`` times them."""
+        if self.height_range is None:
+            return self
+        kz = np.asarray(kz)
+        by_track = kz.reshape(-1, kz.shape[-1]).T.copy()
+        with np.errstate(invalid="ignore", over="ignore"):
+            spans = by_track.max(0) - by_track.min(0)
+        span = spans.max(initial=0, where=np.isfinite(spans))
+        cells = min(margin * np.ptp(self.height_range) * span / (2 * np.pi), 2 * MOST_CELLS)
+        sample = _sample(kz)
+        steps = (height_of_ambiguity(sample) / vertical_resolution(sample)).min(initial=len(by_track) - 1)
+        return replace(self, cells=_round_up(cells), ambiguities=_round_up(cells / steps))
+
+
+def _round_up(size: float) -> float:
+    """To at least 1, and to one of eight values an octave, so that few sizes are compiled."""
+    unit = 2 ** np.floor(np.log2(max(size, 1))) / 8
+    return float(ceil(max(size, 1) / unit) * unit)
+
+
+def _sample(kz: np.ndarray) -> np.ndarray:
+    """A few of the pixels' kz that are finite and not all equal."""
+    kz = kz.reshape(-1, kz.shape[-1])
+    sample = kz[np.linspace(0, len(kz) - 1, min(len(kz), 101)).astype(int)]
+    sample = sample[np.isfinite(sample).all(axis=-1)]
+    return sample[np.ptp(sample, axis=-1) > 0]
 
 
 def _checked_range(given: tuple[float, float]) -> tuple[float, float]:
@@ -62,12 +93,9 @@ def check_geometry(kz: ArrayLike, options: Options) -> None:
     kz = np.asarray(kz)
     if kz.shape[-1] < 3:
         raise TomometError(f"The stack has {kz.shape[-1]} tracks: a spread needs at least 3.")
-    kz = kz.reshape(-1, kz.shape[-1])
-    sample = kz[np.linspace(0, len(kz) - 1, min(len(kz), 101)).astype(int)]
-    sample = sample[np.isfinite(sample).all(axis=-1)]
-    sample = sample[np.ptp(sample, axis=-1) > 0]
+    sample = _sample(kz)
     if not len(sample):
-        if len(kz) == 1 and np.isfinite(kz).all():
+        if kz.size == kz.shape[-1] and np.isfinite(kz).all():
             raise TomometError("kz is the same for all tracks, so it holds no height: give each track its own kz.")
         return
 

@@ -1,43 +1,51 @@
-"""A block of pixels in the form that every estimator takes, and the form of its answer.
+"""One pixel in the form that every estimator takes, and the form of its answer.
 
-Inside a block, powers are in units of the pixel's mean diagonal, and kz in units of the pixel's largest kz
-difference. Heights are then in radians, and float32 serves any input scale.
+Powers are in units of the pixel's mean diagonal, and kz in units of its largest kz difference. Heights are then in
+radians, and float32 serves any input scale.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tomomet._numerics.arithmetic.arrays import Complex, keep, multiply, phasor, total
+from tomomet._maps import Flag
+from tomomet._numerics.arithmetic.arrays import Complex, phasor
 from tomomet._numerics.geometry import BELOW_ZERO, distinct_steps
 
 
-class Block(NamedTuple):
+class Pixel(NamedTuple):
     lag: Array
-    """(pair, pixel or 1): kz[m] - kz[n] for m < n, from -1 to 1."""
+    """(pair): kz[m] - kz[n] for m < n, from -1 to 1."""
     pairs: Complex
-    """(pair, pixel): R[m, n] for m < n."""
+    """(pair): R[m, n] for m < n."""
     diagonal: Array
-    """(track, pixel)"""
+    """(track)"""
+    system: Array | None
+    """(pair): the coherence that a thin layer would keep, or None for all of it."""
     steps: Array
-    """(pixel or 1): how many mean kz steps make up the largest difference. The ambiguity is 2 pi times this."""
+    """How many mean kz steps make up the largest difference. The ambiguity is 2 pi times this."""
     unevenness: Array
-    """(pixel or 1): the variance of the kz steps over their squared mean."""
+    """The variance of the kz steps over their squared mean."""
     low: Array
     high: Array
-    """(pixel or 1): the height range."""
+    """The height range."""
     looks: Array | None
-    """(pixel)"""
     power_unit: Array
     height_unit: Array
     valid: Array
-    """(pixel): the input is finite and has power. Other pixels hold harmless values."""
+    """The input is finite and has power. Other pixels hold harmless values."""
+
+    @property
+    def response(self) -> Array:
+        """(pair): what a thin layer of unit power at height zero gives."""
+        return jnp.ones_like(self.lag) if self.system is None else self.system
 
 
 class Fit(NamedTuple):
-    """An estimator's answer in the block's units, one value a pixel. What it does not estimate is None."""
+    """An estimator's answer in the pixel's units. What it does not estimate is None."""
 
     height: Array
     variance: Array
@@ -47,55 +55,61 @@ class Fit(NamedTuple):
     third_moment: Array | None = None
     fourth_moment: Array | None = None
     errors: Array | None = None
-    """(3, pixel): the standard errors of height, variance and power."""
+    """(3): the standard errors of height, variance and power."""
     misfit: Array | None = None
     order: Array | None = None
 
 
-def make_block(covariance: Array, kz: Array, looks: Array | None, height_range: Array) -> Block:
-    """Normalise covariances (pixel, track, track) and kz (pixel or 1, track), and put the pixels last.
+def flag(condition: Array, bit: Flag) -> Array:
+    return jnp.where(condition, jnp.int32(bit), jnp.int32(0))
 
-    The height range is in metres, or NaN for the default.
-    """
-    tracks = kz.shape[-1]
+
+def make_pixel(
+    covariance: Array | Complex,
+    kz: Array,
+    looks: Array | None = None,
+    system_coherence: Array | None = None,
+    height_range: Array | None = None,
+) -> Pixel:
+    """Normalise a covariance (track, track) and its kz. The height range is in metres, or NaN for the default."""
+    tracks = len(kz)
     first, second = np.triu_indices(tracks, 1)
-    each = np.arange(tracks)
-    entries = keep(covariance.reshape(len(covariance), -1).T)
-    upper, lower = entries[first * tracks + second], entries[second * tracks + first]
-    real, imag, diagonal = keep(
-        ((upper.real + lower.real) / 2, (upper.imag - lower.imag) / 2, entries[each * (tracks + 1)].real)
-    )
-
-    kz = keep(kz.T)
-    span = keep(kz.max(0) - kz.min(0))
-    power = keep(total(diagonal) / tracks)
+    upper, lower = _entries(covariance, first, second), _entries(covariance, second, first)
+    real, imag = (upper.real + lower.real) / 2, (upper.imag - lower.imag) / 2
+    diagonal = _entries(covariance, np.arange(tracks), np.arange(tracks)).real
+    power = diagonal.sum() / tracks
     # Zero times anything that is not finite is NaN.
-    finite = total(0 * real + 0 * imag) + total(0 * kz) + 0 * power == 0
-    valid = keep(finite & (diagonal.min(0) > 0))
+    valid = ((0 * real + 0 * imag).sum() + (0 * kz).sum() + 0 * power == 0) & (diagonal.min() > 0)
+    system = None
+    if system_coherence is not None:
+        system = _entries(system_coherence, first, second)
+        valid &= (0 * system).sum() == 0
+
+    span = kz.max() - kz.min()
     spanned = span > 0
     span = jnp.where(spanned, span, 1)
-    kz = keep(jnp.where(spanned & jnp.isfinite(kz), (kz - kz[0]) / span, 0))
+    kz = jnp.where(spanned & jnp.isfinite(kz), (kz - kz[0]) / span, 0)
     gaps = _gaps(kz)
-    steps = keep(jnp.maximum(distinct_steps(gaps, jnp), 1))
-
-    low, high = (
-        jnp.where(jnp.isnan(end), share * 2 * np.pi * steps, end * span)
-        for end, share in zip(height_range, (-BELOW_ZERO, 1 - BELOW_ZERO), strict=True)
-    )
-    return keep(
-        Block(
-            lag=kz[first] - kz[second],
-            pairs=Complex(jnp.where(valid, real / power, 0), jnp.where(valid, imag / power, 0)),
-            diagonal=jnp.where(valid, diagonal / power, 1),
-            steps=steps,
-            unevenness=jnp.maximum(steps * total(gaps**2) - 1, 0),
-            low=low,
-            high=high,
-            looks=looks,
-            power_unit=power,
-            height_unit=1 / span,
-            valid=valid,
+    steps = jnp.maximum(distinct_steps(gaps, jnp), 1)
+    low, high = -BELOW_ZERO * 2 * np.pi * steps, (1 - BELOW_ZERO) * 2 * np.pi * steps
+    if height_range is not None:
+        low, high = (
+            jnp.where(jnp.isnan(end), own, end * span) for end, own in zip(height_range, (low, high), strict=True)
         )
+    scale = 1 / power
+    return Pixel(
+        lag=_take(kz, first) - _take(kz, second),
+        pairs=Complex(jnp.where(valid, real * scale, 0), jnp.where(valid, imag * scale, 0)),
+        diagonal=jnp.where(valid, diagonal * scale, 1),
+        system=system,
+        steps=steps,
+        unevenness=jnp.maximum(steps * (gaps @ gaps) - 1, 0),
+        low=low,
+        high=high,
+        looks=looks,
+        power_unit=power,
+        height_unit=1 / span,
+        valid=valid,
     )
 
 
@@ -103,37 +117,46 @@ def _gaps(kz: Array) -> Array:
     """Each track's distance to the next higher kz, 0 for the highest and for repeats. A sort would be slower."""
     above = kz[:, None] - kz
     gaps = jnp.where(above > 0, above, 2).min(0)
-    repeat = ((above == 0) & np.tri(len(kz), k=-1, dtype=bool)[..., None]).any(0)
-    return keep(jnp.where(repeat | (gaps > 1.5), 0, gaps))
+    repeat = ((above == 0) & np.tri(len(kz), k=-1, dtype=bool)).any(0)
+    return jnp.where(repeat | (gaps > 1.5), 0, gaps)
 
 
-def demodulate(block: Block, height: Array) -> Complex:
+def demodulate(pixel: Pixel, height: Array) -> Complex:
     """The pairs with the phase of a scatterer at this height taken out."""
-    return keep(multiply(block.pairs, keep(phasor(-block.lag * height))))
+    return pixel.pairs * phasor(-pixel.lag * height)
 
 
 def hermitian(pairs: Complex, diagonal: Array) -> Complex:
-    """Matrices (track, track, ..., pixel) from their pairs (pair, ..., pixel) and diagonal (track, ..., pixel)."""
-    tracks = len(diagonal)
+    """Matrices (..., track, track) from their pairs (..., pair) and their diagonal (..., track)."""
+    tracks = diagonal.shape[-1]
     first, second = np.triu_indices(tracks, 1)
     index = np.diag(len(first) + np.arange(tracks))
     index[first, second] = index[second, first] = np.arange(len(first))
     sign = np.sign(np.arange(tracks) - np.arange(tracks)[:, None]).astype("f4")
-    real = jnp.concatenate([pairs.real, diagonal])
-    imag = jnp.concatenate([pairs.imag, diagonal])
-    real, imag = keep((real, imag))
-    real, imag = keep((real[index], imag[index]))
-    return keep(Complex(real, imag * sign.reshape(sign.shape + (1,) * (diagonal.ndim - 1))))
+    real = _take(jnp.concatenate([pairs.real, diagonal], axis=-1), index)
+    return Complex(real, _take(pairs.imag, np.minimum(index, len(first) - 1)) * sign)
 
 
-def lag_matrix(block: Block) -> Array:
-    """kz[m] - kz[n] as (track, track, pixel or 1)."""
-    return hermitian(Complex(block.lag, block.lag), jnp.zeros((len(block.diagonal), block.lag.shape[-1]), "f4")).imag
+def lag_matrix(pixel: Pixel) -> Array:
+    """kz[m] - kz[n] as (track, track)."""
+    return hermitian(Complex(pixel.lag, pixel.lag), jnp.zeros(len(pixel.diagonal), "f4")).imag
 
 
-def with_matrix(block: Block, matrix: Complex) -> Block:
-    """The block with other Hermitian matrices (track, track, pixel) in place of its covariances."""
+def response_matrix(pixel: Pixel) -> Array:
+    """The covariance (track, track) of a thin layer of unit power at height zero."""
+    return hermitian(Complex(pixel.response, pixel.response), jnp.ones(len(pixel.diagonal), "f4")).real
+
+
+def with_matrix(pixel: Pixel, matrix: Complex) -> Pixel:
+    """The pixel with another Hermitian matrix in place of its covariance."""
     each = np.arange(len(matrix.real))
-    upper = np.triu_indices(len(each), 1)
-    pairs, diagonal = keep((Complex(matrix.real[upper], matrix.imag[upper]), matrix.real[each, each]))
-    return block._replace(pairs=pairs, diagonal=diagonal)
+    pairs = _entries(matrix, *np.triu_indices(len(each), 1))
+    return pixel._replace(pairs=pairs, diagonal=_entries(matrix.real, each, each))
+
+
+def _entries(matrix: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
+    return jax.tree.map(lambda part: _take(part.reshape(-1), rows * len(part) + columns), matrix)
+
+
+def _take(values: Array, index: np.ndarray) -> Array:
+    return jnp.take(values, index.astype("i4"), axis=-1, mode="clip")

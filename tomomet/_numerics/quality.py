@@ -5,9 +5,7 @@ from jax import Array
 from scipy.special import gammainccinv
 
 from tomomet._maps import Flag
-from tomomet._numerics.arithmetic.arrays import dot, keep
-from tomomet._numerics.pixel import Block, Fit
-from tomomet._numerics.search import flag
+from tomomet._numerics.pixel import Fit, Pixel, flag
 
 FALSE_SIGNAL = 1e-3
 """The share of pure noise pixels that pass for signal."""
@@ -17,10 +15,10 @@ POOR_MISFIT = 5.0
 ABOUT_HEIGHT = ("mean_height", "spread", "mean_height_std", "spread_std", "skewness", "kurtosis", "order")
 
 
-def to_maps(block: Block, fit: Fit) -> dict[str, Array]:
+def to_maps(pixel: Pixel, fit: Fit) -> dict[str, Array]:
     """Every map that the fit has a value for."""
-    metres, unit = block.height_unit, block.power_unit
-    spread = keep(jnp.sqrt(jnp.maximum(fit.variance, 0)))
+    metres, unit = pixel.height_unit, pixel.power_unit
+    spread = jnp.sqrt(jnp.maximum(fit.variance, 0))
     maps = {"mean_height": fit.height * metres, "spread": spread * metres, "power": fit.power * unit}
     flags = fit.flags | flag(fit.variance < 0, Flag.NEGATIVE_VARIANCE)
     if fit.noise_power is not None:
@@ -41,13 +39,13 @@ def to_maps(block: Block, fit: Fit) -> dict[str, Array]:
     answered = (fit.power > 0) & jnp.isfinite(fit.height + fit.variance + fit.power)
     no_solution = ~answered | (flags & int(Flag.NO_SOLUTION) > 0)
     flags = jnp.where(no_solution, int(Flag.NO_SOLUTION), flags)
-    if block.looks is not None:
-        maps["looks"] = block.looks
-        flags = jnp.where(_is_noise(block), flags & int(Flag.NO_SOLUTION) | int(Flag.NO_SIGNAL), flags)
+    if pixel.looks is not None:
+        maps["looks"] = pixel.looks
+        flags = jnp.where(_is_noise(pixel), flags & int(Flag.NO_SOLUTION) | int(Flag.NO_SIGNAL), flags)
     flags = jnp.where(fit.flags & int(Flag.SINGULAR), int(Flag.SINGULAR), flags)
-    if block.looks is not None:
-        flags = jnp.where(block.looks > 0, flags, int(Flag.FEW_SAMPLES))
-    flags = keep(jnp.where(block.valid, flags, int(Flag.NO_DATA)))
+    if pixel.looks is not None:
+        flags = jnp.where(pixel.looks > 0, flags, int(Flag.FEW_SAMPLES))
+    flags = jnp.where(pixel.valid, flags, int(Flag.NO_DATA))
 
     failed = Flag.NO_DATA | Flag.FEW_SAMPLES | Flag.SINGULAR | Flag.NO_SOLUTION
     for name, values in maps.items():
@@ -67,10 +65,10 @@ def _spread_error(spread: Array, variance_error: Array) -> Array:
     return variance_error / jnp.maximum(spread + lower_end, jnp.sqrt(reach) + 1e-20)
 
 
-def _is_noise(block: Block) -> Array:
+def _is_noise(pixel: Pixel) -> Array:
     """Whether the tracks could be independent: looks times their summed squared coherence is then Gamma-distributed."""
-    assert block.looks is not None
-    coherent = dot(block.pairs.real, block.pairs.real) + dot(block.pairs.imag, block.pairs.imag)
-    tracks = len(block.diagonal)
-    products = (tracks**2 - dot(block.diagonal, block.diagonal)) / (tracks * (tracks - 1))
-    return block.looks * coherent < float(gammainccinv(len(block.lag), FALSE_SIGNAL)) * products
+    assert pixel.looks is not None
+    coherent = (pixel.pairs.real @ pixel.pairs.real) + (pixel.pairs.imag @ pixel.pairs.imag)
+    tracks = len(pixel.diagonal)
+    products = (tracks**2 - (pixel.diagonal @ pixel.diagonal)) / (tracks * (tracks - 1))
+    return pixel.looks * coherent < float(gammainccinv(len(pixel.lag), FALSE_SIGNAL)) * products

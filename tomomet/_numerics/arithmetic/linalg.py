@@ -1,76 +1,64 @@
-"""Linear algebra on one small matrix a pixel, with the pixels last. XLA's batched LAPACK calls are far slower."""
+"""Linear algebra on one pixel's small matrices. XLA's batched LAPACK calls are far slower."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from tomomet._numerics.arithmetic.arrays import UNROLL, Complex, keep, matmul, sum_over, total
-
-
-def whiten(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """``inv(L) @ right`` and the squared diagonal of L, where ``L @ L^H`` is the Hermitian matrix (n, n, pixel).
-
-    A matrix that is not positive definite gives pivots that are not positive, or NaN.
-    """
-    size = len(matrix)
-    row = jnp.arange(size, dtype="i4")[:, None]
-
-    def eliminate(index: Array, table: Array) -> Array:
-        pivot_row = keep(lax.dynamic_index_in_dim(table, index, keepdims=False))
-        pivot = lax.dynamic_index_in_dim(pivot_row, index, keepdims=False).real
-        factor = keep(jnp.where(row > index, pivot_row[:size].conj() / pivot, 0))
-        return table - factor[:, None] * pivot_row
-
-    right = jnp.broadcast_to(right, (*right.shape[:2], matrix.shape[-1])).astype(matrix.dtype)
-    table = lax.fori_loop(jnp.int32(0), jnp.int32(size - 1), eliminate, jnp.concatenate([matrix, right], axis=1))
-    pivots = keep(jnp.stack([table[i, i].real for i in range(size)]))
-    return keep(table[:, size:] * keep(lax.rsqrt(pivots))[:, None]), pivots
+from tomomet._numerics.arithmetic.arrays import Complex
 
 
 def identity(size: int) -> Array:
-    return jnp.eye(size, dtype="f4")[..., None]
+    return jnp.eye(size, dtype="f4")
 
 
-def solve(matrix: Array, right: Array) -> Array:
-    """``inv(matrix) @ right`` for real positive definite matrices."""
-    root, _ = whiten(matrix, identity(len(matrix)))
-    return matmul(root.swapaxes(0, 1), matmul(root, right))
+def diagonal(matrices: Array) -> Array:
+    return jnp.stack([matrices[..., i, i] for i in range(matrices.shape[-1])], axis=-1)
 
 
-def product(a: Complex, b: Complex) -> Complex:
-    """Each pixel's complex matrix product."""
-    if len(b.real) > UNROLL // 2:
-        left = jnp.concatenate([jnp.concatenate([a.real, -a.imag], 1), jnp.concatenate([a.imag, a.real], 1)])
-        return Complex(*jnp.split(matmul(left, jnp.concatenate(b)), 2))
-
-    def term(a_real: Array, a_imag: Array, b_real: Array, b_imag: Array) -> Complex:
-        a_real, a_imag = a_real[:, None], a_imag[:, None]
-        return Complex(a_real * b_real - a_imag * b_imag, a_real * b_imag + a_imag * b_real)
-
-    return keep(sum_over(term, a.real.swapaxes(0, 1), a.imag.swapaxes(0, 1), *b))
-
-
-def invert(matrix: Complex) -> tuple[Complex, Array]:
-    """The inverse of Hermitian positive definite matrices, and their pivots, whose product is the determinant."""
-    root, pivots = whiten(lax.complex(*matrix), identity(len(matrix.real)))
-    root_parts = keep(Complex(root.real, root.imag))
-    return product(adjoint(root_parts), root_parts), pivots
-
-
-def invertible(pivots: Array) -> Array:
-    """Whether float32 can tell a matrix with a mean diagonal of 1 from a singular one."""
-    return (pivots > 1e-5).all(0)
-
-
-def adjoint(matrix: Complex) -> Complex:
-    return keep(Complex(matrix.real.swapaxes(0, 1), -matrix.imag.swapaxes(0, 1)))
+def trace(matrices: Array) -> Array:
+    return sum((matrices[..., i, i] for i in range(1, matrices.shape[-1])), matrices[..., 0, 0])
 
 
 def trace_of_product(a: Complex, b: Complex) -> Array:
     """The real part of ``tr(a @ b)``."""
-    rows = sum_over(
-        lambda a_real, a_imag, b_real, b_imag: a_real * b_real - a_imag * b_imag,
-        *a,
-        b.real.swapaxes(0, 1),
-        b.imag.swapaxes(0, 1),
-    )
-    return total(keep(rows))
+    return (a.real * b.real.mT - a.imag * b.imag.mT).sum((-2, -1))
+
+
+def whiten(matrix: Array, right: Array) -> Array:
+    """``inv(L) @ right``, where ``L @ L.T`` is the real matrix. It is not finite unless that is positive definite."""
+    table, rows = jnp.concatenate([matrix, right], axis=1), []
+    for left in reversed(range(len(matrix))):
+        pivot, row = table[0, 0], table[0, 1:]
+        rows.append(row[left:] * lax.rsqrt(pivot))
+        table = table[1:, 1:] - (row[:left] / pivot)[:, None] * row
+    return jnp.stack(rows)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """``inv(matrix) @ right`` for a real positive definite matrix."""
+    root = whiten(matrix, identity(len(matrix)))
+    return root.T @ (root @ right)
+
+
+def invert(matrix: Complex) -> tuple[Complex, Array]:
+    """The inverse of a positive definite matrix with a diagonal of about 1, by sweeping out one row after another.
+
+    Also gives the pivots, whose product is the determinant.
+    """
+    size = len(matrix.real)
+
+    def sweep(table: Complex, index: Array) -> tuple[Complex, Array]:
+        row = Complex(*(lax.dynamic_index_in_dim(part, index, keepdims=False) for part in table))
+        pivot = lax.dynamic_index_in_dim(row.real, index, keepdims=False)
+        unit = (np.arange(size, dtype="i4") == index).astype("f4")
+        row = Complex(row.real - unit, row.imag * (1 - unit))
+        table -= (row.conj() * (1 / pivot)).at(np.s_[:, None]) * row
+        return Complex(table.real - 2 * unit[:, None] * unit, table.imag), pivot
+
+    swept, pivots = lax.scan(sweep, matrix, np.arange(size, dtype="u4"))
+    return swept * -1, pivots
+
+
+def invertible(pivots: Array) -> Array:
+    """Whether float32 can tell a matrix with a mean diagonal of 1 from a singular one."""
+    return (pivots > 1e-5).all()

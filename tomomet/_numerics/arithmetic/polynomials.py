@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-
-from tomomet._numerics.arithmetic.arrays import dot, keep, project, put
 
 RECURRENCE_HOLDS = 6
 """Up to this many polynomials, the three-term recurrence alone keeps them orthogonal in float32."""
@@ -22,11 +21,11 @@ class Family(NamedTuple):
     """Functions ``start * p(lag ** 2)``, with ``p`` of degree 0, 1, 2 and so on."""
 
     values: Array
-    """(degree, pair, pixel or 1)"""
+    """(degree, pair)"""
     taylor: Array
-    """(degree, 3, pixel or 1): the first three coefficients of ``p``."""
+    """(degree, 3): the first three coefficients of ``p``."""
     novelty: Array
-    """(degree, pixel or 1): the norm of each step's new part. It vanishes when the lags run out."""
+    """(degree): the norm of each step's new part. It vanishes when the lags run out."""
 
 
 def orthonormal_family(start: Array, lag: Array, count: int) -> Family:
@@ -34,35 +33,38 @@ def orthonormal_family(start: Array, lag: Array, count: int) -> Family:
 
     Once the lags have run out, the remaining functions are zero.
     """
-    square = keep(lag * lag)
+    square = lag * lag
 
-    def step(state: tuple[Family, Family], _: None = None) -> tuple[tuple[Family, Family], Family]:
+    def step(new: Family, last: Family) -> tuple[Family, Family]:
         """Normalise the new function, and make the next from it and the last."""
-        new, last = state
-        norm = keep(jnp.sqrt(dot(new.values, new.values)))
-        scale = keep(jnp.where(norm > DISTINCT, 1 / norm, 0))
-        done = keep(Family(new.values * scale, new.taylor * scale, norm))
-        overlap = keep(dot(square * done.values, done.values))
+        norm = jnp.sqrt(new.values @ new.values)
+        scale = jnp.where(norm > DISTINCT, 1 / norm, 0)
+        done = Family(new.values * scale, new.taylor * scale, norm)
+        overlap = (square * done.values) @ done.values
         values = (square - overlap) * done.values - norm * last.values
-        raised = jnp.stack([0 * norm, done.taylor[0], done.taylor[1]])
-        return (keep(Family(values, raised - overlap * done.taylor - norm * last.taylor, norm)), done), done
+        raised = jnp.pad(done.taylor[:2], (1, 0))
+        return Family(values, raised - overlap * done.taylor - norm * last.taylor, norm), done
 
-    def careful_step(degree: Array, state: tuple[Family, Family, Family]) -> tuple[Family, Family, Family]:
+    def careful_step(state: tuple[Family, Family, Family], degree: Array) -> tuple[tuple[Family, Family, Family], None]:
         new, last, family = state
-        overlaps = project(family.values, new.values)
-        values, taylor = (keep(a - project(b.swapaxes(0, 1), overlaps)) for a, b in zip(new[:2], family, strict=False))
-        (new, last), _ = step((Family(values, taylor, new.novelty), last))
-        return new, last, jax.tree.map(lambda rows, row: put(rows, row, degree), family, last)
+        overlaps = family.values @ new.values
+        new = Family(new.values - overlaps @ family.values, new.taylor - overlaps @ family.taylor, new.novelty)
+        new, last = step(new, last)
+        family = jax.tree.map(lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, degree, 0), family, last)
+        return (new, last, family), None
 
-    zero = jnp.zeros_like(start[0])
-    first = Family(start, jnp.stack([zero + 1, zero, zero]), zero)
-    nothing = jax.tree.map(jnp.zeros_like, first)
-    if count <= RECURRENCE_HOLDS:
-        return keep(lax.scan(step, (first, nothing), length=count, unroll=True)[1])
-    empty = jax.tree.map(lambda row: jnp.zeros((count, *row.shape), "f4"), first)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), careful_step, (first, nothing, empty))[2]
+    new = Family(start, jnp.array([1, 0, 0], "f4"), jnp.float32(0))
+    last = jax.tree.map(jnp.zeros_like, new)
+    if count > RECURRENCE_HOLDS:
+        empty = jax.tree.map(lambda row: jnp.zeros((count, *row.shape), "f4"), new)
+        return lax.scan(careful_step, (new, last, empty), np.arange(count, dtype="u4"))[0][2]
+    functions = []
+    for _ in range(count):
+        new, last = step(new, last)
+        functions.append(last)
+    return jax.tree.map(lambda *rows: jnp.stack(rows), *functions)
 
 
 def identifies(*families: Family) -> Array:
     """Whether the lags are distinct enough to tell all these functions apart."""
-    return jnp.concatenate([family.novelty for family in families]).min(0) > DISTINCT
+    return jnp.concatenate([family.novelty for family in families]).min() > DISTINCT

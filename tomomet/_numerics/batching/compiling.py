@@ -9,8 +9,8 @@ import numpy as np
 
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # twice as fast where the processor has AVX-512
-    # The first pass drops the barriers before fusing, and the second fails on tiny loops that have one. The third shares
-    # passes out between cores, which doubles the cost of such short ones; the pipeline's threads fill the cores instead.
+    # The first pass drops the barriers before fusing, and the second fails on tiny loops that have one. The third
+    # shares passes out between cores, which doubles the cost of such short ones. The pipeline's threads fill the cores.
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
 }
 

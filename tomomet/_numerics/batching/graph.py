@@ -71,6 +71,11 @@ def as_node(value: Any) -> Node:
     return value if isinstance(value, Node) else Shared(np.shape(value), (), value)
 
 
+def is_number(value: Any) -> bool:
+    """Whether a shared value is one known number, perhaps broadcast. A pass need not read that from memory."""
+    return isinstance(value, np.ndarray) and value.size > 0 and not any(value.strides)
+
+
 def whole(shape: Sequence[int]) -> Window:
     return tuple(map(range, shape))
 

@@ -24,11 +24,11 @@ from tomomet._numerics.batching.graph import (
     sliced,
     whole,
 )
-from tomomet._numerics.batching.passes import MOST_TERMS
+from tomomet._numerics.batching.storing import MOST_TERMS
 
 _FREE = "convert_element_type copy real imag complex"
-_QUICK = """add add_any sub mul neg abs sign max min and or xor not eq ne lt le gt ge round floor ceil square integer_pow
-    is_finite conj select_n clamp shift_left shift_right_logical"""
+_QUICK = """add add_any sub mul neg abs sign max min and or xor not eq ne lt le gt ge round floor ceil square
+    integer_pow is_finite conj select_n clamp shift_left shift_right_logical"""
 _SLOW = "div rem sqrt rsqrt exp exp2 expm1 log log1p logistic tanh pow sin cos tan atan2 erf"
 COSTS = {name: cost for names, cost in ((_FREE, 0), (_QUICK, 1), (_SLOW, 10)) for name in names.split()}
 
@@ -50,7 +50,7 @@ def translate(operation: JaxprEqn, args: Sequence[Node]) -> Sequence[Node]:
     shape, bind = shapes[0], partial(operation.primitive.bind, **options)
     if name in COSTS:
         args = [arg if len(arg.shape) == len(shape) else broadcast(arg, (1,) * len(shape), ()) for arg in args]
-        return [Elementwise(shape, tuple(args), bind, COSTS[name], name not in ("select_n", "clamp"))]
+        return [Elementwise(shape, tuple(args), bind, COSTS[name], name not in ("select_n", "clamp", "add_any"))]
     if name in REDUCTIONS:
         return [reduced(first, REDUCTIONS[name], options["axes"])]
     if name in BY_AXIS:

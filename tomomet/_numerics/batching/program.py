@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from tomomet._numerics.batching import passes
-from tomomet._numerics.batching.graph import Node, as_node
+from tomomet._numerics.batching.graph import Node, as_node, is_number
 from tomomet._numerics.batching.operations import call, translate
 from tomomet._numerics.batching.passes import Target
 
@@ -27,12 +27,15 @@ def program(trace: ClosedJaxpr, shared: Sequence[Any], target: Target) -> Callab
         Node(aval.shape, ()) if value is None else value for value, aval in zip(shared, trace.in_avals, strict=True)
     ]
     inputs = [arg for arg in args if isinstance(arg, Node)]
-    outputs = [as_node(value) for value in _follow(trace, args, target)]
+    outputs = [as_node(value) for value in _follow(trace, args, target, {})]
     return lambda *arrays: passes.run(outputs, dict(zip(inputs, arrays, strict=True)), target)
 
 
-def _follow(trace: ClosedJaxpr, args: Sequence[Any], target: Target) -> list[Any]:
-    """The results of a trace: nodes where they depend on a node, and else values."""
+def _follow(trace: ClosedJaxpr, args: Sequence[Any], target: Target, seen: dict[Any, Any]) -> list[Any]:
+    """The results of a trace: nodes where they depend on a node, and else values.
+
+    An operation that was ``seen`` before is not made again: derivatives repeat many.
+    """
     body = trace.jaxpr
     known = dict(zip([*body.constvars, *body.invars], [*trace.consts, *args], strict=True))
 
@@ -41,9 +44,12 @@ def _follow(trace: ClosedJaxpr, args: Sequence[Any], target: Target) -> list[Any
 
     for operation in body.eqns:
         name, values = operation.primitive.name, [read(variable) for variable in operation.invars]
+        key = name, *operation.params.items(), *map(_identity, values)
         results: Sequence[Any]
         if name in INNER_FUNCTIONS:
-            results = _follow(operation.params[INNER_FUNCTIONS[name]], values, target)
+            results = _follow(operation.params[INNER_FUNCTIONS[name]], values, target, seen)
+        elif key in seen:
+            results = seen[key][0]
         elif not any(isinstance(value, Node) for value in values):
             results = _shared(operation, values)
         elif name == "scan":
@@ -52,15 +58,18 @@ def _follow(trace: ClosedJaxpr, args: Sequence[Any], target: Target) -> list[Any
             results = _branch(operation, values, target)
         else:
             results = translate(operation, [as_node(value) for value in values])
+        seen[key] = results, values  # While the values live, no other can have their ids.
         known.update(zip(operation.outvars, results, strict=True))
     return [read(variable) for variable in body.outvars]
 
 
+def _identity(value: Any) -> Any:
+    return (value.flat[0].tobytes(), value.dtype, value.shape) if is_number(value) else id(value)
+
+
 def _shared(operation: JaxprEqn, values: Sequence[Any]) -> Sequence[Any]:
-    """A plain number stays one, so that a pass need not read it from memory."""
     name, aval = operation.primitive.name, operation.outvars[0].aval
-    is_number = bool(values) and isinstance(values[0], np.ndarray) and values[0].size and not any(values[0].strides)
-    if is_number and name in ("convert_element_type", "broadcast_in_dim"):
+    if name in ("convert_element_type", "broadcast_in_dim") and is_number(values[0]):
         return [np.broadcast_to(np.asarray(values[0].flat[0]).astype(aval.dtype), aval.shape)]
     results = operation.primitive.bind(*values, **operation.params)
     return results if operation.primitive.multiple_results else [results]
@@ -102,7 +111,7 @@ def _loop(operation: JaxprEqn, values: Sequence[Any], target: Target) -> Sequenc
         def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
             now = [*args[:fixed], *carry, *rows]
             nodes = [Node(arg.shape[:-1], ()) if is_own else arg for arg, is_own in zip(now, own, strict=True)]
-            results = _follow(body, nodes, target)
+            results = _follow(body, nodes, target, {})
             wanted = own[state] + [True] * (len(results) - carried)
             inputs = dict(zip(compress(nodes, own), compress(now, own), strict=True))
             made = iter(passes.run([as_node(value) for value in compress(results, wanted)], inputs, target))

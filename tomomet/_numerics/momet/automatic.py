@@ -9,55 +9,55 @@ import jax.numpy as jnp
 from jax import Array
 
 from tomomet._maps import Flag
-from tomomet._numerics.arithmetic.arrays import Complex, dot, keep, matmul, total
+from tomomet._numerics.arithmetic.arrays import Complex
 from tomomet._numerics.arithmetic.polynomials import DISTINCT
 from tomomet._numerics.momet.expansion import Basis, Guess, expand
 from tomomet._numerics.momet.first_pass import first_pass
 from tomomet._numerics.momet.uncertainty import misfit, sandwich_errors, too_wide
 from tomomet._numerics.options import Options
-from tomomet._numerics.pixel import Block, Fit
-from tomomet._numerics.search import flag, within_range
+from tomomet._numerics.pixel import Fit, Pixel, flag
+from tomomet._numerics.search import within_range
 
 
-def fit(block: Block, options: Options, grid_size: int) -> Fit:
-    guess = first_pass(block)
-    expansion = expand(block, guess)
+def fit(pixel: Pixel, options: Options) -> Fit:
+    guess = first_pass(pixel, options)
+    expansion = expand(pixel, guess)
     basis, gains = expansion.basis, expansion.gains
-    result, by_coefficient = from_coefficients(block, guess, basis, keep(gains * expansion.coefficients))
-    result = result._replace(noise_power=1 - result.power, order=total(gains) - 1)
-    if block.looks is None:
+    result, by_coefficient = from_coefficients(pixel, guess, basis, gains * expansion.coefficients)
+    result = result._replace(noise_power=1 - result.power, order=gains.sum(0) - 1)
+    if pixel.looks is None:
         return result
 
-    weights = keep(by_coefficient * gains)
+    weights = by_coefficient * gains
     influence = Complex(
-        matmul(keep(weights[:, 0::2]), basis.even.values) * expansion.taper,
-        matmul(keep(weights[:, 1::2]), basis.odd.values) * expansion.taper,
+        (weights[:, 0::2] @ basis.even.values) * expansion.taper,
+        (weights[:, 1::2] @ basis.odd.values) * expansion.taper,
     )
-    explained = keep(gains * (2 - gains))
-    residual = jnp.maximum(expansion.energy - dot(explained, expansion.coefficients**2), 0)
-    freedom = expansion.freedom + dot(1 - explained, expansion.leverage) / 2
+    explained = gains * (2 - gains)
+    residual = jnp.maximum(expansion.energy - (explained @ (expansion.coefficients**2)), 0)
+    freedom = expansion.freedom + ((1 - explained) @ expansion.leverage) / 2
     return result._replace(
-        errors=sandwich_errors(block, expansion.pairs, influence),
-        misfit=misfit(block, residual, freedom),
+        errors=sandwich_errors(pixel, expansion.pairs, influence),
+        misfit=misfit(pixel, residual, freedom),
     )
 
 
-def from_coefficients(block: Block, guess: Guess, basis: Basis, coefficients: Array) -> tuple[Fit, Array]:
+def from_coefficients(pixel: Pixel, guess: Guess, basis: Basis, coefficients: Array) -> tuple[Fit, Array]:
     """The profile's central moments, and the derivatives (3, degree, pixel) of height, variance and power."""
-    table, steps = basis.moments(), block.steps
-    moments = keep(dot(coefficients[:, None], table))
+    table, steps = basis.moments(), pixel.steps
+    moments = coefficients @ table
     power = moments[0]
-    mean, second, third, fourth = keep(moments[1:] / power)
+    mean, second, third, fourth = moments[1:] / power
     variance = (second - mean**2) * steps**2
-    by_mean = keep((table[:, 1] - mean * table[:, 0]) / power)
+    by_mean = (table[:, 1] - mean * table[:, 0]) / power
     by_variance = (table[:, 2] - second * table[:, 0]) / power - 2 * mean * by_mean
-    height, flags = within_range(block, (guess.centre + mean) * steps)
+    height, flags = within_range(pixel, (guess.centre + mean) * steps)
     result = Fit(
         height=height,
         variance=variance,
         power=power,
         third_moment=(third - 3 * mean * second + 2 * mean**3) * steps**3,
         fourth_moment=(fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) * steps**4,
-        flags=flags | too_wide(block, variance) | flag(~(basis.even.novelty[1] > DISTINCT), Flag.SINGULAR),
+        flags=flags | too_wide(pixel, variance) | flag(~(basis.even.novelty[1] > DISTINCT), Flag.SINGULAR),
     )
-    return result, keep(jnp.stack(jnp.broadcast_arrays(by_mean * steps, by_variance * steps**2, table[:, 0])))
+    return result, jnp.stack(jnp.broadcast_arrays(by_mean * steps, by_variance * steps**2, table[:, 0]))

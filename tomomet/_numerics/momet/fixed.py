@@ -1,156 +1,98 @@
-"""MoMET of a fixed order with W = I.
+"""MoMET of a fixed order with W = I, for one pixel: Algorithm 1 of Cros and Ferro-Famil.
 
-The problem splits. The diagonal gives only the noise. At a trial height, the real parts of the demodulated pairs are
-fitted by even powers of the lag, and their imaginary parts by odd powers from the third. In orthonormal bases the
-criterion is a sum of squared projections, and needs no solve.
+The paper's sensor position u is kz here, its geometry matrix U the lag, and its angle omega the height. The covariance
+model of its section 3.2 is
+
+    R = a(z) a(z)^H * B + noise I,    B = P + sum over d = 2 ... D of nu_d (j U)^d / d!
+
+with every product taken entry by entry. The system coherence, if there is one, multiplies B.
+
+With W = I the cost J splits. The diagonal gives only the noise. Once a(z) a(z)^H is taken out of the pairs of tracks,
+the even powers of U fit their real parts, and the odd powers their imaginary parts. Those powers are made orthonormal,
+so the paper's matrix Y is the identity and nothing has to be solved.
 """
 
-from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from tomomet._maps import Flag
-from tomomet._numerics.arithmetic.arrays import (
-    MOST_READS,
-    Complex,
-    dot,
-    keep,
-    multiply,
-    phasor,
-    project,
-    sum_over,
-    total,
-)
+from tomomet._numerics.arithmetic.arrays import Complex
 from tomomet._numerics.arithmetic.polynomials import Family, identifies, orthonormal_family
 from tomomet._numerics.momet.uncertainty import misfit, sandwich_errors, too_wide
 from tomomet._numerics.options import Options
-from tomomet._numerics.pixel import Block, Fit, demodulate
-from tomomet._numerics.search import Grid, Trial, flag, make_grid, maximise
+from tomomet._numerics.pixel import Fit, Pixel, demodulate, flag
+from tomomet._numerics.search import make_grid, maximise, with_derivatives
 
 
-def model_bases(lag: Array, order: int) -> tuple[Family, Family]:
-    """The even and the odd part of the model. At order 2 the odd part is one function that is zero."""
-    even = orthonormal_family(jnp.ones_like(lag), lag, order // 2 + 1)
-    odd = orthonormal_family(lag**3, lag, max((order - 1) // 2, 1))
-    return even, odd if order > 2 else odd._replace(values=0 * odd.values)
+class Model(NamedTuple):
+    """The matrices A_k of the linear parameters, as their values on the pairs of tracks."""
+
+    even: Family
+    """For P, nu_2, nu_4 and so on."""
+    odd: Family
+    """For nu_3, nu_5 and so on. At order 2 it is one function that is zero."""
+
+    def linear_parameters(self, pixel: Pixel, height: Array) -> tuple[Array, Array]:
+        """The least-squares solution alpha(z) = inv(Y) y(z), for the even and the odd functions."""
+        pairs = demodulate(pixel, height)
+        return self.even.values @ pairs.real, self.odd.values @ pairs.imag
+
+    def criterion(self, pixel: Pixel, height: Array) -> Array:
+        """y(z)^T inv(Y) y(z), which the best height maximises. It is negated where P is not positive."""
+        even, odd = self.linear_parameters(pixel, height)
+        value = even @ even + odd @ odd
+        return jnp.where(even @ self.even.taylor[:, 0] > 0, value, -value)
+
+    def characteristics(self, even: Array, odd: Array) -> tuple[Array, Array, Array, Array]:
+        """The power P, and the central moments nu_d / P of orders 2, 3 and 4."""
+        power, second, fourth = even @ self.even.taylor
+        return power, -2 * second / power, -6 * (odd @ self.odd.taylor[:, 0]) / power, 24 * fourth / power
 
 
-def best_height(block: Block, even: Family, odd: Family, options: Options, grid_size: int) -> tuple[Array, Array]:
-    """The height at which these bases fit the pairs best with a positive power, and its flags."""
-    grid = make_grid(block, options, grid_size)
-    reads = (len(even.values) + len(odd.values) + 3) * len(block.lag)
-    scores = _fused_scores if block.lag.shape[-1] > 1 and reads <= MOST_READS else _product_scores
-    return maximise(grid, scores(block, even, odd, grid), partial(_trial, block, even, odd))
+def make_model(pixel: Pixel, order: int) -> Model:
+    even = orthonormal_family(pixel.response, pixel.lag, order // 2 + 1)
+    odd = orthonormal_family(pixel.response * pixel.lag**3, pixel.lag, max((order - 1) // 2, 1))
+    return Model(even, odd if order > 2 else odd._replace(values=0 * odd.values))
 
 
-def fit(block: Block, options: Options, grid_size: int) -> Fit:
+def best_height(pixel: Pixel, model: Model, options: Options) -> tuple[Array, Array]:
+    """The one-dimensional optimisation of the criterion, and its flags."""
+    criterion, grid = partial(model.criterion, pixel), make_grid(pixel, options)
+    return maximise(grid, jax.vmap(criterion)(grid.heights()), with_derivatives(criterion))
+
+
+def fit(pixel: Pixel, options: Options) -> Fit:
     assert isinstance(options.order, int)
-    even, odd = model_bases(block.lag, options.order)
-    height, flags = best_height(block, even, odd, options, grid_size)
-    pairs = demodulate(block, height)
-    real, imag = _projections(block.lag, even, odd, pairs)
-    power, second, fourth = keep(dot(real[0][:, None], even.taylor))
-    result = Fit(
-        height=height,
-        variance=-2 * second / power,
-        power=power,
-        noise_power=1 - power,
-        third_moment=-6 * dot(imag[0], odd.taylor[:, 0]) / power,
-        fourth_moment=24 * fourth / power,
-        flags=flags | flag(~identifies(even, odd), Flag.SINGULAR),
-    )
-    if block.looks is None:
+    model = make_model(pixel, options.order)
+    height, flags = best_height(pixel, model, options)  # Step 2
+    even, odd = model.linear_parameters(pixel, height)  # Step 3
+    power, variance, third, fourth = model.characteristics(even, odd)  # Step 4
+    flags |= flag(~identifies(*model), Flag.SINGULAR)
+    result = Fit(height, variance, power, flags, noise_power=1 - power, third_moment=third, fourth_moment=fourth)
+    if pixel.looks is None:
         return result
 
-    def curves(real: Array, imag: Array) -> Complex:
-        return Complex(project(even.values.swapaxes(0, 1), real), project(odd.values.swapaxes(0, 1), imag))
-
-    # The slope of the criterion stays zero as the pairs change, which says how the height moves with them.
-    model, change = curves(real[0], imag[0]), curves(real[1], imag[1])
-    stiffness = -_derivatives(real, imag)[1] / 2
-    on_height = Complex(
-        (change.real - block.lag * model.imag) / stiffness, (change.imag + block.lag * model.real) / stiffness
-    )
-
-    def influence(weights: Array) -> Complex:
-        """The derivative of ``weights @ real[0]``, directly and through the height."""
-        drift = dot(weights, real[1])
-        return Complex(dot(weights[:, None], even.values) + drift * on_height.real, drift * on_height.imag)
-
-    by_variance = -(2 * even.taylor[:, 1] + result.variance * even.taylor[:, 0]) / power
-    influences = jax.tree.map(lambda *x: jnp.stack(x), on_height, influence(by_variance), influence(even.taylor[:, 0]))
-    residual = total((pairs.real - model.real) ** 2 + (pairs.imag - model.imag) ** 2)
+    pairs = demodulate(pixel, height)
+    residual = (pairs - Complex(even @ model.even.values, odd @ model.odd.values)).squared_size().sum()
     return result._replace(
-        errors=sandwich_errors(block, pairs, influences),
-        misfit=misfit(block, residual, len(block.lag) - (options.order + 1) / 2),
-        flags=result.flags | too_wide(block, result.variance, options.order),
+        errors=sandwich_errors(pixel, pairs, _influence(pixel._replace(pairs=pairs), model)),
+        misfit=misfit(pixel, residual, len(pixel.lag) - (options.order + 1) / 2),
+        flags=flags | too_wide(pixel, variance, options.order),
     )
 
 
-def _criterion(even: Family, real: Array, imag: Array) -> Array:
-    value = dot(real, real) + dot(imag, imag)
-    return jnp.where(dot(real, even.taylor[:, 0]) > 0, value, -value)
+def _influence(pixel: Pixel, model: Model) -> Complex:
+    """The derivatives (3, pair) of height, variance and power by the pairs, for a pixel whose best height is 0."""
 
+    def estimates(pairs: Complex) -> Array:
+        moved = pixel._replace(pairs=pairs)
+        _, slope, curvature = with_derivatives(partial(model.criterion, moved))(jnp.float32(0))
+        height = -slope / jax.lax.stop_gradient(curvature)  # One Newton step follows the maximum, to first order.
+        power, variance, _, _ = model.characteristics(*model.linear_parameters(moved, height))
+        return jnp.stack([height, variance, power])
 
-def _fused_scores(block: Block, even: Family, odd: Family, grid: Grid) -> Array:
-    """The criterion on the grid in one pass that keeps the demodulated pairs in registers. For few tracks only."""
-    heights = keep(grid.heights())
-
-    def terms(lag: Array, pair: Complex, on_real: Array, on_imag: Array) -> tuple[list[Array], list[Array]]:
-        real, imag = multiply(pair, phasor(-lag * heights))
-        return [value * real for value in on_real], [value * imag for value in on_imag]
-
-    real, imag = sum_over(terms, block.lag, block.pairs, *keep((even.values.swapaxes(0, 1), odd.values.swapaxes(0, 1))))
-    value = reduce(jnp.add, (part * part for part in real + imag))
-    power = reduce(jnp.add, (part * at_zero for part, at_zero in zip(real, even.taylor[:, 0], strict=True)))
-    return keep(jnp.where(power > 0, value, -value))
-
-
-def _product_scores(block: Block, even: Family, odd: Family, grid: Grid) -> Array:
-    """The criterion on the grid by matrix products, which all pixels share if they have one kz.
-
-    Points equally far below and above the grid's middle take the same products, with opposite signs.
-    """
-    half = grid.size // 2
-    pairs = demodulate(block, grid.low + grid.step * (half - 0.5))
-    angle = keep((block.lag * grid.step).T)[:, None] * (jnp.arange(half, dtype="f4")[:, None] + 0.5)
-    cos, sin = keep(phasor(angle))  # (pixel or 1, point, pair)
-
-    def turned(family: Family, factor: Array, part: Array) -> Array:
-        if len(factor) > 1:
-            weighted = keep(keep(family.values * part).transpose(2, 0, 1))
-            return keep(jnp.einsum("pki,pgi->kgp", weighted, factor, precision="highest"))
-        table = keep(family.values[:, None, :, 0] * factor).reshape(-1, len(part), 1)
-        return keep(project(table, part)).reshape(-1, half, part.shape[-1])
-
-    real, real_change = turned(even, cos, pairs.real), turned(even, sin, pairs.imag)
-    imag, imag_change = turned(odd, cos, pairs.imag), turned(odd, sin, pairs.real)
-    below = keep(_criterion(even, real - real_change, imag + imag_change))
-    above = keep(_criterion(even, real + real_change, imag - imag_change))
-    return keep(jnp.concatenate([below[::-1], above]))
-
-
-def _project(even: Family, odd: Family, pairs: Complex) -> tuple[Array, Array]:
-    return project(even.values, pairs.real), project(odd.values, pairs.imag)
-
-
-def _projections(lag: Array, even: Family, odd: Family, pairs: Complex) -> tuple[Sequence[Array], Sequence[Array]]:
-    """The projections of the real and the imaginary parts, each with its first two derivatives by the height."""
-    first = keep(Complex(lag * pairs.imag, -lag * pairs.real))
-    second = keep(Complex(lag * first.imag, -lag * first.real))
-    real, imag = zip(*(_project(even, odd, part) for part in (pairs, first, second)), strict=True)
-    return real, imag
-
-
-def _derivatives(real: Sequence[Array], imag: Sequence[Array]) -> tuple[Array, Array]:
-    slope = dot(real[0], real[1]) + dot(imag[0], imag[1])
-    curvature = total(real[1] ** 2 + real[0] * real[2]) + total(imag[1] ** 2 + imag[0] * imag[2])
-    return 2 * slope, 2 * curvature
-
-
-def _trial(block: Block, even: Family, odd: Family, height: Array) -> Trial:
-    real, imag = _projections(block.lag, even, odd, demodulate(block, height))
-    return Trial(_criterion(even, real[0], imag[0]), *_derivatives(real, imag))
+    return jax.jacrev(estimates)(pixel.pairs)
