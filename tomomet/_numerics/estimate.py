@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tomomet._numerics.arguments import Arguments
-from tomomet._numerics.batching.batches import Each, default_batch, is_traced, map_pixels
+from tomomet._numerics.batching.batches import Each, batch_size, is_traced, map_pixels
 from tomomet._numerics.batching.compiling import default_platform
 from tomomet._numerics.kernel import estimator, height_range, kernel
 from tomomet._numerics.options import Options, check_geometry
@@ -122,4 +122,4 @@ def estimate_maps(
     )
     # Inverse weighting holds a matrix for each parameter.
     entries = tracks**2 * (max(tracks // 8, 1) if options.weighting == "inverse" else 1)
-    return map_pixels(kernel(options, tracks), shape, args, batch or default_batch(entries, default_platform()))
+    return map_pixels(kernel(options, tracks), shape, args, batch or batch_size(entries, default_platform()))

@@ -24,7 +24,7 @@ class Each(NamedTuple):
     dtype: str = "f4"
 
 
-def default_batch(entries: int, platform: str) -> int:
+def batch_size(entries: int, platform: str) -> int:
     """Pixels in one call, if each has a covariance of this many entries. On a GPU that is a tile of 7 tracks."""
     return 1 << max((2 ** (19 if platform == "cpu" else 22) // entries).bit_length() - 1, 1)
 
@@ -94,3 +94,13 @@ def _take(part: Any, batch: int, dtype: str) -> Any:
         filled = aligned_zeros((batch, *part.shape[1:]), dtype)
         filled[: len(part)] = part
     return filled
+
+
+def default_batch(tracks: int, options: Any, platform: str) -> int:
+    return batch_size(tracks**2, platform)
+
+
+def estimate_maps(*args: Any, **options: Any) -> dict[str, Any]:
+    from tomomet._numerics import estimate
+
+    return estimate.estimate_maps(*args, **options)
