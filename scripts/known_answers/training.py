@@ -1,0 +1,92 @@
+"""Widely varied stacks and forests, on which the constants of the automatic order are fitted and nothing is judged."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from known_answers.forests import speckle
+
+TRACKS = (3, 4, 5, 6, 7, 10, 15, 25)
+LEVELS = (np.arange(40) + 0.5) / 40
+
+
+class Stacks(NamedTuple):
+    """Arrays of (stack, pixel, ...). The mean kz step is about 1, so the ambiguity is about 2 pi."""
+
+    covariance: np.ndarray
+    kz: np.ndarray
+    looks: np.ndarray
+    system_coherence: np.ndarray
+    mean_height: np.ndarray
+    spread: np.ndarray
+    power: np.ndarray
+    faulty: np.ndarray
+    """Whether the stack has phase errors or decorrelation."""
+
+
+def stacks(tracks: int, count: int, pixels: int, seed: int = 0) -> Stacks:
+    rng = np.random.default_rng([seed, tracks])
+    return Stacks(*map(np.stack, zip(*(_stack(tracks, number, pixels, rng) for number in range(count)), strict=True)))
+
+
+def _stack(tracks: int, number: int, pixels: int, rng: np.random.Generator) -> Stacks:
+    """The number decides the kind of stack, so that every kind occurs. All else is random."""
+    kz = _wavenumbers(tracks, ("even", "nearly even", "uneven", "nearly even", "repeated")[number % 5], rng)
+    faulty, smeared = number % 2 == 1, number % 3 == 2
+    looks = round(np.exp(rng.uniform(np.log(20), np.log(400))))
+    tallest = 2 * np.pi * (rng.uniform(0.15, 0.35) if number % 5 == 4 else rng.triangular(0.1, 0.55, 0.6))
+    height, share = _profiles(pixels, tallest, rng)
+    height = height + rng.uniform(-0.6, 0.6, (pixels, 1))
+
+    steering = np.exp(1j * kz[:, None] * height[:, None])
+    parts = [(steering[..., s] * share[:, None, s]) @ steering[..., s].conj().mT for s in (slice(3), slice(3, None))]
+    kept, power = 1.0, 1.0
+    if faulty and rng.random() < 0.6:  # The canopy decorrelates, with passes in the order of their kz or in any.
+        dates = np.argsort(np.argsort(kz)) if rng.random() < 0.5 else rng.permutation(tracks)
+        at_once, slowly = rng.uniform(0.75, 1), rng.uniform(0.75, 1)
+        kept = np.where(np.eye(tracks), 1, at_once * slowly ** (abs(dates[:, None] - dates) / (tracks - 1)))
+        power = 1 - (1 - at_once) * share[:, 3:].sum(1)
+    phases = np.exp(1j * faulty * rng.uniform(0.03, 0.25) * rng.standard_normal((pixels, tracks)))
+    critical = np.ptp(kz) * rng.uniform(1, 3) + 1 if smeared else np.inf
+    system = 1 - abs(kz[:, None] - kz) / critical
+    signal = (parts[0] + kept * parts[1]) * system * phases[:, :, None] * phases[:, None].conj()
+    noise = 10 ** (-rng.uniform(3, 20) / 10)
+
+    mean = (share * height).sum(1)
+    spread = np.sqrt((share * (height - mean[:, None]) ** 2).sum(1))
+    each = np.ones(pixels)
+    covariance = speckle(signal + noise * np.eye(tracks), looks, rng)
+    return Stacks(
+        covariance, each[:, None] * kz, each * looks, each[:, None, None] * system, mean, spread, each * power, faulty
+    )
+
+
+def _wavenumbers(tracks: int, kind: str, rng: np.random.Generator) -> np.ndarray:
+    if kind == "repeated" and tracks > 3:
+        places = max(3, round(0.65 * tracks))
+        return np.append(np.arange(places), rng.integers(places, size=tracks - places)) + rng.normal(0, 0.04, tracks)
+    stray = {"even": 0, "uneven": 0.4}.get(kind, 0.15)
+    return np.arange(tracks) + np.pad(rng.uniform(-stray, stray, tracks - 2), 1)
+
+
+def _profiles(pixels: int, tallest: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Heights and shares of the power: three points of rough ground, then the canopy. A tenth is bare."""
+
+    def between(low: float, high: float) -> np.ndarray:
+        return rng.uniform(low, high, (pixels, 1))
+
+    def layer(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
+        return np.exp(-0.5 * ((LEVELS - centre) / width) ** 2)
+
+    shapes = [
+        layer(between(0.4, 0.8), between(0.08, 0.25)),
+        1.0 * (between(0, 0.6) < LEVELS),
+        np.exp(between(-2, 5) * LEVELS),
+        LEVELS ** between(0.3, 5) * (1 - LEVELS) ** between(0.3, 3),
+        layer(between(0.7, 0.9), between(0.05, 0.15)) + between(0, 1.5) * layer(between(0.1, 0.5), between(0.05, 0.2)),
+    ]
+    canopy = np.choose(rng.integers(len(shapes), size=(pixels, 1)), shapes)
+    ground = np.maximum(between(-0.1, 0.8), 0)
+    share = np.hstack([ground * [0.25, 0.5, 0.25], (1 - ground) * canopy / canopy.sum(1, keepdims=True)])
+    top = tallest * np.maximum(between(-0.1, 1), 0)
+    return np.hstack([between(0, 0.05) * [-1, 0, 1], top * LEVELS]), share
