@@ -13,7 +13,8 @@ from tomomet._errors import TomometError
 from tomomet._settings.input import InputSettings
 from tomomet._settings.loading import load_campaign
 from tomomet._settings.template import campaign_text
-from tomomet._simulation.scene import read_recipe, write_scene
+from tomomet._simulation.recipe import read_recipe
+from tomomet._simulation.scene import write_scene
 from tomomet._store.opening import open_maps
 
 SHAPE, SEED = (2880, 480), 2

@@ -74,6 +74,23 @@ def test_real_annotation_parses(samples):
     assert found.primary != found.secondary
 
 
+def test_the_real_annotation_gives_its_time_and_range_response(samples):
+    found = read_annotation(File(str(samples / "biomass/s3_sta_20260126_c09_annot_abridged.xml")))
+    assert (found.range_bandwidth, found.range_window) == (6e6, "Hamming 0.8555")
+    assert found.start_time == "2026-01-26T05:00:44.204989"
+
+
+@pytest.mark.filterwarnings("ignore:.*sign of heights")
+@pytest.mark.parametrize("layout", ["current", "old"])
+def test_the_geometry_comes_from_the_product(tmp_path, layout):
+    write(tmp_path, Scene((100, 38), slope=7), layout=layout)
+    stack = open_stack(tmp_path, tracks=[0, 3, 4])
+    assert_allclose(stack["incidence"], SCENE.incidence(LINES, SAMPLES), atol=1e-4)
+    assert_allclose(stack["slope"], 7)
+    assert (stack.attrs["range_bandwidth"], stack.attrs["range_window"]) == (6e6, "hamming 0.8555")
+    assert_array_equal(stack["time"], np.array([f"2026-05-{day:02}T10:30:00.25" for day in (1, 10, 13)], "M8[ns]"))
+
+
 def test_samples_kz_and_position_match_the_closed_form_up_to_the_last_pixel(quad):
     with pytest.warns(TomometWarning, match="Using polarisation HV"):
         stack = open_stack(quad)

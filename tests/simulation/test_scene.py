@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,6 +10,7 @@ from typer.testing import CliRunner
 
 from tomomet import TomometError
 from tomomet._cli.app import app
+from tomomet._numerics.instrument import Instrument, view_pixel
 from tomomet._simulation.landscape import land_cover
 from tomomet._simulation.scene import write_scene
 
@@ -93,6 +95,54 @@ def test_oversampling_is_the_samples_to_a_look(tmp_path, oversampling):
         np.testing.assert_allclose([along, across], np.sinc(lag / np.sqrt(oversampling)), atol=0.03)
 
 
+def test_the_realistic_covariances_hold_the_true_maps_once_the_instrument_is_taken_out(tmp_path):
+    options = {"kind": "covariance", "looks": 10**6, "realistic": True, "phase_screens": 0.5}
+    scene = simulate(tmp_path / "stack.zarr", shape=(90, 60), **options)
+    assert scene["true_phase"].std() == pytest.approx(0.5, rel=0.3)
+    assert scene["true_ground_height"].std() > 2
+    assert scene["slope"].std() > 2
+    instrument = Instrument(True, False, scene.attrs["range_bandwidth"], scene.attrs["range_window"])
+    see, wait = jax.jit(view_pixel, static_argnums=3), abs(np.subtract.outer(*[3.0 * np.arange(7)] * 2))
+    for place in range(5, 55, 4):
+        pixel = scene.isel(azimuth=place + 20, range=place)
+        kz, response = map(
+            np.array, see(*(pixel[name].values for name in ("kz", "incidence", "slope")), instrument)[:2]
+        )
+        turn = np.exp(1j * (pixel["true_phase"].values + kz * pixel["true_ground_height"].item()))
+        hh, hv, _ = pixel["covariance"].values / np.outer(turn, turn.conj()) - 10**-2.7 * np.eye(7)
+        ground, canopy = (hh - 3 * hv) / 17, (20 * hv - hh) / 17  # HH has 20 times HV's ground, and 3 times its canopy.
+        np.testing.assert_allclose(ground / ground[0, 0], response * np.where(wait, 0.98, 1), atol=0.015)
+        assert hv[0, 0].real == pytest.approx(pixel["true_power"].sel(polarization="HV"), rel=0.01)
+        if pixel["true_canopy_height"] > 0:
+            # Over the shortest lag, the canopy's phase is nearly that of its mean height.
+            centre = np.angle(canopy[1, 0]) / (kz[1] - kz[0])
+            assert centre == pytest.approx(pixel["true_canopy_mean_height"], rel=0.03)
+            mean = pixel["true_ground_height"] + centre * (canopy / hv)[0, 0].real
+            assert pixel["true_mean_height"].sel(polarization="HV") == pytest.approx(mean, abs=0.6)
+
+
+def test_the_realistic_samples_have_the_true_powers_and_polarimetry(tmp_path):
+    scene = simulate(tmp_path / "stack.zarr", shape=(523, 70), realistic=True, seed=2)
+    assert (scene["time"].diff("track") == np.timedelta64(3, "D")).all()
+    samples = scene["slc"] / np.sqrt(scene["true_power"] + 10**-2.7)
+    np.testing.assert_allclose((abs(samples) ** 2).mean(["track", "azimuth", "range"]), 1, rtol=0.02)
+    # The ground's double bounce opposes HH and VV, and the canopy joins them.
+    hh, hv, vv = scene["true_power"]
+    expected = (-7 * (hh - 3 * hv) + (20 * hv - hh)) / 17 / np.sqrt((hh + 10**-2.7) * (vv + 10**-2.7))
+    assert (samples[0] * samples[2].conj()).mean().item() == pytest.approx(expected.mean().item(), abs=0.015)
+    assert abs((samples[0] * samples[1].conj()).mean()) < 0.015
+
+
+def test_screens_turn_the_samples_and_change_nothing_else(tmp_path):
+    clean, turned = (simulate(tmp_path / f"{size}.zarr", shape=(40, 30), phase_screens=size) for size in (0, 1))
+    np.testing.assert_allclose(
+        turned["slc"] * np.exp(-1j * turned["true_phase"]),
+        clean["slc"].where(turned["true_phase"].notnull()),
+        atol=1e-6,
+    )
+    np.testing.assert_allclose((turned["true_phase"] * turned["kz"]).sum("track"), 0, atol=1e-6)
+
+
 def test_geometry_and_border(slc):
     np.testing.assert_allclose(slc["kz"].mean("range")[[0, -1]], [-0.155, 0.165])
     assert slc["kz"][0, 0] / slc["kz"][0, -1] > 1.1
@@ -166,9 +216,12 @@ def test_nothing_else_is_ever_replaced(tmp_path, name):
 
 def test_the_command_passes_its_options_on(tmp_path):
     options = ["--shape", "12", "9", "--kind", "covariance", "--looks", "20", "--seed", "4"]
+    options += ["--realistic", "--phase-screens", "0.3"]
     result = CliRunner().invoke(app, ["simulate", str(tmp_path / "new [1]" / "é.zarr"), *options])
     assert "new [1]" in result.output
-    expected = simulate(tmp_path / "direct.zarr", shape=(12, 9), kind="covariance", looks=20, seed=4)
+    expected = simulate(
+        tmp_path / "direct.zarr", shape=(12, 9), kind="covariance", looks=20, seed=4, realistic=True, phase_screens=0.3
+    )
     xr.testing.assert_identical(xr.open_zarr(tmp_path / "new [1]" / "é.zarr"), expected)
 
 
@@ -179,6 +232,7 @@ def test_the_command_passes_its_options_on(tmp_path):
         ("--shape 1000000000 1000000", "free"),
         ("--kind cube", "slc or covariance"),
         ("--seed -1", "seed"),
+        ("--phase-screens -1", "phase screens"),
         ("--looks 9", "--kind covariance"),
         ("--kind covariance --looks 0", "looks"),
     ],

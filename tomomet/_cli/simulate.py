@@ -16,6 +16,15 @@ def simulate(
     kind: Annotated[str, typer.Option(metavar="slc|covariance", help="What the stack holds.")] = "slc",
     looks: Annotated[int | None, typer.Option(help="Looks in each covariance; 50 if not given.")] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same scene.")] = 0,
+    realistic: Annotated[
+        bool,
+        typer.Option(
+            "--realistic", help="HH, HV and VV, with terrain, slopes, the range response and decorrelation in time."
+        ),
+    ] = False,
+    phase_screens: Annotated[
+        float, typer.Option(metavar="RADIANS", help="Give each track a smooth phase error of this RMS.")
+    ] = 0.0,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier simulated scene.")] = False,
 ) -> None:
     """Write a BIOMASS-like stack of forest, with its true maps."""
@@ -33,6 +42,8 @@ def simulate(
             kind=kind,  # type: ignore[arg-type]
             seed=seed,
             looks=50 if looks is None else looks,
+            realistic=realistic,
+            phase_screens=phase_screens,
             overwrite=overwrite,
             progress=lambda done, total: bar.update(task, completed=done, total=total),
         )

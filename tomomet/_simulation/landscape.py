@@ -1,4 +1,4 @@
-"""Where the simulated stands, clearings and rivers lie.
+"""Where the simulated stands, clearings, rivers and hills lie.
 
 Everything is a function of position and seed alone, so any part of a scene of any size can be made on its own.
 """
@@ -14,6 +14,7 @@ RIVER_DISTANCE = 26_000.0
 RIVER_WIDTH = 520.0
 CLEARING_SHARE = 0.12
 SHORTEST, TALLEST = 5.0, 45.0
+STEEPEST = 10.0
 
 
 class Cover(NamedTuple):
@@ -23,11 +24,24 @@ class Cover(NamedTuple):
     ground_share: NDArray[np.float64]
 
 
+class Terrain(NamedTuple):
+    ground: NDArray[np.float64]
+    """Its height in metres above the terrain model that the stack is flattened to."""
+    slope: NDArray[np.float64]
+    """In range, in degrees, positive where it faces the radar."""
+
+
+def terrain_under(along: NDArray[np.float64], across: NDArray[np.float64], seed: int) -> Terrain:
+    """Hills a few kilometres across, and a terrain model that is some 5 m off."""
+    ground, slope = (smooth_field(along, across, size, [seed, layer]) for layer, size in ((6, 9000), (7, 4000)))
+    return Terrain(5 * ground, STEEPEST * np.tanh(0.4 * slope))
+
+
 def land_cover(along: NDArray[np.float64], across: NDArray[np.float64], seed: int) -> Cover:
     """The cover on the grid of `along` (azimuth,) by `across` (range,), both in metres from the scene's corner."""
 
     def waves(layer: int, wavelength: float) -> NDArray[np.float64]:
-        return _waves(along, across, wavelength, np.random.default_rng([seed, layer]))
+        return smooth_field(along, across, wavelength, [seed, layer])
 
     # Bending the coordinates turns straight borders into natural ones.
     y = along[:, None] + 170 * waves(0, 2600)
@@ -42,11 +56,11 @@ def land_cover(along: NDArray[np.float64], across: NDArray[np.float64], seed: in
     return Cover(np.where(bare, 0.0, height), np.where(bare, 1.0, 0.2 + 0.25 * openness))
 
 
-def _waves(
-    along: NDArray[np.float64], across: NDArray[np.float64], wavelength: float, random: np.random.Generator
+def smooth_field(
+    along: NDArray[np.float64], across: NDArray[np.float64], wavelength: float, seed: list[int]
 ) -> NDArray[np.float64]:
     """A smooth field of unit variance: a sum of plane waves, each the outer product of two lines."""
-    count = 12
+    count, random = 12, np.random.default_rng(seed)
     wavenumber = 2 * np.pi / wavelength * 2 ** random.uniform(-1, 1, count)
     direction, phase = random.uniform(0, 2 * np.pi, (2, count))
     a = np.outer(along, wavenumber * np.cos(direction)) + phase

@@ -5,7 +5,7 @@ import os
 import shutil
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,46 +13,17 @@ from typing import Any, Literal
 
 import numpy as np
 import zarr
-from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
+from tomomet._forest_maps import FOREST_MAPS
 from tomomet._maps import MAPS, PIXELS
 from tomomet._paths import is_url
-from tomomet._simulation.acquisition import KZ, footprints, locate, swath_kz
-from tomomet._simulation.forest import Truth, true_covariance, true_moments
-from tomomet._simulation.landscape import Cover, land_cover
-from tomomet._simulation.speckle import draw_covariance, draw_slc
+from tomomet._simulation.acquisition import BANDWIDTH, DAYS, FIRST_PASS, HAMMING, KZ, swath_incidence, swath_kz
+from tomomet._simulation.blocks import simulate_block
+from tomomet._simulation.forest import Truth
+from tomomet._simulation.realistic import POLARIZATIONS
+from tomomet._simulation.recipe import BLOCK, SPACING, Recipe, read_recipe
 from tomomet._version import __version__
-
-SPACING = {"slc": (6.7, 40.0), "covariance": (120.0, 120.0)}
-"""Metres on the ground from one sample to the next, azimuth by range."""
-BLOCK = {"slc": (512, 256), "covariance": (128, 128)}
-"""The storage chunk, which is also what is simulated at once. Speckle is independent from block to block."""
-HEIGHT_STEP, SHARE_STEP = 0.25, 0.01
-"""The cover is rounded to these, so that pixels of one column share a covariance and its factorisation."""
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """All that decides a scene's pixels."""
-
-    shape: tuple[int, int]
-    kind: Literal["slc", "covariance"]
-    seed: int
-    looks: int
-    oversampling: float
-
-    def __post_init__(self) -> None:
-        if self.kind not in BLOCK:
-            raise TomometError(f"The kind of scene must be slc or covariance, not {self.kind!r}.")
-        if len(self.shape) != 2 or min(self.shape) < 1:
-            raise TomometError(f"The shape must be two positive sizes, azimuth and range, not {self.shape}.")
-        if self.seed < 0:
-            raise TomometError(f"The seed must be 0 or more, not {self.seed}.")
-        if not 1 <= self.looks <= 1_000_000:
-            raise TomometError(f"The number of looks must be from 1 to 1,000,000, not {self.looks}.")
-        if not self.oversampling >= 1 or (self.oversampling != 1 and self.kind != "slc"):
-            raise TomometError(f"Oversampling must be 1 or more, and is for SLCs only: got {self.oversampling}.")
 
 
 def write_scene(
@@ -63,17 +34,21 @@ def write_scene(
     seed: int = 0,
     looks: int = 50,
     oversampling: float = 1.0,
+    realistic: bool = False,
+    phase_screens: float = 0.0,
     overwrite: bool = False,
     progress: Callable[[int, int], object] = lambda done, total: None,
 ) -> Path:
     """Write a stack of `shape` (azimuth, range) with ``true_mean_height``, ``true_spread`` and ``true_power``.
 
-    `looks` is for covariances. `oversampling`, the samples to an independent look, is for SLCs. `overwrite` replaces
-    only an earlier simulated scene. `progress` is told the blocks done and their total. The store appears when whole.
+    `looks` is for covariances. `oversampling`, the samples to an independent look, is for SLCs. A `realistic` scene
+    has three polarisations, terrain, the range response and decorrelation in time, and the true forest maps too.
+    `phase_screens` is the RMS of each track's screen, in radians. `overwrite` replaces only an earlier simulated scene.
+    `progress` is told the blocks done and their total. The store appears when whole.
     """
     if is_url(path):
         raise TomometError(f"{path} is a URL. Simulate into a local folder, then copy it.")
-    recipe = Recipe(shape, kind, seed, looks, oversampling)
+    recipe = Recipe(shape, kind, seed, looks, oversampling, realistic, phase_screens)
     target = Path(path).expanduser().resolve()
     _check_target(target, overwrite)
     _check_room(target, recipe)
@@ -87,16 +62,6 @@ def write_scene(
     return target
 
 
-def read_recipe(path: Path) -> Recipe | None:
-    """How the scene at `path` was simulated, or None if anything else is there."""
-    try:
-        stored: Any = zarr.open_group(path, mode="r", zarr_format=2).attrs
-        shape, *others = (stored[f"simulation_{field.name}"] for field in fields(Recipe))
-        return Recipe(tuple(shape), *others)
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
-
-
 def _check_target(target: Path, overwrite: bool) -> None:
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
         return
@@ -108,7 +73,10 @@ def _check_target(target: Path, overwrite: bool) -> None:
 
 
 def _check_room(target: Path, recipe: Recipe) -> None:
-    needed = math.prod(recipe.shape) * (8 * KZ.size ** (1 if recipe.kind == "slc" else 2) + 28)
+    sizes = _sizes(recipe)
+    needed = sum(
+        math.prod(map(sizes.__getitem__, dims)) * np.dtype(kind).itemsize for dims, kind, _ in _layout(recipe).values()
+    )
     free = shutil.disk_usage(next(folder for folder in target.parents if folder.exists())).free
     if needed > free:
         raise TomometError(
@@ -117,36 +85,56 @@ def _check_room(target: Path, recipe: Recipe) -> None:
         )
 
 
+def _sizes(recipe: Recipe) -> dict[str, int]:
+    tracks = dict.fromkeys(("track", "track_i", "track_j"), KZ.size)
+    return {**dict(zip(PIXELS, recipe.shape, strict=True)), **tracks, "polarization": len(POLARIZATIONS)}
+
+
+def _layout(recipe: Recipe) -> dict[str, tuple[tuple[str, ...], type, dict[str, Any]]]:
+    """The dimensions, type and attributes of each array that is written block by block."""
+    channel = ("polarization",) if recipe.realistic else ()
+    layout: dict[str, tuple[tuple[str, ...], type, dict[str, Any]]] = {
+        "latitude": (PIXELS, np.float64, {"units": "degrees_north"}),
+        "longitude": (PIXELS, np.float64, {"units": "degrees_east"}),
+        **{f"true_{name}": ((*channel, *PIXELS), np.float32, MAPS[name]._asdict()) for name in Truth._fields},
+    }
+    if recipe.kind == "slc":
+        layout["slc"] = (*channel, "track", *PIXELS), np.complex64, {}
+    else:
+        layout["covariance"] = (*channel, *PIXELS, "track_i", "track_j"), np.complex64, {"looks": recipe.looks}
+    if recipe.realistic:
+        layout["slope"] = PIXELS, np.float32, {"units": "degrees"}
+        for name in ("ground_height", "canopy_height", "canopy_mean_height"):
+            layout[f"true_{name}"] = PIXELS, np.float32, FOREST_MAPS[name]._asdict()
+    if recipe.phase_screens:
+        layout["true_phase"] = ("track", *PIXELS), np.float32, {"units": "rad"}
+    return layout
+
+
 def _write_store(path: Path, recipe: Recipe, progress: Callable[[int, int], object]) -> None:
     group = zarr.open_group(path, mode="w-", zarr_format=2)
-    sizes = dict(zip(PIXELS, recipe.shape, strict=True))
-    block = dict(zip(PIXELS, map(min, BLOCK[recipe.kind], recipe.shape), strict=True))
+    sizes, layout = _sizes(recipe), _layout(recipe)
+    block = sizes | dict(zip(PIXELS, map(min, BLOCK[recipe.kind], recipe.shape), strict=True)) | {"polarization": 1}
 
-    def create(name: str, dimensions: tuple[str, ...], dtype: type, **attributes: Any) -> Any:
+    def create(name: str, dimensions: tuple[str, ...], dtype: Any, attributes: dict[str, Any]) -> Any:
         return group.create_array(
             name,
-            shape=[sizes.get(dimension, KZ.size) for dimension in dimensions],
-            chunks=tuple(block.get(dimension, KZ.size) for dimension in dimensions),
+            shape=[sizes[dimension] for dimension in dimensions],
+            chunks=tuple(block[dimension] for dimension in dimensions),
             dtype=dtype,
-            fill_value=np.nan,
+            fill_value=np.nan if np.dtype(dtype).kind in "fc" else None,
             attributes={"_ARRAY_DIMENSIONS": dimensions, **attributes},
         )
 
-    arrays = {
-        "latitude": create("latitude", PIXELS, np.float64, units="degrees_north"),
-        "longitude": create("longitude", PIXELS, np.float64, units="degrees_east"),
-        **{name: create(f"true_{name}", PIXELS, np.float32, **MAPS[name]._asdict()) for name in Truth._fields},
-        recipe.kind: create("slc", ("track", *PIXELS), np.complex64)
-        if recipe.kind == "slc"
-        else create("covariance", (*PIXELS, "track_i", "track_j"), np.complex64, looks=recipe.looks),
-    }
+    arrays = {name: create(name, *description) for name, description in layout.items()}
 
     def write_block(corner: tuple[int, ...]) -> None:
-        window = [
-            slice(start, min(start + block[axis], sizes[axis])) for start, axis in zip(corner, PIXELS, strict=True)
-        ]
-        for name, values in _simulate_block(recipe, *window).items():
-            arrays[name][(..., *window) if name == "slc" else (*window, ...)] = values
+        window = {
+            axis: slice(start, min(start + block[axis], sizes[axis]))
+            for start, axis in zip(corner, PIXELS, strict=True)
+        }
+        for name, values in simulate_block(recipe, *window.values()).items():
+            arrays[name][tuple(window.get(dimension, slice(None)) for dimension in layout[name][0])] = values
 
     corners = list(product(*(range(0, sizes[axis], block[axis]) for axis in PIXELS)))
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
@@ -156,39 +144,19 @@ def _write_store(path: Path, recipe: Recipe, progress: Callable[[int, int], obje
     finally:
         pool.shutdown(cancel_futures=True)
 
+    swath = np.arange(sizes["range"]), sizes["range"]
+    if recipe.realistic:
+        create("polarization", ("polarization",), "<U2", {})[:] = np.array(POLARIZATIONS)
+        create("incidence", ("range",), np.float32, {"units": "degrees"})[:] = swath_incidence(*swath)
+        create("time", ("track",), np.float64, {"units": f"days since {FIRST_PASS}"})[:] = DAYS
+        group.attrs.update(range_bandwidth=BANDWIDTH, range_window=f"hamming {HAMMING}", coordinates="time")
     # kz comes last: without it, what a killed run leaves behind does not open as a stack.
-    width = sizes["range"]
-    create("kz", ("track", "range"), np.float64, units="rad/m")[:] = swath_kz(np.arange(width), width).T
+    create("kz", ("track", "range"), np.float64, {"units": "rad/m"})[:] = swath_kz(*swath).T
     group.attrs.update(
         azimuth_spacing=SPACING[recipe.kind][0],
         range_spacing=SPACING[recipe.kind][1],
-        height_reference="Heights are above the simulated ground.",
+        height_reference=f"Heights are above the simulated {'terrain model' if recipe.realistic else 'ground'}.",
         simulated_by=f"tomomet {__version__}",
         **{f"simulation_{key}": value for key, value in asdict(recipe).items()},
     )
     zarr.consolidate_metadata(path, zarr_format=2)
-
-
-def _simulate_block(recipe: Recipe, azimuth: slice, range_: slice) -> dict[str, NDArray[Any]]:
-    rows, columns = np.r_[azimuth], np.r_[range_]
-    along, across = rows * SPACING[recipe.kind][0], columns * SPACING[recipe.kind][1]
-    exact = land_cover(along, across, recipe.seed)
-    steps = np.rint(exact.height / HEIGHT_STEP).astype(int), np.rint(exact.ground_share / SHARE_STEP).astype(int)
-    cases = np.ravel_multi_index((*steps, columns - columns[0]), (steps[0].max() + 1, steps[1].max() + 1, columns.size))
-    _, first, case = np.unique(cases, return_index=True, return_inverse=True)
-    cover = Cover(steps[0].flat[first] * HEIGHT_STEP, steps[1].flat[first] * SHARE_STEP)
-    kz = swath_kz(columns[first % columns.size], recipe.shape[1])
-    factor = np.linalg.cholesky(true_covariance(cover, kz)).astype(np.complex64)[case]
-
-    random = np.random.default_rng([recipe.seed, 5, azimuth.start, range_.start])
-    seen = footprints(rows, columns, recipe.shape)
-    missing = ~seen.all(axis=0)
-    if recipe.kind == "slc":
-        data = draw_slc(factor, recipe.oversampling, random)
-        data[~seen] = np.nan
-    else:
-        data = draw_covariance(factor, recipe.looks, random)
-        data[missing] = np.nan
-    latitude, longitude = locate(along, across)
-    truth = {name: np.where(missing, np.nan, values[case]) for name, values in true_moments(cover)._asdict().items()}
-    return {recipe.kind: data, "latitude": latitude, "longitude": longitude, **truth}

@@ -8,17 +8,20 @@ Complex = NDArray[np.complex64]
 
 def draw_slc(factor: Complex, oversampling: float, random: np.random.Generator) -> Complex:
     """Single-look samples (track, azimuth, range), with `oversampling` samples to an independent look."""
-    rows, columns, tracks = factor.shape[:3]
+    return np.einsum("armn,arn->mar", factor, draw_speckle(factor.shape[:3], oversampling, random))
+
+
+def draw_speckle(shape: tuple[int, ...], oversampling: float, random: np.random.Generator) -> Complex:
+    """Independent images (azimuth, range, image) of unit power."""
+    rows, columns, images = shape
     if oversampling == 1:
-        speckle = _white((rows, columns, tracks), random)
-    else:
-        # With 256 frequencies or more an axis, the band's width is right to 0.5 %.
-        shape = max(rows, 256), max(columns, 256)
-        along, across = (np.abs(np.fft.fftfreq(size)) <= 0.5 / np.sqrt(oversampling) for size in shape)
-        band = np.outer(along, across).astype(np.float32)
-        spectrum = _white((*shape, tracks), random) * (band / np.sqrt(band.mean()))[..., None]
-        speckle = np.fft.ifft2(spectrum, axes=(0, 1), norm="ortho")[:rows, :columns].astype(np.complex64)
-    return np.einsum("armn,arn->mar", factor, speckle)
+        return _white(shape, random)
+    # With 256 frequencies or more an axis, the band's width is right to 0.5 %.
+    plane = max(rows, 256), max(columns, 256)
+    along, across = (np.abs(np.fft.fftfreq(size)) <= 0.5 / np.sqrt(oversampling) for size in plane)
+    band = np.outer(along, across).astype(np.float32)
+    spectrum = _white((*plane, images), random) * (band / np.sqrt(band.mean()))[..., None]
+    return np.fft.ifft2(spectrum, axes=(0, 1), norm="ortho")[:rows, :columns].astype(np.complex64)
 
 
 def draw_covariance(factor: Complex, looks: int, random: np.random.Generator) -> Complex:
