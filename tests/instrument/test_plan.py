@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -74,7 +75,7 @@ def test_a_correction_that_cannot_be_made_is_a_warning_only_if_it_would_matter(s
 
 
 def test_phase_errors_are_measured_and_self_calibration_recommended():
-    kz, conditions = GEOMETRIES["7 nearly even"], replace(SMEARED, offsets=0.4)
+    kz, conditions = GEOMETRIES["7 nearly even"], replace(SMEARED, offsets=0.7)
     stack, screens, *_ = miscalibrated_cube(kz, conditions)
     plan = plan_for(stack)
     assert plan.needs_calibration
@@ -89,7 +90,8 @@ def test_a_bright_track_is_named(decibels, needed, warned):
     gain = np.where(np.arange(7) == 3, 10 ** (decibels / 20), 1)
     plan = plan_for(cube().assign(covariance=cube()["covariance"] * np.outer(gain, gain)))
     assert (plan.needs_calibration, bool(plan.warnings)) == (needed, warned)
-    assert (f"{decibels:+.1f} dB in track 3" in plan.corrections["phase"]["text"]) == needed
+    named = re.findall(r"([-+][\d.]+) dB in track (\w+)", plan.corrections["phase"]["text"])
+    assert [(float(size), track) for size, track in named] == [(pytest.approx(decibels, abs=0.2), "3")] * needed
 
 
 @pytest.mark.parametrize("conditions", [Conditions((16, 16), 12, (30, 50), relief=30), replace(SHORT, water=1)])

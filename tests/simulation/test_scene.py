@@ -112,13 +112,13 @@ def test_the_realistic_covariances_hold_the_true_maps_once_the_instrument_is_tak
         hh, hv, _ = pixel["covariance"].values / np.outer(turn, turn.conj()) - 10**-2.7 * np.eye(7)
         ground, canopy = (hh - 3 * hv) / 17, (20 * hv - hh) / 17  # HH has 20 times HV's ground, and 3 times its canopy.
         np.testing.assert_allclose(ground / ground[0, 0], response * np.where(wait, 0.98, 1), atol=0.015)
-        assert hv[0, 0].real == pytest.approx(pixel["true_power"].sel(polarization="HV"), rel=0.01)
+        assert hv[0, 0].real == pytest.approx(pixel["true_power"].sel(polarization="HV").item(), rel=0.01)
         if pixel["true_canopy_height"] > 0:
             # Over the shortest lag, the canopy's phase is nearly that of its mean height.
             centre = np.angle(canopy[1, 0]) / (kz[1] - kz[0])
-            assert centre == pytest.approx(pixel["true_canopy_mean_height"], rel=0.03)
-            mean = pixel["true_ground_height"] + centre * (canopy / hv)[0, 0].real
-            assert pixel["true_mean_height"].sel(polarization="HV") == pytest.approx(mean, abs=0.6)
+            assert centre == pytest.approx(pixel["true_canopy_mean_height"].item(), rel=0.03)
+            mean = pixel["true_ground_height"].item() + centre * (canopy / hv)[0, 0].real
+            assert pixel["true_mean_height"].sel(polarization="HV").item() == pytest.approx(mean, abs=0.6)
 
 
 def test_the_realistic_samples_have_the_true_powers_and_polarimetry(tmp_path):
