@@ -59,6 +59,27 @@ class Swath:
         assert np.nanmax(np.abs(found - expected)) < 0.51
 
 
+def test_cube_forest_maps_and_their_flags(tmp_path, monkeypatch):
+    monkeypatch.setattr("tomomet._exports.cog.BANDS", 2)
+    swath, heights = Swath(), [-2.5, 0, 2.5, 5, 7.5]
+    maps = swath.maps.assign_coords(polarization=["HH", "HV"], height=heights).assign_attrs(polarization=["HH", "HV"])
+    code = maps["spread"] + 100 * maps["height"] + xr.DataArray([0, 1000], dims="polarization")
+    about = {"long_name": "power at each height", "units": "1", "datum": "the ground"}
+    maps["tomogram"] = code.transpose("polarization", "height", *PLANE).assign_attrs(about)
+    maps = maps.assign(canopy_height=maps["spread"], forest_flags=maps["flags"])
+    written = {path.stem for path in write_geotiffs(maps, tmp_path)}
+    assert written == {"mean_height", "spread", "flags", "canopy_height", "forest_flags", "tomogram_HH", "tomogram_HV"}
+    swath.check(tmp_path)
+    with rasterio.open(tmp_path / "tomogram_HV.tif") as cube:
+        assert cube.descriptions == ("-2.5 m", "0 m", "2.5 m", "5 m", "7.5 m")
+        assert cube.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
+        assert (cube.tags()["polarization"], cube.tags()["datum"], cube.tags(2)["height"]) == ("HV", "the ground", "0")
+        np.testing.assert_array_equal(cube.read(), [read(tmp_path, "spread") + 1000 + 100 * h for h in heights])
+    with rasterio.open(tmp_path / "forest_flags.tif") as flags:
+        assert (flags.dtypes, flags.nodata, "polarization" in flags.tags()) == (("uint16",), 65535, False)
+        assert "no_ground" in flags.tags()["flag_meanings"]
+
+
 def apply(transform, row, column):
     a, b, c, d, e, f = transform[:6]
     return a * column + b * row + c, d * column + e * row + f

@@ -45,7 +45,7 @@ def test_flags_are_named():
         "good",
         "no data",
         "negative variance",
-        "negative variance",
+        "poor fit",  # A harmless flag does not hide a serious one.
     ]
 
 

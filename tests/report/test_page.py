@@ -18,8 +18,9 @@ from typer.testing import CliRunner
 
 from tomomet import TomometError, TomometWarning, __version__
 from tomomet._cli.app import app
-from tomomet._report import page
+from tomomet._report import contents, embedding
 from tomomet._report.page import write_report
+from tomomet._report.reference.matching import Reference
 from tomomet._store.opening import open_maps
 
 NAME = "<script>alert('é')&$x_$ {{ 7 }}.zarr"
@@ -70,7 +71,7 @@ def folder(tmp_path_factory):
 @pytest.fixture
 def no_drawing(monkeypatch):
     """Figures are built but not turned into pixels, which is most of a report's time."""
-    monkeypatch.setattr(page, "_embed", lambda figure, description: page.Picture("", 1, 1, description))
+    monkeypatch.setattr(contents, "embed", lambda figure, description: embedding.Picture("", 1, 1, description))
 
 
 def test_contents(folder):
@@ -80,9 +81,7 @@ def test_contents(folder):
         "no data25.0 %",
         "leave it out",
         "Mean scattering height is not canopy top",
-        "Correlation1.000",
-        "reference-3.00 m",
-        "RMSE3.00 m",
+        "All 720 -3.00 m 3.00 m 1.000",
         "window[1, 1]",
         f"tomomet {__version__}",
         "pixels/s",
@@ -130,8 +129,8 @@ def test_in_a_browser(folder, tmp_path, width):
 def test_even_a_picture_of_noise_keeps_to_its_share_of_the_page():
     figure = Figure(figsize=(6, 6))
     figure.figimage(np.random.default_rng(0).random((840, 840, 3)))
-    content = base64.b64decode(page._embed(figure, "noise").source.partition(",")[2])
-    assert len(content) <= page.PICTURE_BYTES
+    content = base64.b64decode(embedding.embed(figure, "noise").source.partition(",")[2])
+    assert len(content) <= embedding.PICTURE_BYTES
     assert Image.open(io.BytesIO(content)).width > 300
 
 
@@ -209,7 +208,10 @@ def test_only_a_report_is_replaced(folder, tmp_path, no_drawing):
     assert (tmp_path / "mine.html").read_text() == "<html>my notes"
 
     earlier = shutil.copy(folder / "report.html", tmp_path / "earlier.html")
-    for bad, message in (({"slices": [24]}, "from 0 to 23"), ({"reference": "absent.tif"}, "cannot be read")):
+    for bad, message in (
+        ({"slices": [24]}, "from 0 to 23"),
+        ({"reference": Reference("absent.tif")}, "cannot be read"),
+    ):
         with pytest.raises(TomometError, match=message):
             write_report(folder / "maps.zarr", earlier, **bad)
     assert earlier.read_bytes() == (folder / "report.html").read_bytes()

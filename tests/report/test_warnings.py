@@ -13,7 +13,7 @@ MIRRORED, CROWDED, FEW_LOOKS = "The sign looks mirrored", "Heights crowd the edg
 
 def warnings_of(path):
     maps, survey = read_sample(open_maps(path), ["mean_height", "looks", "flags"]).maps, open_survey(path)
-    return [warning.partition(":")[0] for warning in diagnose({"": maps}, survey, survey_tracks(survey))]
+    return [warning.partition(":")[0] for warning in diagnose({"": maps}, survey, survey_tracks(survey)).warnings]
 
 
 def mirror(samples, random):

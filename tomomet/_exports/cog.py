@@ -1,5 +1,6 @@
-"""Writes one map as a Cloud-Optimised GeoTIFF, block by block."""
+"""Writes one map, or one cube with a band for each height, as a Cloud-Optimised GeoTIFF, block by block."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +9,28 @@ import rasterio
 import rasterio.shutil
 import xarray as xr
 from numpy.typing import NDArray
+from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
-from tomomet._exports.resampling import Placement
-from tomomet._maps import MAPS, Flag
+from tomomet._exports.catalogue import FLAG_TABLES, info_of
+from tomomet._exports.projection import Block
+from tomomet._exports.resampling import Patch, Placement
+from tomomet._maps import PIXELS
 
 FLAGS_NO_DATA = 65535
 """Outside the scene. It cannot be 0, which is a good pixel."""
 TILE = 256
+UNTAGGED = ("recipe", "grid_mapping", "coordinates", "_CRS")
+"""Attributes that make sense in the store alone."""
+BANDS = 48
+"""The bands of a cube that are in memory at once."""
 
 
 def write_cog(layer: xr.DataArray, placement: Placement, path: Path, tags: dict[str, str]) -> None:
-    """Write the map `layer` (azimuth, range) to `path`, with a draft beside it. Raises OSError if any of it is lost."""
+    """Write `layer` ([height,] azimuth, range) to `path`, with a draft beside it.
+
+    Raises OSError if any of it is lost.
+    """
     # The COG driver can only copy a finished raster. Both files leave out empty tiles, most of a diagonal strip's box.
     draft = path.with_suffix(".draft")
     written = _write_draft(layer, placement, draft, tags)
@@ -42,13 +53,14 @@ def write_cog(layer: xr.DataArray, placement: Placement, path: Path, tags: dict[
 
 def _write_draft(layer: xr.DataArray, placement: Placement, path: Path, tags: dict[str, str]) -> int:
     """Returns the number of pixels that hold a value."""
-    info = MAPS[str(layer.name)]
-    dtype, no_data = ("uint16", FLAGS_NO_DATA) if layer.name == "flags" else ("float32", np.nan)
-    if layer.name == "flags":
-        tags = tags | {
-            "flag_masks": " ".join(str(flag.value) for flag in Flag),
-            "flag_meanings": " ".join(flag.word for flag in Flag),
-        }
+    info, flags = info_of(layer), FLAG_TABLES.get(str(layer.name))
+    dtype, no_data = ("uint16", FLAGS_NO_DATA) if flags else ("float32", np.nan)
+    heights = layer["height"].values.tolist() if "height" in layer.dims else []
+    names = [f"{height:g} m" for height in heights] or [str(layer.name)]
+    tags = tags | {key: _as_tag(value) for key, value in layer.attrs.items() if key not in UNTAGGED} | info._asdict()
+    if flags:
+        tags["flag_masks"] = " ".join(str(flag.value) for flag in flags)
+        tags["flag_meanings"] = " ".join(flag.word for flag in flags)
     written = 0
     with rasterio.open(
         path,
@@ -56,7 +68,8 @@ def _write_draft(layer: xr.DataArray, placement: Placement, path: Path, tags: di
         driver="GTiff",
         height=placement.shape[0],
         width=placement.shape[1],
-        count=1,
+        count=len(names),
+        interleave="band",
         dtype=dtype,
         nodata=no_data,
         crs=placement.crs,
@@ -66,23 +79,43 @@ def _write_draft(layer: xr.DataArray, placement: Placement, path: Path, tags: di
         blockysize=TILE,
         sparse_ok=True,
     ) as raster:
-        raster.update_tags(**tags, long_name=info.long_name, units=info.units)
-        raster.descriptions, raster.units = (layer.name,), (info.units,)
+        raster.update_tags(**tags)
+        raster.descriptions, raster.units = names, [info.units] * len(names)
+        for band, height in enumerate(heights, 1):
+            raster.update_tags(band, height=f"{height:g}")
         for block, patches in placement:
-            values = layer[block].to_numpy().astype(dtype, copy=False).ravel()
-            for row, column, index in patches:
-                window = Window(column, row, index.shape[1], index.shape[0])
-                before = raster.read(1, window=window)
-                after = np.where(index >= 0, values[index], before)
-                raster.write(after, 1, window=window)
-                written += _count(after) - _count(before)
+            for band, values in enumerate(_read_bands(layer, block), 1):
+                written += _paste(raster, band, values.astype(dtype, copy=False).ravel(), patches)
     return written
+
+
+def _read_bands(layer: xr.DataArray, block: Block) -> Iterator[NDArray[Any]]:
+    part = layer.variable.isel(dict(zip(PIXELS, block, strict=True)))
+    for first in range(0, part.sizes.get("height", 1), BANDS):
+        some = part.isel(height=slice(first, first + BANDS), missing_dims="ignore").compute()
+        yield from some.set_dims(("height", *PIXELS)).values
+
+
+def _paste(raster: DatasetWriter, band: int, values: NDArray[Any], patches: list[Patch]) -> int:
+    """Returns the number of pixels that have gained a value."""
+    gained = 0
+    for row, column, index in patches:
+        window = Window(column, row, index.shape[1], index.shape[0])
+        before = raster.read(band, window=window)
+        after = np.where(index >= 0, values[index], before)
+        raster.write(after, band, window=window)
+        gained += _count(after) - _count(before)
+    return gained
+
+
+def _as_tag(value: Any) -> str:
+    return " ".join(map(str, np.ravel(value)))
 
 
 def _count_stored(path: Path) -> int:
     with rasterio.open(path) as raster:
         return sum(
-            _count(raster.read(1, window=window))
+            _count(raster.read(window=window))
             for (row, column), window in raster.block_windows(1)
             if raster.get_tag_item(f"BLOCK_OFFSET_{column}_{row}", "TIFF", bidx=1)
         )

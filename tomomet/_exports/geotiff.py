@@ -8,18 +8,18 @@ from pathlib import Path
 import xarray as xr
 
 from tomomet._errors import TomometWarning
+from tomomet._exports.catalogue import map_names
 from tomomet._exports.map_grid import check_grid, choose_grid
 from tomomet._exports.projection import parse_crs
-from tomomet._maps import MAPS
 from tomomet._stack.positions import is_on_map_grid
 from tomomet._version import __version__
 
-__all__ = ["check_grid", "geotiff_paths", "write_geotiffs"]
+__all__ = ["check_grid", "geotiff_layers", "geotiff_paths", "write_geotiffs"]
 
 
 def geotiff_paths(maps: xr.Dataset, folder: str | os.PathLike[str]) -> list[Path]:
     """``mean_height.tif`` and so on; with several polarisations, ``mean_height_HV.tif``."""
-    return list(_layers(maps, Path(folder)))
+    return list(geotiff_layers(maps, folder))
 
 
 def write_geotiffs(
@@ -36,13 +36,17 @@ def write_geotiffs(
     """
     check_grid(crs, spacing)
     folder = Path(folder)
-    layers = {path: layer for path, layer in _layers(maps, folder).items() if not (only_missing and path.exists())}
+    layers = {
+        path: layer for path, layer in geotiff_layers(maps, folder).items() if not (only_missing and path.exists())
+    }
     if not layers:
         return []
 
     keeps_grid = is_on_map_grid(maps) and spacing is None and (crs is None or parse_crs(crs) == maps.attrs["crs"])
     grid = None if keeps_grid else choose_grid(maps, crs, spacing)
-    tags = {key: str(maps.attrs[key]) for key in ("height_reference", "radiometry") if key in maps.attrs}
+    tags = {key: str(maps.attrs[key]) for key in ("height_reference", "radiometry", "sign") if key in maps.attrs}
+    made = [name for name, entry in maps.attrs.get("corrections", {}).items() if entry["applied"]]
+    tags["corrections"] = " ".join(made) or "none"
     tags["TIFFTAG_SOFTWARE"] = f"tomomet {__version__}"
     if grid is None and not is_on_map_grid(maps):
         tags["geometry"] = "radar: rows are azimuth, columns are range"
@@ -59,14 +63,13 @@ def write_geotiffs(
     return list(layers)
 
 
-def _layers(maps: xr.Dataset, folder: Path) -> dict[Path, xr.DataArray]:
-    parts = {"": maps}
-    if "polarization" in maps.dims:
-        names = (re.sub(r"[^\w+-]", "_", str(name)) for name in maps["polarization"].to_numpy())
-        parts = {f"_{name}": maps.isel(polarization=i) for i, name in enumerate(names)}
-    return {
-        folder / f"{name}{suffix}.tif": part[name].transpose("azimuth", "range")
-        for suffix, part in parts.items()
-        for name in MAPS
-        if name in part
-    }
+def geotiff_layers(maps: xr.Dataset, folder: str | os.PathLike[str]) -> dict[Path, xr.DataArray]:
+    """What goes into each file: a map (azimuth, range), or a cube (height, azimuth, range)."""
+    layers = {}
+    for name in map_names(maps):
+        parts = {name: maps[name]}
+        if "polarization" in maps[name].dims:
+            words = (re.sub(r"[^\w+-]", "_", str(word)) for word in maps["polarization"].to_numpy())
+            parts = {f"{name}_{word}": maps[name].isel(polarization=index) for index, word in enumerate(words)}
+        layers |= {Path(folder, f"{stem}.tif"): part for stem, part in parts.items()}
+    return layers

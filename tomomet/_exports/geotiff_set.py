@@ -7,12 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import rasterio
 import xarray as xr
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from tomomet._errors import TomometError
+from tomomet._exports.catalogue import flags_of
 from tomomet._exports.cog import write_cog
 from tomomet._exports.map_grid import Grid
 from tomomet._exports.resampling import Geocoding, Placement
@@ -53,7 +55,9 @@ def _write_all(
         def write(path: Path) -> None:
             layer = layers[path]
             polarization = layer.coords.get("polarization", maps.attrs.get("polarization"))
-            label = {} if polarization is None else {"polarization": str(xr.DataArray(polarization).item())}
+            # The forest maps are made from all polarisations together.
+            single = np.ndim(polarization) == 0 and flags_of(str(layer.name)) == "flags"
+            label = {"polarization": str(np.asarray(polarization))} if single and polarization is not None else {}
             write_cog(layer, placement, Path(scratch, path.name), tags | label)
             Path(f"{path}.aux.xml").unlink(missing_ok=True)  # where a GIS keeps the statistics of the earlier file
             Path(scratch, path.name).replace(path)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,16 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._maps import MAPS, Flag
+from tomomet._exports.catalogue import FLAG_TABLES, HARMLESS, flat_map_names, info_of, label_of
+from tomomet._forest_maps import FOREST_MAPS
+from tomomet._maps import PIXELS, Flag
+from tomomet._store.adjusted import ADJUSTED
 
+SHARED = (*FOREST_MAPS, "local_incidence")
+"""The maps that belong to no one polarisation."""
 MOST_PIXELS = 1000
 """Along each axis. A larger map is drawn from every n-th pixel."""
-IN_DECIBELS = ("power", "noise_power", "power_std")
-COLOURS = {"mean_height": "viridis", "spread": "magma", "power": "gray", "noise_power": "gray", "skewness": "coolwarm"}
+COLOURS = {"spread": "magma", "skewness": "coolwarm", "ground_height": "copper", "coherence": "inferno"}
 FLAT = 0.45
 """A map whose length over its width is less than this has its colour bar, and the next map, below it."""
 MISSING = "#dce6f0"
@@ -33,21 +38,19 @@ def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
 
     The axes count the pixels of `maps`, with azimuth downwards. A map of a single line is drawn as a curve.
     """
-    if name not in MAPS or name not in maps:
-        raise TomometError(f"There is no map {name!r}. Choose from: {', '.join(key for key in MAPS if key in maps)}.")
-    layer, title = maps[name], name.replace("_", " ").replace(" std", ", standard error").capitalize()
+    if name not in flat_map_names(maps):
+        raise TomometError(f"There is no map {name!r}. Choose from: {', '.join(flat_map_names(maps))}.")
+    layer, title = maps[name], label_of(name).capitalize()
     if "polarization" in layer.dims:
-        layer = layer.isel(polarization=0)
-    if "polarization" in layer.coords:
-        title += f" ({layer['polarization'].item()})"
+        maps = maps.isel(polarization=0)
+    if "polarization" in layer.coords and name.removesuffix(ADJUSTED) not in SHARED:
+        title += f" ({maps['polarization'].item()})"
     axes.set_title(title, parse_math=False)
 
-    layer = layer.transpose("azimuth", "range")
+    layer = maps[name].transpose(*PIXELS)
     steps = [math.ceil(size / MOST_PIXELS) for size in layer.shape]
-    values = layer[:: steps[0], :: steps[1]].to_numpy()
-    units = "" if MAPS[name].units == "1" else MAPS[name].units
-    if name in IN_DECIBELS:
-        values, units = 10 * np.log10(np.where(values > 0, values, np.nan)), "dB"
+    thinned = maps.isel({axis: slice(None, None, step) for axis, step in zip(PIXELS, steps, strict=True)})
+    values, units = shown_values(thinned, name)
 
     if 1 in layer.shape:
         along = int(np.argmax(layer.shape))
@@ -56,34 +59,47 @@ def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
         return
 
     style: dict[str, Any]
-    if name == "flags":
-        values, causes, colours = _main_causes(values)
+    if name in FLAG_TABLES:
+        values, causes, colours = _main_causes(values, name)
         style = {"cmap": colours, "vmin": -0.5, "vmax": len(causes) - 0.5}
     else:
         low, high = _colour_limits(values)
-        style = {"cmap": colormaps[COLOURS.get(name, "cividis")].with_extremes(bad=MISSING), "vmin": low, "vmax": high}
+        style = {"cmap": colormaps[_colours_of(name)].with_extremes(bad=MISSING), "vmin": low, "vmax": high}
     rows, columns = values.shape
     extent = (-steps[1] / 2, (columns - 0.5) * steps[1], (rows - 0.5) * steps[0], -steps[0] / 2)
-    interpolation = "nearest" if name == "flags" else "antialiased"
+    interpolation = "nearest" if name in FLAG_TABLES else "antialiased"
     image = axes.imshow(values, extent=extent, aspect=_pixel_aspect(maps), interpolation=interpolation, **style)
     axes.set(xlabel="range (map pixels)", ylabel="azimuth (map pixels)")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
     tallness = _tallness(maps)
-    if tallness < FLAT and name != "flags":
+    if tallness < FLAT and name not in FLAG_TABLES:
         bar = axes.figure.colorbar(image, ax=axes, label=units, location="bottom", shrink=0.5, aspect=30, fraction=0.5)
     else:
         bar = axes.figure.colorbar(image, ax=axes, label=units, fraction=0.5 if tallness > 5 else 0.15)
-    if name == "flags":
+    if name in FLAG_TABLES:
         bar.set_ticks(range(len(causes)), labels=causes)
     if "range_spacing" in maps.attrs and 0.2 < tallness < 5:
         _add_scale_bar(axes, layer.shape[1], float(maps.attrs["range_spacing"]))
 
 
-def save_overview(maps: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Save one picture of mean height, spread and power."""
-    names = [name for name in ("mean_height", "spread", "power") if name in maps]
+def shown_values(maps: xr.Dataset, name: str) -> tuple[NDArray[Any], str]:
+    """A map (azimuth, range) as pictures show it, and its unit there. Powers are in dB."""
+    values, units = maps[name].variable.compute().transpose(*PIXELS).values, info_of(maps[name]).units
+    if name.endswith("power"):
+        return 10 * np.log10(np.where(values > 0, values, np.nan)), "dB"
+    if name == "power_std" and "power" in maps:
+        power = maps["power"].variable.compute().transpose(*PIXELS).values
+        return 10 / np.log(10) * values / np.where(power > 0, power, np.nan), "\N{PLUS-MINUS SIGN} dB"
+    return values, "" if units == "1" else units
+
+
+def save_overview(
+    maps: xr.Dataset, path: str | os.PathLike[str], names: Sequence[str] = ("mean_height", "spread", "power")
+) -> None:
+    """Save one picture of some maps, side by side."""
+    names = [name for name in names if name in maps]
     tallness = 0.1 if 1 in (maps.sizes["azimuth"], maps.sizes["range"]) else _tallness(maps)
     if tallness < FLAT:
         figure = Figure(figsize=(10, len(names) * (1.7 + 9 * tallness)), layout="constrained")
@@ -95,6 +111,11 @@ def save_overview(maps: xr.Dataset, path: str | os.PathLike[str]) -> None:
     for axes, name in zip(panels.flat, names, strict=True):
         draw_map(axes, maps, name)
     figure.savefig(Path(path), dpi=110, bbox_inches="tight")
+
+
+def _colours_of(name: str) -> str:
+    usual = "gray" if name.endswith("power") else "viridis" if "height" in name and "_std" not in name else "cividis"
+    return COLOURS.get(name, usual)
 
 
 def _pixel_aspect(maps: xr.Dataset) -> float:
@@ -118,13 +139,19 @@ def _colour_limits(values: NDArray[Any]) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _main_causes(flags: NDArray[Any]) -> tuple[NDArray[np.intp], list[str], ListedColormap]:
-    """Each pixel's lowest flag as an index into the names and colours of those that occur."""
-    flags = flags.astype(np.int64)
+def _main_causes(flags: NDArray[Any], name: str) -> tuple[NDArray[np.intp], list[str], ListedColormap]:
+    """Each pixel's lowest flag as an index into the names and colours of those that occur.
+
+    A harmless flag shows only where it is alone.
+    """
+    flags = np.nan_to_num(flags, nan=Flag.NO_DATA).astype(np.int64)
+    flags = np.where(flags == HARMLESS[name], flags, flags & ~HARMLESS[name])
     bits, index = np.unique(flags & -flags, return_inverse=True)
-    names = [Flag(int(bit)).word.replace("_", " ") if bit else "good" for bit in bits]
-    palette: list[Any] = ["#a6d9a0", MISSING, *(colormaps["tab10"](i) for i in (7, 5, 3, 4, 6, 0, 1, 9, 8)), "black"]
-    return index, names, ListedColormap([palette[int(bit).bit_length()] for bit in bits])
+    words = {int(flag): flag.word.replace("_or_", ",\n").replace("_", " ") for flag in FLAG_TABLES[name]} | {0: "good"}
+    palette: list[Any] = ["#a6d9a0", MISSING, *(colormaps["tab10"](i) for i in (7, 5, 3, 4, 6, 0, 1, 9, 8))]
+    palette += ["black", "#3b2a78", "#ffe14d"]
+    colours = [palette[int(bit).bit_length() % len(palette)] for bit in bits]
+    return index, [words.get(int(bit), str(bit)) for bit in bits], ListedColormap(colours)
 
 
 def _add_scale_bar(axes: Axes, columns: int, spacing: float) -> None:

@@ -57,11 +57,11 @@ class Mesh:
         points = points[near]
         guess = self._follow_steps(found[near], points)
         wrong = (guess < 0) | (self._follow_steps(guess, points) != guess)
-        guess[wrong] = self._search(points[wrong])
+        guess[wrong] = self.search(points[wrong])
         found[near] = guess
         return found
 
-    def _search(self, points: Points) -> Indices:
+    def search(self, points: Points) -> Indices:
         """The pixel that covers each point, or -1, with a search for every one."""
         found = self._nearest(points, self._farthest)
         near = found >= 0

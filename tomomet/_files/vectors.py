@@ -19,7 +19,7 @@ from pyproj.exceptions import ProjError
 
 from tomomet._errors import TomometError
 
-BATCH = 250_000
+BATCH = 100_000
 """The features whose shapes are in memory at once."""
 PIECES = 200
 """A polygon's edges are cut to this share of its size, since a straight line in one CRS is a curve in another."""
@@ -30,6 +30,13 @@ def is_vector_file(path: str) -> bool:
         return bool(len(pyogrio.list_layers(_source(path))))
     except (DataSourceError, DataLayerError, OSError, UnicodeError):
         return False
+
+
+def centres_of(shapes: NDArray[np.object_]) -> NDArray[np.float64]:
+    """(shape, 2), NaN for a shape that is missing or empty."""
+    extended = shapely.get_type_id(shapes) > shapely.GeometryType.POINT
+    shapes[extended] = shapely.centroid(shapes[extended])
+    return shapely.bounds(shapes)[:, :2]
 
 
 class Layer:
@@ -52,6 +59,7 @@ class Layer:
             self._number = numbers[0]
             info = pyogrio.read_info(self._source, self._number, force_feature_count=True)
         self.columns: list[str] = list(info["fields"])
+        self._whole = {name for name, kind in zip(self.columns, info["dtypes"], strict=True) if "int" in kind}
         self.features: int = info["features"]
         self._crs: str | None = info["crs"]
         # Other formats can only reach a feature by parsing all before it.
@@ -73,29 +81,41 @@ class Layer:
         """The centre (feature, 2) of each feature, NaN for one without a shape, and some of the columns."""
         centres, tables = [], []
         for shapes, table in self._read(columns):
-            middles = shapely.centroid(shapes)
-            middles[shapely.is_empty(middles)] = None
-            centres.append(np.stack([shapely.get_x(middles), shapely.get_y(middles)], axis=-1))
+            centres.append(centres_of(shapes))
             tables.append(table)
         joined = {name: np.concatenate([table[name] for table in tables]) for name in columns}
         return self._to_degrees(np.concatenate(centres)), joined
 
-    def _read(self, columns: Sequence[str]) -> Iterator[tuple[NDArray[np.object_], dict[str, NDArray[Any]]]]:
+    def texts(self, columns: Sequence[str]) -> Iterator[list[list[str]]]:
+        """Some columns as text, a batch of features at a time."""
+        for _, table in self._read(columns, shapes=False):
+            yield [self._as_text(name, table[name]) for name in columns]
+
+    def _as_text(self, name: str, column: NDArray[Any]) -> list[str]:
+        if name in self._whole and column.dtype.kind == "f":
+            # Integers with gaps come as floats, which round a shot number. No number is better than a wrong one.
+            return [f"{value:.0f}" if abs(value) < 2**53 else "" for value in column.tolist()]
+        return ["" if value is None or value != value else str(value) for value in column]
+
+    def _read(self, columns: Sequence[str], shapes: bool = True) -> Iterator[tuple[Any, dict[str, NDArray[Any]]]]:
         for first in range(0, max(self.features, 1), self._batch):
             with self._reading():
                 about, _, binary, values = pyogrio.raw.read(
                     self._source,
                     self._number,
                     columns=list(columns),
+                    read_geometry=shapes,
                     force_2d=True,
                     skip_features=first,
                     max_features=self._batch,
                     datetime_as_string=True,
                 )
-                for start in range(0, max(len(binary), 1), BATCH):
-                    part = slice(start, start + BATCH)
-                    table = {name: column[part] for name, column in zip(about["fields"], values, strict=True)}
-                    yield shapely.from_wkb(binary[part], on_invalid="fix"), table
+            for start in range(0, max(len(binary if shapes else values[0]), 1), BATCH):
+                part = slice(start, start + BATCH)
+                table = {name: column[part] for name, column in zip(about["fields"], values, strict=True)}
+                with self._reading():
+                    found = shapely.from_wkb(binary[part]) if shapes else None
+                yield found, table
 
     def _to_degrees(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         known = np.isfinite(points).all(axis=-1)

@@ -13,40 +13,29 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from tomomet._exports.map_picture import IN_DECIBELS, MISSING
-from tomomet._maps import MAPS, Flag
+from tomomet._exports.catalogue import info_of, label_of
+from tomomet._exports.map_picture import MISSING, shown_values
 from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
-from tomomet._report.reference import Comparison
+from tomomet._report.reference.comparison import Pairs
 from tomomet._report.sample import spread_out
 from tomomet._report.slices import Slice
 from tomomet._report.tracks import LOW_GAIN, PHASE_ERROR, TrackFit, to_coherence
 
 SMALL, SQUARE, WIDE = (3.9, 2.7), (5.6, 4.4), (10.5, 3.1)
 BLUE, RED, GREY = "#2b6a99", "#c8452d", "#8a949e"
+SAND, PINK = "#ffc46b", "#ff8af0"
 MOST_NAMES = 14
 LONGEST_NAME = 14
 
 
-def flag_shares(maps: xr.Dataset) -> dict[Flag, float]:
-    flags = maps["flags"].values
-    return {flag: np.count_nonzero(flags & flag.value) / flags.size for flag in Flag}
-
-
-def flag_name(flag: Flag) -> str:
-    return flag.word.replace("_", " ")
-
-
 def histogram_figure(samples: dict[str, xr.Dataset], name: str) -> Figure:
     """One outline for each polarisation. The outermost 0.5 % at either end do not stretch the axis."""
-    units = "dB" if name in IN_DECIBELS else MAPS[name].units
-    label = name.replace("_", " ").replace(" std", ", standard error")
-    figure, axes = _panel(SMALL, label.capitalize(), label if units == "1" else f"{label} ({units})", "% of pixels")
-    layers = {}
+    layers, label = {}, label_of(name)
     for polarization, maps in samples.items():
-        values = maps[name].values.astype(float)
-        values = 10 * np.log10(values[values > 0]) if name in IN_DECIBELS else values
+        values, units = shown_values(maps, name)
         if (values := values[np.isfinite(values)]).size:
-            layers[polarization] = values
+            layers[polarization] = values.astype(float)
+    figure, axes = _panel(SMALL, label.capitalize(), f"{label} ({units})" if units else label, "% of pixels")
     if not layers:
         return _say_empty(figure, axes)
     pooled = np.concatenate(list(layers.values()))
@@ -57,7 +46,7 @@ def histogram_figure(samples: dict[str, xr.Dataset], name: str) -> Figure:
         shares = 100 * np.histogram(values, edges)[0] / values.size
         axes.stairs(shares, edges, **({"fill": True, "color": BLUE} if len(samples) == 1 else {"linewidth": 1.3}))
     if len(samples) > 1:
-        for text in axes.legend(axes.patches, map(_shorten, layers), frameon=False, fontsize="small").get_texts():
+        for text in axes.legend(axes.patches, map(shorten, layers), frameon=False, fontsize="small").get_texts():
             text.set_parse_math(False)
     return figure
 
@@ -132,33 +121,48 @@ def slice_figure(cut: Slice) -> Figure:
     image = axes.imshow(decibels.T, colours, aspect="auto", origin="lower", extent=extent, vmin=-12, vmax=0)
     figure.colorbar(image, cax=axes.inset_axes((1.012, 0, 0.014, 1)), label="dB below the pixel's peak")
     marker = "." if pixels.size < 40 else ""
-    if "spread" in cut.maps:
+    if "spread" in cut.maps and "canopy_height" not in cut.maps:
         for sign, label in ((1, "\N{PLUS-MINUS SIGN} spread"), (-1, None)):
             edge = mean + sign * cut.maps["spread"].values
             axes.plot(pixels, edge, color="white", linewidth=0.8, marker=marker, label=label)
     outline = [withStroke(linewidth=2.2, foreground="black", alpha=0.4)]
     axes.plot(pixels, mean, color="#ff4d36", linewidth=1.3, marker=marker, label="mean height", path_effects=outline)
+    if "canopy_height" in cut.maps:
+        ground, good = cut.maps["ground_height"].values, cut.maps["forest_flags"].values == 0
+        for edge, colour, label in ((ground, SAND, "ground"), (ground + cut.maps["canopy_height"].values, PINK, "top")):
+            axes.plot(pixels, edge, color=colour, linewidth=0.7, linestyle=":")
+            style = {"linewidth": 1.3, "marker": marker, "label": label, "path_effects": outline}
+            axes.plot(pixels, np.where(good, edge, np.nan), color=colour, **style)
     axes.set(xlim=extent[:2], ylim=extent[2:])
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     style = {"facecolor": "#3c4650", "labelcolor": "white", "edgecolor": "none", "framealpha": 1, "borderaxespad": 0.2}
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, fontsize="small", reverse=True, **style)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, fontsize="small", reverse=True, **style)
     return figure
 
 
-def reference_figure(comparison: Comparison) -> Figure:
-    title = f"r = {comparison.correlation:.2f}, bias = {comparison.bias:+.2f} m, RMSE = {comparison.rmse:.2f} m"
-    figure, axes = _panel(SQUARE, title, "reference (m)", "mean scattering height (m)", constrained=True)
-    pairs = comparison.reference, comparison.height
+def reference_figure(compared: Pairs, layer: xr.DataArray) -> Figure:
+    figures, in_metres = compared.statistics(), info_of(layer).units == "m"
+    title = f"r = {figures.correlation:.2f}" if np.isfinite(figures.correlation) else "no correlation"
+    title += f", bias = {figures.bias:+.2f} m, RMSE = {figures.rmse:.2f} m" * in_metres
+    label = "mean scattering height" if layer.name == "mean_height" else label_of(str(layer.name))
+    unit = " (m)" * in_metres
+    figure, axes = _panel(SQUARE, title, f"reference{unit}", label + unit, constrained=True)
+    pairs = compared.reference, compared.value
     ends = np.percentile(pairs, [0.1, 99.9], axis=1)
-    margin = max(0.05 * np.ptp(ends), 0.5)
-    limits = (ends.min() - margin, ends.max() + margin)
-    if comparison.height.size <= 2000:
-        axes.scatter(*pairs, s=8, color=BLUE, alpha=0.6, linewidths=0)
+    ends = np.tile([[ends.min()], [ends.max()]], 2) if in_metres else ends
+    limits = (ends + np.maximum(0.05 * np.ptp(ends, axis=0), 0.5 if in_metres else 1e-9) * [[-1], [1]]).T.tolist()
+    if figures.pairs <= 2000:
+        for chosen, colour, name in ((compared.usable, BLUE, None), (~compared.usable, GREY, "flagged")):
+            if chosen.any():
+                axes.scatter(*np.array(pairs)[:, chosen], s=8, color=colour, alpha=0.6, linewidths=0, label=name)
     else:
-        *_, image = axes.hist2d(*pairs, bins=100, range=(limits, limits), norm=LogNorm(vmin=1), cmin=1)
-        figure.colorbar(image, ax=axes, label="pixels")
-    axes.axline((limits[0], limits[0]), slope=1, color=RED, linestyle="--", linewidth=1, label="equal heights")
-    axes.set(xlim=limits, ylim=limits, aspect="equal")
+        *_, image = axes.hist2d(*pairs, bins=100, range=limits, norm=LogNorm(vmin=1), cmin=1)
+        figure.colorbar(image, ax=axes, label="pairs")
+    axes.set(xlim=limits[0], ylim=limits[1])
+    if not in_metres:
+        return figure
+    axes.axline((limits[0][0],) * 2, slope=1, color=RED, linestyle="--", linewidth=1, label="equal heights")
+    axes.set_aspect("equal")
     axes.legend(loc="upper left", frameon=False)
     return figure
 
@@ -193,11 +197,11 @@ def _kz_order(survey: xr.Dataset) -> NDArray[np.intp]:
 
 def _name_tracks(axis: Axis, names: NDArray) -> None:
     shown = spread_out(len(names), MOST_NAMES)
-    labels = [_shorten(str(name)) for name in names[shown]]
+    labels = [shorten(str(name)) for name in names[shown]]
     slanted = axis is axis.axes.xaxis and sum(map(len, labels)) > 32
     slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
     axis.set_ticks(shown, labels, parse_math=False, usetex=False, fontsize="small", **slant)
 
 
-def _shorten(name: str) -> str:
+def shorten(name: str) -> str:
     return name if len(name) <= LONGEST_NAME else f"{name[:8]}\N{HORIZONTAL ELLIPSIS}{name[9 - LONGEST_NAME :]}"

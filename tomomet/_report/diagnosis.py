@@ -1,15 +1,17 @@
 """The warnings of a report: mistakes that give plausible maps, in plain words and with what to change."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from tomomet._exports.catalogue import FLAG_TABLES, HARMLESS
 from tomomet._maps import Flag
 from tomomet._numerics.geometry import default_height_range, height_of_ambiguity, vertical_resolution
-from tomomet._report.sample import spread_out
-from tomomet._report.tracks import LOW_GAIN, TrackFit, fit_tracks, rough_heights, to_coherence
+from tomomet._report.sample import counted_flags, spread_out
+from tomomet._report.tracks import LOW_GAIN, MOST_BAD, PHASE_ERROR, TrackFit, fit_tracks, rough_heights, to_coherence
 
 FEWEST_SAMPLES = 20
 """A survey of fewer pixels is not evidence of anything."""
@@ -20,6 +22,25 @@ CROWDED = 0.05
 """The share of pixels beyond an edge of the height range that is worth a warning."""
 COHERENT = 0.4
 """Below this largest coherence a pixel is water or shadow, and its height is random."""
+DOUBTFUL = 1 / 3
+"""A warning is due if a larger share of the pixels with a signal is flagged."""
+SILENT = 0.9
+"""A scene with a larger share of pixels without a signal is more than water and shadow."""
+UNSEEN = Flag.NO_DATA | Flag.FEW_SAMPLES | Flag.LAYOVER_OR_SHADOW
+CORRECTIONS = {"slope": "Slope", "range_response": "Range response", "phase": "Phase and gain"}
+UNFIT_INPUT = ("not flattened", "interferograms")
+"""A note on the input with these words explains whatever else is wrong."""
+UNCORRECTED = (
+    "Made without corrections: tomomet 0.1.0 did not allow for slope, range response or phase errors. On a spaceborne "
+    "stack its spreads are too wide, and its heights wrong on slopes. Run the campaign again with --overwrite."
+)
+
+
+class Diagnosis(NamedTuple):
+    warnings: list[str]
+    """Each starts with a headline and a colon, if it has one."""
+    unjudged: list[str]
+    """What could not be checked, and why. Only if there is none of either has all been found well."""
 
 
 def survey_tracks(survey: xr.Dataset) -> TrackFit:
@@ -30,19 +51,44 @@ def survey_tracks(survey: xr.Dataset) -> TrackFit:
     return fit_tracks(covariance, kz)
 
 
-def diagnose(samples: dict[str, xr.Dataset], survey: xr.Dataset, fit: TrackFit) -> list[str]:
-    """`samples` holds the sampled maps of each polarisation. The first to show a fault speaks for all."""
+def diagnose(samples: dict[str, xr.Dataset], survey: xr.Dataset, fit: TrackFit) -> Diagnosis:
+    """`samples` holds the sampled maps of each polarisation. The first to show a fault speaks for all.
+
+    A fault that spoils the evidence for the others is given alone, since their advice would be wrong.
+    """
+    first = next(iter(samples.values()))
+    attrs, tracks = first.attrs, survey.sizes["track"]
     covariance, kz = _coherent_pixels(survey)
     rough = rough_heights(covariance, kz, fit.bad) if len(kz) >= FEWEST_SAMPLES else np.empty(0)
-    found = []
-    for position, (name, maps) in enumerate(samples.items()):
+    looks, corrections = _typical_looks(first, survey), attrs.get("corrections", {})
+    lacking = [entry["text"] for entry in corrections.values() if entry["warning"]]
+    lacking += [UNCORRECTED] * attrs["tomomet_version"].startswith("0.1.")
+    few_looks = _check_looks(looks, attrs["settings"]["estimator"], tracks)
+    unfit = [note for note in attrs.get("notes", ()) if any(words in note for words in UNFIT_INPUT)]
+
+    if unfit:
+        return Diagnosis([f"The input is unfit for tomography: {unfit[0]} No map here can be trusted."], [])
+    if few_looks and looks is not None and looks < tracks / 2:
+        found = [few_looks]
+    elif _disagree_widely(fit):
+        found = [_describe_disagreement(corrections.get("phase", {}).get("applied", False))]
+        lacking = [text for text in lacking if text != corrections.get("phase", {}).get("text")]
+    else:
         # The survey is of the first polarisation.
-        if warning := _check_heights(maps, survey, rough if position == 0 else np.empty(0)):
-            found.append(warning + (f" Seen in {name}." if len(samples) > 1 else ""))
-            break
-    if warning := _check_looks(next(iter(samples.values())), survey):
-        found.append(warning)
-    return found + [_describe_track(fit, track, survey["track"].values[track]) for track in fit.bad]
+        heights = (
+            _seen_in(_check_heights(maps, survey, rough if maps is first else np.empty(0), fit), name, samples)
+            for name, maps in samples.items()
+        )
+        found = [warning for warning in (next(filter(None, heights), None), few_looks) if warning]
+        found += [_describe_track(fit, track, survey["track"].values[track]) for track in fit.bad]
+    if not found:
+        flagged = (_seen_in(_check_flags(maps, "flags"), name, samples) for name, maps in samples.items())
+        found = [warning for warning in (*flagged, _check_flags(first, "forest_flags")) if warning][:1]
+    return Diagnosis(found + lacking, _not_judged(first, survey, fit, looks))
+
+
+def _seen_in(warning: str | None, name: str, samples: dict[str, xr.Dataset]) -> str | None:
+    return f"{warning} Seen in {name}." if warning and len(samples) > 1 else warning
 
 
 def _coherent_pixels(survey: xr.Dataset) -> tuple[NDArray, NDArray]:
@@ -54,26 +100,35 @@ def _coherent_pixels(survey: xr.Dataset) -> tuple[NDArray, NDArray]:
     return covariance[kept], kz[kept]
 
 
-def _check_heights(maps: xr.Dataset, survey: xr.Dataset, rough: NDArray[np.float64]) -> str | None:
+def _usable_kz(survey: xr.Dataset) -> NDArray[np.float64]:
+    kz = np.concatenate([survey["swath_kz"].values, survey["kz"].values])
+    return kz[np.isfinite(kz).all(axis=1) & (np.ptp(kz, axis=1) > 0)]
+
+
+def _slack(survey: xr.Dataset) -> float:
+    """How far a height must be from a limit to be clearly beyond it."""
+    return max(1.5, 0.1 * float(np.median(vertical_resolution(_usable_kz(survey)))))
+
+
+def _check_heights(maps: xr.Dataset, survey: xr.Dataset, rough: NDArray[np.float64], fit: TrackFit) -> str | None:
     """At most one warning, since a mirrored sign also drives heights to the lower edge of the range."""
     heights, flags = maps["mean_height"].values.ravel(), maps["flags"].values.ravel()
-    kz = np.concatenate([survey["swath_kz"].values, survey["kz"].values])
-    kz = kz[np.isfinite(kz).all(axis=1) & (np.ptp(kz, axis=1) > 0)]
-    resolution = float(np.median(vertical_resolution(kz)))
+    kz = _usable_kz(survey)
     asked = maps.attrs["settings"]["estimator"]["height_range"]
     low, high = asked or (float(np.median(edge)) for edge in default_height_range(kz))
 
-    searched = flags & (Flag.NO_DATA | Flag.FEW_SAMPLES | Flag.SINGULAR | Flag.NO_SIGNAL) == 0
+    searched = flags & (UNSEEN | Flag.SINGULAR | Flag.NO_SIGNAL) == 0
     stuck = searched & (flags & (Flag.RANGE_EDGE | Flag.NO_SOLUTION) != 0)
     at_edge = stuck.sum() / max(searched.sum(), 1)
     # Outside the range the estimator may settle on a side lobe and raise no flag, so the survey is asked as well.
-    slack = max(1.5, 0.1 * resolution)
+    slack = _slack(survey)
     period = float(np.median(height_of_ambiguity(kz)))
     outside = np.mean((rough - low + slack) % period > high - low + 2 * slack) if asked and rough.size else 0.0
-    confined = at_edge > CROWDED or outside > 3 * CROWDED
+    confined = (at_edge > CROWDED and not fit.bad) or outside > 3 * CROWDED
 
     heights = heights[np.isfinite(heights) & ~stuck]
-    evidence = rough if confined and rough.size else heights
+    # A bad track spoils the maps, and has no part in the rough heights.
+    evidence = rough if (confined or fit.bad) and rough.size else heights
     below, above = (np.mean(side) if evidence.size else 0 for side in (evidence < -slack, evidence > slack))
     if below > 0.2 and below > 1.5 * above:
         return (
@@ -92,43 +147,96 @@ def _check_heights(maps: xr.Dataset, survey: xr.Dataset, rough: NDArray[np.float
             f"the limits of {low:.4g} to {high:.4g} m.{lying} Widen or shift estimator.height_range."
         )
     if not heights.size:
-        return "No pixel that the report read has a height. The flags give the cause and what to change."
+        return f"No pixel that the report read has a height: {_main_flag(counted_flags(maps, 'flags'), 'flags')}"
     return None
 
 
-def _check_looks(maps: xr.Dataset, survey: xr.Dataset) -> str | None:
-    estimator, tracks = maps.attrs["settings"]["estimator"], survey.sizes["track"]
+def _check_flags(maps: xr.Dataset, name: str) -> str | None:
+    if name not in maps:
+        return None
+    flags = counted_flags(maps, name) & ~np.uint16(HARMLESS[name])
+    flags = flags[flags & UNSEEN == 0]
+    heard = flags[flags & Flag.NO_SIGNAL == 0]
+    judged = heard if heard.size > (1 - SILENT) * flags.size else flags
+    if not judged.size or (share := np.mean(judged != 0)) <= DOUBTFUL:
+        return None
+    which = "Many pixels" if name == "flags" else "Many pixels of the forest maps"
+    among = "with a signal" if judged is heard else "with data"
+    return f"{which} are flagged: {share:.0%} of those {among} cannot be trusted, and {_main_flag(judged, name)}"
+
+
+def _main_flag(flags: NDArray[np.uint16], name: str) -> str:
+    flag, info = max(FLAG_TABLES[name].items(), key=lambda entry: np.count_nonzero(flags & entry[0]))
+    return f"the commonest flag is {flag.word}. {info.cause} {info.remedy}"
+
+
+def _typical_looks(maps: xr.Dataset, survey: xr.Dataset) -> float | None:
+    looks = maps["looks"].values if "looks" in maps else survey["looks"].values
+    if (looks := looks[np.isfinite(looks)]).size:
+        return float(np.median(looks))
+    # A covariance of fewer looks than tracks has that rank.
+    covariance, _ = _coherent_pixels(survey)
+    if not len(covariance):
+        return None
+    rank = float(np.median(np.linalg.matrix_rank(to_coherence(covariance), rtol=1e-6, hermitian=True)))
+    return rank if rank < survey.sizes["track"] else None
+
+
+def _check_looks(looks: float | None, estimator: dict, tracks: int) -> str | None:
     inverts = estimator["weighting"] == "inverse" or estimator["method"] in ("capon", "gaussian_ml")
     needed = max(FEWEST_LOOKS, 2 * tracks if inverts else 0)
-    looks = maps["looks"].values if "looks" in maps else survey["looks"].values
-    looks = looks[np.isfinite(looks)]
-    if looks.size:
-        typical = float(np.median(looks))
-    else:
-        # A covariance of fewer looks than tracks has that rank.
-        covariance, _ = _coherent_pixels(survey)
-        if not len(covariance):
-            return None
-        typical = float(np.median(np.linalg.matrix_rank(to_coherence(covariance), rtol=1e-6, hermitian=True)))
-        if typical == tracks:
-            return None
-    if round(typical) >= needed:
+    if looks is None or round(looks) >= needed:
         return None
     return (
-        f"Too few looks: a typical pixel has about {typical:.0f}, and these settings need {needed} or more. The maps "
+        f"Too few looks: a typical pixel has about {looks:.0f}, and these settings need {needed} or more. The maps "
         "are noisy, and their errors too small to trust. Widen multilook.window."
     )
 
 
+def _disagree_widely(fit: TrackFit) -> bool:
+    """Two tracks may well be decorrelated. More, or two with wrong phases, have a cause that they share."""
+    misfits = (fit.gain < LOW_GAIN) | (np.abs(fit.phase) > PHASE_ERROR)
+    if max(len(fit.bad), misfits.sum()) >= MOST_BAD:
+        return True
+    return len(fit.bad) > 1 and not (fit.gain[fit.bad] < LOW_GAIN).all()
+
+
+def _describe_disagreement(calibrated: bool) -> str:
+    remedy = "Self-calibration has not mended it." if calibrated else "If so, set calibration.method: self."
+    return (
+        "The tracks disagree with each other: several do not fit the rest, which points to one cause and not to bad "
+        "tracks. Check that the images are flattened and that each kz belongs to its image. "
+        f"{remedy} Until then, neither the heights nor their sign can be judged."
+    )
+
+
 def _describe_track(fit: TrackFit, track: int, name: str) -> str:
-    if fit.gain[track] < LOW_GAIN:
+    if np.abs(fit.phase[track]) > PHASE_ERROR and fit.gain[track] >= LOW_GAIN:
+        fault = (
+            f"its phase is {np.degrees(fit.phase[track]):+.0f} degrees from what the other tracks predict. "
+            "Check its kz, then set calibration.method: self or leave it out with input.tracks."
+        )
+    else:
         fault = (
             f"it has {fit.gain[track]:.0%} of the coherence that other tracks have at like baselines. It is "
             "decorrelated, or its phase error varies over the scene. Leave it out with input.tracks."
         )
-    else:
-        fault = (
-            f"its phase is {np.degrees(fit.phase[track]):+.0f} degrees from what the other tracks predict. "
-            "Calibrate it and check its kz, or leave it out with input.tracks."
-        )
     return f"Track {name} fits badly: {fault}"
+
+
+def _not_judged(maps: xr.Dataset, survey: xr.Dataset, fit: TrackFit, looks: float | None) -> list[str]:
+    found = []
+    heights = maps["mean_height"].values[np.isfinite(maps["mean_height"].values)]
+    if np.count_nonzero(np.abs(heights) > _slack(survey)) <= CROWDED * heights.size:
+        found.append("the sign, since hardly a height is clearly above or below zero")
+    if looks is None:
+        found.append("the looks and the fit, since the number of looks is not known (set input.looks)")
+    unknown = survey["track"].values[np.isnan(fit.gain)]
+    if len(_coherent_pixels(survey)[1]) < FEWEST_SAMPLES:
+        found.append("the tracks, since the sample of the input has too few coherent pixels")
+    elif unknown.size:
+        which = "the tracks" if unknown.size == fit.gain.size else f"track {', '.join(map(str, unknown))}"
+        found.append(f"{which}, for want of other pairs at like baselines")
+    if np.isnan(fit.phase).all() and unknown.size < fit.gain.size:
+        found.append("the phases of the tracks, which takes 5 of them")
+    return found

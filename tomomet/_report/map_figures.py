@@ -12,6 +12,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from tomomet._exports.catalogue import FLAG_TABLES, flat_map_names
 from tomomet._exports.map_picture import draw_map
 from tomomet._maps import PIXELS, Flag
 from tomomet._report.sample import CHUNK_COST, chunk_shape
@@ -43,7 +44,7 @@ def is_transect(maps: xr.Dataset) -> bool:
 def plan_strips(maps: xr.Dataset, effort: float = 1) -> Strips:
     spacing = _spacing(maps)
     across, along = sorted(PIXELS, key=lambda axis: maps.sizes[axis] * spacing[axis])
-    affordable = effort * DECODED * min(1, math.prod(chunk_shape(maps["flags"])) / CHUNK_COST)
+    affordable = effort * DECODED * min(1, math.prod(chunk_shape(maps[flat_map_names(maps)[0]])) / CHUNK_COST)
     size, width = maps.sizes[along], maps.sizes[across]
     if size * width > affordable:
         width = min(width, math.isqrt(int(affordable)))
@@ -71,7 +72,9 @@ def map_figure(maps: xr.Dataset, name: str, strips: Strips) -> Figure:
     if figure.axes[0].images:
         figure.axes[0].set_aspect(rows / columns)
     tallness = rows * shown.sizes["azimuth"] / (columns * shown.sizes["range"])
-    _lay_out(figure, tallness, right=1.7 if name == "flags" else 1.0, bottom=0.85 if len(strips.starts) > 5 else 0.55)
+    _lay_out(
+        figure, tallness, right=1.7 if name in FLAG_TABLES else 1.0, bottom=0.85 if len(strips.starts) > 5 else 0.55
+    )
     if not whole:
         _label_strips(figure, strips, steps)
     return figure
@@ -113,18 +116,21 @@ def _join_strips(maps: xr.Dataset, name: str, strips: Strips) -> tuple[xr.Datase
         strips.along: math.ceil(strips.length / MOST_PIXELS),
         across: math.ceil(width / (MOST_PIXELS // len(strips.starts))),
     }
-    parts = []
-    for start in strips.starts:
+
+    def read_strip(key: str, start: int) -> xr.Variable:
         window = {
             strips.along: slice(start, start + strips.length, steps[strips.along]),
             across: slice(strips.across.start, strips.across.stop, steps[across]),
         }
-        part = maps.variables[name].isel(window).load()
+        part = maps.variables[key].isel(window).compute()
         lacking = math.ceil(strips.length / steps[strips.along]) - part.sizes[strips.along]
-        parts.append(
-            part.pad({strips.along: (0, lacking)}, constant_values=Flag.NO_DATA if name == "flags" else np.nan)
-        )
-    joined = xr.Dataset({name: xr.Variable.concat(parts, across)})
+        return part.pad({strips.along: (0, lacking)}, constant_values=Flag.NO_DATA if key in FLAG_TABLES else np.nan)
+
+    keys = [name, "power"] if name == "power_std" and "power" in maps else [name]
+    joined = xr.Dataset(
+        {key: xr.Variable.concat([read_strip(key, at) for at in strips.starts], across) for key in keys}
+    )
+    joined[name].attrs = maps[name].attrs
     if "polarization" in maps.coords:
         joined.coords["polarization"] = maps["polarization"].item()
     joined.attrs = {key: maps.attrs[key] * steps[axis] for axis in PIXELS if (key := f"{axis}_spacing") in maps.attrs}

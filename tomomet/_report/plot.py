@@ -3,37 +3,47 @@
 import os
 from typing import Literal, get_args
 
+import xarray as xr
 from matplotlib.figure import Figure
 
 from tomomet._errors import TomometError
-from tomomet._maps import MAPS
+from tomomet._exports.catalogue import FLAG_TABLES, KNOWN, flat_map_names
 from tomomet._report import charts
+from tomomet._report._pending import open_calibration
 from tomomet._report.diagnosis import survey_tracks
 from tomomet._report.map_figures import map_figure, plan_strips
-from tomomet._report.reference import compare
-from tomomet._report.sample import choose_polarization, read_sample, split_polarizations
+from tomomet._report.plotted import Plotted, as_maps, check_whole, store_of
+from tomomet._report.reference.comparison import pair_up
+from tomomet._report.reference.matching import Reference, match
+from tomomet._report.sample import choose_polarization, layers_of, read_sample
+from tomomet._report.screens import screens_figure
 from tomomet._report.slices import choose_cuts, read_slices
+from tomomet._stack.positions import is_on_map_grid
 from tomomet._store.opening import open_maps, open_survey
 
-Kind = Literal["map", "histogram", "kz", "resolution", "ambiguity", "coherence", "tracks", "slice", "reference"]
+Kind = Literal[
+    "map", "histogram", "kz", "resolution", "ambiguity", "coherence", "tracks", "screens", "slice", "reference"
+]
 APPLIES_TO = {
-    "name": ("map", "histogram"),
+    "name": ("map", "histogram", "reference"),
     "polarization": ("map", "histogram", "slice", "reference"),
     "line": ("slice",),
     "reference": ("reference",),
+    "column": ("reference",),
 }
 
 
 def plot(
-    maps_path: str | os.PathLike[str],
+    maps_path: Plotted,
     kind: Kind = "map",
     *,
     name: str | None = None,
     polarization: str | None = None,
     line: int | None = None,
     reference: str | os.PathLike[str] | None = None,
+    column: str | None = None,
 ) -> Figure:
-    """Draw one of the report's plots from a finished map store.
+    """Draw one of the report's plots from a finished map store, or from a dataset of maps.
 
     The figure is not known to pyplot and needs no display. Save it with ``figure.savefig``, or hand it to
     ``matplotlib.pyplot.figure`` to show it.
@@ -41,52 +51,80 @@ def plot(
     Parameters
     ----------
     maps_path
-        The map store: a folder or a URL.
+        The map store, as a folder or a URL; or a dataset from ``xarray.open_zarr`` or `process`. Maps, histograms and
+        references need no store behind the dataset.
     kind
         ``"map"`` or ``"histogram"`` of the map `name`; ``"kz"``, ``"resolution"`` or ``"ambiguity"`` across the swath;
-        ``"coherence"`` between tracks; ``"tracks"``, how each fits the others; ``"slice"``, height profiles with the
-        mean height and spread over them, which reads the input; or ``"reference"``, a scatter plot against a raster.
+        ``"coherence"`` between tracks; ``"tracks"``, how each fits the others; ``"screens"``, the phases that
+        self-calibration removed; ``"slice"``, height profiles with the maps' heights over them, which reads the input;
+        or ``"reference"``, a scatter plot against one.
     name
-        The map, such as ``"spread"`` or ``"flags"``. The default is ``"mean_height"``.
+        The map, such as ``"spread"`` or ``"flags"``. The default is ``"mean_height"``, but against a reference
+        ``"canopy_height"`` if there is one.
     polarization
         Of a store with several. The default is the first, and all of them in a histogram.
     line
         The azimuth line of the maps to slice. The default is one with data near the middle.
     reference
-        A height raster, such as a lidar height model.
+        A raster, such as a lidar height model, or points in a CSV or vector file.
+    column
+        The points' column to compare with. The default is rh98, canopy_height or height.
     """
     if kind not in get_args(Kind):
-        hint = f" For that map, give name={kind!r}." if kind in MAPS else ""
+        hint = f" For that map, give name={kind!r}." if kind in KNOWN else ""
         raise TomometError(f"There is no plot of kind {kind!r}. Choose from: {', '.join(get_args(Kind))}.{hint}")
-    for key, value in {"name": name, "polarization": polarization, "line": line, "reference": reference}.items():
+    options = {"name": name, "polarization": polarization, "line": line, "reference": reference, "column": column}
+    for key, value in options.items():
         if value is not None and kind not in APPLIES_TO[key]:
             raise TomometError(f"{key} does not apply to kind={kind!r}, only to: {', '.join(APPLIES_TO[key])}.")
+    if kind not in APPLIES_TO["polarization"]:
+        return _plot_input(store_of(maps_path, kind), kind)
 
-    if kind in ("kz", "resolution", "ambiguity", "coherence", "tracks"):
-        survey = open_survey(maps_path)
-        if kind == "tracks":
-            return charts.tracks_figure(survey, survey_tracks(survey))
-        if kind == "coherence":
-            return charts.coherence_figure(survey)
-        return charts.kz_figure(survey) if kind == "kz" else charts.scale_figure(survey, kind)
-
-    every = open_maps(maps_path)
-    maps = choose_polarization(every, polarization)
+    every, is_open = as_maps(maps_path), isinstance(maps_path, xr.Dataset)
+    maps, source = choose_polarization(every, polarization), "The dataset" if is_open else maps_path
+    from_store = "format_version" in every.attrs
+    if isinstance(maps_path, xr.Dataset) and (
+        kind == "slice" or (kind == "reference" and from_store and is_on_map_grid(every))
+    ):
+        check_whole(maps_path, kind)
     if kind == "slice":
         cuts = choose_cuts(maps, None if line is None else [line], most=1)
         if not cuts:
-            raise TomometError(f"{maps_path} has no line with heights. Choose one with line=.")
-        return charts.slice_figure(*read_slices(maps, cuts))
+            raise TomometError(f"{source} has no line with heights. Choose one with line=.")
+        store = store_of(maps_path, kind)
+        stored = choose_polarization(open_maps(store), polarization or _polarization_of(maps))
+        (cut,) = read_slices(stored, cuts, open_calibration(store))
+        return charts.slice_figure(cut)
     if kind == "reference":
         if reference is None:
-            raise TomometError("kind='reference' needs a raster to compare with. Give reference='lidar.tif'.")
-        return charts.reference_figure(compare(maps, reference))
+            raise TomometError("kind='reference' needs a raster or points to compare with. Give reference='lidar.tif'.")
+        matches = match(maps, Reference(os.fspath(reference), column, name))
+        return charts.reference_figure(pair_up(maps, matches), maps[matches.name])
 
     name = name or "mean_height"
-    offered = [key for key in MAPS if key in maps and (kind, key) != ("histogram", "flags")]
+    offered = [key for key in flat_map_names(maps) if kind == "map" or key not in FLAG_TABLES]
     if name not in offered:
-        raise TomometError(f"{maps_path} has no {kind} of {name!r}. Choose from: {', '.join(offered)}.")
+        raise TomometError(f"{source} has no {kind} of {name!r}. Choose from: {', '.join(offered)}.")
     if kind == "map":
         return map_figure(maps, name, plan_strips(maps))
-    layers = split_polarizations(every if polarization is None else maps)
-    return charts.histogram_figure({key: read_sample(layer, [name]).maps for key, layer in layers.items()}, name)
+    layers = layers_of(every if polarization is None else maps, name)
+    names = [name, "power"] if name == "power_std" else [name]
+    return charts.histogram_figure({key: read_sample(layer, names).maps for key, layer in layers.items()}, name)
+
+
+def _plot_input(store: str | os.PathLike[str], kind: str) -> Figure:
+    """The plots of what the run found in its input."""
+    survey = open_survey(store)
+    if kind == "screens":
+        if (screens := open_calibration(store)) is None:
+            raise TomometError(f"{store} has no phase screens. A run with calibration.method: self makes them.")
+        return screens_figure(screens, open_maps(store))
+    if kind == "tracks":
+        return charts.tracks_figure(survey, survey_tracks(survey))
+    if kind == "coherence":
+        return charts.coherence_figure(survey)
+    return charts.kz_figure(survey) if kind == "kz" else charts.scale_figure(survey, kind)
+
+
+def _polarization_of(maps: xr.Dataset) -> str | None:
+    return str(maps["polarization"].item()) if "polarization" in maps.coords else None

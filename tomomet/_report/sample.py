@@ -31,8 +31,22 @@ class Sample(NamedTuple):
 def split_polarizations(maps: xr.Dataset) -> dict[str, xr.Dataset]:
     """The maps of each polarisation. Where there is only one, its name may be empty."""
     if "polarization" not in maps.dims:
-        return {str(maps.attrs.get("polarization", "")): maps}
+        name = maps["polarization"].item() if "polarization" in maps.coords else maps.attrs.get("polarization", "")
+        return {str(name): maps}
     return {str(name): maps.isel(polarization=index) for index, name in enumerate(maps["polarization"].values)}
+
+
+def layers_of(maps: xr.Dataset, name: str) -> dict[str, xr.Dataset]:
+    """The maps of each polarisation that the map `name` has. A forest map has one, without a name."""
+    layers = split_polarizations(maps)
+    return layers if len(layers) == 1 or "polarization" in maps[name].dims else {"": next(iter(layers.values()))}
+
+
+def counted_flags(sample: xr.Dataset, name: str) -> NDArray[np.uint16]:
+    """A sample's flags, without the pixels outside a study area."""
+    flags = sample[name].values
+    has_area = "mask" in sample and sample.attrs["settings"]["input"].get("area")
+    return flags[sample["mask"].values > 0] if has_area else flags.ravel()
 
 
 def choose_polarization(maps: xr.Dataset, polarization: str | None) -> xr.Dataset:
@@ -65,6 +79,19 @@ def read_sample(maps: xr.Dataset, names: list[str], effort: float = 1) -> Sample
     kept = _shrink([index.size for index in indices], KEPT)
     lattice = {axis: index[spread_out(index.size, n)] for axis, index, n in zip(PIXELS, indices, kept, strict=True)}
     return Sample(maps.isel(lattice).load().assign_coords(lattice), math.prod(shape))
+
+
+def read_pixels(array: xr.DataArray, pixels: NDArray[np.intp]) -> NDArray:
+    """A map's values at the rows and columns (pixel, 2). Only the chunks that hold them are read, each once."""
+    side = [size * max(1, 512 // size) for size in chunk_shape(array)]
+    block = (pixels // side) @ [2**32, 1]
+    order = np.argsort(block, kind="stable")
+    values = np.empty(len(pixels), array.dtype)
+    for chosen in np.split(order, np.flatnonzero(np.diff(block[order])) + 1):
+        low, high = pixels[chosen].min(axis=0), pixels[chosen].max(axis=0) + 1
+        part = array.variable.isel(dict(zip(PIXELS, map(slice, low, high), strict=True))).compute()
+        values[chosen] = part.transpose(*PIXELS).values[*(pixels[chosen] - low).T]
+    return values
 
 
 def spread_out(size: int, count: int) -> NDArray[np.intp]:

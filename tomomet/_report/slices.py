@@ -24,6 +24,7 @@ DECODED = 10_000_000
 NARROW = 32
 """A scene with fewer pixels across is by default also cut along azimuth."""
 HEIGHTS = 150
+FOREST = ("ground_height", "canopy_height", "forest_flags")
 
 
 class Cut(NamedTuple):
@@ -79,7 +80,7 @@ def choose_cuts(maps: xr.Dataset, lines: Sequence[int] | None, most: int = 3) ->
     return fullest("range", 1) + fullest("azimuth", most - 1 if columns >= NARROW // 4 else 0)
 
 
-def read_slices(maps: xr.Dataset, cuts: list[Cut]) -> list[Slice]:
+def read_slices(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) -> list[Slice]:
     """The slices through the maps of one polarisation. Raises `InputUnavailable` if the input has gone or changed."""
     from tomomet._formats.opening import open_input
     from tomomet._settings.input import InputSettings
@@ -142,7 +143,7 @@ def _read_line(stack: xr.Dataset, maps: xr.Dataset, cut: Cut, window: dict[str, 
     kz = stack.variables["kz"].isel(centres, missing_dims="ignore").values
     count, tracks = pixels[cut.along].size, len(kz)
 
-    names = [name for name in ("mean_height", "spread", "power", "noise_power", "looks") if name in maps]
+    names = [name for name in ("mean_height", "spread", "power", "noise_power", "looks", *FOREST) if name in maps]
     line = maps[names].isel({cut.fixed: cut.line, cut.along: slice(first, first + length, step)}).load()
     return _Line(
         line.assign_coords({cut.along: pixels[cut.along]}),

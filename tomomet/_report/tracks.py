@@ -75,6 +75,8 @@ def fit_tracks(covariance: NDArray, kz: NDArray) -> TrackFit:
             break
         bad.append(culprit)
         gains = trials[culprit]
+    # A suspect may turn out to fit, or to have nothing to compare with, once the others are left out.
+    bad = [track for track in bad if _badness(gains, [])[track] > 1]
     return TrackFit(np.abs(gains), np.angle(gains) if tracks >= PHASE_TRACKS else np.full(tracks, np.nan), bad)
 
 

@@ -1,6 +1,8 @@
 """The ``output`` section: where the results go."""
 
-from pydantic import Field
+from typing import Self
+
+from pydantic import Field, model_validator
 
 from tomomet._settings.section import Section
 
@@ -19,4 +21,22 @@ class OutputSettings(Section):
     )
     report: str | None = Field(None, description="An HTML report to write.")
     slices: tuple[int, ...] | None = Field(None, description="Azimuth lines of the maps that the report cuts through.")
-    reference: str | None = Field(None, description="A height raster, such as lidar, for the report to compare with.")
+    reference: str | None = Field(
+        None, description="What the report compares with: a raster, or points such as GEDI's in a CSV or vector file."
+    )
+    reference_column: str | None = Field(
+        None, description="The points' column to compare with. The default is rh98, canopy_height or height."
+    )
+    reference_map: str | None = Field(
+        None, description="The map to compare. The default is canopy_height if the run makes it, else mean_height."
+    )
+    adjust: bool = Field(
+        False, description="Fit a scale and an offset to the reference, and write the adjusted map beside the original."
+    )
+
+    @model_validator(mode="after")
+    def _has_reference(self) -> Self:
+        for key in ("reference_column", "reference_map", "adjust"):
+            if getattr(self, key) and not self.reference:
+                raise ValueError(f"{key} needs a reference; add output.reference")
+        return self

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -72,7 +72,7 @@ def raster_cells(raster: DatasetReader, crs: str, x: NDArray, y: NDArray, role: 
     return np.stack(apply_affine(~raster.transform, x, y), axis=-1)
 
 
-def apply_affine(transform: tuple[float, ...], x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
+def apply_affine(transform: Sequence[float], x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
     """The affine package is changing its operator for this, and no spelling suits both its versions."""
     a, b, c, d, e, f = tuple(transform)[:6]
     return a * x + b * y + c, d * x + e * y + f

@@ -1,10 +1,8 @@
 """Where the pixels of the maps lie in a raster."""
 
-import os
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import pyproj
 import xarray as xr
 from numpy.typing import NDArray
 from rasterio.io import DatasetReader
@@ -12,7 +10,10 @@ from rasterio.io import DatasetReader
 from tomomet._errors import TomometError
 from tomomet._maps import PIXELS
 from tomomet._report.sample import read_sample
+from tomomet._stack.height_raster import apply_affine, raster_cells
+from tomomet._stack.positions import WGS84, is_located, is_on_map_grid
 
+ROLE = "The reference"
 TILE = 128
 """The side of the squares in which the maps are searched for the raster."""
 BY_GEOLOCATION = "by latitude and longitude"
@@ -21,45 +22,30 @@ Locate = Callable[[xr.Dataset], NDArray[np.float64]]
 """From loaded maps, with pixel indices as coordinates, to (azimuth, range, 2) columns and rows of the raster."""
 
 
-def choose_placement(maps: xr.Dataset, raster: DatasetReader, path: str | os.PathLike[str]) -> tuple[Locate, str]:
+def choose_placement(maps: xr.Dataset, raster: DatasetReader, path: str) -> tuple[Locate, str]:
     def indices(part: xr.Dataset, transform: Sequence[float]) -> tuple[NDArray, NDArray]:
-        return _apply(transform, part["range"].values + 0.5, part["azimuth"].values[:, None] + 0.5)
+        return apply_affine(transform, part["range"].values + 0.5, part["azimuth"].values[:, None] + 0.5)
 
-    def project(source: str) -> Callable[[NDArray, NDArray], NDArray[np.float64]]:
-        try:
-            transformer = pyproj.Transformer.from_crs(source, raster.crs.to_wkt(), always_xy=True)
-        except pyproj.exceptions.ProjError as error:
-            raise TomometError(
-                f"The CRS of the reference {path} is not tied to Earth. Assign it a real one."
-            ) from error
-
-        def to_pixels(x: NDArray, y: NDArray) -> NDArray[np.float64]:
-            x, y = (np.where(np.isfinite(values), values, np.nan) for values in transformer.transform(x, y))
-            if raster.crs.is_geographic:  # its longitudes may run from 0 to 360, or over the date line
-                middle = (raster.bounds.left + raster.bounds.right) / 2
-                x = (x - middle + 180) % 360 + middle - 180
-            return np.stack(_apply(~raster.transform, x, y), axis=-1)
-
-        return to_pixels
-
-    if raster.crs and {"crs", "transform"} <= maps.attrs.keys():
-        to_pixels, transform = project(maps.attrs["crs"]), maps.attrs["transform"]
-        return lambda part: to_pixels(*indices(part, transform)), "by the grid of the maps"
-    if raster.crs and {"latitude", "longitude"} <= maps.variables.keys():
-        to_pixels = project("EPSG:4326")
-        return lambda part: to_pixels(part["longitude"].values, part["latitude"].values), BY_GEOLOCATION
+    if raster.crs and is_on_map_grid(maps):
+        crs, transform = maps.attrs["crs"], maps.attrs["transform"]
+        return lambda part: raster_cells(raster, crs, *indices(part, transform), ROLE), "by the grid of the maps"
+    if raster.crs and is_located(maps):
+        return lambda part: raster_cells(
+            raster, WGS84, part["longitude"].values, part["latitude"].values, ROLE
+        ), BY_GEOLOCATION
 
     shape = tuple(maps.sizes[axis] for axis in PIXELS)
     if raster.shape == shape:
         return lambda part: np.stack(indices(part, (1, 0, 0, 0, 1, 0)), axis=-1), "pixel for pixel"
-    window, stride = (np.array(maps.attrs["settings"]["multilook"][key]) for key in ("window", "stride"))
+    multilook = maps.attrs["settings"].get("multilook", {})
+    window, stride = (np.array(multilook.get(key, (1, 1))) for key in ("window", "stride"))
     if tuple((raster.shape - window) // stride + 1) == shape:
         row, column = (window - stride) / 2
         to_input = (stride[1], 0, column, 0, stride[0], row)
         return lambda part: np.stack(indices(part, to_input), axis=-1), "on the samples of the input"
     cause = "the maps have no latitude and longitude" if raster.crs else "it has no CRS"
     raise TomometError(
-        f"The reference {path} cannot be placed: {cause}, and its size, {raster.height} x {raster.width}, is not that "
+        f"{ROLE} {path} cannot be placed: {cause}, and its size, {raster.height} x {raster.width}, is not that "
         f"of the maps ({shape[0]} x {shape[1]}) or of the input. Georeference both, or resample it to either size."
     )
 
@@ -98,9 +84,3 @@ def find_tiles(maps: xr.Dataset, locate: Locate, raster: DatasetReader) -> NDArr
 def all_pairs(first: NDArray | list[int], second: NDArray | list[int]) -> NDArray:
     """All pairs (pair, 2) of a value from each."""
     return np.stack(np.meshgrid(first, second, indexing="ij"), axis=-1).reshape(-1, 2)
-
-
-def _apply(transform: Sequence[float], x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
-    """The affine package is changing its operator for this, and no spelling suits both its versions."""
-    a, b, c, d, e, f = tuple(transform)[:6]
-    return a * x + b * y + c, d * x + e * y + f

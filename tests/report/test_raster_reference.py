@@ -6,13 +6,18 @@ import xarray as xr
 from rasterio import Affine
 
 from tomomet import TomometError
-from tomomet._report import reference
-from tomomet._report.reference import check_reference, compare
+from tomomet._report.reference import raster as raster_module
+from tomomet._report.reference.comparison import pair_up
+from tomomet._report.reference.matching import Reference, match, open_reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 PLANE = ("azimuth", "range")
 UTM = "EPSG:32633"
 GRID = Affine(30, 0, 400_000, 0, -20, 5_000_000)
+
+
+def compare(maps, path):
+    return pair_up(maps, match(maps, Reference(str(path))))
 
 
 def make_maps(heights, window=(1, 1), stride=(1, 1), **attrs):
@@ -56,27 +61,28 @@ def test_finer_raster_is_averaged_over_map_pixels(tmp_path, rows, columns, toler
     means = fine.reshape(9, rows, 13, columns).mean(axis=(1, 3), dtype=float)
     path = write(tmp_path / "lidar.tif", fine, crs=UTM, transform=GRID @ Affine.scale(1 / columns, 1 / rows))
     result = compare(gridded(means), path)
-    assert result.height.size == means.size
-    assert not result.sampled
-    np.testing.assert_allclose(result.reference, result.height, atol=tolerance)
+    assert result.value.size == means.size
+    np.testing.assert_allclose(result.reference, result.value, atol=tolerance)
 
 
 def test_statistics(tmp_path):
     lidar = np.array([[1, 2], [3, 6]], "float32")
     result = compare(make_maps(np.array([[1.0, 0], [2, 1]])), write(tmp_path / "lidar.tif", lidar))
-    assert (result.bias, result.rmse, result.correlation) == pytest.approx((-2, np.sqrt(30 / 4), 1 / np.sqrt(28)))
+    assert result.statistics()[1:4] == pytest.approx((-2, np.sqrt(30 / 4), 1 / np.sqrt(28)))
 
 
 def test_flat_reference_has_no_correlation(tmp_path):
-    assert np.isnan(compare(make_maps(np.eye(2)), write(tmp_path / "flat.tif", np.ones((2, 2)))).correlation)
+    assert np.isnan(
+        compare(make_maps(np.eye(2)), write(tmp_path / "flat.tif", np.ones((2, 2)))).statistics().correlation
+    )
 
 
 def test_coarser_raster_gets_the_maps_averaged(tmp_path):
     heights = np.random.default_rng(0).uniform(0, 30, (150, 12))
     means = heights.reshape(50, 3, 3, 4).mean(axis=(1, 3))
     result = compare(gridded(heights), write(tmp_path / "c.tif", means, crs=UTM, transform=GRID @ Affine.scale(4, 3)))
-    assert result.height.size == means.size
-    assert result.rmse < 1e-5
+    assert result.value.size == means.size
+    assert result.statistics().rmse < 1e-5
 
 
 @pytest.mark.parametrize(("missing", "declared"), [(-1, -1), (np.nan, None), (-9999, None), (-3.4e38, -3.4e38)])
@@ -85,7 +91,7 @@ def test_no_data_is_left_out(tmp_path, missing, declared):
     fine[:4, :4] = fine[4:, :3] = fine[0, 4:] = missing  # all, three quarters and a quarter of a map pixel
     path = write(tmp_path / "lidar.tif", fine, crs=UTM, transform=GRID @ Affine.scale(0.25), nodata=declared)
     result = compare(gridded(np.array([[1.0, 2], [3, 4]])), path)
-    assert (list(result.height), list(result.reference)) == ([2, 4], [10, 10])
+    assert (list(result.value), list(result.reference)) == ([2, 4], [10, 10])
 
 
 def test_scaled_integers(tmp_path):
@@ -100,8 +106,8 @@ def test_scaled_integers(tmp_path):
 )
 def test_any_crs_by_latitude_and_longitude(tmp_path, shape, crs, transform):
     result = compare(geolocated(shape), write_plane(tmp_path / "lidar.tif", crs, transform, (400, 400)))
-    assert result.height.size == np.prod(shape)
-    assert result.rmse < 0.03  # A shift by half a map pixel would give 0.5 m.
+    assert result.value.size == np.prod(shape)
+    assert result.statistics().rmse < 0.03  # A shift by half a map pixel would give 0.5 m.
 
 
 def test_across_the_date_line(tmp_path):
@@ -110,26 +116,27 @@ def test_across_the_date_line(tmp_path):
     assert np.ptp(maps["longitude"].values) > 359
     transform = Affine(1e-4, 0, 179.98, 0, -1e-4, 0.93)
     result = compare(maps, write_plane(tmp_path / "lidar.tif", "EPSG:4326", transform, (400, 400), *place))
-    assert result.height.size == 600
-    assert result.rmse < 0.05
+    assert result.value.size == 600
+    assert result.statistics().rmse < 0.05
 
 
 def test_small_survey_is_found_in_a_large_scene(tmp_path, monkeypatch):
-    monkeypatch.setattr(reference, "TILES", 4)
+    monkeypatch.setattr(raster_module, "TILES", 4)
     maps = geolocated((1500, 400))
     x, y = Affine.translation(400_000, 5_000_000) @ Affine.rotation(20) @ (256 * 60, 1024 * 40)  # where four tiles meet
     result = compare(maps, write_plane(tmp_path / "lidar.tif", UTM, Affine(5, 0, x - 500, 0, -5, y + 500), (200, 200)))
-    assert result.height.size == pytest.approx(1000 * 1000 / (60 * 40), rel=0.05)
-    assert result.rmse < 0.1
+    assert result.value.size == pytest.approx(1000 * 1000 / (60 * 40), rel=0.05)
+    assert result.statistics().rmse < 0.1
 
 
 def test_large_overlap_is_sampled_and_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr(reference, "WORK", 60_000)
+    monkeypatch.setattr(raster_module, "WORK", 60_000)
     heights = np.random.default_rng(0).uniform(0, 30, (300, 300))
-    result = compare(make_maps(heights), write(tmp_path / "lidar.tif", heights))
-    assert result.sampled
-    assert 0 < result.height.size < heights.size / 2
-    assert result.rmse < 1e-5
+    matches = match(make_maps(heights), Reference(str(write(tmp_path / "lidar.tif", heights))))
+    result = pair_up(make_maps(heights), matches)
+    assert "from a sample" in matches.method
+    assert 0 < result.value.size < heights.size / 2
+    assert result.statistics().rmse < 1e-5
 
 
 def test_raster_of_the_size_of_the_input(tmp_path):
@@ -137,8 +144,8 @@ def test_raster_of_the_size_of_the_input(tmp_path):
     centres = np.add.outer(np.arange(7) * 3 + 2, 100 * (np.arange(7) * 2 + 1.5))
     maps = make_maps(centres, window=(5, 4), stride=(3, 2))
     result = compare(maps, write(tmp_path / "radar.tif", rows + 100.0 * columns))
-    assert result.height.size == 49
-    assert result.rmse < 1e-4
+    assert result.value.size == 49
+    assert result.statistics().rmse < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -159,7 +166,7 @@ def test_missing_or_unreadable_file_is_refused(tmp_path):
     (tmp_path / "text.tif").write_text("not a raster")
     for name in ("absent.tif", "text.tif"):
         with pytest.raises(TomometError, match=f"{name} cannot be read"):
-            check_reference(tmp_path / name)
+            open_reference(make_maps(np.eye(2)), Reference(str(tmp_path / name)))
 
 
 def test_truncated_file_is_refused(tmp_path):

@@ -1,23 +1,27 @@
-"""Mean heights against a reference raster, such as a lidar height model, on the coarser of their two grids."""
+"""A reference raster, such as a lidar height model, brought to the pixels of the maps."""
 
 import math
-import os
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
-import rasterio
 import xarray as xr
 from numpy.typing import NDArray
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from tomomet._errors import TomometError
 from tomomet._maps import PIXELS
-from tomomet._report.raster_positions import BY_GEOLOCATION, TILE, Locate, all_pairs, choose_placement, find_tiles
+from tomomet._report.reference.raster_positions import (
+    BY_GEOLOCATION,
+    ROLE,
+    TILE,
+    Locate,
+    all_pairs,
+    choose_placement,
+    find_tiles,
+)
+from tomomet._stack.height_raster import open_heights, read_heights
 
 TILES = 64
 """The most tiles of the maps that are read."""
@@ -26,101 +30,63 @@ WORK = 50_000_000
 """The reference pixels read at once, and in all."""
 POINTS = 12
 """The most points along each side of a map pixel at which the reference, averaged in boxes, is taken."""
-HIGHEST = 9000
-"""No height on Earth is this far from 0, so such a value is an undeclared no-data value like -9999."""
-
-
-class Comparison(NamedTuple):
-    reference: NDArray[np.float64]
-    height: NDArray[np.float64]
-    grid: str
-    """How the two were brought together, as a sentence."""
-    sampled: bool
-
-    @property
-    def bias(self) -> float:
-        return float(np.mean(self.height - self.reference))
-
-    @property
-    def rmse(self) -> float:
-        return float(np.sqrt(np.mean((self.height - self.reference) ** 2)))
-
-    @property
-    def correlation(self) -> float:
-        varies = np.ptp(self.reference) > 1e-6 and np.ptp(self.height) > 1e-6
-        return float(np.corrcoef(self.reference, self.height)[0, 1]) if varies else math.nan
 
 
 class _Patch(NamedTuple):
     """Neighbouring map pixels that fall on the raster."""
 
-    height: NDArray[np.float64]
+    pixels: NDArray[np.intp]
     centres: NDArray[np.float64]
     sides: NDArray[np.float64]
     """(2, 2): the steps in the raster from one map pixel to the next, in azimuth and in range."""
 
 
-def check_reference(path: str | os.PathLike[str]) -> None:
-    """Refuse a reference that does not open as a raster of heights."""
-    with _open(path):
-        pass
+def match_raster(
+    maps: xr.Dataset, name: str, path: str
+) -> tuple[NDArray[np.float64], NDArray[np.intp], str, NDArray[np.intp] | None]:
+    """The first band's values, their pixels, the method and the cells, as `Matches` holds them.
 
-
-def compare(maps: xr.Dataset, path: str | os.PathLike[str], effort: float = 1) -> Comparison:
-    """Pair the mean heights of one polarisation with the raster's first band. Of a large overlap, a sample is taken."""
-    with _open(path) as raster:
+    Pixels where the map `name` has no value are left out. Of a large overlap, a sample is taken.
+    """
+    with open_heights(path, ROLE) as raster:
         locate, placed = choose_placement(maps, raster, path)
-        maps = maps[["mean_height", *(("latitude", "longitude") if placed == BY_GEOLOCATION else ())]]
-        tiles = find_tiles(maps, locate, raster)
-        taken = tiles[: math.ceil(TILES * effort)]
-        patches = [patch for corner in taken for patch in _cut_tile(maps, corner, locate, raster)]
+        maps = maps[[name, *(("latitude", "longitude") if placed == BY_GEOLOCATION else ())]]
+        tiles = find_tiles(maps.isel(polarization=0, missing_dims="ignore"), locate, raster)
+        patches = [patch for corner in tiles[:TILES] for patch in _cut_tile(maps, name, corner, locate, raster)]
         if not patches:
             raise TomometError(
-                f"The reference {path} does not overlap any pixel of the maps that has a height, when placed {placed}. "
+                f"{ROLE} {path} does not overlap any pixel of the maps that has a height, when placed {placed}. "
                 "Check that it covers this scene, and its CRS."
             )
         coarser = np.median([abs(np.linalg.det(patch.sides)) for patch in patches]) < 0.5
         parts, work = [], 0.0
         for index in np.random.default_rng(0).permutation(len(patches)):
             patch = patches[index]
-            reference, cost = _average(raster, patch, coarser)
-            parts.append((reference, patch.height, patch.centres.astype(np.int64) @ [1, raster.width]))
-            if (work := work + cost) > WORK * effort:
+            values, cost = _average(raster, patch, coarser)
+            parts.append((values, patch.pixels, patch.centres.astype(np.int64) @ [1, raster.width]))
+            if (work := work + cost) > WORK:
                 break
-    reference, height, cell = (np.concatenate(part) for part in zip(*parts, strict=True))
-    known = np.isfinite(reference)
-    reference, height, cell = reference[known], height[known], cell[known]
-    sampled = len(parts) < len(patches) or len(taken) < len(tiles)
+    values, pixels, cells = (np.concatenate(part) for part in zip(*parts, strict=True))
+    known = np.isfinite(values)
+    sampled = len(parts) < len(patches) or len(tiles) > TILES
     if not known.any():
         where = "in the sampled part of its overlap with the maps" if sampled else "where it overlaps the maps"
-        raise TomometError(f"The reference {path} has only no-data {where}. Crop it to its data, and check its CRS.")
-    if not coarser:
-        return Comparison(reference, height, f"It is placed {placed} and averaged over each map pixel.", sampled)
-    _, first, group = np.unique(cell, return_index=True, return_inverse=True)
-    grid = f"It is placed {placed}. It is the coarser grid, so the mean heights are averaged over its pixels."
-    return Comparison(reference[first], np.bincount(group, height) / np.bincount(group), grid, sampled)
+        raise TomometError(f"{ROLE} {path} has only no-data {where}. Crop it to its data, and check its CRS.")
+    averaged = (
+        ". It is the coarser grid, so the map is averaged over its pixels"
+        if coarser
+        else " and averaged over each map pixel"
+    )
+    method = (
+        f"It is placed {placed}{averaged}."
+        + " The overlap is large, so these figures are from a sample of it." * sampled
+    )
+    return values[known], pixels[known], method, cells[known] if coarser else None
 
 
-@contextmanager
-def _open(path: str | os.PathLike[str]) -> Iterator[DatasetReader]:
-    try:
-        with rasterio.Env(GDAL_CACHEMAX=64 * 2**20):
-            with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-                raster = rasterio.open(path)
-            with raster:
-                if not raster.count or raster.dtypes[0].startswith("complex"):
-                    raise TomometError(
-                        f"The reference {path} has no band of heights. Give a raster with one real band."
-                    )
-                yield raster
-    except RasterioError as error:
-        raise TomometError(
-            f"The reference {path} cannot be read ({error.__cause__ or error}). "
-            "Give a height raster that GDAL opens, such as a GeoTIFF."
-        ) from error
-
-
-def _cut_tile(maps: xr.Dataset, corner: NDArray[np.intp], locate: Locate, raster: DatasetReader) -> Iterator[_Patch]:
+def _cut_tile(
+    maps: xr.Dataset, name: str, corner: NDArray[np.intp], locate: Locate, raster: DatasetReader
+) -> Iterator[_Patch]:
     """The pixels of a tile that have a height and lie on the raster, in patches that are small enough to read."""
     # One pixel of the tile before gives the pixel's size even in a tile that is one pixel wide.
     indices = {
@@ -131,12 +97,12 @@ def _cut_tile(maps: xr.Dataset, corner: NDArray[np.intp], locate: Locate, raster
     centres = locate(tile.assign_coords(indices))
     sides = _pixel_sides(centres)
     own = tuple(slice(int(start > 0), None) for start in corner)
-    centres, height = centres[own], tile["mean_height"].values[own].astype(float)
-    usable = np.isfinite(height) & ((centres >= 0) & (centres < raster.shape[::-1])).all(axis=-1)
+    centres, known = centres[own], np.isfinite(tile[name].values).reshape(-1, *centres.shape[:2]).any(axis=0)[own]
+    usable = known & ((centres >= 0) & (centres < raster.shape[::-1])).all(axis=-1)
     side = int(np.clip(math.sqrt(PATCH / np.abs(sides).sum(axis=0).prod()), 1, TILE))
     for row, column in np.unique(np.argwhere(usable) // side, axis=0) * side:
         part = np.s_[row : row + side, column : column + side]
-        yield _Patch(height[part][usable[part]], centres[part][usable[part]], sides)
+        yield _Patch(np.argwhere(usable[part]) + corner + (row, column), centres[part][usable[part]], sides)
 
 
 def _pixel_sides(centres: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -163,10 +129,8 @@ def _average(raster: DatasetReader, patch: _Patch, centres_only: bool) -> tuple[
     # A map pixel that alone holds too many reference pixels is read at a lower resolution.
     thinning = math.ceil(math.sqrt(size.prod() / (8 * PATCH)))
     shape = -(-size // thinning)
-    band = raster.read(1, window=Window(*low, *size), out_shape=tuple(shape[::-1]), masked=True, out_dtype="float32")
-    with np.errstate(over="ignore"):
-        values = band.filled(np.nan) * np.float32(raster.scales[0]) + np.float32(raster.offsets[0])
-    valid = np.abs(values) < HIGHEST
+    values = read_heights(raster, Window(*low, *size), tuple(shape[::-1]))
+    valid = np.isfinite(values)
     box = max(box // thinning, 1)
     total, count = _sum_boxes(np.where(valid, values, 0), box), _sum_boxes(valid.astype(np.float32), box)
 

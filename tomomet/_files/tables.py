@@ -1,0 +1,188 @@
+"""Tables in text files, as spreadsheets, scripts and people save them."""
+
+import codecs
+import csv
+import json
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice, product
+from typing import TextIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomomet._errors import TomometError
+
+SEPARATORS = (",", ";", "\t", "|", " ")
+TITLE_LINES = 100
+"""The header is looked for in this many lines."""
+BATCH = 20_000
+MISSING = frozenset(("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nodata", "-", "--", "\N{EN DASH}"))
+WORDS = {"true": "1", "false": "0"}
+MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+Batch = tuple[list[int], list[list[str]]]
+"""The numbers of some lines, and the cells on them of each column asked for."""
+
+
+class NoHeader(TomometError):
+    """No line at the top of the file names the columns that are needed."""
+
+
+class TextTable:
+    """A table whose header is the first line that `is_header`, with whichever separator makes it so."""
+
+    def __init__(self, path: str, is_header: Callable[[list[str]], bool], wanted: str) -> None:
+        self.path = path
+        self.encoding, self.lines = _scan(path)
+        with self._open() as file:
+            top = [file.readline(2**20) for _ in range(TITLE_LINES)]
+        # Spaces come last, since the words of a title might pass for a header.
+        for separator, (number, line) in product(SEPARATORS, enumerate(top, 1)):
+            # A header that a script wrote as a comment starts with #.
+            names = [name.strip() for name in _split(line.lstrip("#"), separator)]
+            if is_header(names):
+                self.columns, self._separator, self._header = names, separator, number
+                return
+        first = next((line.strip() for line in top if line.strip()), "")
+        found = f"It starts with {first[:80]!r}." if first else "It is empty."
+        raise NoHeader(f"{path}: has no header that names {wanted}. {found}")
+
+    def read(self, columns: Sequence[int]) -> Iterator[Batch]:
+        """Empty rows, comments and repeats of the header, as in joined files, are left out."""
+        rows = self._rows()
+        while batch := [(line, [row[column] for column in columns]) for line, row in islice(rows, BATCH)]:
+            yield [line for line, _ in batch], [list(cells) for cells in zip(*(row for _, row in batch), strict=True)]
+
+    def numbers(self, columns: Sequence[int]) -> list[NDArray[np.float64]]:
+        """NaN where a cell is empty or says that it has no value."""
+        parsers = [_Numbers(self.path, self.columns[column]) for column in columns]
+        for lines, cells in self.read(columns):
+            for parser, column in zip(parsers, cells, strict=True):
+                parser.add(lines, column)
+        sure = {mark for parser in parsers for mark in parser.sure}
+        return [parser.result(sure) for parser in parsers]
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        width, first = len(self.columns), self.columns[0]
+        named = max(number for number, name in enumerate(self.columns, 1) if name)
+        with self._open() as file:
+            lines = islice(file, self._header, None)
+            if self._separator == " ":
+                lines = (line.strip() + "\n" for line in lines)
+            reader = csv.reader(lines, delimiter=self._separator, skipinitialspace=True, strict=False)
+            line = self._header
+            try:
+                for row in reader:
+                    start, line = line + 1, self._header + reader.line_num
+                    if len(row) != width or width > named or row[0].strip(" \ufeff") in ("", first) or line > start:
+                        if not "".join(row).strip(" \t\x1a\0") or [c.strip(" \ufeff") for c in row] == self.columns:
+                            continue
+                        if row[0].startswith("#") and len(row) < named:
+                            continue
+                        self._check_shape(row, named, start, line)
+                        row += [""] * (width - len(row))
+                    yield start, row
+            except csv.Error as error:
+                raise TomometError(f"{self.path}, line {line + 1}: {error}. Is a quote left open there?") from error
+
+    def _check_shape(self, row: list[str], named: int, start: int, end: int) -> None:
+        if any(text.count(self._separator) >= named - 1 for cell in row for text in cell.splitlines()[1:]):
+            raise TomometError(f"{self.path}, line {start}: a quote opens there and runs on to line {end}. Close it.")
+        if len(row) < named or "".join(row[named:]).strip():
+            many = len(row) > named and self._separator == ","
+            fix = "With decimal commas, separate the columns by semicolons." if many else "Mend or remove the line."
+            raise TomometError(f"{self.path}, line {start}: has {len(row)} cells, but the header has {named}. {fix}")
+
+    @contextmanager
+    def _open(self) -> Iterator[TextIO]:
+        with open(self.path, encoding=self.encoding, errors="replace") as file:
+            yield file
+
+
+class _Numbers:
+    """One column. Its decimal mark may be a point or a comma, but 1,234 is only taken as the other cells explain it."""
+
+    def __init__(self, path: str, name: str) -> None:
+        self._path, self._name = path, name
+        self._parts: list[NDArray[np.float64]] = [np.empty(0)]
+        self._first: dict[str, str] = {}
+        self.sure: set[str] = set()
+        """The marks that occur where they cannot separate thousands."""
+
+    def add(self, lines: list[int], cells: list[str]) -> None:
+        text = "\0".join(cells)
+        for mark in {mark for mark in ".," if mark in text} - self.sure:
+            marked = [(line, cell.strip()) for line, cell in zip(lines, cells, strict=True) if mark in cell]
+            self._first.setdefault(mark, "line {}: {!r}".format(*marked[0]))
+            if not all(MAYBE_THOUSANDS.fullmatch(cell) for _, cell in marked):
+                self.sure.add(mark)
+        plain = text.replace(",", ".").replace("\N{MINUS SIGN}", "-").replace("\N{DEGREE SIGN}", "").split("\0")
+        try:
+            values = np.array(plain, float)
+        except ValueError:
+            values = np.array([self._parse(*cell) for cell in zip(lines, cells, plain, strict=False)])
+        if len(plain) != len(cells):
+            raise TomometError(f"{self._path}: has zero bytes in the column {self._name}. Copy or save it again.")
+        self._parts.append(values)
+
+    def result(self, sure_in_table: set[str]) -> NDArray[np.float64]:
+        if len(self._first) > 1:
+            raise TomometError(
+                f"{self._path}: the column {self._name} has both points ({self._first['.']}) and commas "
+                f"({self._first[',']}). Use one decimal mark, and no separator for thousands."
+            )
+        for mark, place in self._first.items():
+            if mark not in sure_in_table and sure_in_table:
+                raise TomometError(
+                    f"{self._path}, {place} in the column {self._name} may be thousands or decimals, since other "
+                    "columns have the other decimal mark. Use one decimal mark, and no separator for thousands."
+                )
+        return np.concatenate(self._parts)
+
+    def _parse(self, line: int, cell: str, plain: str) -> float:
+        word = plain.strip().lstrip("'").casefold()
+        try:
+            return np.nan if word in MISSING else float(WORDS.get(word, word))
+        except ValueError:
+            raise TomometError(
+                f"{self._path}, line {line}: {cell[:40]!r} in the column {self._name} is not a plain number. Write "
+                "it with no unit, letter or separator for thousands, leave the cell empty, or remove the line."
+            ) from None
+
+
+def parse_numbers(path: str, name: str, cells: list[str]) -> NDArray[np.float64]:
+    """A column of numbers that another kind of file holds as text. Its records count as lines."""
+    parser = _Numbers(path, name)
+    if cells:
+        parser.add(list(range(1, len(cells) + 1)), cells)
+    return parser.result(set())
+
+
+def _split(line: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader([line.strip(" \r\n")], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return []
+
+
+def _scan(path: str) -> tuple[str, int]:
+    """The file's encoding, and about how many lines it has.
+
+    What is not Unicode is taken as Windows-1252. Another code page would change some letters, but no number.
+    """
+    try:
+        with open(path, "rb") as file:
+            encoding = json.detect_encoding(file.read(4))
+            decoder, feeds, returns = codecs.getincrementaldecoder(encoding)(), 0, 0
+            file.seek(0)
+            while block := file.read(2**22):
+                feeds, returns = feeds + block.count(b"\n"), returns + (0 if feeds else block.count(b"\r"))
+                try:
+                    decoder.decode(block if encoding == "utf-8" else b"")
+                except UnicodeDecodeError:
+                    encoding = "cp1252"
+    except OSError as error:
+        raise TomometError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+    return encoding, feeds or returns

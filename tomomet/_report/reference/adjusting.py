@@ -1,0 +1,109 @@
+"""A scale and an offset that take a map to its reference, and their error where they were not fitted.
+
+Neighbouring pairs share their errors, so a random split would flatter the fit. Whole blocks are held out instead.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tomomet._errors import TomometError
+from tomomet._exports.catalogue import info_of
+from tomomet._maps import PIXELS
+from tomomet._report.reference.comparison import Pairs, pair_up
+from tomomet._report.reference.matching import Matches
+from tomomet._report.sample import layers_of
+
+HALVINGS = 3
+"""The pairs are cut into 2 ** 3 blocks."""
+FEWEST_PIXELS = 24
+USELESS = 0.95
+
+
+class Adjustment(NamedTuple):
+    """adjusted = scale * map + offset. The errors are those of blocks that were left out of the fit."""
+
+    scale: float
+    offset: float
+    pairs: int
+    blocks: int
+    held_out_bias: float
+    held_out_rmse: float
+    held_out_rmse_of_mean: float
+    """Of the other blocks' mean reference, which any useful map must beat."""
+
+
+def adjust(maps: xr.Dataset, matches: Matches) -> tuple[list[tuple[float, float]], dict[str, Any]]:
+    """The scale and offset for each polarisation of the map, and the attributes of the adjusted map."""
+    spacing = [maps.attrs.get(f"{axis}_spacing", 0) for axis in PIXELS]
+    fits = {
+        key: fit_adjustment(
+            pair_up(layer, matches), spacing if all(spacing) else [1, 1], f"{matches.name} {key}".strip()
+        )
+        for key, layer in layers_of(maps, matches.name).items()
+    }
+    info = info_of(maps[matches.name])
+    attrs = {
+        "long_name": f"{info.long_name}, adjusted to a reference".replace(", linear", ""),
+        "units": "m" if info.units == "m" else "1",
+        "reference": matches.path,
+        "reference_column": matches.file.column if matches.file else "",
+        "fitted_polarizations": list(fits),
+        **{field: [getattr(fit, field) for fit in fits.values()] for field in Adjustment._fields},
+    }
+    return [(fit.scale, fit.offset) for fit in fits.values()], attrs
+
+
+def check_adjusted(adjusted: dict[str, dict[str, Any]]) -> list[str]:
+    """Warnings, from the attributes of each adjusted map."""
+    return [
+        f"The adjusted map is of no use: away from where it is fitted, {name} is hardly nearer to the reference than "
+        "the reference's own mean is. Check that the two measure the same thing, in the same places."
+        for name, fit in adjusted.items()
+        if (np.array(fit["held_out_rmse"]) > USELESS * np.array(fit["held_out_rmse_of_mean"])).all()
+    ]
+
+
+def fit_adjustment(pairs: Pairs, spacing: list[float], subject: str) -> Adjustment:
+    """Least squares over the usable pairs. `spacing` is that of the pixels, and `subject` starts the errors."""
+    pairs = pairs.where(pairs.usable)
+    if (pixels := np.unique(pairs.pixels @ [2**32, 1]).size) < FEWEST_PIXELS:
+        raise TomometError(
+            f"{subject} cannot be adjusted: the reference covers {pixels} of its unflagged pixels, and checking the "
+            f"fit takes {FEWEST_PIXELS}. Give more of the reference, or leave out output.adjust."
+        )
+    blocks = spatial_blocks(pairs.pixels * spacing)
+    errors, plain_errors = np.empty((2, pairs.value.size))
+    for block in np.unique(blocks):
+        held = blocks == block
+        scale, offset = _line(pairs.value[~held], pairs.reference[~held], subject)
+        errors[held] = scale * pairs.value[held] + offset - pairs.reference[held]
+        plain_errors[held] = pairs.reference[~held].mean() - pairs.reference[held]
+    rmse, plain_rmse = (float(np.sqrt(np.mean(values**2))) for values in (errors, plain_errors))
+    line = _line(pairs.value, pairs.reference, subject)
+    return Adjustment(*line, errors.size, np.unique(blocks).size, float(errors.mean()), rmse, plain_rmse)
+
+
+def spatial_blocks(places: NDArray[np.float64]) -> NDArray[np.intp]:
+    """Halve the places (pair, 2) across their longer side, again and again. One pixel's pairs stay together."""
+    blocks = np.zeros(len(places), np.intp)
+    for _ in range(HALVINGS):
+        blocks *= 2
+        for block in np.unique(blocks):
+            members = np.flatnonzero(blocks == block)
+            along = places[members, np.argmax(np.ptp(places[members], axis=0))]
+            middle = np.median(along)
+            blocks[members] += along > middle if middle < along.max() else along == middle
+    return blocks
+
+
+def _line(value: NDArray[np.float64], reference: NDArray[np.float64], subject: str) -> tuple[float, float]:
+    if np.ptp(value) <= 1e-6 * np.abs(value).max():
+        raise TomometError(
+            f"{subject} cannot be adjusted: it hardly varies under the reference. Leave out output.adjust."
+        )
+    centred = value - value.mean()
+    scale = centred @ reference / (centred @ centred)
+    return float(scale), float(reference.mean() - scale * value.mean())

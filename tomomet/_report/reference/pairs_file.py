@@ -1,0 +1,84 @@
+"""The matched points and pixels as a CSV file."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import repeat
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tomomet._exports.catalogue import flags_of
+from tomomet._paths import PARTIAL
+from tomomet._report.reference.matching import Matches
+from tomomet._report.sample import read_pixels
+
+FIRST_COLUMNS = ("record", "longitude", "latitude", "azimuth_pixel", "range_pixel", "reference")
+FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
+NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+AT_ONCE = 20_000
+
+
+def pairs_path(report: Path) -> Path:
+    return report.with_name(f"{report.stem}_pairs.csv")
+
+
+def is_pairs_file(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(256).startswith(",".join(FIRST_COLUMNS).encode("utf-8-sig"))
+
+
+def write_pairs(path: Path, layers: dict[str, xr.Dataset], matches: Matches) -> None:
+    """One row for each point in the maps. `layers` are the polarisations in which the map is compared."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(PARTIAL + path.name)
+    try:
+        # Without the byte-order mark, Excel misreads the letters that are not ASCII.
+        with partial.open("w", encoding="utf-8-sig", errors="replace", newline="") as target:
+            _write_rows(target, layers, matches)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _write_rows(target: TextIO, layers: dict[str, xr.Dataset], matches: Matches) -> None:
+    file, records, position = matches.file, matches.records, matches.position
+    assert file is not None and records is not None and position is not None  # noqa: PT018
+    columns = dict(zip(FIRST_COLUMNS, (records + 1, *position, *matches.pixels.T, matches.values), strict=True))
+    for key, maps in layers.items():
+        for name in (matches.name, f"{matches.name}_std", flags_of(matches.name), "slope"):
+            title = f"{name}_{key}" if len(layers) > 1 and name != "slope" else name
+            if name in maps and title not in columns:
+                columns[title] = read_pixels(maps[name], matches.pixels)
+    own = [f"{name}_given" if name in columns else name for name in file.copied]
+    writer = csv.writer(target)
+    writer.writerow(map(as_text, [*columns, *own]))
+    for part, texts in _batches(records, file.read_copied() if own else None):
+        writer.writerows(zip(*(_format(values[part]) for values in columns.values()), *texts, strict=True))
+
+
+def as_text(cell: str) -> str:
+    """A spreadsheet would run what starts like a formula. After an apostrophe it is text."""
+    return f"'{cell}" if FORMULA.match(cell) and not NUMBER.fullmatch(cell) else cell
+
+
+def _batches(records: NDArray[np.intp], copied: Iterator[list[list[str]]] | None) -> Iterator[tuple[slice, list]]:
+    """Runs of the matches, each with the user's own cells."""
+    first = 0
+    for cells in copied or repeat([]):
+        stop = first + (len(cells[0]) if cells else AT_ONCE)
+        part = slice(*np.searchsorted(records, [first, stop]))
+        wanted = (records[part] - first).tolist()
+        yield part, [[as_text(column[index]) for index in wanted] for column in cells]
+        if (first := stop) > records[-1]:
+            return
+
+
+def _format(values: NDArray) -> list[str]:
+    if values.dtype.kind != "f":
+        return list(map(str, values.tolist()))
+    form = "%.10g" if values.dtype == np.float64 else "%.6g"
+    return (f"{form} " * len(values) % tuple(values.tolist())).replace("nan", "").split(" ")[:-1]
