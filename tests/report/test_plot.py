@@ -8,7 +8,7 @@ from report_runs import KZ, run_stack, white
 
 import tomomet
 from tomomet import TomometError
-from tomomet._report import slices
+from tomomet._report import input_lines
 
 HEIGHTS = np.linspace(0, 30, 40)
 
@@ -26,7 +26,7 @@ def maps(tmp_path_factory):
 
 @pytest.mark.parametrize(("most", "shown"), [(500, slice(None)), (15, slice(None, None, 3))])
 def test_slice_shows_the_layer_under_its_mean_height(maps, monkeypatch, most, shown):
-    monkeypatch.setattr(slices, "MOST_PIXELS", most)
+    monkeypatch.setattr(input_lines, "MOST_PIXELS", most)
     axes = tomomet.plot(maps, "slice", line=2).axes[0]
     profiles, (_, _, low, high) = axes.images[0].get_array(), axes.images[0].get_extent()
     peaks = low + (profiles.argmax(axis=0) + 0.5) * (high - low) / len(profiles)

@@ -13,13 +13,14 @@ from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._report import charts
 from tomomet._report.diagnosis import CORRECTIONS, diagnose, survey_tracks
 from tomomet._report.embedding import Picture, embed
+from tomomet._report.input_lines import InputUnavailable
 from tomomet._report.map_figures import is_transect, map_figure, plan_strips
 from tomomet._report.reference.adjusting import check_adjusted
 from tomomet._report.reference.comparison import check_units, pair_up
 from tomomet._report.reference.matching import Matches
 from tomomet._report.sample import counted_flags, layers_of, read_sample, split_polarizations
 from tomomet._report.screens import screens_figure
-from tomomet._report.slices import InputUnavailable, choose_cuts, read_slices
+from tomomet._report.slices import choose_cuts, read_slices
 from tomomet._store.adjusted import ADJUSTED
 
 PICTURED = ("mean_height", "mean_height_std", "spread", "spread_std", "power", "power_std")

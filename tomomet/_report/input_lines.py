@@ -1,0 +1,151 @@
+"""Lines of covariances from the input as the run saw them, and whether they still give the maps."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tomomet._errors import TomometError, TomometWarning
+from tomomet._formats.opening import open_scene
+from tomomet._instrument.screens import screens_at
+from tomomet._maps import PIXELS
+from tomomet._numerics.estimate import estimate_maps
+from tomomet._numerics.geometry import vertical_resolution
+from tomomet._numerics.instrument import Instrument
+from tomomet._numerics.options import Options
+from tomomet._report._pending import correct_windows
+from tomomet._report.sample import spread_out
+from tomomet._report.tracks import rough_heights
+from tomomet._settings.input import InputSettings
+from tomomet._settings.processing import MultilookSettings
+from tomomet._stack.layout import data_name
+from tomomet._version import __version__
+from tomomet._windows.covariances import read_windows
+from tomomet._windows.devices import cpu
+from tomomet._windows.tiling import Grid, make_grid
+
+MOST_PIXELS = 500
+"""Along a line. Of a longer one, every n-th pixel is taken."""
+FEWEST_PIXELS = 64
+DECODED = 10_000_000
+"""The complex numbers decoded for a line. If a whole one needs more, its middle is taken."""
+ALONG_LINE = (
+    *("mean_height", "spread", "power", "noise_power", "looks", "flags"),
+    *("ground_height", "canopy_height", "forest_flags"),
+)
+
+
+class Cut(NamedTuple):
+    """The pixels of the maps at `line` on the axis `fixed`."""
+
+    fixed: str
+    line: int
+
+    @property
+    def along(self) -> str:
+        return "range" if self.fixed == "azimuth" else "azimuth"
+
+
+class Line(NamedTuple):
+    """Arrays (pixel, ...), with the run's corrections made."""
+
+    maps: xr.Dataset
+    """With the pixel indices as coordinate."""
+    covariance: NDArray[np.complex64]
+    kz: NDArray[np.float64]
+    system_coherence: NDArray[np.float32] | None
+
+
+class InputUnavailable(TomometError):
+    """The stack is no longer as the run found it."""
+
+
+def read_lines(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) -> list[Line]:
+    """Under the maps of one polarisation. Raises `InputUnavailable` if the input has gone or changed."""
+    source = maps.attrs["settings"]["input"]["path"]
+    try:
+        stack, grid = _reopen(maps)
+        same = grid.shape == tuple(maps.sizes[axis] for axis in PIXELS)
+        lines = [_read_line(stack, grid, maps, cut, screens) for cut in cuts] if same else []
+    # Each format's library has exceptions of its own, and the rest of a report is still good.
+    except Exception as error:
+        raise InputUnavailable(
+            f"The input {source} has gone or cannot be read, so there are no slices. ({error})"
+        ) from error
+    # File dates could not tell a changed stack from a copied one, so its pixels are compared with the maps.
+    if not same or not all(_is_plain_match(line) or _gives_the_maps(line, maps.attrs) for line in lines):
+        raise InputUnavailable(f"The input {source} has changed since the maps were made, so there are no slices.")
+    return lines
+
+
+def _reopen(maps: xr.Dataset) -> tuple[xr.Dataset, Grid]:
+    settings = maps.attrs["settings"]
+    asked, multilook = InputSettings(**settings["input"]), MultilookSettings(**settings["multilook"])
+    with warnings.catch_warnings(action="ignore", category=TomometWarning):  # The run has given them already.
+        stack = open_scene(asked)
+    if asked.area:
+        from tomomet._stack.area import crop_to_pixels
+
+        whole = make_grid(stack, multilook)
+        stack = crop_to_pixels(stack, asked.area, whole.window, whole.stride).drop_vars("inside")
+    if "polarization" in stack.dims:
+        stack = stack.sel(polarization=maps["polarization"].item(), drop=True)
+    return stack, make_grid(stack, multilook)
+
+
+def _read_line(stack: xr.Dataset, grid: Grid, maps: xr.Dataset, cut: Cut, screens: xr.Dataset | None) -> Line:
+    data, fixed, along = stack[data_name(stack)], getattr(grid, cut.fixed), getattr(grid, cut.along)
+    depth = min(max(data.encoding.get("preferred_chunks", {}).get(cut.fixed, 1), fixed.window), data.sizes[cut.fixed])
+    cost = depth * along.stride * data.size // math.prod(data.sizes[axis] for axis in PIXELS)
+    length = min(along.pixels, max(DECODED // cost, FEWEST_PIXELS))
+    first = (along.pixels - length) // 2
+    chosen = slice(first, first + length, math.ceil(length / MOST_PIXELS))
+    pixels = [chosen if axis == cut.along else slice(cut.line, cut.line + 1, 1) for axis in PIXELS]
+    seen = correct_windows(
+        read_windows(stack, grid, pixels),
+        instrument=Instrument(**maps.attrs.get("instrument", {})),
+        phase=None if screens is None else screens_at(screens, *pixels),
+        gain=None if screens is None else screens["gain"].values,
+    )
+    line = maps[[name for name in ALONG_LINE if name in maps]].isel({cut.fixed: cut.line, cut.along: chosen}).load()
+    matrices = (-1, stack.sizes["track"], stack.sizes["track"])
+    return Line(
+        line.assign_coords({cut.along: np.arange(along.pixels)[chosen]}),
+        seen.covariance.reshape(matrices),
+        seen.kz.reshape(matrices[:2]),
+        None if seen.system_coherence is None else seen.system_coherence.reshape(matrices),
+    )
+
+
+def _is_plain_match(line: Line) -> bool:
+    """The total power is that of the maps, and the phase centres are near. This spares compiling the estimator."""
+    maps, made = line.maps, line.maps["mean_height"].notnull().values
+    if not made.any():
+        return True
+    covariance, kz = line.covariance[made], line.kz[made]
+    if "noise_power" not in maps or not (np.isfinite(covariance).all() and np.isfinite(kz).all()):
+        return False
+    total = np.einsum("smm->s", covariance).real / kz.shape[-1]
+    if not np.allclose(total, (maps["power"] + maps["noise_power"]).values[made], rtol=1e-3, atol=0):
+        return False
+    shift = np.abs(rough_heights(covariance, kz, []) - maps["mean_height"].values[made])
+    return bool(np.median(shift / vertical_resolution(kz)) < 0.1)
+
+
+def _gives_the_maps(line: Line, attrs: dict) -> bool:
+    """Estimate some pixels again. Another release's estimator need only come near."""
+    maps, made = line.maps, np.flatnonzero(line.maps["mean_height"].notnull())
+    made = made[spread_out(made.size, 64)]
+    looks = maps["looks"].values[made] if "looks" in maps else None
+    system = None if line.system_coherence is None else line.system_coherence[made]
+    options, slack = Options(**attrs["settings"]["estimator"]), 1 if attrs["tomomet_version"] == __version__ else 10
+    with jax.default_device(cpu()):  # The GPUs belong to the workers.
+        again = estimate_maps(line.covariance[made], line.kz[made], looks, options, system)
+    same = np.isclose(again["mean_height"], maps["mean_height"].values[made], rtol=0.01 * slack, atol=0.1 * slack)
+    if "power" in maps:
+        same &= np.isclose(again["power"], maps["power"].values[made], rtol=0.02 * slack, atol=0)
+    return bool(same.mean() >= 0.8)
