@@ -58,7 +58,9 @@ def measure_cells(
     for start in range(0, count, step):
         some = slice(start, start + step)
         with np.errstate(all="ignore"):
-            filled, measured = _measure(covariance[some], kz[some], looks[some], places)
+            filled, measured = _measure(
+                covariance[some].astype(np.complex64, copy=False), kz[some], looks[some], places
+            )
         for whole, part in zip(cells, measured, strict=False):
             whole[start + filled] = part
     return cells
@@ -67,10 +69,12 @@ def measure_cells(
 def _measure(
     covariance: NDArray[np.complex64], kz: NDArray[Any], looks: NDArray[Any], places: NDArray[Any]
 ) -> tuple[NDArray[np.intp], tuple[NDArray[Any], ...]]:
-    first, second = np.triu_indices(kz.shape[-1], 1)
-    scale = np.einsum("...ii->...i", covariance).real ** -0.5
-    coherence = covariance[..., first, second] * (scale[..., first] * scale[..., second])
-    strength = _power(coherence).mean(-1)
+    tracks = kz.shape[-1]
+    first, second = np.triu_indices(tracks, 1)
+    scale = 1 / np.sqrt(np.einsum("...ii->...i", covariance).real)
+    coherence = covariance.reshape(*kz.shape[:2], -1).take(first * tracks + second, axis=-1)
+    coherence *= scale.take(first, axis=-1) * scale.take(second, axis=-1)
+    strength = _mean_square(coherence)
     noise = np.minimum((1 + SIGNIFICANT / np.sqrt(len(first))) / looks, 0.5)
     coherent = (strength > noise) & (strength < 1.01) & np.isfinite(scale.sum(-1) + kz.sum(-1)) & scale.all(-1)
     coherent &= (kz != kz[..., :1]).any(-1)
@@ -98,15 +102,15 @@ def _aligned_mean(
     first, second = np.triu_indices(kz.shape[-1], 1)
     steps = SHIFTS_PER_RESOLUTION * (kz.shape[-1] - 1)
     shifts = height_of_ambiguity(kz)[:, None] * (np.arange(steps) - steps // 2) / steps
-    steering = turn(-shifts[:, :, None] * (kz[:, None, first] - kz[:, None, second]))
+    steering = turn(-shifts[:, :, None] * (kz.take(first, axis=1) - kz.take(second, axis=1))[:, None])
     cell = np.arange(len(kz))
     mean = coherence[cell, weight.argmax(1)]
     for _ in range(2):
         templates = mean[:, None] * steering.conj()
         match = _as_real(coherence) @ _as_real(templates).mT
         moved = coherence * steering[cell[:, None], match.argmax(-1)]
-        mean = _mean(moved, weight)
-    scatter = (weight**2 * _power(moved - mean[:, None]).mean(-1)).sum(1)
+        mean = _mean(_as_real(moved), weight).view(np.complex64)
+    scatter = (weight**2 * _mean_square(moved - mean[:, None])).sum(1)
     return mean, scatter / (2 * (1 - (weight**2).sum(1)))
 
 
@@ -114,8 +118,8 @@ def _mean(values: NDArray[Any], weight: NDArray[np.float32]) -> NDArray[Any]:
     return (weight[:, None] @ values)[:, 0]
 
 
-def _power(values: NDArray[np.complex64]) -> NDArray[np.float32]:
-    return values.real**2 + values.imag**2
+def _mean_square(values: NDArray[np.complex64]) -> NDArray[np.float32]:
+    return np.vecdot(_as_real(values), _as_real(values)) / values.shape[-1]
 
 
 def _as_real(values: NDArray[np.complex64]) -> NDArray[np.float32]:
