@@ -76,8 +76,9 @@ def _measure(
     coherence *= scale.take(first, axis=-1) * scale.take(second, axis=-1)
     strength = _mean_square(coherence)
     noise = np.minimum((1 + SIGNIFICANT / np.sqrt(len(first))) / looks, 0.5)
-    coherent = (strength > noise) & (strength < 1.01) & np.isfinite(scale.sum(-1) + kz.sum(-1)) & scale.all(-1)
-    coherent &= (kz != kz[..., :1]).any(-1)
+    log_amplitude = -np.log(scale)
+    valid = (strength < 1.01) & np.isfinite(log_amplitude.sum(-1) + kz.sum(-1) + noise) & (kz != kz[..., :1]).any(-1)
+    coherent = valid & (strength > noise)
     filled = np.flatnonzero(coherent.sum(1) >= FEWEST_PIXELS)
     if not filled.size:
         return filled, ()
@@ -89,7 +90,9 @@ def _measure(
 
     weight = kept(strength)
     weight /= weight.sum(1, keepdims=True)
-    kz, log_gain = _mean(kept(kz), weight), -_mean(kept(np.log(scale)), weight)
+    kz = _mean(kept(kz), weight)
+    # Of all valid pixels: choosing the coherent ones would favour the tracks with the most close neighbours.
+    log_gain = np.mean(log_amplitude[filled], axis=1, where=valid[filled, :, None])
     mean, error = _aligned_mean(kept(coherence), weight, kz)
     phase, variance = fit_phases(mean, error, kz)
     return filled, (phase, variance, kz, log_gain - log_gain.mean(1, keepdims=True), weight @ places)
