@@ -117,7 +117,9 @@ def forests(radar, count, seed, *, tops=(6, 48), ground_db=(-6, 8), thickness=(0
     common = system * np.sinc(lag * draw(slope, 1, 1) / (2 * np.pi)) * track[:, :, None] * track[:, None].conj()
     true = (true * common[:, None, :, None]).reshape(count, 3 * tracks, 3 * tracks)
     true += 10 ** (-draw(snr_db, 1, 1) / 10) * np.eye(3 * tracks)
-    samples = np.linalg.cholesky(true).astype("c8") @ rng.standard_normal((count, 3 * tracks, 2 * radar.looks), "f4").view("c8")
+    samples = np.linalg.cholesky(true).astype("c8") @ rng.standard_normal(
+        (count, 3 * tracks, 2 * radar.looks), "f4"
+    ).view("c8")
 
     mean = (profile * heights).sum(1)
     inputs = {"covariance": samples @ samples.conj().swapaxes(1, 2) / (2 * radar.looks), "kz": kz, "looks": radar.looks}

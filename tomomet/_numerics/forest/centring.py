@@ -1,0 +1,60 @@
+"""A first look at a pixel, so that all that remains is small enough to be linear: its centre and its phase errors."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from tomomet._numerics.arithmetic.arrays import Complex
+from tomomet._numerics.arithmetic.linalg import identity, invert
+from tomomet._numerics.forest.prior import PHASE_ERROR
+from tomomet._numerics.pixel import Pixel, demodulate
+
+POINTS = 24
+
+
+def centre_range(
+    pixel: Pixel, tallest: Array, known: Array | None, bounds: tuple[float, float] | None
+) -> tuple[Array, Array]:
+    """Where the centre may lie, in the pixel's units, given a known ground or bounds on the ground in metres."""
+    ambiguity = pixel.high - pixel.low
+    if known is not None:
+        low = known / pixel.height_unit - ambiguity / 6
+        return low, low + ambiguity
+    if bounds is None:
+        return pixel.low, pixel.high
+    low, high = (end / pixel.height_unit for end in bounds)
+    room = jnp.clip(ambiguity - (high - low), 0, tallest)  # for a canopy above, as far as that adds no alias
+    return low - 0.1 * room, high + 0.9 * room
+
+
+def find_centre(pixel: Pixel, low: Array, high: Array) -> Array:
+    """The peak of a beam of the shortest lags, which is so wide that ground and canopy merge in it."""
+    weight = pixel.response * jnp.exp(-((pixel.lag * pixel.steps) ** 2))
+    pixel = pixel._replace(pairs=pixel.pairs * weight)
+    step = (high - low) / POINTS
+
+    def look(best: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+        height = low + step * (index + 0.5)
+        beam = demodulate(pixel, height).real.sum()
+        return (jnp.where(beam > best[1], height, best[0]), jnp.maximum(beam, best[1])), None
+
+    (centre, _), _ = lax.scan(look, (low, 0 * low - np.inf), np.arange(POINTS, dtype="f4"))
+    for _ in range(2):
+        pairs = demodulate(pixel, centre)
+        centre += jnp.clip(pairs.imag @ pixel.lag / (abs(pairs.real @ pixel.lag**2) + 1e-20), -step, step)
+    return centre
+
+
+def guess_phases(mean: Complex, system: Array, looks: Array) -> Array:
+    """(track): the phase errors that best explain the imaginary part of a centred coherence matrix.
+
+    A skewed profile gives an imaginary part too, which grows as the square of the coherence that it has lost.
+    """
+    unit, size = identity(len(system)), mean.squared_size()
+    skew = 0.1 * jnp.maximum(1 - size / jnp.maximum(system, 0.3) ** 2, 0) ** 2
+    weight = (1 - unit) / (skew + jnp.maximum(1 - size, 0) / (2 * looks) + 1e-3)
+    coupling = weight * mean.real**2
+    own = coupling.sum(1) + 1 / PHASE_ERROR**2
+    scale = 1 / own.max()
+    inverse, _ = invert(Complex((own * unit - coupling) * scale, 0 * unit))
+    return inverse.real @ (weight * mean.real * mean.imag).sum(1) * scale

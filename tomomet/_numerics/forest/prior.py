@@ -1,0 +1,109 @@
+"""What a forest is taken to be before its data are seen. docs/method.md explains each assumption.
+
+Heights here are in units of the tallest canopy that the pixel can hold: `TALLEST` metres, or `DEPTH` of its height of
+ambiguity if that is less.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logit, ndtri
+
+Values = NDArray[np.float64]
+
+TALLEST = 65.0
+DEPTH = 0.7
+TOP_SHARE = 0.98
+"""The share of the canopy's power that lies below `canopy_height`."""
+RARE_ABOVE = 47.0
+"""Canopy heights are equally likely up to about this many metres, and fade beyond."""
+BARE = 0.1
+"""The odds of ground with no canopy."""
+
+GROUND_DB = {"HH": 0.0, "HV": -10.0, "VV": -3.0}
+"""The usual ground-to-volume ratio."""
+COPOLAR_DB = {"HH": 2.5, "VV": -4.5}
+"""The same for the difference and the sum of HH and VV, which part the ground from the canopy better than they do."""
+LEVEL_DB = 5.0
+"""The standard deviation of the ratio from forest to forest, common to all polarisations. Its tails are long."""
+CHANNEL_DB = 2.5
+"""The standard deviation of each polarisation's own ratio."""
+FALL_DB = 6.0
+"""By how much the ratio falls from no canopy to the tallest."""
+HV_ODDS = 3.0
+"""The logarithm of the odds that HV holds less of the ground than the other polarisations, and not more."""
+
+GROUND_THICKNESS = 0.015
+"""The mean standard deviation of the ground's own heights: about 1 m."""
+KNOWN_GROUND_ERROR = 1.2
+"""The standard error of a known ground, in metres."""
+UNDERSTOREY = 0.5
+"""The most power that an understorey has, over that of the crowns. A third of that is usual."""
+ROUGHNESS = 0.18
+"""The standard deviation of each of four ripples on the logarithm of the profile."""
+LAYERING = 0.02
+"""The standard deviation of the canopy's mean height between polarisations, over its top."""
+
+DECAY_DAYS = 30.0
+DECAY = 0.15
+DECAY_ERROR = 0.12
+"""Passes t days apart lose ``DECAY (1 - exp(-t / DECAY_DAYS))`` of their coherence, besides what all pairs lose."""
+PHASE_ERROR = 0.12
+"""The standard deviation of each track's phase error in radians, unless the pixel shows more."""
+
+LEVELS = (np.arange(32) + 0.5) / 32
+DRAWS = 2048
+
+
+class Forests(NamedTuple):
+    """`DRAWS` forests with a canopy height of 1."""
+
+    heights: Values
+    """(forest, level)"""
+    profile: Values
+    """(forest, level): the canopy's power at those heights. It sums to 1."""
+    ground_db: Values
+    """(forest, polarisation)"""
+    thickness: Values
+    """(forest, 1), as is `layering`."""
+    layering: Values
+
+
+def even_draws(skip: int = 0) -> Iterator[Values]:
+    """Independent columns (DRAWS, 1) that fill the interval from 0 to 1 more evenly than random numbers do."""
+    primes = [n for n in range(2, 120) if all(n % d for d in range(2, n))]
+    return (np.arange(1, DRAWS + 1)[:, None] * np.sqrt(prime) % 1 for prime in primes[skip:])
+
+
+def draw_forests(channels: tuple[str, ...], draws: Iterator[Values]) -> Forests:
+    """Crowns shaped like beta distributions, some on bare trunks, over an understorey, and rippled."""
+    level = LEVEL_DB * logit(next(draws)) * np.sqrt(3) / np.pi
+    base = np.maximum(0.9 * next(draws) - 0.5, 0)
+    up = np.clip((LEVELS - base) / (1 - base), 0, 1)
+    crowns = (up > 0) * up ** (2.5 * next(draws)) * (1 - up) ** (1.8 * next(draws) ** 1.5)
+    understorey = UNDERSTOREY * next(draws) ** 2 * _unit(np.exp(-LEVELS / (0.1 + 0.4 * next(draws))))
+    ripples = sum(ndtri(next(draws)) * np.cos(np.pi * waves * LEVELS) for waves in range(2, 6))
+    profile = _unit((_unit(crowns) + understorey) * np.exp(ROUGHNESS * ripples))
+    top = np.array([[np.interp(TOP_SHARE, below, LEVELS + LEVELS[0])] for below in profile.cumsum(1)])
+
+    usual = GROUND_DB | COPOLAR_DB if {"HH", "VV"} <= set(channels) else GROUND_DB
+    ground_db = np.hstack([usual[name] + level + CHANNEL_DB * ndtri(next(draws)) for name in channels])
+    return Forests(
+        LEVELS / top, profile, ground_db, -GROUND_THICKNESS * np.log(next(draws)), LAYERING * ndtri(next(draws))
+    )
+
+
+def ground_shares(forests: Forests, top: Values) -> Values:
+    """(forest, polarisation): the ground's share of the power, under canopies of these heights."""
+    return 1 / (1 + 10 ** (-(forests.ground_db - FALL_DB * (top - 0.4)) / 10))
+
+
+def height_density(metres: Any) -> Any:
+    """The probability of a canopy height, per metre."""
+    return 1 / RARE_ABOVE / (1 + (metres / RARE_ABOVE) ** 8)
+
+
+def _unit(profile: Values) -> Values:
+    return profile / profile.sum(1, keepdims=True)
