@@ -72,10 +72,13 @@ def kernel(options: Options, tracks: int) -> Callable[..., dict[str, Array]]:
     return _kernel(replace(options, height_range=None), tracks)
 
 
+def block_size(options: Options, tracks: int) -> int:
+    return min(estimator(options).block, 128 if tracks <= 8 else 64 if tracks <= 12 else 32)
+
+
 @cache
 def _kernel(options: Options, tracks: int) -> Callable[..., dict[str, Array]]:
-    block = min(estimator(options).block, 128 if tracks <= 8 else 64 if tracks <= 12 else 32)
-    return pixelwise(partial(_maps, options), block)
+    return pixelwise(partial(_maps, options), block_size(options, tracks))
 
 
 def _maps(options: Options, covariance: Array, kz: Array, looks: Array | None, *rest: Array | None) -> dict[str, Array]:

@@ -15,7 +15,6 @@ from tomomet._numerics.batching.operations import call, translate
 from tomomet._numerics.batching.passes import Target
 
 INNER_FUNCTIONS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
-INNER_FUNCTIONS |= {"custom_vmap_call": "call"}
 
 
 def program(trace: ClosedJaxpr, shared: Sequence[Any], target: Target) -> Callable[..., list[Any]]:
@@ -48,6 +47,9 @@ def _follow(trace: ClosedJaxpr, args: Sequence[Any], target: Target, seen: dict[
         results: Sequence[Any]
         if name in INNER_FUNCTIONS:
             results = _follow(operation.params[INNER_FUNCTIONS[name]], values, target, seen)
+        elif name == "custom_vmap_call":  # A pixelwise function inside another joins its blocks.
+            (mapping,) = (inner for inner in operation.params["call"].eqns if inner.primitive.name == "over_pixels")
+            results = _follow(mapping.params["trace"], values, target, seen)
         elif key in seen:
             results = seen[key][0]
         elif not any(isinstance(value, Node) for value in values):

@@ -9,8 +9,10 @@ from tomomet._numerics.batching.graph import Call, Elementwise, Node, Reduction,
 
 MOST_TERMS = 32
 """A longer sum is taken in two steps, which keeps compiling quick."""
-MOST_READS = 200
+MOST_READS = 240
 """LLVM does not vectorise a pass that reads more than about 250 values a pixel."""
+MOST_WORK = 1200
+"""A pass of more operations takes too long to compile."""
 CHEAP = 1
 """A value of this many operations is computed again wherever it is needed."""
 
@@ -44,12 +46,15 @@ def worth_storing(order: Sequence[Node], outputs: Sequence[Node]) -> set[Node]:
     while True:
         result, uses = _with_reused(order, stored, cost)
         reads: Counter[Node] = Counter()
+        work: Counter[Node] = Counter()
         for node in order:
-            if node in result or (isinstance(node, Shared) and not is_number(node.value)):
-                for use in uses[node]:
-                    reads[use.root] += prod(n for n, loop in zip(node.shape, use.loops, strict=True) if loop is None)
+            is_read = node in result or (isinstance(node, Shared) and not is_number(node.value))
+            for use in uses[node] if is_read or isinstance(node, Elementwise) else ():
+                times = prod(size for size, loop in zip(node.shape, use.loops, strict=True) if loop is None)
+                (reads if is_read else work)[use.root] += times
+        too_long = {root for root in result if reads[root] > MOST_READS or work[root] > MOST_WORK}
         sums = [node for node in order if isinstance(node, Reduction) and node not in result]
-        excess = {node for node in sums if any(reads[use.root] > MOST_READS for use in uses[node])}
+        excess = {node for node in sums if any(use.root in too_long for use in uses[node])}
         if not excess:
             return result
         stored |= excess
