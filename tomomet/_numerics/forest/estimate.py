@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from tomomet._errors import TomometError
 from tomomet._numerics.arguments import Arguments
-from tomomet._numerics.batching.batches import Each, default_batch, is_traced, map_pixels
+from tomomet._numerics.batching.batches import Each, batch_size, is_traced, map_pixels
 from tomomet._numerics.batching.compiling import default_platform
 from tomomet._numerics.estimate import Map
 from tomomet._numerics.forest.kernel import forest_kernel
@@ -110,7 +110,7 @@ def estimate_forest(
         (given.real("ground_height", ground_height), (), "f4"),
     )
     each = [None if argument[0] is None else Each(*argument) for argument in arguments]
-    batch = default_batch(rows**2, default_platform())
+    batch = batch_size(rows**2, default_platform())
     return ForestEstimate(**map_pixels(forest_kernel(options, tracks), given.shape, each, batch))
 
 
