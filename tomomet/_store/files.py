@@ -66,6 +66,10 @@ class LocalFiles:
                         partial.unlink()
                 raise
 
+    def write_if_absent(self, key: str, content: bytes) -> None:
+        with self._explained(), suppress(FileExistsError), (self.root / key).open("xb") as file:
+            file.write(content)
+
     def remove(self, key: str) -> None:
         target = self.root / key
         with self._explained():
@@ -103,6 +107,10 @@ class RemoteFiles:
     def write(self, contents: dict[str, bytes]) -> None:
         with self.connect() as (system, root):
             system.pipe({f"{root}/{key}": content for key, content in contents.items()})
+
+    def write_if_absent(self, key: str, content: bytes) -> None:
+        with self.connect() as (system, root), suppress(FileExistsError):
+            system.pipe_file(f"{root}/{key}", content, mode="create")
 
     def remove(self, key: str) -> None:
         with self.connect() as (system, root), suppress(FileNotFoundError):

@@ -2,6 +2,8 @@
 
 import json
 import socket
+import sys
+import tempfile
 import threading
 import time
 import uuid
@@ -13,22 +15,40 @@ import psutil
 from filelock import FileLock, Timeout
 
 from tomomet._errors import TomometError
-from tomomet._store.files import Files, LocalFiles, RemoteFiles, explain_write_error
+from tomomet._paths import PARTIAL
+from tomomet._store.files import Files, LocalFiles, explain_write_error
 from tomomet._store.map_store import LOCK, read_json
 
 LEASE_SECONDS = 120.0
-"""Object storage has no locks, so a run renews a lease there. This is how long one outlives its last renewal."""
+"""Where there are no locks, as on object storage, a run renews a lease. It outlives its last renewal by this long."""
 
 
 def lock(files: Files) -> AbstractContextManager[None]:
-    return _lock_folder(files) if isinstance(files, LocalFiles) else _lease(files)
+    return _lock_folder(files) if isinstance(files, LocalFiles) and _has_locks(files) else _lease(files)
+
+
+def _has_locks(files: LocalFiles) -> bool:
+    """Lustre and NFS are often mounted without flock."""
+    folder = (files.root / LOCK).parent
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if sys.platform != "win32":
+            import fcntl
+
+            with tempfile.TemporaryFile(dir=folder, prefix=PARTIAL) as probe:
+                try:
+                    fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except OSError:
+                    return False
+    except OSError as error:
+        raise explain_write_error(files.path, error) from error
+    return True
 
 
 @contextmanager
 def _lock_folder(files: LocalFiles) -> Iterator[None]:
     held = FileLock(files.root / LOCK, blocking=False)
     try:
-        (files.root / LOCK).parent.mkdir(parents=True, exist_ok=True)
         held.acquire()
     except Timeout:
         raise TomometError(f"Another run is writing {files.path}. Wait for it, or change output.path.") from None
@@ -41,7 +61,7 @@ def _lock_folder(files: LocalFiles) -> Iterator[None]:
 
 
 @contextmanager
-def _lease(files: RemoteFiles) -> Iterator[None]:
+def _lease(files: Files) -> Iterator[None]:
     process = psutil.Process()
     us = {"id": uuid.uuid4().hex, "host": socket.gethostname(), "pid": process.pid, "started": process.create_time()}
 
@@ -57,11 +77,9 @@ def _lease(files: RemoteFiles) -> Iterator[None]:
                 if still_ours():
                     files.write({LOCK: lease()})
 
-    holder = read_json(files, LOCK)
-    if holder and not _is_alive(holder):
+    if files.read(LOCK) is not None and not _is_alive(read_json(files, LOCK)):
         files.remove(LOCK)
-    with files.connect() as (system, root), suppress(FileExistsError):
-        system.pipe_file(f"{root}/{LOCK}", lease(), mode="create")
+    files.write_if_absent(LOCK, lease())
     if not still_ours():
         raise TomometError(
             f"Another run is writing {files.path}, on {read_json(files, LOCK).get('host')}. Wait for it, or change "
