@@ -2,26 +2,46 @@
 
 import os
 import platform
+import re
 import warnings
 from contextlib import suppress
+from pathlib import Path
+from typing import Any
 
 import platformdirs
 
 LARGEST_CACHE = 256 * 2**20
+CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
 
 
 def keep_compilations() -> None:
     """Call before JAX is imported. It works through the environment, so worker processes follow it too."""
+    _replace_damaged_entries()
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     # Machines that share a home folder may have different processors.
     folder = platformdirs.user_cache_path("tomomet") / "kernels" / platform.node()
     with suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for entry in folder.glob("*-cache"):
-            if entry.stat().st_size == 0:  # Left by a kill or a full disk, and JAX would never replace it.
-                entry.unlink()
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
         os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(LARGEST_CACHE))
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")  # JAX then compiles.
+
+
+def _replace_damaged_entries() -> None:
+    """A kill or a full disk can truncate an entry. JAX warns and compiles again, but never writes over a file.
+
+    Its warning names the function and not the entry, so all of that function's entries go.
+    """
+    show_other = warnings.showwarning
+
+    def show(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+        if not (fault := re.match(CACHE_FAULT, str(message))):
+            show_other(message, *args, **kwargs)
+        elif fault[1] == "reading" and (folder := os.environ.get("JAX_COMPILATION_CACHE_DIR")):
+            for entry in Path(folder).glob(f"{fault[2]}-*-cache"):
+                with suppress(OSError):
+                    entry.unlink()
+
+    warnings.showwarning = show
+    warnings.filterwarnings("always", CACHE_FAULT)
