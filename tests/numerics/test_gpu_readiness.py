@@ -7,15 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from known_answers import kernels
-from tomomet._numerics.options import Options
+from known_answers import tiles
 from tomomet._pipeline.device_check import Comparison, compare_devices, share_differing
 
-CASES = {name: kernels.estimator_kernel(options)[:2] for name, options in kernels.estimator_options()}
-CASES["one kz"] = kernels.estimator_kernel(Options(order=7), shared_kz=True)[:2]
-CASES["25 tracks"] = kernels.estimator_kernel(Options(), tracks=25)[:2]
-CASES["25 tracks, fixed order"] = kernels.estimator_kernel(Options(order=15), tracks=25)[:2]
-CASES |= {name: (kernel, arguments) for name, kernel, arguments in kernels.multilook_kernels()}
+CASES = {"BIOMASS": tiles.DEFAULTS["BIOMASS, 28 x 4"], **tiles.METHODS}
+CASES |= {name: case for name, case in tiles.OTHERS.items() if name != "covariances"}
 
 
 def faults(kernel, arguments):
@@ -23,6 +19,7 @@ def faults(kernel, arguments):
     products = [line for line in text.splitlines() if re.search(r"stablehlo\.(dot|convolution)", line)]
     found = {
         "host callback": re.search(r"stablehlo\.(custom_call|send|recv|infeed|outfeed)", text),
+        "wait for the host": re.search(r"stablehlo\.(case|if)\b", text),
         "float64": re.search(r"[<x]f64", text),
         "low precision": any("HIGHEST, HIGHEST" not in line for line in products),
     }
@@ -30,13 +27,22 @@ def faults(kernel, arguments):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_every_kernel_lowers_for_cuda_in_full_float32(name):
-    assert faults(*CASES[name]) == []
+def test_every_tile_function_lowers_for_cuda_in_full_float32(name):
+    assert faults(CASES[name].function(), (CASES[name].argument(),)) == []
+
+
+@pytest.mark.parametrize("window", [(7, 7), (28, 4), (1, 1), (64, 9)])
+@pytest.mark.parametrize("scene", [tiles.FRAME, (2049, 2049), (900, 130), (40000, 5000)])
+def test_default_tiles_are_mostly_pixels(window, scene):
+    size, padding = tiles.Case(tiles.blocks(window), scene=scene).tiling()
+    assert padding <= 0.23 or size == (32, 32)  # 0.23 of the whole is 30 % on top of the pixels.
 
 
 def test_the_check_sees_faults():
     matrix = jax.ShapeDtypeStruct((3, 3), "f4")
     assert faults(jax.jit(jnp.matmul), (matrix, matrix)) == ["low precision"]
+    branch = jax.jit(lambda x: jax.lax.cond(x[0, 0] > 0, jnp.sin, jnp.cos, x))
+    assert faults(branch, (matrix,)) == ["wait for the host"]
     with jax.enable_x64():
         assert faults(jax.jit(lambda x: x.astype("f8")), (matrix,)) == ["float64"]
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
@@ -45,7 +51,7 @@ def test_the_check_sees_faults():
 
 def test_the_device_comparison_runs_and_sees_differences():
     cpu = jax.devices("cpu")[0]
-    (result,) = compare_devices(cpu, cpu, {"default": Options()}, side=16)
+    (result,) = compare_devices(cpu, cpu, {"default": {}}, side=16)
     assert result.agrees
     assert result.speed > 0
     maps = {name: np.ones(4) for name in ("mean_height", "spread", "power")}

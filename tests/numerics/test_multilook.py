@@ -1,7 +1,18 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
-from tomomet._numerics.multilook import average_covariances, multilook
+from tomomet._numerics.batching.compiling import jit_for
+from tomomet._numerics.multilook import polarimetric_covariances, window_covariances
+
+platforms = pytest.mark.parametrize("platform", ["cpu", "gpu"])
+"""The way of summing that each uses. Both run on the CPU here."""
+
+
+def multilook(samples, window, stride, platform="cpu"):
+    function = partial(window_covariances, window=window, stride=stride, platform=platform)
+    return [np.asarray(values)[0] for values in jit_for("cpu", function)(samples[None])]
 
 
 def speckle(shape, seed=0):
@@ -31,16 +42,17 @@ def assert_same(found, expected):
     assert np.isnan(found[0][found[1] == 0]).all()
 
 
+@platforms
 @pytest.mark.parametrize(
     ("window", "stride"),
     [((5, 3), (5, 3)), ((19, 11), (4, 6)), ((2, 1), (3, 5)), ((6, 4), (1, 1)), ((1, 75), (1, 2)), ((41, 9), (1, 9))],
 )
-def test_matches_a_slow_version_with_gaps_and_extreme_powers(window, stride):
+def test_matches_a_slow_version_with_gaps_and_extreme_powers(window, stride, platform):
     slc = speckle((3, 41, 80))
     slc[:, :, 40:] *= 1e-6
     slc[:, 7, 9] *= 1e6  # A running sum would never recover from this.
     slc[0, 20:30, :12], slc[1, 3, 50], slc[2, 35, 60] = np.nan, 0, complex(1, np.inf)
-    assert_same(multilook(slc, window, stride), slow_multilook(slc, window, stride))
+    assert_same(multilook(slc, window, stride, platform), slow_multilook(slc, window, stride))
 
 
 def test_a_wholly_missing_image_gives_nan_and_no_samples():
@@ -49,9 +61,29 @@ def test_a_wholly_missing_image_gives_nan_and_no_samples():
     assert not count.any()
 
 
+@platforms
 @pytest.mark.parametrize(("window", "stride"), [((10, 3), (2, 3)), ((3, 2), (1, 1))])
-def test_averaging_single_look_covariances_is_multilooking(window, stride):
+def test_averaging_single_look_covariances_is_multilooking(window, stride, platform):
     slc = speckle((3, 23, 17))
     slc[1, :12, :4], slc[2, 15, 9] = np.nan, 0
     cube = np.einsum("mar,nar->armn", slc, slc.conj())
-    assert_same(average_covariances(cube, window, stride), slow_multilook(slc, window, stride))
+    assert_same(multilook(cube, window, stride, platform), slow_multilook(slc, window, stride))
+
+
+def test_common_fill_values_are_missing_samples():
+    slc = speckle((3, 41, 80))
+    slc[0, 0, :3], slc[1, 1, :3], slc[2, 2, 0] = (-9999, -9999 - 9999j, -32768), (9.97e36, -3.4e38j, -99999), -9999 + 1j
+    assert multilook(slc, (5, 3), (5, 3))[1][0, :2].tolist() == [9, 15]
+
+
+@platforms
+def test_polarizations_are_joined_in_one_matrix(platform):
+    slc = speckle((4, 3, 12, 10))
+    slc[2, 1, 0, 0] = np.nan
+    join = partial(polarimetric_covariances, window=(4, 5), stride=(4, 5), platform=platform, channels=((1,), (0, 2)))
+    expected = slow_multilook(np.concatenate([slc[1], (slc[0] + slc[2]) / 2]), (4, 5), (4, 5))
+    assert_same([np.asarray(values) for values in jit_for("cpu", join)(slc)], expected)
+
+    covariance, _ = jit_for("cpu", join)(np.einsum("pmar,pnar->parmn", slc, slc.conj()))
+    hv, hh, vh = (slow_multilook(images, (4, 5), (4, 5))[0][1, 1] for images in slc[:3])
+    np.testing.assert_allclose(covariance[1, 1], np.block([[hh, 0 * hh], [0 * hh, (hv + vh) / 2]]), atol=1e-5)

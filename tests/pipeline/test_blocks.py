@@ -62,7 +62,7 @@ def test_a_run_decodes_each_chunk_once_and_keeps_few(tmp_path, monkeypatch):
         kept.append(len(self._blocks))
         original(self, tile)
 
-    def open_input(settings, original=opening.open_input):
+    def open_scene(settings, original=opening.open_scene):
         stack = original(settings)
         reads.clear()  # Opening checks a few samples.
         return stack
@@ -70,7 +70,7 @@ def test_a_run_decodes_each_chunk_once_and_keeps_few(tmp_path, monkeypatch):
     monkeypatch.setattr(LocalStore, "get", get)
     monkeypatch.setattr(BlockReader, "release", release)
     monkeypatch.setattr(blocks, "SMALLEST_READ", 1)
-    monkeypatch.setattr("tomomet._pipeline.run.open_input", open_input)
+    monkeypatch.setattr("tomomet._pipeline.inputs.open_scene", open_scene)
     tomomet.run(write_campaign(tmp_path, compute={"workers": 3}))
     assert [count for key, count in reads.items() if key.startswith("slc/0.")] == [1] * 48
     assert max(kept[-15:]) <= 21

@@ -1,10 +1,13 @@
 import os
+import re
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
-from campaigns import TILE, WINDOW, assert_identical_maps, make_stack, read_maps, write_campaign
+from campaigns import TILE, WINDOW, assert_identical_maps, make_stack, read_maps, write_campaign, write_stack
 from distributed import Client, LocalCluster
 
 import tomomet
@@ -22,6 +25,8 @@ def pretend_gpus(monkeypatch, count):
 
 def test_asking_for_an_absent_gpu_says_how_to_get_one(campaign, monkeypatch):
     pretend_gpus(monkeypatch, 0)
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    monkeypatch.setattr(devices, "find_spec", lambda name: None)
     with pytest.raises(TomometError, match=r"pip install .*\[cuda12\].*\[cuda13\]"):
         tomomet.run(write_campaign(campaign.parent, compute={"device": "gpu"}))
     assert not campaign.with_name("maps.zarr").exists()
@@ -40,33 +45,66 @@ def test_each_gpu_gets_a_process_that_sees_it_alone(monkeypatch):
         assert workers == scheduling.Threads(4, "CPU")
 
 
-def test_out_of_memory_is_retried_with_smaller_batches_and_strips(campaign, unbroken, monkeypatch):
-    def estimate_maps(*args, batch, original=compute.estimate_maps):
-        batches.append(batch)
-        if len(set(batches)) < 3:
-            raise jax.errors.JaxRuntimeError(OUT_OF_MEMORY)
-        return original(*args)
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
+def test_a_tile_that_does_not_fit_is_made_in_parts(campaign, monkeypatch, kind):
+    def on_a_small_device(tile, recipe, device, original=compute.run_on_device):
+        rows, columns = tile.places.kz.shape[:2]
+        sizes.append((rows, columns))
+        if rows * columns > 256:
+            raise kind(OUT_OF_MEMORY)
+        # Padded to the size of the other tests' tiles, the part needs no compiling.
+        samples = np.pad(tile.samples, [(0, 0), (0, 0), (0, 8 * (32 - rows)), (0, 5 * (32 - columns))])
+        places = jax.tree.map(lambda a: np.pad(a, [(0, 32 - rows), (0, 32 - columns), (0, 0)]), tile.places)
+        return original(tile._replace(samples=samples, places=places), recipe, device)[:, :rows, :columns]
 
-    def multilook(slc, *args, original=compute.multilook):
-        if slc.shape[1] > 16:
-            raise jax.errors.JaxRuntimeError(OUT_OF_MEMORY)
-        return original(slc, *args)
-
-    batches = []
-    monkeypatch.setattr(compute, "estimate_maps", estimate_maps)
-    monkeypatch.setattr(compute, "multilook", multilook)
-    maps = read_maps(tomomet.run(write_campaign(campaign.parent, compute={"workers": 1})).path)
-    assert batches == [batches[0], batches[0] // 2] + [batches[0] // 4] * 9
-    np.testing.assert_allclose(maps.mean_height, unbroken.mean_height, atol=0.01)
+    sizes = []
+    write_stack(campaign.with_name("stack.zarr"), make_stack((320, 150)))
+    whole = read_maps(tomomet.run(write_campaign(campaign.parent, compute={"tile": (20, 30), "workers": 1})).path)
+    monkeypatch.setattr(compute, "run_on_device", on_a_small_device)
+    assert_identical_maps(read_maps(tomomet.run(campaign, overwrite=True).path), whole)
+    assert sizes == [(32, 32), (16, 32)] + [(16, 16)] * 8
 
 
 def test_out_of_memory_that_never_ends_is_explained(campaign, monkeypatch):
-    def estimate_maps(*args, batch):
-        raise jax.errors.JaxRuntimeError(OUT_OF_MEMORY)
+    def run_on_device(*args):
+        raise ValueError(OUT_OF_MEMORY)
 
-    monkeypatch.setattr(compute, "estimate_maps", estimate_maps)
+    monkeypatch.setattr(compute, "run_on_device", run_on_device)
     with pytest.raises(TomometError, match="ran out of memory"):
         tomomet.run(campaign)
+
+
+FAILING_PLUGINS = {
+    "card full": "xla_bridge.register_backend_factory('pretend', fail, priority=500, fail_quietly=False)",
+    "wrong driver": "fail()",
+}
+
+
+@pytest.mark.parametrize("cause", FAILING_PLUGINS)
+def test_a_gpu_that_fails_to_start_is_named_and_leaves_the_cpu_usable(tmp_path, cause):
+    (tmp_path / "jax_plugins").mkdir()
+    (tmp_path / "jax_plugins/pretend.py").write_text(
+        f"from jax._src import xla_bridge\ndef fail(): raise RuntimeError({cause!r})\n"
+        f"def initialize(): {FAILING_PLUGINS[cause]}\n"
+    )
+    program = """
+import jax, tomomet
+from tomomet._pipeline.devices import pick_device, warn_of_failed_gpu
+print(jax.device_put(1.0, pick_device("cpu")) + 1)
+warn_of_failed_gpu("cpu")
+warn_of_failed_gpu("auto")
+try:
+    pick_device("gpu")
+except tomomet.TomometError as error:
+    print(error)
+"""
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_PLATFORMS"}
+    ended = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert re.fullmatch(rf"2.0\nA GPU is asked for, but CUDA did not start: .*{cause}\. See.*\n", ended.stdout)
+    assert len(re.findall(f"The run is on the CPU, since .*{cause}", ended.stderr)) == 1
+    assert "Traceback" not in ended.stderr
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_maps(campaign, unbroken):

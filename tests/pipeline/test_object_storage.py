@@ -4,6 +4,7 @@ import time
 
 import fsspec
 import pytest
+import zarr
 from campaigns import assert_identical_maps, make_stack, read_maps, write_campaign, write_stack
 
 import tomomet
@@ -35,6 +36,10 @@ def s3():
         system = fsspec.filesystem("s3")
         system.mkdir("bucket")
         yield system
+        # s3fs closes a client only when its file system is collected, which may be after its event loop has gone.
+        for cached in s3fs.S3FileSystem._cache.values():
+            if cached._s3creator:
+                fsspec.asyn.sync(cached.loop or zarr.core.sync._get_loop(), cached._s3creator.__aexit__, None, None, None)
     s3fs.S3FileSystem.clear_instance_cache()
     server.stop()
 

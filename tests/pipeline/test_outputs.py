@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import numpy as np
@@ -11,6 +12,8 @@ from tomomet import TomometError
 from tomomet._maps import Flag
 from tomomet._store.opening import open_survey
 
+pytestmark = pytest.mark.filterwarnings("ignore:The range response is not modelled")
+
 EXPORTS = {"geotiff": "tiffs", "report": "report.html"}
 
 
@@ -18,7 +21,7 @@ EXPORTS = {"geotiff": "tiffs", "report": "report.html"}
 def exporting(tmp_path, monkeypatch):
     """A campaign with both exports. The report is a line of text, as drawing one takes seconds."""
 
-    def write_report(maps_path, report_path, *, slices, reference):
+    def write_report(maps_path, report_path, *, slices, **others):
         (tmp_path / report_path).write_text(f"{read_maps(maps_path).power.values.sum()} {slices}")
         return ["a finding"]
 
@@ -105,7 +108,7 @@ def test_overwritten_maps_get_new_exports_even_after_a_stop(exporting, monkeypat
     folder = exporting.parent
     tomomet.run(exporting)
     report = (folder / "report.html").read_text()
-    write_campaign(folder, output=EXPORTS, multilook={"stride": (16, 10)})
+    write_campaign(folder, output=EXPORTS, input={"azimuth": (16, 80)})
     with monkeypatch.context() as patch:
         patch.setattr("tomomet._pipeline.job.compute_maps", lambda *args: 1 / 0)
         with pytest.raises(ZeroDivisionError):
@@ -145,3 +148,34 @@ def test_a_store_removed_during_a_run_is_noticed(campaign, monkeypatch):
     monkeypatch.setattr(job, "compute_maps", compute_maps)
     with pytest.raises(TomometError, match="removed or replaced"):
         tomomet.run(campaign)
+
+
+def test_gdal_finds_the_map_grid_and_xarray_the_sample_numbers(exporting):
+    store = tomomet.run(exporting).path
+    for name in ("mean_height", "flags"):
+        with rasterio.open(f'ZARR:"{store}":/{name}') as raster:
+            assert raster.crs.to_epsg() == 32633
+            assert raster.transform.almost_equals(rasterio.Affine(45, 0, 5e5, 0, -72, 6e6))
+    maps = read_maps(store)
+    assert maps.mean_height.dims == ("azimuth", "range")
+    np.testing.assert_array_equal(maps.range[:2], [2, 7])
+    maps.mean_height.to_netcdf(exporting.with_name("height.nc"))
+
+
+def test_an_area_gives_the_pixels_of_the_whole_run(exporting):
+    whole = read_maps(tomomet.run(write_campaign(exporting.parent)).path)
+    corners = [(500100, 5999900), (500620, 5999900), (500100, 5999250), (500100, 5999900)]
+    crs = {"type": "name", "properties": {"name": "EPSG:32633"}}
+    feature = {"type": "Feature", "properties": {}, "geometry": {"type": "Polygon", "coordinates": [corners]}}
+    exporting.with_name("area.geojson").write_text(
+        json.dumps({"type": "FeatureCollection", "crs": crs, "features": [feature]})
+    )
+    summary = tomomet.run(write_campaign(exporting.parent, input={"area": "area.geojson"}), overwrite=True)
+    maps = read_maps(summary.path)
+    east, south = 9 * (maps.range + 0.5), 9 * (maps.azimuth + 0.5)
+    inside = ((south - 100) / 650 + (east - 100) / 520 < 1).values
+    np.testing.assert_array_equal(maps["mask"], inside)
+    same = whole.sel(azimuth=maps.azimuth, range=maps.range)
+    np.testing.assert_array_equal(maps.mean_height, np.where(inside, same.mean_height, np.nan))
+    np.testing.assert_array_equal(maps.flags, np.where(inside, same.flags, Flag.NO_DATA))
+    assert summary.flagged == (same.flags.values[inside] != 0).mean()

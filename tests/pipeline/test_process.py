@@ -30,7 +30,7 @@ def test_finds_the_layer():
     np.testing.assert_array_equal(maps.range[:2], [2, 7])
 
 
-@pytest.mark.parametrize(("stride", "tiles"), [(None, [TILE, (5, 3), (99, 99)]), ((1, 3), [(31, 7), (83, 23)])])
+@pytest.mark.parametrize(("stride", "tiles"), [(None, [TILE, (5, 3), (99, 99)]), ((1, 3), [(31, 7), (17, 23)])])
 def test_maps_do_not_depend_on_the_tile(stride, tiles):
     stack = make_stack()
     stack["slc"][2, 17:40, 20:33] = np.nan

@@ -1,12 +1,18 @@
 import os
+import re
 import subprocess
 import sys
+import time
 
-from campaigns import read_maps, snapshot, write_campaign
+import numpy as np
+import pytest
+from campaigns import make_stack, read_maps, snapshot, write_campaign, write_stack
 from typer.testing import CliRunner
 
+from tomomet import TomometWarning
 from tomomet._cli.app import app
 from tomomet._cli.compilations import keep_compilations
+from tomomet._pipeline import job
 
 
 def run(*arguments):
@@ -54,3 +60,36 @@ def test_compilations_are_kept_per_user_unless_the_user_chose_a_place(tmp_path, 
 def test_the_pipeline_imports_no_library_that_a_plain_run_does_not_need():
     code = "import sys, tomomet; tomomet.run; print({'distributed', 'matplotlib', 'rasterio'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_compiling_is_a_stage_of_its_own_and_no_part_of_the_speed(campaign, monkeypatch):
+    now, clock = [0.0], time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() + now[0])
+    monkeypatch.setattr(job, "compile_for", lambda *args: now.insert(0, 5000))
+    assert re.search(r"Compiling took 50\d\d", run(campaign).output)
+    timings = read_maps(campaign.with_name("maps.zarr")).attrs["timings"]
+    assert timings["seconds"] < 5000 <= timings["compiling"]
+
+
+def test_a_run_without_a_height_says_so_with_the_cause(tmp_path):
+    stack = make_stack()
+    stack["slc"][3, :45], stack["slc"][5, 45:] = np.nan, np.nan
+    write_stack(tmp_path / "stack.zarr", stack)
+    with pytest.warns(TomometWarning) as caught:
+        output = run(write_campaign(tmp_path, input={"oversampling": 1})).output
+    assert re.match("No pixel has a height. 100% are flagged no_data.*every track", str(caught[-1].message))
+    assert "100.0% of the pixels (no_data 100.0%)\n" in output
+
+
+def test_a_truncated_compilation_is_replaced(tmp_path):
+    program = "from tomomet._cli.compilations import *; keep_compilations(); import jax; print(jax.lax.sin(0.0))"
+
+    def compile_sine():
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+        ended = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+        assert (ended.stdout, "compilation cache" in ended.stderr) == ("0.0\n", False)
+        return next(tmp_path.glob("jit_sin-*-cache"))
+
+    entry = compile_sine()
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert compile_sine().stat().st_size > 100

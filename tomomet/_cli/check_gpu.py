@@ -6,13 +6,13 @@ from tomomet._errors import TomometError
 
 
 def check_gpu() -> None:
-    """Compare the GPU's results with the CPU's on a simulated forest, and print both speeds."""
+    """Compare the GPU's maps of a simulated tile with the CPU's, and print both speeds."""
     keep_compilations()
     from tomomet._pipeline.device_check import compare_devices
     from tomomet._pipeline.devices import describe_device, pick_device
 
     cpu, gpu = pick_device("cpu"), pick_device("gpu")
-    out.print(f"{describe_device('gpu')} against one CPU thread. Compiling takes a minute or two.")
+    out.print(f"{describe_device('gpu')} against one CPU thread, with transfers. Compiling takes a minute or two.")
     failed = []
     for result in compare_devices(cpu, gpu):
         out.print(

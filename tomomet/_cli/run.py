@@ -2,6 +2,7 @@
 
 import gc
 import os
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,7 +15,9 @@ from tomomet._cli.console import err, out
 from tomomet._errors import TomometError
 
 if TYPE_CHECKING:
-    from tomomet._pipeline.run import RunSummary
+    from tomomet._pipeline.summary import RunSummary
+
+TIMED_STAGES = ("Calibrating", "Compiling")
 
 
 def run(
@@ -62,11 +65,15 @@ def show_run(campaign: Path, overwrite: bool = False) -> "RunSummary":
     )
     task = bar.add_task("Starting", total=None, count="")
     logged: tuple[str, int] | None = None
+    since = time.perf_counter()
 
     def show(stage: str, done: int, total: int) -> None:
-        nonlocal task, logged
+        nonlocal task, logged, since
         step = stage, 10 * done // max(total, 1)
         if not logged or stage != logged[0]:
+            if logged and logged[0] in TIMED_STAGES:
+                err.print(f"{logged[0]} took {time.perf_counter() - since:.1f} s")
+            since = time.perf_counter()
             bar.remove_task(task)
             task = bar.add_task(stage, total=total or None, completed=done, count="")
         bar.update(task, completed=done, count=f"{done:,} of {total:,}" if total else "")
@@ -78,12 +85,12 @@ def show_run(campaign: Path, overwrite: bool = False) -> "RunSummary":
         with bar:
             from tomomet._pipeline.run import run_campaign
 
-            summary = run_campaign(campaign, overwrite, show)
+            summary = run_campaign(campaign, overwrite, show, err.print)
     except KeyboardInterrupt:
         err.print("Stopped. Finished tiles are kept: run the same command again, without --overwrite, to continue.")
         raise SystemExit(130) from None
     except TomometError as error:
-        if overwrite and logged and logged[0] in ("Tiles", "Exporting"):
+        if overwrite and logged and logged[0] in (*TIMED_STAGES, "Tiles", "Exporting"):
             raise TomometError(f"{error} Leave out --overwrite to keep the finished tiles.") from error
         raise
     _print_summary(summary)
@@ -110,9 +117,8 @@ def _print_summary(summary: "RunSummary") -> None:
         )
     else:
         out.print(f"All {summary.pixels:,} pixels were done before")
-    out.print(
-        f"Flagged:  {summary.flagged:.1%} of the pixels, borders and bare ground included; the report gives the causes"
-    )
+    commonest = ", ".join(f"{word} {share:.1%}" for word, share in list(summary.flags.items())[:3])
+    out.print(f"Flagged:  {summary.flagged:.1%} of the pixels{f' ({commonest})' if commonest else ''}")
     out.print(f"Maps:     {summary.path}")
     geotiffs = [path for path in summary.exports if path.suffix == ".tif"]
     if geotiffs:

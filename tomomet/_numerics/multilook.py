@@ -1,24 +1,28 @@
 """Covariances averaged over windows, on the device.
 
-A sample is valid if it is finite and not zero in every channel of its matrix. A Hermitian matrix R is summed as the
-real matrix Re R + Im R, whose symmetric and antisymmetric parts give R back. That halves the arithmetic.
+A sample is valid if it is finite, and no fill value, in every channel of its matrix. A Hermitian matrix R is summed as
+the real matrix Re R + Im R, whose symmetric and antisymmetric parts give R back. That halves the arithmetic.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.typing import ArrayLike, NDArray
 
 from tomomet._maps import Pair
 from tomomet._numerics.arithmetic.arrays import Complex
-from tomomet._numerics.batching.compiling import jit_for
+from tomomet._numerics.coarse_tables import Places
 from tomomet._numerics.polar import Polar, decoder
 from tomomet._numerics.window_sums import Sums, all_at_once, row_by_row
+
+FILLS = (0, -9999, -32768, -99999)
+"""Values that files use for a missing sample, often without saying so: in the real part alone, or in both."""
+LARGEST = 1e30
+"""The default fills of netCDF and GDAL are larger."""
 
 Samples = Any
 """SLCs (polarization, track, azimuth, range), complex or `Polar`; or (polarization, azimuth, range, track, track)."""
@@ -34,9 +38,9 @@ def window_covariances(
     first = slice(polarizations)
     if not is_cube(samples):
         terms = partial(_products, _reader(samples), lambda part: part[first], lambda valid: valid[first])
-        return _average(terms, _height(samples), window, stride, platform)
+        return _average(terms, sample_shape(samples)[0], window, stride, platform)
     if window != (1, 1):
-        return _average(partial(_cube_terms, samples[first]), _height(samples), window, stride, platform)
+        return _average(partial(_cube_terms, samples[first]), sample_shape(samples)[0], window, stride, platform)
     covariance = samples[first, :: stride[0], :: stride[1]]
     return covariance, jnp.ones(covariance.shape[:3], jnp.int32)
 
@@ -64,7 +68,7 @@ def polarimetric_covariances(
         lambda part: jnp.concatenate(means(part))[None],
         lambda valid: valid[used].all(0)[None],
     )
-    covariance, count = _average(terms, _height(samples), window, stride, platform)
+    covariance, count = _average(terms, sample_shape(samples)[0], window, stride, platform)
     return covariance[0], count[0]
 
 
@@ -72,8 +76,17 @@ def is_cube(samples: Samples) -> bool:
     return not isinstance(samples, Polar) and samples.ndim == 5
 
 
-def _height(samples: Samples) -> int:
-    return samples.shape[1] if is_cube(samples) else jax.tree.leaves(samples)[0].shape[-2]
+def sample_shape(samples: Samples) -> Pair:
+    """Azimuth by range."""
+    return samples.shape[1:3] if is_cube(samples) else jax.tree.leaves(samples)[0].shape[-2:]
+
+
+def crop_samples(samples: Samples, rows: slice, columns: slice) -> Samples:
+    if not isinstance(samples, Polar):
+        return samples[:, rows, columns] if is_cube(samples) else samples[..., rows, columns]
+    values, tables = samples
+    down, across = Places(*(part[rows] for part in tables.rows)), Places(*(part[columns] for part in tables.columns))
+    return Polar(values[..., rows, columns], tables._replace(rows=down, columns=across))
 
 
 def _reader(samples: Samples) -> Callable[[Any, int], Complex]:
@@ -91,11 +104,16 @@ def _reader(samples: Samples) -> Callable[[Any, int], Complex]:
 def _products(read: Callable, choose: Callable, join: Callable, first: Any, rows: int) -> Sums:
     """`choose` makes the channels of each matrix from the polarisations, and `join` finds where they are all valid."""
     real, imag = read(first, rows)
-    valid = join((jnp.isfinite(real) & jnp.isfinite(imag) & ((real != 0) | (imag != 0))).all(axis=1))
+    valid = join(_is_valid(real, imag).all(axis=1))
     real, imag = (jnp.moveaxis(jnp.where(valid[:, None], choose(part), 0), 2, 0) for part in (real, imag))
     plus, minus = real + imag, imag - real  # With these, two products give Re + Im of x conj(y).
     matrices = plus[:, :, :, None] * real[:, :, None] + minus[:, :, :, None] * imag[:, :, None]
     return Sums(matrices, jnp.moveaxis(valid, 1, 0).astype(jnp.int32))
+
+
+def _is_valid(real: Array, imag: Array) -> Array:
+    is_fill = reduce(jnp.logical_or, [real == fill for fill in FILLS]) & ((imag == 0) | (imag == real))
+    return (abs(real) < LARGEST) & (abs(imag) < LARGEST) & ~is_fill
 
 
 def _cube_terms(cube: Array, first: Any, rows: int) -> Sums:
@@ -110,17 +128,3 @@ def _average(terms: Callable, height: int, window: Pair, stride: Pair, platform:
     sums = (row_by_row if platform == "cpu" else all_at_once)(terms, height, window, stride)
     packed = (sums.matrices / (2 * sums.valid[:, :, None, None]).astype(jnp.float32)).transpose(1, 0, 4, 2, 3)
     return lax.complex(packed + packed.mT, packed - packed.mT), sums.valid.swapaxes(0, 1)
-
-
-@cache
-def _host_kernel() -> Any:
-    return jit_for("cpu", partial(window_covariances, platform="cpu"), static_argnums=(1, 2))
-
-
-def multilook(slc: ArrayLike, window: Pair, stride: Pair) -> tuple[NDArray[np.complex64], NDArray[np.int32]]:
-    """From SLCs (track, azimuth, range) or covariances (azimuth, range, track, track) of one polarisation."""
-    covariance, count = _host_kernel()(np.asarray(slc, np.complex64)[None], tuple(window), tuple(stride))
-    return np.asarray(covariance)[0], np.asarray(count)[0]
-
-
-average_covariances = multilook

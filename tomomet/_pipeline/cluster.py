@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import islice
+from typing import Any
 
 from distributed import Client, Future, KilledWorker, Nanny, Scheduler, SpecCluster, as_completed, default_client
 
 from tomomet._errors import TomometError
 from tomomet._maps import Pair
 from tomomet._pipeline.devices import describe_device
-from tomomet._pipeline.job import Job, Outcome
+from tomomet._pipeline.job import Job, Outcome, Pass
 from tomomet._version import __version__
 from tomomet._windows.patches import Source
 
@@ -26,7 +27,7 @@ class Cluster:
     def __init__(self, client: Client, device: str) -> None:
         self._client = client
         # This task names only built-ins, so a worker without tomomet fails it instead of failing to load it.
-        found = client.submit(lambda: getattr(__import__("tomomet"), "__version__", None), pure=False)
+        found = client.submit(lambda: __import__("tomomet._version", fromlist=["*"]).__version__, pure=False)
         with self._explained():
             version = None if isinstance(found.exception(), ImportError) else found.result()
             if version != __version__:
@@ -40,7 +41,14 @@ class Cluster:
                     "Install it in the environment of the scheduler too."
                 ) from error
 
-    def run(self, job: Job, source: Source, tiles: Sequence[Pair], report: Callable[[Outcome], None]) -> None:
+    def compile(self, job: Job) -> None:
+        """On each worker that is there now. One that comes later compiles with its first tile."""
+        client, content = self._client, pickle.dumps(job)
+        with self._explained():
+            places = [{"workers": [worker], "allow_other_workers": True} for worker in client.nthreads()]
+            client.gather([client.submit(_compile, content, pure=False, **place) for place in places])
+
+    def run(self, job: Pass, source: Source, tiles: Sequence[Pair], report: Callable[[Any], None]) -> None:
         client = self._client
         with self._explained():
             size = min(TILES_PER_TASK, math.ceil(len(tiles) / (4 * max(1, sum(client.nthreads().values())))))
@@ -53,7 +61,7 @@ class Cluster:
             try:
                 while True:
                     for batch in islice(batches, TASKS_IN_FLIGHT - len(running)):
-                        future = client.submit(Job.make_tiles, shared, tuple(batch), pure=False)
+                        future = client.submit(type(job).make_tiles, shared, tuple(batch), pure=False)
                         running[future] = batch
                         finished.add(future)
                     if not running:
@@ -75,10 +83,14 @@ class Cluster:
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except (CancelledError, OSError) as error:
+        except (CancelledError, KilledWorker, OSError) as error:
             raise TomometError(
                 f"The dask cluster failed: {error}. Finished tiles are kept: run the same command again."
             ) from error
+
+
+def _compile(job: bytes) -> None:
+    pickle.loads(job).compile()
 
 
 def active_client() -> AbstractContextManager[Client]:

@@ -1,32 +1,44 @@
-"""Run the kernels on two devices, and compare their results and speeds."""
+"""Take one simulated tile through the tile function on two devices, and compare their results and speeds."""
 
+import math
 import time
+import warnings
 from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._numerics.batching.batches import estimate_maps
-from tomomet._numerics.multilook import multilook
-from tomomet._numerics.options import Options
-from tomomet._simulation.acquisition import swath_kz
-from tomomet._simulation.forest import true_covariance
-from tomomet._simulation.landscape import Cover, land_cover
-from tomomet._simulation.speckle import draw_slc
+from tomomet._errors import TomometWarning
+from tomomet._pipeline.compute import name_layers, run_on_device, tile_input
+from tomomet._pipeline.inputs import open_inputs
+from tomomet._pipeline.planning import study_stack
+from tomomet._pipeline.recipe import Recipe
+from tomomet._pipeline.tile_function import TileInput
+from tomomet._settings.campaign import Campaign
+from tomomet._simulation.scene import write_scene
+from tomomet._windows.patches import Source
 
-WINDOW = (7, 7)
-CASES = {"default": Options(), "order 7": Options(order=7), "inverse weighting": Options(weighting="inverse")}
+CASES: dict[str, dict[str, Any]] = {
+    "default": {},
+    "order 7 and a tomogram": {"estimator": {"order": 7}, "tomogram": {}},
+    "inverse weighting": {"estimator": {"weighting": "inverse"}},
+}
+"""Sections of a campaign file."""
+HEIGHTS = ("mean_height", "spread", "ground_height", "canopy_height")
+POWERS = ("power", "tomogram")
 
 
 class Comparison(NamedTuple):
     case: str
     reference_speed: float
     speed: float
-    """Pixels a second, for multilooking and estimating together."""
+    """Pixels a second, from samples in the host's memory to maps there."""
     differing: float
-    """The share of pixels that differ by more than 2 cm in height or spread, or by more than 0.2 % in power."""
+    """The share of pixels that differ by more than 2 cm in a height or spread, or by more than 0.2 % in a power."""
 
     @property
     def agrees(self) -> bool:
@@ -35,35 +47,39 @@ class Comparison(NamedTuple):
 
 
 def compare_devices(
-    reference: jax.Device, device: jax.Device, cases: dict[str, Options] = CASES, side: int = 256
+    reference: jax.Device, device: jax.Device, cases: dict[str, dict[str, Any]] = CASES, side: int = 128
 ) -> Iterator[Comparison]:
-    """One comparison a case, on a simulated forest of ``side`` by ``side`` pixels."""
-    metres = np.arange(0, 50 * side, 50, dtype=np.float64)
-    kz = swath_kz(np.arange(side), side)
-    cover = Cover(*(values.ravel() for values in land_cover(metres, metres, 0)))
-    factor = np.linalg.cholesky(true_covariance(cover, np.tile(kz, (side, 1)))).astype("c8")
-    factor = factor.reshape(side, side, *factor.shape[1:])
-    random = np.random.default_rng(0)
-    slc = np.empty((kz.shape[-1], side * WINDOW[0], side * WINDOW[1]), "c8")
-    for row, column in np.ndindex(WINDOW):
-        slc[:, row :: WINDOW[0], column :: WINDOW[1]] = draw_slc(factor, 1, random)
-
-    for case, options in cases.items():
-        (expected, reference_speed), (found, speed) = (_run(slc, kz, options, on) for on in (reference, device))
-        yield Comparison(case, reference_speed, speed, share_differing(expected, found))
+    """One comparison a case, on a forest of ``side`` by ``side`` windows of 7 x 7: about a default tile."""
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "stack.zarr")
+        write_scene(path, shape=(7 * side, 7 * side))
+        for case, sections in cases.items():
+            tile, recipe = _read_tile(Campaign(input={"path": str(path)}, output={"path": folder}, **sections))
+            (expected, reference_speed), (found, speed) = (_run(tile, recipe, on) for on in (reference, device))
+            yield Comparison(case, reference_speed, speed, share_differing(expected, found))
 
 
 def share_differing(expected: dict[str, NDArray[Any]], found: dict[str, NDArray[Any]]) -> float:
-    same = np.isclose(found["power"], expected["power"], rtol=0.002, atol=0, equal_nan=True)
-    for name in ("mean_height", "spread"):
-        same &= np.isclose(found[name], expected[name], rtol=0, atol=0.02, equal_nan=True)
+    same = np.ones(found["power"].shape, bool)
+    for name in found.keys() & {*HEIGHTS, *POWERS}:
+        relative, absolute = (0, 0.02) if name in HEIGHTS else (0.002, 0)
+        close = np.isclose(found[name], expected[name], relative, absolute, equal_nan=True)
+        same &= close.reshape(-1, *same.shape).all(axis=0)
     return float(1 - same.mean())
 
 
-def _run(slc: NDArray[Any], kz: NDArray[Any], options: Options, device: jax.Device) -> tuple[dict[str, Any], float]:
-    with jax.default_device(device):
-        for _ in range(2):  # The first time compiles.
-            start = time.perf_counter()
-            covariance, count = multilook(slc, WINDOW, WINDOW)
-            maps = estimate_maps(covariance, kz, count, options)
-    return maps, count.size / (time.perf_counter() - start)
+def _read_tile(campaign: Campaign) -> tuple[TileInput, Recipe]:
+    with warnings.catch_warnings(action="ignore", category=TomometWarning):
+        inputs = open_inputs(campaign)
+        source = Source(inputs.stack, inputs.grid, [(0, 0)])
+        setup = study_stack(inputs, source, campaign).setup
+    return tile_input(source.read_tile((0, 0)), setup, inputs.grid.pixels_of((0, 0))), setup.recipe
+
+
+def _run(tile: TileInput, recipe: Recipe, device: jax.Device) -> tuple[dict[str, NDArray[Any]], float]:
+    seconds = []
+    for _ in range(3):  # The first time compiles.
+        start = time.perf_counter()
+        layers = run_on_device(tile, recipe, device)
+        seconds.append(time.perf_counter() - start)
+    return name_layers(layers, recipe), math.prod(layers.shape[1:]) / min(seconds)

@@ -1,26 +1,34 @@
 """Choosing the device that JAX computes on."""
 
 import os
+import warnings
+from importlib.util import find_spec
 
 import jax
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, TomometWarning
+from tomomet._windows.devices import cpu, gpu_failure
+
+CHECK_THE_CARD = "See whether nvidia-smi works, shows free memory, and has a CUDA version as new as JAX's plugin"
 
 
 def pick_device(choice: str) -> jax.Device:
     """The device of this process for a ``compute.device`` setting."""
     gpus = _gpus() if choice != "cpu" else []
     if choice == "gpu" and not gpus:
-        raise TomometError(
-            "A GPU is asked for, but JAX sees no GPU. In tomomet's source folder, run pip install '.[cuda12]' or "
-            "'.[cuda13]', whichever version nvidia-smi shows. Or set compute.device: auto."
-        )
-    return gpus[0] if gpus else jax.devices("cpu")[0]
+        raise TomometError(f"A GPU is asked for, but {_why_no_gpu()}. Or set compute.device: cpu.")
+    return gpus[0] if gpus else cpu()
 
 
 def describe_device(choice: str) -> str:
     device = pick_device(choice)
     return "CPU" if device.platform == "cpu" else f"GPU ({device.device_kind})"
+
+
+def warn_of_failed_gpu(choice: str) -> None:
+    if choice == "auto" and gpu_failure() and not _gpus():
+        message = f"The run is on the CPU, since {_why_no_gpu()}. compute.device: cpu silences this."
+        warnings.warn(message, TomometWarning, stacklevel=2)
 
 
 def gpu_names(choice: str) -> list[str]:
@@ -31,10 +39,25 @@ def gpu_names(choice: str) -> list[str]:
 
 
 def is_out_of_memory(error: Exception) -> bool:
+    """JAX raises its own error before a kernel has run, and a ValueError after."""
     return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
+def _why_no_gpu() -> str:
+    if cause := gpu_failure():
+        return f"CUDA did not start: {cause}. {CHECK_THE_CARD}"
+    if os.environ.get("JAX_PLATFORMS") == "cpu":
+        return "the environment has JAX_PLATFORMS=cpu. Unset it"
+    if any(find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)):
+        return "JAX's CUDA plugin finds no card. See whether nvidia-smi lists one, and CUDA_VISIBLE_DEVICES allows it"
+    return (
+        "JAX has no CUDA plugin. On Linux, run pip install '.[cuda12]' or '.[cuda13]' in tomomet's source folder, "
+        "whichever version nvidia-smi shows"
+    )
+
+
 def _gpus() -> list[jax.Device]:
+    gpu_failure()
     try:
         return jax.devices("gpu")
     except RuntimeError:

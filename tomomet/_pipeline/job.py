@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import xarray as xr
 
 from tomomet._maps import Pair
-from tomomet._pipeline.compute import Recipe, compute_maps
+from tomomet._pipeline.compute import compile_for, compute_maps
+from tomomet._pipeline.recipe import Setup
 from tomomet._store.map_store import TileWriter
 from tomomet._windows.patches import Source
 from tomomet._windows.tiling import Grid
@@ -20,13 +21,28 @@ class Outcome(NamedTuple):
     failure: str | None = None
 
 
+class Pass(Protocol):
+    """Work on each tile of a stack. Its results have a tile and a failure, as `Outcome` has."""
+
+    def make_tile(self, tile: Pair, source: Source) -> Any: ...
+
+    def make_tiles(self, tiles: Sequence[Pair]) -> list[Any]: ...
+
+
 @dataclass(frozen=True)
 class Job:
     """All that a worker needs. It holds paths and settings, and no pixels."""
 
     stack: xr.Dataset
-    recipe: Recipe
+    setup: Setup
     writer: TileWriter
+
+    def compile(self) -> None:
+        try:
+            patch = Source(self.stack, self.setup.grid, []).blank_tile()
+        except Exception:  # It reads tables. The tiles that need an unreadable one will fail and be named.
+            return
+        compile_for(patch, self.setup)
 
     def make_tile(self, tile: Pair, source: Source) -> Outcome:
         """Input that cannot be read fails this tile alone. Any other error, such as a full disk, stops the run."""
@@ -34,11 +50,11 @@ class Job:
             patch = source.read_tile(tile)
         except Exception as error:  # Each format's library has exceptions of its own.
             return Outcome(tile, str(error) or type(error).__name__)
-        self.writer.write(tile, compute_maps(patch, self.recipe), patch.checksum())
+        self.writer.write(tile, compute_maps(patch, self.setup, self.setup.grid.pixels_of(tile)), patch.checksum())
         return Outcome(tile)
 
     def make_tiles(self, tiles: Sequence[Pair]) -> list[Outcome]:
-        source = Source(self.stack, self.recipe.grid, tiles)
+        source = Source(self.stack, self.setup.grid, tiles)
         return [self.make_tile(tile, source) for tile in tiles]
 
 

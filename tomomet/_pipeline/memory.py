@@ -11,7 +11,7 @@ from dask.system import CPU_COUNT
 from tomomet._errors import TomometError
 from tomomet._maps import Pair
 from tomomet._stack.layout import data_name
-from tomomet._windows.tiling import Grid
+from tomomet._windows.tiling import Grid, round_size
 
 TILE_BYTES = 128 * 2**20
 """The most that a default tile works in. Larger ones are no faster, and lose more when a run is stopped."""
@@ -32,37 +32,40 @@ def available_memory() -> int:
     return min(limits)
 
 
-def working_bytes(stack: xr.Dataset, grid: Grid) -> int:
-    """About how much memory one tile needs: its samples as read and as assembled, and its covariances with copies."""
-    data = stack[data_name(stack)]
+def working_bytes(stack: xr.Dataset, grid: Grid, heights: int = 0) -> int:
+    """About the memory that one tile needs: its samples, covariances and a tomogram of these heights, with copies."""
+    data, polarizations = stack[data_name(stack)], stack.sizes.get("polarization", 1)
     sample = 8 * data.size // (stack.sizes["azimuth"] * stack.sizes["range"])
     samples = math.prod(axis.span(axis.tile) for axis in grid)
-    return 2 * sample * samples + 4 * 8 * stack.sizes["track"] ** 2 * math.prod(grid.tile)
+    pixel = 8 * (min(polarizations, 3) * stack.sizes["track"]) ** 2 + 4 * polarizations * heights
+    return 2 * sample * samples + 4 * pixel * math.prod(grid.tile)
 
 
-def default_tile(stack: xr.Dataset, grid: Grid) -> Pair:
-    """A squarish tile that divides the scene evenly.
+def default_tile(stack: xr.Dataset, grid: Grid, heights: int = 0) -> Pair:
+    """A squarish tile that divides the scene about evenly, so that little of any tile is padding.
 
     It depends on the machine only if less than 2 GB is free, so that the same campaign gives the same store.
     """
     budget = min(TILE_BYTES, 2 ** int(math.log2(available_memory() / 16)))
     counts = [1, 1]
     while True:
-        rows, columns = (math.ceil(pixels / count) for pixels, count in zip(grid.shape, counts, strict=True))
-        fits = rows * columns <= TILE_PIXELS and working_bytes(stack, grid.with_tile((rows, columns))) <= budget
-        if fits or rows == columns == 1:
-            return rows, columns
+        rows, columns = (
+            round_size(math.ceil(pixels / count)) for pixels, count in zip(grid.shape, counts, strict=True)
+        )
+        tiled = grid.with_tile((rows, columns))
+        if (rows * columns <= TILE_PIXELS and working_bytes(stack, tiled, heights) <= budget) or rows == columns == 1:
+            return tiled.tile
         longer = 0 if 2 * rows >= columns and rows > 1 else 1  # Wide tiles copy and multilook in longer runs.
         counts[longer] += 1 + counts[longer] // 16
 
 
-def default_workers(stack: xr.Dataset, grid: Grid) -> int:
+def default_workers(stack: xr.Dataset, grid: Grid, heights: int = 0) -> int:
     """One thread a core and one more, which computes while another waits for storage; fewer if memory is short."""
-    return max(1, min(CPU_COUNT + 1, available_memory() // 2 // working_bytes(stack, grid)))
+    return max(1, min(CPU_COUNT + 1, available_memory() // 2 // working_bytes(stack, grid, heights)))
 
 
-def check_fits(stack: xr.Dataset, grid: Grid) -> None:
-    needed, available = working_bytes(stack, grid), available_memory()
+def check_fits(stack: xr.Dataset, grid: Grid, heights: int = 0) -> None:
+    needed, available = working_bytes(stack, grid, heights), available_memory()
     if needed > available:
         raise TomometError(
             f"A tile of {grid.tile[0]} x {grid.tile[1]} pixels needs about {needed / 1e9:.1f} GB, and "

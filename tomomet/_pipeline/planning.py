@@ -1,88 +1,121 @@
-"""What is settled once for a whole stack: the looks, the fitness of its geometry, and the layout of its maps."""
+"""What is settled once for a whole stack: its looks, the fitness of its geometry, its corrections, and the recipe."""
 
 import math
 import warnings
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError, TomometWarning
-from tomomet._maps import MAPS, PIXELS, Flag
+from tomomet._instrument.plan import Correction, plan_corrections
+from tomomet._instrument.screens import screens_at
+from tomomet._numerics.instrument import Instrument
 from tomomet._numerics.looks import measure_oversampling
 from tomomet._numerics.options import Options, check_geometry
-from tomomet._pipeline.compute import Recipe
+from tomomet._pipeline.forest_inputs import check_datum, forest_channels, pass_days
+from tomomet._pipeline.inputs import Inputs
+from tomomet._pipeline.recipe import Recipe, Setup
+from tomomet._settings.campaign import Campaign
 from tomomet._settings.input import InputSettings
-from tomomet._version import __version__
+from tomomet._store.map_store import MapStore
+from tomomet._windows.corrected import correct_windows
+from tomomet._windows.covariances import count_looks
 from tomomet._windows.patches import Source
 from tomomet._windows.survey import Survey, survey_input
-from tomomet._windows.tiling import Grid
+from tomomet._windows.tiling import Grid, make_grid
 
-CARRIED_ATTRS = {
-    "latitude": {"standard_name": "latitude", "units": "degrees_north"},
-    "longitude": {"standard_name": "longitude", "units": "degrees_east"},
-    "mask": {"long_name": "the input's mask at the centre of the window, 1 to process", "units": "1"},
-}
+STEEP = 2.0
+"""The height search has room for a kz this much larger than on flat ground, if slopes are corrected."""
 
 
-def study_stack(source: Source, settings: InputSettings, options: Options) -> tuple[Survey, float | None]:
-    """Survey the input and refuse a geometry unfit for the options. Also gives the looks that one sample adds."""
-    survey = survey_input(source)
-    if not len(survey.kz) and "mask" in source.stack:  # A few small plots in a large scene are easily missed.
-        survey = survey_input(Source(source.stack.drop_vars("mask"), source.grid, []))
-    kz = np.concatenate([survey.swath_kz.values, survey.kz])
+class Settled(NamedTuple):
+    """What the survey decides. A run that resumes takes it from the store, so that all tiles are made alike."""
+
+    looks_per_sample: float | None
+    instrument: Instrument
+    options: Options
+
+    @classmethod
+    def from_store(cls, store: MapStore) -> "Settled":
+        instrument, options = (
+            Instrument(**store.attrs.get("instrument", {})),
+            Options(**store.record.get("options", {})),
+        )
+        return cls(store.record["looks_per_sample"], instrument, options)
+
+
+class Study(NamedTuple):
+    setup: Setup
+    survey: Survey
+    corrections: dict[str, Correction]
+
+
+def study_stack(inputs: Inputs, source: Source, campaign: Campaign) -> Study:
+    """Survey the input, refuse what is unfit for the campaign, and warn of corrections that cannot be made.
+
+    `source` reads ``inputs.stack``, and keeps what it decodes for the tiles.
+    """
+    survey = whole = _survey(source)
+    if inputs.stack is not inputs.scene:
+        whole = _survey(Source(inputs.scene, make_grid(inputs.scene, inputs.multilook), [], keep_blocks=False))
+    kz = np.concatenate([whole.swath_kz.values, whole.kz])
     kz = kz[np.isfinite(kz).all(axis=1)]
     name = source.stack.attrs.get("source", "The stack")
     if not len(kz):
         raise TomometError(f"{name}: kz is missing for some track wherever it was sampled. Leave that track out.")
+    options = Options(**campaign.estimator.model_dump())
     check_geometry(kz, options)
-    return survey, _looks_per_sample(source, survey, settings)
+    if campaign.forest and "covariance" in inputs.stack and not (campaign.input.looks or "looks" in inputs.stack.attrs):
+        raise TomometError(f"{name} does not give its number of looks, which the forest maps need. Set input.looks.")
+    looks_per_sample = _looks_per_sample(source, whole, campaign.input)
+    plan = plan_corrections(inputs.scene, whole, looks_per_sample, campaign.calibration)
+    if campaign.forest and campaign.forest.raster:
+        check_datum(source, survey, plan.instrument, campaign.estimator.height_range, campaign.forest.raster)
+    for text in plan.warnings:
+        _warn(text)
+    options = options.sized_for(kz, margin=STEEP if plan.instrument.slope else 1)
+    setup = make_setup(inputs, source.grid, campaign, Settled(looks_per_sample, plan.instrument, options))
+    return Study(setup, survey, plan.corrections)
 
 
-def describe_maps(stack: xr.Dataset, recipe: Recipe) -> xr.Dataset:
-    """The maps' dimensions, types, coordinates and attributes. The values are placeholders that take no memory."""
-    grid = recipe.grid
-
-    def blank(dims: tuple[str, ...], dtype: type, attrs: dict[str, Any]) -> xr.Variable:
-        shape = [*(stack.sizes[dim] for dim in dims[:-2]), *grid.shape]
-        return xr.Variable(dims, np.broadcast_to(dtype(0), shape), attrs)
-
-    dims = ("polarization", *PIXELS) if "polarization" in stack.dims else PIXELS
-    maps = {
-        name: blank(dims, np.uint16 if name == "flags" else np.float32, MAPS[name]._asdict()) for name in recipe.names
-    }
-    maps["flags"].attrs |= {
-        "flag_masks": np.array([flag.value for flag in Flag], np.uint16),
-        "flag_meanings": " ".join(flag.word for flag in Flag),
-    }
-    for name, attrs in CARRIED_ATTRS.items():
-        if name in stack:
-            maps[name] = blank(PIXELS, np.uint8 if name == "mask" else np.float64, attrs)
-
-    coords = {}
-    for dim, axis in zip(PIXELS, grid, strict=True):
-        before, after = (stack[dim].values[side] for side in axis.centres())
-        coords[dim] = xr.Variable(
-            dim, before + (after - before) / 2 if axis.window % 2 == 0 else before, stack[dim].attrs
-        )
-    if "polarization" in dims:
-        coords["polarization"] = xr.Variable("polarization", stack["polarization"].values)
-    return xr.Dataset(maps, coords, _describe_scene(stack.attrs, grid, recipe.looks_per_sample))
+def make_setup(inputs: Inputs, grid: Grid, campaign: Campaign, settled: Settled) -> Setup:
+    stack, (looks_per_sample, instrument, options) = inputs.stack, settled
+    recipe = Recipe(
+        grid.window,
+        grid.stride,
+        options,
+        has_looks=looks_per_sample is not None,
+        polarizations=inputs.polarizations,
+        instrument=instrument if "incidence" in stack else None,
+        forest=forest_channels(stack) if campaign.forest else (),
+        tomogram=campaign.tomogram,
+    )
+    return Setup(recipe, grid, campaign.compute.device, looks_per_sample, pass_days(stack) if campaign.forest else None)
 
 
-def _describe_scene(stack_attrs: dict[str, Any], grid: Grid, looks_per_sample: float | None) -> dict[str, Any]:
-    attrs = {**stack_attrs, "tomomet_version": __version__}
-    if looks_per_sample is not None:
-        attrs["looks"] = round(max(1.0, looks_per_sample * math.prod(grid.window)), 2)
-    for dim, axis in zip(PIXELS, grid, strict=True):
-        if f"{dim}_spacing" in attrs:
-            attrs[f"{dim}_spacing"] = float(attrs[f"{dim}_spacing"]) * axis.stride
-    if "transform" in attrs:
-        # A pixel of the maps is one stride wide, and centred on its window.
-        row, column = ((axis.window - axis.stride) / 2 for axis in grid)
-        scaling = [[grid.range.stride, 0, column], [0, grid.azimuth.stride, row], [0, 0, 1]]
-        attrs["transform"] = (np.reshape(attrs["transform"], (2, 3)) @ scaling).ravel().tolist()
-    return attrs
+def stored_survey(survey: Survey, setup: Setup) -> xr.Dataset:
+    """The sample that the store keeps for the report, as the estimator sees it."""
+    phase = gain = None
+    if setup.screens is not None and len(survey.pixels):
+        phase = np.array([screens_at(setup.screens, row[None], column[None])[0, 0] for row, column in survey.pixels])
+        gain = setup.screens["gain"].values
+    (covariance,), kz, system = correct_windows(survey.windows, setup.recipe.instrument or Instrument(), phase, gain)
+    matrices = ("sample", "track_i", "track_j")
+    sample = {
+        "covariance": (matrices, covariance),
+        "kz": (("sample", "track"), kz),
+        "looks": ("sample", count_looks(survey.valid_samples, np.float32(setup.looks_per_sample or np.nan))),
+        "swath_kz": survey.swath_kz,
+    } | ({} if system is None else {"system_coherence": (matrices, system)})
+    return xr.Dataset(sample).isel(sample=np.isfinite(covariance).all(axis=(1, 2)) & np.isfinite(kz).all(axis=1))
+
+
+def _survey(source: Source) -> Survey:
+    survey = survey_input(source)
+    if not len(survey.kz) and "mask" in source.stack:  # A few small plots in a large scene are easily missed.
+        return survey_input(Source(source.stack.drop_vars("mask"), source.grid, [], keep_blocks=False))
+    return survey
 
 
 def _looks_per_sample(source: Source, survey: Survey, settings: InputSettings) -> float | None:

@@ -1,33 +1,41 @@
 """Maps as a lazy dataset, for users who bring their own dask workflow."""
 
 import json
-import uuid
-from collections.abc import Hashable
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import NDArray
 
-from tomomet._files.lazy import Index, lazy, take
-from tomomet._maps import PIXELS, Pair
-from tomomet._numerics.options import Options
-from tomomet._pipeline.compute import Recipe, compute_maps
-from tomomet._pipeline.devices import pick_device
+from tomomet._errors import TomometWarning
+from tomomet._instrument.first_pass import FirstPass
+from tomomet._instrument.screens import fit_screens
+from tomomet._maps import Pair
+from tomomet._paths import locate
+from tomomet._pipeline.compute import compute_maps
+from tomomet._pipeline.devices import pick_device, warn_of_failed_gpu
+from tomomet._pipeline.forest_inputs import with_ground
+from tomomet._pipeline.graph import GivenStack, split_stack
+from tomomet._pipeline.inputs import Inputs
+from tomomet._pipeline.layout import describe_maps
 from tomomet._pipeline.memory import default_tile
-from tomomet._pipeline.planning import describe_maps, study_stack
+from tomomet._pipeline.planning import study_stack
+from tomomet._pipeline.recipe import Setup
 from tomomet._pipeline.scheduling import has_client
-from tomomet._settings.estimator import EstimatorSettings
-from tomomet._settings.input import InputSettings
+from tomomet._settings.campaign import Campaign
 from tomomet._settings.loading import validate
-from tomomet._settings.processing import ComputeSettings, MultilookSettings
-from tomomet._stack.layout import ANGLES, LAYERS, arrange, conform, data_name
-from tomomet._windows.patches import Source
-from tomomet._windows.tiling import Grid, make_grid
+from tomomet._stack.layout import conform
+from tomomet._windows.patches import Patch, Source
+from tomomet._windows.tiling import make_grid
+
+Keys = Mapping[str, Any]
 
 
 def process(
@@ -45,6 +53,9 @@ def process(
     higher_moments: bool = False,
     tile: tuple[int, int] | None = None,
     device: str = "auto",
+    calibration: Keys | None = None,
+    forest: Keys | bool | None = None,
+    tomogram: Keys | bool | None = None,
 ) -> xr.Dataset:
     """The maps of a stack, as a lazy dask-backed dataset. Each option is the campaign key of the same name.
 
@@ -68,108 +79,90 @@ def process(
         The size of the dask chunks, in pixels of the maps.
     device
         "auto", "cpu" or "gpu".
+    calibration, forest, tomogram
+        The keys of these sections, as in ``calibration={"method": "self"}``. ``True`` or ``{}`` turns the forest maps
+        or the tomogram on with their defaults. Both use every polarisation of `stack`. Self-calibration is not lazy:
+        it goes through the stack before this function returns.
 
     Returns
     -------
     xarray.Dataset
-        The maps that ``tomomet run`` stores. ``attrs["settings"]`` is JSON text, so that netCDF can hold it.
+        The maps that ``tomomet run`` stores. The attributes ``settings``, ``corrections`` and ``instrument`` are JSON
+        text, so that netCDF can hold them.
     """
     source = str(getattr(stack, "attrs", {}).get("source", "The stack"))
-    stated = validate(InputSettings, {"path": source, "looks": looks, "oversampling": oversampling}, "process")
-    multilook = validate(
-        MultilookSettings, {"window": window, "window_metres": window_metres, "stride": stride}, "process"
-    )
     fit = {"order": order, "weighting": weighting, "height_range": height_range, "higher_moments": higher_moments}
-    estimator = validate(EstimatorSettings, {"method": method, **fit}, "process")
-    compute = validate(ComputeSettings, {"tile": tile, "device": device}, "process")
-    options = Options(**estimator.model_dump())
+    sections = {
+        "input": {"path": source, "looks": looks, "oversampling": oversampling},
+        "multilook": {"window": window, "window_metres": window_metres, "stride": stride},
+        "estimator": {"method": method, **fit},
+        "compute": {"tile": tile, "device": device},
+        "output": {"path": "none"},
+    }
+    optional = {"calibration": calibration, "forest": forest, "tomogram": tomogram}
+    sections |= {name: _section(keys) for name, keys in optional.items() if keys is not None and keys is not False}
+    campaign = validate(Campaign, sections, "process")
+    if campaign.forest and campaign.forest.raster:
+        located = campaign.forest.model_copy(update={"ground": locate(campaign.forest.raster)})
+        campaign = campaign.model_copy(update={"forest": located})
     if not has_client():
-        pick_device(compute.device)
+        pick_device(campaign.compute.device)
+        warn_of_failed_gpu(campaign.compute.device)
 
-    given, chunked = _split(stack)
-    stack = conform(given, source)
-    grid = make_grid(stack, multilook)
-    grid = grid.with_tile(compute.tile or default_tile(stack, grid))
-    recipe = Recipe(grid, options, study_stack(Source(stack, grid, []), stated, options)[1], compute.device)
-    maps = describe_maps(stack, recipe)
-    maps.attrs["settings"] = json.dumps(
-        {
-            "input": {"looks": stated.looks, "oversampling": stated.oversampling},
-            "multilook": {"window": grid.window, "stride": grid.stride},
-            "estimator": estimator.model_dump(),
-            "compute": {"device": compute.device, "tile": grid.tile},
-        }
-    )
-    tiles = _tiles(given, chunked, recipe)
+    given = split_stack(stack)
+    stack = conform(given.stack, source)
+    grid = make_grid(stack, campaign.multilook)
+    stack = with_ground(stack, campaign.forest, grid.window)
+    given = given._replace(ground=stack.variables.get("ground"))
+    inputs = Inputs(stack, stack, grid, stack.sizes.get("polarization", 1))
+    heights = len(campaign.tomogram.levels) if campaign.tomogram else 0
+    grid = grid.with_tile(campaign.compute.tile or default_tile(stack, grid, heights))
+    setup, _, corrections = study_stack(inputs, Source(stack, grid, []), campaign)
+    if campaign.calibration.method == "self":
+        screens = _calibrate(given, stack, setup)
+        setup, corrections = replace(setup, screens=screens), corrections | {"phase": screens.attrs["correction"]}
+
+    maps = describe_maps(stack, setup)
+    settings = campaign.model_dump(exclude={"output"}) | {
+        "input": {"looks": campaign.input.looks, "oversampling": campaign.input.oversampling},
+        "multilook": {"window": grid.window, "stride": grid.stride},
+        "compute": {"device": campaign.compute.device, "tile": grid.tile},
+    }
+    texts = {"settings": settings, "corrections": corrections, "instrument": maps.attrs["instrument"]}
+    maps.attrs |= {name: json.dumps(value) for name, value in texts.items()}
+    tiles = given.map_tiles(partial(_make_tile, setup), grid)
     return maps.copy(data={name: _pick(tiles, str(name), blank.variable) for name, blank in maps.data_vars.items()})
 
 
-def _split(stack: xr.Dataset) -> tuple[xr.Dataset, dict[Hashable, xr.Variable]]:
-    """The stack with its dask-backed variables lazily indexed instead, and those variables."""
-    if not isinstance(stack, xr.Dataset):
-        return stack, {}  # conform says what is wrong with it.
-    chunked = {name: variable for name, variable in stack.variables.items() if variable.chunks}
-    stack = stack.copy()
-    for name, variable in chunked.items():
-        stack[name] = lazy(variable.dims, variable.shape, variable.dtype, partial(_compute_window, variable.data))
-        stack[name].attrs = variable.attrs
-    return stack, chunked
+def _section(keys: Any) -> Any:
+    if not isinstance(keys, Mapping):
+        return {} if keys is True else keys
+    return {key: os.fspath(value) if isinstance(value, os.PathLike) else value for key, value in keys.items()}
 
 
-def _compute_window(array: da.Array, *window: Index) -> NDArray[Any]:
-    return np.asarray(take(array, *window))  # type: ignore[arg-type]
+def _calibrate(given: GivenStack, stack: xr.Dataset, setup: Setup) -> xr.Dataset:
+    first = FirstPass(stack, setup.grid, setup.looks_per_sample)
+    blocks = given._replace(ground=None).map_tiles(partial(_measure, first), first.grid).to_delayed()
+    (cells,) = dask.compute({tile: blocks[tile] for tile in first.grid.tiles()})
+    screens = fit_screens(stack, first, cells, setup.recipe.options.height_range)
+    if screens.attrs["correction"]["warning"]:
+        warnings.warn(screens.attrs["correction"]["text"], TomometWarning, stacklevel=3)
+    return screens
 
 
-def _tiles(given: xr.Dataset, chunked: dict[Hashable, xr.Variable], recipe: Recipe) -> da.Array:
-    """An array whose blocks are dictionaries, each with all the maps of one tile.
-
-    What the user gave as dask arrays stays part of the graph. The rest is read by the tile itself.
-    """
-    grid, name = recipe.grid, f"tomomet-{uuid.uuid4().hex}"
-    dims = {
-        key: variable.dims for key, variable in chunked.items() if key in (data_name(given), "kz", *LAYERS, *ANGLES)
-    }
-    arrays: list[Any] = [_by_tile(chunked[key], grid) for key in dims]
-    shared = DataNode(f"stack-{name}", (given.drop_vars(chunked), dims, recipe))
-    graph: dict[Any, Any] = {shared.key: shared}
-    for tile in grid.tiles():
-        place: dict[Hashable, int] = dict(zip(PIXELS, tile, strict=True))
-        blocks = ([place.get(dim, 0) for dim in names] for names in dims.values())
-        parts = (TaskRef((array.name, *block)) for array, block in zip(arrays, blocks, strict=True))
-        graph[name, *tile] = Task((name, *tile), _make_tile, shared.ref(), tile, *parts)
-    layers = HighLevelGraph.from_collections(name, graph, arrays)
-    return da.Array(layers, name, da.core.normalize_chunks(grid.tile, grid.shape), dtype=object)
+def _measure(first: FirstPass, patch: Patch, tile: Pair) -> Any:
+    return first.measure(patch)
 
 
-def _by_tile(variable: xr.Variable, grid: Grid) -> da.Array:
-    """A dask-backed variable with one chunk for each tile, halo included."""
-    array = variable.data
-    for dim, axis in zip(PIXELS, grid, strict=True):
-        if dim in variable.dims:
-            number = variable.dims.index(dim)
-            windows = (axis.samples_of(axis.pixels_of(tile)) for tile in range(axis.tiles))
-            parts = [array[(slice(None),) * number + (window,)] for window in windows]
-            array = da.concatenate(parts, number).rechunk({number: tuple(part.shape[number] for part in parts)})
-    return array.rechunk({number: -1 for number, dim in enumerate(variable.dims) if dim not in PIXELS})
-
-
-def _make_tile(
-    shared: tuple[xr.Dataset, dict[Hashable, tuple[Hashable, ...]], Recipe], tile: Pair, *parts: NDArray[Any]
-) -> dict[str, NDArray[Any]]:
-    rest, dims, recipe = shared
-    grid = recipe.grid
-    window = {dim: axis.samples_of(part) for dim, axis, part in zip(PIXELS, grid, grid.pixels_of(tile), strict=True)}
-    own = {key: (dims[key], part) for key, part in zip(dims, parts, strict=True)}
-    stack = arrange(rest.isel(window, missing_dims="ignore").assign(own), "The stack").drop_encoding()
-    alone = Grid(*(axis._replace(pixels=size) for axis, size in zip(grid, grid.shape_of(tile), strict=True)))
-    return compute_maps(Source(stack, alone, [(0, 0)]).read_tile((0, 0)), recipe)
+def _make_tile(setup: Setup, patch: Patch, tile: Pair) -> dict[str, NDArray[Any]]:
+    return compute_maps(patch, setup, setup.grid.pixels_of(tile))
 
 
 def _pick(tiles: da.Array, name: str, blank: xr.Variable) -> da.Array:
     leading = blank.shape[:-2]
     chunks = (*((size,) for size in leading), *tiles.chunks)
     meta = np.empty((0,) * blank.ndim, blank.dtype)
-    return tiles.map_blocks(_get, name, chunks=chunks, new_axis=[0] if leading else None, meta=meta)
+    return tiles.map_blocks(_get, name, chunks=chunks, new_axis=list(range(len(leading))) or None, meta=meta)
 
 
 def _get(maps: dict[str, NDArray[Any]], key: str) -> NDArray[Any]:

@@ -6,13 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import dask.threaded
 
 from tomomet._maps import Pair
-from tomomet._pipeline.devices import describe_device, gpu_names
-from tomomet._pipeline.job import Job, Outcome
+from tomomet._pipeline.devices import describe_device, gpu_names, warn_of_failed_gpu
+from tomomet._pipeline.job import Job, Pass
 from tomomet._settings.processing import ComputeSettings
 from tomomet._windows.patches import Source
 
@@ -26,7 +26,9 @@ class Workers(Protocol):
     @property
     def device(self) -> str: ...
 
-    def run(self, job: Job, source: Source, tiles: Sequence[Pair], report: Callable[[Outcome], None]) -> None: ...
+    def compile(self, job: Job) -> None: ...
+
+    def run(self, job: Pass, source: Source, tiles: Sequence[Pair], report: Callable[[Any], None]) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,10 @@ class Threads:
     count: int
     device: str
 
-    def run(self, job: Job, source: Source, tiles: Sequence[Pair], report: Callable[[Outcome], None]) -> None:
+    def compile(self, job: Job) -> None:
+        job.compile()
+
+    def run(self, job: Pass, source: Source, tiles: Sequence[Pair], report: Callable[[Any], None]) -> None:
         map_tiles(partial(job.make_tile, source=source), tiles, self.count, report)
 
 
@@ -42,6 +47,7 @@ class Threads:
 def start_workers(settings: ComputeSettings, threads: int) -> Iterator[Workers]:
     """The cluster named, or else the active dask client, or else one process a GPU, or else threads."""
     if not settings.scheduler and not has_client() and min(len(gpu_names(settings.device)), threads) < 2:
+        warn_of_failed_gpu(settings.device)
         yield Threads(threads, describe_device(settings.device))
         return
     from tomomet._pipeline import cluster  # Importing distributed takes half a second.

@@ -39,8 +39,12 @@ def encode_small(variables: dict[str, xr.Variable]) -> tuple[dict[str, Any], dic
             variable = xr.Variable(variable.dims, np.array(variable.values.tolist(), str), variable.attrs)
         documents |= describe_array(name, variable, tuple(max(size, 1) for size in variable.shape), None)
         if variable.size:
-            chunks[f"{name}/{'.'.join('0' * variable.ndim)}"] = encode_chunk(variable.values, variable.shape)
+            chunks[chunk_key(name, (0,) * variable.ndim)] = encode_chunk(variable.values, variable.shape)
     return documents, chunks
+
+
+def chunk_key(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}/{'.'.join(map(str, index))}"
 
 
 def encode_chunk(values: NDArray[Any], shape: tuple[int, ...]) -> bytes:

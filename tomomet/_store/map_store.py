@@ -10,18 +10,24 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._maps import MAPS, Flag, Pair
+from tomomet._forest_maps import FOREST_MAPS
+from tomomet._maps import MAPS, PIXELS, Flag, Pair
 from tomomet._paths import PARTIAL
-from tomomet._store.arrays import decode_chunk, describe_array, encode_chunk, encode_json, encode_small
+from tomomet._store import georeferencing
+from tomomet._store.arrays import chunk_key, describe_array, encode_chunk, encode_json, encode_small
 from tomomet._store.files import Files, open_files
 from tomomet._store.opening import FORMAT_VERSION, read_metadata
+from tomomet._store.tally import count_pixels
 
 RECORD = "run/record.json"
 """Written before anything else, so it tells our folders from others. It is empty while a store is made or cleared."""
 DONE = "run/done"
 LOCK = "run/lock"
 GROUP = {"zarr_format": 2}
-ARRAYS = (*MAPS, "latitude", "longitude", "mask", "azimuth", "range", "polarization")
+FIRST_PASS = "run/calibration"
+ARRAYS = (*MAPS, *FOREST_MAPS, "tomogram", "latitude", "longitude", "slope", "mask", *PIXELS, "height", "polarization")
+GROUPS = ("survey", "calibration", georeferencing.GROUP)
+FLAG_MAPS = ("flags", "forest_flags")
 
 
 @dataclass(frozen=True)
@@ -36,8 +42,10 @@ class TileWriter:
         """Write a tile's maps, then mark it done with the checksum of its input."""
         chunks = {}
         for name, values in maps.items():
-            for leading in np.ndindex(values.shape[:-2]):
-                chunks[_chunk_key(name, (*leading, *index))] = encode_chunk(values[leading], self.tile)
+            shape = _chunk_shape(name, values.shape, self.tile)
+            for place in np.ndindex(*(size // part for size, part in zip(values.shape[:-2], shape, strict=False))):
+                part = values[tuple(slice(n * size, (n + 1) * size) for n, size in zip(place, shape, strict=False))]
+                chunks[chunk_key(name, (*place, *index))] = encode_chunk(part, shape)
         if read_json(self.files, RECORD).get("id") != self.store_id:
             raise TomometError(
                 f"{self.files.path} was removed or replaced during the run, or a worker cannot see it. "
@@ -99,18 +107,34 @@ class MapStore:
         """Replace whatever a run wrote here by a store with the layout of ``maps`` and no tile done."""
         self.disown()
         arrays = (name for name in self.files.names() if name.removesuffix("_adjusted") in ARRAYS)
-        for key in (".zattrs", ".zmetadata", DONE, "survey", *arrays):
+        for key in (".zattrs", ".zmetadata", georeferencing.SIDE_FILE, DONE, FIRST_PASS, *GROUPS, *arrays):
             self.files.remove(key)
 
         documents, chunks = encode_small({str(name): maps[name].variable for name in maps.coords})
-        for name, array in maps.data_vars.items():
-            fill = {"flags": int(Flag.NOT_PROCESSED), "mask": None}.get(str(name), np.nan)
-            documents |= describe_array(str(name), array.variable, (1,) * (array.ndim - 2) + tile, fill)
+        fills = dict.fromkeys(FLAG_MAPS, int(Flag.NOT_PROCESSED)) | {"mask": None}
+        for name in map(str, maps.data_vars):
+            shape = _chunk_shape(name, maps[name].shape, tile)
+            documents |= describe_array(name, maps[name].variable, shape, fills.get(name, np.nan))
+        if (grid := georeferencing.map_grid(maps)) is not None:
+            documents |= self.write_group(georeferencing.GROUP, grid)
+            chunks[georeferencing.SIDE_FILE] = georeferencing.side_file(maps)
+            for name in map(str, maps.data_vars):
+                documents[f"{name}/.zarray"] |= georeferencing.dimension_references(maps[name])
         documents |= {".zgroup": GROUP, ".zattrs": {**maps.attrs, "format_version": FORMAT_VERSION, "complete": False}}
-        self.files.write({**chunks, **_encode_group(survey, "survey"), "run/.zgroup": encode_json(GROUP)})
+        self.write_group("survey", survey)
+        self.files.write({**chunks, "run/.zgroup": encode_json(GROUP)})
         self.metadata, self.record = {}, {}
         self.update_metadata(documents)
         self.update_record(**record, tile=tile, id=uuid.uuid4().hex)
+
+    def write_group(self, folder: str, dataset: xr.Dataset) -> dict[str, Any]:
+        """Write a small dataset as a zarr group of its own, and return its metadata by key."""
+        documents, contents = encode_small({str(name): variable for name, variable in dataset.variables.items()})
+        documents |= {".zgroup": GROUP, ".zattrs": dataset.attrs}
+        contents |= {key: encode_json(document) for key, document in documents.items()}
+        contents[".zmetadata"] = _consolidate(documents)
+        self.files.write({f"{folder}/{key}": content for key, content in contents.items()})
+        return {f"{folder}/{key}": document for key, document in documents.items()}
 
     def done(self) -> dict[Pair, str]:
         """The finished tiles, each with the checksum of its input."""
@@ -119,15 +143,16 @@ class MapStore:
 
     def finish(self, **attrs: Any) -> None:
         """Read the flags back, count them, and declare the store complete."""
-        flagged = self._count_flagged()
+        counts = count_pixels(self.files, self.metadata)
+        self.files.remove(FIRST_PASS)
         for folder in ("", "run", DONE, *(name for name in ARRAYS if f"{name}/.zarray" in self.metadata)):
             for name in self.files.names(folder):
                 if name.startswith(PARTIAL):
                     self.files.remove(f"{folder}/{name}".lstrip("/"))
         # xarray turns integers that have a fill value into floats, and now no chunk is left to fill.
-        flags = {**self.metadata["flags/.zarray"], "fill_value": None}
-        attrs = {**self.attrs, **attrs, "flagged_pixels": flagged, "complete": True}
-        self.update_metadata({"flags/.zarray": flags, ".zattrs": attrs})
+        keys = [key for name in FLAG_MAPS if (key := f"{name}/.zarray") in self.metadata]
+        flags = {key: {**self.metadata[key], "fill_value": None} for key in keys}
+        self.update_metadata({**flags, ".zattrs": {**self.attrs, **attrs, **counts, "complete": True}})
 
     def update_attrs(self, **attrs: Any) -> None:
         self.update_metadata({".zattrs": {**self.attrs, **attrs}})
@@ -144,38 +169,21 @@ class MapStore:
         self.files.write({**contents, ".zmetadata": _consolidate(self.metadata)})
         self.files.write({".zattrs": encode_json(self.attrs)})
 
-    def _count_flagged(self) -> int:
-        array = self.metadata["flags/.zarray"]
-        shape, chunks = np.array(array["shape"]), np.array(array["chunks"])
-        flagged = 0
-        for index in np.ndindex(*-(-shape // chunks)):
-            key = _chunk_key("flags", index)
-            content = self.files.read(key)
-            if content is None:
-                raise TomometError(f"{self.path}: {key} was written but has gone. Use --overwrite to start again.")
-            flagged += int(np.count_nonzero(decode_chunk(content, array["dtype"], tuple(chunks))))  # Padding is 0.
-        return flagged
-
 
 def read_json(files: Files, key: str) -> dict[str, Any]:
     """A record of the run: empty if there is none."""
     try:
-        return json.loads(files.read(key) or b"{}")
-    except json.JSONDecodeError:
-        return {"damaged": True}
+        record = json.loads(files.read(key) or b"{}")
+    except ValueError:
+        record = None
+    return record if isinstance(record, dict) else {"damaged": True}
 
 
-def _chunk_key(name: str, index: tuple[int, ...]) -> str:
-    return f"{name}/{'.'.join(map(str, index))}"
+def _chunk_shape(name: str, shape: tuple[int, ...], tile: Pair) -> tuple[int, ...]:
+    """One tile of one polarisation. That of the tomogram has all its heights, so that a profile lies in one chunk."""
+    heights = shape[-3:-2] if name == "tomogram" else ()
+    return (*(1,) * (len(shape) - 2 - len(heights)), *heights, *tile)
 
 
 def _consolidate(documents: dict[str, Any]) -> bytes:
     return encode_json({"zarr_consolidated_format": 1, "metadata": documents})
-
-
-def _encode_group(dataset: xr.Dataset, folder: str) -> dict[str, bytes]:
-    documents, contents = encode_small({str(name): variable for name, variable in dataset.variables.items()})
-    documents |= {".zgroup": GROUP, ".zattrs": dataset.attrs}
-    contents |= {key: encode_json(document) for key, document in documents.items()}
-    contents[".zmetadata"] = _consolidate(documents)
-    return {f"{folder}/{key}": content for key, content in contents.items()}

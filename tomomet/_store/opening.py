@@ -23,6 +23,12 @@ def open_survey(path: str | os.PathLike[str]) -> xr.Dataset:
     return _open(path, "/survey").load()
 
 
+def open_calibration(path: str | os.PathLike[str]) -> xr.Dataset | None:
+    """The phase screens and gains of a store, if it was self-calibrated. Its maps need not be complete."""
+    files = open_files(path)
+    return None if files.read("calibration/.zmetadata") is None else _open_group(files, "/calibration").load()
+
+
 def read_metadata(files: Files) -> dict[str, Any] | None:
     """The store's zarr metadata by key, or None if this is not a tomomet store."""
     try:
@@ -47,4 +53,8 @@ def _open(path: str | os.PathLike[str], group: str) -> xr.Dataset:
         raise TomometError(f"{path} {cause}. Give the output.path of a finished run.")
     if not metadata[".zattrs"].get("complete"):
         raise TomometError(f"{path} is not complete. Run its campaign file again to finish it.")
+    return _open_group(files, group)
+
+
+def _open_group(files: Files, group: str) -> xr.Dataset:
     return xr.open_dataset(files.path + group, engine="zarr", zarr_format=2, consolidated=True, cache=False)

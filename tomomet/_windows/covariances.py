@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._maps import PIXELS
+from tomomet._maps import PIXELS, Pair
 from tomomet._numerics.batching.compiling import jit_for
 from tomomet._numerics.multilook import window_covariances
 from tomomet._windows.devices import cpu
@@ -55,13 +55,14 @@ def average_patch(patch: Patch, grid: Grid) -> Windows:
 
 def count_looks(count: Any, looks_per_sample: Any) -> Any:
     """For NumPy and JAX arrays alike."""
-    return (count.astype("f4") * looks_per_sample).clip(min=1).astype("f4")
+    return (count.astype("f4") * looks_per_sample).clip(min=1)
 
 
-def has_enough_samples(count: Any, grid: Grid) -> Any:
+def has_enough_samples(count: Any, grid: Any) -> Any:
+    """At least half of those in ``grid.window``."""
     return 2 * count >= math.prod(grid.window)
 
 
 @cache
-def _multilook(window: tuple[int, int], stride: tuple[int, int]) -> Any:
+def _multilook(window: Pair, stride: Pair) -> Any:
     return jit_for("cpu", partial(window_covariances, window=window, stride=stride, platform="cpu"))

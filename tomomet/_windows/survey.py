@@ -15,7 +15,7 @@ from tomomet._errors import TomometError
 from tomomet._maps import Pair
 from tomomet._numerics.multilook import is_cube
 from tomomet._numerics.polar import Polar, to_complex
-from tomomet._windows.covariances import average_patch, count_looks, has_enough_samples
+from tomomet._windows.covariances import Windows, average_patch, has_enough_samples
 from tomomet._windows.devices import cpu
 from tomomet._windows.patches import TERRAIN, Patch, Source
 from tomomet._windows.tiling import Grid
@@ -34,20 +34,16 @@ class Survey(NamedTuple):
     valid_samples: NDArray[np.int32]
     patch: NDArray[np.intp]
     """Which of the patches each pixel is from."""
+    pixels: NDArray[np.intp]
+    """(pixel, 2): where in the maps they lie."""
     terrain: dict[str, NDArray[np.float64]]
     images: list[NDArray[np.complex64]]
     """The patches (track, azimuth, range), if the stack is one of SLCs."""
     swath_kz: xr.DataArray
 
-    def to_dataset(self, looks_per_sample: float | None) -> xr.Dataset:
-        return xr.Dataset(
-            {
-                "covariance": (("sample", "track_i", "track_j"), self.covariance),
-                "kz": (("sample", "track"), self.kz),
-                "looks": ("sample", count_looks(self.valid_samples, looks_per_sample or np.nan)),
-                "swath_kz": self.swath_kz,
-            }
-        )
+    @property
+    def windows(self) -> Windows:
+        return Windows(self.covariance[None], self.valid_samples[None], self.kz, self.terrain)
 
 
 def survey_input(source: Source) -> Survey:
@@ -56,14 +52,11 @@ def survey_input(source: Source) -> Survey:
     shape = _patch_shape(grid)
     names = [name for name in TERRAIN if name in source.stack]
     images, errors, tried = [], [], 0
-    nothing = (
-        np.empty((0, tracks, tracks), np.complex64),
-        np.empty((0, tracks)),
-        np.empty(0, np.int32),
-        np.empty(0, int),
+    nothing = [((tracks, tracks), "c8"), ((tracks,), "f8"), ((), "i4"), ((), int), ((2,), int)] + [((), "f8")] * len(
+        names
     )
-    samples = [(*nothing, *(np.empty(0) for _ in names))]
-    for reading in _read_patches(source, shape):
+    samples = [tuple(np.empty((0, *entry), dtype) for entry, dtype in nothing)]
+    for (rows, columns), reading in _read_patches(source, shape):
         tried += 1
         try:
             patch = reading.result()
@@ -76,15 +69,18 @@ def survey_input(source: Source) -> Survey:
         found = np.flatnonzero(valid & np.isfinite(kz).all(axis=-1))
         if found.size:
             chosen = np.unravel_index(found[_spread(found.size, PIXELS_PER_PATCH)], shape)
-            fields = covariance, kz, count, np.full(shape, len(samples) - 1), *(terrain[name] for name in names)
+            pixels = np.stack(np.mgrid[rows, columns], axis=-1)
+            fields = covariance, kz, count, np.full(shape, len(samples) - 1), pixels, *(terrain[name] for name in names)
             samples.append(tuple(field[chosen] for field in fields))
             images += [] if is_cube(patch.data) else [_first_image(patch)]
         if len(samples) > PATCHES:
             break
     if len(errors) == tried:
         raise unreadable(source.stack, errors[0]) from errors[0]
-    covariance, kz, count, number, *layers = map(np.concatenate, zip(*samples, strict=True))
-    return Survey(covariance, kz, count, number, dict(zip(names, layers, strict=True)), images, _swath_kz(source.stack))
+    covariance, kz, count, number, pixels, *layers = map(np.concatenate, zip(*samples, strict=True))
+    return Survey(
+        covariance, kz, count, number, pixels, dict(zip(names, layers, strict=True)), images, _swath_kz(source.stack)
+    )
 
 
 def unreadable(stack: xr.Dataset, error: Exception) -> TomometError:
@@ -100,11 +96,11 @@ def _first_image(patch: Patch) -> NDArray[np.complex64]:
         return np.asarray(jax.jit(to_complex)(patch.data))[0]
 
 
-def _read_patches(source: Source, shape: Pair) -> Iterator[Future[Patch]]:
+def _read_patches(source: Source, shape: Pair) -> Iterator[tuple[list[slice], Future[Patch]]]:
     """A few at a time, since each may have to decode several storage blocks."""
     places = islice(_places(source.grid, shape), TRIES)
     with ThreadPoolExecutor(PATCHES) as pool:
-        while some := [pool.submit(source.read, pixels, shape) for pixels in islice(places, PATCHES)]:
+        while some := [(pixels, pool.submit(source.read, pixels, shape)) for pixels in islice(places, PATCHES)]:
             yield from some
 
 

@@ -1,0 +1,103 @@
+"""Tile functions with the shapes of their arguments, to lower or compile them for a GPU without having one."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+
+from tomomet._numerics.coarse_tables import Places, Tables
+from tomomet._numerics.corrections import Place
+from tomomet._numerics.instrument import Instrument
+from tomomet._numerics.kernel import ESTIMATORS
+from tomomet._numerics.options import Options
+from tomomet._numerics.polar import Polar
+from tomomet._pipeline.memory import default_tile
+from tomomet._pipeline.recipe import Recipe
+from tomomet._pipeline.tile_function import Shared, TileInput, tile_function
+from tomomet._settings.processing import MultilookSettings
+from tomomet._settings.tomogram import TomogramSettings
+from tomomet._stack.layout import AXES
+from tomomet._windows.tiling import make_grid, padded_tile
+
+FRAME = (20765, 1315)
+TABLE_STEP = (12, 2)
+BIOMASS = Instrument(slope=True, range_bandwidth=6e6, range_window="hamming 0.8555")
+QUAD = (("HH", (0,)), ("HV", (1, 2)), ("VV", (3,)))
+
+
+class Case(NamedTuple):
+    """A scene in its default tiles. `kind` is slc, covariance, or biomass: as stored, with every correction."""
+
+    recipe: Recipe
+    kind: str = "slc"
+    tracks: int = 7
+    scene: tuple[int, int] = FRAME
+
+    def tiling(self):
+        """The size in which a tile goes to the device, and the share of all that is computed which is padding."""
+        name = "covariance" if self.kind == "covariance" else "slc"
+        sizes = {"polarization": self.polarizations, "azimuth": self.scene[0], "range": self.scene[1]}
+        dims = ("polarization", *AXES[name])
+        data = np.broadcast_to(np.complex64(0), [sizes.get(dim, self.tracks) for dim in dims])
+        stack = xr.Dataset({name: (dims, data), "kz": ("track", np.zeros(self.tracks))})
+        grid = make_grid(stack, MultilookSettings(window=self.recipe.window, stride=self.recipe.stride))
+        grid = grid.with_tile(
+            default_tile(stack, grid, len(self.recipe.tomogram.levels) if self.recipe.tomogram else 0)
+        )
+        size = padded_tile(stack, grid)
+        return size, 1 - math.prod(grid.shape) / (len(grid.tiles()) * math.prod(size))
+
+    @property
+    def polarizations(self):
+        return sum(len(members) for _, members in self.recipe.forest) or self.recipe.polarizations
+
+    def function(self):
+        return jax.jit(partial(tile_function, recipe=self.recipe, platform="gpu"))
+
+    def argument(self, sharding=None):
+        def array(*shape, dtype="f4"):
+            return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
+
+        pixels, tracks, recipe = self.tiling()[0], self.tracks, self.recipe
+        plane = [
+            (size - 1) * step + side for size, step, side in zip(pixels, recipe.stride, recipe.window, strict=True)
+        ]
+        place, shared = Place(array(*pixels, tracks), {}, None), Shared(array(), None, None)
+        if self.kind == "covariance":
+            return TileInput(array(self.polarizations, *plane, tracks, tracks, dtype="c8"), place, shared)
+        if self.kind == "slc":
+            return TileInput(array(self.polarizations, tracks, *plane, dtype="c8"), place, shared)
+        table = array(tracks, *(size // step + 3 for size, step in zip(plane, TABLE_STEP, strict=True)))
+        tables = Tables(array(tracks), table, table, None, *(Places(array(n, dtype="i4"), array(n)) for n in plane))
+        place = Place(place.kz, dict.fromkeys(("incidence", "slope"), array(*pixels)), place.kz)
+        samples = Polar(array(2, self.polarizations, tracks, *plane), tables)
+        return TileInput(samples, place, Shared(array(), array(tracks), array(tracks) if recipe.forest else None))
+
+
+def blocks(window, **choices):
+    return Recipe(window, window, **choices)
+
+
+DEFAULTS = {
+    "SLCs, 7 x 7": Case(blocks((7, 7))),
+    "SLCs, 28 x 4": Case(blocks((28, 4))),
+    "BIOMASS, 7 x 7": Case(blocks((7, 7), instrument=BIOMASS), "biomass"),
+    "BIOMASS, 28 x 4": Case(blocks((28, 4), instrument=BIOMASS), "biomass"),
+}
+OTHERS = {
+    "SLCs, 7 x 7, stride 1": Case(Recipe((7, 7), (1, 1))),
+    "covariances": Case(blocks((1, 1)), "covariance", scene=(2048, 2048)),
+    "SLCs, 25 tracks": Case(blocks((7, 7)), tracks=25),
+    "SLCs, with a tomogram and proxies": Case(blocks((7, 7), tomogram=TomogramSettings(proxies=True))),
+    "BIOMASS, 28 x 4, with the forest maps": Case(blocks((28, 4), instrument=BIOMASS, forest=QUAD), "biomass"),
+}
+METHODS = {
+    f"{method}, {order} order, {weighting}" if method == "momet" else method: Case(
+        blocks((7, 7), options=Options(method, 7 if order == "fixed" else "auto", weighting))
+    )
+    for method, order, weighting in ESTIMATORS
+    if (method, order, weighting) != ("momet", "auto", "identity")
+}

@@ -1,0 +1,50 @@
+"""A store that release 0.1.0 wrote, under the campaign that made it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+from campaigns import make_stack, read_maps, snapshot, write_campaign, write_stack
+
+import tomomet
+from tomomet import TomometError, TomometWarning
+
+
+@pytest.fixture
+def folder(tmp_path):
+    store = tmp_path / "maps.zarr"
+    shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), store)
+    stack = make_stack((40, 35))
+    stack["slc"][:, :8, :5] = np.nan
+    write_stack(tmp_path / "stack.zarr", stack.assign(incidence=30.0, slope=0.0))  # 0.1.0 passed over the angles.
+    return tmp_path
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning", "ignore:.*in radar geometry")
+def test_a_complete_one_is_exported_with_a_note(folder):
+    before = snapshot(folder / "maps.zarr/power")
+    with pytest.warns(TomometWarning, match=r"0\.1\.0, so it lacks the corrections"):
+        summary = tomomet.run(write_campaign(folder, output={"geotiff": "tiffs"}))
+    assert (summary.processed, summary.pixels, summary.flags["no_data"]) == (0, 35, 1 / 35)
+    assert snapshot(folder / "maps.zarr/power") == before
+    assert all(path.exists() for path in summary.exports)
+    with rasterio.open(folder / "tiffs/power.tif") as raster:
+        np.testing.assert_array_equal(raster.read(1), read_maps(summary.path).power)
+
+
+def test_its_input_is_still_compared(folder):
+    write_stack(folder / "stack.zarr", make_stack((40, 35), seed=1))
+    with pytest.raises(TomometError, match="has changed"):
+        tomomet.run(write_campaign(folder))
+
+
+def test_an_unfinished_one_gets_no_new_tiles(folder):
+    attrs = folder / "maps.zarr/.zattrs"
+    attrs.write_text(json.dumps(json.loads(attrs.read_text()) | {"complete": False}))
+    before = snapshot(folder / "maps.zarr")
+    with pytest.raises(TomometError, match=r"started by tomomet 0\.1\.0.*--overwrite"):
+        tomomet.run(write_campaign(folder))
+    assert snapshot(folder / "maps.zarr") == before
