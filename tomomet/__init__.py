@@ -12,6 +12,7 @@ from tomomet._version import __version__
 if TYPE_CHECKING:
     from tomomet._formats.opening import open_stack
     from tomomet._numerics.estimate import estimate
+    from tomomet._numerics.forest.estimate import estimate_forest
     from tomomet._numerics.momet.theory import predict_errors
     from tomomet._pipeline.process import process
     from tomomet._pipeline.run import run
@@ -22,6 +23,7 @@ __all__ = [
     "TomometWarning",
     "__version__",
     "estimate",
+    "estimate_forest",
     "open_stack",
     "plot",
     "predict_errors",
@@ -31,6 +33,7 @@ __all__ = [
 
 _MODULES = {
     "estimate": "_numerics.estimate",
+    "estimate_forest": "_numerics.forest.estimate",
     "open_stack": "_formats.opening",
     "plot": "_report.plot",
     "predict_errors": "_numerics.momet.theory",
