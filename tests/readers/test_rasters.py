@@ -34,11 +34,13 @@ def test_envi_with_flattening_and_no_files_for_the_reference(tmp_path):
     write_each(tmp_path, "SLC_{}_20151013_L_hv", slc, small.write_envi)
     write_each(tmp_path, "Kz_{}_20151013_L_hv", FIELD[1:], small.write_envi, first=1)
     write_each(tmp_path, "Pha_{}_20151013_L_hv", terrain[1:], small.write_envi, first=1)
-    with pytest.warns(TomometWarning, match="may be flattening phases"):
+    with pytest.warns(TomometWarning, match="may be flattening phases|not flattened") as caught:
         assert open_stack(tmp_path).attrs["polarization"] == "HV"
+    assert len(caught) == 2
     keys = {"slc": "SLC_*", "kz": "Kz_*", "flattening": "Pha_*", "sign": "minus"}
     assert height_of(open_stack(tmp_path, **keys)) == pytest.approx(HEIGHT, abs=0.1)
-    opposite = open_stack(tmp_path, **keys, flattening_sign="minus")
+    with pytest.warns(TomometWarning, match="not flattened.*flattening_sign"):
+        opposite = open_stack(tmp_path, **keys, flattening_sign="minus")
     assert_allclose(opposite["slc"], slc * np.exp(-1j * terrain), atol=1e-5)
 
 

@@ -108,8 +108,9 @@ def test_course_netcdf_with_split_parts_two_screens_and_a_fill_value(tmp_path, e
     arrays |= {"insar_wavenumbers": FIELD, "dem_phases": terrain, "calibration_phases": terrain / 2}
     dataset = xr.Dataset({name: (("polarisation", *dims)[-array.ndim :], array) for name, array in arrays.items()})
     dataset.to_netcdf(tmp_path / "s.nc", engine=engine, encoding={"slc_real": {"_FillValue": -9999}})
-    with pytest.warns(TomometWarning, match="phases may be flattening phases"):
+    with pytest.warns(TomometWarning, match="phases may be flattening phases|not flattened") as caught:
         open_stack(tmp_path / "s.nc")
+    assert len(caught) == 2
     stack = open_stack(tmp_path / "s.nc", flattening=["dem_phases", "calibration_phases"], sign="-")
     assert_array_equal(np.isnan(stack["slc"]), np.isnan(slc[0]))
     assert height_of(pickle.loads(pickle.dumps(stack))) == pytest.approx(HEIGHT, abs=0.1)

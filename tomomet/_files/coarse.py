@@ -16,6 +16,8 @@ class Nodes(NamedTuple):
     first: float
     step: float
     size: int
+    places: tuple[float, ...] | None = None
+    """Where each lies, in rising order, if they are not evenly spaced."""
 
     @property
     def last(self) -> float:
@@ -32,9 +34,12 @@ class _Cells(NamedTuple):
 
 def _locate(nodes: Nodes, index: Index) -> _Cells:
     place = (positions(index) - nodes.first) / nodes.step
+    if nodes.places:
+        cell = np.clip(np.searchsorted(nodes.places, positions(index)) - 1, 0, nodes.size - 2)
+        place = cell + (positions(index) - np.take(nodes.places, cell)) / np.diff(nodes.places)[cell]
     # Samples beyond the end nodes continue the end cells' slopes.
     before = np.clip(np.floor(place), 0, max(nodes.size - 2, 0)).astype(np.intp)
-    if before[-1] - before[0] < len(before) and nodes.size > 1:
+    if nodes.step > 0 and before[-1] - before[0] < len(before) and nodes.size > 1:
         return _Cells(slice(int(before[0]), int(before[-1]) + 2), before - before[0], place - before)
     needed = np.union1d(before, before + 1)
     return _Cells(np.minimum(needed, nodes.size - 1), np.searchsorted(needed, before), place - before)

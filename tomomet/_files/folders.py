@@ -4,25 +4,47 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import islice
 from pathlib import Path
 from typing import IO, NamedTuple
 
 from tomomet._errors import TomometError
 
 MAX_FILES = 200_000
-"""A search stops here, so that pointing at a home folder by mistake fails fast."""
+"""A search gives up here, so that pointing at a home folder by mistake fails fast."""
+UNFINISHED = (
+    ".part",
+    ".partial",
+    ".crdownload",
+    ".download",
+    ".opdownload",
+    ".filepart",
+    ".incomplete",
+    ".tmp",
+    ".aria2",
+)
+"""What browsers and other programs add to the name of a file that they are still fetching."""
 
 
 def find_files(folder: Path, depth: int) -> Iterator[Path]:
     """The files in a folder and up to `depth` folders below it, without hidden ones and zarr stores."""
-    return islice(_walk(folder, depth), MAX_FILES) if folder.is_dir() else iter([folder])
+    for count, path in enumerate(walk(folder, depth) if folder.is_dir() else [folder]):
+        if count == MAX_FILES:
+            raise TomometError(
+                f"{folder}: holds over {MAX_FILES:,} files, too many to search for a stack. "
+                "Give the folder of the stack itself, or move the other files away."
+            )
+        if os.path.isfile(path):
+            yield path
 
 
-def _walk(folder: Path, depth: int) -> Iterator[Path]:
+def walk(folder: Path, depth: int) -> Iterator[Path]:
+    """The same without a limit, and with links that lead nowhere."""
     for parent, folders, files in os.walk(folder, followlinks=True):
         deeper = len(Path(parent).relative_to(folder).parts) < depth
         folders[:] = sorted(name for name in folders if deeper and name[0] != "." and not name.endswith(".zarr"))
+        # Safari downloads into a folder.
+        files += [name for name in folders if name.endswith(".download")]
+        folders[:] = [name for name in folders if not name.endswith(".download")]
         yield from (Path(parent, name) for name in sorted(files) if name[0] != ".")
 
 

@@ -74,6 +74,10 @@ def opened(file: File, *, kept: bool = False) -> Iterator[rasterio.DatasetReader
                 idle.append(dataset)
     except RasterioError as error:
         cause = error.__cause__ or error
+        if "not recognized as" in str(cause) and not str(file).lower().endswith((".tif", ".tiff", ".vrt")):
+            raise TomometError(
+                f"{file}: has no header that GDAL knows. Plain samples need a GAMMA .par, an ENVI .hdr or a VRT file."
+            ) from error
         raise TomometError(f"{file}: cannot be read as a raster ({cause}). Download or copy it again.") from error
 
 
@@ -89,7 +93,7 @@ def _open(file: File, **options: str) -> rasterio.DatasetReader:
 
 
 def raster(file: File) -> xr.Variable:
-    """A raster as (band, row, column), with NaN for no data. Its attrs have ``files``, and any map grid."""
+    """A raster as (band, row, column), with NaN for no data. Its attrs tell of its files, bands and map grid."""
     with opened(file) as dataset:
         if not dataset.count:
             raise TomometError(f"{file}: has no bands. Name a single raster, or use input.format: netcdf.")
@@ -97,7 +101,7 @@ def raster(file: File) -> xr.Variable:
         stored = dataset.dtypes[0].replace("complex_int16", "complex64")
         dtype = np.result_type(stored, np.float32)
         variable = lazy(("band", "row", "column"), (dataset.count, *dataset.shape), dtype, partial(_read, file, dtype))
-        variable.attrs = {"files": dataset.files}
+        variable.attrs = {"files": dataset.files, "shape": dataset.shape, "descriptions": dataset.descriptions}
         if dataset.crs and not dataset.transform.is_identity:
             variable.attrs |= {"crs": dataset.crs.to_wkt(), "transform": list(dataset.transform)[:6]}
         return with_blocks(variable, dict(zip(("row", "column"), dataset.block_shapes[0], strict=True)))

@@ -15,7 +15,7 @@ from tomomet._paths import is_url, locate, write_whole
 from tomomet._settings.input import InputSettings
 from tomomet._settings.processing import LARGEST_WINDOW
 from tomomet._settings.template import campaign_text
-from tomomet._stack.checks import patches
+from tomomet._stack.sampling import patches
 
 ENOUGH_LOOKS = 50
 TOO_FEW_LOOKS = 25

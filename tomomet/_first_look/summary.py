@@ -12,9 +12,9 @@ from tomomet._formats.opening import open_input
 from tomomet._formats.table import FORMATS
 from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._settings.input import InputSettings
-from tomomet._stack.checks import patches
 from tomomet._stack.choices import listed
 from tomomet._stack.layout import data_name
+from tomomet._stack.sampling import patches
 
 PATCH = 32
 

@@ -1,8 +1,8 @@
-"""DLR F-SAR campaigns: RAT files in the FLxx/PSxx/<try> folders, or the numbered files of ESA's course copy."""
+"""DLR F-SAR campaigns, as RAT files or GeoTIFFs: FLxx/PSxx/<try> folders, or ESA's numbered course copy."""
 
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -10,24 +10,27 @@ import xarray as xr
 
 from tomomet._errors import TomometError
 from tomomet._files.folders import find_files
-from tomomet._files.lazy import joined, zeros_like
-from tomomet._files.rat import rat_image
-from tomomet._formats.parts.complexes import flattened
+from tomomet._files.lazy import joined, renamed, zeros_like
+from tomomet._formats.parts.complexes import flattened, from_bands
 from tomomet._formats.parts.images import check_complex, check_same_size
+from tomomet._formats.rasters.files import open_raster
+from tomomet._formats.series.names import gaps
+from tomomet._maps import PIXELS
 from tomomet._settings.input import InputSettings
 from tomomet._stack.choices import choose_polarizations, choose_stack, natural_key
 from tomomet._stack.wavenumbers import is_stated
 
 DEPTH = 6
-SECONDARY = re.compile(
-    r"slc_coreg_(?P<master>[^_]+)_(?P<pass>[^_]+)_(?P<band>[a-z]+)(?P<pol>[hv]{2})_(?P<try>\w+)\.rat"
-)
-NUMBERED = re.compile(r"slc_(?P<pass>\d+)_(?P<pol>[hv]{2})\.rat")
+IMAGES = (".tiff", ".tif", ".rat")
+"""Of two files of one name, the later kind is read."""
+LIGHT_SPEED = 299_792_458.0
+SECONDARY = re.compile(r"slc_coreg_(?P<master>[^_]+)_(?P<pass>[^_]+)_(?P<band>[a-z]+)(?P<pol>[hv]{2})_(?P<try>\w+)")
+NUMBERED = re.compile(r"slc_(?P<pass>\d+)_(?P<pol>[hv]{2})")
 REFERENCE = "z = 0 is the DEM that the pha_dem files were made from."
 
 
 class Track(NamedTuple):
-    """Patterns for the names of one pass's files, in lower case, with ``{}`` for the polarisation."""
+    """Patterns for the stems of one pass's files, in lower case, with ``{}`` for the polarisation."""
 
     name: str
     slc: str
@@ -39,8 +42,16 @@ class Track(NamedTuple):
 
 
 def detect(path: Path) -> bool:
-    names = (file.name.lower() for file in find_files(path, DEPTH))
-    return any(SECONDARY.fullmatch(name) or NUMBERED.fullmatch(name) for name in names)
+    # Anyone may call a GeoTIFF slc_1_hv.tif, so numbered ones count only beside their pha_dem files.
+    numbered = terrain = False
+    for file in find_files(path, DEPTH):
+        name, suffix = file.stem.lower(), file.suffix.lower()
+        if suffix in IMAGES:
+            numbered |= bool(NUMBERED.fullmatch(name))
+            terrain |= name.startswith("pha_dem_")
+            if SECONDARY.fullmatch(name) or (NUMBERED.fullmatch(name) and suffix == ".rat") or (numbered and terrain):
+                return True
+    return False
 
 
 def read(settings: InputSettings) -> xr.Dataset:
@@ -57,10 +68,21 @@ def read(settings: InputSettings) -> xr.Dataset:
             zeros = zeros_like(next(iter(found.values())))
             variables["kz"] = joined("track", [found.get(track.name, zeros) for track in tracks])
     check_same_size(folder.images)
-    attrs = {"sign": "minus", "height_reference": REFERENCE, **folder.spacings(tracks[0], chosen[0])}
+    incidence, typical = folder.incidence(tracks[0], chosen[0]) or (None, None)
+    if incidence is not None and incidence.shape == channels[0].shape[1:]:
+        variables["incidence"] = incidence
+    attrs = {"sign": "minus", "height_reference": REFERENCE, "notes": folder.absent(tracks) or None}
+    attrs |= folder.parameters(tracks[0], chosen[0], typical)
     stack = xr.Dataset(variables, {"polarization": chosen, "track": [track.name for track in tracks]}, attrs)
     stack.encoding |= {"source_files": sorted(folder.images), "polarizations": offered}
     return stack
+
+
+def _open(path: Path) -> xr.Variable:
+    raster = open_raster(path)
+    if raster.sizes["band"] == 2 and raster.dtype.kind != "c":
+        raster = from_bands(raster, str(path))
+    return renamed(raster[0], PIXELS)
 
 
 class _Folder:
@@ -68,8 +90,11 @@ class _Folder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        files = sorted((file for file in find_files(path, DEPTH) if file.suffix in (".rat", ".xml")), key=natural_key)
-        self.files = {file.name.lower(): file for file in files}
+        files = sorted(find_files(path, DEPTH), key=natural_key)
+        kinds = {suffix: [file for file in files if file.suffix.lower() == suffix] for suffix in (*IMAGES, ".xml")}
+        kinds[".xml"] = [file for file in kinds[".xml"] if file.name.lower().startswith("pp_")]
+        named = {file.stem.lower(): file for found in kinds.values() for file in found}
+        self.files = dict(sorted(named.items(), key=lambda item: natural_key(item[1])))
         self.images: dict[str, xr.Variable] = {}
 
     def stacks(self) -> dict[str, list[Track]]:
@@ -77,33 +102,33 @@ class _Folder:
         for name in self.files:
             if match := SECONDARY.fullmatch(name):
                 master, own, band, attempt = match["master"], match["pass"], match["band"], match["try"]
-                key, pair, end = f"{master}_{band.upper()}_{attempt}", f"{master}_{own}_{band}", rf"_{attempt}\.rat"
+                key, pair, end = f"{master}_{band.upper()}_{attempt}", f"{master}_{own}_{band}", rf"_{attempt}"
                 if key not in stacks:
                     stacks[key] = {master: self._master(master, band, attempt)}
                 others = (f"{kind}_{pair}({{}})?{end}" for kind in ("kz", "pha_dem", "pha_fe"))
                 stacks[key].setdefault(own, Track(own, f"slc_coreg_{pair}{{}}{end}", *others))
             elif match := NUMBERED.fullmatch(name):
                 own = match["pass"]
-                patterns = [rf"{kind}_{own}(_{{}})?\.rat" for kind in ("kz", "pha_dem")]
+                patterns = [rf"{kind}_{own}(_{{}})?" for kind in ("kz", "pha_dem")]
                 # The master, number 0, may lack either file.
                 needed = (pattern if int(own) or self.find(pattern, match["pol"]) else None for pattern in patterns)
-                stacks.setdefault("numbered", {})[own] = Track(own, rf"slc_{own}_{{}}\.rat", *needed)
+                stacks.setdefault("numbered", {})[own] = Track(own, rf"slc_{own}_{{}}", *needed)
         if not stacks:
             raise TomometError(
-                f"{self.path}: has no F-SAR slc_coreg_*.rat files, which are in INF/INF-SR. "
+                f"{self.path}: has no F-SAR slc_coreg_* files, which are in INF/INF-SR. "
                 "Give the campaign folder, or name other RAT files in input.slc."
             )
         return {name: list(tracks.values()) for name, tracks in stacks.items()}
 
     def _master(self, name: str, band: str, attempt: str) -> Track:
         # The master may have been processed in another try than its secondaries.
-        if not self.find(rf"slc_{name}_{band}[hv]+_{attempt}\.rat", ""):
+        if not self.find(rf"slc_{name}_{band}[hv]+_{attempt}", ""):
             attempt = r"\w+"
         return Track(
             name,
-            rf"slc_{name}_{band}{{}}_{attempt}\.rat",
-            parameters=rf"pp_{name}_{band}{{}}_{attempt}\.xml",
-            incidence=rf"incidence_{name}_{band}({{}})?_{attempt}\.rat",
+            rf"slc_{name}_{band}{{}}_{attempt}",
+            parameters=rf"pp_{name}_{band}{{}}_{attempt}",
+            incidence=rf"incidence_{name}_{band}({{}})?_{attempt}",
         )
 
     def find(self, pattern: str | None, polarization: str) -> Path | None:
@@ -117,7 +142,7 @@ class _Folder:
         if (path := self.find(pattern, polarization)) is None:
             name = re.sub(r"\(.*?\)\?|\\w\+", "*", pattern).replace("\\", "").format(polarization.lower())
             raise TomometError(f"{self.path}: has no file {name}. Add it, or move the rest of its pass away.")
-        return self.images.setdefault(str(path), rat_image(path))
+        return self.images.setdefault(str(path), _open(path))
 
     def slc(self, track: Track, polarization: str) -> xr.Variable:
         image = self.image(track.slc, polarization)
@@ -126,19 +151,47 @@ class _Folder:
         phases = [self.image(pattern, polarization) for pattern in patterns if pattern]
         return flattened(image, phases) if phases else image
 
-    def spacings(self, master: Track, polarization: str) -> dict[str, float]:
+    def absent(self, tracks: list[Track]) -> list[str]:
+        """A note on passes that have a kz or a phase but no image, or that the course copy's numbers skip."""
+        names = [track.name for track in tracks]
+        shapes = {
+            re.sub(rf"(?<=_){track.name}(?=[_(])", "([^_]+)", pattern)
+            for track in tracks[1:]
+            for pattern in (track.kz, track.terrain)
+            if pattern
+        }
+        matches = (re.fullmatch(shape.format("[hv]{2}"), name) for shape in shapes for name in self.files)
+        absent = {match[1] for match in matches if match} - set(names)
+        if not absent and all(map(str.isdigit, names)):
+            absent = set(map(str, gaps(names)))
+        return [f"There is no image of pass {', '.join(sorted(absent))}. Add it, or do without."] if absent else []
+
+    def incidence(self, master: Track, polarization: str) -> tuple[xr.Variable, float] | None:
+        """The master's incidence, and its typical value in radians."""
+        if (path := self.find(master.incidence, polarization)) is None:
+            return None
+        incidence = _open(path)
+        angles = incidence[incidence.shape[0] // 2].values
+        if not (angles := angles[angles > 0]).size:
+            return None
+        typical = float(np.median(angles))
+        incidence.attrs["units"] = "radians" if typical < np.pi / 2 else "degrees"
+        return incidence, typical if typical < np.pi / 2 else np.radians(typical)
+
+    def parameters(self, master: Track, polarization: str, incidence: float | None) -> dict[str, Any]:
         if (path := self.find(master.parameters, polarization)) is None:
             return {}
         try:
             values = {item.get("name"): item.findtext("value") for item in ElementTree.parse(path).iter("parameter")}
-            spacings = {"azimuth_spacing": float(values.get("ps_az") or 0), "range_spacing": 0.0}
-            slant = float(values.get("ps_rg") or 0)
+            along, slant, resolution, chirp = (
+                float(values.get(key) or 0) for key in ("ps_az", "ps_rg", "res_rg", "cbw")
+            )
         except (ElementTree.ParseError, ValueError) as error:
             raise TomometError(f"{path}: is truncated or damaged ({error}). Copy it again, or remove it.") from error
-        if path := self.find(master.incidence, polarization):
-            incidence = rat_image(path)
-            angles = incidence[incidence.shape[0] // 2].values
-            if (angles := angles[angles > 0]).size:
-                angle = np.median(angles)
-                spacings["range_spacing"] = slant / float(np.sin(angle if angle < np.pi / 2 else np.radians(angle)))
-        return {key: value for key, value in spacings.items() if value > 0}
+        found = {
+            "azimuth_spacing": along,
+            "range_spacing": slant / float(np.sin(incidence)) if incidence else 0,
+            # The resolution allows for the weighting and for any part of the chirp that was left out.
+            "range_bandwidth": LIGHT_SPEED / (2 * resolution) if resolution > 0 else chirp * (chirp > 1e5),
+        }
+        return {key: value for key, value in found.items() if value > 0}

@@ -11,13 +11,16 @@ import xarray as xr
 
 from tomomet._errors import TomometError, TomometWarning
 from tomomet._files.lazy import combined
+from tomomet._formats.absent import absent_files, likely_cause
+from tomomet._formats.parts.grids import on_grid
 from tomomet._formats.table import FORMATS, find_format, reader
 from tomomet._maps import PIXELS
 from tomomet._paths import locate
 from tomomet._settings.input import InputSettings
 from tomomet._settings.loading import validate
 from tomomet._stack.choices import choose_tracks, choose_window
-from tomomet._stack.layout import ANGLES, arrange, conform
+from tomomet._stack.fills import describe_fill, without_fill
+from tomomet._stack.layout import ANGLES, add_notes, arrange, check_values, data_name, labels
 from tomomet._stack.spacing import measure_spacing
 from tomomet._stack.stated import with_stated
 from tomomet._stack.wavenumbers import HOW_TO_STATE, is_stated
@@ -58,19 +61,29 @@ def open_input(settings: InputSettings) -> xr.Dataset:
 
 def open_scene(settings: InputSettings) -> xr.Dataset:
     """The canonical stack, whatever the study area. Its notes are also issued as warnings."""
-    settings = settings.model_copy(update={"path": locate(settings.path)})
-    source, name = settings.path, find_format(settings)
-    dataset = with_stated(_read(name, settings), settings)
-    if "kz" not in dataset.variables:
-        named = "its variable or files, " if "slc" in FORMATS[name].keys else ""
-        raise TomometError(f"{source}: has no kz. Give input.kz: {named}{HOW_TO_STATE}.")
+    name, source = find_format(settings.model_copy(update={"path": locate(settings.path)}))
+    settings = settings.model_copy(update={"path": source})
+    try:
+        dataset = with_stated(_read(name, settings), settings)
+        if "kz" not in dataset.variables:
+            raise TomometError(_ask_for_kz(dataset, name, source))
+    except TomometError as error:
+        if cause := likely_cause(source):
+            raise TomometError(f"{error}{cause}") from error
+        raise
+    add_notes(dataset, absent_files(dataset, source))
     sign = settings.sign or dataset.attrs.get("sign", "plus")
     stack = arrange(dataset, source)
     if sign == "minus":
         kz = stack.variables["kz"]
         stack["kz"] = -kz if kz._in_memory else combined(np.negative, kz.dims, kz.dtype, kz)
     stack.attrs["sign"] = sign
-    stack = conform(choose_window(choose_tracks(stack, settings), settings), source)
+    stack = arrange(choose_window(choose_tracks(stack, settings), settings), source)
+    notes, fill = check_values(stack, source)
+    if fill is not None:
+        stack[data_name(stack)] = without_fill(stack.variables[data_name(stack)], fill)
+        notes.append(f"Whole stretches hold the constant {describe_fill(fill)}, which is taken to mean no data.")
+    add_notes(stack, notes)
     stack.attrs.update(source=source, format=name)
     if settings.looks and "covariance" in stack:
         stack.attrs["looks"] = settings.looks
@@ -80,6 +93,15 @@ def open_scene(settings: InputSettings) -> xr.Dataset:
     for note in stack.attrs.get("notes", ()):
         warnings.warn(f"{source}: {note}", TomometWarning, stacklevel=4)
     return stack
+
+
+def _ask_for_kz(dataset: xr.Dataset, name: str, source: str) -> str:
+    named = "its variable or files, " if "slc" in FORMATS[name].keys else ""
+    tracks = labels(dataset, "track") if "track" in dataset.coords else []
+    found = "".join(f"\n  {number}: {track}" for number, track in enumerate(tracks))
+    order = f"\nIts {len(tracks)} tracks, in the order that the numbers must follow:{found}" if tracks else ""
+    notes = "".join(f"\nCheck: {note}" for note in dataset.attrs.get("notes") or ())
+    return f"{source}: has no kz. Give input.kz: {named}{HOW_TO_STATE}.{order}{notes}"
 
 
 def _read(name: str, settings: InputSettings) -> xr.Dataset:
@@ -109,7 +131,9 @@ def _add_angle_rasters(dataset: xr.Dataset, settings: InputSettings) -> None:
             from tomomet._formats.rasters.files import RasterFiles
 
             files = RasterFiles(settings)
-            dataset[key] = files.layer(getattr(settings, key), key, dataset.variables["slc"])
+            name, raster = next(iter(files.find(getattr(settings, key), key).members.items()))
+            dataset[key], notes = on_grid(raster[0], dataset.variables["slc"], key, files.title(name))
+            add_notes(dataset, notes)
             dataset.encoding["source_files"] = sorted({*dataset.encoding["source_files"], *files.used})
 
 

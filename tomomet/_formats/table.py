@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 from tomomet._errors import TomometError
+from tomomet._files.folders import UNFINISHED
 from tomomet._paths import is_url
 from tomomet._settings.input import InputSettings
 from tomomet._settings.loading import did_you_mean
@@ -30,20 +31,34 @@ FORMATS = {
     "matlab": Format("containers.matlab", "MATLAB", (*_NAMED, "covariance")),
     "netcdf": Format("containers.netcdf", "netCDF or HDF5", (*_NAMED, "covariance")),
     "biomass": Format("biomass.reader", "BIOMASS L1c", ("stack", "radiometry")),
-    "uavsar": Format("uavsar", "UAVSAR stack", ("stack",)),
+    "uavsar": Format("uavsar.reader", "UAVSAR stack", ("stack",)),
     "fsar": Format("fsar", "F-SAR", ("stack",)),
     "rasters": Format("rasters.reader", "rasters", _NAMED),
 }
 """In the order in which ``format: auto`` tries them."""
+
+CONTAINERS = {
+    ".mat": "matlab",
+    ".zarr": "zarr",
+    ".zip": "zarr",
+    **dict.fromkeys((".nc", ".nc4", ".h5", ".hdf5"), "netcdf"),
+}
 
 
 def reader(name: str) -> ModuleType:
     return import_module(f"tomomet._formats.{FORMATS[name].module}")
 
 
-def find_format(settings: InputSettings) -> str:
-    """The name of the stack's format, once it is known to take all the keys that were given."""
-    name = _detect(settings)
+def find_format(settings: InputSettings) -> tuple[str, str]:
+    """The stack's format, once it is known to take all the keys that were given, and the path to read."""
+    name, path = _detect(settings), settings.path
+    if (
+        not is_url(path)
+        and Path(path).is_dir()
+        and "slc" in FORMATS[name].keys
+        and not reader("zarr").detect(Path(path))
+    ):
+        name, path = _look_inside(name, settings)
     given = settings.model_dump(exclude_defaults=True)
     for key in given:
         takers = [other for other, entry in FORMATS.items() if key in entry.keys]
@@ -51,7 +66,26 @@ def find_format(settings: InputSettings) -> str:
             raise TomometError(
                 f"{settings.path}: input.{key} is for {', '.join(takers)}, but the format is {name}. Remove the key."
             )
-    return name
+    return name, path
+
+
+def _look_inside(name: str, settings: InputSettings) -> tuple[str, str]:
+    """A folder with one file or store stands for it. One with several files holds a track in each."""
+    entries = sorted(entry for entry in Path(settings.path).iterdir() if entry.name[0] != ".")
+    found = [
+        (kind, str(entry))
+        for entry in entries
+        if (kind := CONTAINERS.get(entry.suffix.lower())) and settings.format in ("auto", kind)
+        if reader(kind).detect(entry) and not (entry / "mean_height").is_dir()
+    ]
+    if not found or (name == "rasters" and reader(name).holds_images(settings)):
+        return name, settings.path
+    if len(found) == 1:
+        return found[0]
+    if settings.covariance or all(kind == "zarr" for kind, _ in found):
+        names = ", ".join(Path(path).name for _, path in found[:8])
+        raise TomometError(f"{settings.path}: holds several stacks ({names}). Give one of them as the path.")
+    return "rasters", settings.path
 
 
 def _detect(settings: InputSettings) -> str:
@@ -63,6 +97,10 @@ def _detect(settings: InputSettings) -> str:
             raise TomometError(f"{settings.path}: only zarr is read from a URL. Download the stack first.")
         return "zarr"
     path = Path(settings.path)
+    if path.is_symlink() and not path.exists():
+        raise TomometError(f"{path}: is a link to {path.readlink()}, which does not exist. Is its disk mounted?")
+    if path.name.lower().endswith(UNFINISHED) and path.is_file():
+        raise TomometError(f"{path}: is an unfinished download. Finish it.")
     if not path.exists():
         nearby = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
         raise TomometError(f"{path}: does not exist.{did_you_mean(path.name, nearby) or ' Check the path.'}")

@@ -8,7 +8,7 @@ import xarray as xr
 from tomomet._errors import TomometError
 from tomomet._files.lazy import arranged, combined
 from tomomet._maps import PIXELS
-from tomomet._stack.checks import patches
+from tomomet._stack.sampling import patches
 
 LIMITS = {"incidence": (0, 90), "slope": (-90, 90)}
 

@@ -1,5 +1,6 @@
 """The stack layout: checking a dataset against it, and putting the dataset in the one form the rest relies on."""
 
+import warnings
 from collections.abc import Hashable
 from contextlib import suppress
 from typing import Any
@@ -8,12 +9,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, TomometWarning
 from tomomet._files.lazy import arranged, blocks, combined, renamed, with_blocks
 from tomomet._maps import PIXELS
 from tomomet._settings.input import check_bandwidth, window_text
 from tomomet._stack.angles import check_angle, in_degrees
-from tomomet._stack.checks import check_images, check_track_count, check_wavenumbers
+from tomomet._stack.checks import check_track_count, check_wavenumbers
+from tomomet._stack.content import Findings, examine
+from tomomet._stack.fills import describe_fill
 from tomomet._stack.times import track_times
 
 AXES = {"slc": ("track", *PIXELS), "covariance": (*PIXELS, "track_i", "track_j")}
@@ -40,17 +43,36 @@ def conform(dataset: xr.Dataset, source: str) -> xr.Dataset:
     The data's encoding has ``preferred_chunks`` and ``block_origin``, which say where the storage blocks lie.
     """
     stack = arrange(dataset, source)
-    check_track_count(stack.sizes["track"], source)
-    for name, check in (("kz", check_wavenumbers), (data_name(stack), check_images)):
-        variable = stack.variables[name]
-        # Arithmetic drops the encoding, so changed values are checked again.
-        if variable.encoding.get("checked") != stack.sizes["track"]:
-            check(variable, source)
-            variable.encoding["checked"] = stack.sizes["track"]
+    notes, fill = check_values(stack, source)
+    if fill is not None:
+        notes.append(f"Whole stretches hold the constant {describe_fill(fill)}. If it means no data, make it NaN.")
+    add_notes(stack, notes)
+    for note in stack.attrs.get("notes", ()):
+        if note not in dataset.attrs.get("notes", ()):
+            warnings.warn(f"{source}: {note}", TomometWarning, stacklevel=3)
+    return stack
+
+
+def check_values(stack: xr.Dataset, source: str) -> Findings:
+    """Refuse an arranged stack whose values cannot give heights. Returns what is doubtful about them."""
+    tracks, findings = stack.sizes["track"], Findings([], None)
+    check_track_count(tracks, source)
+    kz, data = stack.variables["kz"], stack.variables[data_name(stack)]
+    # Arithmetic drops the encoding, so changed values are checked again.
+    if kz.encoding.get("checked") != tracks:
+        check_wavenumbers(kz, source)
+    if data.encoding.get("checked") != tracks:
+        findings = examine(data, kz, stack["track"].values.tolist(), source)
+    kz.encoding["checked"] = data.encoding["checked"] = tracks
     for name in ANGLES:
         if name in stack:
             check_angle(stack.variables[name], name, source)
-    return stack
+    return findings
+
+
+def add_notes(stack: xr.Dataset, notes: list[str]) -> None:
+    if notes:
+        stack.attrs["notes"] = list(dict.fromkeys([*(stack.attrs.get("notes") or ()), *notes]))
 
 
 def arrange(dataset: xr.Dataset, source: str) -> xr.Dataset:
@@ -79,8 +101,6 @@ def arrange(dataset: xr.Dataset, source: str) -> xr.Dataset:
     angles = {key: _angle(dataset.variables[key], key, data, source) for key in ANGLES if key in dataset.variables}
     angles, notes = in_degrees(angles, source)
     variables |= angles
-    if notes:
-        attrs["notes"] = [*attrs.get("notes", ()), *notes]
     coords: dict[str, Any] = {"track": labels(dataset, "track", variables["kz"].sizes["track"])}
     if (times := track_times(dataset, coords["track"])) is not None:
         coords["time"] = ("track", times)
@@ -91,6 +111,7 @@ def arrange(dataset: xr.Dataset, source: str) -> xr.Dataset:
         coords[axis] = dataset.variables[axis] if own else np.arange(data.sizes[axis])
     stack = xr.Dataset(variables, coords, attrs)
     stack.encoding = dict(dataset.encoding)
+    add_notes(stack, notes)
     _follow_slicing(stack)
     return stack
 

@@ -1,12 +1,15 @@
 """Working out which axis of a stored array is which."""
 
+import re
 from collections.abc import Hashable, Sequence
 from itertools import combinations, permutations
 
+import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError
-from tomomet._files.lazy import renamed
+from tomomet._files.lazy import combined, renamed
+from tomomet._maps import PIXELS
 from tomomet._stack.checks import MAX_TRACKS
 
 SYNONYMS = {
@@ -17,6 +20,7 @@ SYNONYMS = {
     "track_j": ("track_j",),
     "polarization": ("polarization", "polarisation", "polarizations", "polarisations", "pol", "channel"),
 }
+PART_AXES = ("complex", "ri", "reim", "iq", "part", "component", "band")
 UNNAMED = "<axis {}>"
 """What a file's axes are called until they are identified, if the file has no names for them."""
 
@@ -69,12 +73,35 @@ def squeezed(variable: xr.Variable) -> xr.Variable:
     return variable.isel({dim: 0 for dim, size in variable.sizes.items() if size == 1})
 
 
+def turned(variable: xr.Variable, dims: Sequence[str]) -> xr.Variable:
+    """The variable with its axes in another order, still unread."""
+    return variable if variable.dims == tuple(dims) else combined(np.asarray, dims, variable.dtype, variable)
+
+
+def part_axis(variable: xr.Variable) -> Hashable | None:
+    """The axis along which a real array holds the two parts of complex values, if it has one."""
+    found = [
+        dim
+        for dim, size in variable.sizes.items()
+        if size == 2 and (str(dim).lower() in PART_AXES or (dim in unnamed(variable.ndim) and variable.ndim > 3))
+    ]
+    return found[0] if len(found) == 1 and variable.dtype.kind in "if" else None
+
+
 def like_data(
-    variable: xr.Variable, name: str, sizes: dict[str, int], known: dict[Hashable, str], source: str, *, tracks: bool
+    variable: xr.Variable,
+    name: str,
+    sizes: dict[str, int],
+    known: dict[Hashable, str],
+    source: str,
+    *,
+    tracks: bool,
+    coarse: bool = False,
 ) -> xr.Variable:
     """A companion of the data, such as kz, with its axes identified by their names or else by their lengths.
 
     `sizes` are the data's, in its stored order, and `known` translates the file's names for the data's axes.
+    A `coarse` one may have fewer samples than the data.
     """
     variable = squeezed(variable)
     axes = [known.get(dim, "") for dim in variable.dims] if set(variable.dims) <= set(known) else by_name(variable)
@@ -96,7 +123,32 @@ def like_data(
                 f"{source}: the axes of {name} {variable.shape} could be ({', '.join(fits[0])}) or "
                 f"({', '.join(fits[1])}). Give input.axes as a list for each variable: {{{name}: [...], ...}}."
             )
+    if coarse and (axes := _coarse_axes(variable, offered, known, tracks)):
+        return renamed(variable, axes)
     need = f"one value for each of the {offered.get('track')} tracks, for the scene or" if tracks else "one value"
     raise TomometError(
         f"{source}: {name} has the shape {variable.shape}, but the data is {sizes}. Give {need} a pixel."
     )
+
+
+def _coarse_axes(
+    variable: xr.Variable, sizes: dict[str, int], known: dict[Hashable, str], tracks: bool
+) -> list[str] | None:
+    """The axes of a table with sizes of its own: by a word in their names, or else in the data's order."""
+    axes = []
+    for dim in variable.dims:
+        words = set(re.split(r"[^a-z]+", str(dim).lower()))
+        found = [axis for axis in ("track", *PIXELS) if words & set(SYNONYMS[axis])]
+        axes.append(known.get(dim, found[0] if len(found) == 1 else "").partition("_")[0])
+    if tracks and "track" not in axes:
+        fitting = [
+            number for number, size in enumerate(variable.shape) if size == sizes.get("track") and not axes[number]
+        ]
+        if not fitting:
+            return None
+        axes[fitting[-1 if list(sizes)[-1] == "track" else 0]] = "track"
+    free = [axis for axis in sizes if axis in PIXELS and axis not in axes]
+    if axes.count("") not in (0, len(free)):
+        return None
+    axes = [axis or free.pop(0) for axis in axes]
+    return axes if len(set(axes)) == len(axes) else None

@@ -1,13 +1,15 @@
 """netCDF files, classic or version 4, and plain HDF5 files."""
 
 from pathlib import Path
+from typing import Any
 
 import h5py
 import xarray as xr
 
 from tomomet._files import hdf5
 from tomomet._formats.containers.axes import unnamed
-from tomomet._formats.containers.variables import assemble, decoded
+from tomomet._formats.containers.decoding import decoded
+from tomomet._formats.containers.variables import assemble
 from tomomet._settings.input import InputSettings
 
 
@@ -16,17 +18,21 @@ def detect(path: Path) -> bool:
 
 
 def read(settings: InputSettings) -> xr.Dataset:
-    if _start(Path(settings.path)) == b"CDF":
-        classic = xr.open_dataset(settings.path, engine="scipy", cache=False, decode_times=False)
-        return assemble({str(name): array for name, array in classic.variables.items()}, classic.attrs, settings)
-    with h5py.File(settings.path) as file:
+    return assemble(*contents(settings.path), settings)
+
+
+def contents(path: str) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+    """A file's arrays and its attributes."""
+    if _start(Path(path)) == b"CDF":
+        classic = xr.open_dataset(path, engine="scipy", cache=False, decode_times=False)
+        return {str(name): array for name, array in classic.variables.items()}, classic.attrs
+    with h5py.File(path) as file:
         arrays = {
             name: decoded(hdf5.variable(dataset, _dimensions(dataset)))
             for name, dataset in hdf5.datasets(file).items()
             if "not a netCDF variable" not in str(dataset.attrs.get("NAME"))
         }
-        attrs = hdf5.attributes(file)
-    return assemble(arrays, attrs, settings)
+        return arrays, hdf5.attributes(file)
 
 
 def _start(path: Path) -> bytes:

@@ -1,5 +1,6 @@
 """zarr stores, version 2 or 3, on disk or behind an fsspec URL."""
 
+import zipfile
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,17 +14,38 @@ from zarr.errors import GroupNotFoundError
 from tomomet._errors import TomometError
 from tomomet._files.lazy import Index, lazy, with_blocks
 from tomomet._formats.containers.axes import unnamed
-from tomomet._formats.containers.variables import assemble, decoded
+from tomomet._formats.containers.decoding import decoded
+from tomomet._formats.containers.variables import assemble
+from tomomet._paths import is_url
 from tomomet._settings.input import InputSettings
+
+GROUPS = ("zarr.json", ".zgroup")
 
 
 def detect(path: Path) -> bool:
-    return path.suffix == ".zarr" or any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+    if path.suffix.lower() == ".zip":
+        return path.name.lower().endswith(".zarr.zip") or (
+            zipfile.is_zipfile(path) and _root_in_zip(str(path)) is not None
+        )
+    return path.suffix == ".zarr" or any((path / name).is_file() for name in (*GROUPS, ".zarray"))
+
+
+def _root_in_zip(path: str) -> str | None:
+    """A store is zipped from inside, or together with its folder."""
+    with zipfile.ZipFile(path) as archive:
+        parts = [name.rpartition("/") for name in archive.namelist()]
+    return min((folder for folder, _, name in parts if name in GROUPS), key=len, default=None)
+
+
+def _open(path: str) -> zarr.Group:
+    if is_url(path) or not Path(path).is_file():
+        return zarr.open_group(path, mode="r")
+    return zarr.open_group(zarr.storage.ZipStore(path, mode="r"), path=_root_in_zip(path), mode="r")
 
 
 def read(settings: InputSettings) -> xr.Dataset:
     try:
-        group = zarr.open_group(settings.path, mode="r")
+        group = _open(settings.path)
     except ImportError as error:
         fix = 'Install the s3 extra: pip install ".[s3]" in tomomet\'s folder.' if "s3" in str(error) else ""
         raise TomometError(f"{settings.path}: needs a package that is missing ({error}). {fix}".strip()) from error

@@ -1,5 +1,6 @@
 """Complex images from their parts, and their flattening."""
 
+import re
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._files.lazy import combined
+from tomomet._files.lazy import combined, joined, renamed
+from tomomet._maps import PIXELS
+from tomomet._stack.sampling import patches
 
 
 def from_parts(parts: dict[str, xr.Variable], source: str) -> xr.Variable:
@@ -22,6 +25,33 @@ def from_parts(parts: dict[str, xr.Variable], source: str) -> xr.Variable:
     if "c" in (first.dtype.kind, second.dtype.kind):
         raise TomometError(f"{source}: {first_name} or {second_name} is complex already. Name it alone.")
     return combined(rectangular if first_name == "real" else _polar, first.dims, np.complex64, first, second)
+
+
+def from_pair(first: xr.Variable, second: xr.Variable, title: str) -> xr.Variable:
+    """One complex variable from two unnamed parts, whose values show whether they are I and Q."""
+    for one, other in zip(patches(first, 16), patches(second, 16), strict=False):
+        valid = np.isfinite(one) & np.isfinite(other) & (one != 0) & (one != other)
+        if valid.sum() < 32:
+            continue
+        if one[valid].min() < 0:
+            break
+        if np.pi / 2 < np.ptp(other[valid]) < 2.001 * np.pi and (other[valid].min() < 0 or other[valid].mean() > 2):
+            return from_parts({"amplitude": first, "phase": second}, title)
+        raise TomometError(
+            f"{title}: is real-valued, and its two bands are neither I and Q nor an amplitude and a phase in radians. "
+            "Heights come from phases: give complex images."
+        )
+    return from_parts({"real": first, "imag": second}, title)
+
+
+def from_bands(raster: xr.Variable, title: str) -> xr.Variable:
+    """A raster (band, row, column) with two real bands as one with a complex band."""
+    bands = [renamed(raster[number], PIXELS) for number in (0, 1)]
+    if re.match(r"(q|im|imag|imaginary|phase)(?![a-z])", str(raster.attrs.get("descriptions", [""])[0]).lower()):
+        bands.reverse()
+    image = joined("band", [renamed(from_pair(bands[0], bands[1], title), raster.dims[1:])])
+    image.attrs = raster.attrs
+    return image
 
 
 def flattened(slc: xr.Variable, phases: list[xr.Variable], sign: str = "plus") -> xr.Variable:

@@ -10,7 +10,7 @@ from tomomet._maps import PIXELS
 
 def check_same_size(images: Mapping[str, xr.Variable]) -> None:
     """Refuse images, given by the names of their files, that differ in size."""
-    sizes = {name: " x ".join(str(image.sizes[axis]) for axis in PIXELS) for name, image in images.items()}
+    sizes = {name: " x ".join(str(image.sizes.get(axis, 1)) for axis in PIXELS) for name, image in images.items()}
     values = list(sizes.values())
     usual = max(values, key=values.count)
     for name, size in sizes.items():

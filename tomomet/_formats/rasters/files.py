@@ -1,102 +1,187 @@
-"""Finding and opening the raster files that names and patterns stand for."""
+"""Finding and opening the files that names and patterns stand for."""
 
+import fnmatch
 import glob
+import math
 import os
+import re
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError
 from tomomet._files import gdal
-from tomomet._files.folders import File
+from tomomet._files.folders import UNFINISHED, File, find_files
 from tomomet._files.lazy import joined, renamed
 from tomomet._files.rat import rat_image
-from tomomet._formats.parts.images import check_same_size
+from tomomet._formats.containers import matlab, netcdf
+from tomomet._formats.containers.series import as_tracks, is_numeric
+from tomomet._formats.parts.complexes import from_bands
+from tomomet._formats.rasters import dimap, gamma
+from tomomet._formats.series.guess import has_word
+from tomomet._formats.series.members import Members
 from tomomet._maps import PIXELS
 from tomomet._settings.input import InputSettings
-from tomomet._stack.choices import listed, natural_key
 
-SIDECARS = (".hdr", ".xml", ".ovr", ".msk", ".prj", ".rsc", ".tfw", ".sta", ".enp", ".aux")
-PLACEHOLDER = "{polarization}"
-CHANNELS = ("HH", "HV", "VH", "VV", "XX")
+SIDECARS = (
+    *(".hdr", ".xml", ".ovr", ".msk", ".prj", ".rsc", ".tfw", ".sta", ".enp", ".aux"),
+    *(".par", "_par", ".dim", ".bmp", ".ras", *UNFINISHED),
+)
+SUFFIXES = (".tif", ".tiff", ".vrt", ".rat")
+CONTAINERS = (".mat", ".nc", ".nc4", ".h5", ".hdf5")
+_VARIABLE = re.compile(rf"(.*(?:{'|'.join(map(re.escape, CONTAINERS))})):(.+)", re.IGNORECASE)
 
 
-class RasterFiles:
-    """The rasters in and below one folder."""
+class RasterFiles(Members):
+    """The rasters in and below one folder, and the arrays of MATLAB and netCDF files there, as ``file:variable``."""
+
+    noun = "raster"
 
     def __init__(self, settings: InputSettings) -> None:
+        super().__init__(settings)
         self.path = Path(settings.path)
         self.folder = self.path if self.path.is_dir() else self.path.parent
         order = [axis for axis in settings.axes or PIXELS if axis != "track"]
         if sorted(order) != sorted(PIXELS):
-            raise TomometError(f"{self.path}: for rasters, input.axes is [azimuth, range] or [range, azimuth].")
+            raise TomometError(
+                f"{self.path}: for one file a track, input.axes is [azimuth, range] or [range, azimuth]."
+            )
         self.transposed = order[0] == "range"
-        self.opened: dict[str, xr.Variable] = {}
+        self.loaded: dict[str, xr.Variable] = {}
         self.used: set[str] = set()
+        self.parameters: dict[str, gamma.Parameters] = {}
+        self._opened: dict[str, xr.Variable] = {}
+        self._contents: dict[str, dict[str, xr.Variable]] = {}
+        self._headers: dict[Path, dimap.Header] = {}
 
-    def expand(self, pattern: str, polarization: str) -> list[str]:
-        """The rasters that fit a name or pattern, in natural order."""
-        for spelling in (polarization, polarization.lower(), polarization.title()):
-            name = os.path.expanduser(pattern.replace(PLACEHOLDER, spelling))
-            if (self.folder / name).is_file():
-                return [str(self.folder / name)]
-            if found := without_sidecars(
-                [str(self.folder / hit) for hit in glob.glob(name, root_dir=self.folder, recursive=True)]
-            ):
-                return found
-        return []
+    def title(self, name: str) -> str:
+        return str(self.folder / name)
 
-    def images(self, patterns: Any, key: str, polarization: str) -> dict[str, xr.Variable]:
-        """The (track, azimuth, range) rasters that the key names, by path. Each band is a track."""
-        images: dict[str, xr.Variable] = {}
-        for pattern in listed(patterns):
-            if not (paths := self.expand(pattern, polarization)):
-                raise TomometError(
-                    f"{self.folder / pattern}: no raster fits this name in input.{key}. It counts from input.path."
-                )
-            for path in paths:
-                if path in images:
-                    raise TomometError(f"{path}: is named twice in input.{key}. Remove one.")
-                if path not in self.opened:
-                    self.opened[path] = self.open(path)
-                images[path] = self.opened[path]
-                self.used.update(images[path].attrs.get("files", [path]))
-        check_same_size(self.opened)
-        return images
+    def search(self) -> list[str]:
+        """Every file under the path that is no header."""
+        root = dimap.data_folder(self.path) if self.path.suffix.lower() == ".dim" else self.path
+        return self._names([str(path) for path in find_files(root or self.path, 3)])
 
-    def layer(self, pattern: str, key: str, data: xr.Variable) -> xr.Variable:
-        """The one (azimuth, range) raster that a key names."""
-        layer = next(iter(self.images(pattern, key, "").values()))[0]
-        check_same_size({"the stack": data, str(self.folder / pattern): layer})
-        return layer
+    def match(self, pattern: str) -> list[str]:
+        if parts := _VARIABLE.fullmatch(pattern):
+            return self._variables(self._files(parts[1]), parts[2])
+        found = self._files(pattern)
+        if not found and self.path.suffix.lower() == ".dim":
+            return self._files(f"{glob.escape(self.path.stem)}.data/{pattern}")
+        if not found and "/" not in pattern and not pattern.lower().endswith(SUFFIXES + CONTAINERS):
+            return self._variables([name for name in self._files("*") if is_container(name)], pattern)
+        return found
 
-    def open(self, path: str) -> xr.Variable:
-        dims = ("track", *(PIXELS[::-1] if self.transposed else PIXELS))
-        if path.lower().endswith(".rat"):
-            return joined("track", [renamed(rat_image(Path(path)), dims[1:])])
-        return renamed(gdal.raster(File(path)), dims)
+    def load(self, name: str, key: str) -> xr.Variable:
+        if _VARIABLE.fullmatch(name) or is_container(name):
+            file, variable = self._choose_variable(name, key)
+            self.used.add(self.title(file))
+            member = as_tracks(self.arrays(file)[variable], key, self, self.title(f"{file}:{variable}"))
+        else:
+            raster = self.open(name, key)
+            self.used.update(raster.attrs.get("files", [self.title(name)]))
+            if key == "slc" and raster.dtype.kind != "c" and raster.sizes["band"] == 2:
+                raster = from_bands(raster, self.title(name))
+            member = renamed(raster, ("track", *(PIXELS[::-1] if self.transposed else PIXELS)))
+        self.loaded[name] = member
+        return member
 
-    def map_grid(self, images: dict[str, xr.Variable]) -> dict[str, Any]:
-        (first_name, first), *_ = images.items()
-        if "crs" not in first.attrs:
-            return {}
-        matrix = np.reshape(first.attrs["transform"], (2, 3))
-        for name, image in self.opened.items():
-            other = np.reshape(image.attrs.get("transform", matrix), (2, 3))
-            corners = (other - matrix) @ [[0, first.shape[2]], [0, first.shape[1]], [1, 1]]
-            if np.abs(corners).max() > 0.1 * np.abs(matrix[:, :2]).max():
-                raise TomometError(f"{name}: lies on another map grid than {first_name}. Resample all to one grid.")
-        return {
-            "crs": first.attrs["crs"],
-            "transform": (matrix[:, [1, 0, 2]] if self.transposed else matrix).ravel().tolist(),
-        }
+    def open(self, name: str, key: str = "slc") -> xr.Variable:
+        """A raster as (band, row, column)."""
+        if name not in self._opened:
+            path = self.folder / name
+            if not has_header(path) and (image := self._headerless(name, key)) is not None:
+                raster = joined("band", [image])
+                raster.attrs = image.attrs
+            else:
+                raster = open_raster(path)
+            if path.parent.name == "tie_point_grids" and (header := self.header(name)):
+                raster.attrs["nodes"] = header.nodes(path.stem)
+            self._opened[name] = raster
+        return self._opened[name]
+
+    def arrays(self, file: str) -> dict[str, xr.Variable]:
+        """The numeric variables of a MATLAB or netCDF file."""
+        if file not in self._contents:
+            path = self.folder / file
+            try:
+                arrays, _ = (matlab if matlab.detect(path) else netcdf).contents(str(path))
+            except TomometError:
+                raise
+            except Exception as error:  # The libraries raise every kind of exception on a damaged file.
+                raise TomometError(f"{path}: cannot be read ({error}). Check that it is complete.") from error
+            self._contents[file] = {name: array for name, array in arrays.items() if is_numeric(array)}
+        return self._contents[file]
+
+    def header(self, name: str) -> dimap.Header | None:
+        if (folder := dimap.data_folder(self.folder / name)) and folder not in self._headers:
+            self._headers[folder] = dimap.Header(folder)
+        return self._headers[folder] if folder else None
+
+    def _files(self, pattern: str) -> list[str]:
+        name = os.path.expanduser(pattern)
+        if (self.folder / name).is_file():
+            return [name]
+        return self._names([str(self.folder / hit) for hit in glob.glob(name, root_dir=self.folder, recursive=True)])
+
+    def _names(self, paths: list[str]) -> list[str]:
+        """ISCE describes x.slc in x.slc.vrt, and ENVI in x.slc.hdr: each pair is one raster."""
+        files = {path for path in paths if os.path.isfile(path) and not path.lower().endswith(SIDECARS)}
+        kept = (Path(path) for path in sorted(files) if f"{path}.vrt" not in files)
+        return [
+            (path.relative_to(self.folder) if path.is_relative_to(self.folder) else path).as_posix() for path in kept
+        ]
+
+    def _variables(self, files: list[str], pattern: str) -> list[str]:
+        names = ((file, name) for file in files for name in self.arrays(file))
+        return [f"{file}:{name}" for file, name in names if name == pattern or fnmatch.fnmatchcase(name, pattern)]
+
+    def _choose_variable(self, name: str, key: str) -> tuple[str, str]:
+        """The variable named, or else the only one of the file that suits the key."""
+        if parts := _VARIABLE.fullmatch(name):
+            return parts[1], parts[2]
+        arrays = self.arrays(name)
+        fitting = [variable for variable, array in arrays.items() if (array.dtype.kind == "c") == (key == "slc")]
+        kind = "phase" if key == "flattening" else key
+        named = [variable for variable in fitting if variable.lower() in (key, key[:3]) or has_word(variable, kind)]
+        for found in (
+            named,
+            fitting,
+            [variable for variable in fitting if sum(n > 1 for n in arrays[variable].shape) > 1],
+        ):
+            if len(found) == 1:
+                return name, found[0]
+        raise TomometError(
+            f"{self.title(name)}: cannot tell which of its variables ({', '.join(arrays) or 'none'}) is for {key}. "
+            f"Name it after a colon, as in *{Path(name).suffix}:{next(iter(fitting), 'NAME')}."
+        )
+
+    def _headerless(self, name: str, key: str) -> xr.Variable | None:
+        """A GAMMA raster. Those of kz and the like have no .par file of their own, but the size of the images."""
+        path = self.folder / name
+        if own := gamma.parameter_file(path):
+            self.parameters[name] = gamma.Parameters(own)
+            return self.parameters[name].image(path)
+        shared = next(iter(self.parameters.values()), None)
+        if shared is None and (beside := sorted(path.parent.glob("*slc.par"))):
+            shared = gamma.Parameters(beside[0])
+        if shared and key == "slc":
+            return shared.image(path)
+        kind = shared and {4: "FLOAT", 8: "DOUBLE"}.get(path.stat().st_size / math.prod(shared.sizes.values()))  # type: ignore[call-overload]
+        return shared.image(path, kind) if shared and kind else None
 
 
-def without_sidecars(paths: list[str]) -> list[str]:
-    """ISCE describes x.slc in x.slc.vrt, and ENVI in x.slc.hdr: each pair is one raster."""
-    names = {path for path in paths if os.path.isfile(path) and not path.lower().endswith(SIDECARS)}
-    return sorted(
-        (name for name in names if f"{name}.vrt" not in names), key=lambda name: natural_key(name.removesuffix(".vrt"))
-    )
+def open_raster(path: Path) -> xr.Variable:
+    """A RAT file, or any that GDAL opens, as (band, row, column)."""
+    if path.suffix.lower() == ".rat":
+        return joined("band", [renamed(rat_image(path), ("row", "column"))])
+    return gdal.raster(File(str(path)))
+
+
+def has_header(path: Path) -> bool:
+    headers = (f"{path}.hdr", os.path.splitext(path)[0] + ".hdr", *([f"{path}.xml"] * (".slc" in path.name[-9:])))
+    return path.name.lower().endswith(SUFFIXES) or any(map(os.path.exists, headers))
+
+
+def is_container(name: str) -> bool:
+    return name.lower().endswith(CONTAINERS)

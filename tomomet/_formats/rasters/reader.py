@@ -1,126 +1,184 @@
-"""Stacks of raster files that GDAL opens, or of RAT files, named by lists or patterns."""
+"""Stacks of files, named by lists or patterns: any raster that GDAL opens, RAT, GAMMA, SNAP, or one array a file."""
 
-import os
-import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError
-from tomomet._files.lazy import joined, zeros_like
-from tomomet._formats.parts.complexes import flattened, from_parts
-from tomomet._formats.parts.images import check_complex
-from tomomet._formats.rasters.files import CHANNELS, PLACEHOLDER, RasterFiles
-from tomomet._formats.rasters.guess import guess_keys
+from tomomet._formats.containers.series import Variables, read_variables
+from tomomet._formats.rasters import dimap, gamma
+from tomomet._formats.rasters.files import RasterFiles, has_header, is_container
+from tomomet._formats.series.assembly import read_series
+from tomomet._formats.series.guess import guess_images, guess_kz, guess_layers, has_word, unused_phases
+from tomomet._formats.series.members import CHANNELS, Series
+from tomomet._maps import PIXELS
 from tomomet._settings.input import InputSettings, Parts
-from tomomet._stack.choices import choose_polarizations, listed
-from tomomet._stack.layout import ANGLES, LAYERS
-from tomomet._stack.wavenumbers import is_stated
+from tomomet._stack.choices import listed
+
+MAX_RASTERS = 1000
 
 
 def detect(path: Path) -> bool:
     return True
 
 
+def holds_images(settings: InputSettings) -> bool:
+    """Whether the images are among a folder's rasters, and not in some other file there."""
+    files = RasterFiles(settings.model_copy(update={"axes": None}))
+    if settings.slc is None:
+        return settings.covariance is None and guess_images(files, _rasters(files, files.search())) is not None
+    names = [name for name in _image_names(files, settings) if ":" not in name]
+    return len(names) > 1 or not all(map(is_container, names))
+
+
 def read(settings: InputSettings) -> xr.Dataset:
     files = RasterFiles(settings)
-    guessed, notes = ({}, []) if settings.slc else guess_keys(files, settings)
-    settings = InputSettings(**{**settings.model_dump(), **guessed})
-    patterns = (
-        {part: names for part, names in settings.slc if names}
-        if isinstance(settings.slc, Parts)
-        else {"slc": settings.slc}
-    )
-    key, first = next(iter(patterns.items()))
-    if any(PLACEHOLDER in name for name in listed(first)):
-        offered = [name for name in CHANNELS if files.expand(listed(first)[0], name)]
-    else:
-        offered = [name.upper() for name in listed(settings.polarization)[:1]]
-    chosen = choose_polarizations(offered, settings) if offered else [""]
-    channels = [_channel(files, patterns, settings, name) for name in chosen]
-    images = files.images(first, key, chosen[0])
-    for name, channel in zip(chosen, channels, strict=True):
-        if channel.shape != channels[0].shape:
-            raise TomometError(
-                f"{settings.path}: {name} and {chosen[0]} differ in their number of tracks. Add the rest."
-            )
-    variables = {"slc": joined("polarization", channels) if offered else channels[0]}
-    if settings.kz and not is_stated(settings):
-        variables["kz"] = _per_track(files.images(settings.kz, "kz", chosen[0]), images, "kz", settings.path)
-    for layer in (*LAYERS, *ANGLES):
-        if isinstance(name := getattr(settings, layer), str):
-            variables[layer] = next(iter(files.images(name, layer, chosen[0]).values()))[0]
-    attrs: dict[str, Any] = {**files.map_grid(images), "notes": notes or None}
-    stack = xr.Dataset(
-        variables, {"track": _track_names(images), **({"polarization": chosen} if offered else {})}, attrs
-    )
-    stack.encoding |= {"source_files": sorted(files.used), "polarizations": offered, "guessed": guessed}
+    if bands := _named_bands(files, settings):
+        settings = settings.model_copy(update={"slc": None}) if _image_names(files, settings) else settings
+        stack = read_variables(Variables(bands, settings), settings)
+        stack.attrs |= _map_grid(files, {files.path.name: files.open(files.path.name)})
+        return stack
+    notes = _guess_keys(files, settings)
+    stack, images = read_series(files, settings, notes)
+    stack.attrs |= _map_grid(files, images.members | files.loaded)
+    _add_metadata(stack, files, images)
+    stack.encoding |= {
+        "source_files": sorted(files.used),
+        "pattern_files": [] if images.by_hand else [name.partition(":")[0] for name in images.names],
+    }
     return stack
 
 
-def _channel(files: RasterFiles, patterns: dict[str, Any], settings: InputSettings, polarization: str) -> xr.Variable:
-    images = {part: files.images(names, "slc", polarization) for part, names in patterns.items()}
-    parts = {part: joined("track", list(found.values())) for part, found in images.items()}
-    if "slc" in parts:
-        check_complex(images["slc"])
-    slc = parts["slc"] if "slc" in parts else from_parts(parts, settings.path)
-    if settings.flattening:
-        phases = files.images(settings.flattening, "flattening", polarization)
-        phase = _per_track(phases, next(iter(images.values())), "flattening", settings.path)
-        slc = flattened(slc, [phase], settings.flattening_sign)
-    return slc
+def _image_names(files: RasterFiles, settings: InputSettings) -> list[str]:
+    first = settings.slc.real or settings.slc.amplitude if isinstance(settings.slc, Parts) else settings.slc
+    return list(
+        {name: 0 for pattern in listed(first) for channel in CHANNELS for name in files.expand(pattern, channel)}
+    )
 
 
-def _per_track(found: dict[str, xr.Variable], images: dict[str, xr.Variable], key: str, source: str) -> xr.Variable:
-    """One layer for every track, with zeros for the reference track if it has no file."""
-    parts = list(found.values())
-    have, need = (sum(image.sizes["track"] for image in group.values()) for group in (found, images))
-    if have == need - 1:
-        parts.insert(_reference(list(found), list(images), key, source), zeros_like(parts[0][:1]))
-    elif have != need:
-        raise TomometError(
-            f"{source}: input.slc names {need} tracks but input.{key} names {have}. "
-            "Give one for every track; only the reference track may go without."
+def _guess_keys(files: RasterFiles, settings: InputSettings) -> list[str]:
+    """Fill in the keys that the files' types and names suggest. Returns what the user should check about them."""
+    names, notes = list[str](), list[str]()
+    if settings.slc is None:
+        found = files.search()
+        arrays = _rasters(files, found)
+        if (images := guess_images(files, arrays)) is None:
+            inside = _variables(files, found)
+            images = guess_images(files, {name: array for name, array in inside.items() if array.squeeze().ndim > 1})
+            arrays |= inside
+        if images is None:
+            raise TomometError(_no_images(files, found, arrays))
+        files.guessed["slc"] = images
+        names = [name for name in dict.fromkeys([*arrays, *found]) if _is_companion(files, name, arrays)]
+        files.guessed |= guess_layers([name for name in names if name in arrays])
+        notes = [] if settings.flattening else unused_phases(files, [name for name in names if name in arrays], images)
+    elif images := _image_names(files, settings):
+        if folder := dimap.data_folder(files.folder / images[0]):
+            names = files.match(f"{folder.as_posix().replace('[', '[[]')}/**/*.img")
+            files.guessed |= guess_layers(names)
+        elif settings.kz is None and is_container(images[0].partition(":")[0]):
+            names = list(_variables(files, list(dict.fromkeys(name.partition(":")[0] for name in images))))
+    files.guessed |= guess_kz(files, names)
+    files.guessed = {key: value for key, value in files.guessed.items() if getattr(settings, key) is None}
+    return notes
+
+
+def _is_companion(files: RasterFiles, name: str, arrays: dict[str, xr.Variable]) -> bool:
+    if name in arrays:
+        return arrays[name].dtype.kind != "c"
+    return bool(files.parameters) and not is_container(name) and not name.lower().endswith((".txt", ".csv", ".png"))
+
+
+def _rasters(files: RasterFiles, found: list[str]) -> dict[str, xr.Variable]:
+    paths = {name: files.folder / name for name in found if not is_container(name)}
+    names = [name for name, path in paths.items() if has_header(path) or gamma.parameter_file(path)]
+    if len(names) > MAX_RASTERS:
+        raise TomometError(f"{files.path}: holds over {MAX_RASTERS} rasters. Name the images in input.slc.")
+    rasters = {name: files.open(name) for name in names}
+    # Resampled GAMMA images may share the parameter file of their reference.
+    shared = [name for name in paths if files.parameters and name.endswith(".rslc") and name not in rasters]
+    return rasters | {name: files.open(name) for name in shared}
+
+
+def _variables(files: RasterFiles, found: list[str]) -> dict[str, xr.Variable]:
+    return {
+        f"{file}:{name}": array for file in found if is_container(file) for name, array in files.arrays(file).items()
+    }
+
+
+def _no_images(files: RasterFiles, found: list[str], arrays: dict[str, xr.Variable]) -> str:
+    if arrays:
+        return (
+            f"{files.path}: has only real-valued images, but heights come from phases. "
+            "Give complex images, or their two parts as input.slc: {real: ..., imag: ...}."
         )
-    return joined("track", parts)
-
-
-def _reference(found: list[str], images: list[str], key: str, source: str) -> int:
-    """Which image lacks a file: the one whose number or date no name carries. With no numbers to go by, the first."""
-    if len(images) != len(found) + 1:
-        return 0
-    own, theirs = _own_numbers(images), _own_numbers(found)
-    fits = [
-        gap
-        for gap in range(len(images))
-        if all(mine & other for mine, other in zip(own[:gap] + own[gap + 1 :], theirs, strict=True))
-    ]
-    if len(fits) == 1:
-        return fits[0]
-    if all(own) and set().union(*own) & set().union(*theirs):
-        raise TomometError(
-            f"{source}: input.{key} names one file fewer than input.slc, and the names do not show which track lacks "
-            "it. Number the files alike, or add a raster of zeros for the reference track."
+    if files.path.suffix.lower() == ".dim":
+        return (
+            f"{files.path}: its bands are in a folder {files.path.stem}.data, which is missing or empty. Copy it too."
         )
-    return 0
+    if bare := [name for name in found if name.lower().endswith(("slc", ".img", ".bin", ".raw"))]:
+        return (
+            f"{files.title(bare[0])}: has no header that gives its size. Add its GAMMA .par, ENVI .hdr or a VRT file."
+        )
+    return (
+        f"{files.path}: is not a stack that tomomet knows. Give a folder of BIOMASS L1c, UAVSAR, F-SAR, GAMMA, SNAP or "
+        "raster files, a zarr store, or a netCDF or MATLAB file."
+    )
 
 
-def _own_numbers(names: list[str]) -> list[set[int]]:
-    """For each name, the numbers in it that tell it from the others."""
-    numbers = [[int(digits) for digits in re.findall(r"[0-9]+", name)] for name in names]
-    if len({len(row) for row in numbers}) > 1:
-        return [set(row) - set.intersection(*map(set, numbers)) for row in numbers]
-    varying = [place for place, column in enumerate(zip(*numbers, strict=True)) if len(set(column)) > 1]
-    return [{row[place] for place in varying} for row in numbers]
+def _named_bands(files: RasterFiles, settings: InputSettings) -> dict[str, xr.Variable]:
+    """The bands of one raster that are named i_... and q_..., as SNAP exports a stack."""
+    if (
+        not files.path.is_file()
+        or not has_header(files.path)
+        or _image_names(files, settings) not in ([], [files.path.name])
+    ):
+        return {}
+    raster = files.open(files.path.name)
+    names = raster.attrs.get("descriptions", ())
+    if len(names) < 6 or not all(names) or not any(has_word(name, "imag") for name in names):
+        return {}
+    return {name: raster[number] for number, name in enumerate(names)}
 
 
-def _track_names(images: dict[str, xr.Variable]) -> list[str]:
-    stems = [Path(path).stem for path in images]
-    if len(set(stems)) < len(stems):
-        stems = [os.path.relpath(path, os.path.commonpath(list(images))) for path in images]
-    return [
-        stem if image.sizes["track"] == 1 else f"{stem}_band{band + 1}"
-        for stem, image in zip(stems, images.values(), strict=True)
-        for band in range(image.sizes["track"])
-    ]
+def _map_grid(files: RasterFiles, rasters: dict[str, xr.Variable]) -> dict[str, Any]:
+    """That of the first raster, which all others of its size must share."""
+    name, first = next(iter(rasters.items()))
+    if "crs" not in first.attrs:
+        return {}
+    matrix = np.reshape(first.attrs["transform"], (2, 3))
+    rows, columns = first.attrs["shape"]
+    for other_name, raster in rasters.items():
+        if all(raster.sizes.get(axis) == first.sizes.get(axis) for axis in PIXELS):
+            other = np.reshape(raster.attrs.get("transform", matrix), (2, 3))
+            if np.abs((other - matrix) @ [[0, columns], [0, rows], [1, 1]]).max() > 0.1 * np.abs(matrix[:, :2]).max():
+                raise TomometError(
+                    f"{files.title(other_name)}: lies on another map grid than {name}. Resample all to one grid."
+                )
+    return {
+        "crs": first.attrs["crs"],
+        "transform": (matrix[:, [1, 0, 2]] if files.transposed else matrix).ravel().tolist(),
+    }
+
+
+def _add_metadata(stack: xr.Dataset, files: RasterFiles, images: Series) -> None:
+    """What GAMMA's and SNAP's own files say about the stack."""
+    first = images.names[0]
+    if parameters := files.parameters.get(first):
+        geometry = parameters.geometry()
+        if (incidence := geometry.pop("incidence", None)) and "incidence" not in stack:
+            stack["incidence"] = xr.Variable((), incidence, {"units": "degrees"})
+        stack.attrs |= geometry
+        # SNAP exports every image with the date of the reference, so the names come first.
+        with suppress(KeyError):
+            dates = [files.parameters[name].date for name in images.names]
+            if "time" not in stack.coords and all(dates) and len(set(dates)) > 1:
+                stack.coords["time"] = ("track", np.array(dates, "M8[ns]"))
+    elif header := files.header(first):
+        stack.attrs |= header.geometry()
+        if missing := header.missing_bands():
+            note = f"{header.path.name} lists bands that are not in its folder: {', '.join(missing)}."
+            stack.attrs["notes"] = [*(stack.attrs["notes"] or ()), note]

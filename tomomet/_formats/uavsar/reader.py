@@ -1,22 +1,27 @@
-"""JPL UAVSAR SLC stacks: one flat folder of .ann, .slc, .kz and .llh files, in one or more segments."""
+"""A stack from one flat folder of .ann, .slc, .kz and .llh files, in one or more segments."""
 
-import math
 import re
+from contextlib import suppress
+from datetime import datetime
 from itertools import count, takewhile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError
 from tomomet._files.coarse import Nodes, interpolated
+from tomomet._files.dates import find_dates
 from tomomet._files.folders import find_files
 from tomomet._files.lazy import combined, joined, zeros_like
 from tomomet._files.raw import raw
+from tomomet._formats.uavsar.annotation import Annotation
+from tomomet._formats.uavsar.geometry import angles
 from tomomet._maps import PIXELS
 from tomomet._settings.input import InputSettings
-from tomomet._settings.text import read_text
 from tomomet._stack.choices import choose_polarizations, choose_stack, natural_key
+from tomomet._stack.sampling import is_zero
 from tomomet._stack.wavenumbers import HOW_TO_STATE, is_stated
 
 ANNOTATION = re.compile(
@@ -26,42 +31,6 @@ REFERENCE = "z = 0 is the processing DEM, which in forest usually lies inside th
 
 Track = dict[str, Path]
 """A track's annotation files by polarisation."""
-
-
-class Annotation:
-    """The ``key (unit) = value ; comment`` lines of an annotation file."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self.values = path, {}
-        # Only comments and descriptions can hold other than ASCII.
-        for line in read_text(path, limit=2_000_000, errors="replace").split("\n"):
-            key, equals, value = line.partition(";")[0].partition("=")
-            if equals:
-                self.values[self._plain(re.sub(r"\([^()]*\)\s*$", "", key))] = value.strip()
-
-    @staticmethod
-    def _plain(key: str) -> str:
-        return " ".join(key.lower().split())
-
-    def text(self, *keys: str) -> str | None:
-        return next((self.values[plain] for plain in map(self._plain, keys) if plain in self.values), None)
-
-    def number(self, *keys: str, default: float | None = None) -> float:
-        text = self.text(*keys)
-        if text is None and default is not None:
-            return default
-        try:
-            if 0 < (value := float(text or "")) < math.inf:
-                return value
-        except ValueError:
-            pass
-        found = "is missing" if text is None else f"is {text!r}, not a positive number"
-        raise TomometError(f"{self.path}: {keys[0]!r} {found}. Download the file again.")
-
-    def sizes(self, *names: str) -> dict[str, int]:
-        rows = self.number(*(key for name in names for key in (f"{name} Rows", f"{name}_mag.set_rows")))
-        columns = self.number(*(key for name in names for key in (f"{name} Columns", f"{name}_mag.set_cols")))
-        return {"azimuth": int(rows), "range": int(columns)}
 
 
 def detect(path: Path) -> bool:
@@ -78,18 +47,34 @@ def read(settings: InputSettings) -> xr.Dataset:
     annotation = Annotation(next(iter(tracks.values()))[chosen[0]])
     segments = _Segments(annotation)
     channels = [joined("track", [segments.slc(track[name]) for track in tracks.values()]) for name in chosen]
-    variables = {"slc": joined("polarization", channels), **segments.geolocation()}
+    variables = {"slc": joined("polarization", channels), **segments.geometry()}
     if not is_stated(settings):
         variables["kz"] = segments.kz(list(tracks))
     listed = takewhile(bool, (annotation.text(f"stackline{number}") for number in count(1)))
     notes = segments.notes
     if absent := [str(line) for line in listed if not any(str(line).startswith(name) for name in tracks)]:
         notes.append(f"The annotation lists tracks that are not in the folder: {', '.join(absent)}.")
-    attrs = {"height_reference": REFERENCE, "notes": notes or None}
-    attrs["azimuth_spacing"] = annotation.number("1x1 SLC Azimuth Pixel Spacing", default=0) or None  # type: ignore[assignment]
+    attrs: dict[str, Any] = {
+        "height_reference": REFERENCE,
+        "notes": notes or None,
+        "azimuth_spacing": annotation.number("1x1 SLC Azimuth Pixel Spacing", default=0) or None,
+        "range_bandwidth": 1e6 * annotation.number("Bandwidth", default=0) or None,
+        # The .kz files measure along the normal of the terrain.
+        "kz_follows_slope": int("kz" in variables),
+    }
     stack = xr.Dataset(variables, {"polarization": chosen, "track": list(tracks)}, attrs)
+    if all(times := [_time(name, track[chosen[0]]) for name, track in tracks.items()]):
+        stack.coords["time"] = ("track", np.array(times, "M8[ns]"))
     stack.encoding |= {"source_files": sorted(map(str, segments.used)), "polarizations": offered}
     return stack
+
+
+def _time(track: str, annotation: Path) -> datetime | None:
+    for date in find_dates([Annotation(annotation).text("Start Time of Acquisition") or ""])[0]:
+        return date
+    with suppress(ValueError):
+        return datetime.strptime(track.rpartition("_")[2], "%y%m%d")
+    return None
 
 
 def _find_stacks(path: Path) -> dict[str, list[tuple[str, Track]]]:
@@ -148,24 +133,38 @@ class _Segments:
                     self._fine(self._raw(path or self.folder / f"{track}*_s{number}*.kz", sizes, "<f4"), number)
                 )
             found[track] = joined("azimuth", parts)
+        if lacking and (reference := next((track for track, kz in found.items() if is_zero(kz)), None)):
+            raise TomometError(
+                f"{self.folder}: has no .kz file for {lacking[0]}, which is not the reference track: the kz of "
+                f"{reference} is 0. Download it, or move the rest of its track away."
+            )
         if lacking:
             self.notes.append(f"{lacking[0]} has no .kz file, so it is taken as the reference track, with kz = 0.")
         return joined("track", [found.get(track, zeros_like(next(iter(found.values())))) for track in tracks])
 
-    def geolocation(self) -> dict[str, xr.Variable]:
-        line = "_".join(self.annotation.path.name.split("_")[:2])
-        layers: dict[str, list[xr.Variable]] = {"latitude": [], "longitude": []}
+    def geometry(self) -> dict[str, xr.Variable]:
+        """Positions, incidence and slope, as far as the .llh and .lkv files of every segment are there."""
+        layers: dict[str, list[xr.Variable]] = {}
         for number in self.numbers:
-            named = self.annotation.text(f"llh_{number}_2x8")
-            path = self.folder / named if named in self.names else self._find(line, number, "_2x8.llh")
-            if path is None:
-                return {}
-            sizes = self.annotation.sizes(f"llh_{number}_2x8", f"lkv_{number}_2x8")
-            table = self._raw(path, {**sizes, "field": 3}, "<f4")
-            for field, (name, parts) in enumerate(layers.items()):
-                degrees = combined(np.asarray, PIXELS, np.float64, table[..., field])
-                parts.append(self._fine(degrees, number, longitude=name == "longitude"))
-        return {name: joined("azimuth", parts) for name, parts in layers.items()}
+            position, look = self._vectors("llh", number), self._vectors("lkv", number)
+            tables = angles(self.annotation, None if position is None else position[..., 2], look)
+            for field, name in enumerate(() if position is None else ("latitude", "longitude")):
+                tables[name] = combined(np.asarray, PIXELS, np.float64, position[..., field])  # type: ignore[index]
+            for name, table in tables.items():
+                layers.setdefault(name, []).append(self._fine(table, number, longitude=name == "longitude"))
+        found = {name: joined("azimuth", parts) for name, parts in layers.items() if len(parts) == len(self.numbers)}
+        for layer in found.values():
+            layer.attrs["units"] = "degrees"
+        return found
+
+    def _vectors(self, kind: str, number: int) -> xr.Variable | None:
+        line = "_".join(self.annotation.path.name.split("_")[:2])
+        named = self.annotation.text(f"{kind}_{number}_2x8")
+        path = self.folder / named if named in self.names else self._find(line, number, f"_2x8.{kind}")
+        if path is None:
+            return None
+        sizes = self.annotation.sizes(f"{kind}_{number}_2x8", f"llh_{number}_2x8", f"lkv_{number}_2x8")
+        return self._raw(path, {**sizes, "field": 3}, "<f4")
 
     def _find(self, start: str, number: int, end: str) -> Path | None:
         names = [name for name in self.names if re.match(rf"{re.escape(start)}[_.]", name) and name.endswith(end)]

@@ -1,0 +1,85 @@
+"""GAMMA's rasters: big-endian samples with no header, described by a ``.par`` file."""
+
+import math
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tomomet._errors import TomometError
+from tomomet._files.lazy import combined
+from tomomet._files.raw import raw
+from tomomet._formats.parts.complexes import rectangular
+from tomomet._settings.text import read_text
+
+TYPES = {"FCOMPLEX": ">c8", "SCOMPLEX": ">i2", "FLOAT": ">f4", "DOUBLE": ">f8", "SHORT": ">i2", "BYTE": "u1"}
+
+
+def parameter_file(path: Path) -> Path | None:
+    """x.rslc is described by x.rslc.par, or by x.rslc_par or x.par."""
+    names = [f"{path.name}.par", f"{path.name}.PAR", f"{path.name}_par"]
+    names += [f"{path.stem}.par", f"{path.stem}.slc.par"] if path.suffix.endswith("slc") else []
+    return next((path.with_name(name) for name in names if path.with_name(name).is_file()), None)
+
+
+class Parameters:
+    """The ``key: value unit`` lines of a parameter file."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        lines = (line.partition(":") for line in read_text(path, limit=2_000_000, errors="replace").split("\n"))
+        self.words = {key.strip().lower(): value.replace('"', " ").split() for key, _, value in lines}
+
+    def number(self, key: str) -> float | None:
+        """A positive number, or None."""
+        try:
+            value = float(self.words[key][0])
+        except (KeyError, IndexError, ValueError):
+            return None
+        return value if 0 < value < math.inf else None
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        sizes = {"row": "azimuth_lines", "column": "range_samples"}
+        for key in sizes.values():
+            if not (self.number(key) or 0.5).is_integer():
+                raise TomometError(f"{self.path}: has no whole number for {key}. Is it a GAMMA image parameter file?")
+        return {dim: int(self.number(key) or 0) for dim, key in sizes.items()}
+
+    @property
+    def date(self) -> datetime | None:
+        try:
+            year, month, day = map(int, self.words["date"][:3])
+            return datetime(year, month, day)
+        except (KeyError, ValueError):
+            return None
+
+    def image(self, path: Path, kind: str | None = None) -> xr.Variable:
+        """The file as (row, column), of the type that these parameters state, or else of the type `kind`."""
+        kind, sizes = kind or "".join(self.words.get("image_format", [])[:1]).upper(), self.sizes
+        if kind not in TYPES:
+            raise TomometError(f"{self.path}: its image_format is {kind or 'missing'}. Give one of {', '.join(TYPES)}.")
+        stored = raw(path, sizes | ({"part": 2} if kind == "SCOMPLEX" else {}), TYPES[kind], basis=self.path.name)
+        if path.stat().st_size > stored.nbytes:
+            raise TomometError(
+                f"{path}: is larger than the {sizes['row']} x {sizes['column']} {kind} samples of {self.path.name}. "
+                "Give it the .par file that was written with it."
+            )
+        build = partial(combined, rectangular, tuple(sizes), np.complex64)
+        image = build(stored[..., 0], stored[..., 1]) if kind == "SCOMPLEX" else stored
+        image.attrs = {"files": [str(path), str(self.path)]}
+        return image
+
+    def geometry(self) -> dict[str, Any]:
+        """What the parameters say of the scene's centre, by the names of the stack layout."""
+        incidence, slant = self.number("incidence_angle"), self.number("range_pixel_spacing")
+        found = {
+            "azimuth_spacing": self.number("azimuth_pixel_spacing"),
+            "range_spacing": slant / math.sin(math.radians(incidence)) if slant and incidence else None,
+            "range_bandwidth": self.number("chirp_bandwidth"),
+            "incidence": incidence,
+        }
+        return {key: value for key, value in found.items() if value}

@@ -1,0 +1,1 @@
+"""Stacks with one member a track, be the members files or variables."""

@@ -1,0 +1,105 @@
+"""Giving each image its kz, its flattening phase or its other part."""
+
+import json
+
+import xarray as xr
+
+from tomomet._errors import TomometError
+from tomomet._files.lazy import joined, zeros_like
+from tomomet._formats.series.members import Series
+from tomomet._formats.series.names import ContradictionError, Partners, is_named_reference, match_names
+from tomomet._stack.sampling import is_zero
+
+
+def check_order(series: Series, by_position: str, source: str, listing: object = None, more: str = "") -> None:
+    """Refuse to pair something by position with members whose order is in doubt."""
+    if series.reordered:
+        raise TomometError(
+            f"{source}: {by_position} goes by position, but input.{series.key} sorts in one order by name and in "
+            f"another by time. List its names one by one in the order meant. In order of time, that is:\n"
+            f"  {series.key}: {json.dumps(listing or series.names, ensure_ascii=False)}{more}"
+        )
+
+
+def aligned(images: Series, others: Series, source: str) -> Series:
+    """`others` in the order of `images`, of which each must have its partner."""
+    parts = _in_order(images, others, source)
+    if None in parts:
+        lacking = images.names[parts.index(None)]
+        raise TomometError(f"{source}: {lacking} has no partner like {others.names[0]}. Add it, or move that one away.")
+    return others._replace(members={str(name): others.members[str(name)] for name in parts})
+
+
+def per_track(
+    images: Series, others: Series, source: str, reference: int | None = None
+) -> tuple[xr.Variable, int | None, list[str]]:
+    """One layer for every track, with zeros for the reference if it has none; which track that is; and any doubt."""
+    names = _in_order(images, others, source)
+    present = [others.members[name] for name in names if name is not None]
+    if None not in names:
+        return joined("track", present), None, []
+    gap = names.index(None)
+    lacking = images.names[gap]
+    layers = joined("track", present)
+    zero = next((number for number in range(layers.sizes["track"]) if is_zero(layers[number])), None)
+    named = [name for name in images.names if is_named_reference(name, others.names)]
+    if zero is not None:
+        rival = f"{[name for name in names if name][min(zero, len(present) - 1)]} holds zeros"
+    elif reference not in (None, gap):
+        rival = "kz is 0 for another"
+    elif len(named) == 1 and named != [lacking]:
+        rival = f"that is {named[0]}"
+    else:
+        present.insert(gap, zeros_like(present[0][:1]))
+        doubt = f"{lacking} has nothing in input.{others.key}, so it is taken as the reference track."
+        return joined("track", present), gap, [doubt] if gap and not named and reference is None else []
+    raise TomometError(
+        f"{source}: {lacking} has nothing in input.{others.key}, and it is not the reference track: {rival}. "
+        f"Add what is missing, or leave {lacking} out of input.slc."
+    )
+
+
+def _in_order(images: Series, others: Series, source: str) -> list[str | None]:
+    """The names of `others` as the images need them. One may be None, where the reference track would be."""
+    one_each = all(series.tracks == len(series.members) for series in (images, others))
+    try:
+        partners, dated = match_names(images.names, others.names) if one_each else (None, False)
+    except ContradictionError as error:
+        raise TomometError(f"{source}: in input.slc and input.{others.key}, {error}. Check the names.") from None
+    by_hand = images.by_hand and others.by_hand
+    if partners is not None and (_is_complete(partners, others) or not by_hand or images.tracks != others.tracks):
+        _check_partners(images, others, partners, source)
+        places = [place for place in partners if place is not None]
+        if by_hand and not dated and places != sorted(places):
+            raise TomometError(
+                f"{source}: the lists in input.slc and input.{others.key} are in different orders, by the numbers in "
+                "their names. Give both in one order, or rename them."
+            )
+        return [None if place is None else others.names[place] for place in partners]
+    if images.tracks - others.tracks not in (0, 1):
+        raise TomometError(f"{source}: {_counts(images, others)} Only the reference track may go without.")
+    check_order(images, f"input.{others.key}", source)
+    check_order(others, "input.slc", source)
+    return [*[None] * (images.tracks - others.tracks), *others.names]
+
+
+def _is_complete(partners: Partners, others: Series) -> bool:
+    return len(partners) - partners.count(None) == len(others.members)
+
+
+def _check_partners(images: Series, others: Series, partners: Partners, source: str) -> None:
+    alone = [name for name, place in zip(images.names, partners, strict=True) if place is None]
+    spare = [name for place, name in enumerate(others.names) if place not in partners]
+    if spare or len(alone) > 1:
+        causes = [f"no image goes with {', '.join(spare)}"] if spare else []
+        causes += [f"nothing goes with {', '.join(alone)}"] if len(alone) > 1 or images.tracks == others.tracks else []
+        raise TomometError(
+            f"{source}: {_counts(images, others)} By the dates or numbers in the names, {' and '.join(causes)}. "
+            "Add what is missing. If the names mislead, list both keys one by one, in the same order."
+        )
+
+
+def _counts(images: Series, others: Series) -> str:
+    other = f"input.{others.key}" if others.key != images.key else f"the series of {others.names[0]}"
+    word = "and" if images.tracks == others.tracks else "but"
+    return f"input.slc names {images.tracks} tracks {word} {other} names {others.tracks}."

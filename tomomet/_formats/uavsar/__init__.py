@@ -1,0 +1,1 @@
+"""JPL UAVSAR SLC stacks."""
