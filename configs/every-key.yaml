@@ -79,4 +79,7 @@ output:
   spacing: 10
   report: report.html
   slices: [50, 200]
-  reference: lidar.tif
+  reference: gedi.csv             # or a raster
+  reference_column: rh98
+  reference_map: canopy_height
+  adjust: false

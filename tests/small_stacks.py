@@ -1,5 +1,6 @@
 """Small stacks of every format, written from the formats' descriptions, over one layer of known height."""
 
+import itertools
 import struct
 import warnings
 
@@ -58,10 +59,15 @@ def write_raster(path, values, driver="GTiff", **profile):
         file.write(values)
 
 
+def write_each(folder, name, arrays, write=write_raster, first=0, **options):
+    for number, array in enumerate(arrays, first):
+        write(folder / name.format(number), array, **options)
+
+
 def write_envi(path, values, *, big_endian=False):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(values.astype(values.dtype.newbyteorder(">" if big_endian else "<")).tobytes())
-    code = {"float32": 4, "complex64": 6}[values.dtype.name]
+    code = {"int16": 2, "float32": 4, "float64": 5, "complex64": 6}[values.dtype.name]
     path.with_suffix(".hdr").write_text(
         f"ENVI\nsamples = {values.shape[1]}\nlines = {values.shape[0]}\nbands = 1\nheader offset = 0\n"
         f"data type = {code}\ninterleave = bsq\nbyte order = {int(big_endian)}\n"
@@ -87,7 +93,10 @@ def write_isce(path, values):
 
 
 def write_rat(path, values, version="2"):
-    """`version` is "2", or "1<" and "1>" for the two byte orders of version 1."""
+    """`version` is "2"; "1<" or "1>" for the two byte orders of version 1; or "tif" or "tif2" for GeoTIFFs instead."""
+    if version.startswith("tif"):
+        parts = np.stack([values.real, values.imag]) if version == "tif2" and values.dtype.kind == "c" else values
+        return write_raster(path.with_suffix(".tif"), parts)
     path.parent.mkdir(parents=True, exist_ok=True)
     code, (rows, columns) = {"float32": 4, "complex64": 6}[values.dtype.name], values.shape
     order = ">" if version == "1>" else "<"
@@ -119,6 +128,7 @@ def write_fsar(folder, *, master="16afrisr0602", version="2", flat_earth=False):
         (base / "RGI/RGI-RDP").mkdir()
         (base / f"RGI/RGI-RDP/pp_{own}_Phv_tP01.xml").write_text(
             '<stexml><object><parameter name="ps_az"><value>0.9</value></parameter>'
+            '<parameter name="res_rg"><value>3.0</value></parameter>'
             '<parameter name="ps_rg"><value>1.2</value></parameter></object></stexml>'
         )
 
@@ -156,21 +166,54 @@ def write_uavsar(folder, rows=(29, 19), stack="03_BC"):
             (folder / f"{track}_L090{pol}_{stack}.ann").write_text("\n".join([*text, f"Polarization (&) = {pol}\n"]))
 
 
+def write_gamma(path, values, kind="FCOMPLEX", more=""):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    stored = np.stack([values.real, values.imag], axis=-1).astype(">i2") if kind == "SCOMPLEX" else values.astype(">c8")
+    stored.tofile(path)
+    path.with_name(f"{path.name}.par").write_text(
+        "Gamma Interferometric SAR Processor (ISP) - Image Parameter File\n\ntitle:     a scene: forêt\n"
+        f"range_samples:  {values.shape[1]}\nazimuth_lines:  {values.shape[0]}\nimage_format:   {kind}\n{more}",
+        encoding="utf-8",
+    )
+
+
+def cell(items, shape=None):
+    """A MATLAB cell array, by default a row."""
+    return np.fromiter(items, object).reshape(shape or (1, -1))
+
+
+def struct_array(**fields):
+    records = np.empty((1, len(next(iter(fields.values())))), [(name, object) for name in fields])
+    for name, values in fields.items():
+        records[name] = cell(values)
+    return records
+
+
 def write_matlab73(path, variables):
-    """HDF5 after a 512-byte header: axes reversed, complex values as compounds, and lists as cell arrays."""
+    """HDF5 after a 512-byte header, with axes reversed, complex values as compounds and cells as references."""
 
     def put(group, name, values):
-        values = np.atleast_2d(values).T
+        if isinstance(values, str):
+            item = put(group, name, np.array([ord(letter) for letter in values], "u2"))
+            item.attrs["MATLAB_class"] = np.bytes_("char")
+            return item
+        values = np.atleast_2d(cell(values) if isinstance(values, list) else values)
+        if values.dtype.names:
+            fields = group.create_group(name)
+            for field in values.dtype.names:
+                put(fields, field, values[field])
+            return fields
+        if values.dtype == object:
+            store = group.file.require_group("#refs#")
+            cells = [put(store, str(next(numbers)), item).ref for item in values.flat]
+            return group.create_dataset(name, data=np.reshape(cells, values.shape).T, dtype=h5py.ref_dtype)
         if values.dtype.kind == "c":
             values = np.rec.fromarrays([values.real, values.imag], names="real,imag")
-        return group.create_dataset(name, data=values, compression="gzip")
+        return group.create_dataset(name, data=values.T, compression="gzip")
 
+    numbers = itertools.count()
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, values in variables.items():
-            if isinstance(values, list):
-                cells = [put(file.require_group("#refs#"), f"{name}{n}", cell).ref for n, cell in enumerate(values)]
-                file.create_dataset(name, data=np.array(cells)[:, None], dtype=h5py.ref_dtype)
-            else:
-                put(file, name, values)
+            put(file, name, values)
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file, Platform: GLNXA64".ljust(124) + b"\x00\x02IM")

@@ -1,10 +1,14 @@
 import numpy as np
 import pytest
 import small_stacks as small
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from small_stacks import HEIGHT, KZ, SHAPE, height_of
 
 from tomomet import TomometError, TomometWarning, open_stack
+from tomomet._files.dates import find_dates
+from tomomet._formats.uavsar.annotation import Annotation
+from tomomet._formats.uavsar.geometry import angles
 
 
 @pytest.fixture
@@ -59,6 +63,52 @@ def test_uavsar_without_kz_files_takes_stated_kz(uavsar):
     assert height_of(open_stack(uavsar, polarization="HV", kz=KZ)) == pytest.approx(HEIGHT, abs=0.4)
 
 
+def test_a_uavsar_track_without_kz_is_not_the_reference_if_another_is(uavsar):
+    for path in uavsar.glob("*_005_*.kz"):
+        path.unlink()
+    with pytest.raises(TomometError, match=r"no \.kz file for \w+_005_\d+, which is not the reference"):
+        open_stack(uavsar, polarization="HV")
+
+
+@pytest.mark.parametrize("look_vectors", [False, True])
+def test_uavsar_geometry_on_a_plane_that_faces_the_radar(tmp_path, look_vectors):
+    small.write_uavsar(tmp_path, rows=(48,))
+    ranges, slope = 16_000 + 1.66551366 * np.arange(20), np.radians(12)
+    # The ground passes 300 m above the ellipsoid, 10 km from the track, and rises away from it.
+    across = np.linspace(9_000, 11_000, 2001)
+    down = 12_500 - 300 - (across - 10_000) * np.tan(slope)
+    across, down = (np.interp(ranges, np.hypot(across, down), side) for side in (across, down))
+    cells = [np.tile(side.reshape(10, 2).mean(axis=1), (6, 1)) for side in (across, down)]
+    (llh,) = tmp_path.glob("*.llh")
+    table = np.fromfile(llh, "<f4").reshape(6, 10, 3)
+    table[..., 2] = 12_500 - cells[1]
+    table.tofile(llh)
+    more = "Bandwidth (MHz) = 80.0\n"
+    if look_vectors:
+        np.stack([0.6 * cells[0], -0.8 * cells[0], -cells[1]], axis=-1).astype("<f4").tofile(llh.with_suffix(".lkv"))
+    else:
+        more += "Average Altitude (m) = 12500\nImage Starting Slant Range (km) = 16.0\n"
+    for path in tmp_path.glob("*.ann"):
+        start = "Start Time of Acquisition (&) = 25-Feb-2016 11:53:09 UTC\n" * ("_003_" in path.name)
+        path.write_text(path.read_text() + more + start)
+    stack = open_stack(tmp_path, polarization="HV")
+    assert_allclose(stack["incidence"], np.broadcast_to(np.degrees(np.arctan2(across, down)), SHAPE), atol=0.001)
+    assert_allclose(stack["slope"], 12, atol=0.02)
+    assert (stack.attrs["range_bandwidth"], stack.attrs["kz_follows_slope"]) == (80e6, 1)
+    assert_array_equal(stack["time"][:2], np.array(["2016-02-25", "2016-02-25T11:53:09"], "M8[s]"))
+    assert "kz_follows_slope" not in open_stack(tmp_path, polarization="HV", kz=KZ).attrs
+
+
+def test_the_real_uavsar_annotation_gives_its_date_and_geometry(samples):
+    (path,) = (samples / "uavsar").glob("*.ann")
+    annotation = Annotation(path)
+    assert str(find_dates([annotation.text("Start Time of Acquisition")])[0][0]) == "2020-02-21 01:53:09"
+    level = xr.Variable(("azimuth", "range"), np.full((1, 4427), 1722.0))
+    # The annotation's own look angles are 34 and 68 degrees, over ground that is not level.
+    assert_allclose(angles(annotation, level, None)["incidence"][0, [0, -1]], [34.3, 67.7], atol=4)
+    assert annotation.number("Bandwidth") == 80
+
+
 def test_uavsar_mistakes(uavsar):
     slc = next(uavsar.glob("*004*HV*s2_1x1.slc"))
     slc.write_bytes(slc.read_bytes()[:-8])
@@ -74,7 +124,9 @@ def test_uavsar_mistakes(uavsar):
     assert all("04_BC" in name for name in stack.encoding["source_files"])
 
 
-@pytest.mark.parametrize(("version", "flat_earth"), [("2", False), ("2", True), ("1<", False), ("1>", False)])
+@pytest.mark.parametrize(
+    ("version", "flat_earth"), [("2", False), ("2", True), ("1<", False), ("1>", False), ("tif", True), ("tif2", False)]
+)
 def test_fsar_is_flattened_and_its_sign_turned(tmp_path, version, flat_earth):
     small.write_fsar(tmp_path, version=version, flat_earth=flat_earth)
     stack = open_stack(tmp_path, polarization="HV")
@@ -83,6 +135,8 @@ def test_fsar_is_flattened_and_its_sign_turned(tmp_path, version, flat_earth):
     assert height_of(stack) == pytest.approx(HEIGHT, abs=0.1)
     assert height_of(open_stack(tmp_path, polarization="HH")) == pytest.approx(0, abs=0.1)
     assert (stack.attrs["azimuth_spacing"], stack.attrs["range_spacing"]) == pytest.approx((0.9, 2.4))
+    assert_allclose(stack["incidence"], 30, rtol=1e-6)
+    assert (stack.attrs["range_bandwidth"], "slope" in stack) == (pytest.approx(50e6, rel=1e-3), False)
 
 
 def test_fsar_groups_by_master_and_names_bad_files(tmp_path):
@@ -103,12 +157,20 @@ def test_fsar_groups_by_master_and_names_bad_files(tmp_path):
         open_stack(tmp_path, stack="0702", polarization="HV")
 
 
-@pytest.mark.parametrize("first", [0, 1])
-def test_fsar_course_copy_with_or_without_files_for_the_master(tmp_path, first):
+def test_an_fsar_pass_without_its_image_is_named(tmp_path):
+    small.write_fsar(tmp_path)
+    for path in tmp_path.rglob("slc_coreg_*0605*"):
+        path.unlink()
+    with pytest.warns(TomometWarning, match="no image of pass 16afrisr0605"):
+        assert open_stack(tmp_path, polarization="HV").sizes["track"] == 6
+
+
+@pytest.mark.parametrize(("first", "version"), [(0, "2"), (1, "2"), (1, "tif")])
+def test_fsar_course_copy_with_or_without_files_for_the_master(tmp_path, first, version):
     kz, terrain = small.kz_field(), small.terrain_phase()
     for track, slc in enumerate(small.images(kz, sign=-1) * np.exp(-1j * terrain)):
-        small.write_rat(tmp_path / f"slc_{track:02}_HV.rat", slc)
+        small.write_rat(tmp_path / f"slc_{track:02}_HV.rat", slc, version)
         if track >= first:
-            small.write_rat(tmp_path / f"kz_{track:02}.rat", kz[track])
-            small.write_rat(tmp_path / f"pha_dem_{track:02}.rat", terrain[track])
+            small.write_rat(tmp_path / f"kz_{track:02}.rat", kz[track], version)
+            small.write_rat(tmp_path / f"pha_dem_{track:02}.rat", terrain[track], version)
     assert height_of(open_stack(tmp_path)) == pytest.approx(HEIGHT, abs=0.1)

@@ -3,18 +3,13 @@ import pytest
 import small_stacks as small
 from affine import Affine
 from numpy.testing import assert_allclose, assert_array_equal
-from small_stacks import HEIGHT, KZ, height_of, write_raster
+from small_stacks import HEIGHT, KZ, height_of, write_each, write_raster
 
 from tomomet import TomometError, TomometWarning, open_stack
 from tomomet._stack.layout import conform
 
 FIELD = small.kz_field()
 SLC = small.images(FIELD)
-
-
-def write_each(folder, name, arrays, write=write_raster, first=0, **options):
-    for number, array in enumerate(arrays, first):
-        write(folder / name.format(number), array, **options)
 
 
 def test_geotiffs_are_found_and_sorted_in_natural_order(tmp_path):

@@ -61,8 +61,8 @@ def check_images(patch: NDArray[np.complex64], names: Sequence[str], source: str
 
 
 def _is_swapped(image: NDArray[np.complex64]) -> bool:
-    if np.isinf(image.real).mean() > 0.2 and np.isneginf(image.real).any() and np.isposinf(image.real).any():
-        return True  # Swapped doubles overflow.
+    if image.shape[-1] > 8 and np.diff(np.isinf(image.real)).mean() > 0.2:
+        return True  # Swapped doubles overflow here and there.
     values = np.unique(image.real[np.isfinite(image.real) & (image.real != 0)])
     if values.size < 16:
         return False

@@ -25,7 +25,8 @@ def find_fill(patches: Iterable[NDArray[np.complex64]]) -> complex | None:
             values = corner[constant & ((corner.real < 0) | (np.abs(corner.real) > 9 * LARGE))]
         else:
             values = np.concatenate([_repeated(patch), _repeated(patch.swapaxes(1, 2))])
-        values = values[np.isfinite(values) & (values != 0)]
+        # Ones stand for the primary among interferograms.
+        values = values[np.isfinite(values) & (values != 0) & (values != 1)]
         marks, first = np.unique(_marks(values), return_index=True)
         found |= {
             complex(f"{mark:.5g}"): complex(value) for mark, value in zip(marks.tolist(), values[first], strict=True)

@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError
+from tomomet._formats.containers.axes import squeezed
 from tomomet._formats.containers.series import Variables, read_variables
 from tomomet._formats.rasters import dimap, gamma
 from tomomet._formats.rasters.files import RasterFiles, has_header, is_container
 from tomomet._formats.series.assembly import read_series
-from tomomet._formats.series.guess import guess_images, guess_kz, guess_layers, has_word, unused_phases
+from tomomet._formats.series.guess import guess_images, guess_kz, guess_layers, has_word, unused_phases, without_channel
 from tomomet._formats.series.members import CHANNELS, Series
 from tomomet._maps import PIXELS
 from tomomet._settings.input import InputSettings, Parts
@@ -67,8 +68,9 @@ def _guess_keys(files: RasterFiles, settings: InputSettings) -> list[str]:
         arrays = _rasters(files, found)
         if (images := guess_images(files, arrays)) is None:
             inside = _variables(files, found)
-            images = guess_images(files, {name: array for name, array in inside.items() if array.squeeze().ndim > 1})
+            images = guess_images(files, {name: array for name, array in inside.items() if squeezed(array).ndim > 1})
             arrays |= inside
+            _check_one_stack(files, inside)
         if images is None:
             raise TomometError(_no_images(files, found, arrays))
         files.guessed["slc"] = images
@@ -84,6 +86,13 @@ def _guess_keys(files: RasterFiles, settings: InputSettings) -> list[str]:
     files.guessed |= guess_kz(files, names)
     files.guessed = {key: value for key, value in files.guessed.items() if getattr(settings, key) is None}
     return notes
+
+
+def _check_one_stack(files: RasterFiles, arrays: dict[str, xr.Variable]) -> None:
+    cubes = [name for name, array in arrays.items() if array.dtype.kind == "c" and squeezed(array).ndim > 2]
+    if len(set(map(without_channel, cubes))) > 1:
+        names = ", ".join(dict.fromkeys(name.partition(":")[0] for name in cubes[:8]))
+        raise TomometError(f"{files.path}: holds several stacks ({names}). Give one of them as the path.")
 
 
 def _is_companion(files: RasterFiles, name: str, arrays: dict[str, xr.Variable]) -> bool:

@@ -72,13 +72,17 @@ def has_word(name: str, kind: str) -> bool:
 def pattern(members: Members, names: Sequence[str]) -> str | list[str]:
     """One pattern that finds exactly these members, or else their names in order of time."""
     channels = sorted({found.upper() for name in names for found in _CHANNEL.findall(name)})
-    general = list(dict.fromkeys(_CHANNEL.sub(PLACEHOLDER, name) for name in names))
+    general = list(dict.fromkeys(without_channel(name) for name in names))
     shapes = {"*".join(map(glob.escape, shape_of(name).split("*"))) for name in general}
     if len(general) > 1 and len(shapes) == 1:
         (shape,) = shapes
         if {name for channel in channels or [""] for name in members.expand(shape, channel)} == set(names):
             return shape
     return general[0] if len(general) == 1 else in_time_order(general)
+
+
+def without_channel(name: str) -> str:
+    return _CHANNEL.sub(PLACEHOLDER, name)
 
 
 def _own_part(name: str) -> str:
@@ -90,7 +94,7 @@ def _one_series(members: Members, names: list[str]) -> list[str]:
     names = [name for name in names if not has_word(name, "interferogram")] or names
     groups: dict[str, list[str]] = {}
     for name in names:
-        groups.setdefault(shape_of(_CHANNEL.sub(PLACEHOLDER, name)), []).append(name)
+        groups.setdefault(shape_of(without_channel(name)), []).append(name)
     dates = [set(found) for group in groups.values() if len(group) > 2 and (found := own_dates(group))]
     if len(dates) < 2 or sum(map(len, dates)) == len(set.union(*dates)):
         return names

@@ -1,0 +1,195 @@
+"""Rasters as GAMMA, SNAP and home-made scripts write them."""
+
+import numpy as np
+import pytest
+import rasterio
+import small_stacks as small
+import xarray as xr
+from affine import Affine
+from numpy.testing import assert_allclose, assert_array_equal
+from small_stacks import KZ, SHAPE, write_each, write_raster
+
+from tomomet import TomometError, TomometWarning, open_stack
+
+FIELD = small.kz_field()
+SLC = small.images(FIELD)
+POSITION = np.array(small.uavsar_position(*np.ogrid[:48, :20]))
+TARTU = {"baselines": [30.8, 73.5, 33.9, 0, 31.6, 72.7, -30.0], "wavelength": 0.05547}
+TARTU |= {"slant_range": 864104, "incidence": 38}
+
+
+@pytest.mark.parametrize("kind", ["FCOMPLEX", "SCOMPLEX"])
+def test_gamma_images_with_bare_kz_files_and_unregistered_copies(tmp_path, kind):
+    slc = np.round(300 * SLC)
+    more = "range_pixel_spacing: 1.5 m\nazimuth_pixel_spacing: 2.0 m\nincidence_angle: 30.0 degrees\n"
+    write_each(
+        tmp_path, "2020030{}.rslc", slc, small.write_gamma, 1, kind=kind, more=more + "chirp_bandwidth: 1.0e+08 Hz"
+    )
+    write_each(tmp_path, "2020030{}.slc", slc[:, :30], small.write_gamma, 1)
+    write_each(tmp_path, "20200301_2020030{}.kz", FIELD[1:], lambda path, kz: kz.astype(">f4").tofile(path), 2)
+    stack = open_stack(tmp_path)
+    assert_array_equal(stack["slc"], slc)
+    assert_array_equal(stack["kz"], FIELD)
+    found = [stack.attrs[key] for key in ("azimuth_spacing", "range_spacing", "range_bandwidth")]
+    assert [*found, stack["incidence"].item()] == pytest.approx([2, 3, 1e8, 30])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text.replace("\n", "\r\n").encode("utf-16"), None),
+        (lambda text: text.replace("FCOMPLEX", "fcomplex ").replace("  ", "\t").encode("cp1252"), None),
+        (lambda text: text.replace("48", "49").encode(), r"s2\.rslc: is truncated"),
+        (lambda text: text.replace("FCOMPLEX", "SCOMPLEX").encode(), r"s2\.rslc: is larger than"),
+        (lambda text: text.replace("range_samples", "width").encode(), "no whole number for range_samples"),
+    ],
+)
+def test_gamma_parameter_files_however_saved_or_wrong(tmp_path, change, message):
+    write_each(tmp_path, "s{}.rslc", SLC, small.write_gamma)
+    path = tmp_path / "s2.rslc.par"
+    path.write_bytes(change(path.read_text(encoding="utf-8")))
+    if message:
+        with pytest.raises(TomometError, match=message):
+            open_stack(tmp_path, kz=KZ)
+    else:
+        assert_array_equal(open_stack(tmp_path, slc="*", kz=KZ)["slc"], SLC)
+
+
+def test_samples_without_any_header_are_not_called_a_bad_download(tmp_path):
+    write_each(tmp_path, "s{}.rslc", SLC, lambda path, image: image.tofile(path))
+    for slc in (None, "*.rslc"):
+        with pytest.raises(TomometError, match=r"s0\.rslc: has no header.*GAMMA \.par"):
+            open_stack(tmp_path, slc=slc, kz=KZ)
+
+
+def write_snap(folder):
+    """A stack whose tie points are 11 lines and 7 samples apart, from the corner of the first sample."""
+    bands = {}
+    for number, image in enumerate(SLC):
+        name = f"HV_{f'slv{number}' if number else 'mst'}_{number + 1:02}Mar2020"
+        bands |= {f"i_{name}": image.real, f"q_{name}": image.imag}
+    ties = small.uavsar_position(11 * np.arange(6)[:, None] - 0.5, 7 * np.arange(4) - 0.5)
+    grids = dict(zip(("latitude", "longitude", "incident_angle"), (*ties, 35 + 0 * ties[0]), strict=True))
+    for name, values in (bands | {f"tie_point_grids/{name}": grid for name, grid in grids.items()}).items():
+        small.write_envi(folder / f"stack.data/{name}.img", values, big_endian=True)
+    layout = "<NCOLS>4</NCOLS><NROWS>6</NROWS><OFFSET_X>0.0</OFFSET_X><OFFSET_Y>0.0</OFFSET_Y>"
+    (folder / "stack.dim").write_text(
+        '<?xml version="1.0" encoding="ISO-8859-1"?>\n<Dimap_Document name="Lopé"><Data_Access>'
+        + "".join(f'<Data_File><DATA_FILE_PATH href="stack.data/{name}.hdr" /></Data_File>\n' for name in bands)
+        + "</Data_Access><Tie_Point_Grids>"
+        + "".join(
+            f"<Tie_Point_Grid_Info><TIE_POINT_GRID_NAME>{name}</TIE_POINT_GRID_NAME>{layout}"
+            "<STEP_X>7.0</STEP_X><STEP_Y>11.0</STEP_Y></Tie_Point_Grid_Info>\n"
+            for name in grids
+        )
+        + '</Tie_Point_Grids><Dataset_Sources><MDElem name="metadata"><MDElem name="Abstracted_Metadata">'
+        '<MDATTR name="range_bandwidth" type="float64">56.5</MDATTR>'
+        "</MDElem></MDElem></Dataset_Sources></Dimap_Document>",
+        encoding="latin-1",
+    )
+
+
+@pytest.mark.parametrize("path", ["", "stack.dim", "stack.data"])
+def test_a_snap_stack_with_its_tie_points(tmp_path, path):
+    write_snap(tmp_path)
+    stack = open_stack(tmp_path / path, kz=KZ)
+    assert_array_equal(stack["slc"], SLC)
+    assert_allclose([stack["latitude"], stack["longitude"]], POSITION, atol=1e-9, rtol=0)
+    assert_allclose(stack["incidence"], 35)
+    assert stack.attrs["range_bandwidth"] == 56.5e6
+
+
+def test_snaps_bands_of_positions_come_first_and_missing_bands_are_named(tmp_path):
+    write_snap(tmp_path)
+    for name, values in zip(("lat", "lon"), POSITION + 1, strict=True):
+        small.write_envi(tmp_path / f"stack.data/{name}_band.img", values, big_endian=True)
+    for path in tmp_path.glob("*/*slv6*"):
+        path.unlink()
+    with pytest.warns(TomometWarning, match="not in its folder: i_HV_slv6"):
+        stack = open_stack(tmp_path / "stack.dim", slc={"real": "i_*", "imag": "q_*"}, kz=KZ[:6])
+    assert_array_equal([stack["latitude"], stack["longitude"]], POSITION + 1)
+
+
+def test_the_real_gamma_export_is_in_order_and_not_flattened(samples):
+    with pytest.raises(TomometError, match=r"(?s)has no kz.*7 tracks.*0: 20160509.*3: 20160614.*6: 20160813"):
+        open_stack(samples / "tartu/rslc")
+    with pytest.warns(TomometWarning, match=r"not flattened.* 1\.\d+ m a sample along range"):
+        stack = open_stack(samples / "tartu/rslc", kz=TARTU)
+    assert_array_equal(stack["slc"][2].values.ravel(), np.fromfile(samples / "tartu/rslc/20160602.rslc", ">c8"))
+
+
+def test_the_real_snap_bands_are_located_and_are_interferograms(samples):
+    real = sorted(path.name for path in (samples / "tartu/snap.data").glob("i_*.img"))
+    with pytest.warns(TomometWarning, match="look like interferograms"):
+        stack = open_stack(samples / "tartu/snap.data", slc={"real": real, "imag": "q_*"}, kz=KZ[:6])
+    assert (stack["latitude"][278, 354], stack["longitude"][278, 354]) == pytest.approx((58.38, 26.73), abs=0.02)
+
+
+@pytest.mark.parametrize("form", ["i, q", "q, i", "amplitude, phase", "powers"])
+def test_two_real_bands_a_file(tmp_path, form):
+    parts = {"i": SLC.real, "q": SLC.imag, "amplitude": abs(SLC), "phase": np.angle(SLC)}
+    bands = [parts[name] for name in form.split(", ")] if "," in form else [abs(SLC) ** 2, 100 * abs(SLC[::-1]) ** 2]
+    write_each(tmp_path, "s{}.tif", np.stack(bands, axis=1), crs="EPSG:32633", transform=Affine(2, 0, 0, 0, -2, 99))
+    for path in tmp_path.glob("*.tif") if form == "q, i" else ():
+        with rasterio.open(path, "r+") as file:
+            file.descriptions = ("Q", "I")
+    if form == "powers":
+        with pytest.raises(TomometError, match="neither I and Q"):
+            open_stack(tmp_path, kz=KZ)
+    else:
+        stack = open_stack(tmp_path, kz=KZ)
+        assert_allclose(stack["slc"], SLC, atol=1e-5)
+        assert stack.attrs["transform"] == [2, 0, 0, 0, -2, 99]
+
+
+def test_one_geotiff_of_named_bands(tmp_path):
+    bands = np.stack([SLC.real, SLC.imag], axis=1)
+    write_raster(tmp_path / "s.tif", bands, crs="EPSG:32633", transform=Affine(2, 0, 0, 0, -2, 99))
+    with rasterio.open(tmp_path / "s.tif", "r+") as file:
+        file.descriptions = [f"{part}_VV_0{day}Mar2020" for day in range(1, 8) for part in "iq"]
+    stack = open_stack(tmp_path / "s.tif", kz=KZ)
+    assert_array_equal(stack["slc"], SLC)
+    assert stack.attrs["transform"] == [2, 0, 0, 0, -2, 99]
+
+
+def cells(values, down=4, across=2):
+    return values.reshape(*values.shape[:-2], -1, down, SHAPE[1] // across, across).mean(axis=(-3, -1))
+
+
+def test_rasters_of_multilooked_kz_and_positions(tmp_path):
+    write_each(tmp_path, "s{}.tif", SLC)
+    write_each(tmp_path, "kz{}.tif", cells(FIELD)[1:], first=1)
+    for name, values in zip(("lat", "lon"), cells(POSITION, 8, 4), strict=True):
+        write_raster(tmp_path / f"{name}.tif", values)
+    stack = open_stack(tmp_path)
+    assert_allclose(stack["kz"], FIELD, atol=1e-6)
+    assert_allclose([stack["latitude"], stack["longitude"]], POSITION, atol=1e-9, rtol=0)
+    write_each(tmp_path, "kz{}.tif", FIELD[1:, :40], first=1)
+    with pytest.raises(TomometError, match=r"kz1\.tif: is 40 x 20 samples, but the images are 48 x 20"):
+        open_stack(tmp_path)
+    write_each(tmp_path, "kz{}.tif", FIELD[1:, :24], first=1)
+    with pytest.warns(TomometWarning, match="kz is 24 x 20 samples, and is taken to cover all"):
+        open_stack(tmp_path)
+
+
+def test_a_coarse_raster_lies_where_its_map_grid_says(tmp_path):
+    grid = Affine(2, 0, 500_000, 0, -3, 4_000_000)
+    write_raster(tmp_path / "s.tif", SLC, crs="EPSG:32633", transform=grid)
+    moved = grid @ Affine.translation(2, 8) @ Affine.scale(2, 4)
+    write_raster(tmp_path / "kz.tif", cells(FIELD)[:, 2:, 1:], crs="EPSG:32633", transform=moved)
+    assert_allclose(open_stack(tmp_path)["kz"], FIELD, atol=1e-6)
+
+
+@pytest.mark.parametrize("placed", [False, True])
+def test_coarse_variables_with_or_without_coordinates(tmp_path, placed):
+    rows, columns = [0, 10, 20, 30, 40, 47], [2, 9, 16]
+    tables = [values[:, rows][..., columns] if placed else cells(values) for values in (FIELD, POSITION)]
+    tables[0][3, 0, 0] = -9999
+    variables = {"slc": (("track", "azimuth", "range"), SLC), "kz": (("rg_grid", "az_grid", "track"), tables[0].T)}
+    variables |= {name: (("az_grid", "rg_grid"), table) for name, table in zip(("lat", "lon"), tables[1], strict=True)}
+    coords = {"az_grid": rows, "rg_grid": 900 + 1.5 * np.array(columns), "range": 900 + 1.5 * np.arange(20)}
+    xr.Dataset(variables, coords if placed else {}).to_netcdf(tmp_path / "s.nc", engine="h5netcdf")
+    stack = open_stack(tmp_path / "s.nc")
+    assert_allclose(stack["kz"][:, 11:], FIELD[:, 11:], atol=1e-6)
+    assert np.isnan(stack["kz"][3, 0, 0])
+    assert_allclose([stack["latitude"], stack["longitude"]], POSITION, atol=1e-9, rtol=0)
