@@ -86,8 +86,9 @@ def test_real_images_referenced_to_their_primary_are_told_from_interferograms(sa
     paths = sorted((samples / "tartu/rslc").glob("*.rslc"))
     slc = np.roll([np.fromfile(path, ">c8").reshape(557, 709) for path in paths], -3, axis=0)[:, 300:]
     assert "notes" not in check(referenced(slc), KZ / 1e3).attrs
-    with pytest.warns(TomometWarning, match="look like interferograms"):
-        check(slc[0] * slc.conj(), KZ / 1e3)
+    for first in (0, 1):
+        with pytest.warns(TomometWarning, match="look like interferograms"):
+            check(slc[0] * slc[first:].conj(), KZ[first:] / 1e3)
 
 
 @pytest.mark.parametrize(

@@ -45,9 +45,13 @@ def examine(data: xr.Variable, kz: xr.Variable, names: Sequence[str], source: st
                 seen.append(patch)
                 yield patch, wavenumbers
 
-    notes = [flattening_note(checked(), (data.sizes["azimuth"], data.sizes["range"]))]
+    samples = checked()
+    notes = [flattening_note(samples, (data.sizes["azimuth"], data.sizes["range"]))]
     if is_slc and seen:
-        notes += [INTERFEROGRAMS if any(map(_are_interferograms, seen)) else None, _copies(seen[0], names)]
+        verdicts = map(_are_interferograms, chain(list(seen), (patch for patch, _ in samples)))
+        if next((verdict for verdict in verdicts if verdict is not None), False):
+            notes.append(INTERFEROGRAMS)
+        notes.append(_copies(seen[0], names))
     return Findings([note for note in notes if note], fill)
 
 
@@ -68,10 +72,11 @@ def _samples(data: xr.Variable, kz: xr.Variable, size: int) -> Iterator[Sample]:
             yield patch, (known if known.size else columns).mean(axis=0)
 
 
-def _are_interferograms(patch: NDArray[np.complex64]) -> bool:
+def _are_interferograms(patch: NDArray[np.complex64]) -> bool | None:
     """An SLC's phase is random from place to place, and an interferogram's is smooth.
 
     So is that of an SLC which was referenced to its primary's phase, which is valid. Its amplitude tells it apart.
+    None means that this patch cannot tell.
     """
     valid = (np.isfinite(patch) & (patch != 0)).all(axis=0)
     phasors, level = unit_phasors(patch), np.log(np.abs(np.where(valid, patch, 1)).astype(float))
@@ -79,18 +84,18 @@ def _are_interferograms(patch: NDArray[np.complex64]) -> bool:
     for ahead, behind in ((np.s_[..., LAG:, :], np.s_[..., :-LAG, :]), (np.s_[..., LAG:], np.s_[..., :-LAG])):
         both = valid[ahead] & valid[behind]
         if both.sum() < 400:
-            return False
+            return None
         smoothness.append(np.median(np.abs((phasors[ahead] * phasors[behind].conj())[:, both].mean(axis=1))))
         variance.append((level[ahead] - level[behind])[:, both].var(axis=1) / (2 * SPECKLE))
-    if min(smoothness) < max(0.1, 4 / np.sqrt(valid.sum())):
-        return False
     speckles = np.min(variance, axis=0)
     typical = np.median(speckles)
     primaries = speckles[(np.abs(phasors[:, valid].imag) < 1e-3).all(axis=1)]
-    if primaries.size and typical > 0.6:
-        return bool(primaries[0] > 3 or typical > 1.6 * primaries[0])
+    if primaries.size and typical > 1.9:  # The primary is then its own power, or less rough than the products.
+        return bool(primaries[0] > 3.5 or typical > 1.6 * primaries[0])
     # Multilooked interferograms have less speckle than an SLC, and a model's images have none.
-    return bool(typical > 1.6 or 0.02 < typical < 0.6)
+    if not (typical > 1.9 or 0.02 < typical < 0.6):
+        return False
+    return True if min(smoothness) > max(0.08, 4 / np.sqrt(valid.sum())) else None
 
 
 def _copies(patch: NDArray[np.complex64], names: Sequence[str]) -> str | None:

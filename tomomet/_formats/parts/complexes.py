@@ -74,7 +74,8 @@ def wrapped(phase: NDArray[Any]) -> NDArray[np.float32]:
 
 def rectangular(real: NDArray[Any], imag: NDArray[Any]) -> NDArray[np.complex64]:
     result = np.empty(real.shape, np.complex64)
-    result.real, result.imag = real, imag
+    with np.errstate(over="ignore", invalid="ignore"):
+        result.real, result.imag = real, imag
     return result
 
 
