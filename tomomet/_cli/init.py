@@ -24,6 +24,6 @@ def init(
     from tomomet._first_look.summary import describe
 
     with input_settings(path, stack, polarization, area, keys) as settings:
-        summary, window = write_starter(settings, output, overwrite=overwrite)
+        summary, choices = write_starter(settings, output, overwrite=overwrite)
     name = f"./{output}" if str(output).startswith("-") else str(output)
-    out.print(f"{describe(summary)}\n\n{window}\nWrote {output}. Next:\n  tomomet run {shlex.quote(name)}")
+    out.print(f"{describe(summary)}\n\n{choices}\nWrote {output}. Next:\n  tomomet run {shlex.quote(name)}")

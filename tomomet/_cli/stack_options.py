@@ -31,6 +31,10 @@ Keys = Annotated[
 ]
 
 
+def is_campaign(path: str) -> bool:
+    return path.lower().endswith((".yaml", ".yml"))
+
+
 @contextmanager
 def input_settings(
     path: str, stack: str | None, polarization: str | None, area: str | None, keys: list[str] | None
@@ -39,7 +43,7 @@ def input_settings(
     from tomomet._settings.input import InputSettings
     from tomomet._settings.loading import load_campaign, meant, parse_yaml, validate
 
-    from_file = path.lower().endswith((".yaml", ".yml"))
+    from_file = is_campaign(path)
     values: dict[str, Any]
     values = load_campaign(path).input.model_dump(exclude_defaults=True) if from_file else {"path": path}
     if stack:

@@ -1,6 +1,6 @@
 """A first campaign file for a stack, with settings that suit it."""
 
-import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,35 +10,44 @@ from tomomet._errors import TomometError
 from tomomet._first_look.summary import Summary, summarize
 from tomomet._formats.table import FORMATS
 from tomomet._maps import PIXELS
-from tomomet._numerics.looks import measure_oversampling
 from tomomet._paths import is_url, locate, write_whole
 from tomomet._settings.input import InputSettings
-from tomomet._settings.processing import LARGEST_WINDOW
 from tomomet._settings.template import campaign_text
-from tomomet._stack.sampling import patches
 
-ENOUGH_LOOKS = 50
-TOO_FEW_LOOKS = 25
-"""Covariances with fewer looks than this are averaged further. Others keep their resolution."""
+HINTS = {
+    "input.range_bandwidth": "6.0e6",
+    "multilook.window_metres": "[200, 200]",
+    "compute.scheduler": "tcp://127.0.0.1:8786",
+}
+"""Values that would not work on every stack or machine, and so are shown only in a key's explanation."""
 
 
 def write_starter(settings: InputSettings, target: Path, *, overwrite: bool = False) -> tuple[Summary, str]:
-    """Write the campaign file. Returns what was found in the stack, and a sentence about the window."""
+    """Write the campaign file. Returns what was found in the stack, and some lines on what was chosen."""
     if target.suffix.lower() not in (".yaml", ".yml") or target.is_dir():
         raise TomometError(f"{target}: a campaign file needs a name that ends in .yaml.")
     if target.exists() and not overwrite:
         raise TomometError(f"{target}: exists already. Choose another name with --output, or pass --overwrite.")
     summary = summarize(settings)
-    stack = summary.stack
-    window, remark = _choose_window(stack, settings)
+    stack, (window, _, remark), plan = summary.scene, summary.window, summary.plan
     # Several campaign files in one folder must not share their outputs.
     prefix = "" if target.stem == "campaign" else f"{target.stem}_"
-    values = {
+    values: dict[str, dict[str, Any]] = {
         "input": _input_keys(stack, settings, target.absolute().parent.resolve()),
         "multilook": {"window": window},
         "output": {"path": f"{prefix}maps.zarr", "geotiff": f"{prefix}geotiff", "report": f"{prefix}report.html"},
     }
     remarks = {"multilook.window": remark, "input.sign": f"Here it is {stack.attrs['sign']}."}
+    remarks |= {key: f"For example {text}." for key, text in HINTS.items()}
+    choices = [f"Window: {window[0]} x {window[1]} samples. {remark}"]
+    if plan and plan.needs_calibration:
+        values["calibration"] = {"method": "self"}
+        remarks["calibration.method"] = plan.corrections["phase"]["text"]
+        choices.append(f"Self-calibration is turned on. {plan.corrections['phase']['text']}")
+        others = {name: correction for name, correction in plan.corrections.items() if name != "phase"}
+        summary = summary._replace(plan=replace(plan, corrections=others))
+    for name in ("slope", "range_response"):
+        remarks[f"calibration.{name}"] = f"Here: {plan.corrections[name]['text']}" if plan else ""
     if offered := stack.encoding.get("polarizations"):
         remarks["input.polarization"] = f"This stack has {', '.join(offered)}."
     for axis in PIXELS:
@@ -48,11 +57,9 @@ def write_starter(settings: InputSettings, target: Path, *, overwrite: bool = Fa
         stack.attrs.get("height_reference", ""),
         *(f"Check: {note}" for note in summary.notes),
     ]
-    text = campaign_text(
-        values, heading=heading, remarks=remarks, examples=_examples(stack, window), omit=_other_keys(stack)
-    )
+    text = campaign_text(values, heading=heading, remarks=remarks, examples=_examples(summary), omit=_other_keys(stack))
     write_whole(target, text)
-    return summary, f"Window: {window[0]} x {window[1]} samples. {remark}"
+    return summary, "\n".join(choices)
 
 
 def _input_keys(stack: xr.Dataset, settings: InputSettings, folder: Path) -> dict[str, Any]:
@@ -74,9 +81,9 @@ def _from_folder(path: str, folder: Path) -> str:
     return path
 
 
-def _examples(stack: xr.Dataset, window: list[int]) -> dict[str, Any]:
+def _examples(summary: Summary) -> dict[str, Any]:
     """Values for the keys that are commented out. Each works on this stack, alone or with all the others."""
-    shape = [stack.sizes[axis] // side for axis, side in zip(PIXELS, window, strict=True)]
+    stack, window = summary.scene, summary.window.sides
     examples = {
         "input.tracks": list(range(stack.sizes["track"])),
         **{f"input.{axis}": [0, stack.sizes[axis]] for axis in PIXELS},
@@ -87,7 +94,7 @@ def _examples(stack: xr.Dataset, window: list[int]) -> dict[str, Any]:
         "estimator.height_range": [-20, 80],
         "compute.tile": [256, 256],
         "compute.workers": 2,
-        "output.slices": [shape[0] // 2],
+        "output.slices": [summary.stack.sizes["azimuth"] // window[0] // 2],
     }
     if all(spacing := [stack.attrs.get(f"{axis}_spacing") for axis in PIXELS]):
         examples["input.spacing"] = [float(f"{metres:.4g}") for metres in spacing]  # type: ignore[str-format]
@@ -102,25 +109,3 @@ def _other_keys(stack: xr.Dataset) -> set[str]:
         {"oversampling", "flattening", "flattening_sign"} if "covariance" in stack else set()
     )
     return {f"input.{key}" for key in keys}
-
-
-def _choose_window(stack: xr.Dataset, settings: InputSettings) -> tuple[list[int], str]:
-    """The smallest window that is about square on the ground and holds enough looks, and a sentence about it."""
-    spacing = [stack.attrs.get(f"{axis}_spacing", 0.0) for axis in PIXELS]
-    if "covariance" in stack and stack.attrs.get("looks", TOO_FEW_LOOKS) >= TOO_FEW_LOOKS:
-        return [1, 1], "These covariances are averaged already."
-    images = list(patches(stack.variables["slc"], 64)) if "slc" in stack and not settings.oversampling else []
-    # Inverse weighting and the Capon profiles need clearly more looks than tracks.
-    wanted = max(ENOUGH_LOOKS, 2 * stack.sizes["track"])
-    steps = spacing if all(spacing) else [1.0, 1.0]
-    limits = [min(stack.sizes[axis], LARGEST_WINDOW) for axis in PIXELS]
-    for count in range(1, LARGEST_WINDOW + 1):
-        sides = (max(1, round(count * max(steps) / step)) for step in steps)
-        window = [min(side, limit) for side, limit in zip(sides, limits, strict=True)]
-        looks = math.prod(window) * stack.attrs.get("looks", 1)
-        if "slc" in stack and (looks >= wanted or window == limits):
-            looks /= settings.oversampling or measure_oversampling(images, (window[0], window[1]))
-        if looks >= wanted or window == limits:
-            break
-    ground = f"{window[0] * steps[0]:.0f} x {window[1] * steps[1]:.0f} m on the ground and " if all(spacing) else ""
-    return window, f"This one is {ground}about {looks:.0f} looks."

@@ -1,41 +1,79 @@
 """What a first look at a stack shows: its geometry, and anything suspicious."""
 
+import math
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometWarning
-from tomomet._formats.opening import open_input
+from tomomet._errors import TomometError, TomometWarning
+from tomomet._first_look.window import Window, choose_window
+from tomomet._formats.opening import cut_to_area, open_scene
 from tomomet._formats.table import FORMATS
+from tomomet._instrument.plan import Correction, Plan, plan_corrections
 from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
+from tomomet._settings.calibration import CalibrationSettings
+from tomomet._settings.campaign import Campaign
 from tomomet._settings.input import InputSettings
+from tomomet._settings.processing import MultilookSettings
 from tomomet._stack.choices import listed
+from tomomet._stack.content import has_false_phases
 from tomomet._stack.layout import data_name
+from tomomet._stack.positions import scene_bounds
 from tomomet._stack.sampling import patches
+from tomomet._windows.patches import Source
+from tomomet._windows.survey import survey_input
+from tomomet._windows.tiling import make_grid
 
 PATCH = 32
 
 
 class Summary(NamedTuple):
+    scene: xr.Dataset
     stack: xr.Dataset
+    """The part of the scene under any study area."""
     kz: NDArray[np.float64]
     """(2, track), at near and at far range."""
+    window: Window
+    plan: Plan | None
+    """None if no sample could be read."""
     notes: list[str]
 
 
-def summarize(settings: InputSettings) -> Summary:
+def summarize(settings: InputSettings, campaign: Campaign | None = None) -> Summary:
+    """With no `campaign`, the corrections are those of a run with the window that `init` chooses."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TomometWarning)
-        stack = open_input(settings)
+        scene = open_scene(settings)
+    stack = cut_to_area(scene, settings)
     kz = _edge_kz(stack["kz"])
-    return Summary(stack, kz, [*stack.attrs.get("notes", ()), *_geometry_notes(stack, kz), *_image_notes(stack)])
+    window = choose_window(scene, settings, campaign and make_grid(scene, campaign.multilook).window)
+    plan = _plan(scene, window, campaign.calibration if campaign else CalibrationSettings.model_construct())
+    notes = [*stack.attrs.get("notes", ()), *_geometry_notes(stack, kz), *_image_notes(stack, plan)]
+    return Summary(scene, stack, kz, window, plan, notes)
+
+
+def _plan(scene: xr.Dataset, window: Window, settings: CalibrationSettings) -> Plan | None:
+    grid = make_grid(scene, MultilookSettings.model_construct(window=window.sides))
+    try:
+        survey = survey_input(Source(scene.drop_vars("mask", errors="ignore"), grid, []))
+    except TomometError:
+        return None
+    plan = plan_corrections(scene, survey, window.looks and window.looks / math.prod(window.sides), settings)
+    if not has_false_phases(scene):
+        return plan
+    phase = Correction(applied=False, text="Phases and gains cannot be judged in this stack.", warning=False)
+    return replace(plan, corrections=plan.corrections | {"phase": phase}, needs_calibration=False)
 
 
 def describe(summary: Summary) -> str:
-    stack, kz, notes = summary
+    scene, stack, kz, _, plan, notes = summary
+    corrections = list(plan.corrections.values()) if plan else []
+    notes = notes + [correction["text"] for correction in corrections if correction["warning"]]
+    bounds = scene_bounds(scene)
     attrs, names = stack.attrs, stack["track"].values.tolist()
     looks = f"{attrs['looks']:g} looks" if "looks" in attrs else "looks unknown"
     kind = f"covariance matrices, {looks}" if "covariance" in stack else "SLC images"
@@ -44,12 +82,14 @@ def describe(summary: Summary) -> str:
     geolocation = "map grid" if "crs" in attrs else "latitude and longitude" if "latitude" in stack else None
     facts = {
         "Format": f"{FORMATS[attrs['format']].title}: {kind}",
-        "Size": f"{stack.sizes['azimuth']} x {stack.sizes['range']} samples (azimuth x range)",
+        "Size": f"{scene.sizes['azimuth']} x {scene.sizes['range']} samples (azimuth x range)",
+        "Study area": stack is not scene and f"{stack.sizes['azimuth']} x {stack.sizes['range']} of them",
         "Ground spacing": " x ".join(spacing).replace("unknown x unknown", "unknown"),
-        "Tracks": len(names),
+        "Tracks": f"{len(names)}{_dates(stack)}",
         "Polarisations": f"{', '.join(offered)} (using {chosen})" if offered else "not named",
         "Power": attrs.get("radiometry"),
         "Geolocation": geolocation or "none, so GeoTIFFs will be in radar geometry",
+        "Bounds": bounds and "{:.4f},{:.4f},{:.4f},{:.4f} (west, south, east, north)".format(*bounds),
         "Sign in files": f"{attrs['sign']}; the kz below is for exp(+j kz z)",
         "Heights": attrs.get("height_reference", "z = 0 is the surface to which the images were flattened."),
     }
@@ -69,9 +109,18 @@ def describe(summary: Summary) -> str:
             "",
             *(f"{title:<{width}}  {near:>10}  {far:>10}" for title, near, far in rows),
             "",
+            *(correction["text"] for correction in corrections if not correction["warning"]),
             *([f"Check: {note}" for note in notes] or ["Nothing looks suspicious."]),
         ]
     )
+
+
+def _dates(stack: xr.Dataset) -> str:
+    if "time" not in stack.coords:
+        return ""
+    days = stack["time"].values.astype("M8[D]")
+    # Times that were given as plain numbers of days count from 1970.
+    return f", from {days.min()} to {days.max()}" if days.min() > np.datetime64("1975") else f", over {np.ptp(days)}"
 
 
 def _edge_kz(kz: xr.DataArray) -> NDArray[np.float64]:
@@ -98,7 +147,7 @@ def _geometry_notes(stack: xr.Dataset, kz: NDArray[np.float64]) -> list[str]:
     return notes
 
 
-def _image_notes(stack: xr.Dataset) -> list[str]:
+def _image_notes(stack: xr.Dataset, plan: Plan | None) -> list[str]:
     """What a few small patches show about each track."""
     powers = []
     for patch in patches(stack.variables[data_name(stack)], PATCH):
@@ -114,7 +163,8 @@ def _image_notes(stack: xr.Dataset) -> list[str]:
             f"No data was found for {', '.join(empty)}. A sample counts only if all tracks have it: see input.tracks."
         )
     level = 10 * np.log10([np.median(row[row > 0]) if row.any() else np.nan for row in np.maximum(power, 0)])
-    if odd := names[np.abs(level - np.nanmedian(level)) > 6].tolist():
+    odd = names[np.abs(level - np.nanmedian(level)) > 6].tolist()
+    if odd and not (plan and (plan.needs_calibration or plan.corrections["phase"]["applied"])):
         notes.append(f"The power of {', '.join(odd)} is over 6 dB from the other tracks'. Check the calibration.")
     if "covariance" in stack and np.allclose(power[valid], 1, atol=1e-3):
         notes.append("The matrices have a unit diagonal: they are coherences, so the power map is relative.")

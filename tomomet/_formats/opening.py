@@ -51,7 +51,10 @@ def open_stack(path: str | os.PathLike[str], **keys: Any) -> xr.Dataset:
 
 def open_input(settings: InputSettings) -> xr.Dataset:
     """The canonical stack that the settings describe, cut to any study area."""
-    stack = open_scene(settings)
+    return cut_to_area(open_scene(settings), settings)
+
+
+def cut_to_area(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
     if settings.area is None:
         return stack
     from tomomet._stack.area import crop_to_area

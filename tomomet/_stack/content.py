@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tomomet._stack.checks import check_images, check_matrices
 from tomomet._stack.fills import blank, find_fill
-from tomomet._stack.fringes import Sample, flattening_note, unit_phasors
+from tomomet._stack.fringes import NOT_FLATTENED, Sample, flattening_note, unit_phasors
 from tomomet._stack.sampling import CORNERS, patches, read, windows
 
 INTERFEROGRAMS = (
@@ -53,6 +53,11 @@ def examine(data: xr.Variable, kz: xr.Variable, names: Sequence[str], source: st
             notes.append(INTERFEROGRAMS)
         notes.append(_copies(seen[0], names))
     return Findings([note for note in notes if note], fill)
+
+
+def has_false_phases(stack: xr.Dataset) -> bool:
+    """Whether opening found a fault that calibration would only mistake for phase errors."""
+    return any(note == INTERFEROGRAMS or note.startswith(NOT_FLATTENED) for note in stack.attrs.get("notes", ()))
 
 
 def _check(patch: NDArray[np.complex64], kz: NDArray[np.float64], names: Sequence[str], source: str) -> None:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from tomomet._numerics.geometry import height_of_ambiguity
 
+NOT_FLATTENED = "The stack is not flattened"
 MOST_PAIRS = 21
 LINES = 4
 """Neighbouring lines that are added before their spectrum is taken."""
@@ -41,7 +42,7 @@ def flattening_note(samples: Iterable[Sample], shape: tuple[int, int]) -> str | 
     for axis, found in rises.items():
         if len(found) >= 3 and abs(rise := float(np.median(found))) * shape[axis] > max(TALLEST, ambiguity / 2):
             return (
-                f"The stack is not flattened, it seems: the ground {'rises' if rise > 0 else 'falls'} by "
+                f"{NOT_FLATTENED}, it seems: the ground {'rises' if rise > 0 else 'falls'} by "
                 f"{abs(rise):.3g} m a sample along {('azimuth', 'range')[axis]}, {abs(rise) * shape[axis]:,.0f} m in "
                 "all, so heights will wrap around. Remove the flat-earth and terrain phase, or name it in "
                 "input.flattening; if you have, check input.flattening_sign."
