@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from known_answers.miscalibrated import GEOMETRIES, Conditions, miscalibrated_cube
 from tomomet._instrument.plan import plan_corrections
@@ -98,3 +99,13 @@ def test_a_bright_track_is_named(decibels, needed, warned):
 def test_neither_tall_forest_nor_noise_looks_like_phase_errors(conditions):
     for kz in GEOMETRIES["3 uneven"], GEOMETRIES["7 nearly even"]:
         assert not plan_for(miscalibrated_cube(kz, conditions).stack).needs_calibration
+
+
+@pytest.mark.parametrize(("spacing", "coherence", "warned"), [(47, 0.2, True), (10, 0.2, False), (47, 0.95, False)])
+def test_coarse_samples_of_unknown_bandwidth_are_a_warning_unless_they_are_too_coherent(spacing, coherence, warned):
+    white = np.random.default_rng(0).normal(size=(8, 56, 112)).view(complex)
+    slc = np.sqrt(coherence) * white[0] + np.sqrt(1 - coherence) * white[1:]
+    stack = xr.Dataset({"slc": (("track", "azimuth", "range"), slc), "kz": ("track", GEOMETRIES["7 nearly even"])})
+    response = plan_for(stack, range_spacing=spacing).corrections["range_response"]
+    assert response["warning"] == warned
+    assert "input.range_bandwidth and input.incidence" in response["text"]

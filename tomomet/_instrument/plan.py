@@ -18,6 +18,8 @@ GENTLE_SLOPE, STRETCH_MATTERS = 5.0, 0.15
 """An unknown slope is worth a warning if one of 5 degrees would stretch heights by 15 %."""
 SHIFT_MATTERS = 0.15
 """The share of the band that the longest baseline shifts. It gives bare ground a spread of a tenth of a resolution."""
+GUESSED_SHIFT_MATTERS = 0.6
+"""The same without a bandwidth. The distance between samples, of geocoded stacks above all, is only a rough guide."""
 SMEAR_PER_GROUND_METRE = 0.4
 """sin t cos t, for incidences from 25 to 65 degrees."""
 
@@ -88,7 +90,7 @@ def _plan_response(
     if settings.range_response == "none":
         return _left("The range response is not modelled: calibration.range_response is none."), without
     if not bandwidth or "incidence" not in stack:
-        return _unknown_response(stack, survey), without
+        return _unknown_response(stack, survey, looks_per_sample), without
     instrument = replace(without, range_bandwidth=float(bandwidth), range_window=window or "none")
     weighting = {None: "taken as unweighted", "none": "unweighted"}.get(window, str(window).capitalize())
     response = f"The range response ({bandwidth / 1e6:g} MHz, {weighting})"
@@ -101,28 +103,27 @@ def _plan_response(
     return _made(f"{response} is allowed for."), instrument
 
 
-def _unknown_response(stack: xr.Dataset, survey: Survey) -> Correction:
+def _unknown_response(stack: xr.Dataset, survey: Survey, looks_per_sample: float | None) -> Correction:
     """The bandwidth, or else the distance between samples, tells whether it would matter."""
     needed = {"input.range_bandwidth": "range_bandwidth" in stack.attrs, "input.incidence": "incidence" in stack}
     missing = " and ".join(key for key, given in needed.items() if not given)
     if "range_bandwidth" in stack.attrs:
-        smear = LIGHT_SPEED / (2 * stack.attrs["range_bandwidth"])
+        smear, matters = LIGHT_SPEED / (2 * stack.attrs["range_bandwidth"]), SHIFT_MATTERS
     else:
         smear = SMEAR_PER_GROUND_METRE * stack.attrs.get("range_spacing", 0) * ("slc" in stack)
-    if smear * _mean(np.ptp(survey.kz, axis=1)) / (2 * np.pi) > SHIFT_MATTERS and _may_be_smeared(survey, smear):
-        return _left(
-            f"The range response is not modelled, and would matter: a range cell smears each layer over some "
-            f"{smear:.0f} m, which inflates the spread. Set {missing}, or calibration.range_response to none if the "
-            "stack was filtered to a common band.",
-            warning=True,
-        )
+        matters = GUESSED_SHIFT_MATTERS
+    if smear * _mean(np.ptp(survey.kz, axis=1)) / (2 * np.pi) > matters:
+        # Looking straight down, the smear is the range resolution.
+        level = survey._replace(terrain={"incidence": np.zeros(len(survey.kz))})
+        supposed = Instrument(range_bandwidth=LIGHT_SPEED / (2 * smear))
+        if share_too_coherent(level, looks_per_sample, supposed) <= TOO_MANY:
+            return _left(
+                f"The range response is not modelled, and would matter: a range cell smears each layer over some "
+                f"{smear:.0f} m, which inflates the spread. Set {missing}, or calibration.range_response to none if "
+                "the stack was filtered to a common band.",
+                warning=True,
+            )
     return _left(f"The range response is not modelled: that needs {missing}.")
-
-
-def _may_be_smeared(survey: Survey, smear: float) -> bool:
-    """False if the pixels are too coherent for such a smear, whatever the incidence."""
-    level = survey._replace(terrain={"incidence": np.zeros(len(survey.kz))})
-    return share_too_coherent(level, None, Instrument(range_bandwidth=LIGHT_SPEED / (2 * smear))) <= TOO_MANY
 
 
 def _plan_phase(

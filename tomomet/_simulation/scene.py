@@ -150,6 +150,8 @@ def _write_store(path: Path, recipe: Recipe, progress: Callable[[int, int], obje
         create("incidence", ("range",), np.float32, {"units": "degrees"})[:] = swath_incidence(*swath)
         create("time", ("track",), np.float64, {"units": f"days since {FIRST_PASS}"})[:] = DAYS
         group.attrs.update(range_bandwidth=BANDWIDTH, range_window=f"hamming {HAMMING}", coordinates="time")
+    else:  # Its samples are 40 m apart, yet it has no range response, which a run would otherwise ask for.
+        group.attrs.update(range_bandwidth=1e9)
     # kz comes last: without it, what a killed run leaves behind does not open as a stack.
     create("kz", ("track", "range"), np.float64, {"units": "rad/m"})[:] = swath_kz(*swath).T
     group.attrs.update(
