@@ -6,7 +6,7 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice, product
+from itertools import accumulate, islice, product
 from typing import TextIO
 
 import numpy as np
@@ -17,12 +17,13 @@ from tomomet._errors import TomometError
 SEPARATORS = (",", ";", "\t", "|", " ")
 TITLE_LINES = 100
 """The header is looked for in this many lines."""
-BATCH = 20_000
+BATCH = 500
+"""Rows. With more alive at once, Python's garbage collector takes longer than the parsing."""
 MISSING = frozenset(("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nodata", "-", "--", "\N{EN DASH}"))
 WORDS = {"true": "1", "false": "0"}
 MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
-Batch = tuple[list[int], list[list[str]]]
+Batch = tuple[Sequence[int], list[Sequence[str]]]
 """The numbers of some lines, and the cells on them of each column asked for."""
 
 
@@ -44,6 +45,7 @@ class TextTable:
             names = [name.strip() for name in _split(line.lstrip("#"), separator)]
             if is_header(names):
                 self.columns, self._separator, self._header = names, separator, number
+                self._named = max(count for count, name in enumerate(names, 1) if name)
                 return
         first = next((line.strip() for line in top if line.strip()), "")
         found = f"It starts with {first[:80]!r}." if first else "It is empty."
@@ -51,9 +53,16 @@ class TextTable:
 
     def read(self, columns: Sequence[int]) -> Iterator[Batch]:
         """Empty rows, comments and repeats of the header, as in joined files, are left out."""
-        rows = self._rows()
-        while batch := [(line, [row[column] for column in columns]) for line, row in islice(rows, BATCH)]:
-            yield [line for line, _ in batch], [list(cells) for cells in zip(*(row for _, row in batch), strict=True)]
+        width, suspect = len(self.columns), {"", self.columns[0], "\ufeff" + self.columns[0]}
+        for lines, rows in self._batches():
+            cells = list(zip(*rows, strict=False))
+            is_plain = isinstance(lines, range) and set(map(len, rows)) == {width} and suspect.isdisjoint(cells[0])
+            if not is_plain or (not self.columns[-1] and any(map(any, cells[self._named :]))):
+                kept = [(line, row) for line, row in zip(lines, rows, strict=True) if self._is_record(line, row)]
+                lines = [line for line, _ in kept]
+                cells = list(zip(*(row[: self._named] + [""] * (width - self._named) for _, row in kept), strict=True))
+            if lines:
+                yield lines, [cells[column] for column in columns]
 
     def numbers(self, columns: Sequence[int]) -> list[NDArray[np.float64]]:
         """NaN where a cell is empty or says that it has no value."""
@@ -64,36 +73,39 @@ class TextTable:
         sure = {mark for parser in parsers for mark in parser.sure}
         return [parser.result(sure) for parser in parsers]
 
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        width, first = len(self.columns), self.columns[0]
-        named = max(number for number, name in enumerate(self.columns, 1) if name)
+    def _batches(self) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
+        """Rows, and the lines on which they start: a range, unless a quoted cell has a line break."""
         with self._open() as file:
-            lines = islice(file, self._header, None)
+            text: Iterator[str] = islice(file, self._header, None)
             if self._separator == " ":
-                lines = (line.strip() + "\n" for line in lines)
-            reader = csv.reader(lines, delimiter=self._separator, skipinitialspace=True, strict=False)
-            line = self._header
+                text = (line.strip() + "\n" for line in text)
+            reader = csv.reader(text, delimiter=self._separator, skipinitialspace=True)
+            first = self._header + 1
             try:
-                for row in reader:
-                    start, line = line + 1, self._header + reader.line_num
-                    if len(row) != width or width > named or row[0].strip(" \ufeff") in ("", first) or line > start:
-                        if not "".join(row).strip(" \t\x1a\0") or [c.strip(" \ufeff") for c in row] == self.columns:
-                            continue
-                        if row[0].startswith("#") and len(row) < named:
-                            continue
-                        self._check_shape(row, named, start, line)
-                        row += [""] * (width - len(row))
-                    yield start, row
+                while rows := list(islice(reader, BATCH)):
+                    stop = self._header + 1 + reader.line_num
+                    if stop - first == len(rows):
+                        yield range(first, stop), rows
+                    else:
+                        yield list(accumulate((1 + "".join(row).count("\n") for row in rows[:-1]), initial=first)), rows
+                    first = stop
             except csv.Error as error:
-                raise TomometError(f"{self.path}, line {line + 1}: {error}. Is a quote left open there?") from error
+                line = self._header + reader.line_num
+                raise TomometError(f"{self.path}, line {line}: {error}. Is a quote left open above?") from error
 
-    def _check_shape(self, row: list[str], named: int, start: int, end: int) -> None:
+    def _is_record(self, line: int, row: list[str]) -> bool:
+        named = self._named
+        if not "".join(row).strip(" \t\x1a\0") or [cell.strip(" \ufeff") for cell in row] == self.columns:
+            return False
+        if row[0].startswith("#") and len(row) < named:
+            return False
         if any(text.count(self._separator) >= named - 1 for cell in row for text in cell.splitlines()[1:]):
-            raise TomometError(f"{self.path}, line {start}: a quote opens there and runs on to line {end}. Close it.")
+            raise TomometError(f"{self.path}, line {line}: a quote opens there and runs over other rows. Close it.")
         if len(row) < named or "".join(row[named:]).strip():
             many = len(row) > named and self._separator == ","
             fix = "With decimal commas, separate the columns by semicolons." if many else "Mend or remove the line."
-            raise TomometError(f"{self.path}, line {start}: has {len(row)} cells, but the header has {named}. {fix}")
+            raise TomometError(f"{self.path}, line {line}: has {len(row)} cells, but the header has {named}. {fix}")
+        return True
 
     @contextmanager
     def _open(self) -> Iterator[TextIO]:
@@ -111,20 +123,17 @@ class _Numbers:
         self.sure: set[str] = set()
         """The marks that occur where they cannot separate thousands."""
 
-    def add(self, lines: list[int], cells: list[str]) -> None:
-        text = "\0".join(cells)
+    def add(self, lines: Sequence[int], cells: Sequence[str]) -> None:
+        text = "".join(cells)
         for mark in {mark for mark in ".," if mark in text} - self.sure:
             marked = [(line, cell.strip()) for line, cell in zip(lines, cells, strict=True) if mark in cell]
             self._first.setdefault(mark, "line {}: {!r}".format(*marked[0]))
             if not all(MAYBE_THOUSANDS.fullmatch(cell) for _, cell in marked):
                 self.sure.add(mark)
-        plain = text.replace(",", ".").replace("\N{MINUS SIGN}", "-").replace("\N{DEGREE SIGN}", "").split("\0")
         try:
-            values = np.array(plain, float)
+            values = np.array(cells, float)
         except ValueError:
-            values = np.array([self._parse(*cell) for cell in zip(lines, cells, plain, strict=False)])
-        if len(plain) != len(cells):
-            raise TomometError(f"{self._path}: has zero bytes in the column {self._name}. Copy or save it again.")
+            values = np.array([self._parse(line, cell) for line, cell in zip(lines, cells, strict=True)])
         self._parts.append(values)
 
     def result(self, sure_in_table: set[str]) -> NDArray[np.float64]:
@@ -141,8 +150,9 @@ class _Numbers:
                 )
         return np.concatenate(self._parts)
 
-    def _parse(self, line: int, cell: str, plain: str) -> float:
-        word = plain.strip().lstrip("'").casefold()
+    def _parse(self, line: int, cell: str) -> float:
+        word = cell.replace(",", ".").replace("\N{MINUS SIGN}", "-").strip().removesuffix("\N{DEGREE SIGN}")
+        word = word.lstrip("'").casefold()
         try:
             return np.nan if word in MISSING else float(WORDS.get(word, word))
         except ValueError:
@@ -156,7 +166,7 @@ def parse_numbers(path: str, name: str, cells: list[str]) -> NDArray[np.float64]
     """A column of numbers that another kind of file holds as text. Its records count as lines."""
     parser = _Numbers(path, name)
     if cells:
-        parser.add(list(range(1, len(cells) + 1)), cells)
+        parser.add(range(1, len(cells) + 1), cells)
     return parser.result(set())
 
 

@@ -95,7 +95,8 @@ class Layer:
         if name in self._whole and column.dtype.kind == "f":
             # Integers with gaps come as floats, which round a shot number. No number is better than a wrong one.
             return [f"{value:.0f}" if abs(value) < 2**53 else "" for value in column.tolist()]
-        return ["" if value is None or value != value else str(value) for value in column]
+        values = column if column.dtype == np.float32 else column.tolist()  # As a Python float, it would gain digits.
+        return ["" if value is None or value != value else str(value) for value in values]
 
     def _read(self, columns: Sequence[str], shapes: bool = True) -> Iterator[tuple[Any, dict[str, NDArray[Any]]]]:
         for first in range(0, max(self.features, 1), self._batch):

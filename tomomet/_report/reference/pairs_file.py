@@ -1,8 +1,7 @@
 """The matched points and pixels as a CSV file."""
 
-import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import repeat
 from pathlib import Path
 from typing import TextIO
@@ -19,6 +18,9 @@ from tomomet._report.sample import read_pixels
 FIRST_COLUMNS = ("record", "longitude", "latitude", "azimuth_pixel", "range_pixel", "reference")
 FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+PLAIN = re.compile(r"[\w. ]*")
+QUOTED = re.compile(r'[,;"\t\r\n]')
+FORMS = {"float64": "%.10g", "float32": "%.6g"}
 AT_ONCE = 20_000
 
 
@@ -37,7 +39,7 @@ def write_pairs(path: Path, layers: dict[str, xr.Dataset], matches: Matches) -> 
     partial = path.with_name(PARTIAL + path.name)
     try:
         # Without the byte-order mark, Excel misreads the letters that are not ASCII.
-        with partial.open("w", encoding="utf-8-sig", errors="replace", newline="") as target:
+        with partial.open("w", encoding="utf-8-sig", errors="replace") as target:
             _write_rows(target, layers, matches)
         partial.replace(path)
     finally:
@@ -54,31 +56,31 @@ def _write_rows(target: TextIO, layers: dict[str, xr.Dataset], matches: Matches)
             if name in maps and title not in columns:
                 columns[title] = read_pixels(maps[name], matches.pixels)
     own = [f"{name}_given" if name in columns else name for name in file.copied]
-    writer = csv.writer(target)
-    writer.writerow(map(as_text, [*columns, *own]))
+    target.write(",".join(_as_cells([*columns, *own])) + "\n")
+    form = ",".join(FORMS.get(values.dtype.name, "%d") for values in columns.values())
     for part, texts in _batches(records, file.read_copied() if own else None):
-        writer.writerows(zip(*(_format(values[part]) for values in columns.values()), *texts, strict=True))
+        numbers = zip(*(values[part].tolist() for values in columns.values()), strict=True)
+        lines = [(form % row).replace("nan", "") for row in numbers]
+        target.writelines(",".join(row) + "\n" for row in zip(lines, *map(_as_cells, texts), strict=True))
 
 
-def as_text(cell: str) -> str:
+def _as_cells(texts: list[str]) -> list[str]:
     """A spreadsheet would run what starts like a formula. After an apostrophe it is text."""
-    return f"'{cell}" if FORMULA.match(cell) and not NUMBER.fullmatch(cell) else cell
+    if PLAIN.fullmatch("".join(texts)):
+        return texts
+    texts = [f"'{text}" if FORMULA.match(text) and not NUMBER.fullmatch(text) else text for text in texts]
+    return ['"' + text.replace('"', '""') + '"' if QUOTED.search(text) else text for text in texts]
 
 
-def _batches(records: NDArray[np.intp], copied: Iterator[list[list[str]]] | None) -> Iterator[tuple[slice, list]]:
+def _batches(
+    records: NDArray[np.intp], copied: Iterator[Sequence[Sequence[str]]] | None
+) -> Iterator[tuple[slice, list[list[str]]]]:
     """Runs of the matches, each with the user's own cells."""
     first = 0
     for cells in copied or repeat([]):
         stop = first + (len(cells[0]) if cells else AT_ONCE)
         part = slice(*np.searchsorted(records, [first, stop]))
         wanted = (records[part] - first).tolist()
-        yield part, [[as_text(column[index]) for index in wanted] for column in cells]
+        yield part, [[column[index] for index in wanted] for column in cells]
         if (first := stop) > records[-1]:
             return
-
-
-def _format(values: NDArray) -> list[str]:
-    if values.dtype.kind != "f":
-        return list(map(str, values.tolist()))
-    form = "%.10g" if values.dtype == np.float64 else "%.6g"
-    return (f"{form} " * len(values) % tuple(values.tolist())).replace("nan", "").split(" ")[:-1]

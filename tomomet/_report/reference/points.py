@@ -1,7 +1,7 @@
 """Footprints or plots, from a CSV file or a vector file."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -106,7 +106,7 @@ class PointFile:
             rejected[f"whose {self.columns[number]} is not {good}"] = flag != good
         return Points(position, value, rejected)
 
-    def read_copied(self) -> Iterator[list[list[str]]]:
+    def read_copied(self) -> Iterator[Sequence[Sequence[str]]]:
         """The user's own columns as text, some records at a time."""
         if isinstance(self._table, TextTable):
             yield from (cells for _, cells in self._table.read(self._copied))
