@@ -52,7 +52,7 @@ SAVED = {
 def test_as_people_save_them(tmp_path, content):
     file = opened(tmp_path, content)
     assert kept(file) == EXPECTED
-    assert next(file.read_copied())[0][:2] == ["Forêt 1", "007"]
+    assert next(file.read_copied())[0][:2] == ("Forêt 1", "007")
 
 
 def test_gedi_s_names_and_flags(tmp_path):
@@ -81,6 +81,7 @@ def test_earth_engine_export(tmp_path):
         (CLEAN + 'c,11.5,0.5,"3,5"\n', r"both points \(line 2: '23.5'\) and commas \(line 4: '3,5'\)"),
         ("lon;lat;height\n11,5;0,5;1.234\n", "line 2: '1.234' in the column height may be thousands"),
         (CLEAN.replace("Forêt", '"Forêt') + 'c",1,2,3\n', "line 2: a quote opens"),
+        ("lon,lat,Height (ft)\n1,2,3\n", "is not in metres"),
         ("x,y,height\n712345,9912345,20\n", "712345, 9912345 is not in degrees"),
     ],
 )

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate, islice, product
 from typing import TextIO
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
@@ -151,7 +152,13 @@ class _Numbers:
         return np.concatenate(self._parts)
 
     def _parse(self, line: int, cell: str) -> float:
-        word = cell.replace(",", ".").replace("\N{MINUS SIGN}", "-").strip().removesuffix("\N{DEGREE SIGN}")
+        word = (
+            normalize("NFKC", cell)
+            .replace(",", ".")
+            .replace("\N{MINUS SIGN}", "-")
+            .strip()
+            .removesuffix("\N{DEGREE SIGN}")
+        )
         word = word.lstrip("'").casefold()
         try:
             return np.nan if word in MISSING else float(WORDS.get(word, word))

@@ -17,13 +17,13 @@ from tomomet._numerics.estimate import estimate_maps
 from tomomet._numerics.geometry import vertical_resolution
 from tomomet._numerics.instrument import Instrument
 from tomomet._numerics.options import Options
-from tomomet._report._pending import correct_windows
 from tomomet._report.sample import spread_out
 from tomomet._report.tracks import rough_heights
 from tomomet._settings.input import InputSettings
 from tomomet._settings.processing import MultilookSettings
 from tomomet._stack.layout import data_name
 from tomomet._version import __version__
+from tomomet._windows.corrected import correct_windows
 from tomomet._windows.covariances import read_windows
 from tomomet._windows.devices import cpu
 from tomomet._windows.tiling import Grid, make_grid

@@ -11,12 +11,11 @@ import matplotlib.style
 
 from tomomet._errors import TomometError
 from tomomet._paths import is_url, write_whole
-from tomomet._report._pending import open_calibration
 from tomomet._report.contents import gather
 from tomomet._report.reference.matching import Matches, Reference, match
 from tomomet._report.reference.pairs_file import is_pairs_file, pairs_path, write_pairs
 from tomomet._report.sample import layers_of
-from tomomet._store.opening import open_maps, open_survey
+from tomomet._store.opening import open_calibration, open_maps, open_survey
 from tomomet._version import __version__
 
 MARK = '<meta name="generator" content="tomomet report">'

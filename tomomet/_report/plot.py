@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from tomomet._errors import TomometError
 from tomomet._exports.catalogue import FLAG_TABLES, KNOWN, flat_map_names
 from tomomet._report import charts
-from tomomet._report._pending import open_calibration
 from tomomet._report.diagnosis import survey_tracks
 from tomomet._report.map_figures import map_figure, plan_strips
 from tomomet._report.plotted import Plotted, as_maps, check_whole, store_of
@@ -19,7 +18,7 @@ from tomomet._report.sample import choose_polarization, layers_of, read_sample
 from tomomet._report.screens import screens_figure
 from tomomet._report.slices import choose_cuts, read_slices
 from tomomet._stack.positions import is_on_map_grid
-from tomomet._store.opening import open_maps, open_survey
+from tomomet._store.opening import open_calibration, open_maps, open_survey
 
 Kind = Literal[
     "map", "histogram", "kz", "resolution", "ambiguity", "coherence", "tracks", "screens", "slice", "reference"

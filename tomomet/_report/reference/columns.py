@@ -13,6 +13,7 @@ SHAPE = ("geometry", "wkt", "geom", ".geo")
 CANOPY_HEIGHT = ("rh98", "canopy_height", "height")
 QUALITY = ("l4_quality_flag", "l2b_quality_flag", "quality_flag", "l2a_quality_flag", "l2_quality_flag")
 DEGRADED = ("degrade_flag",)
+OTHER_UNIT = re.compile(r"[\W_](cm|mm|dm|ft|feet)\W*$", re.IGNORECASE)
 MOST_COPIED = 20
 SHAPEFILE_NAME = 10
 """The letters that a shapefile keeps of a column's name."""

@@ -67,6 +67,8 @@ class PointFile:
         self._flags = {number: good for number, good in flags if number is not None}
         taken = {*self._place, *self._flags}
         self._value = known.value_column(self.columns, column, name, taken, path)
+        if "height" in name and known.OTHER_UNIT.search(self.column):
+            raise TomometError(f"{path}: the column {self.column!r} is not in metres. Convert and rename it.")
         self._copied = known.copied_columns(self.columns, {*taken, self._value})
 
     @property
@@ -98,8 +100,8 @@ class PointFile:
         if (far := placed & (np.abs(position) > 360).any(axis=0)).any():
             x, y = position[:, far.argmax()]
             raise TomometError(
-                f"{self.path}: the position {x:.10g}, {y:.10g} is not in degrees. Give longitude and latitude, or "
-                "save the points as a GeoPackage, which keeps their CRS."
+                f"{self.path}, record {far.argmax() + 1}: the position {x:.10g}, {y:.10g} is not in degrees. Give "
+                "longitude and latitude, or save the points as a GeoPackage, which keeps their CRS."
             )
         rejected = {"without a position or a value": ~placed | ~(np.abs(value) < 1e30) | np.isin(value, FILL_VALUES)}
         for (number, good), flag in zip(self._flags.items(), flags, strict=True):
