@@ -1,8 +1,13 @@
 """``inspect``, ``init`` and then ``run``, as a user types them."""
 
 import json
+import os
+import re
 import shlex
 import shutil
+import subprocess
+import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +23,8 @@ from known_answers.l1c_writer import Scene, write_l1c_stack, zip_product
 from tomomet import TomometError
 from tomomet._cli.app import app
 from tomomet._formats.opening import open_input
+from tomomet._numerics.options import Options, check_geometry
+from tomomet._pipeline.inputs import open_inputs
 from tomomet._settings.loading import load_campaign
 
 pytestmark = pytest.mark.filterwarnings("ignore:The GeoTIFFs in .* are in radar geometry")
@@ -39,9 +46,9 @@ def tomomet(*arguments):
 
 
 def run_without_report(campaign="campaign.yaml"):
-    """The report has its own tests, and takes longer than the run."""
+    """The report and the forest maps have their own tests, and take longer than the run."""
     path = Path(campaign)
-    path.write_text(path.read_text().replace("  report:", "  # report:"))
+    path.write_text(re.sub(r"(?m)^(  report|forest|  ground):", r"# \1:", path.read_text()))
     tomomet("run", campaign)
     return xr.open_zarr("maps.zarr").compute()
 
@@ -113,8 +120,10 @@ def test_biomass_samples_give_their_layers_in_maps_and_geotiffs(samples, name, z
 
 def test_the_real_transect_runs_from_its_matlab_file(samples):
     tomomet("init", samples / "biosar2/biosar_profile_az116.mat")
-    text = Path("campaign.yaml").read_text().replace("# order: auto", "order: 5").replace("# looks:", "looks: 60")
-    Path("campaign.yaml").write_text(text.replace("# height_range: [-20, 80]", "height_range: [-15, 30]"))
+    text = Path("campaign.yaml").read_text().replace("# order: auto", "order: 5").replace("# looks: 50", "looks: 60")
+    Path("campaign.yaml").write_text(
+        re.sub("# height_range: .*", "height_range: [-15, 30]", text).replace("method: self", "method: none")
+    )
     maps = run_without_report().squeeze()
     assert maps["mean_height"][:15].median() == pytest.approx(0.1, abs=0.15)
     assert maps["spread"][:15].median() == pytest.approx(0.8, abs=0.2)
@@ -161,3 +170,69 @@ def test_init_overwrites_only_when_asked_and_writes_nothing_for_a_bad_stack():
     assert Path("campaign.yaml").read_text() == "mine"
     tomomet(*arguments, "--overwrite")
     assert load_campaign("campaign.yaml").input.kz == tuple(small.KZ)
+
+
+def test_init_turns_on_what_the_stack_needs_and_inspect_names_the_corrections():
+    slc = np.stack([small.images(FIELD, height=0, seed=1), SLC])
+    variables = {"slc": (("polarization", "track", "azimuth", "range"), slc), "kz": ("track", small.KZ)}
+    dataset = xr.Dataset(variables, {"polarization": ["HH", "HV"]})
+    dataset.isel(polarization=1).to_netcdf("plain.nc", engine="h5netcdf")
+    tomomet("init", "plain.nc", "-o", "plain.yaml")
+    plain = load_campaign("plain.yaml")
+    assert (plain.calibration.method, plain.forest) == ("none", None)
+    dataset["slc"][:, 3] *= 2
+    dataset.assign(incidence=20.0).to_netcdf("s.nc", engine="h5netcdf")
+    text = tomomet("inspect", "s.nc")
+    assert re.search(r"Check: Terrain slope is not known.*\nCheck: .*\+6\.0 dB in track 3", text)
+    text = tomomet("init", "s.nc", "--set", "slope=5")
+    assert "Heights are corrected for the terrain's slope" in text
+    assert "Check:" not in text
+    campaign = load_campaign("campaign.yaml")
+    assert (campaign.calibration.method, campaign.forest.ground) == ("self", "estimate")
+    Path("campaign.yaml").write_text(Path("campaign.yaml").read_text().replace("# slope: auto", "slope: none"))
+    assert "calibration.slope is none" in tomomet("inspect", "campaign.yaml")
+
+
+def test_a_study_area_is_shown_and_written_but_does_not_shrink_the_window():
+    small.write_uavsar(Path("lope"))
+    box = [11.6, -0.2, 11.6001, -0.19995]
+    text = tomomet("init", "lope", "--area", ",".join(map(str, box)))
+    assert re.search(r"48 x 20 samples.*\nStudy area +(9|10) x [45] of them", text)
+    campaign = load_campaign("campaign.yaml")
+    assert (campaign.input.area, campaign.multilook.window) == (tuple(box), (16, 4))
+
+
+@pytest.mark.parametrize("name", ["uavsar", "matlab"])
+def test_the_keys_that_init_comments_out_work_alone_and_together(name):
+    write_example(name)
+    tomomet("init", "lope" if name == "uavsar" else "transect.mat")
+    lines = Path("campaign.yaml").read_text().splitlines()
+    waiting = [number for number, line in enumerate(lines) if line.lstrip().startswith("# ")]
+    assert len(waiting) > 30
+    for chosen in [*([number] for number in waiting), waiting]:
+        edited = [line.replace("# ", "", 1) if number in chosen else line for number, line in enumerate(lines)]
+        Path("edited.yaml").write_text("\n".join(edited))
+        campaign = load_campaign("edited.yaml")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*are taken as")
+        inputs = open_inputs(campaign)
+    kz = inputs.stack["kz"].compute().transpose(..., "track").values
+    check_geometry(kz, Options(**campaign.estimator.model_dump()))
+    assert max(campaign.output.slices) < inputs.grid.shape[0]
+    assert (campaign.compute.scheduler, campaign.output.reference) == (None, None)
+
+
+def test_help_shows_switches_without_a_value():
+    for command in ([], ["init"], ["run"]):
+        assert "bool" not in tomomet(*command, "--help").lower()
+
+
+def test_a_command_outlasts_its_pipe():
+    """The command prints, as a run does, before its work is done."""
+    work = "from tomomet._cli.console import err, out; [c.print('x' * 99999) for c in (out, err)]; open('done', 'w')"
+    code = f"from tomomet._cli.app import app, main; app.command('work')(lambda: exec({work!r})); main()"
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "wb") as pipe:
+        subprocess.run([sys.executable, "-c", code, "work"], stdout=pipe, stderr=pipe, check=True)
+    assert Path("done").exists()

@@ -11,6 +11,7 @@ from small_stacks import KZ, SHAPE
 
 from tomomet import TomometError, TomometWarning, open_stack
 from tomomet._files.dates import own_dates
+from tomomet._formats.series.names import in_time_order
 from tomomet._stack.layout import conform
 
 SLC = small.images(small.kz_field())
@@ -92,3 +93,9 @@ def test_dates_are_read_in_any_usual_spelling(spelling):
 @pytest.mark.parametrize("spelling", ["pass_{}", "SLC_{}_20151013", "16afrisr060{}", "00000{}", "orbit_01170{}9"])
 def test_other_numbers_are_no_dates(spelling):
     assert own_dates([spelling.format(number) for number in range(7)]) is None
+
+
+@pytest.mark.parametrize("spelling", ["%b%Y", "%Y_%B", "%d%b"])
+def test_dates_without_a_day_or_a_year_still_give_the_order(spelling):
+    names = [date(2020, month, 8 - month).strftime(f"slc_{spelling}.tif") for month in range(1, 8)]
+    assert in_time_order(sorted(names)) == names

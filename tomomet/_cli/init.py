@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from tomomet._cli.compilations import keep_compilations
 from tomomet._cli.console import out
 from tomomet._cli.stack_options import Area, Keys, Polarization, Stack, StackPath, input_settings
 
@@ -20,6 +21,7 @@ def init(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the campaign file if it exists.")] = False,
 ) -> None:
     """Write a commented campaign file for a stack, ready to run."""
+    keep_compilations()
     from tomomet._first_look.starter import write_starter
     from tomomet._first_look.summary import describe
 

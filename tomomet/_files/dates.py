@@ -12,7 +12,7 @@ _PIECES = {
     "y": r"(?P<year>[0-9]{2})",
     "M": r"(?P<month>[0-9]{2})",
     "m": r"(?P<month>[0-9]{1,2})",
-    "B": rf"(?<![a-z])(?P<month>{'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?",
+    "B": rf"(?<![a-z])(?P<month>{'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])",
     "D": r"(?P<day>[0-9]{2})",
     "d": r"(?P<day>[0-9]{1,2})",
     "J": r"(?P<ordinal>[0-9]{3})",
@@ -27,7 +27,10 @@ _CLOCK = (
 
 PLAIN = ("YMD", "Y-m-d", "d~B~Y", "B~d~Y", "Y~B~d")
 """Spellings that can be read in one way only."""
-DOUBTFUL = (("d-m-Y", "m-d-Y"), ("DMY", "MDY"), ("D~B~y", "y~B~D"), ("YJ",), ("yMD", "DMy"), ("y-M-D", "D-M-y"))
+DOUBTFUL = (
+    *(("d-m-Y", "m-d-Y"), ("DMY", "MDY"), ("D~B~y", "y~B~D"), ("YJ",), ("yMD", "DMy"), ("y-M-D", "D-M-y")),
+    *(("B~Y",), ("Y~B",), ("d~B",)),
+)
 """Groups of rival readings. A stack spans little time, so the one that keeps its dates closest together is taken."""
 
 
@@ -85,7 +88,7 @@ def _matches(name: str, spellings: Sequence[str]) -> Iterator[re.Match[str]]:
 
 
 def _date(parts: dict[str, str]) -> datetime:
-    year = int(parts["year"])
+    year = int(parts.get("year", 2000))
     year += 0 if year > 99 else 2000 if year < 70 else 1900
     hour, minute, second = (int(parts[key] or 0) for key in ("hour", "minute", "second"))
     if "ordinal" in parts:
@@ -93,4 +96,4 @@ def _date(parts: dict[str, str]) -> datetime:
             raise ValueError("no day of a year")
         return datetime(year, 1, 1, hour, minute, second) + timedelta(int(parts["ordinal"]) - 1)
     month = int(parts["month"]) if parts["month"].isdigit() else MONTHS.index(parts["month"].lower()) + 1
-    return datetime(year, month, int(parts["day"]), hour, minute, second)
+    return datetime(year, month, int(parts.get("day", 1)), hour, minute, second)

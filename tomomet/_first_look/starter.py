@@ -1,20 +1,28 @@
 """A first campaign file for a stack, with settings that suit it."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, TomometWarning
 from tomomet._first_look.summary import Summary, summarize
+from tomomet._formats.opening import open_scene
 from tomomet._formats.table import FORMATS
 from tomomet._maps import PIXELS
+from tomomet._numerics.geometry import height_of_ambiguity
 from tomomet._paths import is_url, locate, write_whole
 from tomomet._settings.input import InputSettings
 from tomomet._settings.template import campaign_text
+from tomomet._stack.choices import CROSS_POLAR
+from tomomet._stack.content import has_false_phases
 
 HINTS = {
+    "input.incidence": "[25, 55]",
+    "input.time": "[2020-03-12, 2020-03-24, ...]",
     "input.range_bandwidth": "6.0e6",
     "multilook.window_metres": "[200, 200]",
     "compute.scheduler": "tcp://127.0.0.1:8786",
@@ -46,6 +54,10 @@ def write_starter(settings: InputSettings, target: Path, *, overwrite: bool = Fa
         choices.append(f"Self-calibration is turned on. {plan.corrections['phase']['text']}")
         others = {name: correction for name, correction in plan.corrections.items() if name != "phase"}
         summary = summary._replace(plan=replace(plan, corrections=others))
+    if _is_polarimetric(stack, settings):
+        values["forest"] = {"ground": "estimate"}
+        remarks["forest"] = "It reads every polarisation, and takes longer. Remove it to do without."
+        choices.append("The forest maps are turned on, as the stack is polarimetric.")
     for name in ("slope", "range_response"):
         remarks[f"calibration.{name}"] = f"Here: {plan.corrections[name]['text']}" if plan else ""
     if offered := stack.encoding.get("polarizations"):
@@ -60,6 +72,24 @@ def write_starter(settings: InputSettings, target: Path, *, overwrite: bool = Fa
     text = campaign_text(values, heading=heading, remarks=remarks, examples=_examples(summary), omit=_other_keys(stack))
     write_whole(target, text)
     return summary, "\n".join(choices)
+
+
+def _is_polarimetric(stack: xr.Dataset, settings: InputSettings) -> bool:
+    """Whether there are co-polar and cross-polar images, all complete, from which to tell ground from canopy."""
+    offered = stack.encoding.get("polarizations", ())
+    names = {name.upper() for name in offered}
+    if not (names & {"HH", "VV"} and names & set(CROSS_POLAR)) or not _has_looks(stack) or has_false_phases(stack):
+        return False
+    try:
+        with warnings.catch_warnings(action="ignore", category=TomometWarning):
+            open_scene(settings.model_copy(update={"polarization": tuple(offered)}))
+    except TomometError:
+        return False
+    return True
+
+
+def _has_looks(stack: xr.Dataset) -> bool:
+    return "slc" in stack or "looks" in stack.attrs
 
 
 def _input_keys(stack: xr.Dataset, settings: InputSettings, folder: Path) -> dict[str, Any]:
@@ -84,6 +114,7 @@ def _from_folder(path: str, folder: Path) -> str:
 def _examples(summary: Summary) -> dict[str, Any]:
     """Values for the keys that are commented out. Each works on this stack, alone or with all the others."""
     stack, window = summary.scene, summary.window.sides
+    span = min(100, 5 * (np.nan_to_num(height_of_ambiguity(summary.kz).min(), nan=100) // 5))
     examples = {
         "input.tracks": list(range(stack.sizes["track"])),
         **{f"input.{axis}": [0, stack.sizes[axis]] for axis in PIXELS},
@@ -91,21 +122,24 @@ def _examples(summary: Summary) -> dict[str, Any]:
         "input.radiometry": stack.attrs.get("radiometry"),
         **{f"input.{key}": stack.attrs.get(key) for key in ("looks", "range_bandwidth", "range_window")},
         "multilook.stride": [-(-side // 2) for side in window],
-        "estimator.height_range": [-20, 80],
+        "estimator.height_range": [-round(0.2 * span), round(0.8 * span)],
         "compute.tile": [256, 256],
         "compute.workers": 2,
         "output.slices": [summary.stack.sizes["azimuth"] // window[0] // 2],
     }
+    if not _has_looks(stack):
+        examples["input.looks"] = 50
     if all(spacing := [stack.attrs.get(f"{axis}_spacing") for axis in PIXELS]):
         examples["input.spacing"] = [float(f"{metres:.4g}") for metres in spacing]  # type: ignore[str-format]
     return examples
 
 
 def _other_keys(stack: xr.Dataset) -> set[str]:
-    """The input keys that this stack has no use for."""
+    """The keys and sections that this stack has no use for."""
     own = FORMATS[stack.attrs["format"]].keys
     keys = {key for entry in FORMATS.values() for key in entry.keys if key not in own} | {"stack", "kz"}
     keys |= {"slc", "covariance"} | (
         {"oversampling", "flattening", "flattening_sign"} if "covariance" in stack else set()
     )
-    return {f"input.{key}" for key in keys}
+    forest = "polarization" in stack.attrs and _has_looks(stack)
+    return {f"input.{key}" for key in keys} | (set() if forest else {"forest"})

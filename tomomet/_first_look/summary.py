@@ -110,7 +110,10 @@ def describe(summary: Summary) -> str:
             *(f"{title:<{width}}  {near:>10}  {far:>10}" for title, near, far in rows),
             "",
             *(correction["text"] for correction in corrections if not correction["warning"]),
-            *([f"Check: {note}" for note in notes] or ["Nothing looks suspicious."]),
+            *(
+                [f"Check: {note}" for note in notes]
+                or [f"Nothing {'else ' * bool(plan and plan.needs_calibration)}looks suspicious."]
+            ),
         ]
     )
 

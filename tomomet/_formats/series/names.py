@@ -62,7 +62,8 @@ def is_named_reference(image: str, others: Sequence[str]) -> bool:
 def gaps(names: Sequence[str]) -> list[int]:
     """The numbers that a nearly unbroken count skips."""
     marks = _own_marks(names)
-    if not _distinct(marks) or any(len(own) != 1 for own in marks):
+    are_dates = own_dates(names) and without_dates(names[0]) == names[0]
+    if are_dates or not _distinct(marks) or any(len(own) != 1 for own in marks):
         return []
     numbers = {int(own[0]) for own in marks}
     if max(numbers) - min(numbers) >= 1.5 * len(numbers):
