@@ -66,14 +66,17 @@ def profiles(count, rng):
 
 
 def forests(radar, count, seed, *, tops=(6, 48), ground_db=(-6, 8), thickness=(0, 1.2), slope=(0, 0), understorey=0.0,
-            polarised=0.0, layered=0.0, phase=(0, 0.18), gain_db=0.0, snr_db=(12, 25), loss=(0.02, 0.25)):  # fmt: skip
+            polarised=0.0, layered=0.0, phase=(0, 0.18), gain_db=0.0, snr_db=(12, 25), loss=(0.02, 0.25),
+            rough=(0, 0)):  # fmt: skip
     """Each pair is a range that a pixel draws from.
 
     ground_db: ground over canopy in HH. thickness: the standard deviation of the ground's scatterers, in metres.
     slope: the metres by which the terrain, and the canopy with it, rises across the window. understorey: the share
     of the canopy's power in its lowest fifth. polarised: dB by which the canopy's HH exceeds its VV. layered: by what
     share of the height the canopy's HH lies lower than its VV. phase: each track's error in rad. gain_db: its
-    error in power. loss: the canopy's loss of coherence between neighbouring passes.
+    error in power. loss: the canopy's loss of coherence between neighbouring passes. rough: from 0 to 1, the flaws of real
+    stacks, which are tracks that lose coherence with all others, parts of the forest whose phase wanders between
+    passes, and a few bright scatterers that leave fewer looks than stated.
     """
     rng = np.random.default_rng(seed)
 
@@ -88,8 +91,11 @@ def forests(radar, count, seed, *, tops=(6, 48), ground_db=(-6, 8), thickness=(0
     profile = (1 - understorey) * profile + understorey * (LEVELS < 0.2) / np.sum(LEVELS < 0.2)
     heights = top[:, None] * LEVELS
 
+    flaws = draw(rough, 1, 1)
+    wander = 0.5 * flaws * rng.normal(size=(count, tracks, 8))[:, :, rng.integers(8, size=len(LEVELS))]
+
     def volume(scale):
-        steering = np.exp(1j * kz[:, :, None] * scale * heights[:, None])
+        steering = np.exp(1j * (kz[:, :, None] * scale * heights[:, None] + wander))
         return steering * np.sqrt(profile[:, None])
 
     # The two mechanisms' polarimetry. Tilting turns the ground's basis, and leaks its power into HV.
@@ -115,11 +121,13 @@ def forests(radar, count, seed, *, tops=(6, 48), ground_db=(-6, 8), thickness=(0
     errors = 1j * draw(phase, 1) * rng.normal(size=kz.shape) + gain_db / 8.686 * rng.normal(size=kz.shape)
     track = np.exp(1j * kz * ground[:, None] + errors)
     common = system * np.sinc(lag * draw(slope, 1, 1) / (2 * np.pi)) * track[:, :, None] * track[:, None].conj()
+    kept = np.exp(-0.15 * flaws[:, 0] * rng.exponential(size=kz.shape))
+    common *= np.where(same, 1, kept[:, :, None] * kept[:, None])
     true = (true * common[:, None, :, None]).reshape(count, 3 * tracks, 3 * tracks)
     true += 10 ** (-draw(snr_db, 1, 1) / 10) * np.eye(3 * tracks)
-    samples = np.linalg.cholesky(true).astype("c8") @ rng.standard_normal(
-        (count, 3 * tracks, 2 * radar.looks), "f4"
-    ).view("c8")
+    texture = np.exp(flaws * rng.normal(size=(count, 1, radar.looks)))
+    speckle = rng.standard_normal((count, 3 * tracks, 2 * radar.looks), "f4").view("c8")
+    samples = np.linalg.cholesky(true).astype("c8") @ (speckle * np.sqrt(texture / texture.mean(2)[..., None], dtype="f4"))
 
     mean = (profile * heights).sum(1)
     inputs = {"covariance": samples @ samples.conj().swapaxes(1, 2) / (2 * radar.looks), "kz": kz, "looks": radar.looks}
