@@ -99,6 +99,13 @@ def test_a_snap_stack_with_its_tie_points(tmp_path, path):
     assert stack.attrs["range_bandwidth"] == 56.5e6
 
 
+def test_tie_points_are_left_out_without_the_file_that_places_them(tmp_path):
+    write_snap(tmp_path)
+    (tmp_path / "stack.dim").unlink()
+    with pytest.warns(TomometWarning, match=r"Not using.*stack\.dim: is missing"):
+        assert set(open_stack(tmp_path, kz=KZ)) == {"slc", "kz"}
+
+
 def test_snaps_bands_of_positions_come_first_and_missing_bands_are_named(tmp_path):
     write_snap(tmp_path)
     for name, values in zip(("lat", "lon"), POSITION + 1, strict=True):

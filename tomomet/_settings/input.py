@@ -52,7 +52,7 @@ def check_bandwidth(hertz: float) -> float:
 
 def window_text(value: Any) -> str:
     """A range window as ``none``, ``hamming A`` or ``kaiser BETA``."""
-    match = re.fullmatch(r"([a-z]+)[ :=,_(]*([0-9]*\.?[0-9]+)?\)?", str(value).strip().lower())
+    match = re.fullmatch(r"([a-z]+)[\s:=,_(]*([0-9]*\.?[0-9]+)?\)?", str(value).strip().lower())
     name, number = match.groups() if match else ("", None)
     if name in ("none", "rectangular", "rect", "uniform"):
         return "none"

@@ -1,32 +1,24 @@
 """The stack layout: checking a dataset against it, and putting the dataset in the one form the rest relies on."""
 
 import warnings
-from collections.abc import Hashable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from tomomet._errors import TomometError, TomometWarning
-from tomomet._files.lazy import arranged, blocks, combined, renamed, with_blocks
 from tomomet._maps import PIXELS
-from tomomet._settings.input import check_bandwidth, window_text
 from tomomet._stack.angles import check_angle, in_degrees
+from tomomet._stack.attributes import known_attributes
 from tomomet._stack.checks import check_track_count, check_wavenumbers
 from tomomet._stack.content import Findings, examine
 from tomomet._stack.fills import describe_fill
 from tomomet._stack.times import track_times
+from tomomet._stack.variables import AXES as AXES
+from tomomet._stack.variables import as_angle, as_data, as_layer, as_wavenumbers
 
-AXES = {"slc": ("track", *PIXELS), "covariance": (*PIXELS, "track_i", "track_j")}
 LAYERS = ("latitude", "longitude", "mask")
 ANGLES = ("incidence", "slope")
-ATTRIBUTES = (
-    *("source", "format", "polarization", "looks", "azimuth_spacing", "range_spacing"),
-    *("crs", "transform", "height_reference", "radiometry", "notes", "sign"),
-    *("range_bandwidth", "range_window", "kz_follows_slope"),
-)
 
 
 def data_name(stack: xr.Dataset) -> str:
@@ -85,20 +77,20 @@ def arrange(dataset: xr.Dataset, source: str) -> xr.Dataset:
             wanted = "kz" if needed == "kz" else "slc or covariance"
             found = ", ".join(map(str, dataset.data_vars)) or "none"
             raise TomometError(f"{source}: has no variable {wanted}, which a stack needs. Its variables: {found}.")
-    attrs = _attributes(dataset, name, source)
+    attrs = known_attributes(dataset, name, source)
     if dataset.sizes.get("polarization") == 1:
         dataset = dataset.isel(polarization=0)
     if "polarization" in dataset.coords:
         names = labels(dataset, "polarization")
         attrs["polarization"] = names if "polarization" in dataset.dims else names[0]
-    data = _data(dataset.variables[name], name, source)
-    variables = {name: data, "kz": _wavenumbers(dataset.variables["kz"], data, source)}
+    data = as_data(dataset.variables[name], name, source)
+    variables = {name: data, "kz": as_wavenumbers(dataset.variables["kz"], data, source)}
     for layer in LAYERS:
         if layer in dataset.variables:
-            variables[layer] = _layer(dataset.variables[layer], layer, data, source)
+            variables[layer] = as_layer(dataset.variables[layer], layer, data, source)
     if ("latitude" in variables) != ("longitude" in variables):
         raise TomometError(f"{source}: has only one of latitude and longitude. Give both, or neither.")
-    angles = {key: _angle(dataset.variables[key], key, data, source) for key in ANGLES if key in dataset.variables}
+    angles = {key: as_angle(dataset.variables[key], key, data, source) for key in ANGLES if key in dataset.variables}
     angles, notes = in_degrees(angles, source)
     variables |= angles
     coords: dict[str, Any] = {"track": labels(dataset, "track", variables["kz"].sizes["track"])}
@@ -132,118 +124,6 @@ def crop(stack: xr.Dataset, axis: str, start: int, stop: int) -> xr.Dataset:
     _move(part, axis, start, 1)
     part.encoding["grid"] = _grid(part)
     return part
-
-
-def _attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, Any]:
-    given = {**dataset.attrs, **{key: value for key, value in dataset[name].attrs.items() if key == "looks"}}
-    if hasattr(given.get("crs"), "to_wkt"):
-        given["crs"] = given["crs"].to_wkt()
-    attrs = {key: np.asarray(given[key]).tolist() for key in ATTRIBUTES if given.get(key) is not None}
-    for key in ("looks", "azimuth_spacing", "range_spacing", "range_bandwidth"):
-        if key in attrs:
-            number = np.nan
-            with suppress(ValueError, TypeError):
-                number = float(np.asarray(attrs[key]).item())
-            if not 0 < number < np.inf:
-                raise TomometError(f"{source}: its attribute {key} is {attrs[key]!r}. Make it one positive number.")
-            attrs[key] = number
-    for key, check in (("range_bandwidth", check_bandwidth), ("range_window", window_text)):
-        try:
-            attrs |= {key: check(attrs[key])} if key in attrs else {}
-        except ValueError as error:
-            raise TomometError(f"{source}: its attribute {key} is {attrs[key]!r}: {error}.") from None
-    if str(attrs.pop("kz_follows_slope", 0)).strip("[]").lower() in ("1", "1.0", "true", "yes"):
-        attrs["kz_follows_slope"] = 1
-    if "crs" not in attrs or np.size(attrs.get("transform", ())) not in (6, 9):
-        attrs = {key: value for key, value in attrs.items() if key not in ("crs", "transform")}
-    else:
-        attrs["transform"] = np.ravel(attrs["transform"])[:6].tolist()
-    if isinstance(attrs.get("notes"), str):
-        attrs["notes"] = [attrs["notes"]]
-    if name == "slc":
-        attrs.pop("looks", None)
-    return attrs
-
-
-def _data(variable: xr.Variable, name: str, source: str) -> xr.Variable:
-    dims = ("polarization", *AXES[name]) if "polarization" in variable.dims else AXES[name]
-    # A transect lacks one of the pixel axes.
-    if not set(dims) - set(PIXELS) <= set(variable.dims) <= set(dims) or not set(PIXELS) & set(variable.dims):
-        raise TomometError(
-            f"{source}: {name} has the axes {_listed(variable.dims)} but needs {_listed(AXES[name])}, in any order. "
-            "Rename them, or give input.axes."
-        )
-    if variable.dtype.kind != "c":
-        raise TomometError(
-            f"{source}: {name} is real-valued ({variable.dtype}), but heights come from phases. "
-            f"Give complex values, or their two parts as input.{name}: {{real: ..., imag: ...}}."
-        )
-    if variable.sizes.get("track_i") != variable.sizes.get("track_j") or variable.size == 0:
-        raise TomometError(f"{source}: {name} is empty or its matrices are not square: {dict(variable.sizes)}.")
-    data = arranged(variable, dims, np.complex64)
-    stored = {**{dim: sizes[0] for dim, sizes in variable.chunksizes.items()}, **blocks(variable)}
-    data.attrs = {}
-    data.encoding = {key: value for key, value in variable.encoding.items() if key in ("block_origin", "checked")}
-    data.encoding.setdefault("block_origin", dict.fromkeys(PIXELS, 0))
-    return with_blocks(data, {axis: int(np.max(stored.get(axis, 1))) for axis in PIXELS})
-
-
-def _wavenumbers(kz: xr.Variable, data: xr.Variable, source: str) -> xr.Variable:
-    if "track" not in kz.dims:
-        kz = renamed(kz, ["track" if dim in ("track_i", "track_j") else dim for dim in kz.dims])
-    if kz.dims.count("track") != 1 or not set(kz.dims) <= {"track", *PIXELS} or kz.dtype.kind not in "iuf":
-        raise TomometError(
-            f"{source}: kz is {kz.dtype} with the axes {_listed(kz.dims)}. "
-            "It must be real, with the axis track and perhaps azimuth and range."
-        )
-    tracks = data.sizes.get("track", data.sizes.get("track_i"))
-    if kz.sizes["track"] != tracks:
-        raise TomometError(
-            f"{source}: has {tracks} tracks but kz for {kz.sizes['track']}. Give one kz a track, 0 for the reference."
-        )
-    _check_pixels(kz, "kz", data, source)
-    result = arranged(kz, [dim for dim in AXES["slc"] if dim in kz.dims], kz.dtype if kz.dtype == "f4" else np.float64)
-    result.encoding = {key: value for key, value in kz.encoding.items() if key in ("checked", "preferred_chunks")}
-    return result
-
-
-def _layer(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> xr.Variable:
-    if not set(variable.dims) <= set(PIXELS):
-        raise TomometError(f"{source}: {name} has the axes {_listed(variable.dims)}. It needs {_listed(PIXELS)}.")
-    _check_pixels(variable, name, data, source)
-    if variable.ndim < 2:
-        variable = variable.compute().set_dims({axis: data.sizes[axis] for axis in PIXELS})
-    if name != "mask":
-        return arranged(variable, PIXELS, np.float64)
-    if variable.dtype == bool:
-        return arranged(variable, PIXELS, bool)
-    mask = combined(_is_set, PIXELS, bool, variable)
-    return mask.load() if variable._in_memory else mask
-
-
-def _angle(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> xr.Variable:
-    # The tracks' angles differ by far less than matters.
-    variable = variable.isel(track=0, missing_dims="ignore")
-    if not set(variable.dims) <= set(PIXELS) or variable.dtype.kind not in "iuf":
-        raise TomometError(
-            f"{source}: {name} is {variable.dtype} with the axes {_listed(variable.dims)}. "
-            "It must be real: one number, or one for each azimuth, range or both."
-        )
-    _check_pixels(variable, name, data, source)
-    return variable
-
-
-def _is_set(values: NDArray[Any]) -> NDArray[np.bool_]:
-    return np.isfinite(values) & (values != 0)
-
-
-def _check_pixels(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> None:
-    if any(variable.sizes.get(axis, data.sizes[axis]) != data.sizes[axis] for axis in PIXELS):
-        raise TomometError(f"{source}: {name} is {dict(variable.sizes)}, unlike the images. Put both on one grid.")
-
-
-def _listed(dims: tuple[Hashable, ...]) -> str:
-    return f"({', '.join(map(str, dims))})"
 
 
 def _grid(stack: xr.Dataset) -> dict[str, tuple[float, float]]:

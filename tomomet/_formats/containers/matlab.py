@@ -6,7 +6,7 @@ import struct
 import threading
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,8 @@ from tomomet._settings.input import InputSettings
 
 MAX_BYTES = 4 * 10**9
 """The most that is held of files that cannot be read by window. MATLAB itself allows 2 GB a variable."""
+MOST_CELLS = 20_000
+"""A larger cell or struct array is a table of something else, and would be slow to go through."""
 COMPRESSED = 15
 
 Fields = dict[str, xr.Variable]
@@ -34,7 +36,7 @@ Fields = dict[str, xr.Variable]
 
 _lock = threading.Lock()
 _held: dict[str, tuple[object, int, dict[str, Any]]] = {}
-"""The stamp, size and variables of the files last read whole, all of one folder."""
+"""The stamp, size and variables of the files last read whole, the oldest first."""
 
 
 def detect(path: Path) -> bool:
@@ -105,7 +107,8 @@ def _from_hdf5(item: h5py.Dataset | h5py.Group, depth: int = 0) -> Fields:
     if attrs.get("MATLAB_class") == "char":
         return _text(["".join(map(chr, line)) for line in item[()].T.reshape(item.shape[-1], -1)])
     if h5py.check_ref_dtype(item.dtype):
-        return _cells([_from_hdf5(item.file[cell], depth + 1) for cell in item[()].T.flat], item.shape[::-1])
+        cells = item[()].T.flat if item.size <= MOST_CELLS else ()
+        return _cells([_from_hdf5(item.file[cell], depth + 1) for cell in cells], item.shape[::-1])
     dims = unnamed(item.ndim)
     variable = decoded(hdf5.variable(item, dims[::-1]))
     return {"": combined(np.asarray, dims, variable.dtype, variable)}
@@ -114,7 +117,7 @@ def _from_hdf5(item: h5py.Dataset | h5py.Group, depth: int = 0) -> Fields:
 def _from_whole(value: Any, path: str, keys: tuple[Any, ...]) -> Fields:
     """`keys` lead from the file's variables to the value."""
     # Objects, such as strings and dates, come as subclasses.
-    if type(value) is not np.ndarray or not value.size:
+    if type(value) is not np.ndarray or not value.size or (value.dtype.kind in "OV" and value.size > MOST_CELLS):
         return {}
     places = list(itertools.product(*map(range, value.shape))) if value.dtype.kind in "OV" else []
     if names := value.dtype.names:
@@ -147,22 +150,26 @@ def _whole(path: str) -> dict[str, Any]:
 
     with _lock:
         if path not in _held or _held[path][0] != stamp(path):
-            if (size := _unpacked_size(path)) > MAX_BYTES:
-                raise TomometError(
-                    f"{path}: holds about {size / 1e9:.1f} GB, but MATLAB files before version 7.3 can only be read "
-                    f"whole, up to {MAX_BYTES / 1e9:.0f} GB. Save it again with save(..., '-v7.3')."
-                )
-            for other in list(_held):
-                if (
-                    Path(other).parent != Path(path).parent
-                    or size + sum(held[1] for held in _held.values()) > MAX_BYTES
-                ):
-                    del _held[other]
+            size = check_fits([path], path)
+            _held.pop(path, None)
+            while size + sum(held[1] for held in _held.values()) > MAX_BYTES:
+                del _held[next(iter(_held))]
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Duplicate variable name")  # SciPy calls every object None.
                 variables = {name: value for name, value in loadmat(path).items() if not name.startswith("__")}
             _held[path] = stamp(path), size, variables
         return _held[path][2]
+
+
+def check_fits(paths: Iterable[str], source: str) -> int:
+    """The memory that those of these files take which are read whole. All of one stack must fit in it together."""
+    size = sum(_unpacked_size(path) for path in paths if not h5py.is_hdf5(path))
+    if size > MAX_BYTES:
+        raise TomometError(
+            f"{source}: holds about {size / 1e9:.1f} GB, but MATLAB files before version 7.3 can only be read "
+            f"whole, up to {MAX_BYTES / 1e9:.0f} GB. Save it again with save(..., '-v7.3')."
+        )
+    return size
 
 
 def _unpacked_size(path: str) -> int:

@@ -54,7 +54,7 @@ class Header:
                     }
                 except ValueError as error:
                     raise TomometError(f"{self.path}: its tie-point grid {name} is damaged ({error}).") from error
-        return {}
+        raise TomometError(f"{self.path}: is missing, or does not say where the tie points of {name} lie. Restore it.")
 
     def geometry(self) -> dict[str, Any]:
         """The range bandwidth, which SNAP gives in MHz, and as 99999 if it is unknown."""

@@ -80,6 +80,8 @@ class RasterFiles(Members):
         else:
             raster = self.open(name, key)
             self.used.update(raster.attrs.get("files", [self.title(name)]))
+            if Path(name).parent.name == "tie_point_grids" and (header := self.header(name)):
+                raster.attrs["nodes"] = header.nodes(Path(name).stem)
             if key == "slc" and raster.dtype.kind != "c" and raster.sizes["band"] == 2:
                 raster = from_bands(raster, self.title(name))
             member = renamed(raster, ("track", *(PIXELS[::-1] if self.transposed else PIXELS)))
@@ -95,8 +97,6 @@ class RasterFiles(Members):
                 raster.attrs = image.attrs
             else:
                 raster = open_raster(path)
-            if path.parent.name == "tie_point_grids" and (header := self.header(name)):
-                raster.attrs["nodes"] = header.nodes(path.stem)
             self._opened[name] = raster
         return self._opened[name]
 

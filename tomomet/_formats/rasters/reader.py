@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError
+from tomomet._formats.containers import matlab
 from tomomet._formats.containers.axes import squeezed
 from tomomet._formats.containers.series import Variables, read_variables
 from tomomet._formats.rasters import dimap, gamma
@@ -45,6 +46,7 @@ def read(settings: InputSettings) -> xr.Dataset:
     notes = _guess_keys(files, settings)
     stack, images = read_series(files, settings, notes)
     stack.attrs |= _map_grid(files, images.members | files.loaded)
+    matlab.check_fits((path for path in files.used if path.lower().endswith(".mat")), settings.path)
     _add_metadata(stack, files, images)
     stack.encoding |= {
         "source_files": sorted(files.used),

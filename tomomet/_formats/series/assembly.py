@@ -124,10 +124,10 @@ def _layers(
                 table, example = (next(iter(found.members.values())) for found in (series, images))
                 layers[key], placing = on_grid(table[0], example, key, members.title(series.names[0]))
                 notes += placing
-    except TomometError:
+    except TomometError as error:
         if not patterns.keys() <= members.guessed.keys():
             raise
-        notes.append(f"{' and '.join(map(members.guessed.pop, patterns))}: not on the data's grid, so not used.")
+        notes.append(f"Not using {' and '.join(map(members.guessed.pop, patterns))}. {error}")
         return {}
     return layers
 
