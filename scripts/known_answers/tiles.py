@@ -37,7 +37,7 @@ class Case(NamedTuple):
     scene: tuple[int, int] = FRAME
 
     def tiling(self):
-        """The size in which a tile goes to the device, and the share of all that is computed which is padding."""
+        """The size in which a tile goes to the device, and the padding that is computed for each pixel of the scene."""
         name = "covariance" if self.kind == "covariance" else "slc"
         sizes = {"polarization": self.polarizations, "azimuth": self.scene[0], "range": self.scene[1]}
         dims = ("polarization", *AXES[name])
@@ -48,7 +48,7 @@ class Case(NamedTuple):
             default_tile(stack, grid, len(self.recipe.tomogram.levels) if self.recipe.tomogram else 0)
         )
         size = padded_tile(stack, grid)
-        return size, 1 - math.prod(grid.shape) / (len(grid.tiles()) * math.prod(size))
+        return size, len(grid.tiles()) * math.prod(size) / math.prod(grid.shape) - 1
 
     @property
     def polarizations(self):

@@ -1,5 +1,6 @@
 """Refusing outputs that cannot be written, or that would be written over an input."""
 
+import math
 import os
 import shutil
 from collections.abc import Iterable
@@ -80,7 +81,7 @@ def _nearest(folder: Path) -> Path:
 
 
 def _in_bytes(size: float) -> str:
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{math.ceil(size / 1e6)} MB"
 
 
 def _place(path: str | os.PathLike[str]) -> PurePath:
