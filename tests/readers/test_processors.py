@@ -185,6 +185,7 @@ def test_a_coarse_raster_lies_where_its_map_grid_says(tmp_path):
     moved = grid @ Affine.translation(2, 8) @ Affine.scale(2, 4)
     write_raster(tmp_path / "kz.tif", cells(FIELD)[:, 2:, 1:], crs="EPSG:32633", transform=moved)
     assert_allclose(open_stack(tmp_path)["kz"], FIELD, atol=1e-6)
+    assert_allclose(open_stack(tmp_path, axes=["range", "azimuth"])["kz"], FIELD.swapaxes(1, 2), atol=1e-6)
 
 
 @pytest.mark.parametrize("placed", [False, True])
@@ -200,3 +201,12 @@ def test_coarse_variables_with_or_without_coordinates(tmp_path, placed):
     assert_allclose(stack["kz"][:, 11:], FIELD[:, 11:], atol=1e-6)
     assert np.isnan(stack["kz"][3, 0, 0])
     assert_allclose([stack["latitude"], stack["longitude"]], POSITION, atol=1e-9, rtol=0)
+
+
+def test_parts_along_a_named_axis_and_kz_at_a_few_ranges(tmp_path):
+    kz = FIELD[:, 0].reshape(7, 5, 4).mean(axis=2)
+    parts = (("time", "band", "y", "x"), np.stack([SLC.real, SLC.imag], axis=1))
+    xr.Dataset({"data": parts, "kz": (("time", "range_coarse"), kz)}).to_netcdf(tmp_path / "s.nc")
+    stack = open_stack(tmp_path / "s.nc")
+    assert_array_equal(stack["slc"], SLC)
+    assert_allclose(stack["kz"], FIELD[:, 0], atol=1e-6)

@@ -119,6 +119,45 @@ def test_lists_overrule_numbers_that_mislead_but_not_ones_that_contradict(tmp_pa
         open_stack(tmp_path, slc=images[1:], kz=kz[5::-1])
 
 
+def test_a_reference_without_a_date_keeps_its_place(tmp_path):
+    small.write_envi(tmp_path / "master.img", SLC[0])
+    write_dated(tmp_path, "s_%d%b%Y.img", SLC[1:], DAYS[1:])
+    write_dated(tmp_path, "kz_%Y%m%d.img", FIELD[1:], DAYS[1:])
+    stack = open_stack(tmp_path)
+    assert_array_equal(stack["slc"], SLC)
+    assert_array_equal(stack["kz"], FIELD)
+    with pytest.raises(TomometError, match="goes by position"):
+        open_stack(tmp_path, kz=KZ)
+
+
+def test_pairing_by_position_says_when_a_file_may_be_missing(tmp_path):
+    write_dated(tmp_path, "s_%Y%m%d.img", SLC)
+    write_each(tmp_path, "kz{}.img", FIELD + 0.3, small.write_envi)
+    with pytest.warns(TomometWarning, match="by position, and none of it is 0"):
+        open_stack(tmp_path)
+    remove(tmp_path, "kz3")
+    with pytest.raises(TomometError, match="skip 3"):
+        open_stack(tmp_path)
+
+
+def test_lists_do_not_overrule_dates(tmp_path):
+    write_dated(tmp_path, "s_%Y%m%d.img", SLC)
+    write_dated(tmp_path, "kz_%Y%m%d.img", FIELD, [*DAYS[1:], date(2021, 3, 1)])
+    listed = {
+        key: sorted(path.name for path in tmp_path.glob(f"{start}_*.img"))
+        for key, start in (("slc", "s"), ("kz", "kz"))
+    }
+    with pytest.raises(TomometError, match=r"By the dates.*mend them"):
+        open_stack(tmp_path, **listed)
+
+
+def test_an_unfinished_kz_file_does_not_make_its_track_the_reference(numbered):
+    write_each(numbered, "kz_{}.img", FIELD + 0.1, small.write_envi)
+    (numbered / "kz_0.img").rename(numbered / "kz_0.img.part")
+    with pytest.raises(TomometError, match=r"kz_0\.img\.part is an unfinished download"):
+        open_stack(numbered)
+
+
 def test_a_track_without_kz_is_the_reference_only_if_no_other_is(numbered):
     remove(numbered, "kz_3")
     with pytest.raises(TomometError, match=r"slc_3\.img has nothing in input\.kz.*kz_0\.img holds zeros"):
@@ -147,9 +186,9 @@ def test_a_track_that_would_be_lost_is_refused(numbered, trace):
     if trace == "link":
         (numbered / "slc_6.img").symlink_to("unmounted/slc_6.img")
     else:
-        (numbered / f"slc_6.img{'.hdr' if trace == 'header' else trace}").write_bytes(bytes(100))
+        (numbered / ("slc_6.hdr" if trace == "header" else f"slc_6.img{trace}")).write_bytes(bytes(100))
     for keys in ({}, {"slc": "slc_*", "kz": "kz_*"}):
-        with pytest.raises(TomometError, match=r"slc_6\.img\S* is (an unfinished|a link to|a header)"):
+        with pytest.raises(TomometError, match=r"slc_6\S* is (an unfinished|a link to|a header)"):
             open_stack(numbered, **keys)
     with pytest.warns(TomometWarning, match="may be incomplete: slc_6"):
         open_stack(numbered, slc=[f"slc_{number}.img" for number in range(6)], kz=KZ[:6])

@@ -110,7 +110,10 @@ def _read_combined(
     wanted = dict(zip(dims, window, strict=True))
     # The variables of a user's dataset may be dask arrays, and this already runs inside a task.
     parts = [variable.isel(wanted, missing_dims="ignore").load(scheduler="synchronous") for variable in inputs]
-    return function(*(part.set_dims(dims).values for part in parts))
+    values = function(*(part.set_dims(dims).values for part in parts))
+    # The one position of an axis that no input has may be asked for twice.
+    shape = tuple(len(positions(index)) for index in window)
+    return values if values.shape == shape else np.broadcast_to(values, shape).copy()
 
 
 def arranged(variable: xr.Variable, dims: Sequence[Hashable], dtype: DTypeLike) -> xr.Variable:

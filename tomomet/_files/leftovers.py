@@ -1,5 +1,6 @@
 """Traces of files that should be there: unfinished downloads, links to nothing, and headers without their raster."""
 
+import glob
 import os
 import re
 from collections.abc import Collection, Iterator
@@ -53,11 +54,23 @@ def _described(header: Path) -> str | None:
     """The raster that a header is for, if there is no trace of it."""
     if match := _HEADER.fullmatch(header.name):
         name = match[1]
-    elif header.suffix == ".hdr" and header.parent.suffix == ".data":
+    elif header.suffix == ".hdr":
         name = f"{header.stem}.img"
+        if (
+            os.path.lexists(header.with_name(name))
+            or len(list(header.parent.glob(f"{glob.escape(header.stem)}.*"))) > 1
+        ):
+            return None
     else:
         return None
-    names = (name, name.replace(".slc", ".rslc"), f"{name}.full", f"{name}.vrt", *(name + end for end in UNFINISHED))
+    names = (
+        name,
+        header.stem,
+        name.replace(".slc", ".rslc"),
+        f"{name}.full",
+        f"{name}.vrt",
+        *(name + end for end in UNFINISHED),
+    )
     return None if any(os.path.lexists(header.with_name(other)) for other in names) else name
 
 

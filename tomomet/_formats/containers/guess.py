@@ -57,7 +57,12 @@ def _guess_data(arrays: Arrays, settings: InputSettings) -> dict[str, Any]:
         for name, value in found.items()
         if arrays[value if isinstance(value, str) else value["real"]].ndim > 2
     }
-    found = cubes or found
+    parted = [
+        name
+        for name, array in arrays.items()
+        if array.ndim > 3 and str(axes.part_axis(array)).lower() in axes.PART_AXES
+    ]
+    found = cubes or found or dict(zip(parted, parted, strict=True))
     if len(found) != 1:
         if "mean_height" in arrays:
             raise TomometError(f"{settings.path}: holds maps, not a stack. Give the stack that they were made from.")

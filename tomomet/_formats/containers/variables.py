@@ -75,22 +75,16 @@ def _from_cube(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings, g
     def companion(variable: str, key: str) -> xr.Variable:
         array = _get(arrays, variable, key, source)
         # A vector that merely has the name of a position is more likely an axis of some map.
-        coarse = key not in ("flattening", "mask") and not (
-            key in guessed and key != "kz" and axes.squeezed(array).ndim < 2
-        )
+        doubtful = key in guessed and key != "kz" and axes.squeezed(array).ndim < 2
+        coarse = key not in ("flattening", "mask") and not doubtful
         if own := given.get(variable):
             result = axes.named(array, own, variable, source)
         else:
             tracks = key in ("kz", "flattening")
             result = axes.like_data(array, variable, sizes, known, source, tracks=tracks, coarse=coarse)
         if coarse:
-            dims = dict(
-                zip(
-                    array.dims if array.ndim == result.ndim else axes.squeezed(array).dims,
-                    map(str, result.dims),
-                    strict=True,
-                )
-            )
+            own_dims = array.dims if array.ndim == result.ndim else axes.squeezed(array).dims
+            dims = dict(zip(own_dims, map(str, result.dims), strict=True))
             result.attrs = {**result.attrs, "nodes": coarse_nodes(arrays, dims, coords, sizes)}
             result, placing = on_grid(result, data, key, f"{source}: {variable}")
             notes.extend(placing)

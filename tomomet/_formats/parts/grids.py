@@ -22,14 +22,14 @@ def on_grid(table: xr.Variable, images: xr.Variable, key: str, title: str) -> tu
 
     Its entries lie where ``attrs["nodes"]`` or its map grid say, and otherwise evenly over the whole scene.
     """
-    attrs = table.attrs
+    attrs, stored = table.attrs, [str(dim) for dim in table.dims if dim in PIXELS]
     table = table.isel({axis: 0 for axis in PIXELS if table.sizes.get(axis) == 1 != images.sizes.get(axis)})
     if key != "mask" and set(PIXELS) & set(table.dims) and table.dtype.kind in "iuf":
         table = combined(_without_fills, table.dims, np.result_type(table.dtype, np.float32), table)
     sizes = {axis: (table.sizes[axis], images.sizes.get(axis, 1)) for axis in PIXELS if axis in table.dims}
     notes = []
     if any(own != full for own, full in sizes.values()):
-        known = attrs.get("nodes") or _map_nodes(attrs, images.attrs)
+        known = attrs.get("nodes") or dict(zip(stored, _map_nodes(attrs, images.attrs), strict=False))
         shapes = [" x ".join(map(str, side)) for side in zip(*sizes.values(), strict=True)]
         if key == "mask" or not (
             known or all(own == full or own * LEAST_FACTOR <= full for own, full in sizes.values())
@@ -63,16 +63,14 @@ def _spread_nodes(own: int, full: int) -> Nodes:
     return Nodes((step - 1) / 2, step, own)
 
 
-def _map_nodes(table: dict[Any, Any], images: dict[Any, Any]) -> dict[str, Nodes]:
+def _map_nodes(table: dict[Any, Any], images: dict[Any, Any]) -> list[Nodes]:
+    """Along the rows and the columns, if both rasters have map grids in one CRS."""
     if "crs" not in table or table["crs"] != images.get("crs"):
-        return {}
+        return []
     own, full = (np.vstack([np.reshape(attrs["transform"], (2, 3)), [0, 0, 1]]) for attrs in (table, images))
     (across, _, left), (_, down, top), _ = np.linalg.solve(full, own)
     rows, columns = table["shape"]
-    return {
-        "azimuth": Nodes(top + (down - 1) / 2, down, rows),
-        "range": Nodes(left + (across - 1) / 2, across, columns),
-    }
+    return [Nodes(top + (down - 1) / 2, down, rows), Nodes(left + (across - 1) / 2, across, columns)]
 
 
 def _interpolate(table: xr.Variable, nodes: dict[str, Nodes], images: xr.Variable, *, longitude: bool) -> xr.Variable:

@@ -15,7 +15,8 @@ def data_folder(path: Path) -> Path | None:
     """The folder of bands that a file lies in, or that a .dim file describes."""
     if path.suffix.lower() == ".dim":
         return path.with_suffix(".data")
-    return next((folder for folder in (path, *path.parents[:2]) if folder.suffix == ".data"), None)
+    folder = path.parent.parent if path.parent.name == "tie_point_grids" else path.parent
+    return folder if folder.suffix == ".data" else None
 
 
 class Header:

@@ -50,7 +50,7 @@ def read(settings: InputSettings) -> xr.Dataset:
     _add_metadata(stack, files, images)
     stack.encoding |= {
         "source_files": sorted(files.used),
-        "pattern_files": [] if images.by_hand else [name.partition(":")[0] for name in images.names],
+        "pattern_files": [name.partition(":")[0] for name in files.matched],
     }
     return stack
 

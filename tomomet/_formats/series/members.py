@@ -45,6 +45,8 @@ class Members(ABC):
         self.guessed: dict[str, Any] = {}
         self.sizes: dict[str, int] = {}
         """Of the images, once they are known."""
+        self.matched: set[str] = set()
+        """The members that were found by pattern or by guess, and not listed one by one."""
 
     @abstractmethod
     def match(self, pattern: str) -> list[str]:
@@ -79,6 +81,6 @@ class Members(ABC):
                     raise TomometError(f"{self.title(name)}: is named twice in input.{key}. Remove one.")
                 members[name] = self.load(name, part or key)
         check_same_size({self.title(name): member for name, member in members.items()})
-        if key in self.guessed:
-            return Series(key, members, False, is_reordered(list(members)))
+        groups = [list(members)] if key in self.guessed else groups
+        self.matched.update(name for names in groups if len(names) > 1 for name in names)
         return Series(key, members, len(groups) == len(members) > 1, any(map(is_reordered, groups)))

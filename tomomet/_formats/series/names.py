@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
+from datetime import datetime
 from itertools import product
 
 from tomomet._files.dates import find_dates, own_dates, without_dates
@@ -20,8 +21,9 @@ class ContradictionError(Exception):
 def in_time_order(names: Sequence[str]) -> list[str]:
     """By date where the names have one, and otherwise with pass_2 before pass_10."""
     names = sorted(names, key=lambda name: natural_key(name.removesuffix(".vrt")))
-    dates = own_dates(names)
-    return sorted(names, key=dict(zip(names, dates, strict=True)).__getitem__) if dates else names
+    dates = _dates(names)
+    dated = iter(sorted((name for name in names if name in dates), key=dates.__getitem__))
+    return [next(dated) if name in dates else name for name in names]
 
 
 def is_reordered(names: Sequence[str]) -> bool:
@@ -32,9 +34,9 @@ def is_reordered(names: Sequence[str]) -> bool:
 def match_names(images: Sequence[str], others: Sequence[str]) -> tuple[Partners | None, bool]:
     """Each image's partner by date, number or word, and whether dates decided. None if the names show nothing."""
     numbers = _own_marks(images), _own_marks(others)
-    mine, theirs = own_dates(images), own_dates(others)
-    if mine and theirs:
-        days = [date.date() for date in mine], [date.date() for date in theirs]
+    if (image_dates := _dates(images)) and (other_dates := _dates(others)):
+        mine, theirs = [image_dates.get(name) for name in images], [other_dates.get(name) for name in others]
+        days = [date and date.date() for date in mine], [date and date.date() for date in theirs]
         _check_one_reference(others, set(days[0]))
         with_numbers = (list(zip(*side, strict=True)) for side in zip(days, numbers, strict=True))
         for keys in (days, (mine, theirs), tuple(with_numbers)):
@@ -75,6 +77,16 @@ def shape_of(name: str) -> str:
     """A name with a * for each date, number and SNAP role: what all names of a series have in common."""
     name = re.sub(r"(?<![A-Za-z])(?:mst|slv[0-9]+|ref|sec[0-9]+)(?=_\*)|[0-9]+", "*", without_dates(name))
     return re.sub(r"\*(?:_?\*)+", "*", name)
+
+
+def _dates(names: Sequence[str]) -> dict[str, datetime]:
+    """Each name's date, if all have one but perhaps the reference, which is often just called that."""
+    with_digits = [name for name in names if re.search("[0-9]{2}", name)]
+    with_dates = [name for name in names if without_dates(name) != name]
+    for some in (names, with_dates, with_digits):
+        if len(some) >= len(names) - 1 and (dates := own_dates(some)):
+            return dict(zip(some, dates, strict=True))
+    return {}
 
 
 def _own_marks(names: Sequence[str], kind: str = "[0-9]+") -> list[tuple[str, ...]]:

@@ -7,7 +7,7 @@ import xarray as xr
 from tomomet._errors import TomometError
 from tomomet._files.lazy import joined, zeros_like
 from tomomet._formats.series.members import Series
-from tomomet._formats.series.names import ContradictionError, Partners, is_named_reference, match_names
+from tomomet._formats.series.names import ContradictionError, Partners, gaps, is_named_reference, match_names
 from tomomet._stack.sampling import is_zero
 
 
@@ -36,12 +36,21 @@ def per_track(
     """One layer for every track, with zeros for the reference if it has none; which track that is; and any doubt."""
     names = _in_order(images, others, source)
     present = [others.members[name] for name in names if name is not None]
+    layers = joined("track", present)
+    zeros = (number for number in range(layers.sizes["track"]) if is_zero(layers[number]))
     if None not in names:
-        return joined("track", present), None, []
+        # Were an image missing, and the reference without its file, the counts would agree just as well.
+        unsure = (
+            len(present) == images.tracks and not others.by_hand and match_names(images.names, others.names)[0] is None
+        )
+        doubt = (
+            f"input.{others.key} is paired with the images by position, and none of it is 0, as the reference track's "
+            "would be. Check that no image is missing; listing the names one by one ends this warning."
+        )
+        return layers, None, [doubt] if unsure and next(zeros, None) is None else []
     gap = names.index(None)
     lacking = images.names[gap]
-    layers = joined("track", present)
-    zero = next((number for number in range(layers.sizes["track"]) if is_zero(layers[number])), None)
+    zero = next(zeros, None)
     named = [name for name in images.names if is_named_reference(name, others.names)]
     if zero is not None:
         rival = f"{[name for name in names if name][min(zero, len(present) - 1)]} holds zeros"
@@ -67,8 +76,8 @@ def _in_order(images: Series, others: Series, source: str) -> list[str | None]:
     except ContradictionError as error:
         raise TomometError(f"{source}: in input.slc and input.{others.key}, {error}. Check the names.") from None
     by_hand = images.by_hand and others.by_hand
-    if partners is not None and (_is_complete(partners, others) or not by_hand or images.tracks != others.tracks):
-        _check_partners(images, others, partners, source)
+    if partners is not None and not (by_hand and images.tracks == others.tracks and _may_mislead(partners, dated)):
+        _check_partners(images, others, partners, source, dated)
         places = [place for place in partners if place is not None]
         if by_hand and not dated and places != sorted(places):
             raise TomometError(
@@ -78,24 +87,28 @@ def _in_order(images: Series, others: Series, source: str) -> list[str | None]:
         return [None if place is None else others.names[place] for place in partners]
     if images.tracks - others.tracks not in (0, 1):
         raise TomometError(f"{source}: {_counts(images, others)} Only the reference track may go without.")
+    if not others.by_hand and images.tracks != others.tracks and (skipped := gaps(others.names)):
+        raise TomometError(f"{source}: {_counts(images, others)} The numbers of the latter skip {skipped[0]}. Add it.")
     check_order(images, f"input.{others.key}", source)
     check_order(others, "input.slc", source)
     return [*[None] * (images.tracks - others.tracks), *others.names]
 
 
-def _is_complete(partners: Partners, others: Series) -> bool:
-    return len(partners) - partners.count(None) == len(others.members)
+def _may_mislead(partners: Partners, dated: bool) -> bool:
+    """Numbers may count from another start. Dates may be those of processing, but then none of them fits."""
+    return partners.count(None) == len(partners) if dated else None in partners
 
 
-def _check_partners(images: Series, others: Series, partners: Partners, source: str) -> None:
+def _check_partners(images: Series, others: Series, partners: Partners, source: str, dated: bool) -> None:
     alone = [name for name, place in zip(images.names, partners, strict=True) if place is None]
     spare = [name for place, name in enumerate(others.names) if place not in partners]
     if spare or len(alone) > 1:
         causes = [f"no image goes with {', '.join(spare)}"] if spare else []
         causes += [f"nothing goes with {', '.join(alone)}"] if len(alone) > 1 or images.tracks == others.tracks else []
+        way_out = "list both keys one by one, in the same order" if _may_mislead(partners, dated) else "mend them"
         raise TomometError(
-            f"{source}: {_counts(images, others)} By the dates or numbers in the names, {' and '.join(causes)}. "
-            "Add what is missing. If the names mislead, list both keys one by one, in the same order."
+            f"{source}: {_counts(images, others)} By the {'dates' if dated else 'numbers'} in the names, "
+            f"{' and '.join(causes)}. Add what is missing. If the names mislead, {way_out}."
         )
 
 
