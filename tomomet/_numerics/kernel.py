@@ -37,7 +37,7 @@ ESTIMATORS = {
     ("momet", "auto", "identity"): Estimator(automatic.fit, (*_MOMET, "order"), block=128),
     ("momet", "auto", "inverse"): Estimator(automatic_inverse.fit, (*_MOMET, "order")),
     ("momet", "fixed", "identity"): Estimator(fixed.fit, _MOMET, block=128, shares_kz=True),
-    ("momet", "fixed", "inverse"): Estimator(fixed_inverse.fit, _MOMET),
+    ("momet", "fixed", "inverse"): Estimator(fixed_inverse.fit, _MOMET, block=48),
     ("gaussian_ml", "auto", "identity"): Estimator(gaussian_ml.fit, ("noise_power", "looks")),
     ("decoupled", "auto", "identity"): Estimator(decoupled.fit, ("noise_power", "looks")),
     ("beamforming", "auto", "identity"): Estimator(profiles.fit, ("looks",)),

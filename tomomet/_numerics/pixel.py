@@ -58,6 +58,8 @@ class Fit(NamedTuple):
     """(3): the standard errors of height, variance and power."""
     misfit: Array | None = None
     order: Array | None = None
+    unexplained: Array | None = None
+    """The squared residual of the pairs over their own squared size, if the fit is unweighted."""
 
 
 def flag(condition: Array, bit: Flag) -> Array:

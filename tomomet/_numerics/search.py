@@ -29,7 +29,7 @@ PINNED = 2e-4
 
 
 class Grid(NamedTuple):
-    """Evenly spaced heights from ``low``. A pixel uses the first ``used`` of the ``size`` points."""
+    """Evenly spaced heights from ``low``. A pixel uses the first ``used`` of the ``size`` points, an even number."""
 
     low: Array
     step: Array
@@ -62,7 +62,7 @@ def make_grid(pixel: Pixel, options: Options) -> Grid:
     twin peaks, on the ground and on the canopy, which need a finer grid to part them.
     """
     widest_step = 0.5 if options.order in (2, 3) else 1.0
-    size = max(3, ceil(2 * np.pi * (options.cells or len(pixel.diagonal) - 1) / widest_step) + 1)
+    size = 2 * ceil(np.pi * (options.cells or len(pixel.diagonal) - 1) / widest_step + 0.5)
     wanted = jnp.ceil((pixel.high - pixel.low) / widest_step)
     steps = jnp.clip(wanted, 2, size - 1)
     return Grid(pixel.low, (pixel.high - pixel.low) / steps, steps + 1, size, wanted > 1.5 * steps)

@@ -8,12 +8,6 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import DTypeLike, NDArray
 
-ON_ONE_CORE: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,  # twice as fast where the processor has AVX-512
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Sharing out passes this short doubles their cost.
-}
-"""Compiler options for kernels that work in one core's cache, while the pipeline's threads fill the other cores."""
-
 # Least-squares polynomials in the square of the angle in turns, over half a turn either side of zero.
 _COSINE = (1.0, -19.739206, 64.939157, -85.450676, 60.171209, -25.979042, 6.5427335)
 _SINE = (6.2831828, -41.341419, 81.596137, -76.579674, 41.203682, -12.268761)

@@ -1,10 +1,25 @@
 """Linear algebra on one pixel's small matrices. XLA's batched LAPACK calls are far slower."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from tomomet._numerics.arithmetic.arrays import Complex
+
+LINEAR = "linear_function"
+
+
+def linear(function: Callable[[Array], Array], vector: Array) -> Array:
+    """``function(vector)``, for a function that is linear. If all pixels share it, it becomes one matrix product."""
+
+    def named(vector: Array) -> Array:
+        return function(vector)
+
+    named.__name__ = LINEAR
+    return jax.jit(named)(vector)
 
 
 def identity(size: int) -> Array:
@@ -29,7 +44,7 @@ def whiten(matrix: Array, right: Array) -> Array:
     table, rows = jnp.concatenate([matrix, right], axis=1), []
     for left in reversed(range(len(matrix))):
         pivot, row = table[0, 0], table[0, 1:]
-        rows.append(row[left:] * lax.rsqrt(pivot))
+        rows.append(row[left:] * jnp.sqrt(1 / pivot))
         table = table[1:, 1:] - (row[:left] / pivot)[:, None] * row
     return jnp.stack(rows)
 

@@ -94,13 +94,3 @@ def _take(part: Any, batch: int, dtype: str) -> Any:
         filled = aligned_zeros((batch, *part.shape[1:]), dtype)
         filled[: len(part)] = part
     return filled
-
-
-def default_batch(tracks: int, options: Any, platform: str) -> int:
-    return batch_size(tracks**2, platform)
-
-
-def estimate_maps(*args: Any, **options: Any) -> dict[str, Any]:
-    from tomomet._numerics import estimate
-
-    return estimate.estimate_maps(*args, **options)

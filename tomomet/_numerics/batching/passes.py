@@ -114,7 +114,10 @@ class _Block:
 
         most = max(2, min(MOST_TERMS, MOST_READS // max(1, len(self._reads(terms)))))
         if length <= most or node not in self.stored:
-            return lax.squeeze(reduce(node.combine, layers(range(length), 1)), [axis])
+            # Several running sums keep a processor busier than one, each of whose additions waits for the last.
+            chains = min(4, -(-length // 6))
+            sums = (reduce(node.combine, layers(range(first, length, chains), 1)) for first in range(chains))
+            return lax.squeeze(reduce(node.combine, sums), [axis])
         # Thick layers are added first, then the rows of the resulting layer, and then what is left over.
         most = min(most, 16)
         count = min(range(max(2, most // 3), most + 1), key=lambda count: (length % count, -count))

@@ -74,7 +74,7 @@ def _on_cpu(*args: Array, trace: ClosedJaxpr, block: int, own: tuple[bool, ...])
 
     def fill(index: Array, results: list[Array]) -> list[Array]:
         start = index * block  # A last block that would overhang is moved back, by the slice and by the update.
-        parts = [lax.optimization_barrier(_pixels_last(lax.dynamic_slice_in_dim(a, start, block))) for a in arrays]
+        parts = [_pixels_last(lax.dynamic_slice_in_dim(a, start, block), lax.optimization_barrier) for a in arrays]
         pairs = zip(results, run(*parts), strict=True)
         return [lax.dynamic_update_slice_in_dim(result, jnp.moveaxis(part, -1, 0), start, 0) for result, part in pairs]
 
@@ -89,8 +89,9 @@ def _on_gpu(*args: Array, trace: ClosedJaxpr, block: int, own: tuple[bool, ...])
     return [jnp.moveaxis(result, -1, 0) for result in run(*arrays)]
 
 
-def _pixels_last(array: Array) -> Array:
-    return lax.collapse(array[..., None], 1).T.reshape(*array.shape[1:], len(array))
+def _pixels_last(array: Array, keep: Callable[[Array], Array] = lambda array: array) -> Array:
+    """Between barriers, a CPU transposes by a routine that is twice as fast as a fused loop."""
+    return keep(keep(lax.collapse(array[..., None], 1)).T).reshape(*array.shape[1:], len(array))
 
 
 def _result_types(*args: Any, trace: ClosedJaxpr, block: int, own: tuple[bool, ...]) -> list[Any]:

@@ -1,14 +1,17 @@
 """Turn the trace of a function of one pixel into a program for a block of pixels, loops and branches included."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
+from tomomet._numerics.arithmetic.linalg import LINEAR
 from tomomet._numerics.batching import passes
 from tomomet._numerics.batching.graph import Node, as_node, is_number
 from tomomet._numerics.batching.operations import call, translate
@@ -45,7 +48,9 @@ def _follow(trace: ClosedJaxpr, args: Sequence[Any], target: Target, seen: dict[
         name, values = operation.primitive.name, [read(variable) for variable in operation.invars]
         key = name, *operation.params.items(), *map(_identity, values)
         results: Sequence[Any]
-        if name in INNER_FUNCTIONS:
+        if name == "jit" and operation.params["name"] == LINEAR and _has_shared_matrix(values):
+            results = _matrix_product(operation.params["jaxpr"], values)
+        elif name in INNER_FUNCTIONS:
             results = _follow(operation.params[INNER_FUNCTIONS[name]], values, target, seen)
         elif name == "custom_vmap_call":  # A pixelwise function inside another joins its blocks.
             (mapping,) = (inner for inner in operation.params["call"].eqns if inner.primitive.name == "over_pixels")
@@ -59,7 +64,7 @@ def _follow(trace: ClosedJaxpr, args: Sequence[Any], target: Target, seen: dict[
         elif name == "cond" and len(operation.params["branches"]) == 2:
             results = _branch(operation, values, target)
         else:
-            results = translate(operation, [as_node(value) for value in values])
+            results = translate(operation, [seen.setdefault(id(value), as_node(value)) for value in values])
         seen[key] = results, values  # While the values live, no other can have their ids.
         known.update(zip(operation.outvars, results, strict=True))
     return [read(variable) for variable in body.outvars]
@@ -75,6 +80,17 @@ def _shared(operation: JaxprEqn, values: Sequence[Any]) -> Sequence[Any]:
         return [np.broadcast_to(np.asarray(values[0].flat[0]).astype(aval.dtype), aval.shape)]
     results = operation.primitive.bind(*values, **operation.params)
     return results if operation.primitive.multiple_results else [results]
+
+
+def _has_shared_matrix(values: Sequence[Any]) -> bool:
+    return [isinstance(value, Node) for value in values] == [False] * (len(values) - 1) + [True]
+
+
+def _matrix_product(trace: ClosedJaxpr, values: Sequence[Any]) -> Sequence[Node]:
+    """A linear function that all pixels share. Its matrix holds its results for the unit vectors."""
+    *shared, vector = values
+    (matrix,) = jax.vmap(partial(jaxpr_as_fun(trace), *shared), out_axes=-1)(jnp.eye(vector.size, dtype="f4"))
+    return call(partial(jnp.tensordot, matrix, axes=1, precision="highest"), [vector], [matrix.shape[:-1]])
 
 
 def _branch(operation: JaxprEqn, values: Sequence[Any], target: Target) -> Sequence[Node]:

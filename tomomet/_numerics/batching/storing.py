@@ -14,7 +14,7 @@ MOST_READS = 240
 MOST_WORK = 1200
 """A pass of more operations takes too long to compile."""
 CHEAP = 1
-"""A value of this many operations is computed again wherever it is needed."""
+"""A value of this many operations is computed again in each pass that needs it."""
 
 
 class Use(NamedTuple):
@@ -39,9 +39,11 @@ def worth_storing(order: Sequence[Node], outputs: Sequence[Node]) -> set[Node]:
     for node in order:
         if isinstance(node, Elementwise | View):
             cost[node] = getattr(node, "cost", 0) + sum(cost[arg] for arg in node.args if users[arg] == 1)
+        elif isinstance(node, Reduction) and node.args[0].shape[node.axis] <= MOST_TERMS:
+            cost[node] = CHEAP + 1
         elif isinstance(node, Call):
             stored |= {node, *node.args}
-        elif not isinstance(node, Shared | Reduction) or _terms(node) > MOST_TERMS:
+        elif not isinstance(node, Shared):
             stored.add(node)
     while True:
         result, uses = _with_reused(order, stored, cost)
@@ -60,19 +62,14 @@ def worth_storing(order: Sequence[Node], outputs: Sequence[Node]) -> set[Node]:
         stored |= excess
 
 
-def _terms(node: Node) -> int:
-    return node.args[0].shape[node.axis] if isinstance(node, Reduction) else 1
-
-
 def _with_reused(
     order: Sequence[Node], given: set[Node], cost: Counter[Node]
 ) -> tuple[set[Node], dict[Node, set[Use]]]:
     stored, uses = set(given), defaultdict[Node, set[Use]](set)
     for node in reversed(order):
         own = uses[node]
-        if (len(own) > 1 or any(use.repeats for use in own)) and (
-            isinstance(node, Reduction) or (isinstance(node, Elementwise) and cost[node] > CHEAP)
-        ):
+        is_repeated = cost[node] > 0 and any(use.repeats for use in own)
+        if (is_repeated or (cost[node] > CHEAP and len(own) > 1)) and not isinstance(node, View):
             stored.add(node)
         if node in stored:
             own = {Use(node, tuple(axis if size > 1 else None for axis, size in enumerate(node.shape)))}
