@@ -2,8 +2,11 @@ import jax
 import numpy as np
 import point_scatterers as exact
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
+import tomomet
+from tomomet._maps import Flag
 from tomomet._numerics.instrument import Instrument, view_pixel
 
 HAMMING = "hamming 0.8555"
@@ -42,3 +45,27 @@ def test_layover_and_shadow(slope, hidden):
 
 def test_a_missing_angle_gives_no_kz():
     assert np.isnan(view(exact.flat_kz(25), 25.0, np.nan, BIOMASS).kz).all()
+
+
+def test_the_maps_of_point_scatterers_are_right_on_every_slope():
+    slopes, heights = [-10, -5, 0, 5, 8, 23], np.arange(2.0, 35, 2)
+    powers = np.exp(-0.5 * ((heights - 18) / 5) ** 2)
+    profiles = ([0.0], [1.0]), (heights, powers)
+    cube = np.array([[exact.covariance(25, slope, *profile, 6e6, HAMMING) for slope in slopes] for profile in profiles])
+    stack = xr.Dataset(
+        {
+            "covariance": (("azimuth", "range", "track_i", "track_j"), cube + 0.05 * np.eye(7)),
+            "kz": ("track", exact.flat_kz(25)),
+            "incidence": 25.0,
+            "slope": ("range", np.array(slopes, float)),
+        },
+        attrs={"looks": 1000, "range_bandwidth": 6e6, "range_window": HAMMING},
+    )
+    maps = tomomet.process(stack).compute()
+    seen, layover = maps.isel(range=slice(-1)), maps.isel(range=-1)
+    assert_allclose(seen["mean_height"], [[0] * 5, [18] * 5], atol=0.3)
+    assert_allclose(seen["spread"][1], 5, atol=0.4)
+    assert seen["spread"][0].max() < 1
+    assert_allclose(maps["local_incidence"][0], 25 - np.array(slopes))
+    assert layover["mean_height"].isnull().all()
+    assert (layover["flags"] == Flag.LAYOVER_OR_SHADOW).all()
