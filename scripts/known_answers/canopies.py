@@ -31,6 +31,10 @@ RADARS = {
 }
 
 
+FLAWED = {"rough": (0.3, 1), "phase": (0.05, 0.35), "thickness": (0.3, 2), "slope": (0, 5), "snr_db": (5, 20)}
+"""Arguments of `forests` for a stack with many flaws at once."""
+
+
 class Forests(NamedTuple):
     inputs: dict
     """The arguments of `estimate_forest`."""

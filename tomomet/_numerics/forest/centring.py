@@ -6,10 +6,10 @@ from jax import Array, lax
 
 from tomomet._numerics.arithmetic.arrays import Complex
 from tomomet._numerics.arithmetic.linalg import identity, invert
-from tomomet._numerics.forest.prior import PHASE_ERROR
+from tomomet._numerics.forest.classes import beam_taper
 from tomomet._numerics.pixel import Pixel, demodulate
 
-POINTS = 24
+POINTS = 16
 
 
 def centre_range(
@@ -27,9 +27,9 @@ def centre_range(
     return low - 0.1 * room, high + 0.9 * room
 
 
-def find_centre(pixel: Pixel, low: Array, high: Array) -> Array:
+def find_centre(pixel: Pixel, tallest: Array, low: Array, high: Array) -> Array:
     """The peak of a beam of the shortest lags, which is so wide that ground and canopy merge in it."""
-    weight = pixel.response * jnp.exp(-((pixel.lag * pixel.steps) ** 2))
+    weight = pixel.response * beam_taper(pixel.lag * jnp.maximum(tallest, 1.5 * pixel.steps), jnp)
     pixel = pixel._replace(pairs=pixel.pairs * weight)
     step = (high - low) / POINTS
 
@@ -45,7 +45,7 @@ def find_centre(pixel: Pixel, low: Array, high: Array) -> Array:
     return centre
 
 
-def guess_phases(mean: Complex, system: Array, looks: Array) -> Array:
+def guess_phases(mean: Complex, system: Array, looks: Array, error: float) -> Array:
     """(track): the phase errors that best explain the imaginary part of a centred coherence matrix.
 
     A skewed profile gives an imaginary part too, which grows as the square of the coherence that it has lost.
@@ -54,7 +54,7 @@ def guess_phases(mean: Complex, system: Array, looks: Array) -> Array:
     skew = 0.1 * jnp.maximum(1 - size / jnp.maximum(system, 0.3) ** 2, 0) ** 2
     weight = (1 - unit) / (skew + jnp.maximum(1 - size, 0) / (2 * looks) + 1e-3)
     coupling = weight * mean.real**2
-    own = coupling.sum(1) + 1 / PHASE_ERROR**2
+    own = coupling.sum(1) + 1 / error**2
     scale = 1 / own.max()
     inverse, _ = invert(Complex((own * unit - coupling) * scale, 0 * unit))
     return inverse.real @ (weight * mean.real * mean.imag).sum(1) * scale

@@ -8,6 +8,7 @@ keeps the shape of the canopy free, and the fit linear.
 
 from functools import cache
 from itertools import pairwise
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +49,8 @@ def forest_classes(tracks: int, channels: tuple[str, ...]) -> Classes:
     draws = prior.even_draws()
     place = next(draws)
     forests = prior.draw_forests(channels, draws)
-    beam_lag, centre_error = 2.5 + 1.9 * next(draws), CENTRE_ERROR * ndtri(next(draws))
+    lags, weights = (3 + 1.4 * next(draws)) * np.arange(1, 4), (0.45 + 0.45 * next(draws)) ** np.arange(3)
+    centre_error = CENTRE_ERROR * ndtri(next(draws))
     layers = _Layers(tracks)
     modes = 6 if tracks <= 8 else 9
 
@@ -61,7 +63,7 @@ def forest_classes(tracks: int, channels: tuple[str, ...]) -> Classes:
         contrast = np.linalg.norm(shares - share, axis=1, keepdims=True)
         mean = (power * heights).sum(1, keepdims=True)
         spread = np.sqrt((power * (heights - mean) ** 2).sum(1, keepdims=True))
-        depth = _centre(heights, power, share, mean, beam_lag)
+        depth = _beam_peak(heights, power, share, lags, weights)
         centre = depth + centre_error
 
         ground = layers.of(forests.thickness * ndtri((np.arange(9) + 0.5) / 9) - centre, np.full(9, 1 / 9))
@@ -93,12 +95,22 @@ def _principal(vectors: Values, count: int) -> tuple[Values, Values]:
     return directions.T[:count], sizes[:count]
 
 
-def _centre(heights: Values, power: Values, share: Values, mean: Values, lag: Values) -> Values:
-    """The phase centre above the ground, at about the shortest lag: what `observations.find_centre` measures."""
-    centroid = (1 - share) * mean
-    angle = (lag * (heights - centroid)).astype("f4")
-    canopy = (power * (np.cos(angle) + 1j * np.sin(angle))).sum(1, keepdims=True)
-    return centroid + np.angle(share * np.exp(-1j * lag * centroid) + (1 - share) * canopy) / lag
+def _beam_peak(heights: Values, power: Values, share: Values, lags: Values, weights: Values) -> Values:
+    """What `find_centre` would measure above the ground, on an even stack with these three shortest lags."""
+
+    def steer(heights: Values) -> Any:
+        angle = (lags[..., None] * heights[..., None, :]).astype("f4")
+        return np.cos(angle) + 1j * np.sin(angle)
+
+    coherence = share + (1 - share) * (steer(heights) * power[:, None]).sum(2)
+    grid = heights.max() * np.linspace(0, 0.8, 48)
+    beam = np.einsum("fl,flh->fh", (weights * beam_taper(lags) * coherence).conj().astype("c8"), steer(grid)).real
+    return grid[beam.argmax(1), None]
+
+
+def beam_taper(lag: Any, xp: ModuleType = np) -> Any:
+    """The weight of a lag in the beam that finds the centre. With fewer lags, phase errors move it out of its class."""
+    return xp.exp(-((lag / 6) ** 2))
 
 
 def _gaussian(table: Values, seen: Values, modes: int) -> tuple[Values, Values]:

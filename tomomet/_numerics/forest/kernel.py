@@ -71,10 +71,10 @@ def fit_forest(
 
     tallest = jnp.minimum(prior.TALLEST / pixel.height_unit, prior.DEPTH * 2 * np.pi * pixel.steps)
     lag = pixel.lag * tallest
-    centre = find_centre(pixel, *centre_range(pixel, tallest, known, bounds))
+    centre = find_centre(pixel, tallest, *centre_range(pixel, tallest, known, bounds))
     centre, tallest = centre * pixel.height_unit, tallest * pixel.height_unit  # in metres from here on
     turn = phasor((kz - kz[:, None]) * centre) * gains
-    phases = guess_phases(mean * turn, system, len(channels) * looks)
+    phases = guess_phases(mean * turn, system, len(channels) * looks, tuning.phase_error)
     turn *= phasor(phases - phases[:, None])
     mean *= turn
 
@@ -86,11 +86,11 @@ def fit_forest(
         parts = contrast_in_each(polarimetry, weights)
         in_hv = parts[channels.index("HV")] if "HV" in channels else None
 
-    candidates = fit_classes(costs, classes, class_prior(classes, tallest, in_hv))
+    ambiguity = 2 * np.pi * pixel.steps * pixel.height_unit
+    candidates = fit_classes(costs, classes, class_prior(classes, tallest, ambiguity, in_hv))
     if known is not None:
         candidates = given_ground(candidates, (known - centre) / tallest, prior.KNOWN_GROUND_ERROR / tallest)
     elif bounds is not None:
         candidates = ground_within(candidates, *((end - centre) / tallest for end in bounds))
-    found = average(candidates, freedom=len(costs) * tracks * (tracks - 1))
-    found = found._replace(error=found.error * tuning.error_scale)
+    found = average(candidates, len(costs) * tracks * (tracks - 1), tuning)
     return ForestFit(pixel, polarimetry, found, centre, tallest, parts, in_hv, known, bounds)

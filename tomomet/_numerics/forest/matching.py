@@ -112,7 +112,7 @@ def match_mean(terms: Terms, mean: Complex, phases: Array, channels: int, tuning
     among_phases = 2 * terms.looks * ((terms.weights * r_q_r.conj()).real - r_q.squared_size())
 
     rows = jnp.block([[among_phases, with_phases], [with_phases[:, :BASIS].T, terms.gram[:BASIS]]])
-    phase_error = jnp.sqrt(prior.PHASE_ERROR**2 + (phases**2).mean())
+    phase_error = jnp.sqrt(tuning.phase_error**2 + (phases**2).mean())
     errors = jnp.stack([*[phase_error] * len(phases), 1, tuning.noise_error / terms.coherent, prior.DECAY_ERROR])
     count = len(errors)
     explained = whiten(rows[:, :count] + identity(count) / (channels * errors**2), rows[:, count:])

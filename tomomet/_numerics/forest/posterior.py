@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tomomet._numerics.arithmetic.linalg import identity
+from tomomet._numerics.arithmetic.linalg import diagonal
 from tomomet._numerics.forest import prior
 from tomomet._numerics.forest.classes import GROUND, TOP, Classes
 from tomomet._numerics.forest.matching import Cost
+from tomomet._numerics.forest.tuning import Tuning
 
 TRUST = 10
 """How many degrees of freedom the expected size of the residual counts for, against the size that is found."""
@@ -38,55 +39,49 @@ class Posterior(NamedTuple):
     sign: Array
     """The expected sign of the contrast, from -1 to 1."""
     misfit: Array
-    """The least cost over the degrees of freedom."""
+    """The least cost over its usual size."""
 
 
-def class_prior(classes: Classes, tallest: Array, in_hv: Array | None) -> Array:
-    """(sign, class): the prior's logarithm. ``tallest`` is in metres, and ``in_hv`` is HV's part in the contrast."""
-    density = prior.height_density(classes.properties[TOP, -1] * tallest)
+def class_prior(classes: Classes, tallest: Array, ambiguity: Array, in_hv: Array | None) -> Array:
+    """(sign, class): the prior's logarithm. The heights are in metres, and ``in_hv`` is HV's part in the contrast."""
+    density = prior.height_density(classes.properties[TOP, -1] * tallest, ambiguity)
     log_prior = jnp.log(jnp.where(classes.weight > 0, classes.weight * tallest * density, prior.BARE))[None]
     return log_prior if in_hv is None else log_prior + prior.HV_ODDS * in_hv * np.array([[-1], [1]], "f4")
 
 
 def fit_classes(costs: list[Cost], classes: Classes, log_prior: Array) -> Candidates:
     """The costs are the mean's and, with several polarisations, the contrast's."""
-    size = classes.profiles.shape[2]
-    modes = size - 1
-    form = sum(_in_modes(cost.gram, p) for p, cost in zip(classes.profiles, costs, strict=True))
-    mean, *contrast = (jnp.tensordot(p, cost.data, (0, 0)) for p, cost in zip(classes.profiles, costs, strict=True))
+    pairs = list(zip(classes.profiles, costs, strict=True))
+    mean, *contrast = (jnp.tensordot(profiles, cost.data, (0, 0)) for profiles, cost in pairs)
     data = jnp.stack([mean + contrast[0], mean - contrast[0]], 1) if contrast else mean[:, None]
-    signs = data.shape[1]
+    halves = [jnp.tensordot(profiles, cost.gram, (0, 0)).transpose(2, 0, 1) for profiles, cost in pairs]
 
-    unit = identity(modes)[..., None]
-    right = [data[:modes] - form[:modes, modes:], classes.properties[:, :modes].swapaxes(0, 1)]
-    rows, determinant = _whiten(form[:modes, :modes] + unit, jnp.concatenate(right, axis=1))
-    residual, slopes = rows[:, :signs], rows[:, signs:]
-    cost = sum(cost.constant for cost in costs) - 2 * data[modes] + form[modes, modes] - (residual**2).sum(0)
-    each = np.arange(len(classes.properties))
+    def form(row: int) -> Array:
+        """A row of ``A.T @ gram @ A`` from its diagonal on, for each class's A (basis, mode + 1)."""
+        return sum((a[:, row, None] * half[:, row:]).sum(0) for a, half in zip(classes.profiles, halves, strict=True))
+
+    # The modes' precision is that form plus the identity. Its Cholesky factor whitens the data and the properties.
+    modes, determinant = len(data) - 1, 1
+    factor: list[Array] = []
+    residual: list[Array] = []
+    slopes: list[Array] = []
+    for mode in range(modes):
+        above = [row[mode - index :] for index, row in enumerate(factor)]
+        own = form(mode)
+        row = own - sum(part[0] * part for part in above)
+        scale, determinant = lax.rsqrt(row[0] + 1), determinant * (row[0] + 1)
+        factor.append(row * scale)
+        for done, right in ((residual, data[mode] - own[-1]), (slopes, classes.properties[:, mode])):
+            done.append((right - sum(part[0] * each for part, each in zip(above, done, strict=True))) * scale)
+
+    at_average = sum(cost.constant for cost in costs) - 2 * data[modes] + form(modes)
     return Candidates(
-        properties=classes.properties[:, modes:] + (slopes[:, :, None] * residual[:, None]).sum(0),
-        variance=(slopes**2).sum(0) + classes.unexplained[each, each],
-        with_ground=(slopes * slopes[:, GROUND, None]).sum(0) + classes.unexplained[GROUND],
-        cost=jnp.maximum(cost, 0),
+        properties=classes.properties[:, modes:] + sum(s[:, None] * r for s, r in zip(slopes, residual, strict=True)),
+        variance=sum(s**2 for s in slopes) + diagonal(classes.unexplained.T).T,
+        with_ground=sum(s * s[GROUND] for s in slopes) + classes.unexplained[GROUND],
+        cost=jnp.maximum(at_average - sum(r**2 for r in residual), 0),
         log_prior=log_prior - jnp.log(determinant) / 2,
     )
-
-
-def _whiten(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """`linalg.whiten` with the classes on a last axis, and the matrices' determinants."""
-    table, rows, determinant = jnp.concatenate([matrix, right], axis=1), [], jnp.float32(1)
-    for left in reversed(range(len(matrix))):
-        pivot, row = table[0, 0], table[0, 1:]
-        rows.append(row[left:] * lax.rsqrt(pivot))
-        determinant *= pivot
-        table = table[1:, 1:] - (row[:left] / pivot)[:, None] * row
-    return jnp.stack(rows), determinant
-
-
-def _in_modes(gram: Array, profiles: Array) -> Array:
-    """``A.T @ gram @ A`` for each class's A (basis, mode + 1)."""
-    half = jnp.tensordot(profiles, gram, (0, 0))
-    return (profiles[:, :, None] * half.transpose(2, 0, 1)[:, None]).sum(0)
 
 
 def given_ground(candidates: Candidates, ground: Array, error: Array) -> Candidates:
@@ -108,13 +103,14 @@ def ground_within(candidates: Candidates, low: Array, high: Array) -> Candidates
     return candidates._replace(log_prior=candidates.log_prior - outside**2 / (2 * candidates.variance[GROUND]))
 
 
-def average(candidates: Candidates, freedom: int) -> Posterior:
+def average(candidates: Candidates, freedom: int, tuning: Tuning) -> Posterior:
     """A residual that is larger than expected flattens the evidence and widens the errors."""
-    least = candidates.cost.min()
+    least = candidates.cost.min() / tuning.usual_misfit
     excess = jnp.maximum((least + TRUST) / (freedom + TRUST), 1)
-    evidence = candidates.log_prior - candidates.cost / (2 * excess)
+    evidence = candidates.log_prior - candidates.cost / (2 * excess**tuning.doubt)
     weight = jnp.exp(evidence - evidence.max())
     weight /= weight.sum()
     mean = (weight * candidates.properties).sum((1, 2))
     scatter = excess * candidates.variance[:, None] + (candidates.properties - mean[:, None, None]) ** 2
-    return Posterior(mean, jnp.sqrt((weight * scatter).sum((1, 2))), 2 * weight[0].sum() - 1, least / freedom)
+    error = jnp.sqrt((weight * scatter).sum((1, 2))) * jnp.array([*tuning.error_scales, 1, 1])
+    return Posterior(mean, error, 2 * weight[0].sum() - 1, least / freedom)

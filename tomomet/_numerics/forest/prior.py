@@ -19,14 +19,16 @@ TOP_SHARE = 0.98
 """The share of the canopy's power that lies below `canopy_height`."""
 RARE_ABOVE = 47.0
 """Canopy heights are equally likely up to about this many metres, and fade beyond."""
-BARE = 0.1
+RARE_SHARE = 0.5
+"""They also fade beyond this share of the height of ambiguity, since a stack is planned for its forest."""
+BARE = 0.15
 """The odds of ground with no canopy."""
 
 GROUND_DB = {"HH": 0.0, "HV": -10.0, "VV": -3.0}
 """The usual ground-to-volume ratio."""
 COPOLAR_DB = {"HH": 2.5, "VV": -4.5}
 """The same for the difference and the sum of HH and VV, which part the ground from the canopy better than they do."""
-LEVEL_DB = 5.0
+LEVEL_DB = 6.0
 """The standard deviation of the ratio from forest to forest, common to all polarisations. Its tails are long."""
 CHANNEL_DB = 2.5
 """The standard deviation of each polarisation's own ratio."""
@@ -50,8 +52,6 @@ DECAY_DAYS = 30.0
 DECAY = 0.15
 DECAY_ERROR = 0.12
 """Passes t days apart lose ``DECAY (1 - exp(-t / DECAY_DAYS))`` of their coherence, besides what all pairs lose."""
-PHASE_ERROR = 0.12
-"""The standard deviation of each track's phase error in radians, unless the pixel shows more."""
 
 LEVELS = (np.arange(32) + 0.5) / 32
 DRAWS = 2048
@@ -71,10 +71,10 @@ class Forests(NamedTuple):
     layering: Values
 
 
-def even_draws(skip: int = 0) -> Iterator[Values]:
+def even_draws() -> Iterator[Values]:
     """Independent columns (DRAWS, 1) that fill the interval from 0 to 1 more evenly than random numbers do."""
     primes = [n for n in range(2, 120) if all(n % d for d in range(2, n))]
-    return (np.arange(1, DRAWS + 1)[:, None] * np.sqrt(prime) % 1 for prime in primes[skip:])
+    return (np.arange(1, DRAWS + 1)[:, None] * np.sqrt(prime) % 1 for prime in primes)
 
 
 def draw_forests(channels: tuple[str, ...], draws: Iterator[Values]) -> Forests:
@@ -100,9 +100,9 @@ def ground_shares(forests: Forests, top: Values) -> Values:
     return 1 / (1 + 10 ** (-(forests.ground_db - FALL_DB * (top - 0.4)) / 10))
 
 
-def height_density(metres: Any) -> Any:
+def height_density(metres: Any, ambiguity: Any) -> Any:
     """The probability of a canopy height, per metre."""
-    return 1 / RARE_ABOVE / (1 + (metres / RARE_ABOVE) ** 8)
+    return 1 / RARE_ABOVE / (1 + (metres / RARE_ABOVE) ** 8 + (metres / (RARE_SHARE * ambiguity)) ** 12)
 
 
 def _unit(profile: Values) -> Values:

@@ -21,7 +21,7 @@ FAINTEST_GROUND = 0.1
 """The ground's share of the power, in the polarisation that shows it best."""
 VAGUEST_GROUND = 4.0
 """Its standard error, in metres."""
-WORST_MISFIT = 4.0
+WORST_MISFIT = 8.0
 NEAR_TALLEST = 0.9
 """The share of the tallest canopy that the top may reach, with its standard error."""
 

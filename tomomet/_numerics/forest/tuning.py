@@ -4,15 +4,21 @@ from typing import NamedTuple
 
 
 class Tuning(NamedTuple):
-    loading: float = 0.12
+    loading: float = 0.24
     """Added to the diagonal of the coherence matrix before it weights the fit, for all that the model leaves out."""
-    noise: float = 0.45
+    noise: float = 0.67
     """The expected incoherent share of the power, over the share of a track that the others cannot predict."""
-    noise_error: float = 0.25
+    noise_error: float = 0.24
     """Its standard deviation, in the same unit."""
-    contrast_noise_error: float = 0.5
+    contrast_noise_error: float = 0.21
     """The standard deviation of its contrast between polarisations, in the same unit."""
-    speckle: float = 1.0
+    speckle: float = 0.49
     """The variance of the weighted residual, over what unloaded weights would give."""
-    error_scale: float = 1.0
-    """Multiplies the standard errors, so that 95 % intervals hold 95 % of the truths."""
+    phase_error: float = 0.17
+    """The standard deviation of each track's phase error in radians, unless the pixel shows more."""
+    usual_misfit: float = 0.53
+    """The cost of a degree of freedom, beyond which the data are taken to have flaws."""
+    doubt: float = 1.4
+    """The power of that excess by which the evidence between classes is flattened. Flaws are not independent."""
+    error_scales: tuple[float, ...] = (0.95, 0.75, 0.87, 1.02)
+    """Multiply the standard errors of ground, top, mean and spread, so that their 95 % intervals hold 95 %."""
