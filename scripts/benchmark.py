@@ -1,6 +1,6 @@
 """Measure every figure of docs/speed.md in one run, on the device that JAX picks. Run it on a quiet machine.
 
-    python scripts/benchmark.py [--folder DIR] [kernel] [tracks] [multilook] [runs] [start]
+    python scripts/benchmark.py [--folder DIR] [kernel] [tracks] [multilook] [tomogram] [runs] [start]
 
 The runs need 5 GB of disk; a folder that is given keeps their stacks for the next time. Peers are timed if they are
 installed. Their other dependencies are not needed:
@@ -13,11 +13,13 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 from tomomet._cli.compilations import keep_compilations
 
@@ -26,15 +28,19 @@ keep_compilations()
 import jax
 import numpy as np
 import rasterio
+import xarray as xr
 import zarr
 
 import peers
 import tomomet
 from known_answers.forests import forests
-from known_answers.l1c_writer import write_l1c_stack
+from known_answers.l1c_writer import Scene, write_l1c_stack
 from known_answers.paper import IRREGULAR, regular
 from tomomet._numerics.arithmetic.arrays import aligned_zeros
-from tomomet._numerics.multilook import multilook
+from tomomet._numerics.batching.compiling import default_platform, jit_for
+from tomomet._numerics.multilook import window_covariances
+from tomomet._numerics.tomogram import height_profiles
+from tomomet._pipeline import compute
 from tomomet._simulation.scene import write_scene
 
 FRAME, RANGE = (20765, 1315), (-30.0, 70.0)
@@ -110,7 +116,8 @@ def multilooking(folder: Path) -> None:
         side = 896 if stride > 1 else 255 + window
         part = aligned_zeros((7, side, side), "c8")  # as the pipeline holds a tile
         part[:] = slc[:, :side, :side]
-        jobs = {"ours": partial(multilook, part, (window, window), (stride, stride))}
+        multilook = partial(window_covariances, window=(window,) * 2, stride=(stride,) * 2, platform=default_platform())
+        jobs = {"ours": partial(jit_for(default_platform(), multilook), part[None])}
         if dolphin and window == 7:
             half, strides = dolphin.HalfWindow(3, 3), dolphin.Strides(stride, stride)
             jobs["dolphin"] = partial(dolphin.estimate_stack_covariance, part, half, strides)
@@ -118,6 +125,49 @@ def multilooking(folder: Path) -> None:
         ours = times["ours"] / ((side - window) // stride + 1) ** 2
         ratio = f"{times['dolphin'] / (side // stride) ** 2 / ours:.0f}" if "dolphin" in times else ""
         print(f"| {window} x {window}, {stride} | {ours * 1e9:,.0f} | {ratio} |")
+
+
+def tomogram(folder: Path) -> None:
+    """The cube alone, and in a run: from covariances on the disk to the store, with all the other maps."""
+    covariance, kz = scene(IRREGULAR, 65536)
+    cube = (("azimuth", "range", "track_i", "track_j"), covariance.reshape(256, 256, 7, 7), {"looks": 50})
+    stack = xr.Dataset({"covariance": cube, "kz": (("azimuth", "range", "track"), kz.reshape(256, 256, 7))})
+    stack.to_zarr(folder / "profiles.zarr", mode="w", zarr_format=2)
+    campaign = write_campaign(folder / "profiles.zarr", "tomogram: {heights: [-20, 70], step: 2}")
+    jobs = {
+        "tomomet, the cube alone": (65536, partial(height_profiles, covariance, kz, np.arange(-20, 71, 2))),
+        "tomomet, a whole run": (65536, partial(tomomet.run, campaign, overwrite=True)),
+    }
+    if tutorial := peers.load("tomography_tutorial.functions"):
+        # It takes the heights from -height to height, a metre apart. So 45 heights are the nearest to 46.
+        capon = partial(tutorial.capon_beam_forming_inversion, height=22, overwrite=True)
+        jobs["tomography-tutorial"] = 1024, partial(capon, covariance[None, :1024], kz[None, :1024], folder / "capon")
+    rates = {name: jobs[name][0] / t for name, t in core_times({name: job for name, (_, job) in jobs.items()}).items()}
+    print("| Capon cube of 46 heights | pixels a second | over tomography-tutorial |\n|---|---|---|")
+    for name, rate in rates.items():
+        print(f"| {name} | {rate:,.0f} | {rate / rates.get('tomography-tutorial', np.nan):.3g} |")
+
+
+def write_campaign(stack: Path, more: str = "") -> Path:
+    campaign = stack.with_name("benchmark.yaml")
+    campaign.write_text(f"input: {{path: {stack.name}}}\noutput: {{path: benchmark-maps.zarr}}\n{more}")
+    return campaign
+
+
+def host_share(campaign: Path) -> Callable[[], object]:
+    """The run with a device that takes no time. Each tile gets the maps of the first, so writing costs as much."""
+    results, real = [], compute.run_on_device
+
+    def at_once(*arguments: object) -> np.ndarray:
+        if not results:
+            results.append(real(*arguments))
+        return results[0]
+
+    def run() -> None:
+        with patch.object(compute, "run_on_device", at_once):
+            tomomet.run(campaign, overwrite=True)
+
+    return run
 
 
 def read_zarr(path: Path, names: list[str]) -> None:
@@ -143,19 +193,20 @@ def runs(folder: Path) -> None:
     if not frame.exists():
         write_scene(frame, shape=FRAME, oversampling=1.5)
     if not products.exists():
-        write_l1c_stack(products, FRAME, polarizations=("HV",))
+        # Its pixels have no range response. With a band this wide they agree with one, so that it is modelled.
+        write_l1c_stack(products, scene=Scene(FRAME, bandwidth=60e6), polarizations=("HV",))
     if not cube.exists():
         write_scene(cube, shape=(2048, 2048), kind="covariance")
-    print("| input | reading, s | run, s | ratio |\n|---|---|---|---|")
+    print("| input | reading, s | run, s | ratio | host's share, s | ratio |\n|---|---|---|---|---|---|")
     for name, path, read in [
         ("BIOMASS-size frame, zarr", frame, partial(read_zarr, frame, ["slc", "latitude", "longitude"])),
         ("BIOMASS-size frame, L1c", products, partial(read_tiffs, products)),
         ("2,048 x 2,048 covariances, zarr", cube, partial(read_zarr, cube, ["covariance", "latitude", "longitude"])),
     ]:
-        campaign = folder / "benchmark.yaml"
-        campaign.write_text(f"input: {{path: {path.name}}}\noutput: {{path: benchmark-maps.zarr}}\n")
-        reading, running = best_times({"read": read, "run": partial(tomomet.run, campaign, overwrite=True)}, 2).values()
-        print(f"| {name} | {reading:.1f} | {running:.1f} | {running / reading:.1f} |", flush=True)
+        campaign = write_campaign(path)
+        jobs = {"read": read, "run": partial(tomomet.run, campaign, overwrite=True), "host": host_share(campaign)}
+        reading, *others = best_times(jobs, 2).values()
+        print(f"| {name} | {reading:.1f} | {' | '.join(f'{t:.1f} | {t / reading:.2f}' for t in others)} |", flush=True)
 
 
 def start(folder: Path) -> None:
@@ -170,11 +221,19 @@ def start(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"kernel": kernel, "tracks": tracks, "multilook": multilooking, "runs": runs, "start": start}
+    parts = {
+        "kernel": kernel,
+        "tracks": tracks,
+        "multilook": multilooking,
+        "tomogram": tomogram,
+        "runs": runs,
+        "start": start,
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--folder", type=Path)
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", tomomet.TomometWarning)
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}, {CORES} cores")
     with TemporaryDirectory() as temporary:
         place = (arguments.folder or Path(temporary)).absolute()

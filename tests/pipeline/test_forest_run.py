@@ -81,9 +81,7 @@ def test_ground_zero_trusts_the_flattening_surface(campaign):
     assert abs(maps.ground_height).median() < 1
 
 
-@pytest.mark.parametrize(
-    ("height", "cause"), [(260, "typically at 260 m"), (GROUND + 30, "above the strongest return")]
-)
+@pytest.mark.parametrize(("height", "cause"), [(260, "typically at 260 m"), (36, "above the strongest return")])
 @pytest.mark.parametrize("columns", [6, 1])
 def test_a_terrain_model_on_another_datum_is_refused(campaign, height, cause, columns):
     write_terrain(campaign.parent, height, columns)

@@ -14,6 +14,7 @@ from tomomet._formats.biomass.geometry import with_geometry
 from tomomet._formats.biomass.pixels import Pass, Radiometry, sample_reader
 from tomomet._formats.biomass.products import Product, check_members, find_stacks, product_files
 from tomomet._formats.biomass.tables import Tables
+from tomomet._formats.series.names import gaps
 from tomomet._maps import PIXELS
 from tomomet._settings.input import InputSettings
 from tomomet._stack.checks import MIN_TRACKS
@@ -56,6 +57,9 @@ def read(settings: InputSettings) -> xr.Dataset:
     names = [product.track for product in products]
     used = [(products[number], tables[number]) for number in track_numbers(names, settings)]
     to_ground, notes = _check_calibration(used)
+    # Without its primary, a stack has a gap on purpose.
+    if any(product.is_primary for product in products) and (skipped := gaps(names)):
+        notes.append(f"There is no product of repeat cycle {', '.join(map(str, skipped))}. Download it, or do without.")
     sign, sign_notes = _find_sign(used, geometry)
     passes = [_plan_pass(*pair, chosen, to_ground) for pair in zip(products, tables, strict=True)]
 
