@@ -21,6 +21,9 @@ HEIGHT_EDGES = np.linspace(0.17, 1, 10) ** 1.7
 CENTRE_ERROR = 0.008
 """What noise and phase errors add to the centre."""
 
+HIDDEN, DOMINANT = 0.07, 0.8
+"""Grounds with less or more than these shares of the power have classes of their own."""
+
 GROUND, TOP, MEAN, SPREAD, SHARE, CONTRAST = range(6)
 """The properties of a forest. The ground counts from the centre, and the canopy from the ground."""
 
@@ -75,9 +78,9 @@ def forest_classes(tracks: int, channels: tuple[str, ...]) -> Classes:
         seen = np.hstack([size * profile @ layers.metric for size, profile in zip((1.7, 1), profiles, strict=False)])
         table = np.hstack([-centre, top, mean, spread, share, contrast, *profiles])
 
-        edges = np.linspace(*np.quantile(depth, [0.02, 0.98]), round(3.5 + 4.5 * high) if high else 2)[1:-1]
-        for cell in np.digitize(depth[:, 0], edges) == np.arange(len(edges) + 1)[:, None]:
-            found.append((*_gaussian(table[cell], seen[cell], modes), (high - low) * cell.mean()))
+        for cell in _cells(high, share[:, 0], depth[:, 0], forests.weight):
+            weight = forests.weight[cell]
+            found.append((*_gaussian(table[cell], seen[cell], weight / weight.sum(), modes), (high - low) * weight.sum()))
 
     table, unexplained, weight = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
     seen = np.einsum("ls,plmc->spmc", layers.metric, table[6:].reshape(-1, len(layers.heights), *table.shape[1:]))
@@ -87,6 +90,17 @@ def forest_classes(tracks: int, channels: tuple[str, ...]) -> Classes:
     basis = principal @ np.linalg.inv(layers.metric)
     parts = layers.heights, basis, profiles, table[:6], unexplained, weight, shapes * sizes[:, None]
     return Classes(*(part.astype("f4") for part in parts))
+
+
+def _cells(top: float, share: Values, depth: Values, weight: Values) -> list[Any]:
+    """Which forests of one range of heights belong to each of its classes."""
+    if top == 0:
+        return [share > 0]
+    rare = [share < HIDDEN, share > DOMINANT] if top > 0.15 else []
+    usual = ~np.any([*rare, share < 0], axis=0)
+    ends = np.quantile(depth[usual], [0.02, 0.98], weights=weight[usual], method="inverted_cdf")
+    edges = np.linspace(*ends, round(3 + 4 * top))[1:-1]
+    return [*rare, *(usual & (np.digitize(depth, edges) == np.arange(len(edges) + 1)[:, None]))]
 
 
 def _principal(vectors: Values, count: int) -> tuple[Values, Values]:
@@ -113,14 +127,14 @@ def beam_taper(lag: Any, xp: ModuleType = np) -> Any:
     return xp.exp(-((lag / 6) ** 2))
 
 
-def _gaussian(table: Values, seen: Values, modes: int) -> tuple[Values, Values]:
+def _gaussian(table: Values, seen: Values, weight: Values, modes: int) -> tuple[Values, Values]:
     """The columns' slopes on the principal modes of ``seen`` and their means; and what is left of the properties."""
-    seen = seen - seen.mean(0)
-    variances, directions = np.linalg.eigh(seen.T @ seen / len(seen))
+    seen = seen - weight @ seen
+    variances, directions = np.linalg.eigh(weight * seen.T @ seen)
     amounts = seen @ directions[:, -modes:] / np.sqrt(np.maximum(variances[-modes:], 1e-5))
-    slopes = table.T @ amounts / len(seen)
-    unexplained = np.cov(table[:, :6].T, bias=True) - slopes[:6] @ slopes[:6].T
-    return np.column_stack([slopes, table.mean(0)]), unexplained
+    slopes = weight * table.T @ amounts
+    unexplained = np.cov(table[:, :6].T, bias=True, aweights=weight) - slopes[:6] @ slopes[:6].T
+    return np.column_stack([slopes, weight @ table]), unexplained
 
 
 class _Layers:

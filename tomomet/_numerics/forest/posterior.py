@@ -40,11 +40,16 @@ class Posterior(NamedTuple):
     """The expected sign of the contrast, from -1 to 1."""
     misfit: Array
     """The least cost over its usual size."""
+    weight: Array
+    """(class): its probability."""
+    grounds: Array
+    """(class): its ground."""
 
 
 def class_prior(classes: Classes, tallest: Array, ambiguity: Array, in_hv: Array | None) -> Array:
     """(sign, class): the prior's logarithm. The heights are in metres, and ``in_hv`` is HV's part in the contrast."""
-    density = prior.height_density(classes.properties[TOP, -1] * tallest, ambiguity)
+    tops = classes.properties[TOP, -1] * tallest
+    density = prior.height_density(tops) * prior.planned_for(tops, ambiguity)
     log_prior = jnp.log(jnp.where(classes.weight > 0, classes.weight * tallest * density, prior.BARE))[None]
     return log_prior if in_hv is None else log_prior + prior.HV_ODDS * in_hv * np.array([[-1], [1]], "f4")
 
@@ -113,4 +118,4 @@ def average(candidates: Candidates, freedom: int, tuning: Tuning) -> Posterior:
     mean = (weight * candidates.properties).sum((1, 2))
     scatter = excess * candidates.variance[:, None] + (candidates.properties - mean[:, None, None]) ** 2
     error = jnp.sqrt((weight * scatter).sum((1, 2))) * jnp.array([*tuning.error_scales, 1, 1])
-    return Posterior(mean, error, 2 * weight[0].sum() - 1, least / freedom)
+    return Posterior(mean, error, 2 * weight[0].sum() - 1, least / freedom, weight.sum(0), candidates.properties[GROUND].mean(0))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logit, ndtri
+from scipy.special import ndtri
 
 Values = NDArray[np.float64]
 
@@ -54,12 +54,14 @@ DECAY_ERROR = 0.12
 """Passes t days apart lose ``DECAY (1 - exp(-t / DECAY_DAYS))`` of their coherence, besides what all pairs lose."""
 
 LEVELS = (np.arange(32) + 0.5) / 32
-DRAWS = 2048
+DRAWS = 3072
 
 
 class Forests(NamedTuple):
     """`DRAWS` forests with a canopy height of 1."""
 
+    weight: Values
+    """(forest): its probability."""
     heights: Values
     """(forest, level)"""
     profile: Values
@@ -79,7 +81,9 @@ def even_draws() -> Iterator[Values]:
 
 def draw_forests(channels: tuple[str, ...], draws: Iterator[Values]) -> Forests:
     """Crowns shaped like beta distributions, some on bare trunks, over an understorey, and rippled."""
-    level = LEVEL_DB * logit(next(draws)) * np.sqrt(3) / np.pi
+    # The levels are drawn too widely and weighted back, so that the rare ones have draws enough.
+    level = 27 * (2 * next(draws) - 1)
+    weight = np.cosh(level[:, 0] * np.pi / (2 * np.sqrt(3) * LEVEL_DB)) ** -2  # a logistic distribution
     base = np.maximum(0.9 * next(draws) - 0.5, 0)
     up = np.clip((LEVELS - base) / (1 - base), 0, 1)
     crowns = (up > 0) * up ** (2.5 * next(draws)) * (1 - up) ** (1.8 * next(draws) ** 1.5)
@@ -91,7 +95,7 @@ def draw_forests(channels: tuple[str, ...], draws: Iterator[Values]) -> Forests:
     usual = GROUND_DB | COPOLAR_DB if {"HH", "VV"} <= set(channels) else GROUND_DB
     ground_db = np.hstack([usual[name] + level + CHANNEL_DB * ndtri(next(draws)) for name in channels])
     return Forests(
-        LEVELS / top, profile, ground_db, -GROUND_THICKNESS * np.log(next(draws)), LAYERING * ndtri(next(draws))
+        weight / weight.sum(), LEVELS / top, profile, ground_db, -GROUND_THICKNESS * np.log(next(draws)), LAYERING * ndtri(next(draws))
     )
 
 
@@ -100,9 +104,14 @@ def ground_shares(forests: Forests, top: Values) -> Values:
     return 1 / (1 + 10 ** (-(forests.ground_db - FALL_DB * (top - 0.4)) / 10))
 
 
-def height_density(metres: Any, ambiguity: Any) -> Any:
+def height_density(metres: Any) -> Any:
     """The probability of a canopy height, per metre."""
-    return 1 / RARE_ABOVE / (1 + (metres / RARE_ABOVE) ** 8 + (metres / (RARE_SHARE * ambiguity)) ** 12)
+    return 1 / RARE_ABOVE / (1 + (metres / RARE_ABOVE) ** 8)
+
+
+def planned_for(metres: Any, ambiguity: Any) -> Any:
+    """The chance that a stack with this height of ambiguity was made of a forest this tall."""
+    return 1 / (1 + (metres / (RARE_SHARE * ambiguity)) ** 12)
 
 
 def _unit(profile: Values) -> Values:
