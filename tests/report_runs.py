@@ -44,7 +44,12 @@ def run_stack(folder, stack, name="stack.zarr", **sections):
     """Run a stack, or the input that `sections` names if it is None. Returns the path of the maps."""
     if stack is not None:
         stack.to_zarr(folder / name, zarr_format=2)
-    campaign = {**sections, "output": {"path": "maps.zarr", **sections.get("output", {})}}
+    # Tiles of up to 32 x 32 pixels share one compilation.
+    campaign = {
+        "compute": {"tile": [32, 32]},
+        **sections,
+        "output": {"path": "maps.zarr", **sections.get("output", {})},
+    }
     campaign["input"] = {"path": name, **sections.get("input", {})}
     (folder / "campaign.yaml").write_text(json.dumps(campaign))
     tomomet.run(folder / "campaign.yaml")

@@ -43,6 +43,36 @@ def test_power_is_in_decibels(maps):
     assert tomomet.plot(maps, name="power").axes[0].images[0].get_array().mean() == pytest.approx(0, abs=0.3)
 
 
+def test_error_of_power_is_in_plus_minus_decibels(maps):
+    """45 looks give a relative error of 1 / sqrt(45), whatever the power."""
+    stored = xr.open_zarr(maps).load()
+    louder = stored.assign(power=1000 * stored["power"], power_std=1000 * stored["power_std"])
+    image = tomomet.plot(louder, name="power_std").axes[0].images[0]
+    assert np.median(image.get_array().data) == pytest.approx(4.34 / np.sqrt(45), rel=0.2)
+    assert "± dB" in (image.colorbar.ax.get_xlabel(), image.colorbar.ax.get_ylabel())
+
+
+def test_open_dataset(maps):
+    stored = xr.open_zarr(maps)
+    low = stored.where(stored["mean_height"] < 10).isel(range=slice(20))
+    np.testing.assert_array_equal(tomomet.plot(low).axes[0].images[0].get_array().filled(np.nan), low["mean_height"])
+    assert tomomet.plot(low, name="flags").axes[0].images
+    np.testing.assert_array_equal(
+        tomomet.plot(stored.isel(azimuth=2)).axes[0].lines[0].get_ydata(), stored["mean_height"][2]
+    )
+    assert len(tomomet.plot(low, "kz").axes[0].lines) == len(KZ)
+    assert tomomet.plot(stored, "slice", line=2).axes[0].images
+    bare = xr.Dataset({"spread": stored["spread"].variable.compute()})
+    assert tomomet.plot(bare, "histogram", name="spread").axes[0].patches
+    for given, kind, message in (
+        (low, "slice", "whole maps"),
+        (bare, "kz", "not from a store"),
+        (low["spread"], "map", "DataArray"),
+    ):
+        with pytest.raises(TomometError, match=message):
+            tomomet.plot(given, kind)
+
+
 def test_geometry(maps):
     np.testing.assert_allclose([line.get_ydata()[0] for line in tomomet.plot(maps, "kz").axes[0].lines], KZ, atol=1e-6)
     for kind, metres in (("resolution", 2 * np.pi / 0.32), ("ambiguity", 6 * 2 * np.pi / 0.32)):
@@ -58,6 +88,7 @@ def test_geometry(maps):
         ({"kind": "spread"}, "give name='spread'"),
         ({"name": "kurtosis"}, "Choose from: mean_height"),
         ({"kind": "histogram", "name": "flags"}, "no histogram"),
+        ({"kind": "screens"}, "no phase screens"),
         ({"line": 3}, "line does not apply"),
         ({"kind": "slice", "line": -1}, "from 0 to 3"),
         ({"kind": "reference"}, "needs a raster"),

@@ -1,5 +1,7 @@
 """Each fault, run through the real pipeline, gets its own warning and no other."""
 
+import re
+
 import numpy as np
 import pytest
 from report_runs import forest_stack, run_stack, white
@@ -9,11 +11,22 @@ from tomomet._report.sample import read_sample
 from tomomet._store.opening import open_maps, open_survey
 
 MIRRORED, CROWDED, FEW_LOOKS = "The sign looks mirrored", "Heights crowd the edge of the range", "Too few looks"
+DISAGREE, FLAGGED = "The tracks disagree with each other", "Many pixels are flagged"
+
+
+def opened(path):
+    return read_sample(open_maps(path), ["mean_height", "looks", "flags"]).maps, open_survey(path)
+
+
+def diagnosis_of(maps, survey):
+    return diagnose({"": maps}, survey, survey_tracks(survey))
 
 
 def warnings_of(path):
-    maps, survey = read_sample(open_maps(path), ["mean_height", "looks", "flags"]).maps, open_survey(path)
-    return [warning.partition(":")[0] for warning in diagnose({"": maps}, survey, survey_tracks(survey)).warnings]
+    """Those of the report's own. The run has given those of its corrections."""
+    maps, survey = opened(path)
+    given = [entry["text"] for entry in maps.attrs["corrections"].values()]
+    return [warning.partition(":")[0] for warning in diagnosis_of(maps, survey).warnings if warning not in given]
 
 
 def mirror(samples, random):
@@ -30,6 +43,10 @@ def turn_phase(samples, random):
     return samples
 
 
+def scramble(samples, random):
+    return samples * np.exp(1j * random.uniform(-np.pi, np.pi, (samples.shape[-2], 1)))
+
+
 def flood(samples, random):
     samples[:15] = 0.1 * white(random, samples[:15].shape)
     return samples
@@ -39,6 +56,7 @@ def within(low, high):
     return {"estimator": {"height_range": [low, high]}}
 
 
+@pytest.mark.filterwarnings("ignore:.*A sample shows")
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     ("scene", "settings", "expected"),
@@ -48,6 +66,7 @@ def within(low, high):
         pytest.param({"spoil": mirror}, {}, [MIRRORED], id="mirrored"),
         pytest.param({"spoil": decorrelate}, {}, ["Track 4 fits badly"], id="decorrelated"),
         pytest.param({"spoil": turn_phase}, {}, ["Track 1 fits badly"], id="phase error"),
+        pytest.param({"spoil": scramble}, {}, [DISAGREE], id="not calibrated"),
         pytest.param({"looks": 9}, {}, [FEW_LOOKS], id="few looks"),
         pytest.param({}, within(-5, 8), [CROWDED], id="narrow range"),
         pytest.param({"spoil": mirror}, within(-5, 8), [MIRRORED], id="mirrored out of the range"),
@@ -56,6 +75,56 @@ def within(low, high):
 )
 def test_simulated(tmp_path, seed, scene, settings, expected):
     assert warnings_of(run_stack(tmp_path, forest_stack(seed, **scene), **settings)) == expected
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    return opened(run_stack(tmp_path_factory.mktemp("clean"), forest_stack()))
+
+
+def test_what_is_not_well_is_never_called_so(clean):
+    maps, survey = clean
+    assert diagnosis_of(maps, survey) == ([], [])
+    (warning,) = diagnosis_of(maps.assign(flags=maps["flags"] | 128), survey).warnings
+    assert warning.startswith(
+        f"{FLAGGED}: 100% of those with a signal cannot be trusted, and the commonest flag is poor_fit"
+    )
+    (warning,) = diagnosis_of(maps.assign(forest_flags=0 * maps["flags"] + 4), survey).warnings
+    assert "forest maps" in warning
+    (warning,) = diagnosis_of(maps.assign_attrs(tomomet_version="0.1.0"), survey).warnings
+    assert warning.startswith("Made without corrections")
+    slope = {"slope": {"applied": False, "text": "The slope is not known.", "warning": True}}
+    assert diagnosis_of(maps.assign_attrs(corrections=slope), survey).warnings == ["The slope is not known."]
+
+    few = dict.fromkeys(("track", "track_i", "track_j"), slice(4))
+    for changed, subject in (
+        ((maps.drop_vars("looks"), survey.assign(looks=np.nan * survey["looks"])), "the looks"),
+        ((maps, survey.isel(sample=slice(5))), "the tracks"),
+        ((maps, survey.isel(few)), "the phases"),
+        ((maps.assign(mean_height=0 * maps["mean_height"]), survey), "the sign"),
+    ):
+        assert diagnosis_of(*changed).unjudged[-1].startswith(subject)
+
+
+def test_a_cause_in_the_input_is_given_alone(clean):
+    maps, survey = clean
+    mirrored = maps.assign(mean_height=-maps["mean_height"]).assign_attrs(notes=["The images look not flattened."])
+    (warning,) = diagnosis_of(mirrored, survey).warnings
+    assert "not flattened" in warning
+
+
+@pytest.mark.parametrize("tracks", [3, 4, 5, 7])
+def test_no_figure_in_a_warning_is_nan(clean, tracks):
+    maps, survey = clean
+    survey = survey.isel(dict.fromkeys(("track", "track_i", "track_j"), slice(tracks)), sample=slice(60))
+    random = np.random.default_rng(0)
+    said = []
+    for _ in range(12):
+        gain = np.where(random.random(tracks) < 0.3, random.uniform(0, 1, tracks) * white(random, tracks), 1)
+        factor = np.where(np.eye(tracks), 1, np.outer(gain, gain.conj()))
+        said += diagnosis_of(maps, survey.assign(covariance=survey["covariance"] * factor)).warnings
+    assert said
+    assert not [warning for warning in said if re.search(r"\bnan\b", warning)]
 
 
 @pytest.mark.parametrize(("sign", "expected"), [("minus", []), ("plus", [MIRRORED])])
