@@ -8,6 +8,8 @@ import xarray as xr
 import tomomet
 
 KZ = np.array([-0.155, -0.108, -0.047, 0.0, 0.058, 0.104, 0.165])
+QUICK = {"order": 5}
+"""An estimator that compiles sooner than the default."""
 
 
 def forest_looks(random, kz, tops, looks, noise=0.1):

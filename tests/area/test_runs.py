@@ -11,7 +11,7 @@ from tomomet import TomometError
 from tomomet._report import contents, embedding
 
 PLANE = ("azimuth", "range")
-BOX = [11.00101, 1.00101, 11.00501, 1.00701]
+BOX = [11.0010137, 1.0010137, 11.0050137, 1.0070137]
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The maps in these tests hold their own row and column, so each GeoTIFF pixel says where it came from."""
 
+import json
 import subprocess
 import sys
 import textwrap
@@ -12,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 from pyproj import CRS, Proj, Transformer
+from report_runs import run_stack
 from scipy import ndimage
 
 from tomomet import TomometError, TomometWarning
@@ -78,6 +80,21 @@ def test_cube_forest_maps_and_their_flags(tmp_path, monkeypatch):
     with rasterio.open(tmp_path / "forest_flags.tif") as flags:
         assert (flags.dtypes, flags.nodata, "polarization" in flags.tags()) == (("uint16",), 65535, False)
         assert "no_ground" in flags.tags()["flag_meanings"]
+
+
+@pytest.mark.filterwarnings("ignore::tomomet.TomometWarning")
+def test_cube_of_a_biomass_stack_peaks_at_the_true_heights(tmp_path, samples):
+    stacks = samples / "biomass/stacks"
+    sections = {"estimator": {"order": 2}, "tomogram": {}, "output": {"geotiff": "tif"}}
+    maps = xr.open_zarr(run_stack(tmp_path, None, input={"path": str(stacks / "xx_corrected")}, **sections)).load()
+    with rasterio.open(tmp_path / "tif/tomogram.tif") as cube:
+        heights = np.array([float(name.removesuffix(" m")) for name in cube.descriptions])
+        for region in json.loads((stacks / "truth.json").read_text())["regions"]:
+            part = maps.sel(azimuth=slice(region["lines"][0] + 20, region["lines"][1] - 20), range=slice(7, 35))
+            project = Transformer.from_crs(4326, cube.crs, always_xy=True).transform
+            places = np.reshape(project(part["longitude"].values, part["latitude"].values), (2, -1)).T
+            profile = np.mean(list(cube.sample(places)), axis=0)
+            assert heights[profile.argmax()] == pytest.approx(region["mean_height_m"], abs=region["spread_m"] / 3)
 
 
 def apply(transform, row, column):

@@ -13,7 +13,7 @@ import rasterio
 import xarray as xr
 from matplotlib.figure import Figure
 from PIL import Image
-from report_runs import forest_stack, run_stack, white
+from report_runs import QUICK, forest_stack, run_stack, white
 from typer.testing import CliRunner
 
 from tomomet import TomometError, TomometWarning, __version__
@@ -173,7 +173,9 @@ def test_transect(tmp_path, no_drawing, shape, line):
 def test_second_polarization_is_shown_and_checked(tmp_path, no_drawing):
     layers = [forest_stack()["covariance"], forest_stack()["covariance"].conj()]
     stack = forest_stack().assign(covariance=xr.concat(layers, xr.DataArray(["HH", "HV"], dims="polarization")))
-    (warning,) = write_report(run_stack(tmp_path, stack, input={"polarization": ["HH", "HV"]}), tmp_path / "r.html")
+    (warning,) = write_report(
+        run_stack(tmp_path, stack, input={"polarization": ["HH", "HV"]}, estimator=QUICK), tmp_path / "r.html"
+    )
     assert re.match("The sign looks mirrored.*Seen in HV", warning)
     assert Page(tmp_path / "r.html").pictures.count("Map: mean scattering height") == 2
 
@@ -182,7 +184,7 @@ def test_without_looks(tmp_path, no_drawing):
     stack = forest_stack(looks=4)
     del stack["covariance"].attrs["looks"]
     with pytest.warns(TomometWarning, match="number of looks"):
-        maps = run_stack(tmp_path, stack)
+        maps = run_stack(tmp_path, stack, estimator=QUICK)
     (warning,) = write_report(maps, tmp_path / "report.html")
     assert warning.startswith("Too few looks: a typical pixel has about 4,")
     report = Page(tmp_path / "report.html")

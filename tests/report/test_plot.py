@@ -17,11 +17,13 @@ HEIGHTS = np.linspace(0, 30, 40)
 def maps(tmp_path_factory):
     """SLCs of a thin layer that rises across range, and is 5 m higher on the third line of the maps."""
     random = np.random.default_rng(0)
-    heights = np.kron(HEIGHTS + 5 * (np.arange(4) == 2)[:, None], np.ones((9, 5)))
+    heights = np.kron(HEIGHTS + 5 * (np.arange(4) == 2)[:, None], np.ones((8, 5)))
     slc = white(random, heights.shape) * np.exp(1j * KZ[:, None, None] * heights)
     slc += 0.1 * white(random, slc.shape)
-    stack = xr.Dataset({"slc": (("track", "azimuth", "range"), slc), "kz": ("track", KZ)})
-    return run_stack(tmp_path_factory.mktemp("plot"), stack, multilook={"window": [9, 5]})
+    stack = xr.Dataset(
+        {"slc": (("track", "azimuth", "range"), slc), "kz": (("track", "range"), np.outer(KZ, np.ones(200)))}
+    )
+    return run_stack(tmp_path_factory.mktemp("plot"), stack, multilook={"window": [8, 5]})
 
 
 @pytest.mark.parametrize(("most", "shown"), [(500, slice(None)), (15, slice(None, None, 3))])
@@ -44,11 +46,11 @@ def test_power_is_in_decibels(maps):
 
 
 def test_error_of_power_is_in_plus_minus_decibels(maps):
-    """45 looks give a relative error of 1 / sqrt(45), whatever the power."""
+    """40 looks give a relative error of 1 / sqrt(40), whatever the power."""
     stored = xr.open_zarr(maps).load()
     louder = stored.assign(power=1000 * stored["power"], power_std=1000 * stored["power_std"])
     image = tomomet.plot(louder, name="power_std").axes[0].images[0]
-    assert np.median(image.get_array().data) == pytest.approx(4.34 / np.sqrt(45), rel=0.2)
+    assert np.median(image.get_array().data) == pytest.approx(4.34 / np.sqrt(40), rel=0.2)
     assert "± dB" in (image.colorbar.ax.get_xlabel(), image.colorbar.ax.get_ylabel())
 
 

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from report_runs import forest_stack, run_stack, white
+from report_runs import QUICK, forest_stack, run_stack, white
 
 from tomomet._report.diagnosis import diagnose, survey_tracks
 from tomomet._report.sample import read_sample
@@ -116,7 +116,7 @@ def test_a_cause_in_the_input_is_given_alone(clean):
 @pytest.mark.parametrize("tracks", [3, 4, 5, 7])
 def test_no_figure_in_a_warning_is_nan(clean, tracks):
     maps, survey = clean
-    survey = survey.isel(dict.fromkeys(("track", "track_i", "track_j"), slice(tracks)), sample=slice(60))
+    survey = survey.isel(dict.fromkeys(("track", "track_i", "track_j"), slice(tracks))).isel(sample=slice(60))
     random = np.random.default_rng(0)
     said = []
     for _ in range(12):
@@ -130,4 +130,4 @@ def test_no_figure_in_a_warning_is_nan(clean, tracks):
 @pytest.mark.parametrize(("sign", "expected"), [("minus", []), ("plus", [MIRRORED])])
 def test_biomass_scene_with_a_third_below_zero(tmp_path, samples, sign, expected):
     stack = {"path": str(samples / "biomass/stacks/xx_corrected"), "polarization": "HH", "sign": sign}
-    assert warnings_of(run_stack(tmp_path, None, input=stack)) == expected
+    assert warnings_of(run_stack(tmp_path, None, input=stack, estimator=QUICK)) == expected

@@ -26,6 +26,8 @@ DOUBTFUL = 1 / 3
 """A warning is due if a larger share of the pixels with a signal is flagged."""
 SILENT = 0.9
 """A scene with a larger share of pixels without a signal is more than water and shadow."""
+AGREEMENT = 0.12
+"""The RMS phase, in radians, within which tracks agree. Simulated ones without errors are within 0.02."""
 UNSEEN = Flag.NO_DATA | Flag.FEW_SAMPLES | Flag.LAYOVER_OR_SHADOW
 CORRECTIONS = {"slope": "Slope", "range_response": "Range response", "phase": "Phase and gain"}
 UNFIT_INPUT = ("not flattened", "interferograms")
@@ -194,11 +196,15 @@ def _check_looks(looks: float | None, estimator: dict, tracks: int) -> str | Non
 
 
 def _disagree_widely(fit: TrackFit) -> bool:
-    """Two tracks may well be decorrelated. More, or two with wrong phases, have a cause that they share."""
+    """Two tracks may well be decorrelated. One has the wrong phase only if the others agree without it."""
     misfits = (fit.gain < LOW_GAIN) | (np.abs(fit.phase) > PHASE_ERROR)
     if max(len(fit.bad), misfits.sum()) >= MOST_BAD:
         return True
-    return len(fit.bad) > 1 and not (fit.gain[fit.bad] < LOW_GAIN).all()
+    others = np.nan_to_num(np.delete(fit.phase, fit.bad))
+    scatter = np.sqrt(np.mean(others**2))
+    if (fit.gain[fit.bad] < LOW_GAIN).all():
+        return bool(fit.bad) and scatter > 2 * AGREEMENT
+    return len(fit.bad) > 1 or scatter > AGREEMENT
 
 
 def _describe_disagreement(calibrated: bool) -> str:
