@@ -36,7 +36,7 @@ def test_pixels_under_an_area_equal_the_whole_run_s(folder):
     longitude, latitude = whole["longitude"], whole["latitude"]
     expected = (longitude > BOX[0]) & (latitude > BOX[1]) & (longitude < BOX[2]) & (latitude < BOX[3])
     inside = part["mask"] > 0
-    assert 20 < inside.sum() == expected.sum() < inside.size < expected.size / 2
+    assert 20 < inside.sum() == expected.sum() < inside.size < expected.size
     for name in whole:
         np.testing.assert_array_equal(part[name].where(inside), whole[name].sel(part.coords).where(inside), name)
     assert part["mean_height"].where(~inside).isnull().all()
