@@ -99,7 +99,7 @@ def test_canopy_height_is_right_under_the_area_and_absent_outside(folder):
 
     maps = xr.open_zarr(folder / "maps.zarr").load()
     site = shapely.from_geojson((folder / "site.geojson").read_text())
-    inside = shapely.contains_xy(site, maps["longitude"], maps["latitude"])
+    inside = shapely.contains_xy(site, maps["longitude"].values, maps["latitude"].values)
     np.testing.assert_array_equal(maps["canopy_height"].notnull(), inside)
 
 
