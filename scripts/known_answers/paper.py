@@ -12,17 +12,22 @@ def regular(tracks, ambiguity):
     return np.arange(tracks) * 2 * np.pi / ambiguity
 
 
+def range_response(kz, smear=15.0):
+    """The coherence that an unweighted range spectrum leaves a thin layer."""
+    return np.maximum(1 - abs(kz[..., :, None] - kz[..., None, :]) * smear / (2 * np.pi), 0)
+
+
 def gaussian(kz, height, spread, power=1.0, noise=0.1):
     lag = kz[..., :, None] - kz[..., None, :]
     height, spread = np.asarray(height)[..., None, None], np.asarray(spread)[..., None, None]
     return power * np.exp(1j * lag * height - (lag * spread) ** 2 / 2) + noise * np.eye(kz.shape[-1])
 
 
-def momet(covariance, kz, order, weighting, height_range, points=400):
+def momet(covariance, kz, order, weighting, height_range, points=400, system=1.0):
     """Height, variance, power and noise: the best local maximum of the criterion that has a positive power."""
     tracks, span = len(kz), np.ptp(kz)
     lag = (kz[:, None] - kz) / span
-    shapes = [np.ones_like(lag), *(1j**d / factorial(d) * lag**d for d in range(2, order + 1)), np.eye(tracks)]
+    shapes = [*(system * 1j**d / factorial(d) * lag**d for d in (0, *range(2, order + 1))), np.eye(tracks)]
     columns = np.stack([shape.ravel(order="F") for shape in shapes], axis=1)
     norms = np.linalg.norm(columns, axis=0)
     values, vectors = np.linalg.eigh(covariance if weighting == "inverse" else np.eye(tracks))

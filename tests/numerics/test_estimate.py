@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 
 import tomomet
 from known_answers import paper
@@ -110,6 +111,44 @@ def test_results_do_not_depend_on_a_pixels_place_or_on_the_array_type():
         np.testing.assert_array_equal(values[37:], part[name])
 
 
+def test_inside_jit_and_vmap_it_gives_the_same_maps_as_jax_arrays():
+    kz = paper.regular(4, 120) * np.linspace(0.9, 1.1, 5)[:, None]
+    covariance = forests(np.tile(kz, (3, 1)), 15, 50).covariance.reshape(3, 5, 4, 4)
+    system = paper.range_response(kz)
+
+    def row(covariance, kz, system):
+        return tomomet.estimate(covariance, kz, looks=50, system_coherence=system, height_range=RANGE)
+
+    expected = row(covariance, kz, system)
+    found = jax.jit(jax.vmap(row, (0, None, None)))(covariance, kz, system)
+    assert found.skewness is None
+    assert isinstance(expected.spread, np.ndarray)
+    for name, values in expected.maps().items():
+        assert isinstance(getattr(found, name), jax.Array)
+        assert getattr(found, name).dtype == values.dtype
+        np.testing.assert_allclose(getattr(found, name), values, rtol=0.01, atol=0.01)
+
+
+def test_labelled_arrays_are_aligned_by_name():
+    """Seven columns and seven tracks, so that no shape gives a mistake away."""
+    kz = KZ * np.linspace(0.8, 1.1, 7)[:, None]
+    heights = np.arange(14.0).reshape(2, 7)
+    names = list("abcdefg")
+    coords = {"range": np.arange(7), "track_i": names, "track_j": names}
+    covariance = xr.DataArray(paper.gaussian(kz, heights, 5), coords, ("azimuth", "range", "track_i", "track_j"))
+    kz = xr.DataArray(kz.T, {"track": names, "range": np.arange(7)}, ("track", "range"))
+    looks = xr.DataArray([40.0, 80], dims="azimuth")
+    for matrices, wavenumbers in [(covariance, kz), (covariance.transpose("track_j", "track_i", ...), kz[::-1, ::-1])]:
+        result = tomomet.estimate(matrices, wavenumbers, looks=looks)
+        np.testing.assert_allclose(result.mean_height, heights, atol=0.05)
+        assert result.looks[:, 3].tolist() == [40, 80]
+    np.testing.assert_allclose(tomomet.estimate(covariance.values, kz, looks=50).mean_height, heights, atol=0.05)
+    with pytest.raises(tomomet.TomometError, match="Rename them"):
+        tomomet.estimate(covariance, kz.rename(range="x"))
+    with pytest.raises(tomomet.TomometError, match="differ in their range coordinate"):
+        tomomet.estimate(covariance, kz.assign_coords(range=np.arange(7) + 3))
+
+
 def test_a_user_of_64_bit_jax_gets_the_same_result():
     expected = tomomet.estimate(LAYER, KZ, **FIXED)
     with jax.enable_x64():
@@ -131,6 +170,9 @@ def test_a_user_of_64_bit_jax_gets_the_same_result():
         ((LAYER, KZ), {"method": "capon", "order": 5}, "belong to"),
         ((LAYER, KZ), {"height_range": (50, 0)}, "lower one first"),
         ((LAYER, KZ), {"height_range": (0, 1e6)}, "rad/m"),
+        ((LAYER, KZ), {"system_coherence": np.ones((6, 6))}, "broadcastable"),
+        ((LAYER, KZ), {"system_coherence": LAYER}, "must be real"),
+        ((LAYER, KZ), {"system_coherence": 90}, "beyond 1"),
         ((LAYER, KZ), {"looks": 0}, "positive"),
     ],
 )

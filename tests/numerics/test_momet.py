@@ -13,10 +13,13 @@ REGULAR = paper.regular(7, 110)
 RANGE = (-30.0, 70.0)
 
 
-def assert_agrees(covariance, kz, order, weighting):
-    result = tomomet.estimate(covariance, kz, order=order, weighting=weighting, height_range=RANGE)
+def assert_agrees(covariance, kz, order, weighting, system=None):
+    result = tomomet.estimate(
+        covariance, kz, order=order, weighting=weighting, height_range=RANGE, system_coherence=system
+    )
     pixels = zip(covariance, np.broadcast_to(kz, covariance.shape[:-1]), strict=True)
-    height, variance, power, noise = np.transpose([paper.momet(r, k, order, weighting, RANGE) for r, k in pixels])
+    expected = [paper.momet(r, k, order, weighting, RANGE, system=1 if system is None else system) for r, k in pixels]
+    height, variance, power, noise = np.transpose(expected)
     np.testing.assert_allclose(result.mean_height, height, atol=0.02)
     np.testing.assert_allclose(result.power, power, rtol=0.002)
     np.testing.assert_allclose(result.spread, np.sqrt(np.maximum(variance, 0)), atol=0.05)
@@ -29,6 +32,13 @@ def assert_agrees(covariance, kz, order, weighting):
 def test_agrees_with_the_paper(weighting, order):
     for kz in [paper.IRREGULAR, REGULAR][: 2 if order <= 11 else 1]:
         assert_agrees(forests(kz, 12, 50, seed=order).covariance, kz, order, weighting)
+
+
+@pytest.mark.parametrize("weighting", ["identity", "inverse"])
+def test_the_system_coherence_multiplies_the_papers_model(weighting):
+    kz = paper.IRREGULAR[1:5]
+    system = paper.range_response(kz, 25)
+    assert_agrees(forests(kz, 12, 50).covariance * system, kz, 3, weighting, system)
 
 
 def test_each_pixel_uses_its_own_kz():

@@ -54,3 +54,18 @@ def test_variances_match_monte_carlo(order, weighting):
 def test_the_theory_needs_a_fixed_order():
     with pytest.raises(tomomet.TomometError, match="whole number"):
         predict(0.1, np.ones_like(LEVELS), looks=50, order="auto")
+
+
+def test_the_system_coherence_enters_the_prediction():
+    kz, heights = paper.regular(4, 120), np.linspace(-12, 12, 49)
+    system, profile = paper.range_response(kz, 25), np.exp(-((heights / 4) ** 2) / 2)
+    profile /= profile.sum()
+    options = {"order": 3, "system_coherence": system}
+    bias, covariance = tomomet.predict_errors(kz, heights, profile, noise_power=0.1, looks=2000, **options)
+    true = paper.gaussian(kz, 0, np.sqrt(profile @ heights**2)) * system
+    samples = speckle(np.tile(true, (1500, 1, 1)), 2000, np.random.default_rng(0))
+    result = tomomet.estimate(samples, kz, height_range=(-30, 70), **options)
+    found = np.array([result.mean_height, result.spread - np.sqrt(profile @ heights**2), result.power - 1])
+    assert abs(bias[1]) < 0.2
+    np.testing.assert_allclose(found.mean(axis=1), bias, atol=0.02)
+    np.testing.assert_allclose(found.var(axis=1), np.diag(covariance), rtol=0.12)

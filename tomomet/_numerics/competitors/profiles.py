@@ -1,30 +1,58 @@
-"""The estimators that take the moments of a beamforming or Capon profile."""
+"""The moments of a beamforming or Capon profile, as a careful user takes them.
+
+Only what lies near the peak and stands well above the floor counts, which leaves out noise and most sidelobes. The
+width that a thin layer would show, through the same tracks, system coherence and noise, is then taken off.
+`scripts/fit_profiles.py` chooses the three constants, which come within 2 % of the best for both methods.
+"""
+
+from math import ceil
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from tomomet._maps import Flag
+from tomomet._numerics.arithmetic.arrays import Complex
 from tomomet._numerics.options import Options
 from tomomet._numerics.pixel import Fit, Pixel, flag
-from tomomet._numerics.tomogram import LOADING, height_profile, height_profiles  # noqa: F401
+from tomomet._numerics.search import within_range
+from tomomet._numerics.tomogram import LOADING, height_profile
 
-POINTS_A_TRACK = 32
+REACH = 0.4
+"""How far from the peak the profile counts, in heights of ambiguity."""
+CUT = 0.1
+"""Where the profile is cut, as a share of the way from its floor to its peak."""
+STRETCH = 1.1
+"""What the spread is multiplied by, to make up for the tails under the cut."""
+
+POINTS_A_TRACK = 24
 """Capon's peaks are far narrower than the resolution."""
 
 
 def fit(pixel: Pixel, options: Options) -> Fit:
-    """The moments of the part of the profile that stands above its floor, as practitioners take them.
+    tracks = len(pixel.diagonal)
+    points = ceil(POINTS_A_TRACK * tracks * options.ambiguities)
+    heights = pixel.low + (pixel.high - pixel.low) * np.linspace(0, 1, points, dtype="f4")
+    in_range, usable = height_profile(pixel, heights, options.method)
+    peak = jnp.where(in_range == in_range.max(), heights, pixel.low).max()
 
-    The noise floor is the profile's lower quartile: the median of the empty half of the range, if the layer fills no
-    more than half. Its lowest point, least raised by sidelobes, gives the noise power.
-    """
-    points = POINTS_A_TRACK * len(pixel.diagonal)
-    heights = pixel.low + (pixel.high - pixel.low) * (np.arange(points, dtype="f4") + 0.5) / points
-    profile, usable = height_profile(pixel, heights, options.method)
-    excess = jnp.maximum(profile - jnp.quantile(profile, 0.25, axis=0), 0)
-    height = (excess * heights).sum(0) / excess.sum(0)
-    variance = (excess * (heights - height) ** 2).sum(0) / excess.sum(0)
-    noise = len(pixel.diagonal) * profile.min(0) - (LOADING if options.method == "capon" else 0)
-    peak_at_edge = jnp.maximum(profile[0], profile[-1]) == profile.max(0)
-    flags = flag(~usable | (abs(pixel.lag).max(0) == 0), Flag.SINGULAR) | flag(peak_at_edge, Flag.RANGE_EDGE)
-    return Fit(height=height, variance=variance, power=1 - noise, flags=flags)
+    offsets = 2 * np.pi * pixel.steps * np.linspace(-REACH, REACH, POINTS_A_TRACK * tracks, dtype="f4")
+    around, _ = height_profile(pixel, peak + offsets, options.method)
+    # The lowest point is the one least raised by sidelobes, so it gives the noise.
+    noise = tracks * jnp.minimum(in_range.min(), around.min()) - (LOADING if options.method == "capon" else 0)
+    signal = jnp.clip(1 - noise, 0, 1) * pixel.response
+    thin_layer = pixel._replace(pairs=Complex(signal, 0 * signal), diagonal=jnp.ones_like(pixel.diagonal))
+    shift, variance = _moments(offsets, around)
+    _, blur = _moments(offsets, height_profile(thin_layer, offsets, options.method)[0])
+
+    height, flags = within_range(pixel, peak + shift)
+    flags |= flag((peak == heights[0]) | (peak == heights[-1]), Flag.RANGE_EDGE)
+    flags |= flag(~usable | (abs(pixel.lag).max() == 0), Flag.SINGULAR)
+    return Fit(height=height, variance=STRETCH**2 * (variance - blur), power=1 - noise, flags=flags)
+
+
+def _moments(heights: Array, profile: Array) -> tuple[Array, Array]:
+    floor = profile.min()
+    excess = jnp.maximum(profile - floor - CUT * (profile.max() - floor), 0)
+    mean = excess @ heights / excess.sum()
+    return mean, excess @ (heights - mean) ** 2 / excess.sum()

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 
 from tomomet._errors import TomometError
+from tomomet._numerics.arguments import Arguments
 from tomomet._numerics.geometry import height_of_ambiguity
 from tomomet._numerics.options import Options, check_geometry
 
@@ -32,6 +33,7 @@ def predict_errors(
     looks: float,
     order: int,
     weighting: str = "identity",
+    system_coherence: ArrayLike | None = None,
 ) -> Prediction:
     """The asymptotic bias and covariance of MoMET for one geometry and one profile.
 
@@ -47,6 +49,8 @@ def predict_errors(
         Independent looks. The covariance falls as their inverse.
     order, weighting
         As in `tomomet.estimate`, but the order is a number.
+    system_coherence
+        (M, M), as in `tomomet.estimate`. It multiplies the signal, and the model allows for it.
     """
     kz, heights, profile = (np.asarray(a, float) for a in (kz, heights, profile))
     options = Options(order=order, weighting=weighting)
@@ -59,12 +63,18 @@ def predict_errors(
     if weighting == "inverse" and noise_power == 0:
         raise TomometError("Inverse weighting needs a covariance with an inverse: give a positive noise_power.")
     check_geometry(kz, options)
+    system = np.ones((len(kz), len(kz)))
+    if system_coherence is not None:
+        system *= Arguments(system).system_coherence(system_coherence, len(kz))
+        np.fill_diagonal(system, 1)
+        if not np.isfinite(system).all():
+            raise TomometError("system_coherence must be finite: give 0 for a pair of tracks that keeps no coherence.")
 
     mean = np.average(heights, weights=profile)
     truth = np.array([mean, np.sqrt(np.average((heights - mean) ** 2, weights=profile)), profile.sum()])
     steering = np.exp(1j * np.outer(kz, heights - mean))
-    true = (steering * profile) @ steering.conj().T + noise_power * np.eye(len(kz))
-    fit = _Fit(kz, true, order, weighting)
+    true = system * ((steering * profile) @ steering.conj().T) + noise_power * np.eye(len(kz))
+    fit = _Fit(kz, true, order, weighting, system)
     offset = fit.best_height()
     alpha = fit.solve(offset)[0]
     power, variance = fit.to_power @ alpha, (fit.to_second @ alpha) / (fit.to_power @ alpha)
@@ -85,13 +95,15 @@ def cost_curve(kz: Matrix, covariance: Matrix, order: int, heights: Matrix) -> M
 class _Fit:
     """The paper's cost on an exact covariance. Chebyshev polynomials stand in for its powers of the lag."""
 
-    def __init__(self, kz: Matrix, true: Matrix, order: int, weighting: str) -> None:
+    def __init__(self, kz: Matrix, true: Matrix, order: int, weighting: str, system: Matrix | float = 1) -> None:
         self.kz, self.true, self.lag = kz, true, kz[:, None] - kz
         self.root = np.linalg.inv(np.linalg.cholesky(true)) if weighting == "inverse" else np.eye(len(kz))
         span = np.ptp(kz)
         even = [Chebyshev.basis(d, (-span, span)) for d in range(0, order + 1, 2)]
         odd = [Chebyshev.basis(d - 2, (-span, span))(self.lag) * (self.lag / span) ** 2 for d in range(3, order + 1, 2)]
-        self.shapes = np.array([*(p(self.lag) for p in even), *(1j * p for p in odd), np.eye(len(kz))])
+        self.shapes = np.array(
+            [*(system * p(self.lag) for p in even), *(1j * system * p for p in odd), np.eye(len(kz))]
+        )
         self.to_power = np.pad([p(0) for p in even], (0, len(odd) + 1))
         self.to_second = np.pad([-p.deriv(2)(0) for p in even], (0, len(odd) + 1))
 
