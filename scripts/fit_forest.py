@@ -52,6 +52,7 @@ def scenes() -> list[Forests]:
         draw(seven._replace(looks=40), **FLAWED),
         draw(seven, tops=(0, 8)),
         draw(flight),
+        draw(flight._replace(looks=600)),
         draw(flight, **FLAWED),
         draw(three),
         draw(three._replace(looks=250)),
@@ -75,8 +76,7 @@ def compiled(names: tuple[str, ...], tracks: int) -> Any:
 def estimate(scene: Forests, tuning: Tuning) -> dict[str, np.ndarray]:
     given = scene.inputs
     tracks = given["kz"].shape[-1]
-    days = np.zeros(tracks) if given["days"] is None else given["days"]
-    real = given["kz"], float(given["looks"]), given["system_coherence"], days, given.get("ground_height")
+    real = given["kz"], float(given["looks"]), given["system_coherence"], given["days"], given.get("ground_height")
     constants, real = jax.tree.map(np.float32, (tuning, real))
     return jax.device_get(compiled(given["polarizations"], tracks)(constants, given["covariance"], *real))
 

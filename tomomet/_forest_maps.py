@@ -60,7 +60,7 @@ FOREST_FLAGS = {
         "The stack needs shorter baselines.",
     ),
     ForestFlag.RANGE_EDGE: FlagInfo(
-        "The ground is at the edge of the heights searched, so the true one may lie outside.",
+        "The ground seems to lie outside the heights allowed for it, or far from the terrain model.",
         "Check the flattening surface, or the datum of the terrain model in forest.ground.",
     ),
     ForestFlag.POOR_FIT: FlagInfo(

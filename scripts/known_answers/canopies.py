@@ -23,10 +23,8 @@ class Radar(NamedTuple):
 
 RADARS = {
     "satellite, 7 tracks": Radar((0, 0.05, 0.11, 0.16, 0.205, 0.26, 0.315), 100, 22, 3),
-    "satellite, 5 tracks": Radar((0, 0.07, 0.12, 0.19, 0.25), 60, 22, 3),
     "satellite, 3 tracks": Radar((0, 0.06, 0.135), 100, 22, 3),
     "airborne, 6 tracks": Radar((0, 0.05, 0.12, 0.16, 0.23, 0.29), 60, 1.5),
-    "airborne, 10 uneven": Radar((0, 0.03, 0.08, 0.1, 0.19, 0.24, 0.33, 0.37, 0.46, 0.55), 120, 1.5),
     "airborne, 25 tracks": Radar(tuple(0.05 * n + 0.012 * np.sin(n * n) for n in range(25)), 150, 1.0),
 }
 
@@ -69,16 +67,16 @@ def profiles(count, rng):
     return chosen / chosen.sum(1, keepdims=True)
 
 
-def forests(radar, count, seed, *, tops=(6, 48), ground_db=(-6, 8), thickness=(0, 1.2), slope=(0, 0), understorey=0.0,
-            polarised=0.0, layered=0.0, phase=(0, 0.18), gain_db=0.0, snr_db=(12, 25), loss=(0.02, 0.25),
-            rough=(0, 0)):  # fmt: skip
+def forests(radar, count, seed, *, tops=(6, 48), ground_db=(-6, 8), thickness=(0, 1.2), slope=(0, 0),
+            understorey=0.0, polarised=0.0, layered=0.0, phase=(0, 0.18), gain_db=0.0, snr_db=(12, 25),
+            loss=(0.02, 0.25), rough=(0, 0)):  # fmt: skip
     """Each pair is a range that a pixel draws from.
 
     ground_db: ground over canopy in HH. thickness: the standard deviation of the ground's scatterers, in metres.
-    slope: the metres by which the terrain, and the canopy with it, rises across the window. understorey: the share
-    of the canopy's power in its lowest fifth. polarised: dB by which the canopy's HH exceeds its VV. layered: by what
-    share of the height the canopy's HH lies lower than its VV. phase: each track's error in rad. gain_db: its
-    error in power. loss: the canopy's loss of coherence between neighbouring passes. rough: from 0 to 1, the flaws of real
+    slope: the metres by which the terrain, and the canopy with it, rises across the window. understorey: the share of
+    the canopy's power in its lowest fifth. polarised: dB by which the canopy's HH exceeds its VV. layered: by what
+    share of the height the canopy's HH lies lower than its VV. phase: each track's error in rad. gain_db: its error
+    in power. loss: the canopy's loss of coherence between neighbouring passes. rough: from 0 to 1, the flaws of real
     stacks, which are tracks that lose coherence with all others, parts of the forest whose phase wanders between
     passes, and a few bright scatterers that leave fewer looks than stated.
     """
@@ -131,11 +129,13 @@ def forests(radar, count, seed, *, tops=(6, 48), ground_db=(-6, 8), thickness=(0
     true += 10 ** (-draw(snr_db, 1, 1) / 10) * np.eye(3 * tracks)
     texture = np.exp(flaws * rng.normal(size=(count, 1, radar.looks)))
     speckle = rng.standard_normal((count, 3 * tracks, 2 * radar.looks), "f4").view("c8")
-    samples = np.linalg.cholesky(true).astype("c8") @ (speckle * np.sqrt(texture / texture.mean(2)[..., None], dtype="f4"))
+    samples = np.linalg.cholesky(true).astype("c8") @ (
+        speckle * np.sqrt(texture / texture.mean(2)[..., None], dtype="f4")
+    )
 
     mean = (profile * heights).sum(1)
     inputs = {"covariance": samples @ samples.conj().swapaxes(1, 2) / (2 * radar.looks), "kz": kz, "looks": radar.looks}
-    inputs |= {"polarizations": NAMES, "system_coherence": system, "days": days if radar.revisit else None}
+    inputs |= {"polarizations": NAMES, "system_coherence": system, "days": days}
     truth = {
         "ground_height": ground,
         "canopy_height": top * [np.interp(0.98, np.cumsum(row), LEVELS + LEVELS[0]) for row in profile],

@@ -7,42 +7,44 @@ from jax import Array, lax
 from tomomet._numerics.arithmetic.arrays import Complex
 from tomomet._numerics.arithmetic.linalg import identity, invert
 from tomomet._numerics.forest.classes import beam_taper
+from tomomet._numerics.forest.options import ForestOptions
 from tomomet._numerics.pixel import Pixel, demodulate
 
-POINTS = 16
 
-
-def centre_range(
-    pixel: Pixel, tallest: Array, known: Array | None, bounds: tuple[float, float] | None
-) -> tuple[Array, Array]:
-    """Where the centre may lie, in the pixel's units, given a known ground or bounds on the ground in metres."""
-    ambiguity = pixel.high - pixel.low
-    if known is not None:
-        low = known / pixel.height_unit - ambiguity / 6
-        return low, low + ambiguity
-    if bounds is None:
-        return pixel.low, pixel.high
-    low, high = (end / pixel.height_unit for end in bounds)
-    room = jnp.clip(ambiguity - (high - low), 0, tallest)  # for a canopy above, as far as that adds no alias
-    return low - 0.1 * room, high + 0.9 * room
-
-
-def find_centre(pixel: Pixel, tallest: Array, low: Array, high: Array) -> Array:
-    """The peak of a beam of the shortest lags, which is so wide that ground and canopy merge in it."""
-    weight = pixel.response * beam_taper(pixel.lag * jnp.maximum(tallest, 1.5 * pixel.steps), jnp)
-    pixel = pixel._replace(pairs=pixel.pairs * weight)
-    step = (high - low) / POINTS
+def find_centre(pixel: Pixel, tallest: Array, known: Array | None, options: ForestOptions) -> Array:
+    """The peak of a beam of the shortest lags, in which ground and canopy merge. Only ``known`` is in metres."""
+    low, high = _range(pixel, tallest, known, options)
+    points = 64 if known is None and (options.height_range or options.mean_range) else 16
+    step = (high - low) / points
+    taper = beam_taper(pixel.lag * jnp.maximum(tallest, 1.5 * pixel.steps), jnp)
+    pixel = pixel._replace(pairs=pixel.pairs * (pixel.response * taper))
 
     def look(best: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
         height = low + step * (index + 0.5)
         beam = demodulate(pixel, height).real.sum()
         return (jnp.where(beam > best[1], height, best[0]), jnp.maximum(beam, best[1])), None
 
-    (centre, _), _ = lax.scan(look, (low, 0 * low - np.inf), np.arange(POINTS, dtype="f4"))
-    for _ in range(2):
+    (centre, _), _ = lax.scan(look, (low, 0 * low - np.inf), np.arange(points, dtype="f4"))
+    for _ in range(2):  # Newton's steps
         pairs = demodulate(pixel, centre)
         centre += jnp.clip(pairs.imag @ pixel.lag / (abs(pairs.real @ pixel.lag**2) + 1e-20), -step, step)
     return centre
+
+
+def _range(pixel: Pixel, tallest: Array, known: Array | None, options: ForestOptions) -> tuple[Array, Array]:
+    """Where the centre may lie."""
+    ambiguity = pixel.high - pixel.low
+    if known is not None:
+        low = known / pixel.height_unit - ambiguity / 6
+        return low, low + ambiguity
+    given = options.height_range or options.mean_range
+    if given is None:
+        return pixel.low, pixel.high
+    low, high = (end / pixel.height_unit for end in given)
+    if options.height_range is None:
+        return low, high
+    room = jnp.clip(ambiguity - (high - low), 0, tallest)  # for a canopy above, as far as that adds no alias
+    return low - 0.1 * room, high + 0.9 * room
 
 
 def guess_phases(mean: Complex, system: Array, looks: Array, error: float) -> Array:

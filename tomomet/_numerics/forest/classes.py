@@ -80,7 +80,9 @@ def forest_classes(tracks: int, channels: tuple[str, ...]) -> Classes:
 
         for cell in _cells(high, share[:, 0], depth[:, 0], forests.weight):
             weight = forests.weight[cell]
-            found.append((*_gaussian(table[cell], seen[cell], weight / weight.sum(), modes), (high - low) * weight.sum()))
+            found.append(
+                (*_gaussian(table[cell], seen[cell], weight / weight.sum(), modes), (high - low) * weight.sum())
+            )
 
     table, unexplained, weight = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
     seen = np.einsum("ls,plmc->spmc", layers.metric, table[6:].reshape(-1, len(layers.heights), *table.shape[1:]))

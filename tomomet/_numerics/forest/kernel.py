@@ -12,19 +12,19 @@ from functools import cache, partial
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from tomomet._numerics.arithmetic.arrays import Complex, phasor
 from tomomet._numerics.arithmetic.linalg import diagonal
 from tomomet._numerics.batching.pixelwise import pixelwise
 from tomomet._numerics.forest import prior
-from tomomet._numerics.forest.centring import centre_range, find_centre, guess_phases
+from tomomet._numerics.forest.centring import find_centre, guess_phases
 from tomomet._numerics.forest.classes import Classes, forest_classes
 from tomomet._numerics.forest.matching import match_contrast, match_mean, weigh_terms
 from tomomet._numerics.forest.options import ForestOptions
 from tomomet._numerics.forest.polarimetry import contrast_in_each, split_polarizations
 from tomomet._numerics.forest.posterior import average, class_prior, fit_classes, given_ground, ground_within
-from tomomet._numerics.forest.quality import ForestFit, to_forest_maps
+from tomomet._numerics.forest.quality import Contrast, ForestFit, to_forest_maps
 from tomomet._numerics.forest.tuning import Tuning
 from tomomet._numerics.pixel import make_pixel, response_matrix
 
@@ -64,14 +64,14 @@ def fit_forest(
     tracks, channels, bounds = len(kz), options.channels, options.height_range
     polarimetry = split_polarizations(covariance, options)
     mean = polarimetry.combined(polarimetry.inverse)
-    gains = lax.rsqrt(diagonal(mean.real))
+    gains = jnp.sqrt(1 / diagonal(mean.real))
     gains = gains[:, None] * gains
     pixel = make_pixel(mean * gains, kz, len(channels) * looks, system_coherence)
     system = response_matrix(pixel)
 
     tallest = jnp.minimum(prior.TALLEST / pixel.height_unit, prior.DEPTH * 2 * np.pi * pixel.steps)
     lag = pixel.lag * tallest
-    centre = find_centre(pixel, tallest, *centre_range(pixel, tallest, known, bounds))
+    centre = find_centre(pixel, tallest, known, options)
     centre, tallest = centre * pixel.height_unit, tallest * pixel.height_unit  # in metres from here on
     turn = phasor((kz - kz[:, None]) * centre) * gains
     phases = guess_phases(mean * turn, system, len(channels) * looks, tuning.phase_error)
@@ -79,18 +79,20 @@ def fit_forest(
     mean *= turn
 
     terms = weigh_terms(mean, phases, lag, system, days, looks, len(channels), classes, tuning)
-    costs, parts, in_hv = [match_mean(terms, mean, phases, len(channels), tuning)], jnp.zeros(1), None
+    costs, contrast = [match_mean(terms, mean, phases, len(channels), tuning)], None
     if len(channels) > 1:
-        cost, weights = match_contrast(terms, polarimetry, turn * len(channels), classes, tuning)
+        cost, weights, signal = match_contrast(terms, polarimetry, turn * len(channels), classes, tuning)
         costs.append(cost)
         parts = contrast_in_each(polarimetry, weights)
-        in_hv = parts[channels.index("HV")] if "HV" in channels else None
+        contrast = Contrast(parts, parts[channels.index("HV")] if "HV" in channels else jnp.float32(0), signal)
 
     ambiguity = 2 * np.pi * pixel.steps * pixel.height_unit
-    candidates = fit_classes(costs, classes, class_prior(classes, tallest, ambiguity, in_hv))
+    candidates = fit_classes(costs, classes, class_prior(classes, tallest, ambiguity, contrast and contrast.in_hv))
+    unaided = candidates.cost.min()
     if known is not None:
         candidates = given_ground(candidates, (known - centre) / tallest, prior.KNOWN_GROUND_ERROR / tallest)
     elif bounds is not None:
         candidates = ground_within(candidates, *((end - centre) / tallest for end in bounds))
     found = average(candidates, len(costs) * tracks * (tracks - 1), tuning)
-    return ForestFit(pixel, polarimetry, found, centre, tallest, parts, in_hv, known, bounds)
+    conflict = None if known is None else candidates.cost.min() - unaided
+    return ForestFit(pixel, polarimetry, classes, found, centre, tallest, ambiguity, contrast, conflict, bounds)

@@ -21,7 +21,7 @@ from tomomet._numerics.forest.polarimetry import Polarimetry, strongest_contrast
 from tomomet._numerics.forest.tuning import Tuning
 from tomomet._numerics.pixel import hermitian
 
-MOST_LOOKS = 1000
+MOST_LOOKS = 400
 """The model is not trusted beyond the speckle of this many looks."""
 
 SCALE, NOISE, DECAY, BASIS = range(4)
@@ -122,8 +122,11 @@ def match_mean(terms: Terms, mean: Complex, phases: Array, channels: int, tuning
 
 def match_contrast(
     terms: Terms, polarimetry: Polarimetry, turn: Complex, classes: Classes, tuning: Tuning
-) -> tuple[Cost, Complex]:
-    """The cost of the contrast, whose sign is unknown, and its weights U. ``turn`` is what was applied to the mean."""
+) -> tuple[Cost, Complex, Array]:
+    """The cost of the contrast, whose sign is unknown; its weights U; and the share of its power that is not speckle.
+
+    ``turn`` is what was applied to the mean.
+    """
     basis, count = np.s_[BASIS:-1], len(polarimetry.power)
     errors = jnp.stack([1, tuning.contrast_noise_error])
     root = whiten(terms.gram[:DECAY, :DECAY] + identity(DECAY) / errors**2, identity(DECAY))
@@ -141,4 +144,4 @@ def match_contrast(
     # Choosing the strongest contrast has added the speckle of all the others to it.
     template = mix @ classes.templates
     kept = jnp.maximum(1 - (count**2 - 2) * (template @ gram @ template) / strength, 0.1)
-    return Cost(gram, jnp.sqrt(kept) * _dot(weighted, flat), kept * constant), weights
+    return Cost(gram, jnp.sqrt(kept) * _dot(weighted, flat), kept * constant), weights, kept

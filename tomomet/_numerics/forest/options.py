@@ -15,6 +15,8 @@ class ForestOptions:
 
     polarizations: Sequence[str] = ("HH", "HV", "VV")
     height_range: tuple[float, float] | None = None
+    mean_range: tuple[float, float] | None = None
+    """Where the mean height of the whole profile lies, which a run may know. The ground itself stays unbounded."""
 
     def __post_init__(self) -> None:
         given = self.polarizations
@@ -25,7 +27,8 @@ class ForestOptions:
                 "and VV."
             )
         object.__setattr__(self, "polarizations", names)
-        object.__setattr__(self, "height_range", Options(height_range=self.height_range).height_range)
+        for name in ("height_range", "mean_range"):
+            object.__setattr__(self, name, Options(height_range=getattr(self, name)).height_range)
 
     @property
     def channels(self) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from tomomet._numerics.arithmetic.arrays import Complex
 from tomomet._numerics.arithmetic.linalg import diagonal, identity, invert, trace
@@ -42,7 +42,8 @@ def split_polarizations(covariance: Array | Complex, options: ForestOptions) -> 
     blocks = Complex(_blocks(covariance.real, options, tracks), _blocks(covariance.imag, options, tracks))
     polarimetric = Complex(trace(blocks.real) / tracks, trace(blocks.imag) / tracks)
     power = diagonal(polarimetric.real)
-    scale = lax.rsqrt(power)[:, None] * lax.rsqrt(power)
+    scale = jnp.sqrt(1 / power)
+    scale = scale[:, None] * scale
     coherence = polarimetric * scale
     inverse, _ = invert(Complex(coherence.real + LOADING * identity(len(power)), coherence.imag))
     return Polarimetry(blocks * scale[:, :, None, None], inverse, coherence, power)
@@ -74,9 +75,9 @@ def strongest_contrast(polarimetry: Polarimetry, probes: Complex) -> tuple[Compl
     for _ in range(2):  # The power method, by squaring.
         leading = leading @ leading
     mix = leading @ leading[0]
-    mix *= lax.rsqrt(mix @ mix + 1e-37)
+    mix *= jnp.sqrt(1 / (mix @ mix + 1e-37))
     strength = mix @ products @ mix + 1e-20
-    weighted = responses * (mix * lax.rsqrt(strength))[:, None, None]
+    weighted = responses * (mix * jnp.sqrt(1 / strength))[:, None, None]
     return Complex(weighted.real.sum(0), weighted.imag.sum(0)) @ inverse, mix, strength
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from tomomet._numerics.arithmetic.linalg import diagonal
 from tomomet._numerics.forest import prior
@@ -66,7 +66,7 @@ def fit_classes(costs: list[Cost], classes: Classes, log_prior: Array) -> Candid
         return sum((a[:, row, None] * half[:, row:]).sum(0) for a, half in zip(classes.profiles, halves, strict=True))
 
     # The modes' precision is that form plus the identity. Its Cholesky factor whitens the data and the properties.
-    modes, determinant = len(data) - 1, 1
+    modes, determinant = len(data) - 1, jnp.float32(1)
     factor: list[Array] = []
     residual: list[Array] = []
     slopes: list[Array] = []
@@ -74,7 +74,7 @@ def fit_classes(costs: list[Cost], classes: Classes, log_prior: Array) -> Candid
         above = [row[mode - index :] for index, row in enumerate(factor)]
         own = form(mode)
         row = own - sum(part[0] * part for part in above)
-        scale, determinant = lax.rsqrt(row[0] + 1), determinant * (row[0] + 1)
+        scale, determinant = jnp.sqrt(1 / (row[0] + 1)), determinant * (row[0] + 1)
         factor.append(row * scale)
         for done, right in ((residual, data[mode] - own[-1]), (slopes, classes.properties[:, mode])):
             done.append((right - sum(part[0] * each for part, each in zip(above, done, strict=True))) * scale)
@@ -118,4 +118,6 @@ def average(candidates: Candidates, freedom: int, tuning: Tuning) -> Posterior:
     mean = (weight * candidates.properties).sum((1, 2))
     scatter = excess * candidates.variance[:, None] + (candidates.properties - mean[:, None, None]) ** 2
     error = jnp.sqrt((weight * scatter).sum((1, 2))) * jnp.array([*tuning.error_scales, 1, 1])
-    return Posterior(mean, error, 2 * weight[0].sum() - 1, least / freedom, weight.sum(0), candidates.properties[GROUND].mean(0))
+    return Posterior(
+        mean, error, 2 * weight[0].sum() - 1, least / freedom, weight.sum(0), candidates.properties[GROUND].mean(0)
+    )

@@ -32,18 +32,18 @@ LEVEL_DB = 6.0
 """The standard deviation of the ratio from forest to forest, common to all polarisations. Its tails are long."""
 CHANNEL_DB = 2.5
 """The standard deviation of each polarisation's own ratio."""
-FALL_DB = 6.0
+FALL_DB = 4.0
 """By how much the ratio falls from no canopy to the tallest."""
 HV_ODDS = 3.0
 """The logarithm of the odds that HV holds less of the ground than the other polarisations, and not more."""
 
-GROUND_THICKNESS = 0.015
-"""The mean standard deviation of the ground's own heights: about 1 m."""
+GROUND_THICKNESS = 0.012
+"""The mean standard deviation of the ground's own heights: up to 0.8 m."""
 KNOWN_GROUND_ERROR = 1.2
 """The standard error of a known ground, in metres."""
-UNDERSTOREY = 0.5
+UNDERSTOREY = 0.35
 """The most power that an understorey has, over that of the crowns. A third of that is usual."""
-ROUGHNESS = 0.18
+ROUGHNESS = 0.12
 """The standard deviation of each of four ripples on the logarithm of the profile."""
 LAYERING = 0.02
 """The standard deviation of the canopy's mean height between polarisations, over its top."""
@@ -95,7 +95,12 @@ def draw_forests(channels: tuple[str, ...], draws: Iterator[Values]) -> Forests:
     usual = GROUND_DB | COPOLAR_DB if {"HH", "VV"} <= set(channels) else GROUND_DB
     ground_db = np.hstack([usual[name] + level + CHANNEL_DB * ndtri(next(draws)) for name in channels])
     return Forests(
-        weight / weight.sum(), LEVELS / top, profile, ground_db, -GROUND_THICKNESS * np.log(next(draws)), LAYERING * ndtri(next(draws))
+        weight / weight.sum(),
+        LEVELS / top,
+        profile,
+        ground_db,
+        -GROUND_THICKNESS * np.log(next(draws)),
+        LAYERING * ndtri(next(draws)),
     )
 
 

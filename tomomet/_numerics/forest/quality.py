@@ -9,7 +9,8 @@ from jax import Array
 from tomomet._forest_maps import FOREST_MAPS, ForestFlag
 from tomomet._numerics.arithmetic.arrays import Complex, phasor
 from tomomet._numerics.arithmetic.linalg import diagonal, identity
-from tomomet._numerics.forest.classes import CONTRAST, GROUND, MEAN, SHARE, SPREAD, TOP
+from tomomet._numerics.forest import prior
+from tomomet._numerics.forest.classes import CONTRAST, GROUND, HIDDEN, MEAN, SHARE, SPREAD, TOP, Classes
 from tomomet._numerics.forest.polarimetry import Polarimetry
 from tomomet._numerics.forest.posterior import Posterior
 from tomomet._numerics.pixel import Pixel, with_matrix
@@ -17,27 +18,43 @@ from tomomet._numerics.quality import _is_noise
 
 HEIGHTS = {"ground_height": GROUND, "canopy_height": TOP, "canopy_mean_height": MEAN, "canopy_spread": SPREAD}
 
-FAINTEST_GROUND = 0.1
-"""The ground's share of the power, in the polarisation that shows it best."""
+SHIFT_ERROR = 0.08
+"""Radians a track."""
 VAGUEST_GROUND = 4.0
 """Its standard error, in metres."""
+MAYBE_HIDDEN, MAYBE_DEEPER = 0.05, 0.015
+"""The probabilities at which a hidden ground is too likely: anywhere, and far below the ground that was found."""
+SHORT = 10.0
+"""Metres of canopy, under which the ground cannot be far off even if it is not seen."""
+NEAR_TALLEST = 0.85
+"""Of the tallest canopy that the stack can hold."""
 WORST_MISFIT = 8.0
-NEAR_TALLEST = 0.9
-"""The share of the tallest canopy that the top may reach, with its standard error."""
+WORST_CONFLICT = 16.0
+"""What a known ground may add to the cost: four standard deviations."""
+
+
+class Contrast(NamedTuple):
+    parts: Array
+    """(P): each polarisation's part in it."""
+    in_hv: Array
+    """HV's part, or 0."""
+    signal: Array
+    """The share of its power that is not speckle."""
 
 
 class ForestFit(NamedTuple):
     pixel: Pixel
     """Of the mean over polarisations."""
     polarimetry: Polarimetry
+    classes: Classes
     posterior: Posterior
     centre: Array
     tallest: Array
     """The origin and the unit of the posterior's heights, in metres."""
-    parts: Array
-    """(P): each polarisation's part in the contrast."""
-    in_hv: Array | None
-    known: Array | None
+    ambiguity: Array
+    contrast: Contrast | None
+    conflict: Array | None
+    """What the known ground has added to the cost, or None if there is none."""
     bounds: tuple[float, float] | None
 
 
@@ -47,14 +64,18 @@ def to_forest_maps(fit: ForestFit) -> dict[str, Array]:
         height = found.mean[index] * fit.tallest
         maps[name] = height + fit.centre if index == GROUND else jnp.maximum(height, 0)
         maps[name + "_std"] = found.error[index] * fit.tallest
+    # The part of the phase errors that grows with kz is a shift, which the classes only partly allow for.
+    shift = (SHIFT_ERROR * fit.pixel.height_unit) ** 2 * len(fit.pixel.diagonal) / (fit.pixel.lag @ fit.pixel.lag)
+    maps["ground_height_std"] = jnp.sqrt(maps["ground_height_std"] ** 2 + shift)
 
-    shares = jnp.clip(found.mean[SHARE] + found.sign * found.mean[CONTRAST] * fit.parts, 0, 1)
+    parts = jnp.zeros(1) if fit.contrast is None else fit.contrast.parts
+    shares = jnp.clip(found.mean[SHARE] + found.sign * found.mean[CONTRAST] * parts, 0, 1)
     total = fit.polarimetry.power.sum()
     share = shares @ fit.polarimetry.power / total
     coherent = total * _coherent_share(fit, share)
     maps["ground_power"], maps["canopy_power"] = share * coherent, (1 - share) * coherent
 
-    flags = _doubts(fit, maps, shares.max())
+    flags = _doubts(fit, maps)
     flags = jnp.where(_is_noise(fit.pixel), int(ForestFlag.NO_SIGNAL), flags)
     flags = jnp.where(_has_data(fit, maps), flags, int(ForestFlag.NO_DATA))
     assert fit.pixel.looks is not None
@@ -75,17 +96,36 @@ def _coherent_share(fit: ForestFit, share: Array) -> Array:
     return jnp.minimum(jnp.sqrt(measured @ model / (model @ model + 1e-12)), 1)
 
 
-def _doubts(fit: ForestFit, maps: dict[str, Array], best_share: Array) -> Array:
-    found, ground = fit.posterior, maps["ground_height"]
-    doubts = {
-        ForestFlag.TOO_TALL: found.mean[TOP] + found.error[TOP] > NEAR_TALLEST,
-        ForestFlag.POOR_FIT: found.misfit > WORST_MISFIT,
-    }
-    if fit.known is None:
-        doubts[ForestFlag.NO_GROUND] = (best_share < FAINTEST_GROUND) | (maps["ground_height_std"] > VAGUEST_GROUND)
-    if fit.known is None and fit.bounds is not None:
-        doubts[ForestFlag.RANGE_EDGE] = (ground < fit.bounds[0]) | (ground > fit.bounds[1])
+def _doubts(fit: ForestFit, maps: dict[str, Array]) -> Array:
+    misfit, ground = fit.posterior.misfit, maps["ground_height"]
+    doubts = {ForestFlag.TOO_TALL: _is_too_tall(fit), ForestFlag.POOR_FIT: misfit > WORST_MISFIT}
+    if fit.conflict is not None:
+        doubts[ForestFlag.RANGE_EDGE] = fit.conflict > WORST_CONFLICT * jnp.maximum(misfit / 2, 1)
+    else:
+        doubts[ForestFlag.NO_GROUND] = _ground_is_unseen(fit, maps)
+        if fit.bounds is not None:
+            doubts[ForestFlag.RANGE_EDGE] = (ground < fit.bounds[0]) | (ground > fit.bounds[1])
     return sum((jnp.where(doubt, np.int32(bit), 0) for bit, doubt in doubts.items()), jnp.int32(0))
+
+
+def _ground_is_unseen(fit: ForestFit, maps: dict[str, Array]) -> Array:
+    """Hidden grounds are rare in the prior, so a small probability already means that the data allow one."""
+    found, error = fit.posterior, maps["ground_height_std"]
+    hidden = found.weight * (fit.classes.properties[SHARE, -1] < HIDDEN)
+    deeper = (found.mean[GROUND] - found.grounds) * fit.tallest > jnp.maximum(2 * error, VAGUEST_GROUND)
+    doubtful = jnp.where(deeper, hidden, 0).sum() > MAYBE_DEEPER
+    if fit.contrast is not None:  # All polarisations see the same, and it is not mostly ground.
+        doubtful |= (fit.contrast.signal < 0.6) & (found.mean[SHARE] < 0.7)
+    return (error > VAGUEST_GROUND) | (hidden.sum() > MAYBE_HIDDEN) | doubtful & (maps["canopy_height"] > SHORT)
+
+
+def _is_too_tall(fit: ForestFit) -> Array:
+    """The tallest classes are likely once the stack is not taken to suit the forest, or the canopy has wrapped."""
+    found, tops = fit.posterior, fit.classes.properties[TOP, -1]
+    weight = found.weight / prior.planned_for(tops * fit.tallest, fit.ambiguity)
+    tall = ((weight * (tops > NEAR_TALLEST)).sum() > 0.4 * weight.sum()) | (found.mean[TOP] > NEAR_TALLEST)
+    # A canopy that wraps comes out beneath its ground, and so the lower layer seems strongest in HV.
+    return tall if fit.contrast is None else tall | (found.sign * fit.contrast.in_hv > 0.3)
 
 
 def _has_data(fit: ForestFit, maps: dict[str, Array]) -> Array:

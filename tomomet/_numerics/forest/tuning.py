@@ -6,19 +6,19 @@ from typing import NamedTuple
 class Tuning(NamedTuple):
     loading: float = 0.24
     """Added to the diagonal of the coherence matrix before it weights the fit, for all that the model leaves out."""
-    noise: float = 0.67
+    noise: float = 0.69
     """The expected incoherent share of the power, over the share of a track that the others cannot predict."""
-    noise_error: float = 0.24
+    noise_error: float = 0.35
     """Its standard deviation, in the same unit."""
-    contrast_noise_error: float = 0.21
+    contrast_noise_error: float = 0.25
     """The standard deviation of its contrast between polarisations, in the same unit."""
-    speckle: float = 0.49
+    speckle: float = 0.46
     """The variance of the weighted residual, over what unloaded weights would give."""
-    phase_error: float = 0.17
+    phase_error: float = 0.14
     """The standard deviation of each track's phase error in radians, unless the pixel shows more."""
-    usual_misfit: float = 0.53
+    usual_misfit: float = 0.4
     """The cost of a degree of freedom, beyond which the data are taken to have flaws."""
-    doubt: float = 1.4
+    doubt: float = 1.3
     """The power of that excess by which the evidence between classes is flattened. Flaws are not independent."""
-    error_scales: tuple[float, ...] = (0.95, 0.75, 0.87, 1.02)
+    error_scales: tuple[float, ...] = (0.83, 0.72, 0.8, 0.94)
     """Multiply the standard errors of ground, top, mean and spread, so that their 95 % intervals hold 95 %."""

@@ -1,0 +1,77 @@
+"""Measure the figures of docs/forest.md on simulated forests. It takes about two minutes of one core.
+
+python scripts/forest_studies.py
+"""
+
+from typing import Any
+
+import numpy as np
+
+from known_answers import threshold
+from known_answers.canopies import FLAWED, RADARS, Forests, forests
+from tomomet._numerics.forest.estimate import estimate_forest
+
+PIXELS = 1000
+SEED = 2000  # Not among the seeds that the constants were fitted on.
+SATELLITE, AIRBORNE = RADARS["satellite, 7 tracks"], RADARS["airborne, 6 tracks"]
+SHOWN = ("ground_height", "canopy_height")
+COLUMNS = "ground | canopy height | held | flagged | wrong"
+
+
+def row(scene: Forests) -> str:
+    """RMSE (bias) over all pixels, the 95 % intervals that hold, the flagged, and the unflagged that are far off."""
+    maps = estimate_forest(**scene.inputs).maps()
+    errors = {name: maps[name] - scene.truth[name] for name in SHOWN}
+    cells = [f"{np.sqrt(np.nanmean(error**2)):.1f} ({np.nanmean(error):+.1f})" for error in errors.values()]
+    held = ", ".join(f"{100 * np.mean(abs(errors[name]) < 1.96 * maps[name + '_std']):.0f}" for name in SHOWN)
+    flagged = maps["forest_flags"] > 0
+    far_off = np.any([abs(errors[name]) > np.maximum(5, 3 * maps[name + "_std"]) for name in SHOWN], axis=0)
+    return " | ".join([*cells, held, f"{100 * flagged.mean():.0f}", f"{100 * np.mean(far_off & ~flagged):.0f}"])
+
+
+def accuracy() -> None:
+    print(f"| stack | {COLUMNS} | threshold, ESA's settings | threshold, best |")
+    for name, radar in RADARS.items():
+        training, scene = (forests(radar, PIXELS if len(radar.kz) < 10 else 200, seed) for seed in (SEED + 1, SEED))
+        baseline = np.transpose(list(threshold.errors(training, scene).values()))
+        print(f"| {name} | {row(scene)} |", " | ".join(f"{a:.1f}, {b:.1f}" for a, b in baseline), "|", flush=True)
+    known = forests(SATELLITE, PIXELS, SEED).only("HV").on_known_ground(np.random.default_rng(SEED).normal(size=PIXELS))
+    print(f"| satellite, 7 tracks, HV on a ground known to 1 m | {row(known)} | | |")
+    print(f"| airborne, 6 tracks, HH | {row(forests(AIRBORNE, PIXELS, SEED).only('HH'))} | | |")
+
+
+def false_assumptions() -> None:
+    cases: dict[str, dict[str, Any]] = {
+        "bare ground": {"tops": (0, 0)},
+        "ground 3 m thick": {"thickness": (3, 3)},
+        "terrain that rises 15 m across the window": {"slope": (15, 15)},
+        "understorey with 30 % of the canopy's power": {"understorey": 0.3},
+        "ground 15 dB weaker": {"ground_db": (-21, -7)},
+        "ground 15 dB stronger": {"ground_db": (9, 23)},
+        "canopy 6 dB stronger in HH than in VV": {"polarised": 6},
+        "canopy 20 % lower in HH than in VV": {"layered": 0.2},
+        "canopy 60 to 90 m tall": {"tops": (60, 90)},
+        "phase errors of 0.4 rad": {"phase": (0.4, 0.4)},
+        "gain errors of 2 dB": {"gain_db": 2},
+        "noise as strong as the canopy's HV": {"snr_db": (5, 5)},
+        "many flaws at once": FLAWED,
+    }
+    for title, radar in (("satellite, 7 tracks", SATELLITE), ("airborne, 6 tracks", AIRBORNE)):
+        print(f"\n| {title} | {COLUMNS} |")
+        for name, changes in cases.items():
+            print(f"| {name} | {row(forests(radar, PIXELS, SEED, **changes))} |", flush=True)
+        coarse = radar._replace(kz=tuple(2.4 * np.array(radar.kz)))
+        print(f"| canopy 35 to 60 m, ambiguity about 48 m | {row(forests(coarse, PIXELS, SEED, tops=(35, 60)))} |")
+
+    print(f"\n| HV on a known ground | {COLUMNS} |")
+    for error in (-10, -3, 3, 10):
+        print(f"| given {error:+} m off | {row(forests(SATELLITE, PIXELS, SEED).only('HV').on_known_ground(error))} |")
+
+
+def main() -> None:
+    accuracy()
+    false_assumptions()
+
+
+if __name__ == "__main__":
+    main()
