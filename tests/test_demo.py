@@ -43,9 +43,11 @@ def first(tmp_path_factory):
 
 def test_the_demo_makes_accurate_maps_and_all_its_files(first):
     folder, errors = first
-    assert 0.1 < errors["mean_height"] < 1
-    assert 0.1 < errors["spread"] < 1
+    assert 0.1 < errors["mean_height"] < 1.2
+    assert 0.1 < errors["spread"] < 1.7
     assert 3 < errors["power"] < 15
+    assert 0.1 < errors["ground_height"] < 1.5
+    assert 0.1 < errors["canopy_height"] < 2.5
     assert (folder / "report.html").stat().st_size > 10_000
     with Image.open(folder / "maps.png") as picture:
         assert picture.width > 1000
@@ -57,7 +59,7 @@ def test_the_geotiff_holds_the_true_heights_at_their_places(first):
         x, y = Transformer.from_crs(4326, raster.crs).transform(scene["latitude"].values, scene["longitude"].values)
         heights = np.reshape(list(raster.sample(zip(x.flat, y.flat, strict=True))), x.shape)
     assert np.isfinite(heights).all()
-    truth = scene["true_mean_height"].compute()
+    truth = scene["true_mean_height"].sel(polarization="HV").compute()
     assert np.abs(heights - truth).median() < 1
     # A shift of one sample here is a third of a map pixel.
     shifted = [truth.shift({axis: step}) for axis in ("azimuth", "range") for step in (-1, 1)]
@@ -70,19 +72,20 @@ def test_the_example_in_the_manual_runs(first, monkeypatch, capsys):
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     kept = names["height"].notnull().values
-    truth = _demo.window_truth(xr.open_zarr("stack.zarr"), _demo.WINDOW, _demo.WINDOW)["mean_height"]
-    assert float(capsys.readouterr().out) == pytest.approx(np.nanmean(truth[kept]), abs=0.3)
-    assert kept[truth == 0].mean() > 0.9  # clearings stay in
+    truth = _demo.window_truth(xr.open_zarr("stack.zarr"), _demo.WINDOW, _demo.WINDOW)
+    assert float(capsys.readouterr().out) == pytest.approx(np.nanmean(truth["mean_height"][kept]), abs=0.3)
+    assert kept[truth["canopy_height"] == 0].mean() > 0.9  # clearings stay in
 
 
 def test_a_second_run_reuses_the_scene_and_keeps_edits_and_other_files(first):
     folder, errors = first
     campaign, scene = folder / "campaign.yaml", folder / "stack.zarr" / ".zmetadata"
-    edited = campaign.read_text().replace("window: [18, 3]", "window: [36, 6]").replace("  report:", "  # report:")
+    edited = campaign.read_text().replace("# workers:", "workers: 1").replace("  report:", "  # report:")
     campaign.write_text(edited)
     (folder / "geotiff" / "lidar.tif").write_text("mine")
     written = scene.stat().st_mtime_ns
-    assert run_demo(folder)["power"] < 0.7 * errors["power"]
+    assert run_demo(folder) == errors
+    assert xr.open_zarr(folder / "maps.zarr").attrs["settings"]["compute"]["workers"] == 1
     assert scene.stat().st_mtime_ns == written
     assert campaign.read_text() == edited
     assert (folder / "notes.txt").read_text() == (folder / "geotiff" / "lidar.tif").read_text() == "mine"
@@ -106,6 +109,17 @@ def test_an_edited_campaign_cannot_turn_it_on_other_files(tmp_path, name):
     campaign.write_text(campaign.read_text().replace(f": {name}", f": ../{name}"))
     with pytest.raises(TomometError, match="no longer describes the demo"):
         run_demo(tmp_path)
+
+
+def test_the_plain_scene_of_an_older_demo_stays_for_as_long_as_its_campaign_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(_demo, "PLAIN_SHAPE", (20, 20))
+    stack, campaign = write_scene(tmp_path / "stack.zarr", shape=(20, 20), seed=_demo.SEED), tmp_path / "campaign.yaml"
+    campaign.write_text(f"## {_demo.SIGNATURE}\ninput: {{path: stack.zarr}}\noutput: {{path: maps.zarr}}")
+    _demo.prepare_demo(tmp_path)
+    assert "polarization" not in xr.open_zarr(stack).dims
+    campaign.unlink()
+    _demo.prepare_demo(tmp_path)
+    assert xr.open_zarr(stack).sizes["polarization"] == 3
 
 
 def test_the_truth_of_a_window_is_that_of_its_summed_profile():

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from tomomet._errors import TomometError
 from tomomet._settings.input import InputSettings
@@ -17,8 +17,13 @@ from tomomet._simulation.recipe import read_recipe
 from tomomet._simulation.scene import write_scene
 from tomomet._store.opening import open_maps
 
-SHAPE, SEED = (2880, 480), 2
-WINDOW = [18, 3]
+SHAPE, SEED = (2304, 384), 2
+PLAIN_SHAPE = (2880, 480)
+"""That of release 0.1.0's demo, whose folder may still be there."""
+WINDOW, POLARIZATION = [18, 3], "HV"
+PICTURED = ("ground_height", "canopy_height", "mean_height", "spread")
+ONE_STAND = 3.0
+"""A window has a true canopy height only if those of its samples lie within this many metres."""
 STACK, CAMPAIGN, PICTURE = "stack.zarr", "campaign.yaml", "maps.png"
 OUTPUT = {"path": "maps.zarr", "geotiff": "geotiff", "report": "report.html"}
 SIGNATURE = "The campaign of tomomet demo."
@@ -38,8 +43,10 @@ def prepare_demo(folder: Path) -> Path:
     """Write the scene and the campaign file, where they are not there from an earlier demo. Returns the file."""
     stack, campaign = folder / STACK, folder / CAMPAIGN
     _check_folder(folder)
-    if read_recipe(stack) is None:
-        write_scene(stack, shape=SHAPE, seed=SEED)
+    recipe = read_recipe(stack)
+    # The plain scene of an older demo goes with its campaign file, and has too few polarisations for a new one.
+    if recipe is None or not (recipe.realistic or campaign.exists()):
+        write_scene(stack, shape=SHAPE, seed=SEED, realistic=True, overwrite=recipe is not None)
     if not campaign.exists():
         campaign.write_text(_campaign_text(), encoding="utf-8")
     _check_paths(campaign)
@@ -64,26 +71,41 @@ def measure_errors(folder: Path) -> list[MapError]:
 def save_picture(folder: Path) -> Path:
     from tomomet._exports.map_picture import save_overview  # matplotlib would hold up the first tile
 
-    save_overview(open_maps(folder / OUTPUT["path"]), folder / PICTURE)
+    save_overview(open_maps(folder / OUTPUT["path"]), folder / PICTURE, PICTURED)
     return folder / PICTURE
 
 
 def window_truth(scene: xr.Dataset, window: list[int], stride: list[int]) -> dict[str, NDArray[np.float64]]:
-    """The true moments of each window's profile. That is the sum of its samples' profiles, so they weigh by power."""
+    """The true maps of each window. Its profile is the sum of its samples' profiles, so they weigh by power."""
 
-    def average(values: NDArray[np.float64]) -> NDArray[np.float64]:
-        return sliding_window_view(values, tuple(window))[:: stride[0], :: stride[1]].mean(axis=(2, 3))
+    def windows(values: ArrayLike) -> NDArray[np.float64]:
+        return sliding_window_view(np.asarray(values, float), tuple(window))[:: stride[0], :: stride[1]]
 
+    def average(values: ArrayLike) -> NDArray[np.float64]:
+        return windows(values).mean(axis=(2, 3))
+
+    if "polarization" in scene.dims:
+        scene = scene.sel(polarization=POLARIZATION)
     height, spread, power = (np.asarray(scene[f"true_{name}"], float) for name in ("mean_height", "spread", "power"))
     total = average(power)
     mean = average(power * height) / total
     variance = average(power * (spread**2 + height**2)) / total - mean**2
-    return {"mean_height": mean, "spread": np.sqrt(variance), "power": total}
+    truth = {"mean_height": mean, "spread": np.sqrt(variance), "power": total}
+    if "true_canopy_height" in scene:
+        tops = windows(scene["true_canopy_height"])
+        truth["ground_height"] = average(scene["true_ground_height"])
+        truth["canopy_height"] = np.where(np.ptp(tops, axis=(2, 3)) < ONE_STAND, tops.mean(axis=(2, 3)), np.nan)
+    return truth
 
 
 def _campaign_text() -> str:
     return campaign_text(
-        {"input": {"path": STACK}, "multilook": {"window": WINDOW}, "output": dict(OUTPUT)},
+        {
+            "input": {"path": STACK, "polarization": POLARIZATION},
+            "multilook": {"window": WINDOW},
+            "forest": {"ground": "estimate"},
+            "output": dict(OUTPUT),
+        },
         heading=[
             f"{SIGNATURE} Change the window or the estimator and run the demo again to see what that does to the "
             "errors. To use a key that is commented out, remove its # and space."
@@ -101,7 +123,7 @@ def _check_folder(folder: Path) -> None:
     if campaign.is_file():
         earlier_demo = SIGNATURE.encode() in campaign.read_bytes()
     else:
-        earlier_demo = recipe is not None and (recipe.shape, recipe.seed) == (SHAPE, SEED)
+        earlier_demo = recipe is not None and recipe.seed == SEED and recipe.shape in (SHAPE, PLAIN_SHAPE)
     for name in (CAMPAIGN, STACK, PICTURE, *OUTPUT.values()):
         if not earlier_demo and os.path.lexists(folder / name):
             raise TomometError(f"{folder / name} is not the demo's, so it is left alone. Give the demo a new folder.")
@@ -112,7 +134,8 @@ def _check_paths(file: Path) -> None:
     campaign = load_campaign(file)
     given = {STACK: campaign.input.path} | {name: getattr(campaign.output, key) for key, name in OUTPUT.items()}
     moved = any(path and Path(path).resolve() != (file.parent / name).resolve() for name, path in given.items())
-    if moved or campaign.input.model_dump(exclude_defaults=True).keys() != {"path"}:
+    stated = campaign.input.model_dump(exclude_defaults=True, exclude={"path"})
+    if moved or stated not in ({}, {"polarization": POLARIZATION}):
         raise TomometError(
             f"{file} has a changed input section or output paths, so it no longer describes the demo. "
             "Use it with tomomet run, or move it away to get a new one."

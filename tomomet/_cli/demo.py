@@ -14,7 +14,7 @@ from tomomet._cli.run import show_run
 def demo(folder: Annotated[Path, typer.Argument(help="Where the demo's files go.")] = Path("tomomet-demo")) -> None:
     """Simulate a small forest, make its maps, and compare them with the truth."""
     keep_compilations()
-    out.print(f"A simulated forest, seen by 7 tracks, in {folder}")
+    out.print(f"A simulated forest on hills, seen by 7 tracks in 3 polarisations, in {folder}")
     from tomomet._demo import measure_errors, prepare_demo, save_picture
 
     folder = folder.expanduser()

@@ -81,7 +81,7 @@ def _describe(errors: NDArray[np.float64], kz: NDArray[np.float64], gains: str, 
     shift = size / np.sqrt(tracks - 2) / kz.std()
     if shift < 0.5:
         return text
-    return f"{text} Such errors also move heights by about {shift:.1f} m, which no stack can tell from terrain."
+    return f"{text} Such errors usually move heights too, by some {shift:.1f} m, which no stack can reveal."
 
 
 def _dataset(
