@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -83,6 +84,8 @@ def test_contents(folder):
         "Mean scattering height is not canopy top",
         "All 720 -3.00 m 3.00 m 1.000",
         "window[1, 1]",
+        "Sign in the files plus",
+        "Slope not made",
         f"tomomet {__version__}",
         "pixels/s",
     ):
@@ -199,6 +202,13 @@ def test_scene_without_data(tmp_path):
     (warning,) = write_report(run_stack(tmp_path, stack), tmp_path / "report.html")
     assert "has a height" in warning
     assert "100.0 %" in Page(tmp_path / "report.html").text
+
+
+def test_store_of_the_first_release(tmp_path, no_drawing):
+    shutil.unpack_archive(Path(__file__).parents[1] / "store/format_1.zip", tmp_path)
+    store = next(tmp_path.rglob("mean_height")).parent
+    assert "Made without corrections" in " ".join(write_report(store, tmp_path / "report.html"))
+    assert "No warnings" not in Page(tmp_path / "report.html").text
 
 
 def test_only_a_report_is_replaced(folder, tmp_path, no_drawing):

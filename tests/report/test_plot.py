@@ -9,6 +9,7 @@ from report_runs import KZ, run_stack, white
 import tomomet
 from tomomet import TomometError
 from tomomet._report import input_lines
+from tomomet._report.screens import screens_figure
 
 HEIGHTS = np.linspace(0, 30, 40)
 
@@ -112,3 +113,19 @@ assert dict(dict.items(matplotlib.rcParams)) == before
 """
     subprocess.run([sys.executable, "-c", script, maps, tmp_path / "map.png"], check=True)
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("nodes", [(3, 4), (1, 4), (1, 1)])
+def test_phase_screens(nodes):
+    phase = np.random.default_rng(0).normal(size=(3, *nodes))
+    places = {"row": ("azimuth", 8.0 * np.arange(nodes[0])), "column": ("range", 8.0 * np.arange(nodes[1]))}
+    screens = xr.Dataset(
+        {"phase": (("track", "azimuth", "range"), phase), "gain": ("track", [1, 2, 1])},
+        {"track": ["a", "$b", "c"], **places},
+    )
+    figure = screens_figure(screens, xr.Dataset(coords={"azimuth": range(20), "range": range(30)}))
+    figure.draw_without_rendering()
+    axes = figure.axes[1]
+    assert axes.get_title() == "$b\ngain +6.0 dB"
+    drawn = axes.lines[0].get_ydata() if 1 in nodes else axes.collections[0].get_array()
+    np.testing.assert_array_equal(drawn.ravel(), phase[1].ravel())

@@ -45,6 +45,7 @@ def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
         maps = maps.isel(polarization=0)
     if "polarization" in layer.coords and name.removesuffix(ADJUSTED) not in SHARED:
         title += f" ({maps['polarization'].item()})"
+    title += ": a biomass proxy" * ("proxy" in info_of(layer).long_name and not name.endswith(ADJUSTED))
     axes.set_title(title, parse_math=False)
 
     layer = maps[name].transpose(*PIXELS)
@@ -148,8 +149,8 @@ def _main_causes(flags: NDArray[Any], name: str) -> tuple[NDArray[np.intp], list
     flags = np.where(flags == HARMLESS[name], flags, flags & ~HARMLESS[name])
     bits, index = np.unique(flags & -flags, return_inverse=True)
     words = {int(flag): flag.word.replace("_or_", ",\n").replace("_", " ") for flag in FLAG_TABLES[name]} | {0: "good"}
-    palette: list[Any] = ["#a6d9a0", MISSING, *(colormaps["tab10"](i) for i in (7, 5, 3, 4, 6, 0, 1, 9, 8))]
-    palette += ["black", "#3b2a78", "#ffe14d"]
+    palette: list[Any] = ["#a6d9a0", MISSING, *(colormaps["tab10"](i) for i in (7, 5, 3, 4, 6, 0, 1, 9))]
+    palette += ["#8c1d40", "black", "#3b2a78", "#ffe14d"]
     colours = [palette[int(bit).bit_length() % len(palette)] for bit in bits]
     return index, [words.get(int(bit), str(bit)) for bit in bits], ListedColormap(colours)
 

@@ -119,6 +119,7 @@ def slice_figure(cut: Slice) -> Figure:
     extent = (pixels[0] - half, pixels[-1] + half, cut.heights[0] - half_height, cut.heights[-1] + half_height)
     colours = colormaps["viridis"].with_extremes(bad=MISSING)
     image = axes.imshow(decibels.T, colours, aspect="auto", origin="lower", extent=extent, vmin=-12, vmax=0)
+    image.set_interpolation("nearest")
     figure.colorbar(image, cax=axes.inset_axes((1.012, 0, 0.014, 1)), label="dB below the pixel's peak")
     marker = "." if pixels.size < 40 else ""
     if "spread" in cut.maps and "canopy_height" not in cut.maps:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tomomet._exports.catalogue import FLAG_TABLES, flat_map_names, info_of
+from tomomet._exports.catalogue import FLAG_TABLES, flags_of, flat_map_names, info_of
 from tomomet._maps import PIXELS
 from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._report import charts
@@ -109,12 +109,13 @@ def _draw_maps(maps: xr.Dataset, layers: dict[str, xr.Dataset]) -> dict[str, Any
     first = next(iter(layers.values()))
     # As a curve, the sum of the flags' bits says nothing.
     drawn = [name for name in flat_map_names(maps) if not (is_transect(maps) and name in FLAG_TABLES)]
-    once = (*PICTURED_ONCE, *(name for name in drawn if name.endswith(ADJUSTED)))
+    adjusted = [name for name in drawn if name.endswith(ADJUSTED)]
+    forest = [name for name in (*FOREST, *adjusted) if name in drawn and flags_of(name) == "forest_flags"]
+    once = (*PICTURED_ONCE, *(name for name in adjusted if name not in forest))
     names = {
         key: [name for name in PICTURED + (once if layer is first else ()) if name in drawn]
         for key, layer in layers.items()
     }
-    forest = [name for name in FOREST if name in drawn]
     strips = plan_strips(first, 2 / max(sum(map(len, names.values())) + len(forest), 3))
 
     def draw(layer: xr.Dataset, name: str) -> Picture:
@@ -150,6 +151,7 @@ def _compare(maps: xr.Dataset, matches: Matches) -> dict[str, Any]:
         warnings = warnings or check_units(pairs, matches.name)
         parts[key] = {
             "picture": embed(charts.reference_figure(pairs, layer[matches.name]), "The map against the reference"),
+            "empty": len(matches.values) - pairs.value.size if matches.file else 0,
             "groups": {
                 "": {"All": pairs.statistics(), "Usable pixels": pairs.where(pairs.usable).statistics()},
                 "By the reference": pairs.by_reference(unit),

@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
+from tomomet._exports.catalogue import flags_of
 from tomomet._maps import PIXELS
 
 CHUNK_COST = 256 * 256
@@ -39,7 +40,8 @@ def split_polarizations(maps: xr.Dataset) -> dict[str, xr.Dataset]:
 def layers_of(maps: xr.Dataset, name: str) -> dict[str, xr.Dataset]:
     """The maps of each polarisation that the map `name` has. A forest map has one, without a name."""
     layers = split_polarizations(maps)
-    return layers if len(layers) == 1 or "polarization" in maps[name].dims else {"": next(iter(layers.values()))}
+    is_shared = flags_of(name) == "forest_flags" or (len(layers) > 1 and "polarization" not in maps[name].dims)
+    return {"": next(iter(layers.values()))} if is_shared else layers
 
 
 def counted_flags(sample: xr.Dataset, name: str) -> NDArray[np.uint16]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from tomomet._errors import TomometError
 from tomomet._exports.catalogue import info_of
 from tomomet._maps import PIXELS
-from tomomet._report.reference.comparison import Pairs, pair_up
+from tomomet._report.reference.comparison import Pairs, check_units, pair_up
 from tomomet._report.reference.matching import Matches
 from tomomet._report.sample import layers_of
 
@@ -38,16 +38,14 @@ class Adjustment(NamedTuple):
 def adjust(maps: xr.Dataset, matches: Matches) -> tuple[list[tuple[float, float]], dict[str, Any]]:
     """The scale and offset for each polarisation of the map, and the attributes of the adjusted map."""
     spacing = [maps.attrs.get(f"{axis}_spacing", 0) for axis in PIXELS]
-    fits = {
-        key: fit_adjustment(
-            pair_up(layer, matches), spacing if all(spacing) else [1, 1], f"{matches.name} {key}".strip()
-        )
-        for key, layer in layers_of(maps, matches.name).items()
-    }
+    pairs = {key: pair_up(layer, matches) for key, layer in layers_of(maps, matches.name).items()}
+    steps = spacing if all(spacing) else [1, 1]
+    fits = {key: fit_adjustment(some, steps, f"{matches.name} {key}".strip()) for key, some in pairs.items()}
+    is_other_quantity = any(check_units(some, matches.name) for some in pairs.values())
     info = info_of(maps[matches.name])
     attrs = {
         "long_name": f"{info.long_name}, adjusted to a reference".replace(", linear", ""),
-        "units": "m" if info.units == "m" else "1",
+        "units": "m" if info.units == "m" and not is_other_quantity else "1",
         "reference": matches.path,
         "reference_column": matches.file.column if matches.file else "",
         "fitted_polarizations": list(fits),
