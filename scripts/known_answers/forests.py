@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+LEVELS = (np.arange(48) + 0.5) / 48
+
 
 class Forests(NamedTuple):
     covariance: np.ndarray
     mean_height: np.ndarray
     spread: np.ndarray
     top: np.ndarray
+    kz: np.ndarray
+    system_coherence: np.ndarray | None = None
 
 
 def speckle(covariance, looks, rng):
@@ -19,33 +23,73 @@ def speckle(covariance, looks, rng):
     return samples @ samples.conj().swapaxes(-1, -2) / (2 * looks)
 
 
-def forests(kz, count, looks, seed=0, *, snr_db=10.0, phase_error=0.0, decorrelation=0.0):
-    """Ground plus one of four canopy shapes, 5 to 45 m tall, with a power of 1."""
-    rng = np.random.default_rng(seed)
+def _profiles(count, rng):
+    """Ground plus one of four canopy shapes, 5 to 45 m tall: heights, and shares of the power, the ground's first."""
 
     def between(low, high):
         return rng.uniform(low, high, (count, 1))
 
-    top, ground, level = between(5, 45), between(0.1, 0.6), (np.arange(48) + 0.5) / 48
+    top, ground = between(5, 45), between(0.1, 0.6)
     shapes = [
-        np.exp(-0.5 * ((level - between(0.55, 0.75)) / between(0.1, 0.2)) ** 2),
-        1.0 * (level > between(0, 0.5)),
-        np.exp(level * between(0, 4)),
-        level ** between(1, 4) * (1 - level) ** between(0.5, 2),
+        np.exp(-0.5 * ((LEVELS - between(0.55, 0.75)) / between(0.1, 0.2)) ** 2),
+        1.0 * (between(0, 0.5) < LEVELS),
+        np.exp(LEVELS * between(0, 4)),
+        LEVELS ** between(1, 4) * (1 - LEVELS) ** between(0.5, 2),
     ]
     canopy = np.choose(rng.integers(4, size=(count, 1)), shapes)
     power = np.hstack([ground, (1 - ground) * canopy / canopy.sum(1, keepdims=True)])
-    height = top * np.append(0, level)
-    mean = (power * height).sum(1)
+    return top * np.append(0, LEVELS), power
 
-    tracks = kz.shape[-1]
+
+def _truth(height, power):
+    mean = (power * height).sum(1)
+    return mean, np.sqrt((power * height**2).sum(1) - mean**2), height[:, -1] / LEVELS[-1]
+
+
+def forests(kz, count, looks, seed=0, *, snr_db=10.0, phase_error=0.0, decorrelation=0.0):
+    """Forests with a power of 1, on flat ground, as a radar of unlimited bandwidth sees them."""
+    rng, tracks = np.random.default_rng(seed), kz.shape[-1]
+    height, power = _profiles(count, rng)
     phase = kz[..., None] * height[:, None] + phase_error * rng.standard_normal((count, tracks, 1))
     steering = np.exp(1j * phase)
     dates = rng.permutation(tracks) / (tracks - 1)
     signal = (steering * power[:, None]) @ steering.conj().swapaxes(1, 2)
     signal *= (1 - decorrelation) ** abs(dates[:, None] - dates)
-    covariance = speckle(signal + 10 ** (-snr_db / 10) * np.eye(tracks), looks, rng)
-    return Forests(covariance, mean, np.sqrt((power * height**2).sum(1) - mean**2), top[:, 0])
+    return Forests(speckle(signal + 10 ** (-snr_db / 10) * np.eye(tracks), looks, rng), *_truth(height, power), kz)
+
+
+def biomass_forests(kz, count, looks, seed=0, *, snr_db=10.0, phase_error=0.05):
+    """The same forests on slopes of up to 8 degrees, at an incidence of 28 degrees and a bandwidth of 6 MHz.
+
+    The passes are 3 days apart in the order of ``kz``, and the canopy's coherence fades over 100 to 400 days.
+    """
+    rng, tracks = np.random.default_rng(seed), len(kz)
+    height, power = _profiles(count, rng)
+    incidence, slope = np.radians(28), np.radians(rng.uniform(-8, 8, (count, 1)))
+    kz = kz * np.sin(incidence) * np.cos(slope) / np.sin(incidence - slope)
+    smear = 25 * np.cos(incidence - slope) / np.cos(slope)
+    band = np.pad(0.8555 + 0.1445 * np.cos(np.linspace(-np.pi, np.pi, 400)), 1)
+    overlap = np.correlate(band, band, "full")[len(band) - 1 :] / (band @ band)
+    shift = abs(kz[:, :, None] - kz[:, None]) * smear[..., None] / (2 * np.pi)
+    system = np.interp(400 * shift, np.arange(len(overlap)), overlap)
+
+    steering = np.exp(1j * kz[..., None] * height[:, None, 1:])
+    days = 3 * abs(np.arange(tracks)[:, None] - np.arange(tracks))
+    canopy = (steering * power[:, None, 1:]) @ steering.conj().swapaxes(1, 2)
+    signal = system * (power[:, :1, None] + canopy * np.exp(-days / rng.uniform(100, 400, (count, 1, 1))))
+    turns = np.exp(1j * phase_error * rng.standard_normal((count, tracks, 1)))
+    covariance = signal * turns * turns.conj().swapaxes(1, 2) + 10 ** (-snr_db / 10) * np.eye(tracks)
+    return Forests(speckle(covariance, looks, rng), *_truth(height, power), kz, system)
+
+
+def plain_capon(covariance, kz):
+    """Mean and spread of the Capon profile above its lower quartile, over the default height range."""
+    heights = (np.arange(224) / 224 - 1 / 3) * 2 * np.pi * (len(kz) - 1) / np.ptp(kz)
+    steering = np.exp(1j * np.outer(kz, heights))
+    profile = 1 / ((np.linalg.inv(covariance) @ steering) * steering.conj()).sum(1).real
+    excess = np.maximum(profile - np.quantile(profile, 0.25, axis=1, keepdims=True), 0)
+    mean, square = (excess @ heights**n / excess.sum(1) for n in (1, 2))
+    return mean, np.sqrt(square - mean**2)
 
 
 def rmse(values, truth):

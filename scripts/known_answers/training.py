@@ -31,10 +31,12 @@ def stacks(tracks: int, count: int, pixels: int, seed: int = 0) -> Stacks:
 
 def _stack(tracks: int, number: int, pixels: int, rng: np.random.Generator) -> Stacks:
     """The number decides the kind of stack, so that every kind occurs. All else is random."""
-    kz = _wavenumbers(tracks, ("even", "nearly even", "uneven", "nearly even", "repeated")[number % 5], rng)
-    faulty, smeared = number % 2 == 1, number % 3 == 2
+    kind = ("even", "nearly even", "uneven", "nearly even", "repeated")[number % 5]
+    kz, faulty, smeared = _wavenumbers(tracks, kind, rng), number % 2 == 1, number % 3 == 2
     looks = round(np.exp(rng.uniform(np.log(20), np.log(400))))
-    tallest = 2 * np.pi * (rng.uniform(0.15, 0.35) if number % 5 == 4 else rng.triangular(0.1, 0.55, 0.6))
+    # Stacks are planned for forests of up to a third of the ambiguity. Only a good one can go much beyond.
+    depth = rng.uniform(0.15, 0.4) if faulty or kind == "repeated" else rng.uniform(0.3, 0.6)
+    tallest = 2 * np.pi * (rng.uniform(0.03, 0.15) if number % 7 in (0, 4) else depth)
     height, share = _profiles(pixels, tallest, rng)
     height = height + rng.uniform(-0.6, 0.6, (pixels, 1))
 
@@ -43,19 +45,22 @@ def _stack(tracks: int, number: int, pixels: int, rng: np.random.Generator) -> S
     kept, power = 1.0, 1.0
     if faulty and rng.random() < 0.6:  # The canopy decorrelates, with passes in the order of their kz or in any.
         dates = np.argsort(np.argsort(kz)) if rng.random() < 0.5 else rng.permutation(tracks)
-        at_once, slowly = rng.uniform(0.75, 1), rng.uniform(0.75, 1)
-        kept = np.where(np.eye(tracks), 1, at_once * slowly ** (abs(dates[:, None] - dates) / (tracks - 1)))
+        at_once, lasting, passes = rng.uniform(0.6, 1), rng.uniform(0.4, 1), rng.uniform(1, tracks)
+        fading = lasting + (1 - lasting) * np.exp(-abs(dates[:, None] - dates) / passes)
+        kept = np.where(np.eye(tracks), 1, at_once * fading)
         power = 1 - (1 - at_once) * share[:, 3:].sum(1)
-    phases = np.exp(1j * faulty * rng.uniform(0.03, 0.25) * rng.standard_normal((pixels, tracks)))
+    phases = np.exp(1j * faulty * rng.uniform(0.03, 0.45) * rng.standard_normal((pixels, tracks)))
     critical = np.ptp(kz) * rng.uniform(1, 3) + 1 if smeared else np.inf
     system = 1 - abs(kz[:, None] - kz) / critical
     signal = (parts[0] + kept * parts[1]) * system * phases[:, :, None] * phases[:, None].conj()
-    noise = 10 ** (-rng.uniform(3, 20) / 10)
+    noise_db = -rng.uniform(0 if faulty else 3, 20) + faulty * rng.uniform(0, 3) * rng.standard_normal(
+        (pixels, 1, tracks)
+    )
 
     mean = (share * height).sum(1)
     spread = np.sqrt((share * (height - mean[:, None]) ** 2).sum(1))
     each = np.ones(pixels)
-    covariance = speckle(signal + noise * np.eye(tracks), looks, rng)
+    covariance = speckle(signal + 10 ** (noise_db / 10) * np.eye(tracks), looks, rng)
     return Stacks(
         covariance, each[:, None] * kz, each * looks, each[:, None, None] * system, mean, spread, each * power, faulty
     )

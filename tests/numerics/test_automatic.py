@@ -1,14 +1,15 @@
-"""The default estimator, its error bars and its flags, on simulated forests and on a real transect."""
+"""The default estimator, its error bars and its flags, on simulated forests and on real data."""
 
 import numpy as np
 import pytest
 import scipy.io
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
 import tomomet
 from known_answers import paper
-from known_answers.forests import coverage, forests, rmse, speckle
+from known_answers.forests import biomass_forests, coverage, forests, plain_capon, rmse, speckle
 from known_answers.paper import IRREGULAR as KZ
 from tomomet._maps import Flag
 
@@ -34,11 +35,12 @@ def test_few_and_many_tracks(tracks, limit):
     assert (errors(forests(kz, 300, 50), kz) < limit).all()
 
 
-def test_under_a_metre_and_a_third_of_capons_spread_error():
+def test_under_a_metre_and_a_third_of_plain_capons_spread_error():
     scene = forests(KZ, 2000, 50)
     ours = errors(scene, KZ, looks=50)
     assert (ours < 1).all()
-    assert ours[1] < errors(scene, KZ, method="capon")[1] / 3
+    assert (ours < errors(scene, KZ, method="capon")).all()
+    assert ours[1] < rmse(plain_capon(scene.covariance, KZ)[1], scene.spread) / 3
 
 
 @pytest.mark.parametrize("weighting", ["identity", "inverse"])
@@ -100,6 +102,67 @@ def test_a_miscalibrated_track_is_a_poor_fit():
     assert np.mean(tomomet.estimate(covariance, KZ, looks=100).flags & Flag.POOR_FIT > 0) > 0.9
 
 
+def test_mild_phase_errors_widen_the_errors_and_are_no_poor_fit():
+    scene = forests(KZ, 2000, 200, phase_error=0.15)
+    result = tomomet.estimate(scene.covariance, KZ, looks=200)
+    assert np.median(result.misfit) > 5
+    assert not (result.flags & Flag.POOR_FIT).any()
+    assert (coverage(result, scene) > 0.88).all()
+
+
+def test_a_tracks_gain_moves_no_height_and_a_gross_one_is_flagged():
+    covariance = forests(KZ, 100, 50).covariance
+    gains = [10 ** (decibels / 20 * (np.arange(7) == 2)) for decibels in (0, 3, 20)]
+    clean, bright, glaring = (tomomet.estimate(covariance * np.outer(g, g), KZ, looks=50) for g in gains)
+    np.testing.assert_allclose([bright.mean_height, bright.spread], [clean.mean_height, clean.spread], atol=0.01)
+    np.testing.assert_array_equal(bright.flags, clean.flags)
+    assert (glaring.flags & Flag.POOR_FIT).all()
+
+
+def test_a_rival_far_away_is_flagged_until_the_range_excludes_it():
+    covariance = paper.gaussian(KZ, 0, 1) + paper.gaussian(KZ, 60, 1, [[[0.1]], [[1.0]]], 0)
+    flags = tomomet.estimate(covariance, KZ, looks=50).flags
+    assert flags[0] & Flag.AMBIGUOUS == 0
+    assert flags[1] & (Flag.AMBIGUOUS | Flag.TOO_WIDE)
+
+    kz = paper.regular(7, 120)
+    layer = paper.gaussian(kz, 10, 3)
+    with pytest.warns(tomomet.TomometWarning, match="ambiguity"):
+        assert tomomet.estimate(layer, kz, looks=50, height_range=(-20, 160)).flags == Flag.AMBIGUOUS
+    assert tomomet.estimate(layer, kz, looks=50, height_range=(-20, 100)).flags == 0
+
+
+def test_weak_scatterers_keep_no_wild_heights():
+    kz, rng = KZ[[0, 1, 1, 3, 3, 4, 6]] + 0.003 * np.arange(7), np.random.default_rng(0)
+    covariance = speckle(paper.gaussian(kz, 0, 0, rng.uniform(0.05, 0.5, (4000, 1, 1)), 1), 30, rng)
+    result = tomomet.estimate(covariance, kz, looks=30)
+    wild, usable = abs(result.mean_height) > 25, result.flags | Flag.NEGATIVE_VARIANCE == Flag.NEGATIVE_VARIANCE
+    assert wild[result.flags & Flag.AMBIGUOUS > 0].sum() > 2 * wild[usable].sum()
+    assert wild[usable].mean() < 0.005
+    assert usable.mean() > 0.4
+
+
+def test_the_low_spread_of_tall_forest_with_three_tracks_is_flagged():
+    kz = paper.regular(3, 80)
+    scene = forests(kz, 2000, 50)
+    result = tomomet.estimate(scene.covariance, kz, looks=50)
+    flagged = result.flags & Flag.TOO_WIDE > 0
+    assert flagged[scene.top > 30].mean() > 0.9
+    assert flagged[scene.top < 15].mean() < 0.01
+    assert np.mean(abs(result.spread - scene.spread)[~flagged] < 1.96 * result.spread_std[~flagged]) > 0.88
+
+
+@pytest.mark.parametrize("weighting", ["identity", "inverse"])
+def test_the_system_coherence_is_not_taken_for_spread(weighting):
+    scene = biomass_forests(KZ, 2000, 100)
+    known = {"looks": 100, "weighting": weighting}
+    result = tomomet.estimate(scene.covariance, scene.kz, system_coherence=scene.system_coherence, **known)
+    assert rmse(result.mean_height, scene.mean_height) < 0.8
+    assert rmse(result.spread, scene.spread) < 1.1
+    assert (coverage(result, scene) > 0.88).all()
+    assert rmse(tomomet.estimate(scene.covariance, scene.kz, **known).spread, scene.spread) > 3
+
+
 def test_spreads_too_wide_for_the_stack_or_the_order_are_flagged():
     covariance = paper.gaussian(KZ, 15, [5, 15, 25])
     assert (tomomet.estimate(covariance, KZ, looks=200).flags & Flag.TOO_WIDE > 0).tolist() == [False, False, True]
@@ -115,3 +178,18 @@ def test_the_real_transect_is_smooth_with_bare_ground_at_zero(samples):
     assert result.spread.max() < 10.5  # half the tallest trees
     assert abs(np.diff(result.mean_height)).max() < 2
     assert abs(np.diff(result.spread)).max() < 3
+
+
+def test_real_coherent_pixels_are_kept_and_wild_ones_are_not(samples):
+    stack = xr.open_zarr(samples / "tartu" / "calibrated.zarr").load()
+    covariance = stack.covariance.values
+    result = tomomet.estimate(covariance, stack.kz.values, looks=42)
+    amplitude = np.sqrt(np.einsum("...ii->...i", covariance).real)
+    coherence = abs(covariance) / amplitude[..., None] / amplitude[..., None, :]
+    coherent = coherence[..., *np.triu_indices(7, 1)].mean(-1) > 0.6
+    usable = result.flags | Flag.NEGATIVE_VARIANCE == Flag.NEGATIVE_VARIANCE
+    error = result.mean_height - stack.dem.values
+    error = abs(error - np.nanmedian(error[coherent]))[usable]
+    assert usable[coherent].sum() >= 650
+    assert np.mean(error > 100) <= 0.01
+    assert np.mean(error < 1.96 * result.mean_height_std[usable] + 5) > 0.85  # The terrain model is good to 5 m.

@@ -11,6 +11,13 @@ FALSE_SIGNAL = 1e-3
 """The share of pure noise pixels that pass for signal."""
 
 POOR_MISFIT = 5.0
+POOR_SHARE = 0.5
+"""A fit is poor if its misfit is over the first, and its residual over the second share of the pairs' squared size.
+
+Phase errors of 0.55 rad leave about that share. Smaller faults only widen the errors.
+"""
+BRIGHTEST = 20.0
+"""One track with over this many times the others' mean power, 13 dB, is a fault: interference, or a wrong scale."""
 
 ABOUT_HEIGHT = ("mean_height", "spread", "mean_height_std", "spread_std", "skewness", "kurtosis", "order")
 
@@ -28,20 +35,25 @@ def to_maps(pixel: Pixel, fit: Fit) -> dict[str, Array]:
     if fit.third_moment is not None and fit.fourth_moment is not None:
         maps["skewness"] = jnp.where(spread > 0, fit.third_moment / spread**3, jnp.nan)
         maps["kurtosis"] = jnp.where(spread > 0, fit.fourth_moment / spread**4, jnp.nan)
-    if fit.errors is not None:
-        maps["mean_height_std"] = fit.errors[0] * metres
-        maps["spread_std"] = _spread_error(spread, fit.errors[1]) * metres
-        maps["power_std"] = fit.errors[2] * unit
-    if fit.misfit is not None:
+    if fit.errors is not None and fit.misfit is not None:
+        # The residual shows by how much phase errors and all else that the model lacks add to the speckle.
+        errors = fit.errors * jnp.sqrt(jnp.maximum(fit.misfit, 1))
+        maps["mean_height_std"] = errors[0] * metres
+        maps["spread_std"] = _spread_error(spread, errors[1]) * metres
+        maps["power_std"] = errors[2] * unit
         maps["misfit"] = fit.misfit
-        flags |= flag(fit.misfit > POOR_MISFIT, Flag.POOR_FIT)
+        unusable = True if fit.unexplained is None else fit.unexplained > POOR_SHARE
+        flags |= flag((fit.misfit > POOR_MISFIT) & unusable, Flag.POOR_FIT)
+    brightest = pixel.diagonal.max()
+    others = (len(pixel.diagonal) - brightest) / (len(pixel.diagonal) - 1)
+    flags |= flag(brightest > BRIGHTEST * others, Flag.POOR_FIT)
 
     answered = (fit.power > 0) & jnp.isfinite(fit.height + fit.variance + fit.power)
     no_solution = ~answered | (flags & int(Flag.NO_SOLUTION) > 0)
     flags = jnp.where(no_solution, int(Flag.NO_SOLUTION), flags)
     if pixel.looks is not None:
         maps["looks"] = pixel.looks
-        flags = jnp.where(_is_noise(pixel), flags & int(Flag.NO_SOLUTION) | int(Flag.NO_SIGNAL), flags)
+        flags = jnp.where(is_noise(pixel), flags & int(Flag.NO_SOLUTION) | int(Flag.NO_SIGNAL), flags)
     flags = jnp.where(fit.flags & int(Flag.SINGULAR), int(Flag.SINGULAR), flags)
     if pixel.looks is not None:
         flags = jnp.where(pixel.looks > 0, flags, int(Flag.FEW_SAMPLES))
@@ -65,7 +77,7 @@ def _spread_error(spread: Array, variance_error: Array) -> Array:
     return variance_error / jnp.maximum(spread + lower_end, jnp.sqrt(reach) + 1e-20)
 
 
-def _is_noise(pixel: Pixel) -> Array:
+def is_noise(pixel: Pixel) -> Array:
     """Whether the tracks could be independent: looks times their summed squared coherence is then Gamma-distributed."""
     assert pixel.looks is not None
     coherent = (pixel.pairs.real @ pixel.pairs.real) + (pixel.pairs.imag @ pixel.pairs.imag)

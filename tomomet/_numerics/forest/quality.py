@@ -14,7 +14,7 @@ from tomomet._numerics.forest.classes import CONTRAST, GROUND, HIDDEN, MEAN, SHA
 from tomomet._numerics.forest.polarimetry import Polarimetry
 from tomomet._numerics.forest.posterior import Posterior
 from tomomet._numerics.pixel import Pixel, with_matrix
-from tomomet._numerics.quality import _is_noise
+from tomomet._numerics.quality import is_noise
 
 HEIGHTS = {"ground_height": GROUND, "canopy_height": TOP, "canopy_mean_height": MEAN, "canopy_spread": SPREAD}
 
@@ -76,7 +76,7 @@ def to_forest_maps(fit: ForestFit) -> dict[str, Array]:
     maps["ground_power"], maps["canopy_power"] = share * coherent, (1 - share) * coherent
 
     flags = _doubts(fit, maps)
-    flags = jnp.where(_is_noise(fit.pixel), int(ForestFlag.NO_SIGNAL), flags)
+    flags = jnp.where(is_noise(fit.pixel), int(ForestFlag.NO_SIGNAL), flags)
     flags = jnp.where(_has_data(fit, maps), flags, int(ForestFlag.NO_DATA))
     assert fit.pixel.looks is not None
     flags = jnp.where(fit.pixel.valid & ~(fit.pixel.looks > 0), int(ForestFlag.FEW_SAMPLES), flags)

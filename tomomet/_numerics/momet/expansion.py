@@ -1,7 +1,11 @@
-"""A pixel's tapered pairs in orthonormal polynomials, and how much of each coefficient is worth keeping.
+"""A pixel's coherences as a damped series in the lag, about a guess at the profile's centre and width.
 
-Lags here are in mean kz steps, and heights in their inverse, so that the ambiguity is 2 pi. The constants were fitted
-as docs/method.md describes; `scripts/accuracy.py` checks them.
+The series is in Chebyshev polynomials, because the size of each term is then known beforehand. With x the lag over
+the longest one in use, L, a scatterer at a distance d from the centre gives
+
+    exp(j x L d) = J_0(L d) + 2 sum_n j^n J_n(L d) T_n(x),    where |J_n(L d)| <= (L d / 2)^n / n!
+
+The even degrees fit the real parts and the odd degrees the imaginary parts. Arrays keep them apart on a first axis.
 """
 
 from math import lgamma
@@ -11,103 +15,140 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial import chebyshev
 
 from tomomet._numerics.arithmetic.arrays import Complex
-from tomomet._numerics.arithmetic.polynomials import Family, orthonormal_family
-from tomomet._numerics.momet.uncertainty import scatter
+from tomomet._numerics.arithmetic.linalg import identity, whiten
+from tomomet._numerics.momet.constants import Constants
 from tomomet._numerics.pixel import Pixel, demodulate
 
-TOP_ORDER = 11
-"""The highest order of a regular stack of 7 tracks. With more tracks the taper leaves about as many lags."""
-
-ASSUMED_LOOKS = 60.0
-"""Stands in for unknown looks. The residual corrects it where the stack has lags to spare."""
+TERMS = 6
+"""Of each parity, so up to degree 11: the highest order of 7 evenly spaced tracks."""
+LEAST_DAMPING = 1e-5
+"""It keeps the equations regular in float32 where there are more terms than distinct lags."""
 
 
 class Guess(NamedTuple):
-    """What is known of the profile before a pass."""
+    """What is known of the profile before a fit."""
 
     centre: Array
     width: Array
-    power: Array
+    noise: Array
+    """The variance of one coherence about a smooth curve."""
 
 
-class Basis(NamedTuple):
-    """Orthonormal polynomials of ``lag / unit``, times a taper that falls away at the lag ``reach``."""
+class Series(NamedTuple):
+    """The functions ``T_n(lag / unit) * exp(-blur * lag**2 / 2)``, times the system's coherence."""
 
-    even: Family
-    odd: Family
     unit: Array
-    reach: Array
+    blur: Array
+    terms: int = TERMS
 
-    def moments(self) -> Array:
-        """(degree, 5): what each polynomial adds to the power, and to the power times moments 1 to 4."""
-        even, odd, unit = self.even.taylor, self.odd.taylor, self.unit
-        zero = jnp.zeros_like(even[:, 0])
-        from_even = [even[:, 0], zero, -2 * even[:, 1] / unit**2, zero, 24 * even[:, 2] / unit**4]
-        from_odd = [zero, odd[:, 0] / unit, zero, -6 * odd[:, 1] / unit**3, zero]
-        return _interleave(*(jnp.stack(rows, axis=1) for rows in (from_even, from_odd)))
+    @property
+    def degrees(self) -> np.ndarray:
+        """(parity, term)"""
+        return np.arange(2 * self.terms, dtype="f4").reshape(-1, 2).T
 
-    def log_sizes(self, guess: Guess) -> Array:
-        """(degree): the logarithm of the size that a profile like the guess gives each coefficient.
+    def values(self, pixel: Pixel, taper: Array | float = 1.0) -> Array:
+        """(parity, term, pair), by the recurrence T_(n+2) = 2 T_2 T_n - T_(n-2)."""
+        x = jnp.clip(pixel.lag * (1 / self.unit), -1, 1)
+        second, odd = 2 * x**2 - 1, np.array([[False], [True]])
+        factor = taper * pixel.response * jnp.exp(-self.blur / 2 * pixel.lag**2)
+        rows = [factor * jnp.where(odd, x, second), factor * jnp.where(odd, x, 1)]
+        for _ in range(self.terms - 1):
+            rows.append(2 * second * rows[-1] - rows[-2])
+        return jnp.stack(rows[1:], axis=1)
 
-        A power of the lag has a factor of about ``width ** degree / degree!``. The product of the novelties is the
-        norm of what lower degrees leave of that power. The fitted exponents make the guess count for less.
+    def moment(self, order: int) -> Array:
+        """(term): what each polynomial of this order's parity adds to the power times this moment about the centre."""
+        at_zero = chebyshev.chebval(0, chebyshev.chebder(np.eye(2 * self.terms), order))[order % 2 :: 2]
+        return ((-1) ** (order // 2) * at_zero).astype("f4") * (1 / self.unit) ** order
+
+    def damping(self, distance: Array) -> Array:
+        """(parity, term): one over the squared size that scatterers within this distance give each coefficient.
+
+        Power, mean and variance are not damped.
         """
-        novelty = jnp.log(jnp.stack([self.even.novelty, self.odd.novelty], axis=1) + 1e-12)
-        half = len(novelty)
-        norms = (jnp.tri(half, dtype="f4") @ novelty).reshape(-1)
-        degree = np.arange(2 * half, dtype="f4")
-        shape = np.array([0.38 * n + 0.75 * (n % 2) - 0.84 * lgamma(n + 1) for n in range(2 * half)], "f4")
-        growth = 0.73 * jnp.log(guess.width * self.reach) + jnp.log(self.unit / self.reach)
-        return norms + shape + degree * growth + jnp.log(guess.power)
+        log_size = self.degrees * jnp.log(self.unit * distance / 2) - np.vectorize(lgamma)(self.degrees + 1).astype(
+            "f4"
+        )
+        return jnp.where(self.degrees < 3, 0, jnp.exp(jnp.minimum(-2 * log_size, 30)))
+
+
+class Moments(NamedTuple):
+    """Of the profile: its mean counts from the guess's centre, and the higher ones from that mean."""
+
+    power: Array
+    mean: Array
+    variance: Array
+    third: Array
+    fourth: Array
+    derivatives: Array
+    """(3, parity, term): of the mean, the variance and the power by the coefficients."""
+
+
+def moments(series: Series, coefficients: Array) -> Moments:
+    tables = [series.moment(order) for order in range(5)]
+    power = tables[0] @ coefficients[0]
+    mean, second, third, fourth = (tables[order] @ coefficients[order % 2] / power for order in range(1, 5))
+    variance = second - mean**2
+    third, fourth = third - 3 * mean * variance - mean**3, fourth - 4 * mean * third + 3 * mean**2 * (second + variance)
+    by_mean = jnp.stack([-mean * tables[0], tables[1]]) / power
+    by_variance = jnp.stack([tables[2] + (mean**2 - variance) * tables[0], -2 * mean * tables[1]]) / power
+    derivatives = jnp.stack([by_mean, by_variance, jnp.stack([tables[0], 0 * tables[1]])])
+
+    # The Gaussian factor convolves the polynomial's profile with a Gaussian.
+    fourth += 6 * variance * series.blur + 3 * series.blur**2
+    return Moments(power, mean, variance + series.blur, third, fourth, derivatives)
 
 
 class Expansion(NamedTuple):
-    """The pairs about a guess's centre. Arrays with two axes have the pair or the degree first."""
-
+    moments: Moments
     pairs: Complex
-    taper: Array
-    basis: Basis
-    coefficients: Array
-    gains: Array
-    """The share of each coefficient that a Wiener filter keeps. Power, mean and variance are kept in full."""
-    noise: Array
-    """The variance that the gains allow for in a pair."""
-    energy: Array
-    """The squared norm of the tapered pairs."""
-    leverage: Array
-    """How much of the pairs' noise each coefficient takes up."""
+    """The coherences, with the phase of the guess's centre taken out."""
+    influence: Complex
+    """(3, pair): the derivatives of mean, variance and power by those."""
+    parameters: Array
+    """The sum of the shares of each coefficient that the damping leaves."""
+    residual: Array
     freedom: Array
-    """The tapered number of pairs that all the coefficients leave over."""
+    """The tapered sum of the squared residuals, and the tapered number of pairs that the fit leaves over."""
+    singular: Array
 
 
-def expand(pixel: Pixel, guess: Guess) -> Expansion:
-    lag = pixel.lag * pixel.steps
-    reach = jnp.hypot(1.82 / guess.width, 3.75)
-    unit = jnp.minimum(reach, pixel.steps)
-    taper = jnp.exp(-jnp.minimum((lag / reach) ** 6, 60) / 2)
-    scaled = lag / unit
-    seen = taper * pixel.response
-    even, odd = (orthonormal_family(start, scaled, (TOP_ORDER + 1) // 2) for start in (seen, seen * scaled))
-    basis = Basis(even, odd, unit, reach)
+def expand(pixel: Pixel, guess: Guess, constants: Constants) -> Expansion:
+    """Least squares on the tapered pairs. Each coefficient is held back by the noise over its expected size."""
+    reach = jnp.sqrt((constants.least_reach / pixel.steps) ** 2 + (constants.reach / guess.width) ** 2)
+    taper = jnp.maximum(1 - pixel.lag**2 * (1 / reach**2), 0) ** 2
+    series = Series(jnp.minimum(reach, 1), constants.envelope * guess.width**2)
+    basis, pairs = series.values(pixel, taper), demodulate(pixel, guess.centre)
+    data = taper * jnp.stack(pairs)
 
-    pairs = demodulate(pixel, guess.centre * pixel.steps)
-    real, imag, weight = (pairs.real * taper, pairs.imag * taper, taper**2)
-    coefficients = _interleave((even.values @ real), (odd.values @ imag))
-    leverage = _interleave(((even.values**2) @ weight), ((odd.values**2) @ weight))
-    energy = (real @ real) + (imag @ imag)
-    freedom = jnp.maximum(weight.sum(0) - leverage.sum(0) / 2, 0)
+    gram, right = _gram(basis), jnp.einsum("ptn,pn->pt", basis, data)
+    damping = guess.noise * series.damping(constants.extent * guess.width)
+    damping += LEAST_DAMPING * gram[0, 0, 0] * (series.degrees > 2)
+    root = jax.vmap(whiten, (0, None))(gram + identity(TERMS) * damping[:, None], identity(TERMS))
+    inverse = root.mT @ root
+    coefficients = jnp.einsum("pst,pt->ps", inverse, right)
+    found = moments(series, coefficients)
 
-    # The residual shows phase errors and decorrelation too, and only in part, so it weighs more than speckle.
-    speckle = scatter(pixel) / (ASSUMED_LOOKS if pixel.looks is None else pixel.looks)
-    residual = jnp.maximum(energy - (coefficients @ coefficients), 0)
-    noise = speckle + 3.35 * (residual + 0.03 * speckle) / (freedom + 0.03)
-    gains = jax.nn.sigmoid(2 * basis.log_sizes(guess) - jnp.log(noise))
-    gains = jnp.where(np.arange(len(gains)) < 3, 1, gains)
-    return Expansion(pairs, taper, basis, coefficients, gains, noise, energy, leverage, freedom)
+    influence = taper * jnp.einsum("ept,ptn->epn", jnp.einsum("eps,pst->ept", found.derivatives, inverse), basis)
+    parameters = 2 * TERMS - (damping * (root**2).sum(1)).sum()
+    weight = taper**2
+    return Expansion(
+        found,
+        pairs,
+        Complex(influence[:, 0], influence[:, 1]),
+        parameters,
+        residual=((data - jnp.einsum("pt,ptn->pn", coefficients, basis)) ** 2).sum(),
+        freedom=jnp.maximum(weight.sum() - parameters / 2 * (weight @ weight) / weight.sum(), 0),
+        singular=~(gram[0, 0, 1] ** 2 < (1 - 1e-5) * gram[0, 0, 0] * gram[0, 1, 1]),
+    )
 
 
-def _interleave(even: Array, odd: Array) -> Array:
-    """One row a degree, from the rows of the even and of the odd degrees."""
-    return jnp.stack([even, odd], axis=1).reshape(-1, *even.shape[1:])
+def _gram(basis: Array) -> Array:
+    """``basis @ basis.mT`` from a sixth of its sums, since 2 T_m T_n = T_(m+n) + T_(m-n)."""
+    low = basis[0] @ basis[0, 0]
+    sums = jnp.concatenate([low, 2 * (basis[1] @ basis[1, -1]) - low[::-1]])  # with T_0, T_2, T_4 and so on
+    parity, m, n = np.indices((2, TERMS, TERMS))
+    return (sums[m + n + parity] + sums[abs(m - n)]) / 2
