@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 import warnings
@@ -82,10 +81,13 @@ def write_example(name):
         )
 
 
+@pytest.mark.filterwarnings("ignore:Terrain slope is not known")
 @pytest.mark.parametrize("name", ["biomass", "uavsar", "fsar", "rasters", "matlab", "netcdf", "zarr"])
 def test_each_example_runs_and_gives_the_known_height(name):
     write_example(name)
-    shutil.copy(CONFIGS / f"{name}.yaml", "campaign.yaml")
+    # With one window, the examples share their compiled kernels.
+    text = re.sub(r"window: \[.*?\]", "window: [8, 5]", (CONFIGS / f"{name}.yaml").read_text())
+    Path("campaign.yaml").write_text(text)
     np.testing.assert_allclose(run_without_report()["mean_height"], small.HEIGHT, atol=0.2)
     tomomet("init", "campaign.yaml", "-o", "again/second.yaml")
     stack = open_input(load_campaign("again/second.yaml").input)

@@ -50,7 +50,7 @@ def summarize(settings: InputSettings, campaign: Campaign | None = None) -> Summ
         scene = open_scene(settings)
     stack = cut_to_area(scene, settings)
     kz = _edge_kz(stack["kz"])
-    window = choose_window(scene, settings, campaign and make_grid(scene, campaign.multilook).window)
+    window = choose_window(scene, settings, make_grid(scene, campaign.multilook).window if campaign else None)
     plan = _plan(scene, window, campaign.calibration if campaign else CalibrationSettings.model_construct())
     notes = [*stack.attrs.get("notes", ()), *_geometry_notes(stack, kz), *_image_notes(stack, plan)]
     return Summary(scene, stack, kz, window, plan, notes)

@@ -38,7 +38,7 @@ def choose_window(stack: xr.Dataset, settings: InputSettings, stated: Pair | Non
         rows, columns = (max(1, round(count * max(steps) / step)) for step in steps)
         sides = stated or (min(rows, height), min(columns, width))
         is_last = sides in (stated, (height, width))
-        looks = math.prod(sides) * (own or 1)
+        looks: float = math.prod(sides) * (own or 1)
         if "slc" in stack and (looks >= wanted or is_last):
             looks /= settings.oversampling or measure_oversampling(images, sides)
         if looks >= wanted or is_last:

@@ -15,7 +15,7 @@ LIMITS = {"incidence": (0, 90), "slope": (-90, 90)}
 
 def in_degrees(angles: Mapping[str, xr.Variable], source: str) -> tuple[dict[str, xr.Variable], list[str]]:
     """The angles as float32 with the attribute ``units``, and a note if their unit had to be guessed."""
-    result, guessed = {}, []
+    result, guessed = {}, list[str]()
     for name, variable in angles.items():
         units = str(variable.attrs.get("units", "")).lower()
         if not units and (name == "incidence" or guessed):

@@ -32,10 +32,10 @@ def flattening_note(samples: Iterable[Sample], shape: tuple[int, int]) -> str | 
         ambiguity = float(height_of_ambiguity(kz))
         phasors, lags = _interferograms(patch, kz)
         for axis in list(rises):
-            rise = _rise(phasors if axis else phasors.swapaxes(1, 2), lags, ambiguity)
-            if rise is not None:
-                rises[axis].append(rise)
-                if abs(rise) < LEAST_RISE[patch.ndim] or not 1 / 6 < rise / rises[axis][0] < 6:
+            local = _rise(phasors if axis else phasors.swapaxes(1, 2), lags, ambiguity)
+            if local is not None:
+                rises[axis].append(local)
+                if abs(local) < LEAST_RISE[patch.ndim] or not 1 / 6 < local / rises[axis][0] < 6:
                     del rises[axis]
         if not rises:
             return None

@@ -64,7 +64,7 @@ def contents(path: str) -> tuple[Fields, dict[str, Any]]:
 
 def _cells(cells: Sequence[Fields], shape: Sequence[int]) -> Fields:
     """A cell or struct array, given in C order, with one more axis at the end for each of its own that is not 1."""
-    fields = {}
+    fields: Fields = {}
     for end in dict.fromkeys(end for cell in cells for end in cell):
         parts = [cell[end] for cell in cells if end in cell]
         largest = max(parts, key=lambda part: part.size)

@@ -39,7 +39,7 @@ class Variables(Members):
         """The pattern of images, one a date, or of whole stacks, one a polarisation. Anything else is too doubtful."""
         arrays = {name: squeezed for name, array in self.arrays.items() if (squeezed := axes.squeezed(array)).ndim > 1}
         images = guess_images(self, arrays)
-        patterns = list(images.values()) if isinstance(images, dict) else [images]
+        patterns: list[Any] = list(images.values()) if isinstance(images, dict) else [images]
         if not all(isinstance(pattern, str) for pattern in patterns):
             return None
         shapes = {arrays[name].ndim for name in self.match(patterns[0].replace(PLACEHOLDER, "??")) if name in arrays}
