@@ -1,10 +1,11 @@
 from functools import partial
 
+import jax
 import numpy as np
 import pytest
 
 from tomomet._numerics.batching.compiling import jit_for
-from tomomet._numerics.multilook import polarimetric_covariances, window_covariances
+from tomomet._numerics.multilook import polarimetric_covariances, unpack, window_covariances
 
 platforms = pytest.mark.parametrize("platform", ["cpu", "gpu"])
 """The way of summing that each uses. Both run on the CPU here."""
@@ -12,7 +13,12 @@ platforms = pytest.mark.parametrize("platform", ["cpu", "gpu"])
 
 def multilook(samples, window, stride, platform="cpu"):
     function = partial(window_covariances, window=window, stride=stride, platform=platform)
-    return [np.asarray(values)[0] for values in jit_for("cpu", function)(samples[None])]
+    return [values[0] for values in averaged(function, samples[None])]
+
+
+def averaged(function, samples):
+    covariance, count = jit_for("cpu", function)(samples)
+    return np.asarray(jax.lax.complex(*unpack(covariance))), np.asarray(count)
 
 
 def speckle(shape, seed=0):
@@ -82,8 +88,8 @@ def test_polarizations_are_joined_in_one_matrix(platform):
     slc[2, 1, 0, 0] = np.nan
     join = partial(polarimetric_covariances, window=(4, 5), stride=(4, 5), platform=platform, channels=((1,), (0, 2)))
     expected = slow_multilook(np.concatenate([slc[1], (slc[0] + slc[2]) / 2]), (4, 5), (4, 5))
-    assert_same([np.asarray(values) for values in jit_for("cpu", join)(slc)], expected)
+    assert_same(averaged(join, slc), expected)
 
-    covariance, _ = jit_for("cpu", join)(np.einsum("pmar,pnar->parmn", slc, slc.conj()))
+    covariance, _ = averaged(join, np.einsum("pmar,pnar->parmn", slc, slc.conj()))
     hv, hh, vh = (slow_multilook(images, (4, 5), (4, 5))[0][1, 1] for images in slc[:3])
     np.testing.assert_allclose(covariance[1, 1], np.block([[hh, 0 * hh], [0 * hh, (hv + vh) / 2]]), atol=1e-5)

@@ -83,7 +83,7 @@ def test_the_store_and_the_console_say_what_was_done(run):
     assert all(correction["text"] in run.said for correction in corrections.values())
     assert "21 x 24 x 20 values" in run.said
     assert run.maps.attrs["sign"] == "plus"
-    np.testing.assert_allclose(open_calibration(run.path).gain, GAIN, rtol=0.05)
+    np.testing.assert_allclose(xr.open_zarr(run.path, group="calibration").gain, GAIN, rtol=0.05)
     survey = open_survey(run.path)
     np.testing.assert_allclose(np.einsum("sii->i", survey.covariance).real / survey.sizes["sample"], 1.03, atol=0.08)
     assert survey.system_coherence.min() < 0.5

@@ -1,7 +1,8 @@
 """Covariances averaged over windows, on the device.
 
 A sample is valid if it is finite, and no fill value, in every channel of its matrix. A Hermitian matrix R is summed as
-the real matrix Re R + Im R, whose symmetric and antisymmetric parts give R back. That halves the arithmetic.
+the real matrix Re R + Im R, whose symmetric and antisymmetric parts give R back. That halves the arithmetic. Averaged
+matrices stay packed so until `unpack`.
 """
 
 from collections.abc import Callable
@@ -72,6 +73,13 @@ def polarimetric_covariances(
     return covariance[0], count[0]
 
 
+def unpack(covariance: Array) -> Complex:
+    """The two parts of matrices that are packed or complex."""
+    if jnp.iscomplexobj(covariance):
+        return Complex(covariance.real, covariance.imag)
+    return Complex((covariance + covariance.mT) / 2, (covariance - covariance.mT) / 2)
+
+
 def is_cube(samples: Samples) -> bool:
     return not isinstance(samples, Polar) and samples.ndim == 5
 
@@ -126,5 +134,5 @@ def _cube_terms(cube: Array, first: Any, rows: int) -> Sums:
 
 def _average(terms: Callable, height: int, window: Pair, stride: Pair, platform: str) -> tuple[Array, Array]:
     sums = (row_by_row if platform == "cpu" else all_at_once)(terms, height, window, stride)
-    packed = (sums.matrices / (2 * sums.valid[:, :, None, None]).astype(jnp.float32)).transpose(1, 0, 4, 2, 3)
-    return lax.complex(packed + packed.mT, packed - packed.mT), sums.valid.swapaxes(0, 1)
+    packed = sums.matrices / sums.valid[:, :, None, None].astype(jnp.float32)
+    return packed.transpose(1, 0, 4, 2, 3), sums.valid.swapaxes(0, 1)

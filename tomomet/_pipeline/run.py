@@ -173,7 +173,7 @@ class _Run:
             screens = calibrate(
                 self.stack, setup.grid, setup.looks_per_sample, limits, workers, store.files, self.progress
             )
-            store.write_group("calibration", screens)
+            store.update_metadata(store.write_group("calibration", screens))
             store.write_group("survey", stored_survey(survey_input(source), replace(setup, screens=screens)))
             store.update_attrs(corrections=store.attrs["corrections"] | {"phase": screens.attrs["correction"]})
             store.update_record(calibrated=True)

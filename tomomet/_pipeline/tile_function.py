@@ -17,7 +17,7 @@ from tomomet._numerics.forest.kernel import estimate_forest_pixel
 from tomomet._numerics.forest.options import ForestOptions
 from tomomet._numerics.instrument import Instrument
 from tomomet._numerics.kernel import block_size, estimate_pixel
-from tomomet._numerics.multilook import Samples, polarimetric_covariances, window_covariances
+from tomomet._numerics.multilook import Samples, polarimetric_covariances, unpack, window_covariances
 from tomomet._numerics.tomogram import profile_pixel, proxies_pixel
 from tomomet._pipeline.recipe import Recipe
 from tomomet._windows.covariances import count_looks, has_enough_samples
@@ -77,7 +77,7 @@ def _over_pixels(
 
 
 def _moments_pixel(recipe: Recipe, covariance: Array, count: Array, place: Place, shared: Shared) -> Maps:
-    matrix, view = correct_pixel(covariance, place, shared.gain, recipe.instrument or Instrument())
+    matrix, view = correct_pixel(unpack(covariance), place, shared.gain, recipe.instrument or Instrument())
     looks = count_looks(count, shared.looks_per_sample) if recipe.has_looks else None
     maps = estimate_pixel(matrix, view.kz, looks, view.system_coherence, options=recipe.options)
     if tomogram := recipe.tomogram:
@@ -91,7 +91,7 @@ def _moments_pixel(recipe: Recipe, covariance: Array, count: Array, place: Place
 
 
 def _forest_pixel(recipe: Recipe, covariance: Array, count: Array, place: Place, shared: Shared) -> Maps:
-    matrix, view = correct_pixel(covariance, place, shared.gain, recipe.instrument or Instrument())
+    matrix, view = correct_pixel(unpack(covariance), place, shared.gain, recipe.instrument or Instrument())
     looks, ground = count_looks(count, shared.looks_per_sample), place.terrain.get("ground")
     options = ForestOptions(polarizations=tuple(name for name, _ in recipe.forest))
     maps = estimate_forest_pixel(matrix, view.kz, looks, view.system_coherence, shared.days, ground, options=options)

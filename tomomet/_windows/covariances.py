@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from tomomet._maps import PIXELS, Pair
 from tomomet._numerics.batching.compiling import jit_for
-from tomomet._numerics.multilook import window_covariances
+from tomomet._numerics.multilook import Samples, unpack, window_covariances
 from tomomet._windows.devices import cpu
 from tomomet._windows.patches import Patch, Source
 from tomomet._windows.tiling import Axis, Grid
@@ -65,4 +65,8 @@ def has_enough_samples(count: Any, grid: Any) -> Any:
 
 @cache
 def _multilook(window: Pair, stride: Pair) -> Any:
-    return jit_for("cpu", partial(window_covariances, window=window, stride=stride, platform="cpu"))
+    def average(samples: Samples) -> tuple[jax.Array, jax.Array]:
+        covariance, count = window_covariances(samples, window, stride, platform="cpu")
+        return jax.lax.complex(*unpack(covariance)), count
+
+    return jit_for("cpu", average)

@@ -1,6 +1,9 @@
 """Images that are stored as amplitude and phase, read as they are so that the device makes them complex."""
 
-from dataclasses import dataclass
+import math
+import weakref
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,8 +21,8 @@ Numbers = NDArray[np.intp]
 class PolarReader(Protocol):
     """What the reader of a lazy (polarization, track, azimuth, range) variable may offer besides complex samples."""
 
-    def polar(self, channels: Numbers, tracks: Numbers, rows: Index, columns: Index) -> NDArray[np.float32]:
-        """Amplitudes and phases, along a new first axis."""
+    def polar(self, channels: Numbers, tracks: Numbers, rows: Index, columns: Index, out: NDArray[Any]) -> None:
+        """Put amplitudes and phases in `out`, which has them along a new first axis."""
 
     def tables(self, tracks: Numbers, rows: slice, columns: slice) -> Tables:
         """The tables around a window, which may overhang the scene. Their shapes depend on its size alone."""
@@ -31,6 +34,7 @@ class StoredImages:
     channels: Numbers
     tracks: Numbers
     origin: tuple[int, int]
+    spare: list[NDArray[np.float32]] = field(default_factory=list)
 
     def variable(self, slc: xr.Variable) -> xr.Variable:
         shape = (2, len(self.channels), *slc.shape[-3:])
@@ -42,7 +46,19 @@ class StoredImages:
         return self.reader.tables(self.tracks, *self._in_scene(rows, columns))
 
     def _read(self, parts: Index, channels: Index, tracks: Index, rows: Index, columns: Index) -> NDArray[np.float32]:
-        return self.reader.polar(self.channels[channels], self.tracks[tracks], *self._in_scene(rows, columns))[parts]
+        out = self._allocate((2, *(len(positions(index)) for index in (channels, tracks, rows, columns))))
+        self.reader.polar(self.channels[channels], self.tracks[tracks], *self._in_scene(rows, columns), out)
+        return out[parts]
+
+    def _allocate(self, shape: tuple[int, ...]) -> NDArray[np.float32]:
+        """Memory that is used again once no array refers to it: fresh pages cost a third as much as decoding."""
+        size, memory = math.prod(shape), np.empty(0, np.float32)
+        with suppress(IndexError):
+            memory = self.spare.pop()
+        memory = memory if len(memory) >= size else np.empty(size, np.float32)
+        values = np.frombuffer(memory.data, np.float32, size)  # Every view of it keeps this array alive.
+        weakref.finalize(values, self.spare.append, memory)
+        return values.reshape(shape)
 
     def _in_scene(self, *window: Index) -> list[Any]:
         return [

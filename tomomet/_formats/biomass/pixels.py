@@ -64,12 +64,10 @@ class Samples:
 class PolarSamples(Samples):
     """Those of passes whose tables lie on one grid, which can also go to the device as they are stored."""
 
-    def polar(self, channels: Index, tracks: Index, rows: Index, columns: Index) -> NDArray[np.float32]:
-        result = np.empty([2, *(len(positions(index)) for index in (channels, tracks, rows, columns))], np.float32)
-        for first, second in np.ndindex(result.shape[1:3]):
+    def polar(self, channels: Index, tracks: Index, rows: Index, columns: Index, out: NDArray[np.float32]) -> None:
+        for first, second in np.ndindex(out.shape[1:3]):
             one = self.passes[positions(tracks)[second]]
-            _decode(one, positions(channels)[first], rows, columns, result[:, first, second])
-        return result
+            _decode(one, positions(channels)[first], rows, columns, out[:, first, second])
 
     def tables(self, tracks: Index, rows: slice, columns: slice) -> Tables:
         passes = [self.passes[track] for track in positions(tracks)]
