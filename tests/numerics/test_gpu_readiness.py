@@ -51,7 +51,7 @@ def test_the_check_sees_faults():
 
 def test_the_device_comparison_runs_and_sees_differences():
     cpu = jax.devices("cpu")[0]
-    (result,) = compare_devices(cpu, cpu, {"default": {}}, side=16)
+    (result,) = compare_devices(cpu, cpu, {"default": {}}, side=16, realistic=False)
     assert result.agrees
     assert result.speed > 0
     maps = {name: np.ones(4) for name in ("mean_height", "spread", "power")}

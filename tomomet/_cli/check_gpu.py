@@ -12,7 +12,7 @@ def check_gpu() -> None:
     from tomomet._pipeline.devices import describe_device, pick_device
 
     cpu, gpu = pick_device("cpu"), pick_device("gpu")
-    out.print(f"{describe_device('gpu')} against one CPU thread, with transfers. Compiling takes a minute or two.")
+    out.print(f"{describe_device('gpu')} against one CPU thread, with transfers. Compiling takes a few minutes.")
     failed = []
     for result in compare_devices(cpu, gpu):
         out.print(

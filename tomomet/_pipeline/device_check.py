@@ -26,6 +26,7 @@ CASES: dict[str, dict[str, Any]] = {
     "default": {},
     "order 7 and a tomogram": {"estimator": {"order": 7}, "tomogram": {}},
     "inverse weighting": {"estimator": {"weighting": "inverse"}},
+    "forest maps": {"forest": {}},
 }
 """Sections of a campaign file."""
 HEIGHTS = ("mean_height", "spread", "ground_height", "canopy_height")
@@ -47,12 +48,16 @@ class Comparison(NamedTuple):
 
 
 def compare_devices(
-    reference: jax.Device, device: jax.Device, cases: dict[str, dict[str, Any]] = CASES, side: int = 128
+    reference: jax.Device,
+    device: jax.Device,
+    cases: dict[str, dict[str, Any]] = CASES,
+    side: int = 128,
+    realistic: bool = True,
 ) -> Iterator[Comparison]:
     """One comparison a case, on a forest of ``side`` by ``side`` windows of 7 x 7: about a default tile."""
     with TemporaryDirectory() as folder:
         path = Path(folder, "stack.zarr")
-        write_scene(path, shape=(7 * side, 7 * side))
+        write_scene(path, shape=(7 * side, 7 * side), realistic=realistic)
         for case, sections in cases.items():
             tile, recipe = _read_tile(Campaign(input={"path": str(path)}, output={"path": folder}, **sections))
             (expected, reference_speed), (found, speed) = (_run(tile, recipe, on) for on in (reference, device))

@@ -93,7 +93,7 @@ def _moments_pixel(recipe: Recipe, covariance: Array, count: Array, place: Place
 def _forest_pixel(recipe: Recipe, covariance: Array, count: Array, place: Place, shared: Shared) -> Maps:
     matrix, view = correct_pixel(unpack(covariance), place, shared.gain, recipe.instrument or Instrument())
     looks, ground = count_looks(count, shared.looks_per_sample), place.terrain.get("ground")
-    options = ForestOptions(polarizations=tuple(name for name, _ in recipe.forest))
+    options = ForestOptions(tuple(name for name, _ in recipe.forest), mean_range=recipe.options.height_range)
     maps = estimate_forest_pixel(matrix, view.kz, looks, view.system_coherence, shared.days, ground, options=options)
     return _blanked(maps, "forest_flags", count, view.layover_or_shadow, recipe)
 
