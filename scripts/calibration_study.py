@@ -8,6 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from known_answers.miscalibrated import GEOMETRIES, Conditions, miscalibrated_cube, self_calibrate
+from tomomet._numerics.calibration.unwrapping import find_datum
+from tomomet._numerics.geometry import default_height_range
 
 HARD = Conditions(smear=23, slopes=0.15, ageing=0.35, water=0.15)
 CASES = {
@@ -30,11 +32,19 @@ def residual(kz: np.ndarray, conditions: Conditions, seed: int) -> tuple[float, 
     return np.sqrt(np.mean(np.angle(phasors * phasors.sum(1, keepdims=True).conj()) ** 2)), lost
 
 
+def unnoticed(kz: np.ndarray) -> float:
+    """The share of stacks with wholly random phases whose datum is taken to be sure."""
+    low, high = default_height_range(kz)
+    phases = np.random.default_rng(0).uniform(-np.pi, np.pi, (1000, len(kz)))
+    return float(np.mean([find_datum(phase, kz, (low, high)).sure for phase in phases]))
+
+
 def main() -> None:
-    print("| Tracks |", " | ".join(CASES), "|\n|---|" + "---|" * len(CASES))
+    print("| Tracks |", " | ".join(CASES), "| Wraps unnoticed |\n|---|---|" + "---|" * len(CASES))
     for seed, (name, kz) in enumerate(GEOMETRIES.items()):
         found = (residual(kz, conditions, 10 * seed + case) for case, conditions in enumerate(CASES.values()))
-        print(f"| {name} |", " | ".join(f"{rms:.3f}{' w' * lost}" for rms, lost in found), "|", flush=True)
+        cells = (f"{rms:.3f}{' w' * lost}" for rms, lost in found)
+        print(f"| {name} |", " | ".join(cells), f"| {100 * unnoticed(kz):.0f} % |", flush=True)
 
 
 if __name__ == "__main__":

@@ -105,10 +105,10 @@ def miscalibrated_cube(kz, conditions, seed=0):
     return Cube(stack, screens, np.where(water, np.nan, ground[..., 0] + mean), np.sqrt(square - mean**2))
 
 
-def self_calibrate(stack, window=None, looks_per_sample=None, height_range=None):
+def self_calibrate(stack, window=None, looks_per_sample=None, height_range=None, stride=None):
     """The store's calibration group, and its phases at every pixel (azimuth, range, track), without a run."""
     stack = conform(stack, "The stack")
-    grid = make_grid(stack, MultilookSettings(window=window))
+    grid = make_grid(stack, MultilookSettings(window=window, stride=stride))
     first = FirstPass(stack, grid, looks_per_sample or stack.attrs.get("looks"))
     source = Source(stack, first.grid, first.grid.tiles())
     blocks = {tile: first.measure(source.read_tile(tile)) for tile in first.grid.tiles()}

@@ -117,7 +117,7 @@ def test_an_unreadable_block_is_named_and_the_others_are_kept(campaign):
     chunk = campaign.parent / "stack.zarr" / "slc" / "0.0.2"
     whole = chunk.read_bytes()
     chunk.write_bytes(whole[:99])
-    with pytest.raises(TomometError, match=r"self-calibration, 1 of 4 .*\n.*azimuth 0:64, range 40:70"):
+    with pytest.raises(TomometError, match=r"self-calibration, 1 of 4 .*\n.*azimuth 0:48, range 35:70"):
         calibrate(*arguments)
     chunk.write_bytes(whole)
     xr.testing.assert_identical(calibrate(*arguments), self_calibrate(stack, WINDOW, 1.0)[0])
@@ -138,3 +138,12 @@ def test_every_polarisation_helps():
     _, phase = self_calibrate(both, WINDOW, 1.0)
     assert_allclose(phase, self_calibrate(stack, WINDOW, 1.0)[1], atol=0.06)
     assert phase.std() > 0.2
+
+
+@pytest.mark.parametrize("stride", [(1, 2), (9, 7)])
+def test_the_screens_lie_under_the_right_pixels_at_any_stride(stride):
+    _, phase = self_calibrate(spoiled(), WINDOW, 1.0, stride=stride)
+    centres = (
+        np.arange(size) * step + (side - 1) / 2 for size, step, side in zip(phase.shape, stride, WINDOW, strict=False)
+    )
+    assert_allclose(np.moveaxis(phase, -1, 0), screens(*centres), atol=0.08)

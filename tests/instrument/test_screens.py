@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from known_answers.miscalibrated import GEOMETRIES, Conditions, miscalibrated_cube, self_calibrate
 from tomomet._instrument.screens import screens_at
 from tomomet._numerics.calibration.phases import fit_phases
+from tomomet._numerics.calibration.unwrapping import find_datum
 
 KZ = GEOMETRIES["7 nearly even"]
 HARD = Conditions(shape=(35, 26), smear=23, slopes=0.15, ageing=0.35, water=0.15)
@@ -37,7 +38,7 @@ def test_screens_are_found_on_slopes_and_beside_water_and_the_datum_stays(geomet
     screens, phase = self_calibrate(cube.stack)
     assert cube.screens.std() > 0.12
     assert left_over(cube, phase) < 0.05
-    assert not screens.attrs["correction"]["warning"]
+    assert not screens.attrs["correction"]["warning"] or screens.sizes["track"] < 5  # Few tracks are seldom sure.
 
 
 def test_a_clean_stack_is_left_as_it_is():
@@ -52,14 +53,17 @@ def turned(stack, phase):
     return stack.assign(covariance=stack["covariance"] * (factor[..., :, None] * factor[..., None, :].conj()))
 
 
-def test_a_screen_that_turns_many_times_is_followed_across_a_river():
-    cube = miscalibrated_cube(KZ, Conditions(shape=(130, 9)))
-    shape = np.array([1, -1, -1, 1, 0.5, -0.3, 0])
-    shape -= np.polyval(np.polyfit(KZ, shape, 1), KZ)
-    ramp = np.linspace(-5, 5, 130)[:, None, None] * shape
-    stack = turned(cube.stack, ramp)
-    stack["covariance"][40:50] = np.nan
-    assert_allclose(self_calibrate(stack)[1], np.broadcast_to(ramp, (130, 9, 7)), atol=0.15)
+@pytest.mark.parametrize("jump", [0, 1.2])
+def test_a_screen_that_wraps_is_followed_across_a_river_or_else_there_is_a_warning(jump):
+    rows, shape = np.arange(300)[:, None, None], np.array([1, -1, -1, 1, 0.5, -0.3, 0])
+    screen = ((rows - 150) / 40 + jump * (rows > 100)) * (shape - np.polyval(np.polyfit(KZ, shape, 1), KZ))
+    stack = turned(miscalibrated_cube(KZ, Conditions(shape=(300, 4))).stack, screen)
+    stack["covariance"][95:105] = np.nan
+    screens, phase = self_calibrate(stack)
+    assert ("screens jump" in screens.attrs["correction"]["text"]) == bool(jump)
+    if not jump:
+        assert abs(screen).max() > np.pi
+        assert_allclose(phase, np.broadcast_to(screen, phase.shape), atol=0.15)
 
 
 def test_wrapped_errors_cost_the_datum_and_nothing_else():
@@ -97,3 +101,10 @@ def test_transects_and_tiny_scenes(shape):
     screens, phase = self_calibrate(cube.stack)
     assert left_over(cube, phase) < 0.04
     assert_allclose(screens_at(screens, np.array([0]), slice(0, shape[1], 2)), phase[:1, ::2], atol=1e-6)
+
+
+@pytest.mark.parametrize("geometry", ["5 even", "7 nearly even", "12 uneven"])
+def test_wholly_random_phases_are_seldom_taken_to_keep_the_datum(geometry):
+    kz = GEOMETRIES[geometry]
+    phases = np.random.default_rng(0).uniform(-np.pi, np.pi, (500, len(kz)))
+    assert 0.02 < np.mean([find_datum(phase, kz, (-40, 75)).sure for phase in phases]) < 0.08

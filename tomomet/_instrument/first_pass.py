@@ -29,7 +29,7 @@ class FirstPass:
         shape = [(axis.span(axis.pixels) - axis.window) // step + 1 for axis, step in zip(grid, strides, strict=True)]
         side = int(np.clip(round(stack.sizes["track"] * math.sqrt(math.prod(shape) / AFFORDABLE)), SMALLEST, LARGEST))
         rows, columns = (
-            min(size, max(side, math.ceil(FEWEST_WINDOWS / other))) for size, other in (shape, shape[::-1])
+            _even_share(size, max(side, math.ceil(FEWEST_WINDOWS / other))) for size, other in (shape, shape[::-1])
         )
         self.cell: Pair = rows, columns
         self.shape: Pair = math.ceil(shape[0] / rows), math.ceil(shape[1] / columns)
@@ -38,8 +38,9 @@ class FirstPass:
         sample = 8 * data.size / math.prod(stack.sizes[dim] for dim in PIXELS)
         matrices = 8 * stack.sizes["track"] ** 2 * stack.sizes.get("polarization", 1)
         cells = max(1, int(BLOCK_BYTES / (rows * columns * (sample * math.prod(strides) + matrices))))
-        across = _even_share(self.shape[1], math.isqrt(cells * rows * strides[0] // (columns * strides[1])), cells)
-        self.block: Pair = _even_share(self.shape[0], cells // across, cells), across
+        square = math.isqrt(cells * rows * strides[0] // (columns * strides[1]))
+        across = _even_share(self.shape[1], min(square, cells))
+        self.block: Pair = _even_share(self.shape[0], cells // across), across
         axes = zip(shape, grid.window, strides, self.cell, self.block, strict=True)
         self.grid = Grid(*(Axis(size, window, step, min(size, cell * n)) for size, window, step, cell, n in axes))
 
@@ -70,6 +71,6 @@ class FirstPass:
         return np.unravel_index(np.unique(np.linspace(0, math.prod(shape) - 1, MOST_PIXELS).round()).astype(int), shape)
 
 
-def _even_share(total: int, wanted: int, most: int) -> int:
-    """A size no larger than wanted that cuts a total into nearly equal parts, since the last is padded."""
-    return math.ceil(total / math.ceil(total / max(1, min(wanted, most))))
+def _even_share(total: int, wanted: int) -> int:
+    """A size no larger than wanted that cuts a total into nearly equal parts."""
+    return math.ceil(total / math.ceil(total / max(1, wanted)))

@@ -26,6 +26,7 @@ DATUM_LOST = (
     "The errors may have wrapped, so heights can share an unknown offset: z = 0 is no longer the reference surface. "
     "Compare them with a known height."
 )
+LINK_LOST = "The screens jump between parts of the scene, so the heights of those parts may be offset from each other."
 
 
 def fit_screens(
@@ -49,7 +50,7 @@ def fit_screens(
 
     kz, typical_kz = fill_gaps(cells.kz, known), cells.kz[known].mean(0, dtype=float)
     low, high = height_range or map(float, default_height_range(typical_kz))
-    phase = unwrap_cells(cells.phase, cells.kz, cells.variance)
+    phase, linked = unwrap_cells(cells.phase, cells.kz, cells.variance)
     turns, sure = find_datum(phase[known].mean(0), typical_kz, (low, high))
     phase += turns
     screen = smooth_screen(without_height(phase, kz), cells.variance, cells.centre)
@@ -58,7 +59,8 @@ def fit_screens(
     if not sure:  # Any offset is then as good as another, so the scene is kept clear of the ends of the search.
         height, margin = np.median(height_in(phase, kz)[known]), (high - low) / 4
         screen += (height - np.clip(height, low + margin, high - margin)) * (kz - kz.mean(-1, keepdims=True))
-    return _dataset(stack, first, screen, gain, Correction(applied=True, text=text, warning=not sure))
+    text = text if linked else f"{text} {LINK_LOST}"
+    return _dataset(stack, first, screen, gain, Correction(applied=True, text=text, warning=not (sure and linked)))
 
 
 def screens_at(screens: xr.Dataset, rows: Any, columns: Any) -> NDArray[np.float32]:

@@ -4,6 +4,7 @@ A cell's phases are known only up to a turn for each track. Neighbours settle th
 since errors are smooth. The turns of the whole scene are then those that make its errors smallest.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,14 +19,22 @@ from tomomet._numerics.calibration.layers import (
     unwrapped_about,
     without_height,
 )
-from tomomet._numerics.geometry import vertical_resolution
+from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
 
 DOUBT = 10.0
 """A link between cells costs the mean square of their difference, plus this many times their variances."""
-ODDS = 10.0
-"""The datum is sure if the smallest errors are this much likelier than any others that explain the phases."""
-NO_WRAP = 0.2
-"""Or if they are below this many radians, RMS."""
+CHANCE = 0.05
+"""Turns are sure if wholly random phases would leave errors as small as those found less often than this."""
+NO_WRAP = 0.15
+"""Or if they are below this many radians, RMS. Three tracks could otherwise hardly ever be sure."""
+NO_SLIP, LARGE_PART = 0.35, 0.05
+"""Likewise for the step between neighbours, which is checked where this share of the scene hangs on it."""
+
+
+class Unwrapped(NamedTuple):
+    phase: NDArray[np.float64]
+    sure: bool
+    """False if a large part of the scene hangs on a link that may have slipped."""
 
 
 class Datum(NamedTuple):
@@ -39,7 +48,7 @@ def fill_gaps(values: NDArray[Any], known: NDArray[np.bool_]) -> NDArray[Any]:
     return values[*ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)]
 
 
-def unwrap_cells(phase: NDArray[Any], kz: NDArray[Any], variance: NDArray[Any]) -> NDArray[np.float64]:
+def unwrap_cells(phase: NDArray[Any], kz: NDArray[Any], variance: NDArray[Any]) -> Unwrapped:
     """Phases (row, column, track) unwrapped along the surest links. Cells with a NaN variance are stepped over."""
     known = np.isfinite(variance)
     distance = ndimage.distance_transform_edt(~known)
@@ -57,10 +66,16 @@ def unwrap_cells(phase: NDArray[Any], kz: NDArray[Any], variance: NDArray[Any]) 
     cost *= 1 + distance.ravel()[starts] + distance.ravel()[ends]
     tree = minimum_spanning_tree(sparse.csr_matrix((cost, (starts, ends)), (distance.size, distance.size)))
     order, parents = breadth_first_order(tree, 0, directed=False)
-    unwrapped = phase.astype(float)
-    for cell, change in zip(order[1:], step(parents[order[1:]], order[1:]), strict=True):
+    linked, unwrapped, beyond = order[1:], phase.astype(float), known.ravel() / known.sum()
+    changes = step(parents[linked], linked)
+    for cell, change in zip(linked, changes, strict=True):
         unwrapped[cell] = unwrapped[parents[cell]] + change
-    return unwrapped.reshape(*distance.shape, -1)
+    for cell in linked[::-1]:
+        beyond[parents[cell]] += beyond[cell]
+    vital = abs(beyond[linked] - 0.5) < 0.5 - LARGE_PART
+    worst = math.sqrt(np.mean(without_height(changes, kz[parents[linked]]) ** 2, axis=-1)[vital].max(initial=0))
+    sure = worst < NO_SLIP or _is_sure(worst, kz[0], float(height_of_ambiguity(kz[0])))
+    return Unwrapped(unwrapped.reshape(*known.shape, -1), sure)
 
 
 def find_datum(phase: NDArray[Any], kz: NDArray[Any], height_range: tuple[float, float]) -> Datum:
@@ -72,7 +87,15 @@ def find_datum(phase: NDArray[Any], kz: NDArray[Any], height_range: tuple[float,
     squares = np.mean(errors**2, axis=1)
     inside = (heights >= low) & (heights <= high)
     best = np.argmin(np.where(inside | ~inside.any(), squares, np.inf))
-    rivals = squares[inside & (abs(heights - heights[best]) > vertical_resolution(kz) / 2)]
-    # Errors of an unknown size have the likelihood (mean square) ^ -(free phases / 2).
-    likelier = (rivals >= squares[best] * ODDS ** (2 / (len(kz) - 2))).all()
-    return Datum(candidates[best] - phase, bool(likelier or squares[best] < NO_WRAP**2))
+    return Datum(candidates[best] - phase, _is_sure(math.sqrt(squares[best]), kz, high - low))
+
+
+def _is_sure(size: float, kz: NDArray[Any], heights: float) -> bool:
+    """Whether errors of this RMS are too small for chance. Phases so near those of a range of heights fill a tube."""
+    if size < NO_WRAP:
+        return True
+    tracks, free = len(kz), len(kz) - 2
+    # In units of one turn, all phases less their mean fill a volume of 1 / sqrt(tracks).
+    radius, length = (math.sqrt(tracks) * extent / (2 * np.pi) for extent in (size, heights * kz.std()))
+    ball = math.exp(free * math.log(math.sqrt(np.pi) * radius) - math.lgamma(free / 2 + 1))
+    return bool(ball * length * math.sqrt(tracks) < CHANCE)
