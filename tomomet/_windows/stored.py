@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -16,6 +17,8 @@ from tomomet._numerics.coarse_tables import Tables
 from tomomet._stack.layout import AXES
 
 Numbers = NDArray[np.intp]
+
+SPARE_BLOCKS = 3
 
 
 class PolarReader(Protocol):
@@ -34,7 +37,7 @@ class StoredImages:
     channels: Numbers
     tracks: Numbers
     origin: tuple[int, int]
-    spare: list[NDArray[np.float32]] = field(default_factory=list)
+    spare: deque[NDArray[np.float32]] = field(default_factory=lambda: deque(maxlen=SPARE_BLOCKS))
 
     def variable(self, slc: xr.Variable) -> xr.Variable:
         shape = (2, len(self.channels), *slc.shape[-3:])

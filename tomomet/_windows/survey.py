@@ -48,6 +48,8 @@ class Survey(NamedTuple):
 
 def survey_input(source: Source) -> Survey:
     """The places depend on the scene and the window alone, so nothing found here depends on the tiles."""
+    if "polarization" in source.stack.dims:  # Blocks of all polarisations would fill the memory before any tile starts.
+        source = Source(source.stack.isel(polarization=0), source.grid, [], keep_blocks=False)
     grid, tracks = source.grid, source.stack.sizes["track"]
     shape = _patch_shape(grid)
     names = [name for name in TERRAIN if name in source.stack]
