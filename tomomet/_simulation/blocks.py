@@ -62,7 +62,7 @@ def _realistic(
     recipe: Recipe, along: NDArray[Any], across: NDArray[Any], columns: NDArray[np.intp], random: np.random.Generator
 ) -> tuple[NDArray[np.complex64], Arrays]:
     lines, width = LINES[recipe.kind], recipe.shape[1]
-    cover, terrain = (make(along[::lines], across, recipe.seed) for make in (land_cover, terrain_under))
+    cover, terrain = land_cover(along[::lines], across, recipe.seed), terrain_under(along[::lines], across, recipe.seed)
     layers = realistic.true_layers(cover, terrain, swath_kz(columns, width), swath_incidence(columns, width))
     if recipe.kind == "slc":
         data = realistic.draw_polarimetric_slc(layers, lines, recipe.oversampling, random)[:, :, : len(along)]

@@ -81,7 +81,7 @@ def unwrap_cells(phase: NDArray[Any], kz: NDArray[Any], variance: NDArray[Any]) 
 def find_datum(phase: NDArray[Any], kz: NDArray[Any], height_range: tuple[float, float]) -> Datum:
     """The turns that leave the smallest errors in a scene's typical phases (track,), for a height within the range."""
     low, high = height_range
-    trials = int(min(4 * TRIALS_PER_RESOLUTION * (high - low) / vertical_resolution(kz), 10_000)) + 2
+    trials = min(int(4 * TRIALS_PER_RESOLUTION * (high - low) / vertical_resolution(kz)), 10_000) + 2
     candidates = unwrapped_about(phase, np.linspace(low, high, trials)[:, None] * kz)
     errors, heights = without_height(candidates, kz), height_in(candidates, kz)
     squares = np.mean(errors**2, axis=1)
