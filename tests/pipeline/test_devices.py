@@ -102,7 +102,7 @@ except tomomet.TomometError as error:
     ended = subprocess.run(
         [sys.executable, "-c", program], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
-    assert re.fullmatch(rf"2.0\nA GPU is asked for, but CUDA did not start: .*{cause}\. See.*\n", ended.stdout)
+    assert re.fullmatch(rf"2.0\nA GPU is asked for, but CUDA did not start \(.*{cause}\)\. See.*\n", ended.stdout)
     assert len(re.findall(f"The run is on the CPU, since .*{cause}", ended.stderr)) == 1
     assert "Traceback" not in ended.stderr
 

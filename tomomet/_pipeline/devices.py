@@ -45,7 +45,7 @@ def is_out_of_memory(error: Exception) -> bool:
 
 def _why_no_gpu() -> str:
     if cause := gpu_failure():
-        return f"CUDA did not start: {cause}. {CHECK_THE_CARD}"
+        return f"CUDA did not start ({cause}). {CHECK_THE_CARD}"
     if os.environ.get("JAX_PLATFORMS") == "cpu":
         return "the environment has JAX_PLATFORMS=cpu. Unset it"
     if any(find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)):
