@@ -25,10 +25,8 @@ from tomomet._numerics.pixel import make_pixel
 
 STACKS = 36
 """For each number of tracks."""
-START = Constants(
-    lean=3, first_width=1, doubt=10, usual_width=0.3, skew_floor=0.5, extent=1.5, envelope=0.1, least_reach=6, reach=2
-)
-WITHOUT = {"lean": 0, "doubt": 0, "usual_width": 0, "skew_floor": 1e9, "envelope": 0, "least_reach": 1e3, "reach": 0}
+START = Constants(lean=3, first_width=1, doubt=10, skew_floor=0.5, extent=1.5, envelope=0.1, least_reach=6, reach=2)
+WITHOUT = {"lean": 0, "doubt": 0, "skew_floor": 1e9, "envelope": 0, "least_reach": 1e3, "reach": 0}
 """The value at which a constant's term does nothing."""
 SHARES = np.array([0.43, 0.43, 0.14])[:, None]
 """Of height, spread and power in the loss."""
@@ -85,7 +83,7 @@ class Training:
 
 def worth(training: Training, best: Constants, name: str) -> str:
     """How much the RMSE grows without a term, with the others fitted again: in all stacks, and where it grows most."""
-    without = training.fit(best._replace(**{name: WITHOUT[name]}), 3, name)
+    without = training.fit(best._replace(**{name: WITHOUT[name]}), 2, name)
     growth = training.losses(without) - training.losses(best)
     faulty = np.array([scene.faulty for scene in training.sets])
     groups = {f"{tracks} tracks": row for tracks, row in zip(TRACKS, growth, strict=True)}
@@ -99,7 +97,7 @@ def main() -> None:
     parser.add_argument("--check", action="store_true", help="only compare the constants in use with those found")
     check = parser.parse_args().check
     training = Training(seed=0)
-    best = training.fit(START, 20)
+    best = training.fit(START, 14)
     excess = np.expm1((training.losses(FITTED) - training.losses(best)).mean())
     print(f"The RMSE with the constants in use is {excess:+.2%} from that with those found.", flush=True)
     print("| constant | in use | found | RMSE without its term | where that is most |")

@@ -6,23 +6,21 @@ from typing import NamedTuple
 class Constants(NamedTuple):
     """Lags are in mean kz steps here, and heights in their inverse, so that the ambiguity is 2 pi."""
 
-    lean: float = 4.9
+    lean: float = 4.6
     """How far a lopsided profile moves the first centre from its phase centre."""
-    first_width: float = 0.84
+    first_width: float = 0.82
     """The first fit's width, over the one that would explain all the loss of coherence at the shortest lags."""
-    doubt: float = 10.5
+    doubt: float = 8.0
     """The first fit is half trusted where its squared power is this many times its noise."""
-    usual_width: float = 0.22
-    """The width that stands in for what is not trusted."""
-    skew_floor: float = 0.3
+    skew_floor: float = 0.4
     """Added to twice the variance, so that a thin profile's noisy third moment does not move the centre."""
-    extent: float = 1.6
+    extent: float = 1.75
     """How many widths from the centre a scatterer may lie. It sets the damping."""
-    envelope: float = 0.15
+    envelope: float = 0.14
     """The variance of the Gaussian that the polynomial multiplies, over the squared width."""
-    least_reach: float = 7.1
+    least_reach: float = 5.6
     """The lag at which the taper ends for a wide profile."""
-    reach: float = 1.6
+    reach: float = 2.0
     """For a thin profile, that lag times the width."""
 
 

@@ -24,6 +24,7 @@ from tomomet._numerics.pixel import Pixel, demodulate
 
 TERMS = 6
 """Of each parity, so up to degree 11: the highest order of 7 evenly spaced tracks."""
+ODD = np.array([[False], [True]])
 LEAST_DAMPING = 1e-5
 """It keeps the equations regular in float32 where there are more terms than distinct lags."""
 
@@ -42,7 +43,7 @@ class Series(NamedTuple):
 
     unit: Array
     blur: Array
-    terms: int = TERMS
+    terms: int
 
     @property
     def degrees(self) -> np.ndarray:
@@ -52,9 +53,9 @@ class Series(NamedTuple):
     def values(self, pixel: Pixel, taper: Array | float = 1.0) -> Array:
         """(parity, term, pair), by the recurrence T_(n+2) = 2 T_2 T_n - T_(n-2)."""
         x = jnp.clip(pixel.lag * (1 / self.unit), -1, 1)
-        second, odd = 2 * x**2 - 1, np.array([[False], [True]])
+        second = 2 * x**2 - 1
         factor = taper * pixel.response * jnp.exp(-self.blur / 2 * pixel.lag**2)
-        rows = [factor * jnp.where(odd, x, second), factor * jnp.where(odd, x, 1)]
+        rows = [factor * jnp.where(ODD, x, second), factor * jnp.where(ODD, x, 1)]
         for _ in range(self.terms - 1):
             rows.append(2 * second * rows[-1] - rows[-2])
         return jnp.stack(rows[1:], axis=1)
@@ -116,24 +117,24 @@ class Expansion(NamedTuple):
     singular: Array
 
 
-def expand(pixel: Pixel, guess: Guess, constants: Constants) -> Expansion:
+def expand(pixel: Pixel, guess: Guess, constants: Constants, terms: int = TERMS) -> Expansion:
     """Least squares on the tapered pairs. Each coefficient is held back by the noise over its expected size."""
     reach = jnp.sqrt((constants.least_reach / pixel.steps) ** 2 + (constants.reach / guess.width) ** 2)
     taper = jnp.maximum(1 - pixel.lag**2 * (1 / reach**2), 0) ** 2
-    series = Series(jnp.minimum(reach, 1), constants.envelope * guess.width**2)
+    series = Series(jnp.minimum(reach, 1), constants.envelope * guess.width**2, terms)
     basis, pairs = series.values(pixel, taper), demodulate(pixel, guess.centre)
-    data = taper * jnp.stack(pairs)
+    data = taper * jnp.where(ODD, pairs.imag, pairs.real)
 
     gram, right = _gram(basis), jnp.einsum("ptn,pn->pt", basis, data)
     damping = guess.noise * series.damping(constants.extent * guess.width)
     damping += LEAST_DAMPING * gram[0, 0, 0] * (series.degrees > 2)
-    root = jax.vmap(whiten, (0, None))(gram + identity(TERMS) * damping[:, None], identity(TERMS))
+    root = jax.vmap(whiten, (0, None))(gram + identity(terms) * damping[:, None], identity(terms))
     inverse = root.mT @ root
     coefficients = jnp.einsum("pst,pt->ps", inverse, right)
     found = moments(series, coefficients)
 
     influence = taper * jnp.einsum("ept,ptn->epn", jnp.einsum("eps,pst->ept", found.derivatives, inverse), basis)
-    parameters = 2 * TERMS - (damping * (root**2).sum(1)).sum()
+    parameters = 2 * terms - (damping * (root**2).sum(1)).sum()
     weight = taper**2
     return Expansion(
         found,
@@ -150,5 +151,5 @@ def _gram(basis: Array) -> Array:
     """``basis @ basis.mT`` from a sixth of its sums, since 2 T_m T_n = T_(m+n) + T_(m-n)."""
     low = basis[0] @ basis[0, 0]
     sums = jnp.concatenate([low, 2 * (basis[1] @ basis[1, -1]) - low[::-1]])  # with T_0, T_2, T_4 and so on
-    parity, m, n = np.indices((2, TERMS, TERMS))
+    parity, m, n = np.indices((2, len(low), len(low)))
     return (sums[m + n + parity] + sums[abs(m - n)]) / 2

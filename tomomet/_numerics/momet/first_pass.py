@@ -11,6 +11,8 @@ from tomomet._numerics.pixel import Pixel, demodulate
 
 SPECKLE_PAIRS = 0.3
 """The expected speckle counts as this many pairs, which matters only where a fit leaves next to none over."""
+FIRST_TERMS = 4
+"""Of each parity. The first fit needs to be only roughly right."""
 THINNEST = 0.01
 """Keeps a width above zero."""
 
@@ -18,20 +20,19 @@ THINNEST = 0.01
 def first_pass(pixel: Pixel, beam: Beam, speckle: Array, constants: Constants) -> Guess:
     """The guess for the final fit, from a fit that errs on the wide side. The pixel holds coherences."""
     step = pixel.steps  # the height that turns the mean kz step by one radian
-    rough = Guess(*_rough_profile(pixel, strongest(beam), constants), speckle)
-    first = expand(pixel, rough, constants)
+    rough = Guess(*_rough_profile(pixel, beam, constants), speckle)
+    first = expand(pixel, rough, constants, FIRST_TERMS)
     power, scatter = jnp.clip(first.moments.power, 0.05, 1), noise(first, speckle)
     mean = rough.centre + jnp.clip(first.moments.mean, -2 * step, 2 * step)
     variance = jnp.clip(first.moments.variance, 0, 4 * step**2)
 
-    # Phase errors and decorrelation mimic faint scatterers far from the rest. The residual shows such faults, but on
-    # an uneven stack the fit absorbs part of them, so there the power that it leaves incoherent counts against it too.
-    trust = power ** (2 * (1 - beam.evenness)) / (1 + constants.doubt * scatter / power**2)
+    # Phase errors and decorrelation mimic faint scatterers far from the rest, and show in the residual.
+    trust = power**2 / (power**2 + constants.doubt * scatter)
 
     # The series converges fastest about the middle of the profile's extent. Two thin layers with these three moments
     # have their middle third / (2 variance) from the mean, and lie sqrt(variance + shift ** 2) from that middle.
     shift = trust**2 * jnp.clip(first.moments.third / (2 * variance + constants.skew_floor * step**2), -step, step)
-    width = jnp.sqrt(trust * variance + (1 - trust) * (constants.usual_width * step) ** 2 + shift**2 + THINNEST**2)
+    width = jnp.sqrt(trust * variance + shift**2 + THINNEST**2)
     return Guess(twin_in_range(pixel, beam, mean) + shift, width, scatter)
 
 
@@ -40,13 +41,13 @@ def noise(expansion: Expansion, speckle: Array) -> Array:
     return (expansion.residual + SPECKLE_PAIRS * speckle) / (expansion.freedom + SPECKLE_PAIRS)
 
 
-def _rough_profile(pixel: Pixel, peak: Array, constants: Constants) -> tuple[Array, Array]:
+def _rough_profile(pixel: Pixel, beam: Beam, constants: Constants) -> tuple[Array, Array]:
     """A centre and a width, from the coherence at lags of about one kz step and about two.
 
     The first one's phase leads from the strongest scatterer to the phase centre. About that, a lopsided profile leaves
     an imaginary part in the second, which points to its weaker side.
     """
-    lag = pixel.lag * pixel.steps
+    lag, peak = pixel.lag * pixel.steps, strongest(beam)
     one_step = pixel.response * lag**2 * jnp.exp(-(lag**2))
     two_steps = one_step * lag**6
     pairs = demodulate(pixel, peak)
@@ -55,7 +56,10 @@ def _rough_profile(pixel: Pixel, peak: Array, constants: Constants) -> tuple[Arr
     centre = peak + _angle(real, imag) / shortest
     coherence = jnp.minimum(jnp.sqrt(real**2 + imag**2) / (one_step @ pixel.response), 1)
     lopsided = (two_steps * jnp.sign(lag)) @ demodulate(pixel, centre).imag / (two_steps @ pixel.response)
-    width = jnp.sqrt(2 * (1 - coherence)) / shortest + THINNEST
+
+    # This width would explain all the loss of coherence. But an uneven stack has few pairs of each lag, and a wide fit
+    # takes their faults for structure with no residual to show it. There, a low coherence earns less room.
+    width = jnp.sqrt(2 * (1 - coherence)) / shortest * coherence ** (1 - beam.evenness) + THINNEST
     return centre - constants.lean * pixel.steps * coherence * lopsided, constants.first_width * width
 
 
