@@ -8,6 +8,7 @@ the longest one in use, L, a scatterer at a distance d from the centre gives
 The even degrees fit the real parts and the odd degrees the imaginary parts. Arrays keep them apart on a first axis.
 """
 
+from functools import reduce
 from math import lgamma
 from typing import NamedTuple
 
@@ -51,14 +52,12 @@ class Series(NamedTuple):
         return np.arange(2 * self.terms, dtype="f4").reshape(-1, 2).T
 
     def values(self, pixel: Pixel, taper: Array | float = 1.0) -> Array:
-        """(parity, term, pair), by the recurrence T_(n+2) = 2 T_2 T_n - T_(n-2)."""
+        """(parity, term, pair). Each T_n is a polynomial in T_2, times x if n is odd, which float32 carries well."""
         x = jnp.clip(pixel.lag * (1 / self.unit), -1, 1)
-        second = 2 * x**2 - 1
+        second, table = 2 * x**2 - 1, _in_powers_of_the_second(self.terms)[..., None]
+        polynomials = reduce(lambda total, coefficient: total * second + coefficient, table[::-1])
         factor = taper * pixel.response * jnp.exp(-self.blur / 2 * pixel.lag**2)
-        rows = [factor * jnp.where(ODD, x, second), factor * jnp.where(ODD, x, 1)]
-        for _ in range(self.terms - 1):
-            rows.append(2 * second * rows[-1] - rows[-2])
-        return jnp.stack(rows[1:], axis=1)
+        return polynomials * (factor * jnp.where(ODD, x, 1))[:, None]
 
     def moment(self, order: int) -> Array:
         """(term): what each polynomial of this order's parity adds to the power times this moment about the centre."""
@@ -153,3 +152,11 @@ def _gram(basis: Array) -> Array:
     sums = jnp.concatenate([low, 2 * (basis[1] @ basis[1, -1]) - low[::-1]])  # with T_0, T_2, T_4 and so on
     parity, m, n = np.indices((2, len(low), len(low)))
     return (sums[m + n + parity] + sums[abs(m - n)]) / 2
+
+
+def _in_powers_of_the_second(terms: int) -> np.ndarray:
+    """(power, parity, term), by the recurrence T_(n+2) = 2 T_2 T_n - T_(n-2). It starts from T_-2 = T_2, T_-1 = T_1."""
+    rows = [np.eye(terms)[:, [1, 0]], np.eye(terms)[:, [0, 0]]]
+    for _ in range(terms - 1):
+        rows.append(2 * np.roll(rows[-1], 1, axis=0) - rows[-2])
+    return np.stack(rows[1:], axis=-1).astype("f4")
