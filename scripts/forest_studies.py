@@ -1,8 +1,9 @@
-"""Measure the figures of docs/forest.md on simulated forests. It takes about two minutes of one core.
+"""Measure the figures of docs/forest.md on simulated forests. It takes about three minutes of one core.
 
 python scripts/forest_studies.py
 """
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -35,9 +36,15 @@ def accuracy() -> None:
         training, scene = (forests(radar, PIXELS if len(radar.kz) < 10 else 200, seed) for seed in (SEED + 1, SEED))
         baseline = np.transpose(list(threshold.errors(training, scene).values()))
         print(f"| {name} | {row(scene)} |", " | ".join(f"{a:.1f}, {b:.1f}" for a, b in baseline), "|", flush=True)
-    known = forests(SATELLITE, PIXELS, SEED).only("HV").on_known_ground(np.random.default_rng(SEED).normal(size=PIXELS))
-    print(f"| satellite, 7 tracks, HV on a ground known to 1 m | {row(known)} | | |")
-    print(f"| airborne, 6 tracks, HH | {row(forests(AIRBORNE, PIXELS, SEED).only('HH'))} | | |")
+    satellite, error = forests(SATELLITE, PIXELS, SEED), np.random.default_rng(SEED).normal(size=PIXELS)
+    others = {
+        "satellite, 7 tracks, HH and HV": satellite.only("HH", "HV"),
+        "satellite, 7 tracks, ground known to 1 m": satellite.on_known_ground(error),
+        "the same, HV alone": satellite.only("HV").on_known_ground(error),
+        "airborne, 6 tracks, HH alone": forests(AIRBORNE, PIXELS, SEED).only("HH"),
+    }
+    for name, scene in others.items():
+        print(f"| {name} | {row(scene)} | | |", flush=True)
 
 
 def false_assumptions() -> None:
@@ -63,9 +70,10 @@ def false_assumptions() -> None:
         coarse = radar._replace(kz=tuple(2.4 * np.array(radar.kz)))
         print(f"| canopy 35 to 60 m, ambiguity about 48 m | {row(forests(coarse, PIXELS, SEED, tops=(35, 60)))} |")
 
-    print(f"\n| HV on a known ground | {COLUMNS} |")
-    for error in (-10, -3, 3, 10):
-        print(f"| given {error:+} m off | {row(forests(SATELLITE, PIXELS, SEED).only('HV').on_known_ground(error))} |")
+    print(f"\n| known ground | {COLUMNS} |")
+    scene = forests(SATELLITE, PIXELS, SEED)
+    for (name, channels), error in product({"all three": scene, "HV": scene.only("HV")}.items(), (-10, -3, 3, 10)):
+        print(f"| {name}, {error:+} m off | {row(channels.on_known_ground(error))} |")
 
 
 def main() -> None:

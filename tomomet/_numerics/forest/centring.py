@@ -24,7 +24,7 @@ def find_centre(pixel: Pixel, tallest: Array, known: Array | None, options: Fore
         beam = demodulate(pixel, height).real.sum()
         return (jnp.where(beam > best[1], height, best[0]), jnp.maximum(beam, best[1])), None
 
-    (centre, _), _ = lax.scan(look, (low, 0 * low - np.inf), np.arange(points, dtype="f4"))
+    (centre, _), _ = lax.scan(look, (low, 0 * low - np.inf), jnp.arange(points, dtype="f4"))
     for _ in range(2):  # Newton's steps
         pairs = demodulate(pixel, centre)
         centre += jnp.clip(pairs.imag @ pixel.lag / (abs(pairs.real @ pixel.lag**2) + 1e-20), -step, step)

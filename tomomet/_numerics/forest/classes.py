@@ -99,9 +99,9 @@ def _cells(top: float, share: Values, depth: Values, weight: Values) -> list[Any
     if top == 0:
         return [share > 0]
     rare = [share < HIDDEN, share > DOMINANT] if top > 0.15 else []
-    usual = ~np.any([*rare, share < 0], axis=0)
-    ends = np.quantile(depth[usual], [0.02, 0.98], weights=weight[usual], method="inverted_cdf")
-    edges = np.linspace(*ends, round(3 + 4 * top))[1:-1]
+    usual = np.all([share > 0, *(~cell for cell in rare)], axis=0)
+    low, high = np.quantile(depth[usual], [0.02, 0.98], weights=weight[usual], method="inverted_cdf")
+    edges = np.linspace(low, high, round(3 + 4 * top))[1:-1]
     return [*rare, *(usual & (np.digitize(depth, edges) == np.arange(len(edges) + 1)[:, None]))]
 
 
@@ -158,7 +158,7 @@ class _Layers:
         own, fine = transform(self.heights), transform(np.arange(-self.FINE, 1.3 * self.FINE) / self.FINE)
         self._from_fine = np.linalg.solve(own.T @ own + 1e-4 * np.eye(count), own.T @ fine).T
         # Short lags count for more in choosing the modes, as the long ones are the first to lose coherence.
-        self.metric = np.linalg.qr(own / np.hypot(1, np.vstack([lag, lag]) / 8), "r").T
+        self.metric = np.linalg.qr(own / np.hypot(1, np.vstack([lag, lag]) / 8)).R.T
 
     def of(self, heights: Values, power: Values) -> Values:
         """(forest, layer), for scatterers (forest, scatterer) at these heights."""

@@ -81,13 +81,14 @@ def fit_forest(
     terms = weigh_terms(mean, phases, lag, system, days, looks, len(channels), classes, tuning)
     costs, contrast = [match_mean(terms, mean, phases, len(channels), tuning)], None
     if len(channels) > 1:
-        cost, weights, signal = match_contrast(terms, polarimetry, turn * len(channels), classes, tuning)
+        cost, weights = match_contrast(terms, polarimetry, turn * len(channels), classes, tuning)
         costs.append(cost)
         parts = contrast_in_each(polarimetry, weights)
-        contrast = Contrast(parts, parts[channels.index("HV")] if "HV" in channels else jnp.float32(0), signal)
+        contrast = Contrast(parts, parts[channels.index("HV")] if "HV" in channels else jnp.float32(0))
 
     ambiguity = 2 * np.pi * pixel.steps * pixel.height_unit
-    candidates = fit_classes(costs, classes, class_prior(classes, tallest, ambiguity, contrast and contrast.in_hv))
+    in_hv = None if contrast is None else contrast.in_hv
+    candidates = fit_classes(costs, classes, class_prior(classes, tallest, ambiguity, in_hv))
     unaided = candidates.cost.min()
     if known is not None:
         candidates = given_ground(candidates, (known - centre) / tallest, prior.KNOWN_GROUND_ERROR / tallest)

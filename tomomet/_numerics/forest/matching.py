@@ -122,11 +122,8 @@ def match_mean(terms: Terms, mean: Complex, phases: Array, channels: int, tuning
 
 def match_contrast(
     terms: Terms, polarimetry: Polarimetry, turn: Complex, classes: Classes, tuning: Tuning
-) -> tuple[Cost, Complex, Array]:
-    """The cost of the contrast, whose sign is unknown; its weights U; and the share of its power that is not speckle.
-
-    ``turn`` is what was applied to the mean.
-    """
+) -> tuple[Cost, Complex]:
+    """The cost of the contrast, whose sign is unknown, and its weights U. ``turn`` was applied to the mean."""
     basis, count = np.s_[BASIS:-1], len(polarimetry.power)
     errors = jnp.stack([1, tuning.contrast_noise_error])
     root = whiten(terms.gram[:DECAY, :DECAY] + identity(DECAY) / errors**2, identity(DECAY))
@@ -134,8 +131,8 @@ def match_contrast(
     gram = terms.gram[basis, basis] - explained.T @ explained
     weighted = terms.weighted[basis] - jnp.tensordot(explained.T, nuisances, 1)
 
-    probes = jnp.tensordot(classes.templates, weighted, 1)
-    probes = Complex(probes + probes.mT, probes - probes.mT) * (turn.conj() * 0.5)
+    flat_probes = jnp.tensordot(classes.templates, weighted, 1)
+    probes = Complex(flat_probes + flat_probes.mT, flat_probes - flat_probes.mT) * (turn.conj() * 0.5)
     weights, mix, strength = strongest_contrast(polarimetry, probes)
     contrast = polarimetry.combined(weights) * turn
     flat = contrast.real + contrast.imag
@@ -144,4 +141,4 @@ def match_contrast(
     # Choosing the strongest contrast has added the speckle of all the others to it.
     template = mix @ classes.templates
     kept = jnp.maximum(1 - (count**2 - 2) * (template @ gram @ template) / strength, 0.1)
-    return Cost(gram, jnp.sqrt(kept) * _dot(weighted, flat), kept * constant), weights, kept
+    return Cost(gram, jnp.sqrt(kept) * _dot(weighted, flat), kept * constant), weights

@@ -8,7 +8,7 @@ from jax import Array
 
 from tomomet._numerics.arithmetic.linalg import diagonal
 from tomomet._numerics.forest import prior
-from tomomet._numerics.forest.classes import GROUND, TOP, Classes
+from tomomet._numerics.forest.classes import GROUND, SPREAD, TOP, Classes
 from tomomet._numerics.forest.matching import Cost
 from tomomet._numerics.forest.tuning import Tuning
 
@@ -63,7 +63,8 @@ def fit_classes(costs: list[Cost], classes: Classes, log_prior: Array) -> Candid
 
     def form(row: int) -> Array:
         """A row of ``A.T @ gram @ A`` from its diagonal on, for each class's A (basis, mode + 1)."""
-        return sum((a[:, row, None] * half[:, row:]).sum(0) for a, half in zip(classes.profiles, halves, strict=True))
+        first, *rest = ((a[:, row, None] * b[:, row:]).sum(0) for a, b in zip(classes.profiles, halves, strict=True))
+        return sum(rest, first)
 
     # The modes' precision is that form plus the identity. Its Cholesky factor whitens the data and the properties.
     modes, determinant = len(data) - 1, jnp.float32(1)
@@ -117,7 +118,8 @@ def average(candidates: Candidates, freedom: int, tuning: Tuning) -> Posterior:
     weight /= weight.sum()
     mean = (weight * candidates.properties).sum((1, 2))
     scatter = excess * candidates.variance[:, None] + (candidates.properties - mean[:, None, None]) ** 2
-    error = jnp.sqrt((weight * scatter).sum((1, 2))) * jnp.array([*tuning.error_scales, 1, 1])
+    other_shapes = (prior.TOP_ERROR * mean[SPREAD]) ** 2 * (np.arange(len(mean)) == TOP)
+    error = jnp.sqrt((weight * scatter).sum((1, 2)) + other_shapes) * jnp.array([*tuning.error_scales, 1, 1])
     return Posterior(
         mean, error, 2 * weight[0].sum() - 1, least / freedom, weight.sum(0), candidates.properties[GROUND].mean(0)
     )

@@ -45,6 +45,8 @@ UNDERSTOREY = 0.35
 """The most power that an understorey has, over that of the crowns. A third of that is usual."""
 ROUGHNESS = 0.12
 """The standard deviation of each of four ripples on the logarithm of the profile."""
+TOP_ERROR = 0.2
+"""What shapes outside that family add to the error of the top, over the canopy's spread."""
 LAYERING = 0.02
 """The standard deviation of the canopy's mean height between polarisations, over its top."""
 

@@ -19,9 +19,9 @@ from tomomet._numerics.quality import is_noise
 HEIGHTS = {"ground_height": GROUND, "canopy_height": TOP, "canopy_mean_height": MEAN, "canopy_spread": SPREAD}
 
 SHIFT_ERROR = 0.08
-"""Radians a track."""
+"""Each track's phase error, in radians, that is added to the ground's error as a shift."""
 VAGUEST_GROUND = 4.0
-"""Its standard error, in metres."""
+"""The largest standard error of a ground that counts as seen, in metres."""
 MAYBE_HIDDEN, MAYBE_DEEPER = 0.05, 0.015
 """The probabilities at which a hidden ground is too likely: anywhere, and far below the ground that was found."""
 SHORT = 10.0
@@ -38,8 +38,6 @@ class Contrast(NamedTuple):
     """(P): each polarisation's part in it."""
     in_hv: Array
     """HV's part, or 0."""
-    signal: Array
-    """The share of its power that is not speckle."""
 
 
 class ForestFit(NamedTuple):
@@ -113,10 +111,8 @@ def _ground_is_unseen(fit: ForestFit, maps: dict[str, Array]) -> Array:
     found, error = fit.posterior, maps["ground_height_std"]
     hidden = found.weight * (fit.classes.properties[SHARE, -1] < HIDDEN)
     deeper = (found.mean[GROUND] - found.grounds) * fit.tallest > jnp.maximum(2 * error, VAGUEST_GROUND)
-    doubtful = jnp.where(deeper, hidden, 0).sum() > MAYBE_DEEPER
-    if fit.contrast is not None:  # All polarisations see the same, and it is not mostly ground.
-        doubtful |= (fit.contrast.signal < 0.6) & (found.mean[SHARE] < 0.7)
-    return (error > VAGUEST_GROUND) | (hidden.sum() > MAYBE_HIDDEN) | doubtful & (maps["canopy_height"] > SHORT)
+    maybe_deeper = (jnp.where(deeper, hidden, 0).sum() > MAYBE_DEEPER) & (maps["canopy_height"] > SHORT)
+    return (error > VAGUEST_GROUND) | (hidden.sum() > MAYBE_HIDDEN) | maybe_deeper
 
 
 def _is_too_tall(fit: ForestFit) -> Array:

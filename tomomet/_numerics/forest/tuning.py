@@ -20,5 +20,5 @@ class Tuning(NamedTuple):
     """The cost of a degree of freedom, beyond which the data are taken to have flaws."""
     doubt: float = 1.3
     """The power of that excess by which the evidence between classes is flattened. Flaws are not independent."""
-    error_scales: tuple[float, ...] = (0.83, 0.72, 0.8, 0.94)
+    error_scales: tuple[float, ...] = (0.83, 0.66, 0.8, 0.94)
     """Multiply the standard errors of ground, top, mean and spread, so that their 95 % intervals hold 95 %."""
