@@ -1,6 +1,8 @@
-"""Measure the accuracy figures of docs/accuracy.md on simulated forests. It takes about five minutes of one core.
+"""Measure the accuracy figures of docs/accuracy.md on simulated forests. Each part takes a few minutes of one core.
 
-python scripts/accuracy.py [--tracks 3 7 25]
+    python scripts/accuracy.py [orders] [errors] [flags] [methods] [forest] [--tracks 3 7 25]
+
+The tables of the part `forest` are those of docs/forest.md.
 """
 
 import argparse
@@ -8,13 +10,16 @@ import argparse
 import numpy as np
 from numpy.polynomial import chebyshev
 
+import forest_studies
 import tomomet
-from known_answers.forests import Forests, coverage, forests, rmse
-from known_answers.paper import IRREGULAR, regular
+from known_answers.forests import Forests, biomass_forests, coverage, forests, plain_capon, rmse, speckle
+from known_answers.paper import IRREGULAR, gaussian, regular
+from tomomet._maps import Flag
 
 # Ambiguity, looks, and how far the tracks stray from even steps.
 STACKS = [(80, 50, 0.0), (80, 200, 0.15), (110, 100, 0.3), (140, 50, 0.15), (140, 200, 0.0)]
-SEED = 1000  # Not among the seeds that the automatic order was fitted on.
+SEED = 1000
+PIXELS = 10_000
 
 
 def fixed_order_errors(scene: Forests, kz: np.ndarray, order: int, ambiguity: float) -> list[float]:
@@ -63,47 +68,96 @@ def against_fixed_orders(track_counts: list[int]) -> None:
         print(f"| {tracks} | {' | '.join(map(span, columns))} |", flush=True)
 
 
+def estimate(scene: Forests, looks: int, **options: object) -> tomomet.Estimate:
+    return tomomet.estimate(scene.covariance, scene.kz, looks=looks, system_coherence=scene.system_coherence, **options)
+
+
+def usable(result: tomomet.Estimate) -> np.ndarray:
+    return result.flags | Flag.NEGATIVE_VARIANCE == Flag.NEGATIVE_VARIANCE
+
+
 def error_bars() -> None:
-    print("\n| case | RMSE of height, spread | power bias | held, short forest | held, tall forest |")
+    print("\n| case | RMSE of height, spread | bias of spread, power | misfit | usable | held, short | held, tall |")
     cases = {
-        "default": (IRREGULAR, 50, {}, {}),
-        "200 looks": (IRREGULAR, 200, {}, {}),
-        "inverse weighting": (IRREGULAR, 50, {}, {"weighting": "inverse"}),
-        "signal-to-noise ratio 0 dB": (IRREGULAR, 50, {"snr_db": 0}, {}),
-        "phase errors of 0.1 rad, 10 % decorrelation": (IRREGULAR, 50, {"phase_error": 0.1, "decorrelation": 0.1}, {}),
-        "ambiguity 80 m, 200 looks": (IRREGULAR * 118 / 80, 200, {}, {}),
-        "3 tracks, ambiguity 80 m": (regular(3, 80), 50, {}, {}),
-    }
-    for name, (kz, looks, faults, options) in cases.items():
-        scene = forests(kz, 10_000, looks, SEED, **faults)
-        result = tomomet.estimate(scene.covariance, kz, looks=looks, **options)
+        "BIOMASS": (biomass_forests, IRREGULAR, 100, {}, {}),
+        "BIOMASS, 30 looks": (biomass_forests, IRREGULAR, 30, {}, {}),
+        "BIOMASS, phase errors of 0.2 rad": (biomass_forests, IRREGULAR, 100, {"phase_error": 0.2}, {}),
+        "BIOMASS, inverse weighting": (biomass_forests, IRREGULAR, 100, {}, {"weighting": "inverse"}),
+        "BIOMASS, 3 tracks": (biomass_forests, IRREGULAR[2:5], 100, {}, {}),
+        "ideal": (forests, IRREGULAR, 50, {}, {}),
+        "ideal, 200 looks": (forests, IRREGULAR, 200, {}, {}),
+        "ideal, inverse weighting": (forests, IRREGULAR, 50, {}, {"weighting": "inverse"}),
+        "ideal, signal-to-noise ratio 0 dB": (forests, IRREGULAR, 50, {"snr_db": 0}, {}),
+        "phase errors of 0.1 rad, 10 % decorrelation": (
+            forests, IRREGULAR, 50, {"phase_error": 0.1, "decorrelation": 0.1}, {},
+        ),
+        "ideal, ambiguity 80 m, 200 looks": (forests, IRREGULAR * 118 / 80, 200, {}, {}),
+        "ideal, 3 tracks, ambiguity 80 m": (forests, regular(3, 80), 50, {}, {}),
+    }  # fmt: skip
+    for name, (simulate, kz, looks, faults, options) in cases.items():
+        scene = simulate(kz, PIXELS, looks, SEED, **faults)
+        result = estimate(scene, looks, **options)
         short, tall = (", ".join(f"{100 * share:.0f}" for share in row) + " %" for row in coverage(result, scene))
         height, spread = errors(result, scene)
-        print(f"| {name} | {height:.2f}, {spread:.2f} m | {result.power.mean() - 1:+.1%} | {short} | {tall} |")
+        bias = f"{np.nanmean(result.spread - scene.spread):+.2f} m, {np.nanmean(result.power) - 1:+.0%}"
+        quality = f"{np.nanmedian(result.misfit):.1f} | {usable(result).mean():.0%}"
+        print(f"| {name} | {height:.2f}, {spread:.2f} m | {bias} | {quality} | {short} | {tall} |", flush=True)
+    flagged = result.flags & Flag.TOO_WIDE > 0
+    held = abs(result.spread - scene.spread) < 1.96 * result.spread_std
+    print(f"\nIn the last, too_wide flags {flagged[scene.top > 30].mean():.0%} of the tall forest.", end=" ")
+    print(f"Of the other pixels' spreads, {held[~flagged].mean():.0%} are held.")
+
+
+def flags() -> None:
+    print("\n| phase errors, rad | poor_fit | RMSE of height, spread in the usable pixels | heights held |")
+    for size in (0.1, 0.3, 0.5, 0.7):
+        scene = forests(IRREGULAR, PIXELS, 50, SEED, phase_error=size)
+        result = estimate(scene, 50)
+        kept, poor = usable(result), result.flags & Flag.POOR_FIT > 0
+        height, spread = (rmse(getattr(result, n)[kept], getattr(scene, n)[kept]) for n in ("mean_height", "spread"))
+        held = abs(result.mean_height - scene.mean_height) < 1.96 * result.mean_height_std
+        print(f"| {size} | {poor.mean():.0%} | {height:.1f}, {spread:.1f} m | {held[kept].mean():.0%} |")
+
+    print("\n| coherence | no answer | ambiguous | of those, wild | usable | of those, wild |")
+    kz = IRREGULAR[[0, 1, 1, 3, 3, 4, 6]] + 0.003 * np.arange(7)
+    for coherence in (0.1, 0.15, 0.2, 0.3):
+        thin = np.tile(gaussian(kz, 0, 0, coherence, 1 - coherence), (PIXELS, 1, 1))
+        result = tomomet.estimate(speckle(thin, 30, np.random.default_rng(SEED)), kz, looks=30)
+        wild, none = abs(result.mean_height) > 25, np.isnan(result.mean_height)
+        groups = result.flags & Flag.AMBIGUOUS > 0, usable(result)
+        shares = " | ".join(f"{group.mean():.0%} | {wild[group].sum() / max(group.sum(), 1):.1%}" for group in groups)
+        print(f"| {coherence} | {none.mean():.0%} | {shares} |")
 
 
 def competitors() -> None:
-    print("\n| method | height RMSE | spread RMSE | power RMSE |")
-    scene = forests(IRREGULAR, 10_000, 50, SEED)
+    print("\n| method | BIOMASS: RMSE of height, spread, power | ideal: likewise |")
+    scenes = [(biomass_forests(IRREGULAR, PIXELS, 100, SEED), 100), (forests(IRREGULAR, PIXELS, 50, SEED), 50)]
     for method in ("momet", "gaussian_ml", "decoupled", "capon", "beamforming"):
-        result = tomomet.estimate(scene.covariance, IRREGULAR, looks=50, method=method)
-        height, spread = errors(result, scene)
-        print(f"| `{method}` | {height:.2f} m | {spread:.2f} m | {rmse(result.power, 1):.0%} |")
+        cells = []
+        for scene, looks in scenes:
+            result = estimate(scene, looks, method=method)
+            height, spread = errors(result, scene)
+            cells.append(f"{height:.2f} m, {spread:.2f} m, {np.sqrt(np.nanmean((result.power - 1) ** 2)):.0%}")
+        print(f"| `{method}` | {' | '.join(cells)} |", flush=True)
+    plain = [map(rmse, plain_capon(s.covariance, s.kz), (s.mean_height, s.spread)) for s, _ in scenes]
+    print("| Capon above its lower quartile |", " | ".join("{:.2f} m, {:.2f} m".format(*both) for both in plain), "|")
 
-    heights = np.linspace(-39, 78, 400)
-    steering = np.exp(1j * np.outer(IRREGULAR, heights))
-    profile = 1 / ((np.linalg.inv(scene.covariance) @ steering) * steering.conj()).sum(1).real
-    floors = {f"{share} x the lowest point": share * profile.min(1) for share in (1, 1.5, 2, 3)}
-    for name, floor in (floors | {"the median": np.median(profile, 1)}).items():
-        excess = np.maximum(profile - floor[:, None], 0)
-        mean, square = (excess @ heights**n / excess.sum(1) for n in (1, 2))
-        spread = rmse(np.sqrt(square - mean**2), scene.spread)
-        print(f"| Capon cut at {name} | {rmse(mean, scene.mean_height):.2f} m | {spread:.2f} m | |")
+    scene, looks = scenes[0]
+    fixed = {order: errors(estimate(scene, looks, order=order), scene) for order in (3, 4, 5, 6)}
+    print("\nBIOMASS, by order:", "; ".join(f"{order}: {a:.2f} m, {b:.2f} m" for order, (a, b) in fixed.items()))
+    print("BIOMASS, with no system coherence: {:.2f} m, {:.2f} m".format(
+        *errors(estimate(scene._replace(system_coherence=None), looks), scene)
+    ))  # fmt: skip
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", help="all of them, if none is named")
     parser.add_argument("--tracks", type=int, nargs="*", default=[3, 4, 5, 7, 10, 15, 25])
-    against_fixed_orders(parser.parse_args().tracks)
-    error_bars()
-    competitors()
+    arguments = parser.parse_args()
+    parts = {"orders": lambda: against_fixed_orders(arguments.tracks), "errors": error_bars, "flags": flags}
+    parts |= {"methods": competitors, "forest": forest_studies.main}
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"there is no part {', '.join(unknown)}: choose from {', '.join(parts)}")
+    for part in arguments.parts or parts:
+        parts[part]()

@@ -84,11 +84,11 @@ def biomass_forests(kz, count, looks, seed=0, *, snr_db=10.0, phase_error=0.05):
 
 def plain_capon(covariance, kz):
     """Mean and spread of the Capon profile above its lower quartile, over the default height range."""
-    heights = (np.arange(224) / 224 - 1 / 3) * 2 * np.pi * (len(kz) - 1) / np.ptp(kz)
-    steering = np.exp(1j * np.outer(kz, heights))
+    heights = (np.arange(224) / 224 - 1 / 3) * 2 * np.pi * (kz.shape[-1] - 1) / np.ptp(kz, axis=-1, keepdims=True)
+    steering = np.exp(1j * kz[..., None] * heights[..., None, :])
     profile = 1 / ((np.linalg.inv(covariance) @ steering) * steering.conj()).sum(1).real
     excess = np.maximum(profile - np.quantile(profile, 0.25, axis=1, keepdims=True), 0)
-    mean, square = (excess @ heights**n / excess.sum(1) for n in (1, 2))
+    mean, square = ((excess * heights**n).sum(1) / excess.sum(1) for n in (1, 2))
     return mean, np.sqrt(square - mean**2)
 
 

@@ -42,7 +42,8 @@ def make_beam(pixel: Pixel, options: Options, looks: Array | float) -> Beam:
     points = np.arange(-half, half, dtype="f4") + 0.5
 
     # Heights equally far below and above the middle take the same products, with opposite signs.
-    pairs, turns = demodulate(pixel, middle) * weights, phasor(points[half:, None] * (step * pixel.lag))
+    pairs = demodulate(pixel._replace(pairs=pixel.pairs * weights), middle)
+    turns = phasor(points[half:, None] * (step * pixel.lag))
     even, odd = turns.real @ pairs.real, turns.imag @ pairs.imag
     values = jnp.concatenate([(even - odd)[::-1], even + odd])
     margin = MARGIN * jnp.sqrt(weights @ weights / (2 * looks)) + SIDELOBE
