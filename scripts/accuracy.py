@@ -15,6 +15,7 @@ import tomomet
 from known_answers.forests import Forests, biomass_forests, coverage, forests, plain_capon, rmse, speckle
 from known_answers.paper import IRREGULAR, gaussian, regular
 from tomomet._maps import Flag
+from tomomet._numerics.estimate import Estimate
 
 # Ambiguity, looks, and how far the tracks stray from even steps.
 STACKS = [(80, 50, 0.0), (80, 200, 0.15), (110, 100, 0.3), (140, 50, 0.15), (140, 200, 0.0)]
@@ -41,7 +42,7 @@ def fixed_order_errors(scene: Forests, kz: np.ndarray, order: int, ambiguity: fl
     return [rmse(heights[best], scene.mean_height), rmse(np.sqrt(np.maximum(variance, 0)), scene.spread)]
 
 
-def errors(result: object, scene: Forests) -> np.ndarray:
+def errors(result: Estimate, scene: Forests) -> np.ndarray:
     """Over the pixels that have a height. Only a stack far too coarse for its forest leaves a few without."""
     has = np.isfinite(result.mean_height)
     assert has.mean() > 0.999
@@ -68,11 +69,11 @@ def against_fixed_orders(track_counts: list[int]) -> None:
         print(f"| {tracks} | {' | '.join(map(span, columns))} |", flush=True)
 
 
-def estimate(scene: Forests, looks: int, **options: object) -> tomomet.Estimate:
+def estimate(scene: Forests, looks: int, **options: object) -> Estimate:
     return tomomet.estimate(scene.covariance, scene.kz, looks=looks, system_coherence=scene.system_coherence, **options)
 
 
-def usable(result: tomomet.Estimate) -> np.ndarray:
+def usable(result: Estimate) -> np.ndarray:
     return result.flags | Flag.NEGATIVE_VARIANCE == Flag.NEGATIVE_VARIANCE
 
 

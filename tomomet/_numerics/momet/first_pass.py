@@ -58,8 +58,9 @@ def _rough_profile(pixel: Pixel, beam: Beam, constants: Constants) -> tuple[Arra
     lopsided = (two_steps * jnp.sign(lag)) @ demodulate(pixel, centre).imag / (two_steps @ pixel.response)
 
     # This width would explain all the loss of coherence. But an uneven stack has few pairs of each lag, and a wide fit
-    # takes their faults for structure with no residual to show it. There, a low coherence earns less room.
-    width = jnp.sqrt(2 * (1 - coherence)) / shortest * coherence ** (1 - beam.evenness) + THINNEST
+    # takes their faults for structure with no residual to show it. There, it gets less room if no pair is coherent.
+    caution = pixel.pairs.squared_size().max() ** (1 - beam.evenness)
+    width = caution * jnp.sqrt(2 * (1 - coherence)) / shortest + THINNEST
     return centre - constants.lean * pixel.steps * coherence * lopsided, constants.first_width * width
 
 
