@@ -108,3 +108,13 @@ def test_wholly_random_phases_are_seldom_taken_to_keep_the_datum(geometry):
     kz = GEOMETRIES[geometry]
     phases = np.random.default_rng(0).uniform(-np.pi, np.pi, (500, len(kz)))
     assert 0.02 < np.mean([find_datum(phase, kz, (-40, 75)).sure for phase in phases]) < 0.08
+
+
+@pytest.mark.parametrize("geometry", ["7 nearly even", "6 uneven"])
+def test_a_cliff_in_a_clean_stack_is_not_taken_for_an_error(geometry):
+    kz = GEOMETRIES[geometry]
+    cube = miscalibrated_cube(kz, Conditions(shape=(32, 16), tops=(0, 15), relief=1))
+    cliff = np.where(np.arange(32) < 16, -25, 55)[:, None, None]
+    screens, phase = self_calibrate(turned(cube.stack, cliff * kz))
+    assert left_over(cube, phase) < 0.01
+    assert not screens.attrs["correction"]["warning"]

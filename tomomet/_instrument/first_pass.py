@@ -13,8 +13,8 @@ from tomomet._windows.covariances import average_patch, count_looks, has_enough_
 from tomomet._windows.patches import Patch
 from tomomet._windows.tiling import Axis, Grid
 
-SMALLEST, LARGEST, AFFORDABLE = 8, 16, 150_000
-"""A cell is 8 windows a side. It grows to 16 where cells times tracks squared would pass this: half a second's work."""
+SMALLEST, LARGEST, AFFORDABLE = 8, 16, {"slc": 150_000, "covariance": 60_000}
+"""A cell is 8 windows a side. It grows to 16 where cells times tracks squared would pass what a run can afford."""
 FEWEST_WINDOWS, MOST_PIXELS = 32, 96
 """The least a cell of a narrow scene holds, and the most that are used of a cell, over all polarisations."""
 BLOCK_BYTES = 24 * 2**20
@@ -27,7 +27,8 @@ class FirstPass:
         self.maps, self.looks_per_sample = grid, looks_per_sample
         strides = [max(axis.window, axis.stride) for axis in grid]  # Overlapping windows would add nothing.
         shape = [(axis.span(axis.pixels) - axis.window) // step + 1 for axis, step in zip(grid, strides, strict=True)]
-        side = int(np.clip(round(stack.sizes["track"] * math.sqrt(math.prod(shape) / AFFORDABLE)), SMALLEST, LARGEST))
+        affordable_side = stack.sizes["track"] * math.sqrt(math.prod(shape) / AFFORDABLE[data_name(stack)])
+        side = int(np.clip(round(affordable_side), SMALLEST, LARGEST))
         rows, columns = (
             _even_share(size, max(side, math.ceil(FEWEST_WINDOWS / other))) for size, other in (shape, shape[::-1])
         )

@@ -46,13 +46,11 @@ def fit_screens(
 
     # SciPy takes a fifth of a second to import, and most runs do not calibrate.
     from tomomet._numerics.calibration.smoothing import smooth_screen
-    from tomomet._numerics.calibration.unwrapping import fill_gaps, find_datum, unwrap_cells
+    from tomomet._numerics.calibration.unwrapping import fill_gaps, unwrap_cells
 
     kz, typical_kz = fill_gaps(cells.kz, known), cells.kz[known].mean(0, dtype=float)
     low, high = height_range or map(float, default_height_range(typical_kz))
-    phase, linked = unwrap_cells(cells.phase, cells.kz, cells.variance)
-    turns, sure = find_datum(phase[known].mean(0), typical_kz, (low, high))
-    phase += turns
+    phase, sure, linked = unwrap_cells(cells.phase, cells.kz, cells.variance, (low, high))
     screen = smooth_screen(without_height(phase, kz), cells.variance, cells.centre)
     gain = typical_gain(cells.log_gain[known])
     text = _describe(screen[known], typical_kz, describe_gains(20 * np.log10(gain), stack["track"].values), sure)

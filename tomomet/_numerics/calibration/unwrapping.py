@@ -29,11 +29,15 @@ NO_WRAP = 0.15
 """Or if they are below this many radians, RMS. Three tracks could otherwise hardly ever be sure."""
 NO_SLIP, LARGE_PART = 0.35, 0.05
 """Likewise for the step between neighbours, which is checked where this share of the scene hangs on it."""
+FARTHEST = 1.0
+"""A cell on its own is sought within this many ambiguities of the range's middle, or chance would find a match."""
 
 
 class Unwrapped(NamedTuple):
     phase: NDArray[np.float64]
-    sure: bool
+    """(row, column, track)"""
+    datum_is_sure: bool
+    links_are_sure: bool
     """False if a large part of the scene hangs on a link that may have slipped."""
 
 
@@ -48,8 +52,28 @@ def fill_gaps(values: NDArray[Any], known: NDArray[np.bool_]) -> NDArray[Any]:
     return values[*ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)]
 
 
-def unwrap_cells(phase: NDArray[Any], kz: NDArray[Any], variance: NDArray[Any]) -> Unwrapped:
-    """Phases (row, column, track) unwrapped along the surest links. Cells with a NaN variance are stepped over."""
+def unwrap_cells(
+    phase: NDArray[Any], kz: NDArray[Any], variance: NDArray[Any], height_range: tuple[float, float]
+) -> Unwrapped:
+    """For phases and kz (row, column, track) of a scene within a range of heights. Empty cells have a NaN variance."""
+    known = np.isfinite(variance)
+    typical_kz, (low, high) = kz[known].mean(0, dtype=float), height_range
+    linked, links_are_sure = _follow_links(phase, kz, variance)
+    datum = find_datum(linked[known].mean(0), typical_kz, height_range)
+    linked += datum.turns
+
+    # Links slip at a cliff of half an ambiguity. Small errors need none: each cell can be unwrapped on its own.
+    middle, reach = (low + high) / 2 * kz[known], (high - low) / 2 / float(height_of_ambiguity(typical_kz))
+    alone = nearest_layer(phase[known] - middle, kz[known], min(reach, FARTHEST)) + middle
+    size_alone, size_linked = (np.std(without_height(found, kz[known])) for found in (alone, linked[known]))
+    if size_alone < min(NO_WRAP, size_linked / 2):
+        linked[known] = alone
+        return Unwrapped(fill_gaps(linked, known), datum_is_sure=True, links_are_sure=True)
+    return Unwrapped(linked, datum.sure, links_are_sure)
+
+
+def _follow_links(phase: NDArray[Any], kz: NDArray[Any], variance: NDArray[Any]) -> tuple[NDArray[np.float64], bool]:
+    """The phases unwrapped from cell to cell along the surest links, and whether those are sure enough."""
     known = np.isfinite(variance)
     distance = ndimage.distance_transform_edt(~known)
     # The cells on the two sides of a gap meet in its middle.
@@ -75,7 +99,7 @@ def unwrap_cells(phase: NDArray[Any], kz: NDArray[Any], variance: NDArray[Any]) 
     vital = abs(beyond[linked] - 0.5) < 0.5 - LARGE_PART
     worst = math.sqrt(np.mean(without_height(changes, kz[parents[linked]]) ** 2, axis=-1)[vital].max(initial=0))
     sure = worst < NO_SLIP or _is_sure(worst, kz[0], float(height_of_ambiguity(kz[0])))
-    return Unwrapped(unwrapped.reshape(*known.shape, -1), sure)
+    return unwrapped.reshape(*known.shape, -1), sure
 
 
 def find_datum(phase: NDArray[Any], kz: NDArray[Any], height_range: tuple[float, float]) -> Datum:
