@@ -68,6 +68,8 @@ def test_cube_forest_maps_and_their_flags(tmp_path, monkeypatch):
     code = maps["spread"] + 100 * maps["height"] + xr.DataArray([0, 1000], dims="polarization")
     about = {"long_name": "power at each height", "units": "1", "datum": "the ground"}
     maps["tomogram"] = code.transpose("polarization", "height", *PLANE).assign_attrs(about)
+    maps["tomogram"].encoding["preferred_chunks"] = {"azimuth": 7, "range": 20}
+    monkeypatch.setattr(placement, "BLOCK", 16)
     maps = maps.assign(canopy_height=maps["spread"], forest_flags=maps["flags"])
     written = {path.stem for path in write_geotiffs(maps, tmp_path)}
     assert written == {"mean_height", "spread", "flags", "canopy_height", "forest_flags", "tomogram_HH", "tomogram_HV"}
@@ -80,6 +82,17 @@ def test_cube_forest_maps_and_their_flags(tmp_path, monkeypatch):
     with rasterio.open(tmp_path / "forest_flags.tif") as flags:
         assert (flags.dtypes, flags.nodata, "polarization" in flags.tags()) == (("uint16",), 65535, False)
         assert "no_ground" in flags.tags()["flag_meanings"]
+
+
+def test_overviews_of_a_cube_keep_each_profile_whole(tmp_path):
+    maps = Swath((700, 40)).maps.assign_coords(height=[0, 1.0])
+    cube = (maps["height"] + 100 * maps["mean_height"] + maps["spread"]).assign_attrs(long_name="power", units="1")
+    write_geotiffs(maps[["latitude", "longitude"]].assign(tomogram=cube), tmp_path)
+    with rasterio.open(tmp_path / "tomogram.tif", overview_level=1) as coarse:
+        low, high = coarse.read()
+    np.testing.assert_array_equal(high, low + 1)
+    assert np.isin(low[np.isfinite(low)], cube[0]).all()
+    assert np.isfinite(low).mean() == pytest.approx(np.isfinite(read(tmp_path, "tomogram")).mean(), rel=0.05)
 
 
 @pytest.mark.filterwarnings("ignore::tomomet.TomometWarning")

@@ -1,6 +1,8 @@
 """Writes one map, or one cube with a band for each height, as a Cloud-Optimised GeoTIFF, block by block."""
 
+import math
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ import rasterio
 import rasterio.shutil
 import xarray as xr
 from numpy.typing import NDArray
+from rasterio.enums import Resampling
 from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
@@ -22,6 +25,7 @@ FLAGS_NO_DATA = 65535
 TILE = 256
 UNTAGGED = ("recipe", "grid_mapping", "coordinates", "_CRS")
 """Attributes that make sense in the store alone."""
+CUBE = ("height", *PIXELS)
 BANDS = 48
 """The bands of a cube that are in memory at once."""
 
@@ -35,7 +39,7 @@ def write_cog(layer: xr.DataArray, placement: Placement, path: Path, tags: dict[
     draft = path.with_suffix(".draft")
     written = _write_draft(layer, placement, draft, tags)
     rasterio.shutil.copy(
-        draft,
+        _with_overviews(draft, placement.shape) if "height" in layer.dims else draft,
         path,
         driver="COG",
         blocksize=TILE,
@@ -91,9 +95,21 @@ def _write_draft(layer: xr.DataArray, placement: Placement, path: Path, tags: di
 
 def _read_bands(layer: xr.DataArray, block: Block) -> Iterator[NDArray[Any]]:
     part = layer.variable.isel(dict(zip(PIXELS, block, strict=True)))
-    for first in range(0, part.sizes.get("height", 1), BANDS):
-        some = part.isel(height=slice(first, first + BANDS), missing_dims="ignore").compute()
-        yield from some.set_dims(("height", *PIXELS)).values
+    if "height" not in part.dims:
+        yield part.compute().transpose(*PIXELS).values
+        return
+    # A chunk holds all heights. Decoded several at once, each leaves its memory with another of zarr's threads.
+    sizes = [layer.encoding.get("preferred_chunks", {}).get(axis, layer.sizes[axis]) for axis in PIXELS]
+    rows, columns = (
+        [slice(max(start, 0), start + size) for start in range(-(side.start % size), side.stop - side.start, size)]
+        for side, size in zip(block, sizes, strict=True)
+    )
+    for first in range(0, part.sizes["height"], BANDS):
+        some = part.isel(height=slice(first, first + BANDS))
+        values = np.empty([some.sizes[dim] for dim in CUBE], some.dtype)
+        for row, column in product(rows, columns):
+            values[:, row, column] = some.isel(azimuth=row, range=column).compute().transpose(*CUBE).values
+        yield from values
 
 
 def _paste(raster: DatasetWriter, band: int, values: NDArray[Any], patches: list[Patch]) -> int:
@@ -110,6 +126,19 @@ def _paste(raster: DatasetWriter, band: int, values: NDArray[Any], patches: list
 
 def _as_tag(value: Any) -> str:
     return " ".join(map(str, np.ravel(value)))
+
+
+def _with_overviews(draft: Path, shape: tuple[int, int]) -> Path:
+    """A view of a cube whose overviews are picked from it tile by tile, as they are copied.
+
+    GDAL would otherwise compute them in memory that grows with the scene, and take minutes for a long one.
+    """
+    view = draft.with_suffix(".vrt")
+    rasterio.shutil.copy(draft, view, driver="VRT")
+    if (levels := math.ceil(math.log2(max(shape) / TILE))) > 0:
+        with rasterio.Env(VRT_VIRTUAL_OVERVIEWS=True), rasterio.open(view, "r+") as raster:
+            raster.build_overviews([2 ** (level + 1) for level in range(levels)], Resampling.nearest)
+    return view
 
 
 def _count_stored(path: Path) -> int:
