@@ -79,7 +79,7 @@ def test_one_pixel_and_nested_maps():
 def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
     monkeypatch.setitem(compiling.CPU_OPTIONS, "xla_cpu_dropped_long_ago", True)
     with pytest.raises(Exception, match="xla_cpu_dropped_long_ago"):
-        jax.jit(jnp.negative, compiler_options=compiling.CPU_OPTIONS)(VECTORS)
+        jax.jit(jnp.negative, compiler_options={"xla_cpu_dropped_long_ago": True})(VECTORS)
     assert_close(compiling.jit_for("cpu", jnp.negative)(VECTORS), -VECTORS)
 
 

@@ -78,6 +78,15 @@ def test_the_default_range_is_one_ambiguity_from_a_third_below_zero(options):
     np.testing.assert_allclose(result.mean_height, [-38, 78, -35, 75], atol=0.02)
 
 
+@pytest.mark.parametrize("options", [{}, {"order": 7}], ids=str)
+def test_a_height_with_a_rival_far_away_is_flagged(options):
+    """The range holds 70 m and its twin at -50 m, but no twin of 10 m."""
+    kz = paper.regular(7, 120)
+    with pytest.warns(tomomet.TomometWarning, match="ambiguity"):
+        result = tomomet.estimate(paper.gaussian(kz, [10, 70], 2), kz, looks=50, height_range=(-70, 90), **options)
+    assert (result.flags & Flag.AMBIGUOUS).tolist() == [0, Flag.AMBIGUOUS]
+
+
 def test_a_repeated_track_does_not_widen_the_ambiguity():
     kz = paper.regular(6, 120)[[0, 1, 2, 2, 3, 4, 5]]
     assert height_of_ambiguity(kz) == pytest.approx(120)

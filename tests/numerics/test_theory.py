@@ -44,7 +44,8 @@ def test_variances_match_monte_carlo(order, weighting):
     theory = tomomet.predict_errors(KZ, heights, profile, noise_power=10, **options).covariance
 
     measured = np.cov([result.mean_height, result.spread, result.power])
-    stated = np.mean(np.square([result.mean_height_std, result.spread_std, result.power_std]), axis=1)
+    widening = np.maximum(result.misfit, 1)  # The theory is that of speckle alone.
+    stated = np.mean(np.square([result.mean_height_std, result.spread_std, result.power_std]) / widening, axis=1)
     np.testing.assert_allclose(np.diag(measured), np.diag(theory), rtol=0.15)
     np.testing.assert_allclose(stated, np.diag(theory), rtol=0.15)
     scale = np.sqrt(np.outer(np.diag(theory), np.diag(theory)))
@@ -62,9 +63,9 @@ def test_the_system_coherence_enters_the_prediction():
     profile /= profile.sum()
     options = {"order": 3, "system_coherence": system}
     bias, covariance = tomomet.predict_errors(kz, heights, profile, noise_power=0.1, looks=2000, **options)
-    true = paper.gaussian(kz, 0, np.sqrt(profile @ heights**2)) * system
+    true = np.tensordot(profile, paper.gaussian(kz, heights, 0), 1) * system
     samples = speckle(np.tile(true, (1500, 1, 1)), 2000, np.random.default_rng(0))
-    result = tomomet.estimate(samples, kz, height_range=(-30, 70), **options)
+    result = tomomet.estimate(samples, kz, **options)
     found = np.array([result.mean_height, result.spread - np.sqrt(profile @ heights**2), result.power - 1])
     assert abs(bias[1]) < 0.2
     np.testing.assert_allclose(found.mean(axis=1), bias, atol=0.02)

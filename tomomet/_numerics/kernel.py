@@ -14,6 +14,8 @@ from tomomet._maps import MAPS
 from tomomet._numerics.batching.pixelwise import pixelwise
 from tomomet._numerics.competitors import decoupled, gaussian_ml, profiles
 from tomomet._numerics.momet import automatic, automatic_inverse, fixed, fixed_inverse
+from tomomet._numerics.momet.beam import ambiguous, make_beam
+from tomomet._numerics.momet.uncertainty import coherences
 from tomomet._numerics.options import Options
 from tomomet._numerics.pixel import Fit, Pixel, make_pixel
 from tomomet._numerics.quality import to_maps
@@ -27,6 +29,8 @@ class Estimator(NamedTuple):
     """The pixels of up to 8 tracks that fit a CPU core's cache."""
     shares_kz: bool = False
     """Whether one kz for all pixels makes it so much faster that it is worth compiling that case too."""
+    flags_rivals: bool = False
+    """Whether it sets the flag for an ambiguous height itself."""
 
 
 _NEED_LOOKS = ("mean_height_std", "spread_std", "power_std", "misfit", "looks")
@@ -34,8 +38,8 @@ _HIGHER = ("skewness", "kurtosis")
 _MOMET = ("noise_power", *_NEED_LOOKS, *_HIGHER)
 
 ESTIMATORS = {
-    ("momet", "auto", "identity"): Estimator(automatic.fit, (*_MOMET, "order"), block=128),
-    ("momet", "auto", "inverse"): Estimator(automatic_inverse.fit, (*_MOMET, "order")),
+    ("momet", "auto", "identity"): Estimator(automatic.fit, (*_MOMET, "order"), block=128, flags_rivals=True),
+    ("momet", "auto", "inverse"): Estimator(automatic_inverse.fit, (*_MOMET, "order"), flags_rivals=True),
     ("momet", "fixed", "identity"): Estimator(fixed.fit, _MOMET, block=128, shares_kz=True),
     ("momet", "fixed", "inverse"): Estimator(fixed_inverse.fit, _MOMET, block=48),
     ("gaussian_ml", "auto", "identity"): Estimator(gaussian_ml.fit, ("noise_power", "looks")),
@@ -81,9 +85,17 @@ def _kernel(options: Options, tracks: int) -> Callable[..., dict[str, Array]]:
     return pixelwise(partial(_maps, options), block_size(options, tracks))
 
 
+def _fit(options: Options, pixel: Pixel) -> Fit:
+    fit = estimator(options).fit(pixel, options)
+    if pixel.looks is None or estimator(options).flags_rivals:
+        return fit
+    beam = make_beam(coherences(pixel), options, pixel.looks)
+    return fit._replace(flags=fit.flags | ambiguous(pixel, beam, fit.height, fit.variance))
+
+
 def _maps(options: Options, covariance: Array, kz: Array, looks: Array | None, *rest: Array | None) -> dict[str, Array]:
     pixel = make_pixel(covariance, kz, looks, *rest)
-    fit = jax.jit(partial(estimator(options).fit, options=options))
+    fit = jax.jit(partial(_fit, options))
     nothing = jax.tree.map(jnp.zeros_like, fit.eval_shape(pixel))
     maps = to_maps(pixel, lax.cond(pixel.valid, fit, lambda _: nothing, pixel))
     return {

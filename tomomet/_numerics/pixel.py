@@ -27,8 +27,6 @@ class Pixel(NamedTuple):
     """(pair): the coherence that a thin layer would keep, or None for all of it."""
     steps: Array
     """How many mean kz steps make up the largest difference. The ambiguity is 2 pi times this."""
-    unevenness: Array
-    """The variance of the kz steps over their squared mean."""
     low: Array
     high: Array
     """The height range."""
@@ -91,8 +89,7 @@ def make_pixel(
     spanned = span > 0
     span = jnp.where(spanned, span, 1)
     kz = jnp.where(spanned & jnp.isfinite(kz), (kz - kz[0]) / span, 0)
-    gaps = _gaps(kz)
-    steps = jnp.maximum(distinct_steps(gaps, jnp), 1)
+    steps = jnp.maximum(distinct_steps(_gaps(kz), jnp), 1)
     low, high = -BELOW_ZERO * 2 * np.pi * steps, (1 - BELOW_ZERO) * 2 * np.pi * steps
     if height_range is not None:
         low, high = (
@@ -105,7 +102,6 @@ def make_pixel(
         diagonal=jnp.where(valid, diagonal * scale, 1),
         system=system,
         steps=steps,
-        unevenness=jnp.maximum(steps * (gaps @ gaps) - 1, 0),
         low=low,
         high=high,
         looks=looks,

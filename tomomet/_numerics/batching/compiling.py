@@ -9,7 +9,7 @@ import numpy as np
 
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # twice as fast where the processor has AVX-512
-    "xla_cpu_use_fusion_emitters": False,  # The older code generator is a third quicker, and its code as fast.
+    "xla_cpu_use_fusion_emitters": False,  # In jax 0.10, this compiles a third quicker to code as fast.
     # The first pass drops the barriers before fusing, and the second fails on tiny loops that have one. The third
     # shares passes out between cores, which doubles the cost of such short ones. The pipeline's threads fill the cores.
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
