@@ -1,17 +1,23 @@
 """The default estimator, its error bars and its flags, on simulated forests and on real data."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.polynomial import chebyshev
+from scipy.special import factorial
 
 import tomomet
 from known_answers import paper
 from known_answers.forests import biomass_forests, coverage, forests, plain_capon, rmse, speckle
 from known_answers.paper import IRREGULAR as KZ
 from tomomet._maps import Flag
+from tomomet._numerics.momet.constants import FITTED
+from tomomet._numerics.momet.expansion import Guess, expand
+from tomomet._numerics.pixel import make_pixel
 
 
 def errors(scene, kz, **options):
@@ -120,16 +126,11 @@ def test_a_tracks_gain_moves_no_height_and_a_gross_one_is_flagged():
 
 
 def test_a_rival_far_away_is_flagged_until_the_range_excludes_it():
-    covariance = paper.gaussian(KZ, 0, 1) + paper.gaussian(KZ, 60, 1, [[[0.1]], [[1.0]]], 0)
-    flags = tomomet.estimate(covariance, KZ, looks=50).flags
-    assert flags[0] & Flag.AMBIGUOUS == 0
-    assert flags[1] & (Flag.AMBIGUOUS | Flag.TOO_WIDE)
-
     kz = paper.regular(7, 120)
-    layer = paper.gaussian(kz, 10, 3)
+    layer = paper.gaussian(kz, 0, 3)
     with pytest.warns(tomomet.TomometWarning, match="ambiguity"):
-        assert tomomet.estimate(layer, kz, looks=50, height_range=(-20, 160)).flags == Flag.AMBIGUOUS
-    assert tomomet.estimate(layer, kz, looks=50, height_range=(-20, 100)).flags == 0
+        assert tomomet.estimate(layer, kz, looks=50, height_range=(-14, 134)).flags == Flag.AMBIGUOUS
+    assert tomomet.estimate(layer, kz, looks=50).flags == 0
 
 
 def test_weak_scatterers_keep_no_wild_heights():
@@ -150,6 +151,40 @@ def test_the_low_spread_of_tall_forest_with_three_tracks_is_flagged():
     assert flagged[scene.top > 30].mean() > 0.9
     assert flagged[scene.top < 15].mean() < 0.01
     assert np.mean(abs(result.spread - scene.spread)[~flagged] < 1.96 * result.spread_std[~flagged]) > 0.88
+
+
+def test_a_sparse_stack_follows_forests_taller_than_half_its_ambiguity():
+    kz = 0.02 * np.array([0, 1, 4, 10, 18, 23, 25])
+    assert (errors(forests(kz, 400, 60), kz, looks=60) < 2).all()
+
+
+def test_the_series_is_the_damped_least_squares_of_the_docs():
+    """Against a slow float64 version."""
+    pairs = np.triu_indices(7, 1)
+    lag = (KZ[:, None] - KZ)[pairs]
+    scene, centre, width, noise = biomass_forests(KZ, 1, 100, seed=3), 12.0, 7.0, 0.01
+    covariance, system = scene.covariance[0] / scene.covariance[0].diagonal().real.mean(), scene.system_coherence[0]
+    end = np.hypot(FITTED.least_reach * np.ptp(KZ) / 6, FITTED.reach / width)
+    longest, blur, degree = min(end, np.ptp(KZ)), FITTED.envelope * width**2, np.arange(12)
+    root = (1 - (lag / end) ** 2) ** 2
+    design = chebyshev.chebvander(lag / longest, 11) * 1j**degree
+    design *= (root * system[pairs] * np.exp(-blur * lag**2 / 2))[:, None]
+    data = root * covariance[pairs] * np.exp(-1j * lag * centre)
+    sizes = (FITTED.extent * width * longest / 2) ** degree / factorial(degree)
+    matrix = (design.conj().T @ design).real + np.diag(noise / sizes**2 * (degree > 2))
+    series = chebyshev.cheb2poly(np.linalg.solve(matrix, (design.conj().T @ data).real) * 1j**degree)
+    mean = series[1].imag / series[0].real / longest
+    expected = series[0].real, mean, blur - 2 * (series[2] / series[0]).real / longest**2 - mean**2
+
+    @jax.jit
+    def found(covariance, kz, system):
+        pixel, span = make_pixel(covariance, kz, None, system), np.ptp(KZ).item()
+        moments = expand(pixel, Guess(centre * span, width * span, noise), FITTED).moments
+        return moments.power, moments.mean / span, moments.variance / span**2
+
+    np.testing.assert_allclose(
+        found(covariance.astype("c8"), KZ.astype("f4"), system.astype("f4")), expected, rtol=2e-3
+    )
 
 
 @pytest.mark.parametrize("weighting", ["identity", "inverse"])

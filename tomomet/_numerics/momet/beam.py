@@ -20,6 +20,8 @@ MARGIN = 3.0
 """By how many standard errors a peak must beat its rivals."""
 SIDELOBE = 0.03
 """A margin for what more looks do not cure: phase errors, and reading a peak between the points."""
+UNUSED = -9.0
+"""The value of a point that the pixel does not need."""
 
 
 class Beam(NamedTuple):
@@ -34,20 +36,25 @@ class Beam(NamedTuple):
 
 
 def make_beam(pixel: Pixel, options: Options, looks: Array | float) -> Beam:
-    """It spans at least one ambiguity, so that a layer outside a narrow range is seen to be outside."""
+    """It spans at least one ambiguity, so that a layer outside a narrow range is seen to be outside.
+
+    The options give the number of points, and the pixel uses those that it needs, whatever its neighbours need.
+    """
     weights = pixel.response * jnp.maximum(1 - (pixel.lag * pixel.steps / LONGEST_LAG) ** 2, 0) ** 4
     weights = weights * (1 / weights.sum())
     half = ceil(POINTS / 2 * options.ambiguities)
-    middle, step = (pixel.low + pixel.high) / 2, jnp.maximum((pixel.high - pixel.low) / 2, np.pi * pixel.steps) / half
+    middle, reach = (pixel.low + pixel.high) / 2, (pixel.high - pixel.low) / 2
+    step = jnp.maximum(2 * np.pi / POINTS * pixel.steps, reach / half)
     points = np.arange(-half, half, dtype="f4") + 0.5
+    used = step * (abs(points) - 0.49) < jnp.maximum(reach, np.pi * pixel.steps)
 
     # Heights equally far below and above the middle take the same products, with opposite signs.
     pairs = demodulate(pixel._replace(pairs=pixel.pairs * weights), middle)
     turns = phasor(points[half:, None] * (step * pixel.lag))
     even, odd = turns.real @ pairs.real, turns.imag @ pairs.imag
-    values = jnp.concatenate([(even - odd)[::-1], even + odd])
+    values = jnp.where(used, jnp.concatenate([(even - odd)[::-1], even + odd]), UNUSED)
     margin = MARGIN * jnp.sqrt(weights @ weights / (2 * looks)) + SIDELOBE
-    in_range = step * abs(points) < (pixel.high - pixel.low) / 2
+    in_range = step * abs(points) < reach
     evenness = weights @ phasor(2 * np.pi * pixel.steps * pixel.lag).real
     return Beam(middle + step * points, values, in_range, evenness, margin)
 
@@ -73,7 +80,7 @@ def twin_in_range(pixel: Pixel, beam: Beam, height: Array) -> Array:
 def ambiguous(pixel: Pixel, beam: Beam, height: Array, variance: Array) -> Array:
     """The flag for a fitted profile whose peak does not clearly beat every peak in the range that lies far from it."""
     left, centre, right = beam.values[:-2], beam.values[1:-1], beam.values[2:]
-    is_peak = (centre > left) & (centre >= right) & beam.in_range[1:-1]
+    is_peak = (centre > left) & (centre >= right) & (jnp.minimum(left, right) > UNUSED) & beam.in_range[1:-1]
     tops = centre + (right - left) ** 2 / (8 * (2 * centre - left - right))  # of a parabola through the three
     far = abs(beam.heights - height) > np.pi / 4 * pixel.steps + 2 * jnp.sqrt(jnp.maximum(variance, 0))
     rival = jnp.where(is_peak & far[1:-1], tops, -jnp.inf).max()
