@@ -58,8 +58,9 @@ def compare_devices(
     with TemporaryDirectory() as folder:
         path = Path(folder, "stack.zarr")
         write_scene(path, shape=(7 * side, 7 * side), realistic=realistic)
+        places = {"input": {"path": str(path)}, "output": {"path": folder}}
         for case, sections in cases.items():
-            tile, recipe = _read_tile(Campaign(input={"path": str(path)}, output={"path": folder}, **sections))
+            tile, recipe = _read_tile(Campaign.model_validate(places | sections))
             (expected, reference_speed), (found, speed) = (_run(tile, recipe, on) for on in (reference, device))
             yield Comparison(case, reference_speed, speed, share_differing(expected, found))
 

@@ -20,7 +20,7 @@ CARRIED = {
     "slope": (np.float32, {"long_name": "terrain slope in range, positive facing the radar", "units": "degrees"}),
     "mask": (np.uint8, {"long_name": "the input's mask at the centre of the window, 1 to process", "units": "1"}),
 }
-FLAG_TYPES = {"flags": Flag, "forest_flags": ForestFlag}
+FLAG_TYPES: dict[str, Any] = {"flags": Flag, "forest_flags": ForestFlag}
 FLATTENED = "z = 0 is the surface to which the images were flattened."
 
 

@@ -113,8 +113,9 @@ def stored_survey(survey: Survey, setup: Setup) -> xr.Dataset:
 
 def _survey(source: Source) -> Survey:
     survey = survey_input(source)
-    if not len(survey.kz) and "mask" in source.stack:  # A few small plots in a large scene are easily missed.
-        return survey_input(Source(source.stack.drop_vars("mask"), source.grid, [], keep_blocks=False))
+    masks = [name for name in ("mask", "inside") if name in source.stack]
+    if not len(survey.kz) and masks:  # A few small plots in a large scene are easily missed.
+        return survey_input(Source(source.stack.drop_vars(masks), source.grid, [], keep_blocks=False))
     return survey
 
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from tomomet._maps import Flag
@@ -81,10 +80,10 @@ def _moments_pixel(recipe: Recipe, covariance: Array, count: Array, place: Place
     looks = count_looks(count, shared.looks_per_sample) if recipe.has_looks else None
     maps = estimate_pixel(matrix, view.kz, looks, view.system_coherence, options=recipe.options)
     if tomogram := recipe.tomogram:
-        maps["tomogram"] = profile_pixel(matrix, view.kz, np.array(tomogram.levels, "f4"), method=tomogram.method)
+        maps["tomogram"] = profile_pixel(matrix, view.kz, jnp.array(tomogram.levels, "f4"), method=tomogram.method)
         if tomogram.proxies:
             ground = place.terrain.get("ground", jnp.float32(0))
-            maps |= proxies_pixel(matrix, view.kz, ground, np.array(tomogram.layer, "f4"))
+            maps |= proxies_pixel(matrix, view.kz, ground, jnp.array(tomogram.layer, "f4"))
     coherence = jnp.where(has_enough_samples(count, recipe), mean_coherence(matrix), jnp.nan)
     maps = _blanked(maps, "flags", count, view.layover_or_shadow, recipe)
     return maps | {"coherence": coherence, "local_incidence": view.local_incidence}

@@ -50,7 +50,8 @@ class StoredImages:
 
     def _read(self, parts: Index, channels: Index, tracks: Index, rows: Index, columns: Index) -> NDArray[np.float32]:
         out = self._allocate((2, *(len(positions(index)) for index in (channels, tracks, rows, columns))))
-        self.reader.polar(self.channels[channels], self.tracks[tracks], *self._in_scene(rows, columns), out)
+        rows, columns = self._in_scene(rows, columns)
+        self.reader.polar(self.channels[channels], self.tracks[tracks], rows, columns, out)
         return out[parts]
 
     def _allocate(self, shape: tuple[int, ...]) -> NDArray[np.float32]:
@@ -74,12 +75,12 @@ class StoredImages:
 
 def stored_images(slc: xr.Variable) -> StoredImages | None:
     """None unless the variable is still a window of what its reader gives: any other change makes it ordinary."""
-    view = slc._data
-    reader = getattr(view.array, "read", None) if isinstance(view, LazilyIndexedArray) else None
+    view: Any = slc._data
+    reader: Any = getattr(view.array, "read", None) if isinstance(view, LazilyIndexedArray) else None
     if not hasattr(reader, "polar"):
         return None
     channels, tracks, rows, columns = view.key.tuple
     if not all(isinstance(part, slice) and part.step in (None, 1) for part in (rows, columns)):
         return None
-    numbers = (np.atleast_1d(np.arange(view.array.shape[axis])[part]) for axis, part in enumerate((channels, tracks)))
-    return StoredImages(reader, *numbers, (rows.start or 0, columns.start or 0))
+    channels, tracks = np.arange(view.array.shape[0])[channels], np.arange(view.array.shape[1])[tracks]
+    return StoredImages(reader, np.atleast_1d(channels), np.atleast_1d(tracks), (rows.start or 0, columns.start or 0))

@@ -71,7 +71,7 @@ def survey_input(source: Source) -> Survey:
         found = np.flatnonzero(valid & np.isfinite(kz).all(axis=-1))
         if found.size:
             chosen = np.unravel_index(found[_spread(found.size, PIXELS_PER_PATCH)], shape)
-            pixels = np.stack(np.mgrid[rows, columns], axis=-1)
+            pixels = np.moveaxis(np.mgrid[rows, columns], 0, -1)
             fields = covariance, kz, count, np.full(shape, len(samples) - 1), pixels, *(terrain[name] for name in names)
             samples.append(tuple(field[chosen] for field in fields))
             images += [] if is_cube(patch.data) else [_first_image(patch)]

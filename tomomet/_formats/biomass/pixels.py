@@ -65,9 +65,9 @@ class PolarSamples(Samples):
     """Those of passes whose tables lie on one grid, which can also go to the device as they are stored."""
 
     def polar(self, channels: Index, tracks: Index, rows: Index, columns: Index, out: NDArray[np.float32]) -> None:
-        for first, second in np.ndindex(out.shape[1:3]):
-            one = self.passes[positions(tracks)[second]]
-            _decode(one, positions(channels)[first], rows, columns, out[:, first, second])
+        for place, track in enumerate(positions(tracks)):
+            for layer, channel in enumerate(positions(channels)):
+                _decode(self.passes[track], channel, rows, columns, out[:, layer, place])
 
     def tables(self, tracks: Index, rows: slice, columns: slice) -> Tables:
         passes = [self.passes[track] for track in positions(tracks)]
