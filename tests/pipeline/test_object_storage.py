@@ -39,7 +39,9 @@ def s3():
         # s3fs closes a client only when its file system is collected, which may be after its event loop has gone.
         for cached in s3fs.S3FileSystem._cache.values():
             if cached._s3creator:
-                fsspec.asyn.sync(cached.loop or zarr.core.sync._get_loop(), cached._s3creator.__aexit__, None, None, None)
+                fsspec.asyn.sync(
+                    cached.loop or zarr.core.sync._get_loop(), cached._s3creator.__aexit__, None, None, None
+                )
     s3fs.S3FileSystem.clear_instance_cache()
     server.stop()
 
