@@ -65,7 +65,7 @@ def write_geotiffs(
 
 def geotiff_layers(maps: xr.Dataset, folder: str | os.PathLike[str]) -> dict[Path, xr.DataArray]:
     """What goes into each file: a map (azimuth, range), or a cube (height, azimuth, range)."""
-    layers = {}
+    layers: dict[Path, xr.DataArray] = {}
     for name in map_names(maps):
         parts = {name: maps[name]}
         if "polarization" in maps[name].dims:

@@ -191,7 +191,7 @@ def _scan(path: str) -> tuple[str, int]:
     """
     try:
         with open(path, "rb") as file:
-            encoding = json.detect_encoding(file.read(4))
+            encoding: str = json.detect_encoding(file.read(4))
             decoder, feeds, returns = codecs.getincrementaldecoder(encoding)(), 0, 0
             file.seek(0)
             while block := file.read(2**22):

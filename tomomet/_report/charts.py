@@ -132,8 +132,8 @@ def slice_figure(cut: Slice) -> Figure:
         ground, good = cut.maps["ground_height"].values, cut.maps["forest_flags"].values == 0
         for edge, colour, label in ((ground, SAND, "ground"), (ground + cut.maps["canopy_height"].values, PINK, "top")):
             axes.plot(pixels, edge, color=colour, linewidth=0.7, linestyle=":")
-            style = {"linewidth": 1.3, "marker": marker, "label": label, "path_effects": outline}
-            axes.plot(pixels, np.where(good, edge, np.nan), color=colour, **style)
+            drawn: dict[str, Any] = {"linewidth": 1.3, "marker": marker, "label": label, "path_effects": outline}
+            axes.plot(pixels, np.where(good, edge, np.nan), color=colour, **drawn)
     axes.set(xlim=extent[:2], ylim=extent[2:])
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     style = {"facecolor": "#3c4650", "labelcolor": "white", "edgecolor": "none", "framealpha": 1, "borderaxespad": 0.2}
@@ -155,7 +155,7 @@ def reference_figure(compared: Pairs, layer: xr.DataArray) -> Figure:
     if figures.pairs <= 2000:
         for chosen, colour, name in ((compared.usable, BLUE, None), (~compared.usable, GREY, "flagged")):
             if chosen.any():
-                axes.scatter(*np.array(pairs)[:, chosen], s=8, color=colour, alpha=0.6, linewidths=0, label=name)
+                axes.scatter(pairs[0][chosen], pairs[1][chosen], s=8, color=colour, alpha=0.6, linewidths=0, label=name)
     else:
         *_, image = axes.hist2d(*pairs, bins=100, range=limits, norm=LogNorm(vmin=1), cmin=1)
         figure.colorbar(image, ax=axes, label="pairs")

@@ -145,7 +145,8 @@ def _count_flags(samples: dict[str, xr.Dataset], name: str) -> dict[str, Any]:
 def _compare(maps: xr.Dataset, matches: Matches) -> dict[str, Any]:
     info = info_of(maps[matches.name])
     unit = " m" if info.units == "m" else ""
-    parts, warnings = {}, []
+    parts = {}
+    warnings: list[str] = []
     for key, layer in list(layers_of(maps, matches.name).items())[:MOST_POLARIZATIONS]:
         pairs = pair_up(layer, matches)
         warnings = warnings or check_units(pairs, matches.name)

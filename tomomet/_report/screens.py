@@ -18,7 +18,7 @@ WIDTH = 10.5
 def screens_figure(screens: xr.Dataset, maps: xr.Dataset) -> Figure:
     """One panel a track, on one scale. Screens with a single row or column of nodes are curves."""
     chosen = {axis: spread_out(screens.sizes[axis], MOST_NODES) for axis in PIXELS}
-    shown = screens.isel(track=spread_out(screens.sizes["track"], MOST_TRACKS), **chosen).load()
+    shown = screens.isel(chosen).isel(track=spread_out(screens.sizes["track"], MOST_TRACKS)).load()
     phase, tracks = shown["phase"].transpose("track", *PIXELS).values, shown.sizes["track"]
     limit = max(float(np.percentile(np.abs(phase), 99.5)), 0.1)
     rows, columns = (maps.sizes[axis] for axis in PIXELS)

@@ -147,8 +147,8 @@ def _cells_near(position: NDArray[np.float64], outline: shapely.Geometry) -> NDA
 def _search_edges(place: _Place, near: Box, stride: Pair) -> Box | None:
     """The least rectangle of pixels that holds all those inside the area, given the samples that may be."""
     pixels, centres = [], []
-    for axis, samples, size, step in zip(PIXELS, near, place.window, stride, strict=True):
-        every = (size - 1) // 2 + step * np.arange((place.scene.sizes[axis] - size) // step + 1)
+    for dim, samples, size, step in zip(PIXELS, near, place.window, stride, strict=True):
+        every = (size - 1) // 2 + step * np.arange((place.scene.sizes[dim] - size) // step + 1)
         pixels.append(range(*np.searchsorted(every, [samples.start - 1, samples.stop])))
         centres.append(every)
     for axis in (0, 1, 0, 1):
@@ -159,7 +159,7 @@ def _search_edges(place: _Place, near: Box, stride: Pair) -> Box | None:
             if not all(strip):
                 return None
             inside = place.holds(*(every[sorted(part)] for every, part in zip(centres, strip, strict=True)))
-            if (hits := np.flatnonzero(inside.any(axis=1 - axis)[:: lines.step])).size:
+            if (hits := np.flatnonzero(inside.sum(axis=1 - axis)[:: lines.step])).size:
                 pixels[axis] = lines[start + hits[0] :][::-1]  # The next turn comes from the other end.
                 break
         else:

@@ -100,7 +100,8 @@ def raster_on_samples(stack: xr.Dataset, path: str, window: Pair, role: str) -> 
 
 
 def _check_overlap(scene: xr.Dataset, raster: DatasetReader, role: str) -> None:
-    cells = raster_cells(raster, WGS84, *some_positions(scene), role)
+    longitude, latitude = some_positions(scene)
+    cells = raster_cells(raster, WGS84, longitude, latitude, role)
     cells = cells[np.isfinite(cells).all(axis=1)]
     if not cells.size or (cells.max(axis=0) < 0).any() or (cells.min(axis=0) > raster.shape[::-1]).any():
         raise TomometError(f"{role} {raster.name} misses the scene. {describe_bounds(scene)} Check its CRS.")
@@ -116,7 +117,8 @@ def _read_means(
     rows, columns = (np.unique(samples) for samples in around)
     with open_heights(path, role) as raster:
         if located:
-            cells = raster_cells(raster, WGS84, *longitude_latitude(scene, rows, columns), role)
+            longitude, latitude = longitude_latitude(scene, rows, columns)
+            cells = raster_cells(raster, WGS84, longitude, latitude, role)
         else:
             cells = np.stack(np.meshgrid(columns + 0.5, rows + 0.5), axis=-1)
         heights = _interpolate(raster, cells.reshape(-1, 2)).reshape(cells.shape[:2])

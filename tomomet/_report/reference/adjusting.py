@@ -84,7 +84,7 @@ def fit_adjustment(pairs: Pairs, spacing: list[float], subject: str) -> Adjustme
     return Adjustment(*line, errors.size, np.unique(blocks).size, float(errors.mean()), rmse, plain_rmse)
 
 
-def spatial_blocks(places: NDArray[np.float64]) -> NDArray[np.intp]:
+def spatial_blocks(places: NDArray[np.floating]) -> NDArray[np.intp]:
     """Halve the places (pair, 2) across their longer side, again and again. One pixel's pairs stay together."""
     blocks = np.zeros(len(places), np.intp)
     for _ in range(HALVINGS):

@@ -127,7 +127,7 @@ class PointFile:
         for lines, (cells,) in table.read(self._place):
             parse = shapely.from_geojson if any(cell.startswith("{") for cell in cells) else shapely.from_wkt
             shapes = parse(cells, on_invalid="ignore")
-            for index in np.flatnonzero(shapely.is_missing(shapes)):
+            for index in np.flatnonzero(shapely.is_missing(shapes)).tolist():
                 if cells[index].strip():
                     raise TomometError(
                         f"{self.path}, line {lines[index]}: {cells[index][:40]!r} is not a shape in WKT or GeoJSON. "
