@@ -93,13 +93,15 @@ def main() -> None:
         results = ((estimate(scene, tuning(logarithms)), scene.truth) for scene in all_scenes)
         return np.nan_to_num([[maps[name] - truth[name] for name in list(HEIGHTS)[:2]] for maps, truth in results])
 
-    start = np.ones(len(START))
-    before = np.linalg.norm(errors(start), axis=-1, keepdims=True)
-    best = least_squares(
-        lambda x: np.append(errors(x) / before, PULL * (x - 1)), start, bounds=(-1, 1.7), diff_step=0.03, max_nfev=7
-    ).x
-    print("RMSE of ground and top, before and after:")
-    print((np.hstack([before[..., 0], np.linalg.norm(errors(best), axis=-1)]) / np.sqrt(PIXELS)).round(2))
+    def residuals(logarithms: np.ndarray, rmse: np.ndarray) -> np.ndarray:
+        return np.append(errors(logarithms) / (rmse[..., None] * PIXELS**0.5), PULL * (logarithms - 1))
+
+    best = np.ones(len(START))
+    for _ in range(3):  # Least squares of errors over their last RMSE minimise the sum of the logarithms.
+        rmse = np.sqrt(np.mean(errors(best) ** 2, axis=-1))
+        print(f"geometric mean RMSE {np.exp(np.log(rmse).mean()):.3f} m")
+        best = least_squares(residuals, best, args=(rmse,), bounds=(-1, 2), diff_step=0.03, max_nfev=4).x
+    print("RMSE of ground and top:", np.sqrt(np.mean(errors(best) ** 2, axis=-1)).round(2), sep="\n")
     for name in START:
         print(f"{name} = {getattr(tuning(best), name):.2g}")
 

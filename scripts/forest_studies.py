@@ -10,7 +10,7 @@ import numpy as np
 
 from known_answers import threshold
 from known_answers.canopies import FLAWED, RADARS, Forests, forests
-from tomomet._numerics.forest.estimate import estimate_forest
+from tomomet import estimate_forest
 
 PIXELS = 1000
 SEED = 2000  # Not among the seeds that the constants were fitted on.

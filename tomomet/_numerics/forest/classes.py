@@ -86,7 +86,7 @@ def forest_classes(tracks: int, channels: tuple[str, ...]) -> Classes:
 
     table, unexplained, weight = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
     seen = np.einsum("ls,plmc->spmc", layers.metric, table[6:].reshape(-1, len(layers.heights), *table.shape[1:]))
-    principal = _principal(seen * np.sqrt(weight + 0.01), 2 * tracks + (tracks < 6))[0]
+    principal = _principal(seen * np.sqrt(weight + 0.01), 2 * tracks)[0]
     profiles = np.einsum("bs,spmc->pbmc", principal, seen)
     shapes, sizes = _principal(profiles[-1, :, -1] * np.sqrt(weight), 3)
     basis = principal @ np.linalg.inv(layers.metric)
@@ -147,7 +147,7 @@ class _Layers:
 
     def __init__(self, tracks: int) -> None:
         longest = 2 * np.pi * prior.DEPTH * (tracks - 1)
-        step = 0.93 * np.pi / longest
+        step = np.pi / (longest + 5.5)
         count = int(1.7 / step) + 4
         self.heights = 0.13 + step * (np.arange(count) - (count - 1) / 2)
         lag = np.linspace(0, longest, 2 * count)[:, None]

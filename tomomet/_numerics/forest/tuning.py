@@ -4,21 +4,21 @@ from typing import NamedTuple
 
 
 class Tuning(NamedTuple):
-    loading: float = 0.24
+    loading: float = 0.33
     """Added to the diagonal of the coherence matrix before it weights the fit, for all that the model leaves out."""
-    noise: float = 0.69
+    noise: float = 0.51
     """The expected incoherent share of the power, over the share of a track that the others cannot predict."""
-    noise_error: float = 0.35
+    noise_error: float = 0.18
     """Its standard deviation, in the same unit."""
-    contrast_noise_error: float = 0.25
+    contrast_noise_error: float = 0.28
     """The standard deviation of its contrast between polarisations, in the same unit."""
-    speckle: float = 0.46
+    speckle: float = 0.34
     """The variance of the weighted residual, over what unloaded weights would give."""
     phase_error: float = 0.14
     """The standard deviation of each track's phase error in radians, unless the pixel shows more."""
-    usual_misfit: float = 0.4
+    usual_misfit: float = 0.38
     """The cost of a degree of freedom, beyond which the data are taken to have flaws."""
     doubt: float = 1.3
     """The power of that excess by which the evidence between classes is flattened. Flaws are not independent."""
-    error_scales: tuple[float, ...] = (0.83, 0.66, 0.8, 0.94)
+    error_scales: tuple[float, ...] = (0.8, 0.66, 0.8, 0.9)
     """Multiply the standard errors of ground, top, mean and spread, so that their 95 % intervals hold 95 %."""
