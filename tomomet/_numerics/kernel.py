@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from tomomet._maps import MAPS
+from tomomet._numerics.arithmetic.arrays import Complex
 from tomomet._numerics.batching.pixelwise import pixelwise
 from tomomet._numerics.competitors import decoupled, gaussian_ml, profiles
 from tomomet._numerics.momet import automatic, automatic_inverse, fixed, fixed_inverse
@@ -61,7 +62,12 @@ def map_names(options: Options, has_looks: bool) -> tuple[str, ...]:
 
 
 def estimate_pixel(
-    covariance: Array, kz: Array, looks: Array | None = None, system_coherence: Array | None = None, *, options: Options
+    covariance: Array | Complex,
+    kz: Array,
+    looks: Array | None = None,
+    system_coherence: Array | None = None,
+    *,
+    options: Options,
 ) -> dict[str, Array]:
     """One pixel's maps, from complex64 (M, M) and float32 (M,), () and (M, M). Map it with `jax.vmap`."""
     return kernel(options, len(kz))(covariance, kz, looks, system_coherence, height_range(options))

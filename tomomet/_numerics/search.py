@@ -109,7 +109,7 @@ def maximise(grid: Grid, scores: Array, evaluate: Callable[[Array], Trial]) -> t
 
 def _peaks(grid: Grid, scores: Array) -> tuple[Array, Array]:
     """The value and the grid position of each peak with positive power, from a parabola through three points."""
-    point = np.arange(grid.size, dtype="f4")
+    point = jnp.arange(grid.size, dtype="f4")
     padded = jnp.pad(jnp.where(point < grid.used, abs(scores), 0), 1)
     left, centre, right = padded[:-2], padded[1:-1], padded[2:]
     is_peak = (scores > 0) & (centre > left) & (centre >= right)

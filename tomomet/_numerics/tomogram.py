@@ -35,7 +35,7 @@ def _steered(pixel: Pixel, heights: Array) -> Array:
     return pixel.diagonal.sum() + 2 * jax.vmap(partial(demodulate, pixel))(heights).real.sum(1)
 
 
-def profile_pixel(covariance: Array, kz: Array, heights: Array, *, method: str) -> Array:
+def profile_pixel(covariance: Array | Complex, kz: Array, heights: Array, *, method: str) -> Array:
     """One pixel's linear power at these heights in metres, or NaN for a bad pixel. Map it with `jax.vmap`."""
     return _profile_kernel(method)(covariance, kz, heights)["profile"]
 
@@ -60,7 +60,7 @@ def _profile_kernel(method: str) -> Callable[..., dict[str, Array]]:
 
 
 @partial(pixelwise, block=64)
-def proxies_pixel(covariance: Array, kz: Array, ground: Array, layer: Array) -> dict[str, Array]:
+def proxies_pixel(covariance: Array | Complex, kz: Array, ground: Array, layer: Array) -> dict[str, Array]:
     """One pixel's biomass proxies, for a ground height and a layer (low, high) above it, in metres."""
     pixel = make_pixel(covariance, kz)
     pixel = pixel._replace(pairs=demodulate(pixel, ground / pixel.height_unit))

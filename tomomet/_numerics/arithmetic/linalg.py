@@ -70,7 +70,7 @@ def invert(matrix: Complex) -> tuple[Complex, Array]:
         table -= (row.conj() * (1 / pivot)).at(np.s_[:, None]) * row
         return Complex(table.real - 2 * unit[:, None] * unit, table.imag), pivot
 
-    swept, pivots = lax.scan(sweep, matrix, np.arange(size, dtype="u4"))
+    swept, pivots = lax.scan(sweep, matrix, jnp.arange(size, dtype="u4"))
     return swept * -1, pivots
 
 

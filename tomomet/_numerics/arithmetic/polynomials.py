@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 RECURRENCE_HOLDS = 6
@@ -57,7 +56,7 @@ def orthonormal_family(start: Array, lag: Array, count: int) -> Family:
     last = jax.tree.map(jnp.zeros_like, new)
     if count > RECURRENCE_HOLDS:
         empty = jax.tree.map(lambda row: jnp.zeros((count, *row.shape), "f4"), new)
-        return lax.scan(careful_step, (new, last, empty), np.arange(count, dtype="u4"))[0][2]
+        return lax.scan(careful_step, (new, last, empty), jnp.arange(count, dtype="u4"))[0][2]
     functions = []
     for _ in range(count):
         new, last = step(new, last)

@@ -46,7 +46,7 @@ BY_AXIS = {"concatenate", "stack", "rev", "cumsum", "cummax", "cummin", "argmax"
 
 def translate(operation: JaxprEqn, args: Sequence[Node]) -> Sequence[Node]:
     name, options, first = operation.primitive.name, operation.params, args[0]
-    shapes = [variable.aval.shape for variable in operation.outvars]
+    shapes = result_shapes(operation)
     shape, bind = shapes[0], partial(operation.primitive.bind, **options)
     if name in COSTS:
         args = [arg if len(arg.shape) == len(shape) else broadcast(arg, (1,) * len(shape), ()) for arg in args]
@@ -56,6 +56,10 @@ def translate(operation: JaxprEqn, args: Sequence[Node]) -> Sequence[Node]:
     if name in BY_AXIS:
         return call(bind, args, shapes)
     return _view(name, first, options, shape) or _other(name, args, options, shapes) or _vmapped(bind, args, shapes)
+
+
+def result_shapes(operation: Any) -> list[tuple[int, ...]]:
+    return [variable.aval.shape for variable in operation.outvars]
 
 
 def call(function: Callable[..., Any], args: Sequence[Node], shapes: Sequence[tuple[int, ...]]) -> list[Node]:
@@ -87,7 +91,7 @@ def _view(name: str, node: Node, options: dict[str, Any], shape: tuple[int, ...]
 def _other(name: str, args: Sequence[Node], options: dict[str, Any], shapes: list[tuple[int, ...]]) -> Sequence[Node]:
     first, shape = args[0], shapes[0]
     if name == "dot_general":
-        return _product(*args, options["dimension_numbers"], shape)
+        return _product(first, args[1], options["dimension_numbers"], shape)
     if name == "reshape" and options["dimensions"] is None:
         return call(lambda a: a.reshape(*shape, -1), args, shapes)
 

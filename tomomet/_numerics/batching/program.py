@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 from tomomet._numerics.arithmetic.linalg import LINEAR
 from tomomet._numerics.batching import passes
 from tomomet._numerics.batching.graph import Node, as_node, is_number
-from tomomet._numerics.batching.operations import call, translate
+from tomomet._numerics.batching.operations import call, result_shapes, translate
 from tomomet._numerics.batching.passes import Target
 
 INNER_FUNCTIONS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
@@ -42,7 +42,8 @@ def _follow(trace: ClosedJaxpr, args: Sequence[Any], target: Target, seen: dict[
     known = dict(zip([*body.constvars, *body.invars], [*trace.consts, *args], strict=True))
 
     def read(variable: Any) -> Any:
-        return np.asarray(variable.val, variable.aval.dtype) if isinstance(variable, Literal) else known[variable]
+        aval = variable.aval
+        return np.asarray(variable.val, aval.dtype) if isinstance(variable, Literal) else known[variable]
 
     for operation in body.eqns:
         name, values = operation.primitive.name, [read(variable) for variable in operation.invars]
@@ -74,7 +75,7 @@ def _identity(value: Any) -> Any:
     return (value.flat[0].tobytes(), value.dtype, value.shape) if is_number(value) else id(value)
 
 
-def _shared(operation: JaxprEqn, values: Sequence[Any]) -> Sequence[Any]:
+def _shared(operation: Any, values: Sequence[Any]) -> Sequence[Any]:
     name, aval = operation.primitive.name, operation.outvars[0].aval
     if name in ("convert_element_type", "broadcast_in_dim") and is_number(values[0]):
         return [np.broadcast_to(np.asarray(values[0].flat[0]).astype(aval.dtype), aval.shape)]
@@ -106,7 +107,7 @@ def _branch(operation: JaxprEqn, values: Sequence[Any], target: Target) -> Seque
 
         return lax.cond(choice.max() > 0, both, lambda: usual(*arrays)) if target.is_cpu else both()
 
-    return call(choose, [as_node(choice), *own], [variable.aval.shape for variable in operation.outvars])
+    return call(choose, [as_node(choice), *own], result_shapes(operation))
 
 
 def _loop(operation: JaxprEqn, values: Sequence[Any], target: Target) -> Sequence[Node]:
@@ -131,7 +132,7 @@ def _loop(operation: JaxprEqn, values: Sequence[Any], target: Target) -> Sequenc
             nodes = [Node(arg.shape[:-1], ()) if is_own else arg for arg, is_own in zip(now, own, strict=True)]
             results = _follow(body, nodes, target, {})
             wanted = own[state] + [True] * (len(results) - carried)
-            inputs = dict(zip(compress(nodes, own), compress(now, own), strict=True))
+            inputs: dict[Any, Array] = dict(zip(compress(nodes, own), compress(now, own), strict=True))
             made = iter(passes.run([as_node(value) for value in compress(results, wanted)], inputs, target))
             results = [next(made) if is_own else value for value, is_own in zip(results, wanted, strict=True)]
             return results[:carried], results[carried:]
@@ -140,8 +141,7 @@ def _loop(operation: JaxprEqn, values: Sequence[Any], target: Target) -> Sequenc
         last, rows = lax.scan(step, args[state], args[state.stop :], length, reverse, unroll)
         return [*(a if is_own else a[..., None] for a, is_own in zip(last, own[state], strict=True)), *rows]
 
-    shapes = [variable.aval.shape for variable in operation.outvars]
-    return call(loop, [as_node(value) for value in compress(values, own)], shapes)
+    return call(loop, [as_node(value) for value in compress(values, own)], result_shapes(operation))
 
 
 def _reached(trace: ClosedJaxpr, own: Sequence[bool]) -> list[bool]:
