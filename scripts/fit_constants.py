@@ -3,7 +3,7 @@
     python scripts/fit_constants.py [--check]
 
 It starts from round numbers, not from the constants in use, and prints the table of docs/method.md. With --check it
-exits 1 if the constants in use are more than 1 % worse than those found. It takes about four minutes of one core.
+exits 1 if the constants in use are more than 1 % worse than those found. It takes about three minutes of one core.
 """
 
 import argparse
@@ -25,11 +25,13 @@ from tomomet._numerics.pixel import make_pixel
 
 STACKS = 36
 """For each number of tracks."""
-START = Constants(lean=3, first_width=1, doubt=10, skew_floor=0.5, extent=1.5, envelope=0.1, least_reach=6, reach=2)
-WITHOUT = {"lean": 0, "doubt": 0, "skew_floor": 1e9, "envelope": 0, "least_reach": 1e3, "reach": 0}
+START = Constants(lean=3, first_width=1, doubt=10, skew_floor=0.5, extent=1.5, least_reach=6, reach=2)
+WITHOUT = {"lean": 0, "doubt": 0, "skew_floor": 1e9, "least_reach": 1e3, "reach": 0}
 """The value at which a constant's term does nothing."""
 SHARES = np.array([0.43, 0.43, 0.14])[:, None]
 """Of height, spread and power in the loss."""
+FAULTY_WEIGHT = 0.5
+"""What a faulty stack counts for against a clean one: its faults can mostly be calibrated away."""
 WILD = 1.5
 """Errors are softly limited to this, a quarter of the ambiguity, so that single pixels do not steer the fit."""
 
@@ -44,6 +46,7 @@ def one_pixel(covariance: Array, kz: Array, looks: Array, system_coherence: Arra
 class Training:
     def __init__(self, seed: int) -> None:
         self.sets = [stacks(tracks, STACKS, 128 if tracks <= 10 else 32, seed) for tracks in TRACKS]
+        self.faulty = np.array([scene.faulty for scene in self.sets])
         self.inputs = [
             [jnp.asarray(a.reshape(-1, *a.shape[2:]), "c8" if np.iscomplexobj(a) else "f4") for a in scene[:4]]
             for scene in self.sets
@@ -64,6 +67,9 @@ class Training:
         """(track count, stack): the logarithm of the RMSE, so that easy stacks count as much as hard ones."""
         return (SHARES * np.log(self.rmse(constants))).sum(1)
 
+    def mean(self, losses: np.ndarray) -> float:
+        return np.average(losses, weights=np.where(self.faulty, FAULTY_WEIGHT, 1))
+
     def fit(self, start: Constants, rounds: int, fixed: str | None = None) -> Constants:
         """Quasi-Newton steps on the constants' logarithms, with slopes from differences wide enough to be smooth."""
         names = [name for name in start._fields if name != fixed]
@@ -72,7 +78,7 @@ class Training:
             return start._replace(**{n: getattr(start, n) * np.exp(x) for n, x in zip(names, logs, strict=True)})
 
         def loss(logs: np.ndarray) -> float:
-            return 10 * self.losses(scaled(logs)).mean()
+            return 10 * self.mean(self.losses(scaled(logs)))
 
         def slope(logs: np.ndarray) -> np.ndarray:
             return np.array([(loss(logs + step) - loss(logs - step)) / 0.1 for step in 0.05 * np.eye(len(names))])
@@ -85,11 +91,10 @@ def worth(training: Training, best: Constants, name: str) -> str:
     """How much the RMSE grows without a term, with the others fitted again: in all stacks, and where it grows most."""
     without = training.fit(best._replace(**{name: WITHOUT[name]}), 2, name)
     growth = training.losses(without) - training.losses(best)
-    faulty = np.array([scene.faulty for scene in training.sets])
     groups = {f"{tracks} tracks": row for tracks, row in zip(TRACKS, growth, strict=True)}
-    groups |= {"clean stacks": growth[~faulty], "faulty stacks": growth[faulty]}
+    groups |= {"clean stacks": growth[~training.faulty], "faulty stacks": growth[training.faulty]}
     most = max(groups, key=lambda group: groups[group].mean())
-    return f"{np.expm1(growth.mean()):.1%} | {np.expm1(groups[most].mean()):.1%}, {most}"
+    return f"{np.expm1(training.mean(growth)):.1%} | {np.expm1(groups[most].mean()):.1%}, {most}"
 
 
 def main() -> None:
@@ -97,8 +102,8 @@ def main() -> None:
     parser.add_argument("--check", action="store_true", help="only compare the constants in use with those found")
     check = parser.parse_args().check
     training = Training(seed=0)
-    best = training.fit(START, 14)
-    excess = np.expm1((training.losses(FITTED) - training.losses(best)).mean())
+    best = training.fit(START, 20)
+    excess = np.expm1(training.mean(training.losses(FITTED) - training.losses(best)))
     print(f"The RMSE with the constants in use is {excess:+.2%} from that with those found.", flush=True)
     print("| constant | in use | found | RMSE without its term | where that is most |")
     for name, used, found in zip(best._fields, FITTED, best, strict=True):

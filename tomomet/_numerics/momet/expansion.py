@@ -40,10 +40,9 @@ class Guess(NamedTuple):
 
 
 class Series(NamedTuple):
-    """The functions ``T_n(lag / unit) * exp(-blur * lag**2 / 2)``, times the system's coherence."""
+    """The functions ``T_n(lag / unit)``, times the system's coherence."""
 
     unit: Array
-    blur: Array
     terms: int
 
     @property
@@ -56,12 +55,11 @@ class Series(NamedTuple):
         x = jnp.clip(pixel.lag * (1 / self.unit), -1, 1)
         second, table = 2 * x**2 - 1, _in_powers_of_the_second(self.terms)[..., None]
         polynomials = reduce(lambda total, coefficient: total * second + coefficient, table[::-1])
-        factor = taper * pixel.response * jnp.exp(-self.blur / 2 * pixel.lag**2)
-        return polynomials * (factor * jnp.where(ODD, x, 1))[:, None]
+        return polynomials * (taper * pixel.response * jnp.where(ODD, x, 1))[:, None]
 
     def moment(self, order: int) -> Array:
         """(term): what each polynomial of this order's parity adds to the power times this moment about the centre."""
-        at_zero = chebyshev.chebval(0, chebyshev.chebder(np.eye(2 * self.terms), order))[order % 2 :: 2]
+        at_zero = np.asarray(chebyshev.chebval(0, chebyshev.chebder(np.eye(2 * self.terms), order)))[order % 2 :: 2]
         return ((-1) ** (order // 2) * at_zero).astype("f4") * (1 / self.unit) ** order
 
     def damping(self, distance: Array) -> Array:
@@ -96,10 +94,7 @@ def moments(series: Series, coefficients: Array) -> Moments:
     by_mean = jnp.stack([-mean * tables[0], tables[1]]) / power
     by_variance = jnp.stack([tables[2] + (mean**2 - variance) * tables[0], -2 * mean * tables[1]]) / power
     derivatives = jnp.stack([by_mean, by_variance, jnp.stack([tables[0], 0 * tables[1]])])
-
-    # The Gaussian factor convolves the polynomial's profile with a Gaussian.
-    fourth += 6 * variance * series.blur + 3 * series.blur**2
-    return Moments(power, mean, variance + series.blur, third, fourth, derivatives)
+    return Moments(power, mean, variance, third, fourth, derivatives)
 
 
 class Expansion(NamedTuple):
@@ -120,7 +115,7 @@ def expand(pixel: Pixel, guess: Guess, constants: Constants, terms: int = TERMS)
     """Least squares on the tapered pairs. Each coefficient is held back by the noise over its expected size."""
     reach = jnp.sqrt((constants.least_reach / pixel.steps) ** 2 + (constants.reach / guess.width) ** 2)
     taper = jnp.maximum(1 - pixel.lag**2 * (1 / reach**2), 0) ** 2
-    series = Series(jnp.minimum(reach, 1), constants.envelope * guess.width**2, terms)
+    series = Series(jnp.minimum(reach, 1), terms)
     basis, pairs = series.values(pixel, taper), demodulate(pixel, guess.centre)
     data = taper * jnp.where(ODD, pairs.imag, pairs.real)
 
