@@ -95,7 +95,7 @@ FLAGS = {
         "Normal on bare ground, where the layer is thinner than the stack can tell. More looks make it rarer.",
     ),
     Flag.POOR_FIT: FlagInfo(
-        "The residual is far larger than speckle explains.",
+        "The residual is of the size of the signal and not from speckle, or one track is far too bright.",
         "Check the phase calibration and leave out a bad track. If estimator.order is a number, try auto.",
     ),
     Flag.NO_SIGNAL: FlagInfo(

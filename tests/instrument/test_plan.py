@@ -95,6 +95,7 @@ def test_a_bright_track_is_named(decibels, needed, warned):
     assert [(float(size), track) for size, track in named] == [(pytest.approx(decibels, abs=0.2), "3")] * needed
 
 
+@pytest.mark.filterwarnings("ignore:.*not flattened")  # The steep scene is one slope of 79 m.
 @pytest.mark.parametrize("conditions", [Conditions((16, 16), 12, (30, 50), relief=30), replace(SHORT, water=1)])
 def test_neither_tall_forest_nor_noise_looks_like_phase_errors(conditions):
     for kz in GEOMETRIES["3 uneven"], GEOMETRIES["7 nearly even"]:
