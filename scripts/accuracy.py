@@ -119,15 +119,17 @@ def flags() -> None:
         held = abs(result.mean_height - scene.mean_height) < 1.96 * result.mean_height_std
         print(f"| {size} | {poor.mean():.0%} | {height:.1f}, {spread:.1f} m | {held[kept].mean():.0%} |")
 
-    print("\n| coherence | no answer | ambiguous | of those, wild | usable | of those, wild |")
+    print("\n| coherence | phase errors, rad | no answer | ambiguous | of those, wild | usable | of those, wild |")
     kz = IRREGULAR[[0, 1, 1, 3, 3, 4, 6]] + 0.003 * np.arange(7)
-    for coherence in (0.1, 0.15, 0.2, 0.3):
-        thin = np.tile(gaussian(kz, 0, 0, coherence, 1 - coherence), (PIXELS, 1, 1))
-        result = tomomet.estimate(speckle(thin, 30, np.random.default_rng(SEED)), kz, looks=30)
+    for coherence, size in [(0.2, 0), (0.2, 0.5), (0.4, 0.5), (0.4, 0.8)]:
+        rng = np.random.default_rng(SEED)
+        turns = np.exp(1j * size * rng.standard_normal((PIXELS, 7, 1)))
+        thin = gaussian(kz, 0, 0, coherence, 1 - coherence) * turns * turns.conj().swapaxes(1, 2)
+        result = tomomet.estimate(speckle(thin, 30, rng), kz, looks=30)
         wild, none = abs(result.mean_height) > 25, np.isnan(result.mean_height)
         groups = result.flags & Flag.AMBIGUOUS > 0, usable(result)
         shares = " | ".join(f"{group.mean():.0%} | {wild[group].sum() / max(group.sum(), 1):.1%}" for group in groups)
-        print(f"| {coherence} | {none.mean():.0%} | {shares} |")
+        print(f"| {coherence} | {size} | {none.mean():.0%} | {shares} |")
 
 
 def competitors() -> None:

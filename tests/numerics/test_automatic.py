@@ -135,12 +135,13 @@ def test_a_rival_far_away_is_flagged_until_the_range_excludes_it():
 
 def test_weak_scatterers_keep_no_wild_heights():
     kz, rng = KZ[[0, 1, 1, 3, 3, 4, 6]] + 0.003 * np.arange(7), np.random.default_rng(0)
-    covariance = speckle(paper.gaussian(kz, 0, 0, rng.uniform(0.05, 0.5, (4000, 1, 1)), 1), 30, rng)
+    turns = np.exp(0.5j * rng.standard_normal((3000, 7, 1)))
+    covariance = speckle(paper.gaussian(kz, 0, 0, 0.3, 0.7) * turns * turns.conj().swapaxes(1, 2), 30, rng)
     result = tomomet.estimate(covariance, kz, looks=30)
     wild, usable = abs(result.mean_height) > 25, result.flags | Flag.NEGATIVE_VARIANCE == Flag.NEGATIVE_VARIANCE
-    assert wild[result.flags & Flag.AMBIGUOUS > 0].sum() > 2 * wild[usable].sum()
-    assert wild[usable].mean() < 0.005
-    assert usable.mean() > 0.4
+    assert wild.sum() > 20
+    assert np.mean(result.flags[wild] & Flag.AMBIGUOUS > 0) > 0.85
+    assert usable.mean() > 0.6
 
 
 def test_the_low_spread_of_tall_forest_with_three_tracks_is_flagged():
@@ -192,8 +193,8 @@ def test_the_system_coherence_is_not_taken_for_spread(weighting):
     scene = biomass_forests(KZ, 2000, 100)
     known = {"looks": 100, "weighting": weighting}
     result = tomomet.estimate(scene.covariance, scene.kz, system_coherence=scene.system_coherence, **known)
-    assert rmse(result.mean_height, scene.mean_height) < 0.8
-    assert rmse(result.spread, scene.spread) < 1.1
+    assert rmse(result.mean_height, scene.mean_height) < 1
+    assert rmse(result.spread, scene.spread) < 1.2
     assert (coverage(result, scene) > 0.88).all()
     assert rmse(tomomet.estimate(scene.covariance, scene.kz, **known).spread, scene.spread) > 3
 

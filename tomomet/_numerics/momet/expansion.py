@@ -26,8 +26,8 @@ from tomomet._numerics.pixel import Pixel, demodulate
 TERMS = 6
 """Of each parity, so up to degree 11: the highest order of 7 evenly spaced tracks."""
 ODD = np.array([[False], [True]])
-LEAST_DAMPING = 1e-5
-"""It keeps the equations regular in float32 where there are more terms than distinct lags."""
+LEAST_DAMPING = 1e-4
+"""It keeps float32's rounding to millimetres where there are more terms than distinct lags."""
 
 
 class Guess(NamedTuple):
@@ -123,11 +123,14 @@ def expand(pixel: Pixel, guess: Guess, constants: Constants, terms: int = TERMS)
     damping = guess.noise * series.damping(constants.extent * guess.width)
     damping += LEAST_DAMPING * gram[0, 0, 0] * (series.degrees > 2)
     root = jax.vmap(whiten, (0, None))(gram + identity(terms) * damping[:, None], identity(terms))
-    inverse = root.mT @ root
-    coefficients = jnp.einsum("pst,pt->ps", inverse, right)
+
+    def solve(vectors: Array) -> Array:
+        return jnp.einsum("pst,...ps->...pt", root, jnp.einsum("pst,...pt->...ps", root, vectors))
+
+    coefficients = solve(right)
     found = moments(series, coefficients)
 
-    influence = taper * jnp.einsum("ept,ptn->epn", jnp.einsum("eps,pst->ept", found.derivatives, inverse), basis)
+    influence = taper * jnp.einsum("ept,ptn->epn", solve(found.derivatives), basis)
     parameters = 2 * terms - (damping * (root**2).sum(1)).sum()
     weight = taper**2
     return Expansion(

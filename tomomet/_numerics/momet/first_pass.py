@@ -47,15 +47,18 @@ def _rough_profile(pixel: Pixel, beam: Beam, constants: Constants) -> tuple[Arra
     The first one's phase leads from the strongest scatterer to the phase centre. About that, a lopsided profile leaves
     an imaginary part in the second, which points to its weaker side.
     """
-    lag, peak = pixel.lag * pixel.steps, strongest(beam)
+    lag, centre = pixel.lag * pixel.steps, strongest(beam)
     one_step = pixel.response * lag**2 * jnp.exp(-(lag**2))
     two_steps = one_step * lag**6
-    pairs = demodulate(pixel, peak)
-    real, imag = one_step @ pairs.real, (one_step * jnp.sign(lag)) @ pairs.imag
     shortest = one_step @ abs(pixel.lag) / one_step.sum()
-    centre = peak + _angle(real, imag) / shortest
+
+    # Unequal lags leave the first round a little dependent on the peak, which jumps between ground and canopy.
+    for _ in range(2):
+        pairs = demodulate(pixel, centre)
+        real, imag = one_step @ pairs.real, (one_step * jnp.sign(lag)) @ pairs.imag
+        centre += _angle(real, imag) / shortest
     coherence = jnp.minimum(jnp.sqrt(real**2 + imag**2) / (one_step @ pixel.response), 1)
-    lopsided = (two_steps * jnp.sign(lag)) @ demodulate(pixel, centre).imag / (two_steps @ pixel.response)
+    lopsided = (two_steps * jnp.sign(lag)) @ pairs.imag / (two_steps @ pixel.response)
 
     # This width would explain all the loss of coherence. But an uneven stack has few pairs of each lag, and a wide fit
     # takes their faults for structure with no residual to show it. There, it gets less room if no pair is coherent.

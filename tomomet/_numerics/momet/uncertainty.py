@@ -11,7 +11,7 @@ from tomomet._numerics.pixel import Pixel, flag, hermitian
 
 WIDEST = 1.15
 """The widest trusted spread, times the mean kz step: 0.18 of the ambiguity."""
-WIDEST_FOR_THREE = 0.55
+WIDEST_FOR_THREE = 0.5
 """The same for three tracks. Their two lags cannot tell the fourth moment, and from here on that lowers the spread."""
 
 
