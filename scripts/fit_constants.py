@@ -25,8 +25,8 @@ from tomomet._numerics.pixel import make_pixel
 
 STACKS = 36
 """For each number of tracks."""
-START = Constants(lean=3, first_width=1, doubt=10, skew_floor=0.5, extent=1.5, least_reach=6, reach=2)
-WITHOUT = {"lean": 0, "doubt": 0, "skew_floor": 1e9, "least_reach": 1e3, "reach": 0}
+START = Constants(lean=3, first_width=1, doubt=10, skew_floor=0.5, extent=1.5, envelope=0.1, least_reach=6, reach=2)
+WITHOUT = {"lean": 0, "doubt": 0, "skew_floor": 1e9, "envelope": 0, "least_reach": 1e3, "reach": 0}
 """The value at which a constant's term does nothing."""
 SHARES = np.array([0.43, 0.43, 0.14])[:, None]
 """Of height, spread and power in the loss."""
@@ -93,6 +93,7 @@ def worth(training: Training, best: Constants, name: str) -> str:
     growth = training.losses(without) - training.losses(best)
     groups = {f"{tracks} tracks": row for tracks, row in zip(TRACKS, growth, strict=True)}
     groups |= {"clean stacks": growth[~training.faulty], "faulty stacks": growth[training.faulty]}
+    groups["tall forest"] = growth[np.array([scene.spread.max(1) > 1.1 for scene in training.sets])]
     most = max(groups, key=lambda group: groups[group].mean())
     return f"{np.expm1(training.mean(growth)):.1%} | {np.expm1(groups[most].mean()):.1%}, {most}"
 

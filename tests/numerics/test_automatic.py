@@ -167,15 +167,16 @@ def test_the_series_is_the_damped_least_squares_of_the_docs():
     covariance, system = scene.covariance[0] / scene.covariance[0].diagonal().real.mean(), scene.system_coherence[0]
     end = np.hypot(FITTED.least_reach * np.ptp(KZ) / 6, FITTED.reach / width)
     longest, degree = min(end, np.ptp(KZ)), np.arange(12)
+    blur = FITTED.envelope * width**2
     root = (1 - (lag / end) ** 2) ** 2
     design = chebyshev.chebvander(lag / longest, 11) * 1j**degree
-    design *= (root * system[pairs])[:, None]
+    design *= (root * system[pairs] * np.exp(-blur * lag**2 / 2))[:, None]
     data = root * covariance[pairs] * np.exp(-1j * lag * centre)
     sizes = (FITTED.extent * width * longest / 2) ** degree / factorial(degree)
     matrix = (design.conj().T @ design).real + np.diag(noise / sizes**2 * (degree > 2))
     series = chebyshev.cheb2poly(np.linalg.solve(matrix, (design.conj().T @ data).real) * 1j**degree)
     mean = series[1].imag / series[0].real / longest
-    expected = series[0].real, mean, -2 * (series[2] / series[0]).real / longest**2 - mean**2
+    expected = series[0].real, mean, blur - 2 * (series[2] / series[0]).real / longest**2 - mean**2
 
     @jax.jit
     def found(covariance, kz, system):

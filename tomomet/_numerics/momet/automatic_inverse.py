@@ -27,7 +27,7 @@ def fit(pixel: Pixel, options: Options) -> Fit:
     beam = make_beam(coherent, options, looks)
     guess = first_pass(coherent, beam, coherence_scatter(coherent) / looks, FITTED)
 
-    series = Series(jnp.ones((), "f4"), max(TERMS, tracks + 1))
+    series = Series(jnp.ones((), "f4"), FITTED.envelope * guess.width**2, max(TERMS, tracks + 1))
     at_zero = series.moment(0)[:, None]
     even, odd = (Family(values, at_zero, at_zero) for values in series.values(pixel))
     model = make_matrices(even, odd, tracks)

@@ -40,9 +40,10 @@ class Guess(NamedTuple):
 
 
 class Series(NamedTuple):
-    """The functions ``T_n(lag / unit)``, times the system's coherence."""
+    """The functions ``T_n(lag / unit) * exp(-blur * lag**2 / 2)``, times the system's coherence."""
 
     unit: Array
+    blur: Array
     terms: int
 
     @property
@@ -55,7 +56,8 @@ class Series(NamedTuple):
         x = jnp.clip(pixel.lag * (1 / self.unit), -1, 1)
         second, table = 2 * x**2 - 1, _in_powers_of_the_second(self.terms)[..., None]
         polynomials = reduce(lambda total, coefficient: total * second + coefficient, table[::-1])
-        return polynomials * (taper * pixel.response * jnp.where(ODD, x, 1))[:, None]
+        factor = taper * pixel.response * jnp.exp(-self.blur / 2 * pixel.lag**2)
+        return polynomials * (factor * jnp.where(ODD, x, 1))[:, None]
 
     def moment(self, order: int) -> Array:
         """(term): what each polynomial of this order's parity adds to the power times this moment about the centre."""
@@ -67,9 +69,8 @@ class Series(NamedTuple):
 
         Power, mean and variance are not damped.
         """
-        log_size = self.degrees * jnp.log(self.unit * distance / 2) - np.vectorize(lgamma)(self.degrees + 1).astype(
-            "f4"
-        )
+        log_factorial = np.vectorize(lgamma)(self.degrees + 1).astype("f4")
+        log_size = self.degrees * jnp.log(self.unit * distance / 2) - log_factorial
         return jnp.where(self.degrees < 3, 0, jnp.exp(jnp.minimum(-2 * log_size, 30)))
 
 
@@ -94,7 +95,10 @@ def moments(series: Series, coefficients: Array) -> Moments:
     by_mean = jnp.stack([-mean * tables[0], tables[1]]) / power
     by_variance = jnp.stack([tables[2] + (mean**2 - variance) * tables[0], -2 * mean * tables[1]]) / power
     derivatives = jnp.stack([by_mean, by_variance, jnp.stack([tables[0], 0 * tables[1]])])
-    return Moments(power, mean, variance, third, fourth, derivatives)
+
+    # The Gaussian factor convolves the polynomial's profile with a Gaussian.
+    fourth += 6 * variance * series.blur + 3 * series.blur**2
+    return Moments(power, mean, variance + series.blur, third, fourth, derivatives)
 
 
 class Expansion(NamedTuple):
@@ -115,7 +119,7 @@ def expand(pixel: Pixel, guess: Guess, constants: Constants, terms: int = TERMS)
     """Least squares on the tapered pairs. Each coefficient is held back by the noise over its expected size."""
     reach = jnp.sqrt((constants.least_reach / pixel.steps) ** 2 + (constants.reach / guess.width) ** 2)
     taper = jnp.maximum(1 - pixel.lag**2 * (1 / reach**2), 0) ** 2
-    series = Series(jnp.minimum(reach, 1), terms)
+    series = Series(jnp.minimum(reach, 1), constants.envelope * guess.width**2, terms)
     basis, pairs = series.values(pixel, taper), demodulate(pixel, guess.centre)
     data = taper * jnp.where(ODD, pairs.imag, pairs.real)
 
