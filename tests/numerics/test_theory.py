@@ -66,7 +66,8 @@ def test_the_system_coherence_enters_the_prediction():
     true = np.tensordot(profile, paper.gaussian(kz, heights, 0), 1) * system
     samples = speckle(np.tile(true, (1500, 1, 1)), 2000, np.random.default_rng(0))
     result = tomomet.estimate(samples, kz, **options)
-    found = np.array([result.mean_height, result.spread - np.sqrt(profile @ heights**2), result.power - 1])
+    np.testing.assert_allclose(np.var([result.mean_height, result.spread, result.power], 1), np.diag(covariance), 0.12)
+    limit = tomomet.estimate(true, kz, **options)
     assert abs(bias[1]) < 0.2
-    np.testing.assert_allclose(found.mean(axis=1), bias, atol=0.02)
-    np.testing.assert_allclose(found.var(axis=1), np.diag(covariance), rtol=0.12)
+    found = [limit.mean_height, limit.spread - np.sqrt(profile @ heights**2), limit.power - 1]
+    np.testing.assert_allclose(found, bias, atol=0.002)
