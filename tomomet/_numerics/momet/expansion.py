@@ -117,7 +117,8 @@ class Expansion(NamedTuple):
 
 def expand(pixel: Pixel, guess: Guess, constants: Constants, terms: int = TERMS) -> Expansion:
     """Least squares on the tapered pairs. Each coefficient is held back by the noise over its expected size."""
-    reach = jnp.sqrt((constants.least_reach / pixel.steps) ** 2 + (constants.reach / guess.width) ** 2)
+    least_reach = constants.least_reach * terms / TERMS / pixel.steps  # A shorter series follows fewer lags.
+    reach = jnp.sqrt(least_reach**2 + (constants.reach / guess.width) ** 2)
     taper = jnp.maximum(1 - pixel.lag**2 * (1 / reach**2), 0) ** 2
     series = Series(jnp.minimum(reach, 1), constants.envelope * guess.width**2, terms)
     basis, pairs = series.values(pixel, taper), demodulate(pixel, guess.centre)
