@@ -13,6 +13,8 @@ SPECKLE_PAIRS = 0.3
 """The expected speckle counts as this many pairs, which matters only where a fit leaves next to none over."""
 FIRST_TERMS = 4
 """Of each parity. The first fit needs to be only roughly right."""
+LOST = 0.8, 0.55
+"""The first fit's power over the largest coherence where that fit begins to count as lost, and where it wholly is."""
 THINNEST = 0.01
 """Keeps a width above zero."""
 
@@ -33,6 +35,12 @@ def first_pass(pixel: Pixel, beam: Beam, speckle: Array, constants: Constants) -
     # have their middle third / (2 variance) from the mean, and lie sqrt(variance + shift ** 2) from that middle.
     shift = trust**2 * jnp.clip(first.moments.third / (2 * variance + constants.skew_floor * step**2), -step, step)
     width = jnp.sqrt(trust * variance + shift**2 + THINNEST**2)
+
+    # No profile has less power than its largest coherence. Far less means a lost layer, and the rough guess stands.
+    ratio = power * jnp.sqrt(1 / pixel.pairs.squared_size().max())
+    lost = jnp.clip((LOST[0] - ratio) / (LOST[0] - LOST[1]), 0, 1) * jnp.maximum(beam.evenness, 0)
+    mean += lost * (rough.centre - mean)
+    width += lost * (rough.width / constants.first_width - width)
     return Guess(twin_in_range(pixel, beam, mean) + shift, width, scatter)
 
 
