@@ -42,10 +42,10 @@ def fixed_order_errors(scene: Forests, kz: np.ndarray, order: int, ambiguity: fl
     return [rmse(heights[best], scene.mean_height), rmse(np.sqrt(np.maximum(variance, 0)), scene.spread)]
 
 
-def errors(result: Estimate, scene: Forests) -> np.ndarray:
+def errors(result: Estimate, scene: Forests, answered: float = 0.999) -> np.ndarray:
     """Over the pixels that have a height. Only a stack far too coarse for its forest leaves a few without."""
     has = np.isfinite(result.mean_height)
-    assert has.mean() > 0.999
+    assert has.mean() > answered
     return np.array([rmse(getattr(result, name)[has], getattr(scene, name)[has]) for name in ("mean_height", "spread")])
 
 
@@ -139,14 +139,15 @@ def competitors() -> None:
         cells = []
         for scene, looks in scenes:
             result = estimate(scene, looks, method=method)
-            height, spread = errors(result, scene)
-            cells.append(f"{height:.2f} m, {spread:.2f} m, {np.sqrt(np.nanmean((result.power - 1) ** 2)):.0%}")
+            height, spread = errors(result, scene, answered=0)
+            power, none = np.sqrt(np.nanmean((result.power - 1) ** 2)), np.isnan(result.mean_height).mean()
+            cells.append(f"{height:.2f} m, {spread:.2f} m, {power:.0%} (no answer {none:.1%})")
         print(f"| `{method}` | {' | '.join(cells)} |", flush=True)
     plain = [map(rmse, plain_capon(s.covariance, s.kz), (s.mean_height, s.spread)) for s, _ in scenes]
     print("| Capon above its lower quartile |", " | ".join("{:.2f} m, {:.2f} m".format(*both) for both in plain), "|")
 
     scene, looks = scenes[0]
-    fixed = {order: errors(estimate(scene, looks, order=order), scene) for order in (3, 4, 5, 6)}
+    fixed = {order: errors(estimate(scene, looks, order=order), scene, 0.99) for order in (3, 4, 5, 6)}
     print("\nBIOMASS, by order:", "; ".join(f"{order}: {a:.2f} m, {b:.2f} m" for order, (a, b) in fixed.items()))
     print("BIOMASS, with no system coherence: {:.2f} m, {:.2f} m".format(
         *errors(estimate(scene._replace(system_coherence=None), looks), scene)

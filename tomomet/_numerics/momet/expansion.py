@@ -143,7 +143,7 @@ def expand(pixel: Pixel, guess: Guess, constants: Constants, terms: int = TERMS)
         pairs,
         Complex(influence[:, 0], influence[:, 1]),
         parameters,
-        residual=((data - jnp.einsum("pt,ptn->pn", coefficients, basis)) ** 2).sum(),
+        residual=jnp.maximum((data**2).sum() - (coefficients * (right + damping * coefficients)).sum(), 0),
         freedom=jnp.maximum(weight.sum() - parameters / 2 * (weight @ weight) / weight.sum(), 0),
         singular=~(gram[0, 0, 1] ** 2 < (1 - 1e-5) * gram[0, 0, 0] * gram[0, 1, 1]),
     )

@@ -6,7 +6,7 @@ from jax import Array
 
 from tomomet._maps import Flag
 from tomomet._numerics.arithmetic.arrays import Complex
-from tomomet._numerics.arithmetic.linalg import diagonal, trace_of_product
+from tomomet._numerics.arithmetic.linalg import trace_of_product
 from tomomet._numerics.pixel import Pixel, flag, hermitian
 
 WIDEST = 1.15
@@ -38,10 +38,10 @@ def coherence_errors(pixel: Pixel, pairs: Complex, influence: Complex, power: Ar
     A track's power divides each of its pairs, which puts their influence, negated, on the diagonal of A.
     """
     tracks = len(pixel.diagonal)
-    matrix = hermitian(pairs, jnp.ones(tracks, "f4"))
-    product = hermitian(influence, jnp.zeros((3, tracks), "f4")) @ matrix
-    on_diagonal = np.array([[0], [0], [2 / tracks]], "f4") * power * pixel.diagonal - diagonal(product.real)
-    return _errors(pixel, product + matrix * on_diagonal[..., None])
+    matrix, derivative = hermitian(pairs, jnp.ones(tracks, "f4")), hermitian(influence, jnp.zeros((3, tracks), "f4"))
+    on_diagonal = np.array([[0], [0], [2 / tracks]], "f4") * power * pixel.diagonal
+    on_diagonal -= (derivative.real * matrix.real + derivative.imag * matrix.imag).sum(-1)
+    return _errors(pixel, derivative @ matrix + matrix * on_diagonal[..., None])
 
 
 def _errors(pixel: Pixel, product: Complex) -> Array:
