@@ -62,11 +62,13 @@ def test_the_system_coherence_enters_the_prediction():
     system, profile = paper.range_response(kz, 25), np.exp(-((heights / 7) ** 2) / 2)
     profile /= profile.sum()
     options = {"order": 3, "system_coherence": system}
-    bias, covariance = tomomet.predict_errors(kz, heights, profile, noise_power=0.1, looks=2000, **options)
+    bias, covariance = tomomet.predict_errors(kz, heights, profile, noise_power=0.1, looks=80000, **options)
     true = np.tensordot(profile, paper.gaussian(kz, heights, 0), 1) * system
-    samples = speckle(np.tile(true, (1500, 1, 1)), 2000, np.random.default_rng(0))
+    samples = (
+        true + (speckle(np.tile(true, (12000, 1, 1)), 50, np.random.default_rng(0)) - true) / 40
+    )  # as 80,000 looks
     result = tomomet.estimate(samples, kz, **options)
-    np.testing.assert_allclose(np.var([result.mean_height, result.spread, result.power], 1), np.diag(covariance), 0.12)
+    np.testing.assert_allclose(np.var([result.mean_height, result.spread, result.power], 1), np.diag(covariance), 0.05)
     limit = tomomet.estimate(true, kz, **options)
     found = [limit.mean_height, limit.spread - np.sqrt(profile @ heights**2), limit.power - 1]
     np.testing.assert_allclose(found, bias, atol=0.002)
