@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 
+@cache
 def load(name: str) -> ModuleType | None:
     """One module of an installed peer, without its packages' __init__ files, which import GDAL and much else."""
     package, *inner, _ = name.split(".")
