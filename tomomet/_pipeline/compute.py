@@ -137,7 +137,8 @@ def _compiled(tile: TileInput, recipe: Recipe, device: jax.Device) -> Any:
 
 @lru_cache(maxsize=32)
 def _compile(structure: Any, types: tuple[tuple[Pair, Any], ...], recipe: Recipe, device: jax.Device) -> Any:
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    # Later releases of JAX deprecate the class.
+    sharding = (getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding)(device)
     tile = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each, sharding=sharding) for each in types])
     return (
         jit_for(device.platform, partial(tile_function, recipe=recipe, platform=device.platform)).lower(tile).compile()
