@@ -104,7 +104,7 @@ def estimate(
 
 
 def estimate_maps(
-    covariance: Any, kz: Any, looks: Any, options: Options, system_coherence: Any = None, *, batch: int | None = None
+    covariance: Any, kz: Any, looks: Any, options: Options, system_coherence: Any = None
 ) -> dict[str, Any]:
     """The maps for covariances (..., M, M), with the other arrays broadcast to them. Nothing is checked."""
     shape, tracks = covariance.shape[:-2], covariance.shape[-1]
@@ -122,4 +122,4 @@ def estimate_maps(
     )
     # Inverse weighting holds a matrix for each parameter.
     entries = tracks**2 * (max(tracks // 8, 1) if options.weighting == "inverse" else 1)
-    return map_pixels(kernel(options, tracks), shape, args, batch or batch_size(entries, default_platform()))
+    return map_pixels(kernel(options, tracks), shape, args, batch_size(entries, default_platform()))
