@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from tomomet._numerics.estimate import estimate
     from tomomet._numerics.forest.estimate import estimate_forest
     from tomomet._numerics.momet.theory import predict_errors
-    from tomomet._pipeline.process import process
-    from tomomet._pipeline.run import run
     from tomomet._report.plot import plot
+    from tomomet._run.process import process
+    from tomomet._run.run import run
 
 __all__ = [
     "TomometError",
@@ -37,8 +37,8 @@ _MODULES = {
     "open_stack": "_formats.opening",
     "plot": "_report.plot",
     "predict_errors": "_numerics.momet.theory",
-    "process": "_pipeline.process",
-    "run": "_pipeline.run",
+    "process": "_run.process",
+    "run": "_run.run",
 }
 
 

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 import xarray as xr
 
+from tomomet._device.tile_function import Shared, TileInput, tile_function
 from tomomet._numerics.coarse_tables import Places, Tables
 from tomomet._numerics.corrections import Place
 from tomomet._numerics.instrument import Instrument
 from tomomet._numerics.kernel import ESTIMATORS
 from tomomet._numerics.options import Options
 from tomomet._numerics.polar import Polar
-from tomomet._pipeline.memory import default_tile
-from tomomet._pipeline.recipe import Recipe
-from tomomet._pipeline.tile_function import Shared, TileInput, tile_function
+from tomomet._planning.memory import default_tile
+from tomomet._planning.recipe import Recipe
 from tomomet._settings.processing import MultilookSettings
 from tomomet._settings.tomogram import TomogramSettings
 from tomomet._stack.layout import AXES

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from known_answers.forests import speckle
+from scripts.known_answers.forests import speckle
 
 TRACKS = (3, 4, 5, 6, 7, 10, 15, 25)
 LEVELS = (np.arange(40) + 0.5) / 40

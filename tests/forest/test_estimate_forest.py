@@ -7,8 +7,8 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from known_answers import threshold
-from known_answers.canopies import FLAWED, RADARS, forests
+from scripts.known_answers import threshold
+from scripts.known_answers.canopies import FLAWED, RADARS, forests
 from tomomet import TomometError, estimate_forest
 from tomomet._forest_maps import FOREST_MAPS, ForestFlag
 from tomomet._numerics.forest.quality import HEIGHTS

@@ -8,16 +8,16 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import tomomet
-from known_answers.miscalibrated import self_calibrate
+from scripts.known_answers.miscalibrated import self_calibrate
 from tomomet import TomometError, TomometWarning
 from tomomet._instrument import first_pass
-from tomomet._pipeline.calibrating import calibrate
-from tomomet._pipeline.run import run_campaign
-from tomomet._pipeline.scheduling import Threads
+from tomomet._run.run import run_campaign
 from tomomet._settings.processing import MultilookSettings
 from tomomet._store.files import open_files
 from tomomet._store.opening import open_calibration
 from tomomet._windows.tiling import make_grid
+from tomomet._workers.calibrating import calibrate
+from tomomet._workers.scheduling import Threads
 
 SELF = {"method": "self"}
 GAIN = np.array([1, 1, 2, 1, 1, 1, 1])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from known_answers.miscalibrated import GEOMETRIES, Conditions, miscalibrated_cube
+from scripts.known_answers.miscalibrated import GEOMETRIES, Conditions, miscalibrated_cube
 from tomomet._instrument.plan import plan_corrections
 from tomomet._numerics.instrument import Instrument
 from tomomet._settings.calibration import CalibrationSettings

@@ -10,7 +10,7 @@ import yaml
 from typer.testing import CliRunner
 
 import tomomet
-from known_answers.miscalibrated import self_calibrate
+from scripts.known_answers.miscalibrated import self_calibrate
 from tomomet._cli.app import app
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from known_answers.miscalibrated import GEOMETRIES, Conditions, miscalibrated_cube, self_calibrate
+from scripts.known_answers.miscalibrated import GEOMETRIES, Conditions, miscalibrated_cube, self_calibrate
 from tomomet._instrument.screens import screens_at
 from tomomet._numerics.calibration.phases import fit_phases
 from tomomet._numerics.calibration.unwrapping import find_datum

@@ -11,9 +11,9 @@ from numpy.polynomial import chebyshev
 from scipy.special import factorial
 
 import tomomet
-from known_answers import paper
-from known_answers.forests import biomass_forests, coverage, forests, plain_capon, rmse, speckle
-from known_answers.paper import IRREGULAR as KZ
+from scripts.known_answers import paper
+from scripts.known_answers.forests import biomass_forests, coverage, forests, plain_capon, rmse, speckle
+from scripts.known_answers.paper import IRREGULAR as KZ
 from tomomet._maps import Flag
 from tomomet._numerics.momet.constants import FITTED
 from tomomet._numerics.momet.expansion import Guess, expand
@@ -27,7 +27,7 @@ def errors(scene, kz, **options):
 
 @pytest.mark.parametrize(("ambiguity", "looks"), [(80, 50), (110, 100), (140, 200)])
 def test_as_good_as_the_best_fixed_order(ambiguity, looks):
-    """scripts/accuracy.py does this for 3 to 25 tracks and for every order."""
+    """scripts/studies/accuracy.py does this for 3 to 25 tracks and for every order."""
     kz = KZ * 118 / ambiguity
     scene = forests(kz, 1500, looks, seed=ambiguity)
     fixed = [errors(scene, kz, order=n, height_range=(-ambiguity / 4, ambiguity * 0.6)) for n in (6, 7, 10, 13)]

@@ -6,9 +6,9 @@ import pytest
 from scipy.optimize import minimize
 
 import tomomet
-from known_answers import paper
-from known_answers.forests import speckle
-from known_answers.paper import IRREGULAR as KZ
+from scripts.known_answers import paper
+from scripts.known_answers.forests import speckle
+from scripts.known_answers.paper import IRREGULAR as KZ
 from tomomet._maps import Flag
 from tomomet._numerics.tomogram import LOADING, height_profiles, proxies_pixel
 

@@ -10,9 +10,9 @@ import pytest
 import xarray as xr
 
 import tomomet
-from known_answers import paper
-from known_answers.forests import forests, speckle
-from known_answers.paper import IRREGULAR as KZ
+from scripts.known_answers import paper
+from scripts.known_answers.forests import forests, speckle
+from scripts.known_answers.paper import IRREGULAR as KZ
 from tomomet._maps import MAPS, Flag
 from tomomet._numerics.estimate import estimate_maps
 from tomomet._numerics.geometry import height_of_ambiguity

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from known_answers import tiles
-from tomomet._pipeline.device_check import Comparison, compare_devices, share_differing
+from scripts.known_answers import tiles
+from tomomet._device.device_check import Comparison, compare_devices, share_differing
 
 CASES = {"BIOMASS": tiles.DEFAULTS["BIOMASS, 28 x 4"], **tiles.METHODS}
 CASES |= {name: case for name, case in tiles.OTHERS.items() if name != "covariances"}

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tomomet
-from known_answers import paper
-from known_answers.forests import forests
+from scripts.known_answers import paper
+from scripts.known_answers.forests import forests
 
 REGULAR = paper.regular(7, 110)
 RANGE = (-30.0, 70.0)

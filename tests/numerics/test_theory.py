@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import tomomet
-from known_answers import paper
-from known_answers.forests import speckle
+from scripts.known_answers import paper
+from scripts.known_answers.forests import speckle
 
 KZ = np.arange(7.0)
 LEVELS = np.linspace(-6, 6, 1201)

@@ -11,7 +11,7 @@ from zarr.storage import LocalStore
 import tomomet
 from tomomet._files.lazy import lazy, positions, take, with_blocks
 from tomomet._formats import opening
-from tomomet._pipeline.memory import TILE_BYTES, default_tile, default_workers, working_bytes
+from tomomet._planning.memory import TILE_BYTES, default_tile, default_workers, working_bytes
 from tomomet._windows import decoded_chunks as blocks
 from tomomet._windows.decoded_chunks import BlockReader
 from tomomet._windows.tiling import Axis, Grid
@@ -70,7 +70,7 @@ def test_a_run_decodes_each_chunk_once_and_keeps_few(tmp_path, monkeypatch):
     monkeypatch.setattr(LocalStore, "get", get)
     monkeypatch.setattr(BlockReader, "release", release)
     monkeypatch.setattr(blocks, "SMALLEST_READ", 1)
-    monkeypatch.setattr("tomomet._pipeline.inputs.open_scene", open_scene)
+    monkeypatch.setattr("tomomet._planning.inputs.open_scene", open_scene)
     tomomet.run(write_campaign(tmp_path, compute={"workers": 3}))
     assert [count for key, count in reads.items() if key.startswith("slc/0.")] == [1] * 48
     assert max(kept[-15:]) <= 21
@@ -84,8 +84,8 @@ def test_the_default_tile_fits_the_memory(tracks, stride, monkeypatch):
     )
     grid = Grid(Axis(19994 // stride, 7, stride, 1), Axis(1309 // stride, 7, stride, 1))
     for free, budget in ((2**36, TILE_BYTES), (2**28, 2**24)):
-        monkeypatch.setattr("tomomet._pipeline.memory.available_memory", lambda free=free: free)
-        monkeypatch.setattr("tomomet._pipeline.memory.CPU_COUNT", 64)
+        monkeypatch.setattr("tomomet._planning.memory.available_memory", lambda free=free: free)
+        monkeypatch.setattr("tomomet._planning.memory.CPU_COUNT", 64)
         tiled = grid.with_tile(default_tile(stack, grid))
         assert budget / 8 < working_bytes(stack, tiled) <= budget
         assert default_workers(stack, tiled) * working_bytes(stack, tiled) <= free / 2

@@ -12,9 +12,10 @@ from distributed import Client, LocalCluster
 
 import tomomet
 from tomomet import TomometError
-from tomomet._pipeline import compute, devices, scheduling
-from tomomet._pipeline.run import run_campaign
+from tomomet._device import compute, devices
+from tomomet._run.run import run_campaign
 from tomomet._settings.processing import ComputeSettings
+from tomomet._workers import scheduling
 
 OUT_OF_MEMORY = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1 bytes."
 
@@ -89,7 +90,7 @@ def test_a_gpu_that_fails_to_start_is_named_and_leaves_the_cpu_usable(tmp_path, 
     )
     program = """
 import jax, tomomet
-from tomomet._pipeline.devices import pick_device, warn_of_failed_gpu
+from tomomet._device.devices import pick_device, warn_of_failed_gpu
 print(jax.device_put(1.0, pick_device("cpu")) + 1)
 warn_of_failed_gpu("cpu")
 warn_of_failed_gpu("auto")

@@ -4,7 +4,7 @@ import xarray as xr
 from campaigns import KZ
 
 import tomomet
-from known_answers.forests import forests
+from scripts.known_answers.forests import forests
 from tomomet._simulation.speckle import draw_slc
 
 STANDS, STAND, WINDOW = (10, 12), (48, 32), (12, 8)

@@ -9,7 +9,7 @@ from campaigns import KZ, TILE, WINDOW, assert_identical_maps, read_maps, write_
 import tomomet
 from tomomet import TomometError, TomometWarning
 from tomomet._forest_maps import ForestFlag
-from tomomet._pipeline.forest_inputs import forest_channels
+from tomomet._planning.forest_inputs import forest_channels
 
 SHAPE, TOP, GROUND = (64, 40), 24, 6
 GRID = {"crs": "EPSG:32633", "transform": [2, 0, 5e5, 0, -2, 6e6]}

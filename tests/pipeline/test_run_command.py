@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 from tomomet import TomometWarning
 from tomomet._cli.app import app
 from tomomet._cli.compilations import keep_compilations
-from tomomet._pipeline import job
+from tomomet._workers import job
 
 
 def run(*arguments):

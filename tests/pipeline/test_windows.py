@@ -4,7 +4,7 @@ import pytest
 from campaigns import WINDOW, make_stack
 
 import tomomet
-from known_answers.l1c_writer import Scene, write_l1c_stack
+from scripts.known_answers.l1c_writer import Scene, write_l1c_stack
 from tomomet._numerics.polar import Polar, to_complex
 from tomomet._settings.processing import MultilookSettings
 from tomomet._windows.covariances import read_windows

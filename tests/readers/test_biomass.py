@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.env import get_gdal_config
 from small_stacks import height_of
 
-from known_answers.l1c_writer import BASELINES, Scene, calibrated_strip, write_l1c_stack, zip_product
+from scripts.known_answers.l1c_writer import BASELINES, Scene, calibrated_strip, write_l1c_stack, zip_product
 from tomomet import TomometError, TomometWarning, open_stack
 from tomomet._files.folders import File
 from tomomet._formats.biomass import tables as biomass_tables

@@ -18,12 +18,12 @@ import xarray as xr
 from pyproj import Transformer
 from typer.testing import CliRunner
 
-from known_answers.l1c_writer import Scene, write_l1c_stack, zip_product
+from scripts.known_answers.l1c_writer import Scene, write_l1c_stack, zip_product
 from tomomet import TomometError
 from tomomet._cli.app import app
 from tomomet._formats.opening import open_input
 from tomomet._numerics.options import Options, check_geometry
-from tomomet._pipeline.inputs import open_inputs
+from tomomet._planning.inputs import open_inputs
 from tomomet._settings.loading import load_campaign
 
 pytestmark = pytest.mark.filterwarnings("ignore:The GeoTIFFs in .* are in radar geometry")

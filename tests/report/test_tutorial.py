@@ -17,7 +17,7 @@ from ruamel.yaml import YAML
 from typer.testing import CliRunner
 
 import tomomet
-from known_answers import l1c_writer
+from scripts.known_answers import l1c_writer
 from tomomet._cli.app import app
 
 PAGE = Path(__file__).parents[2] / "docs" / "biomass-to-qgis.md"

@@ -8,8 +8,8 @@ from tomomet._errors import TomometError
 def check_gpu() -> None:
     """Compare the GPU's maps of a simulated tile with the CPU's, and print both speeds."""
     keep_compilations()
-    from tomomet._pipeline.device_check import compare_devices
-    from tomomet._pipeline.devices import describe_device, pick_device
+    from tomomet._device.device_check import compare_devices
+    from tomomet._device.devices import describe_device, pick_device
 
     cpu, gpu = pick_device("cpu"), pick_device("gpu")
     out.print(f"{describe_device('gpu')} against one CPU thread, with transfers. Compiling takes a few minutes.")

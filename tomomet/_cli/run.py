@@ -15,7 +15,7 @@ from tomomet._cli.console import err, out
 from tomomet._errors import TomometError
 
 if TYPE_CHECKING:
-    from tomomet._pipeline.summary import RunSummary
+    from tomomet._run.summary import RunSummary
 
 TIMED_STAGES = ("Calibrating", "Compiling")
 
@@ -83,7 +83,7 @@ def show_run(campaign: Path, overwrite: bool = False) -> "RunSummary":
 
     try:
         with bar:
-            from tomomet._pipeline.run import run_campaign
+            from tomomet._run.run import run_campaign
 
             summary = run_campaign(campaign, overwrite, show, err.print)
     except KeyboardInterrupt:

@@ -2,7 +2,7 @@
 
 Only what lies near the peak and stands well above the floor counts, which leaves out noise and most sidelobes. The
 width that a thin layer would show, through the same tracks, system coherence and noise, is then taken off.
-`scripts/fit_profiles.py` chooses the three constants, which come within 2 % of the best for both methods.
+`scripts/fits/fit_profiles.py` chooses the three constants, which come within 2 % of the best for both methods.
 """
 
 from math import ceil

@@ -1,4 +1,4 @@
-"""The forest estimator's fitted constants. ``scripts/fit_forest.py`` reproduces them from simulations."""
+"""The forest estimator's fitted constants. ``scripts/fits/fit_forest.py`` reproduces them from simulations."""
 
 from typing import NamedTuple
 

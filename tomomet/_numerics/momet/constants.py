@@ -1,4 +1,4 @@
-"""The fitted constants of the automatic order. `scripts/fit_constants.py` reproduces them from simulation."""
+"""The fitted constants of the automatic order. `scripts/fits/fit_constants.py` reproduces them from simulation."""
 
 from typing import NamedTuple
 

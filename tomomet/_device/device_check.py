@@ -1,0 +1,91 @@
+"""Take one simulated tile through the tile function on two devices, and compare their results and speeds."""
+
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from tomomet._device.compute import name_layers, run_on_device, tile_input
+from tomomet._device.tile_function import TileInput
+from tomomet._errors import TomometWarning
+from tomomet._planning.inputs import open_inputs
+from tomomet._planning.recipe import Recipe
+from tomomet._planning.study import study_stack
+from tomomet._settings.campaign import Campaign
+from tomomet._simulation.scene import write_scene
+from tomomet._windows.patches import Source
+
+CASES: dict[str, dict[str, Any]] = {
+    "default": {},
+    "order 7 and a tomogram": {"estimator": {"order": 7}, "tomogram": {}},
+    "inverse weighting": {"estimator": {"weighting": "inverse"}},
+    "forest maps": {"forest": {}},
+}
+"""Sections of a campaign file."""
+HEIGHTS = ("mean_height", "spread", "ground_height", "canopy_height")
+POWERS = ("power", "tomogram")
+
+
+class Comparison(NamedTuple):
+    case: str
+    reference_speed: float
+    speed: float
+    """Pixels a second, from samples in the host's memory to maps there."""
+    differing: float
+    """The share of pixels that differ by more than 2 cm in a height or spread, or by more than 0.2 % in a power."""
+
+    @property
+    def agrees(self) -> bool:
+        """Rounding may tip a few pixels between two equally good heights, but no more."""
+        return self.differing <= 0.001
+
+
+def compare_devices(
+    reference: jax.Device,
+    device: jax.Device,
+    cases: dict[str, dict[str, Any]] = CASES,
+    side: int = 128,
+    realistic: bool = True,
+) -> Iterator[Comparison]:
+    """One comparison a case, on a forest of ``side`` by ``side`` windows of 7 x 7: about a default tile."""
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "stack.zarr")
+        write_scene(path, shape=(7 * side, 7 * side), realistic=realistic)
+        places = {"input": {"path": str(path)}, "output": {"path": folder}}
+        for case, sections in cases.items():
+            tile, recipe = _read_tile(Campaign.model_validate(places | sections))
+            (expected, reference_speed), (found, speed) = (_run(tile, recipe, on) for on in (reference, device))
+            yield Comparison(case, reference_speed, speed, share_differing(expected, found))
+
+
+def share_differing(expected: dict[str, NDArray[Any]], found: dict[str, NDArray[Any]]) -> float:
+    same = np.ones(found["power"].shape, bool)
+    for name in found.keys() & {*HEIGHTS, *POWERS}:
+        relative, absolute = (0, 0.02) if name in HEIGHTS else (0.002, 0)
+        close = np.isclose(found[name], expected[name], relative, absolute, equal_nan=True)
+        same &= close.reshape(-1, *same.shape).all(axis=0)
+    return float(1 - same.mean())
+
+
+def _read_tile(campaign: Campaign) -> tuple[TileInput, Recipe]:
+    with warnings.catch_warnings(action="ignore", category=TomometWarning):
+        inputs = open_inputs(campaign)
+        source = Source(inputs.stack, inputs.grid, [(0, 0)])
+        setup = study_stack(inputs, source, campaign).setup
+    return tile_input(source.read_tile((0, 0)), setup, inputs.grid.pixels_of((0, 0))), setup.recipe
+
+
+def _run(tile: TileInput, recipe: Recipe, device: jax.Device) -> tuple[dict[str, NDArray[Any]], float]:
+    seconds = []
+    for _ in range(3):  # The first time compiles.
+        start = time.perf_counter()
+        layers = run_on_device(tile, recipe, device)
+        seconds.append(time.perf_counter() - start)
+    return name_layers(layers, recipe), math.prod(layers.shape[1:]) / min(seconds)

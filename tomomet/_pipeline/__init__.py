@@ -1,1 +1,0 @@
-"""Tiles, devices and runs."""

@@ -1,0 +1,149 @@
+"""What is settled once for a whole stack: its looks, the fitness of its geometry, its corrections, and the recipe."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from tomomet._errors import TomometError, TomometWarning
+from tomomet._instrument.plan import Correction, plan_corrections
+from tomomet._instrument.screens import screens_at
+from tomomet._numerics.instrument import Instrument
+from tomomet._numerics.looks import measure_oversampling
+from tomomet._numerics.options import Options, check_geometry
+from tomomet._planning.forest_inputs import check_datum, forest_channels, pass_days
+from tomomet._planning.inputs import Inputs
+from tomomet._planning.recipe import Recipe, Setup
+from tomomet._settings.campaign import Campaign
+from tomomet._settings.input import InputSettings
+from tomomet._store.map_store import MapStore
+from tomomet._windows.corrected import correct_windows
+from tomomet._windows.covariances import count_looks
+from tomomet._windows.patches import Source
+from tomomet._windows.survey import Survey, survey_input
+from tomomet._windows.tiling import Grid, make_grid
+
+STEEP = 2.0
+"""The height search has room for a kz this much larger than on flat ground, if slopes are corrected."""
+
+
+class Settled(NamedTuple):
+    """What the survey decides. A run that resumes takes it from the store, so that all tiles are made alike."""
+
+    looks_per_sample: float | None
+    instrument: Instrument
+    options: Options
+
+    @classmethod
+    def from_store(cls, store: MapStore) -> "Settled":
+        instrument, options = (
+            Instrument(**store.attrs.get("instrument", {})),
+            Options(**store.record.get("options", {})),
+        )
+        return cls(store.record["looks_per_sample"], instrument, options)
+
+
+class Study(NamedTuple):
+    setup: Setup
+    survey: Survey
+    corrections: dict[str, Correction]
+
+
+def study_stack(inputs: Inputs, source: Source, campaign: Campaign) -> Study:
+    """Survey the input, refuse what is unfit for the campaign, and warn of corrections that cannot be made.
+
+    `source` reads ``inputs.stack``, and keeps what it decodes for the tiles.
+    """
+    survey = whole = _survey(source)
+    if inputs.stack is not inputs.scene:
+        whole = _survey(Source(inputs.scene, make_grid(inputs.scene, inputs.multilook), [], keep_blocks=False))
+    kz = np.concatenate([whole.swath_kz.values, whole.kz])
+    kz = kz[np.isfinite(kz).all(axis=1)]
+    name = source.stack.attrs.get("source", "The stack")
+    if not len(kz):
+        raise TomometError(f"{name}: kz is missing for some track wherever it was sampled. Leave that track out.")
+    options = Options(**campaign.estimator.model_dump())
+    check_geometry(kz, options)
+    if campaign.forest and "covariance" in inputs.stack and not (campaign.input.looks or "looks" in inputs.stack.attrs):
+        raise TomometError(f"{name} does not give its number of looks, which the forest maps need. Set input.looks.")
+    looks_per_sample = _looks_per_sample(source, whole, campaign.input)
+    plan = plan_corrections(inputs.scene, whole, looks_per_sample, campaign.calibration)
+    if campaign.forest and campaign.forest.raster:
+        check_datum(source, survey, plan.instrument, campaign.estimator.height_range, campaign.forest.raster)
+    for text in plan.warnings:
+        _warn(text)
+    options = options.sized_for(kz, margin=STEEP if plan.instrument.slope else 1)
+    setup = make_setup(inputs, source.grid, campaign, Settled(looks_per_sample, plan.instrument, options))
+    return Study(setup, survey, plan.corrections)
+
+
+def make_setup(inputs: Inputs, grid: Grid, campaign: Campaign, settled: Settled) -> Setup:
+    stack, (looks_per_sample, instrument, options) = inputs.stack, settled
+    recipe = Recipe(
+        grid.window,
+        grid.stride,
+        options,
+        has_looks=looks_per_sample is not None,
+        polarizations=inputs.polarizations,
+        instrument=instrument if "incidence" in stack else None,
+        forest=forest_channels(stack) if campaign.forest else (),
+        tomogram=campaign.tomogram,
+    )
+    return Setup(recipe, grid, campaign.compute.device, looks_per_sample, pass_days(stack) if campaign.forest else None)
+
+
+def stored_survey(survey: Survey, setup: Setup) -> xr.Dataset:
+    """The sample that the store keeps for the report, as the estimator sees it."""
+    phase = gain = None
+    if setup.screens is not None and len(survey.pixels):
+        phase = np.array([screens_at(setup.screens, row[None], column[None])[0, 0] for row, column in survey.pixels])
+        gain = setup.screens["gain"].values
+    (covariance,), kz, system = correct_windows(survey.windows, setup.recipe.instrument or Instrument(), phase, gain)
+    matrices = ("sample", "track_i", "track_j")
+    sample = {
+        "covariance": (matrices, covariance),
+        "kz": (("sample", "track"), kz),
+        "looks": ("sample", count_looks(survey.valid_samples, np.float32(setup.looks_per_sample or np.nan))),
+        "swath_kz": survey.swath_kz,
+    } | ({} if system is None else {"system_coherence": (matrices, system)})
+    return xr.Dataset(sample).isel(sample=np.isfinite(covariance).all(axis=(1, 2)) & np.isfinite(kz).all(axis=1))
+
+
+def _survey(source: Source) -> Survey:
+    survey = survey_input(source)
+    masks = [name for name in ("mask", "inside") if name in source.stack]
+    if not len(survey.kz) and masks:  # A few small plots in a large scene are easily missed.
+        return survey_input(Source(source.stack.drop_vars(masks), source.grid, [], keep_blocks=False))
+    return survey
+
+
+def _looks_per_sample(source: Source, survey: Survey, settings: InputSettings) -> float | None:
+    stack, window = source.stack, source.grid.window
+    name = stack.attrs.get("source", "The stack")
+    if "covariance" in stack:
+        looks = settings.looks or stack.attrs.get("looks")
+        if not looks:
+            _warn(f"{name} does not give its number of looks, so there are no error maps. Set input.looks to get them.")
+            return None
+        return float(looks) / (settings.oversampling or 1 if window != (1, 1) else 1)
+    if settings.looks:
+        if settings.looks > math.prod(window):
+            raise TomometError(
+                f"input.looks is {settings.looks:g}, but a window holds only {math.prod(window)} samples of {name}. "
+                "Leave it out to have the looks measured."
+            )
+        return settings.looks / math.prod(window)
+    if settings.oversampling:
+        return 1 / settings.oversampling
+    if not survey.images:
+        _warn(
+            f"{name} has no valid samples where its oversampling is measured, so the errors assume independent "
+            "samples and may be too small. Set input.oversampling."
+        )
+    return 1 / measure_oversampling(survey.images, window)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, TomometWarning, stacklevel=2)

@@ -1,0 +1,1 @@
+"""A run from its campaign file to its exports, and `process`."""
