@@ -8,7 +8,8 @@ import jax
 import numpy as np
 import xarray as xr
 
-from tomomet._device.tile_function import Shared, TileInput, tile_function
+from tomomet._device.pixel_maps import Shared
+from tomomet._device.tile_function import TileInput, tile_function
 from tomomet._numerics.coarse_tables import Places, Tables
 from tomomet._numerics.corrections import Place
 from tomomet._numerics.instrument import Instrument
@@ -17,6 +18,7 @@ from tomomet._numerics.options import Options
 from tomomet._numerics.polar import Polar
 from tomomet._planning.memory import default_tile
 from tomomet._planning.recipe import Recipe
+from tomomet._settings.campaign import Campaign
 from tomomet._settings.processing import MultilookSettings
 from tomomet._settings.tomogram import TomogramSettings
 from tomomet._stack.layout import AXES
@@ -44,9 +46,7 @@ class Case(NamedTuple):
         data = np.broadcast_to(np.complex64(0), [sizes.get(dim, self.tracks) for dim in dims])
         stack = xr.Dataset({name: (dims, data), "kz": ("track", np.zeros(self.tracks))})
         grid = make_grid(stack, MultilookSettings(window=self.recipe.window, stride=self.recipe.stride))
-        grid = grid.with_tile(
-            default_tile(stack, grid, len(self.recipe.tomogram.levels) if self.recipe.tomogram else 0)
-        )
+        grid = grid.with_tile(default_tile(stack, grid, Campaign.model_construct(tomogram=self.recipe.tomogram)))
         size = padded_tile(stack, grid)
         return size, len(grid.tiles()) * math.prod(size) / math.prod(grid.shape) - 1
 
@@ -65,7 +65,7 @@ class Case(NamedTuple):
         plane = [
             (size - 1) * step + side for size, step, side in zip(pixels, recipe.stride, recipe.window, strict=True)
         ]
-        place, shared = Place(array(*pixels, tracks), {}, None), Shared(array(), None, None)
+        place, shared = Place(array(*pixels, tracks), {}, None), Shared(array(dtype="i4"), array(), None, None)
         if self.kind == "covariance":
             return TileInput(array(self.polarizations, *plane, tracks, tracks, dtype="c8"), place, shared)
         if self.kind == "slc":
@@ -74,7 +74,9 @@ class Case(NamedTuple):
         tables = Tables(array(tracks), table, table, None, *(Places(array(n, dtype="i4"), array(n)) for n in plane))
         place = Place(place.kz, dict.fromkeys(("incidence", "slope"), array(*pixels)), place.kz)
         samples = Polar(array(2, self.polarizations, tracks, *plane), tables)
-        return TileInput(samples, place, Shared(array(), array(tracks), array(tracks) if recipe.forest else None))
+        return TileInput(
+            samples, place, Shared(array(dtype="i4"), array(), array(tracks), array(tracks) if recipe.forest else None)
+        )
 
 
 def blocks(window, **choices):

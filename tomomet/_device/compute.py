@@ -13,12 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomomet._device.devices import is_out_of_memory, pick_device
-from tomomet._device.tile_function import Shared, TileInput, tile_function
+from tomomet._device.pixel_maps import host_maps, places_of, shared_of
+from tomomet._device.tile_function import TileInput, tile_function
 from tomomet._errors import TomometError
-from tomomet._instrument.screens import screens_at
 from tomomet._maps import Flag, Pair
 from tomomet._numerics.batching.compiling import jit_for
-from tomomet._numerics.corrections import Place
 from tomomet._numerics.multilook import crop_samples, sample_shape
 from tomomet._planning.recipe import Recipe, Setup
 from tomomet._store.map_store import FLAG_MAPS
@@ -41,9 +40,7 @@ def compute_maps(patch: Patch, setup: Setup, pixels: Sequence[slice]) -> dict[st
         maps = name_layers(np.zeros((layers, rows, columns), np.float32), setup.recipe)
     if patch.inside is not None:
         maps = {n: np.where(patch.inside, maps[n], int(Flag.NO_DATA) if n in FLAG_MAPS else np.nan) for n in maps}
-    if "slope" in patch.terrain:
-        maps["slope"] = np.broadcast_to(patch.terrain["slope"], patch.shape).astype(np.float32)
-    return maps | patch.carried
+    return maps | host_maps(maps, patch)
 
 
 def name_layers(layers: NDArray[np.float32], recipe: Recipe) -> dict[str, NDArray[Any]]:
@@ -73,15 +70,8 @@ def tile_input(patch: Patch, setup: Setup, pixels: Sequence[slice]) -> TileInput
         full[:rows, :columns] = values
         return full
 
-    phase = gain = None
-    if setup.screens is not None:
-        phase, gain = screens_at(setup.screens, *pixels), setup.screens["gain"].values.astype(np.float32)
-    terrain = patch.terrain if setup.recipe.instrument else {k: v for k, v in patch.terrain.items() if k == "ground"}
     with np.errstate(invalid="ignore", over="ignore"):
-        # Only differences of kz matter, and float32 would lose them beside a large common part.
-        places = jax.tree.map(padded, Place(patch.kz - patch.kz[..., :1], terrain, phase))
-    looks = None if setup.looks_per_sample is None else np.float32(setup.looks_per_sample)
-    return TileInput(patch.data, places, Shared(looks, gain, setup.days))
+        return TileInput(patch.data, jax.tree.map(padded, places_of(patch, setup, pixels)), shared_of(setup))
 
 
 def run_on_device(tile: TileInput, recipe: Recipe, device: jax.Device) -> NDArray[np.float32]:
