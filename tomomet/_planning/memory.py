@@ -10,6 +10,7 @@ from dask.system import CPU_COUNT
 
 from tomomet._errors import TomometError
 from tomomet._maps import Pair
+from tomomet._settings.campaign import Campaign
 from tomomet._stack.layout import data_name
 from tomomet._windows.tiling import Grid, round_size
 
@@ -32,8 +33,9 @@ def available_memory() -> int:
     return min(limits)
 
 
-def working_bytes(stack: xr.Dataset, grid: Grid, heights: int = 0) -> int:
-    """About the memory that one tile needs: its samples, covariances and a tomogram of these heights, with copies."""
+def working_bytes(stack: xr.Dataset, grid: Grid, campaign: Campaign | None = None) -> int:
+    """About the memory that one tile needs: its samples, covariances and tomogram, with copies."""
+    heights = len(campaign.tomogram.levels) if campaign and campaign.tomogram else 0
     data, polarizations = stack[data_name(stack)], stack.sizes.get("polarization", 1)
     sample = 8 * data.size // (stack.sizes["azimuth"] * stack.sizes["range"])
     samples = math.prod(axis.span(axis.tile) for axis in grid)
@@ -41,7 +43,7 @@ def working_bytes(stack: xr.Dataset, grid: Grid, heights: int = 0) -> int:
     return 2 * sample * samples + 4 * pixel * math.prod(grid.tile)
 
 
-def default_tile(stack: xr.Dataset, grid: Grid, heights: int = 0) -> Pair:
+def default_tile(stack: xr.Dataset, grid: Grid, campaign: Campaign | None = None) -> Pair:
     """A squarish tile that divides the scene about evenly, so that little of any tile is padding.
 
     It depends on the machine only if less than 2 GB is free, so that the same campaign gives the same store.
@@ -53,19 +55,19 @@ def default_tile(stack: xr.Dataset, grid: Grid, heights: int = 0) -> Pair:
             round_size(math.ceil(pixels / count)) for pixels, count in zip(grid.shape, counts, strict=True)
         )
         tiled = grid.with_tile((rows, columns))
-        if (rows * columns <= TILE_PIXELS and working_bytes(stack, tiled, heights) <= budget) or rows == columns == 1:
+        if (rows * columns <= TILE_PIXELS and working_bytes(stack, tiled, campaign) <= budget) or rows == columns == 1:
             return tiled.tile
         longer = 0 if 2 * rows >= columns and rows > 1 else 1  # Wide tiles copy and multilook in longer runs.
         counts[longer] += 1 + counts[longer] // 16
 
 
-def default_workers(stack: xr.Dataset, grid: Grid, heights: int = 0) -> int:
+def default_workers(stack: xr.Dataset, grid: Grid, campaign: Campaign | None = None) -> int:
     """One thread a core and one more, which computes while another waits for storage; fewer if memory is short."""
-    return max(1, min(CPU_COUNT + 1, available_memory() // 2 // working_bytes(stack, grid, heights)))
+    return max(1, min(CPU_COUNT + 1, available_memory() // 2 // working_bytes(stack, grid, campaign)))
 
 
-def check_fits(stack: xr.Dataset, grid: Grid, heights: int = 0) -> None:
-    needed, available = working_bytes(stack, grid, heights), available_memory()
+def check_fits(stack: xr.Dataset, grid: Grid, campaign: Campaign | None = None) -> None:
+    needed, available = working_bytes(stack, grid, campaign), available_memory()
     if needed > available:
         raise TomometError(
             f"A tile of {grid.tile[0]} x {grid.tile[1]} pixels needs about {needed / 1e9:.1f} GB, and "

@@ -115,8 +115,7 @@ def process(
     stack = with_ground(stack, campaign.forest, grid.window)
     given = given._replace(ground=stack.variables.get("ground"))
     inputs = Inputs(stack, stack, grid, stack.sizes.get("polarization", 1))
-    heights = len(campaign.tomogram.levels) if campaign.tomogram else 0
-    grid = grid.with_tile(campaign.compute.tile or default_tile(stack, grid, heights))
+    grid = grid.with_tile(campaign.compute.tile or default_tile(stack, grid, campaign))
     setup, _, corrections = study_stack(inputs, Source(stack, grid, []), campaign)
     if campaign.calibration.method == "self":
         screens = _calibrate(given, stack, setup)
