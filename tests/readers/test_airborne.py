@@ -70,15 +70,15 @@ def test_a_uavsar_track_without_kz_is_not_the_reference_if_another_is(uavsar):
         open_stack(uavsar, polarization="HV")
 
 
-@pytest.mark.parametrize("look_vectors", [False, True])
-def test_uavsar_geometry_on_a_plane_that_faces_the_radar(tmp_path, look_vectors):
+@pytest.mark.parametrize(("look_vectors", "uphill"), [(False, 0), (True, 0), (True, 20)])
+def test_uavsar_geometry_on_a_plane_that_faces_the_radar(tmp_path, look_vectors, uphill):
     small.write_uavsar(tmp_path, rows=(48,))
-    ranges, slope = 16_000 + 1.66551366 * np.arange(20), np.radians(12)
-    # The ground passes 300 m above the ellipsoid, 10 km from the track, and rises away from it.
-    across = np.linspace(9_000, 11_000, 2001)
-    down = 12_500 - 300 - (across - 10_000) * np.tan(slope)
-    across, down = (np.interp(ranges, np.hypot(across, down), side) for side in (across, down))
-    cells = [np.tile(side.reshape(10, 2).mean(axis=1), (6, 1)) for side in (across, down)]
+    ranges, (tilt, climb) = 16_000 + 1.66551366 * np.arange(20), np.tan(np.radians([12, uphill]))
+    # The ground passes 300 m above the ellipsoid, 10 km from the track, and rises away from it and along it.
+    beneath = 12_500 - 300 + 10_000 * tilt - climb * 0.6 * np.arange(48)[:, None]
+    across = (beneath * tilt + np.sqrt(ranges**2 * (1 + tilt**2) - beneath**2)) / (1 + tilt**2)
+    down = beneath - across * tilt
+    cells = [side.reshape(6, 8, 10, 2).mean(axis=(1, 3)) for side in (across, down)]
     (llh,) = tmp_path.glob("*.llh")
     table = np.fromfile(llh, "<f4").reshape(6, 10, 3)
     table[..., 2] = 12_500 - cells[1]
@@ -92,8 +92,11 @@ def test_uavsar_geometry_on_a_plane_that_faces_the_radar(tmp_path, look_vectors)
         start = "Start Time of Acquisition (&) = 25-Feb-2016 11:53:09 UTC\n" * ("_003_" in path.name)
         path.write_text(path.read_text() + more + start)
     stack = open_stack(tmp_path, polarization="HV")
-    assert_allclose(stack["incidence"], np.broadcast_to(np.degrees(np.arctan2(across, down)), SHAPE), atol=0.001)
+    assert_allclose(stack["incidence"], np.degrees(np.arctan2(across, down)), atol=0.001)
     assert_allclose(stack["slope"], 12, atol=0.02)
+    upright = 1 / np.linalg.norm(np.cross([1, 0, tilt], [0, 1, climb]))  # The vertical part of the plane's normal.
+    assert_allclose(stack["kz"], upright * small.kz_field(), atol=3e-5)
+    assert_allclose(open_stack(tmp_path, polarization="HV", kz_follows_slope=False)["kz"], small.kz_field(), atol=1e-6)
     assert (stack.attrs["range_bandwidth"], stack.attrs["kz_follows_slope"]) == (80e6, 1)
     assert_array_equal(stack["time"][:2], np.array(["2016-02-25", "2016-02-25T11:53:09"], "M8[s]"))
     assert "kz_follows_slope" not in open_stack(tmp_path, polarization="HV", kz=KZ).attrs

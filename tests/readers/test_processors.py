@@ -34,6 +34,27 @@ def test_gamma_images_with_bare_kz_files_and_unregistered_copies(tmp_path, kind)
     assert [*found, stack["incidence"].item()] == pytest.approx([2, 3, 1e8, 30])
 
 
+@pytest.mark.parametrize("mistake", [None, "one range", "other angle", "ground range"])
+def test_gamma_incidence_across_the_swath(tmp_path, mistake):
+    # Points on a sphere, seen from 700 km above its pole.
+    arc = np.radians(np.linspace(3, 6, 3001))
+    up = np.array([np.sin(arc), np.cos(arc)])
+    to_radar = np.array([[0], [7_070_000]]) - 6_370_000 * up
+    ranges = np.hypot(*to_radar)
+    true = np.interp(np.linspace(*ranges[[0, -1]], 39), ranges, np.degrees(np.arccos((up * to_radar).sum(0) / ranges)))
+    keys = {
+        "near_range_slc": ranges[0],
+        "far_range_slc": ranges[0 if mistake == "one range" else -1],
+        "sar_to_earth_center": 7_070_000,
+        "earth_radius_below_sensor": 6_370_000,
+        "incidence_angle": true[19] + 8 * (mistake == "other angle"),
+        "image_geometry": "GROUND_RANGE" if mistake == "ground range" else "SLANT_RANGE",
+    }
+    write_each(tmp_path, "s{}.rslc", SLC, small.write_gamma, more="".join(f"{k}: {v}\n" for k, v in keys.items()))
+    found = open_stack(tmp_path, kz=KZ, range=(3, 20))["incidence"]
+    assert_allclose(found, keys["incidence_angle"] if mistake else true[::2][3:], atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

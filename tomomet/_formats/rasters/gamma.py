@@ -16,6 +16,8 @@ from tomomet._formats.parts.complexes import rectangular
 from tomomet._settings.text import read_text
 
 TYPES = {"FCOMPLEX": ">c8", "SCOMPLEX": ">i2", "FLOAT": ">f4", "DOUBLE": ">f8", "SHORT": ">i2", "BYTE": "u1"}
+SPHERE_ERROR = 2.0
+"""In degrees. Ranges that miss the stated incidence by more do not belong to the image."""
 
 
 def parameter_file(path: Path) -> Path | None:
@@ -73,6 +75,21 @@ class Parameters:
         image.attrs = {"files": [str(path), str(self.path)]}
         return image
 
+    def incidence(self, samples: int) -> xr.Variable | None:
+        """In degrees: for each of the image's range samples if the orbit's height is given, or else at its centre."""
+        centre = self.number("incidence_angle")
+        keys = ("near_range_slc", "far_range_slc", "sar_to_earth_center", "earth_radius_below_sensor")
+        near, far, orbit, earth = (self.number(key) or math.nan for key in keys)
+        is_slant = "GROUND" not in "".join(self.words.get("image_geometry", ())).upper()
+        # SNAP writes one range for both edges.
+        if is_slant and samples == self.number("range_samples") and 0 < orbit - earth < near < far < orbit:
+            ranges = np.r_[np.linspace(near, far, samples), (near + far) / 2]
+            *angles, middle = np.degrees(np.arccos((orbit**2 - earth**2 - ranges**2) / (2 * earth * ranges)))
+            # The stated angle is on the ellipsoid, so it mends what the sphere gets wrong.
+            if abs(offset := (centre or middle) - middle) < SPHERE_ERROR and max(angles) < 90:
+                return xr.Variable("range", np.add(angles, offset), {"units": "degrees"})
+        return xr.Variable((), centre, {"units": "degrees"}) if centre else None
+
     def geometry(self) -> dict[str, Any]:
         """What the parameters say of the scene's centre, by the names of the stack layout."""
         incidence, slant = self.number("incidence_angle"), self.number("range_pixel_spacing")
@@ -80,6 +97,5 @@ class Parameters:
             "azimuth_spacing": self.number("azimuth_pixel_spacing"),
             "range_spacing": slant / math.sin(math.radians(incidence)) if slant and incidence else None,
             "range_bandwidth": self.number("chirp_bandwidth"),
-            "incidence": incidence,
         }
         return {key: value for key, value in found.items() if value}

@@ -179,10 +179,10 @@ def _add_metadata(stack: xr.Dataset, files: RasterFiles, images: Series) -> None
     """What GAMMA's and SNAP's own files say about the stack."""
     first = images.names[0]
     if parameters := files.parameters.get(first):
-        geometry = parameters.geometry()
-        if (incidence := geometry.pop("incidence", None)) and "incidence" not in stack:
-            stack["incidence"] = xr.Variable((), incidence, {"units": "degrees"})
-        stack.attrs |= geometry
+        incidence = parameters.incidence(0 if files.transposed else stack.sizes["range"])
+        if incidence is not None and "incidence" not in stack:
+            stack["incidence"] = incidence
+        stack.attrs |= parameters.geometry()
         # SNAP exports every image with the date of the reference, so the names come first.
         with suppress(KeyError):
             dates = [files.parameters[name].date for name in images.names]

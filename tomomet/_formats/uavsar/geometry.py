@@ -16,7 +16,10 @@ REACH = 4
 
 
 def angles(annotation: Annotation, height: xr.Variable | None, look: xr.Variable | None) -> dict[str, xr.Variable]:
-    """In degrees, from the DEM's `height` and the `look` vectors (east, north, up), as far as they are there."""
+    """What the DEM's `height` and the `look` vectors (east, north, up) give, as far as they are there.
+
+    That is the incidence and the range slope in degrees, and the cosine of the terrain's steepest slope.
+    """
     if look is not None:
         across = combined(np.hypot, PIXELS, np.float64, look[..., 0], look[..., 1])
         down = combined(np.abs, PIXELS, np.float64, look[..., 2])
@@ -27,7 +30,13 @@ def angles(annotation: Annotation, height: xr.Variable | None, look: xr.Variable
         return {}
     found = {"incidence": combined(_angle, PIXELS, np.float32, across, down)}
     if height is not None:
-        found["slope"] = combined(_angle, PIXELS, np.float32, _step(height), _step(across))
+        steps = [_step(table, axis) for axis in ("range", "azimuth") for table in (height, across)]
+        found["slope"] = combined(_angle, PIXELS, np.float32, *steps[:2])
+        looks = annotation.number("Number of Azimuth Looks in 2x8 SLC", default=8)
+        cell = looks * annotation.number("1x1 SLC Azimuth Pixel Spacing", default=0.6)
+        far, near = _neighbours(height.sizes["azimuth"])
+        along = xr.Variable("azimuth", cell * np.maximum(far - near, 1))
+        found["cosine"] = combined(_cosine_of_slope, PIXELS, np.float32, *steps, along)
     return found
 
 
@@ -39,10 +48,23 @@ def _slant_ranges(annotation: Annotation, cells: int) -> NDArray[np.float64] | N
     return ranges if altitude and kilometres and spacing else None
 
 
-def _step(table: xr.Variable) -> xr.Variable:
-    cells = np.arange(table.sizes["range"])
-    far, near = (table.isel(range=np.clip(cells + shift, 0, cells[-1])) for shift in (REACH, -REACH))
+def _neighbours(cells: int) -> list[NDArray[np.intp]]:
+    return [np.clip(np.arange(cells) + shift, 0, cells - 1) for shift in (REACH, -REACH)]
+
+
+def _step(table: xr.Variable, axis: str) -> xr.Variable:
+    far, near = (table.isel({axis: cells}) for cells in _neighbours(table.sizes[axis]))
     return combined(np.subtract, PIXELS, np.float64, far, near)
+
+
+def _cosine_of_slope(
+    rise: NDArray[Any], run: NDArray[Any], rise_along: NDArray[Any], drift: NDArray[Any], along: NDArray[Any]
+) -> NDArray[Any]:
+    """A line of one slant range drifts across the track as the ground rises, so part of its rise is the range slope."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        range_gradient = rise / run
+        azimuth_gradient = (rise_along - drift * range_gradient) / along
+        return 1 / np.sqrt(1 + range_gradient**2 + azimuth_gradient**2)
 
 
 def _other_side(side: NDArray[Any], hypotenuse: NDArray[Any]) -> NDArray[Any]:

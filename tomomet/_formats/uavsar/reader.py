@@ -28,6 +28,7 @@ ANNOTATION = re.compile(
     r"(?P<track>(?P<line>[^_]+_[^_]+)_.+)_(?P<band>[A-Z]\d{3})(?P<polarization>[HV]{2})_(?P<stack>\d+_[A-Z]+)\.ann"
 )
 REFERENCE = "z = 0 is the processing DEM, which in forest usually lies inside the canopy."
+ALONG_NORMAL = " The terrain's slope is not known, so heights run along its normal, not vertically."
 
 Track = dict[str, Path]
 """A track's annotation files by polarisation."""
@@ -48,18 +49,24 @@ def read(settings: InputSettings) -> xr.Dataset:
     segments = _Segments(annotation)
     channels = [joined("track", [segments.slc(track[name]) for track in tracks.values()]) for name in chosen]
     variables = {"slc": joined("polarization", channels), **segments.geometry()}
+    cosine, reference = variables.pop("cosine", None), REFERENCE
     if not is_stated(settings):
-        variables["kz"] = segments.kz(list(tracks))
+        kz = variables["kz"] = segments.kz(list(tracks))
+        # The .kz files measure along the terrain's normal. A user who denies that gets the whole correction later.
+        if settings.kz_follows_slope is not False:
+            if cosine is None:
+                reference += ALONG_NORMAL
+            else:
+                variables["kz"] = combined(np.multiply, kz.dims, kz.dtype, kz, cosine)
     listed = takewhile(bool, (annotation.text(f"stackline{number}") for number in count(1)))
     notes = segments.notes
     if absent := [str(line) for line in listed if not any(str(line).startswith(name) for name in tracks)]:
         notes.append(f"The annotation lists tracks that are not in the folder: {', '.join(absent)}.")
     attrs: dict[str, Any] = {
-        "height_reference": REFERENCE,
+        "height_reference": reference,
         "notes": notes or None,
         "azimuth_spacing": annotation.number("1x1 SLC Azimuth Pixel Spacing", default=0) or None,
         "range_bandwidth": 1e6 * annotation.number("Bandwidth", default=0) or None,
-        # The .kz files measure along the normal of the terrain.
         "kz_follows_slope": int("kz" in variables),
     }
     stack = xr.Dataset(variables, {"polarization": chosen, "track": list(tracks)}, attrs)
@@ -143,7 +150,7 @@ class _Segments:
         return joined("track", [found.get(track, zeros_like(next(iter(found.values())))) for track in tracks])
 
     def geometry(self) -> dict[str, xr.Variable]:
-        """Positions, incidence and slope, as far as the .llh and .lkv files of every segment are there."""
+        """Positions and angles, as far as the .llh and .lkv files of every segment are there."""
         layers: dict[str, list[xr.Variable]] = {}
         for number in self.numbers:
             position, look = self._vectors("llh", number), self._vectors("lkv", number)
