@@ -11,6 +11,10 @@ from tomomet._errors import TomometError
 
 MAX_FILES = 200_000
 """A search gives up here, so that pointing at a home folder by mistake fails fast."""
+XML_BYTES = 20 * 10**6
+"""The largest XML file that is parsed. That takes 15 times its size in memory, and real annotations have 0.1 MB."""
+MOST_EXPANSION, ANY_EXPANSION = 100, 2 * 10**9
+"""A zip member may unpack to this many times the weight of its zip, or else to this many bytes."""
 UNFINISHED = (
     ".part",
     ".partial",
@@ -73,11 +77,22 @@ class File(NamedTuple):
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         if self.member:
+            self.check_fits(max(MOST_EXPANSION * os.path.getsize(self.path), ANY_EXPANSION))
             with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
                 yield file
         else:
             with open(self.path, "rb") as file:
                 yield file
+
+    def check_fits(self, limit: int, fix: str = "Is it the right file?") -> None:
+        """Refuse a file by its unpacked size. zipfile reads no more of a member than the size that it declares."""
+        if (size := self.size if self.member else os.path.getsize(self.path)) > limit:
+            raise TomometError(f"{self}: has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. {fix}")
+
+    def read(self, limit: int) -> bytes:
+        self.check_fits(limit)
+        with self.open() as file:
+            return file.read(limit)
 
 
 def zip_members(path: Path) -> list[File]:

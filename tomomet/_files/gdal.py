@@ -22,33 +22,33 @@ from tomomet._files.folders import File, check_size, stamp
 from tomomet._files.lazy import Index, bounds, lazy, positions, take, with_blocks
 
 CACHE_BYTES = 32 * 2**20
-"""GDAL's block cache while we read. Its default is 5 % of the machine's memory, for blocks that we read only once."""
+"""GDAL's block cache while we use it. Its default is 5 % of the machine's memory, for blocks that we need only once."""
 
 STRIP = 256
 """The fewest rows read at once when only some rows are wanted."""
 
 
 class _SmallCache:
-    """Holds GDAL's cache, which is one for the process, small for as long as any thread is reading."""
+    """Holds GDAL's cache, which is one for the process, small for as long as any thread is inside."""
 
     def __init__(self) -> None:
-        self.lock, self.readers, self.before = threading.Lock(), 0, CACHE_BYTES
+        self.lock, self.users, self.before = threading.Lock(), 0, CACHE_BYTES
 
     def __enter__(self) -> None:
         with self.lock:
-            if not self.readers:
+            if not self.users:
                 self.before = get_gdal_config("GDAL_CACHEMAX")
                 set_gdal_config("GDAL_CACHEMAX", min(CACHE_BYTES, self.before))
-            self.readers += 1
+            self.users += 1
 
     def __exit__(self, *error: object) -> None:
         with self.lock:
-            self.readers -= 1
-            if not self.readers:
+            self.users -= 1
+            if not self.users:
                 set_gdal_config("GDAL_CACHEMAX", self.before)
 
 
-_small_cache = _SmallCache()
+small_cache = _SmallCache()
 
 
 @contextmanager
@@ -59,7 +59,7 @@ def opened(file: File, *, kept: bool = False) -> Iterator[rasterio.DatasetReader
     a tile, and a new handle on a compressed zip member would inflate it again from its first byte.
     """
     try:
-        with _small_cache:
+        with small_cache:
             if not kept:
                 with _open(file) as dataset:
                     yield dataset

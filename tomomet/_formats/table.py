@@ -30,7 +30,7 @@ FORMATS = {
     "zarr": Format("containers.zarr_store", "zarr", (*_NAMED, "covariance")),
     "matlab": Format("containers.matlab", "MATLAB", (*_NAMED, "covariance")),
     "netcdf": Format("containers.netcdf", "netCDF or HDF5", (*_NAMED, "covariance")),
-    "biomass": Format("biomass.reader", "BIOMASS L1c", ("stack", "radiometry")),
+    "biomass": Format("biomass.reader", "BIOMASS L1c", ("stack", "radiometry", "skp_screens")),
     "uavsar": Format("uavsar.reader", "UAVSAR stack", ("stack",)),
     "fsar": Format("fsar", "F-SAR", ("stack",)),
     "rasters": Format("rasters.reader", "rasters", _NAMED),

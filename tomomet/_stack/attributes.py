@@ -12,13 +12,15 @@ from tomomet._settings.input import check_bandwidth, window_text
 ATTRIBUTES = (
     *("source", "format", "polarization", "looks", "azimuth_spacing", "range_spacing"),
     *("crs", "transform", "height_reference", "radiometry", "notes", "sign"),
-    *("range_bandwidth", "range_window", "kz_follows_slope"),
+    *("range_bandwidth", "range_window", "kz_follows_slope", "vertical_datum", "orbit_direction"),
 )
 
 
 def known_attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, Any]:
     """Those of the dataset and of its data `name` that the layout knows, checked and as plain values."""
     given = {**dataset.attrs, **{key: value for key, value in dataset[name].attrs.items() if key == "looks"}}
+    if "surface" in dataset.variables and (datum := dataset["surface"].attrs.get("vertical_datum")):
+        given.setdefault("vertical_datum", datum)
     if hasattr(given.get("crs"), "to_wkt"):
         given["crs"] = given["crs"].to_wkt()
     attrs = {key: np.asarray(given[key]).tolist() for key in ATTRIBUTES if given.get(key) is not None}

@@ -17,6 +17,7 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from tomomet._errors import TomometError
+from tomomet._files.gdal import small_cache
 from tomomet._files.lazy import Index, lazy, positions
 from tomomet._maps import PIXELS, Pair
 from tomomet._stack.positions import (
@@ -41,7 +42,7 @@ def open_heights(path: str | os.PathLike[str], role: str) -> Iterator[DatasetRea
     try:
         # Unlike catch_warnings, a lasting filter is safe among threads.
         warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
-        with rasterio.Env(GDAL_CACHEMAX=64 * 2**20), rasterio.open(path) as raster:
+        with small_cache, rasterio.open(path) as raster:
             if not raster.count or raster.dtypes[0].startswith("complex"):
                 raise TomometError(f"{role} {path} has no band of heights. Give a raster with one real band.")
             yield raster
@@ -50,6 +51,17 @@ def open_heights(path: str | os.PathLike[str], role: str) -> Iterator[DatasetRea
             f"{role} {path} cannot be read ({error.__cause__ or error}). "
             "Give a height raster that GDAL opens, such as a GeoTIFF."
         ) from error
+
+
+def describe_grid(path: str) -> tuple[bool, str | None]:
+    """Whether GDAL finds a CRS in a file, and the name of its vertical datum if it declares one."""
+    try:
+        with open_heights(path, "The raster") as raster:
+            wkt = raster.crs and raster.crs.to_wkt()
+    except TomometError:
+        return False, None
+    vertical = (part for part in pyproj.CRS(wkt).sub_crs_list if part.is_vertical) if wkt else iter(())
+    return bool(wkt), next((part.datum.name for part in vertical if part.datum), None)
 
 
 def read_heights(raster: DatasetReader, window: Window, shape: Pair | None = None) -> NDArray[np.float32]:

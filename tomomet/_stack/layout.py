@@ -15,9 +15,9 @@ from tomomet._stack.content import Findings, examine
 from tomomet._stack.fills import describe_fill
 from tomomet._stack.times import track_times
 from tomomet._stack.variables import AXES as AXES
-from tomomet._stack.variables import as_angle, as_data, as_layer, as_wavenumbers
+from tomomet._stack.variables import as_angle, as_data, as_layer, as_wavenumbers, is_plane
 
-LAYERS = ("latitude", "longitude", "mask")
+LAYERS = ("latitude", "longitude", "mask", "surface")
 ANGLES = ("incidence", "slope")
 
 
@@ -30,8 +30,9 @@ def conform(dataset: xr.Dataset, source: str) -> xr.Dataset:
 
     The canonical form has ``slc`` (track, azimuth, range) or ``covariance`` (azimuth, range, track_i, track_j), with a
     leading ``polarization`` only if there are several; ``kz`` (track[, azimuth][, range]); and perhaps ``latitude``,
-    ``longitude`` and ``mask`` (azimuth, range), ``incidence`` and ``slope`` ([azimuth][, range]) in degrees, and the
-    coordinate ``time`` (track). Variables that are not in memory are lazily indexed, never dask arrays.
+    ``longitude``, ``mask`` and ``surface`` (azimuth, range), ``incidence`` and ``slope`` ([azimuth][, range]) in
+    degrees, and the coordinate ``time`` (track).
+    Variables that are not in memory are lazily indexed, never dask arrays.
     The data's encoding has ``preferred_chunks`` and ``block_origin``, which say where the storage blocks lie.
     """
     stack = arrange(dataset, source)
@@ -86,7 +87,8 @@ def arrange(dataset: xr.Dataset, source: str) -> xr.Dataset:
     data = as_data(dataset.variables[name], name, source)
     variables = {name: data, "kz": as_wavenumbers(dataset.variables["kz"], data, source)}
     for layer in LAYERS:
-        if layer in dataset.variables:
+        # Datasets from before the layout had a surface may use that name for something else.
+        if layer in dataset.variables and (layer != "surface" or is_plane(dataset.variables[layer])):
             variables[layer] = as_layer(dataset.variables[layer], layer, data, source)
     if ("latitude" in variables) != ("longitude" in variables):
         raise TomometError(f"{source}: has only one of latitude and longitude. Give both, or neither.")

@@ -15,6 +15,18 @@ BOUNDS_NODES = 17
 """Along each axis, for the bounds of a scene."""
 
 
+def on_pixel_axes(maps: xr.Dataset) -> xr.Dataset:
+    """A mosaic with its y and x named as the rows and columns of a stack's maps are. Other maps stay as they are."""
+    names = {own: axis for own, axis in zip("yx", PIXELS, strict=True) if own in maps.dims}
+    if not names:
+        return maps
+    maps = maps.rename(names).copy()
+    for variable in maps.variables.values():
+        if chunks := variable.encoding.get("preferred_chunks"):
+            variable.encoding["preferred_chunks"] = {names.get(dim, dim): size for dim, size in chunks.items()}
+    return maps
+
+
 def is_on_map_grid(scene: xr.Dataset) -> bool:
     return "crs" in scene.attrs and "transform" in scene.attrs
 

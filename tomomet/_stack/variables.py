@@ -1,6 +1,7 @@
 """The variables of the stack layout, each checked for its axes and type and put in its canonical form."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._files.lazy import arranged, blocks, combined, renamed, with_blocks
+from tomomet._files.units import metres_in
 from tomomet._maps import PIXELS
 
 AXES = {"slc": ("track", *PIXELS), "covariance": (*PIXELS, "track_i", "track_j")}
@@ -56,13 +58,21 @@ def as_wavenumbers(kz: xr.Variable, data: xr.Variable, source: str) -> xr.Variab
     return result
 
 
+def is_plane(variable: xr.Variable) -> bool:
+    return set(variable.dims) <= set(PIXELS) and variable.dtype.kind in "iuf"
+
+
 def as_layer(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> xr.Variable:
     if not set(variable.dims) <= set(PIXELS):
         raise TomometError(f"{source}: {name} has the axes {_listed(variable.dims)}. It needs {_listed(PIXELS)}.")
     _check_pixels(variable, name, data, source)
+    units = str(variable.attrs.get("units", ""))
+    scale = metres_in(units) if name == "surface" else np.degrees(1) if units.lower().startswith("rad") else None
     if variable.ndim < 2:
         variable = variable.compute().set_dims({axis: data.sizes[axis] for axis in PIXELS})
     if name != "mask":
+        if scale not in (None, 1):
+            variable = combined(partial(np.multiply, scale), PIXELS, np.float64, variable)
         return arranged(variable, PIXELS, np.float64)
     if variable.dtype == bool:
         return arranged(variable, PIXELS, bool)

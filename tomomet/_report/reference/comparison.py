@@ -13,6 +13,7 @@ from tomomet._errors import TomometError
 from tomomet._exports.catalogue import HARMLESS, flags_of
 from tomomet._report.reference.matching import Matches
 from tomomet._report.sample import read_pixels
+from tomomet._stack.positions import on_pixel_axes
 
 INTERVAL = 1.96
 """Half a 95 % interval, in standard errors."""
@@ -85,7 +86,7 @@ class Pairs(NamedTuple):
 
 def pair_up(maps: xr.Dataset, matches: Matches) -> Pairs:
     """The matches at which the maps of one polarisation have a value."""
-    name = matches.name
+    maps, name = on_pixel_axes(maps), matches.name
     value, error, slope, flags = (
         read_pixels(maps[key], matches.pixels).astype(float) if key in maps else np.full(len(matches.pixels), np.nan)
         for key in (name, f"{name}_std", "slope", flags_of(name))

@@ -12,7 +12,7 @@ from tomomet._exports.catalogue import flat_map_names
 from tomomet._files.tables import NoHeader
 from tomomet._report.reference.raster import ROLE, match_raster
 from tomomet._stack.height_raster import open_heights
-from tomomet._stack.positions import describe_bounds, is_located
+from tomomet._stack.positions import describe_bounds, is_located, on_pixel_axes
 from tomomet._store.adjusted import ADJUSTED
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class Matches(NamedTuple):
 
 
 def choose_map(maps: xr.Dataset, asked: str | None) -> str:
-    offered = [name for name in flat_map_names(maps) if not name.endswith(("flags", "_std", ADJUSTED))]
+    offered = [name for name in flat_map_names(on_pixel_axes(maps)) if not name.endswith(("flags", "_std", ADJUSTED))]
     asked = asked or ("canopy_height" if "canopy_height" in offered else "mean_height")
     if asked not in offered:
         hint = " The forest maps need a forest section." if asked.startswith(("canopy", "ground_height")) else ""
@@ -64,6 +64,7 @@ def choose_map(maps: xr.Dataset, asked: str | None) -> str:
 
 def open_reference(maps: xr.Dataset, reference: Reference) -> "PointFile | None":
     """Refuse what can be refused without the values of the maps. Gives the file of points, if it is one."""
+    maps = on_pixel_axes(maps)
     path, name = reference.path, choose_map(maps, reference.map)
     if path.lower().endswith(UNREAD):
         raise TomometError(f"{ROLE} {path} is of a kind that tomomet does not read. Save it as a CSV file.")
@@ -79,6 +80,7 @@ def open_reference(maps: xr.Dataset, reference: Reference) -> "PointFile | None"
 
 
 def match(maps: xr.Dataset, reference: Reference) -> Matches:
+    maps = on_pixel_axes(maps)
     file, name = open_reference(maps, reference), choose_map(maps, reference.map)
     if file is None:
         return Matches(reference.path, name, *match_raster(maps, name, reference.path))

@@ -11,9 +11,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._exports.catalogue import flags_of
-from tomomet._paths import PARTIAL
+from tomomet._files.writing import whole_file
 from tomomet._report.reference.matching import Matches
 from tomomet._report.sample import read_pixels
+from tomomet._stack.positions import on_pixel_axes
 
 FIRST_COLUMNS = ("record", "longitude", "latitude", "azimuth_pixel", "range_pixel", "reference")
 FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
@@ -35,15 +36,9 @@ def is_pairs_file(path: Path) -> bool:
 
 def write_pairs(path: Path, layers: dict[str, xr.Dataset], matches: Matches) -> None:
     """One row for each point in the maps. `layers` are the polarisations in which the map is compared."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(PARTIAL + path.name)
-    try:
-        # Without the byte-order mark, Excel misreads the letters that are not ASCII.
-        with partial.open("w", encoding="utf-8-sig", errors="replace") as target:
-            _write_rows(target, layers, matches)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    # Without the byte-order mark, Excel misreads the letters that are not ASCII.
+    with whole_file(path) as partial, partial.open("w", encoding="utf-8-sig", errors="replace") as target:
+        _write_rows(target, {key: on_pixel_axes(maps) for key, maps in layers.items()}, matches)
 
 
 def _write_rows(target: TextIO, layers: dict[str, xr.Dataset], matches: Matches) -> None:
