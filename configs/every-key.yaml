@@ -11,12 +11,15 @@ input:
   area: [11.55, -0.25, 11.65, -0.15]   # or a vector file
   sign: plus
   # radiometry: gamma0            # biomass
+  # skp_screens: false            # biomass
   # looks: 50                     # in place of oversampling
   oversampling: 1.5
   spacing: [1.0, 2.0]
   incidence: incidence_angle      # or a number, or [near, far]
   slope: range_slope              # or a number
   kz_follows_slope: false
+  surface: dem.tif                # or a variable, or a number
+  vertical_datum: EGM2008
   time: [2016-02-11, 2016-02-11, 2016-02-12, 2016-02-12, 2016-02-14, 2016-02-14, 2016-02-15]
   range_bandwidth: 50.0e6
   range_window: hamming 0.54
@@ -48,6 +51,7 @@ calibration:
   method: self
   slope: auto
   range_response: auto
+  decorrelation: auto
 
 estimator:
   method: momet
@@ -66,6 +70,14 @@ tomogram:
   proxies: true
   layer: [20, 40]
 
+mosaic:                           # input.path is then a folder of stacks, a pattern or a list
+  dates: [2016-01-01, 2016-06-30]
+  direction: both
+  omit: [line_04]
+  overrides:                      # such as {line_07: {sign: minus}}
+  level: true
+  outliers: omit
+
 compute:
   device: auto
   tile: [256, 256]
@@ -81,5 +93,7 @@ output:
   slices: [50, 200]
   reference: gedi.csv             # or a raster
   reference_column: rh98
+  reference_place: [lon_lowestmode, lat_lowestmode]
+  reference_crs: EPSG:4326
   reference_map: canopy_height
   adjust: false

@@ -142,4 +142,4 @@ def _other_keys(stack: xr.Dataset) -> set[str]:
         {"oversampling", "flattening", "flattening_sign"} if "covariance" in stack else set()
     )
     forest = "polarization" in stack.attrs and _has_looks(stack)
-    return {f"input.{key}" for key in keys} | (set() if forest else {"forest"})
+    return {f"input.{key}" for key in keys} | {"mosaic"} | (set() if forest else {"forest"})

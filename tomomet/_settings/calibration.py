@@ -17,3 +17,8 @@ class CalibrationSettings(Section):
     range_response: Literal["auto", "none"] = Field(
         "auto", description="auto allows for the coherence that long baselines lose to the range resolution, if known."
     )
+    decorrelation: Literal["auto", "none"] = Field(
+        "auto",
+        description="auto measures how fast the canopy's coherence fades between passes, where the tracks have dates, "
+        "and allows for it.",
+    )

@@ -118,12 +118,16 @@ Area = Annotated[
 ]
 Incidence = Annotated[
     Annotated[Text, Tag("<names>")]
-    | Annotated[Annotated[float, Field(gt=2, lt=90)], Tag("<number>")]
+    | Annotated[Angle, Tag("<number>")]
     | Annotated[tuple[Angle, Angle], Tag("<numbers>")],
     Discriminator(_angle_kind),
 ]
 Slope = Annotated[
     Annotated[Text, Tag("<names>")] | Annotated[Annotated[float, Field(gt=-90, lt=90)], Tag("<number>")],
+    Discriminator(lambda value: "<names>" if isinstance(value, str) else "<number>"),
+]
+Surface = Annotated[
+    Annotated[Text, Tag("<names>")] | Annotated[float, Tag("<number>")],
     Discriminator(lambda value: "<names>" if isinstance(value, str) else "<number>"),
 ]
 
@@ -147,13 +151,18 @@ class InputSettings(Section):
         None, description="The range samples to use, from 0: the first, and the one after the last."
     )
     area: Area | None = Field(
-        None, description="The study area: [west, south, east, north] in degrees, or a vector file of polygons."
+        None, description="The study area: [west, south, east, north] in degrees, WKT, or a vector file of polygons."
     )
     sign: Sign | None = Field(
         None, description="plus if height z gives exp(+j kz z) in the files, else minus. The default is the format's."
     )
     radiometry: Annotated[Literal["beta0", "sigma0", "gamma0"], BeforeValidator(_lower)] | None = Field(
         None, description="What the power of a BIOMASS stack measures: beta0 (the default), sigma0 or gamma0."
+    )
+    skp_screens: bool | None = Field(
+        None,
+        description="false leaves out BIOMASS's SKP phase screens, so that z = 0 is the DEM. "
+        "Use it with calibration.method: self.",
     )
     looks: float | None = Field(
         None, gt=0, description="Independent looks in one covariance, or in one full window of SLC samples."
@@ -172,6 +181,14 @@ class InputSettings(Section):
     )
     kz_follows_slope: bool | None = Field(
         None, description="true if kz already allows for the slope, which is then not corrected again."
+    )
+    surface: Surface | None = Field(
+        None,
+        description="The elevation of z = 0 in metres: an elevation model in any CRS, a raster or variable on the "
+        "images' grid, or a number.",
+    )
+    vertical_datum: Text | None = Field(
+        None, description="What the surface's elevations count from, such as EGM2008, if the files do not say."
     )
     time: Names | None = Field(None, description="The date of each track, or the variable that holds them.")
     range_bandwidth: Annotated[float, AfterValidator(check_bandwidth)] | None = Field(
@@ -222,3 +239,9 @@ class InputSettings(Section):
         if bool(self.latitude) != bool(self.longitude):
             raise ValueError("give both latitude and longitude, or neither")
         return self
+
+
+class ListedInput(InputSettings):
+    """That of a site whose stacks are listed. Each is then opened with `InputSettings` of its own."""
+
+    path: tuple[Text, ...] = Field(min_length=1)  # type: ignore[assignment]

@@ -26,6 +26,7 @@ LOCK = "run/lock"
 GROUP = {"zarr_format": 2}
 FIRST_PASS = "run/calibration"
 ARRAYS = (*MAPS, *FOREST_MAPS, "tomogram", "latitude", "longitude", "slope", "mask", *PIXELS, "height", "polarization")
+PROFILES = "profiles"
 GROUPS = ("survey", "calibration", georeferencing.GROUP)
 FLAG_MAPS = ("flags", "forest_flags")
 
@@ -38,9 +39,11 @@ class TileWriter:
     tile: Pair
     store_id: str
 
-    def write(self, index: Pair, maps: dict[str, NDArray[Any]], checksum: str) -> None:
-        """Write a tile's maps, then mark it done with the checksum of its input."""
-        chunks = {}
+    def write(
+        self, index: Pair, maps: dict[str, NDArray[Any]], checksum: str, extra: dict[str, bytes] | None = None
+    ) -> None:
+        """Write a tile's maps and any `extra` files, then mark it done with the checksum of its input."""
+        chunks = dict(extra or {})
         for name, values in maps.items():
             shape = _chunk_shape(name, values.shape, self.tile)
             for place in np.ndindex(*(size // part for size, part in zip(values.shape[:-2], shape, strict=False))):
@@ -107,7 +110,7 @@ class MapStore:
         """Replace whatever a run wrote here by a store with the layout of ``maps`` and no tile done."""
         self.disown()
         arrays = (name for name in self.files.names() if name.removesuffix("_adjusted") in ARRAYS)
-        for key in (".zattrs", ".zmetadata", georeferencing.SIDE_FILE, DONE, FIRST_PASS, *GROUPS, *arrays):
+        for key in (".zattrs", ".zmetadata", georeferencing.SIDE_FILE, DONE, FIRST_PASS, PROFILES, *GROUPS, *arrays):
             self.files.remove(key)
 
         documents, chunks = encode_small({str(name): maps[name].variable for name in maps.coords})
@@ -145,7 +148,7 @@ class MapStore:
         """Read the flags back, count them, and declare the store complete."""
         counts = count_pixels(self.files, self.metadata)
         self.files.remove(FIRST_PASS)
-        for folder in ("", "run", DONE, *(name for name in ARRAYS if f"{name}/.zarray" in self.metadata)):
+        for folder in ("", "run", DONE, PROFILES, *(name for name in ARRAYS if f"{name}/.zarray" in self.metadata)):
             for name in self.files.names(folder):
                 if name.startswith(PARTIAL):
                     self.files.remove(f"{folder}/{name}".lstrip("/"))
