@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.env import get_gdal_config
 from small_stacks import height_of
 
+from scripts.known_answers import l1c_writer
 from scripts.known_answers.l1c_writer import BASELINES, Scene, calibrated_strip, write_l1c_stack, zip_product
 from tomomet import TomometError, TomometWarning, open_stack
 from tomomet._files.folders import File
@@ -167,6 +168,15 @@ def test_choices_and_radiometry(quad):
     assert stack["polarization"].values.tolist() == ["VV", "HV"]
     assert stack["slc"].encoding["block_origin"] == {"azimuth": 13, "range": 3}
     assert stack["azimuth"][0] == 13
+
+
+def test_a_pass_may_have_its_tables_on_a_grid_of_its_own(products, tmp_path, tmp_path_factory, monkeypatch):
+    monkeypatch.setattr(l1c_writer, "STEP", (7, 1))
+    shutil.copy(only(write(tmp_path_factory.mktemp("finer"))[5], "*/*.nc"), only(products[5], "*/*.nc"))
+    gain = np.sqrt(np.sin(np.radians(SCENE.incidence(LINES, SAMPLES))))
+    slc = open_stack(tmp_path, polarization="HV", radiometry="sigma0")["slc"]
+    assert_allclose(slc, TRUE * gain, atol=3e-3)
+    assert_allclose(slc[:, [0, 50, 99], ::9], (TRUE * gain)[:, [0, 50, 99], ::9], atol=3e-3)
 
 
 @pytest.mark.parametrize("compression", ["stored", "deflated"])

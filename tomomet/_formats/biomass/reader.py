@@ -11,7 +11,7 @@ from tomomet._files import gdal
 from tomomet._files.coarse import interpolated
 from tomomet._files.lazy import joined, lazy, with_blocks, zeros_like
 from tomomet._formats.biomass.geometry import with_geometry
-from tomomet._formats.biomass.pixels import Pass, Radiometry, sample_reader
+from tomomet._formats.biomass.pixels import Pass, sample_reader
 from tomomet._formats.biomass.products import Product, check_members, find_stacks, product_files
 from tomomet._formats.biomass.tables import Tables
 from tomomet._formats.series.names import gaps
@@ -61,12 +61,12 @@ def read(settings: InputSettings) -> xr.Dataset:
     if any(product.is_primary for product in products) and (skipped := gaps(names)):
         notes.append(f"There is no product of repeat cycle {', '.join(map(str, skipped))}. Download it, or do without.")
     sign, sign_notes = _find_sign(used, geometry)
-    passes = [_plan_pass(*pair, chosen, to_ground) for pair in zip(products, tables, strict=True)]
-
     measure = settings.radiometry or "beta0"
-    radiometry = Radiometry(geometry[FACTORS[measure]], geometry.grid) if measure in FACTORS else None
+    factors = [geometry.on_grid(FACTORS[measure], table.grid) if measure in FACTORS else None for table in tables]
+    passes = [_plan_pass(*own, chosen, to_ground) for own in zip(products, tables, factors, strict=True)]
+
     sizes = (len(chosen), len(products), *shape)
-    slc = lazy(("polarization", *AXES["slc"]), sizes, np.complex64, sample_reader(passes, radiometry))
+    slc = lazy(("polarization", *AXES["slc"]), sizes, np.complex64, sample_reader(passes))
     # Values made from an amplitude and a phase need no check that they are complex, which would decode a block twice.
     slc.encoding["checked"] = len(used)
     variables = {
@@ -133,7 +133,9 @@ def _check_calibration(used: list[tuple[Product, Tables]]) -> tuple[bool, list[s
     return not missing, notes
 
 
-def _plan_pass(product: Product, tables: Tables, polarizations: list[str], to_ground: bool) -> Pass:
+def _plan_pass(
+    product: Product, tables: Tables, factor: xr.Variable | None, polarizations: list[str], to_ground: bool
+) -> Pass:
     """How to decode a pass, with the screens that are left to apply. Both are zero for the primary."""
     annotation = product.annotation
     has_ground = not product.is_primary and tables.has_values(GROUND)
@@ -148,6 +150,7 @@ def _plan_pass(product: Product, tables: Tables, polarizations: list[str], to_gr
         grid=tables.grid,
         flattening=None if flat or product.is_primary else tables[FLATTENING],
         ground=tables[GROUND] if to_ground and has_ground and not calibrated else None,
+        radiometry=factor,
         ends_at_last_node=flat,
     )
 

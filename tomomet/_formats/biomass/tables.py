@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._files import hdf5
-from tomomet._files.coarse import Nodes
+from tomomet._files.coarse import Nodes, interpolated
 from tomomet._files.folders import File, stamp
 from tomomet._files.lazy import Index, lazy, positions, take
 from tomomet._formats.biomass.products import Product
@@ -59,6 +59,16 @@ class Tables:
         if name not in self.variables:
             raise TomometError(f"{self.file}: has no table {name}. Download it again.")
         return self.variables[name]
+
+    def on_grid(self, name: str, grid: tuple[Nodes, Nodes]) -> xr.Variable:
+        """A table at the nodes of another product."""
+        if grid == self.grid:
+            return self[name]
+        rows, columns = (
+            Nodes((own.first - other.first) / other.step, own.step / other.step, own.size)
+            for own, other in zip(self.grid, grid, strict=True)
+        )
+        return interpolated(self[name], (rows, columns), (grid[0].size, grid[1].size))
 
     def has_values(self, name: str) -> bool:
         """A table can be there and yet hold nothing but fill."""
