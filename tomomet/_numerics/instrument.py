@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from tomomet._constants import LIGHT_SPEED
 from tomomet._numerics.arithmetic.arrays import phasor
 
-LIGHT_SPEED = 299_792_458.0
 LAYOVER = 5.0
 """Below this local incidence a pixel counts as layover: a slope that is 1 degree off moves its heights by a fifth."""
 SHADOW = 90.0
