@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import textwrap
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from scipy import ndimage
 
 from tomomet import TomometError, TomometWarning
 from tomomet._exports import resampling as placement
-from tomomet._exports.geotiff import check_grid, geotiff_paths, write_geotiffs
+from tomomet._exports.geotiff import check_grid, geotiff_paths, remove_geotiff, write_geotiffs
 
 PLANE = ("azimuth", "range")
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning", "error::RuntimeWarning")
@@ -61,7 +62,9 @@ class Swath:
         assert np.nanmax(np.abs(found - expected)) < 0.51
 
 
-def test_cube_forest_maps_and_their_flags(tmp_path, monkeypatch):
+@pytest.mark.parametrize("in_memory", [0, 10**6])
+def test_cube_forest_maps_and_their_flags(tmp_path, monkeypatch, in_memory):
+    monkeypatch.setattr("tomomet._exports.cog.IN_MEMORY", in_memory)
     monkeypatch.setattr("tomomet._exports.cog.BANDS", 2)
     swath, heights = Swath(), [-2.5, 0, 2.5, 5, 7.5]
     maps = swath.maps.assign_coords(polarization=["HH", "HV"], height=heights).assign_attrs(polarization=["HH", "HV"])
@@ -72,7 +75,14 @@ def test_cube_forest_maps_and_their_flags(tmp_path, monkeypatch):
     monkeypatch.setattr(placement, "BLOCK", 16)
     maps = maps.assign(canopy_height=maps["spread"], forest_flags=maps["flags"])
     written = {path.stem for path in write_geotiffs(maps, tmp_path)}
-    assert written == {"mean_height", "spread", "flags", "canopy_height", "forest_flags", "tomogram_HH", "tomogram_HV"}
+    assert written == {
+        *("mean_height", "spread", "flags", "canopy_height", "forest_flags", "tomogram_HH", "tomogram_HV"),
+        *("mean_height_masked", "spread_masked", "canopy_height_masked"),
+    }
+    flags = read(tmp_path, "flags")
+    for name, kept in (("spread", np.isin(flags, [0, 64])), ("canopy_height", flags == 0)):
+        expected = np.where(kept, read(tmp_path, name), np.nan)
+        np.testing.assert_array_equal(read(tmp_path / "masked", f"{name}_masked"), expected)
     swath.check(tmp_path)
     with rasterio.open(tmp_path / "tomogram_HV.tif") as cube:
         assert cube.descriptions == ("-2.5 m", "0 m", "2.5 m", "5 m", "7.5 m")
@@ -84,7 +94,9 @@ def test_cube_forest_maps_and_their_flags(tmp_path, monkeypatch):
         assert "no_ground" in flags.tags()["flag_meanings"]
 
 
-def test_overviews_of_a_cube_keep_each_profile_whole(tmp_path):
+@pytest.mark.parametrize("in_memory", [0, 10**6])
+def test_overviews_of_a_cube_keep_each_profile_whole(tmp_path, monkeypatch, in_memory):
+    monkeypatch.setattr("tomomet._exports.cog.IN_MEMORY", in_memory)
     maps = Swath((700, 40)).maps.assign_coords(height=[0, 1.0])
     cube = (maps["height"] + 100 * maps["mean_height"] + maps["spread"]).assign_attrs(long_name="power", units="1")
     write_geotiffs(maps[["latitude", "longitude"]].assign(tomogram=cube), tmp_path)
@@ -241,6 +253,7 @@ def large(tmp_path_factory):
     folder = tmp_path_factory.mktemp("large")
     swath = Swath((1100, 60), (50, 50), heading=45)
     swath.maps.attrs.update(polarization="HV", height_reference="Above the terrain model <é>.")
+    swath.maps.attrs.update(dates=["2026-04-24", "2026-05-12"], vertical_datum="EGM2008")
     write_geotiffs(swath.maps, folder)
     return swath, folder
 
@@ -260,12 +273,14 @@ def test_flags_belong_to_the_values_beside_them_at_every_zoom(large, options):
 def test_metadata(large):
     swath, folder = large
     swath.check(folder)
-    assert sorted(folder.iterdir()) == sorted(geotiff_paths(swath.maps, folder))
+    paths = geotiff_paths(swath.maps, folder)
+    assert sorted(folder.rglob("*.*")) == sorted([*paths, *(path.with_suffix(".qml") for path in paths)])
     with rasterio.open(folder / "mean_height.tif") as height, rasterio.open(folder / "flags.tif") as flags:
         assert (height.units, height.descriptions, height.dtypes) == (("m",), ("mean_height",), ("float32",))
         assert np.isnan(height.nodata)
         assert height.tags()["polarization"] == "HV"
         assert height.tags()["height_reference"] == "Above the terrain model <é>."
+        assert (height.tags()["dates"], height.tags()["vertical_datum"]) == ("2026-04-24/2026-05-12", "EGM2008")
         assert (flags.nodata, flags.dtypes) == (65535, ("uint16",))
         meanings = dict(zip(*(flags.tags()[key].split() for key in ("flag_masks", "flag_meanings")), strict=True))
         assert meanings["64"] == "negative_variance"
@@ -361,7 +376,30 @@ def test_only_missing_files_are_written_and_on_the_same_grid(tmp_path):
     (folder / ".tomomet-partial-killed").mkdir()
     assert write_geotiffs(swath.maps, folder, only_missing=True) == [folder / "mean_height.tif"]
     swath.check(folder)
-    assert len(list(folder.iterdir())) == 3
+    assert [path.name for path in folder.iterdir() if path.is_dir()] == ["masked"]
+
+
+def test_styles_follow_the_usable_pixels_and_name_the_flags(tmp_path):
+    maps = Swath().maps
+    maps = maps.assign(spread=maps["spread"].where(maps["flags"] != 512, 1e4), power=10 ** (maps["spread"] / 10))
+    maps["flags"][0, 0] = 64 + 128
+    write_geotiffs(maps, tmp_path)
+
+    def entries(name, tag):
+        found = ElementTree.parse(tmp_path / f"{name}.qml").iter(tag)
+        return [(float(entry.get("value")), entry.get("label")) for entry in found]
+
+    assert entries("spread", "item")[::5] == [(0, "0.0 m"), (18, "18.0 m"), (36, "36.0 m")]
+    assert entries("power", "item")[5] == (pytest.approx(10**1.8), "18.0 dB")
+    names = {0: "good", 64: "negative variance", 192: "negative variance + poor fit", 512: "too wide"}
+    assert dict(entries("flags", "paletteEntry")) == names
+
+
+def test_a_style_of_the_users_own_is_kept(tmp_path):
+    (tmp_path / "spread.qml").write_text("<qgis>mine</qgis>")
+    for path in write_geotiffs(Swath().maps, tmp_path):
+        remove_geotiff(path)
+    assert [path.read_text() for path in tmp_path.rglob("*.*")] == ["<qgis>mine</qgis>"]
 
 
 def test_a_new_file_does_not_inherit_the_statistics_of_the_old_one(tmp_path):
@@ -412,9 +450,10 @@ def test_a_full_disk_leaves_no_file_that_looks_whole(tmp_path):
         import resource, sys, numpy as np, xarray as xr
         from tomomet import TomometError
         from tomomet._exports.geotiff import write_geotiffs
+        from tomomet._exports import cog
         values = np.random.default_rng(0).random((512, 512), np.float32)
         maps = xr.Dataset({"spread": (("azimuth", "range"), values)})
-        for kilobytes in (0, 100, 600, 1000, 1050, 1150, 5000):
+        for kilobytes, cog.IN_MEMORY in zip((0, 100, 600, 1000, 1050, 1150, 5000, 101, 601), [0] * 7 + [10**6] * 2):
             resource.setrlimit(resource.RLIMIT_FSIZE, (1000 * kilobytes, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
             try:
                 write_geotiffs(maps, f"{sys.argv[1]}/{kilobytes}")
@@ -422,4 +461,4 @@ def test_a_full_disk_leaves_no_file_that_looks_whole(tmp_path):
                 assert "the disk has room" in str(error)
     """
     subprocess.run([sys.executable, "-c", textwrap.dedent(script), tmp_path], check=True, capture_output=True)
-    assert list(tmp_path.glob("*/*")) == [tmp_path / "5000" / "spread.tif"]
+    assert sorted(tmp_path.glob("*/*")) == [tmp_path / "5000" / name for name in ("spread.qml", "spread.tif")]

@@ -1,6 +1,10 @@
 """The maps that a dataset holds, of whichever product, and how files and pictures name them."""
 
+from typing import Any
+
+import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from tomomet._forest_maps import FOREST_FLAGS, FOREST_MAPS
 from tomomet._maps import FLAGS, MAPS, PIXELS, Flag, MapInfo
@@ -13,6 +17,8 @@ HARMLESS = {"flags": int(Flag.NEGATIVE_VARIANCE), "forest_flags": 0}
 """The flags that a usable pixel may have."""
 CARRIED = ("latitude", "longitude", "mask", "slope")
 """These describe the input."""
+DIAGNOSTIC = ("misfit", "coherence", "local_incidence", "looks", "surface", "stack_count", "forest_stack_count")
+"""These are right wherever they have a value, flagged or not."""
 
 
 def map_names(maps: xr.Dataset) -> list[str]:
@@ -32,7 +38,17 @@ def info_of(layer: xr.DataArray) -> MapInfo:
 
 def flags_of(name: str) -> str:
     """The map of flags that goes with a map."""
-    return "forest_flags" if name.removesuffix(ADJUSTED) in FOREST_MAPS else "flags"
+    name = name.removesuffix(ADJUSTED).removesuffix("_disagreement")
+    return "forest_flags" if name in FOREST_MAPS or name.startswith("forest_") else "flags"
+
+
+def is_usable(flags: NDArray[Any], name: str) -> NDArray[np.bool_]:
+    """Where the map of flags `name` casts no doubt. A user's masking may have turned flags into NaN."""
+    return np.nan_to_num(flags, nan=Flag.NO_DATA).astype(np.uint16) & ~np.uint16(HARMLESS[name]) == 0
+
+
+def describe_flags(value: int, name: str) -> str:
+    return " + ".join(flag.word.replace("_", " ") for flag in FLAG_TABLES[name] if flag.value & value) or "good"
 
 
 def label_of(name: str) -> str:

@@ -1,4 +1,4 @@
-"""Writes one map, or one cube with a band for each height, as a Cloud-Optimised GeoTIFF, block by block."""
+"""Writes one map, or one cube with a band for each height, as a Cloud-Optimised GeoTIFF."""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ import rasterio.shutil
 import xarray as xr
 from numpy.typing import NDArray
 from rasterio.enums import Resampling
-from rasterio.io import DatasetWriter
+from rasterio.io import DatasetWriter, MemoryFile
 from rasterio.windows import Window
 
 from tomomet._exports.catalogue import FLAG_TABLES, info_of
@@ -28,35 +28,57 @@ UNTAGGED = ("recipe", "grid_mapping", "coordinates", "_CRS")
 CUBE = ("height", *PIXELS)
 BANDS = 48
 """The bands of a cube that are in memory at once."""
+IN_MEMORY = 2_500_000
+"""A GeoTIFF of no more values is put together in memory, which takes half the time."""
 
 
 def write_cog(layer: xr.DataArray, placement: Placement, path: Path, tags: dict[str, str]) -> None:
-    """Write `layer` ([height,] azimuth, range) to `path`, with a draft beside it.
+    """Write `layer` ([height,] azimuth, range) to `path`, with a draft beside it if it is large.
 
     Raises OSError if any of it is lost.
     """
     # The COG driver can only copy a finished raster. Both files leave out empty tiles, most of a diagonal strip's box.
-    draft = path.with_suffix(".draft")
-    written = _write_draft(layer, placement, draft, tags)
-    rasterio.shutil.copy(
-        _with_overviews(draft, placement.shape) if "height" in layer.dims else draft,
-        path,
-        driver="COG",
-        blocksize=TILE,
-        compress="deflate",
-        level=1,
-        sparse_ok=True,
-        resampling="nearest",  # so that flags and values agree in the overviews too
-        bigtiff="if_safer",
-    )
+    shape = layer.sizes.get("height", 1), *placement.shape
+    if math.prod(shape) <= IN_MEMORY:
+        with _create(layer, placement, tags, "", driver="MEM") as raster, MemoryFile() as file:
+            canvas = np.full(shape, raster.nodata, raster.dtypes[0])
+            for band, values, patches in _pieces(layer, placement):
+                for row, column, index in patches:
+                    part = canvas[band - 1, row : row + index.shape[0], column : column + index.shape[1]]
+                    np.copyto(part, values.take(index), "unsafe", index >= 0)
+            raster.write(canvas)
+            _copy_as_cog(raster, file.name)
+            path.write_bytes(file.getbuffer())
+        return
+    draft, tiles = path.with_suffix(".draft"), {"tiled": True, "blockxsize": TILE, "blockysize": TILE}
+    with _create(layer, placement, tags, draft, driver="GTiff", interleave="band", sparse_ok=True, **tiles) as raster:
+        written = sum(_paste(raster, *piece) for piece in _pieces(layer, placement))
+    _copy_as_cog(_with_overviews(draft, placement.shape) if "height" in layer.dims else draft, path)
     draft.unlink()
     # GDAL reports no error for tiles that it fails to flush on closing, and they would read as no-data.
     if _count_stored(path) != written:
         raise OSError("some tiles were lost")
 
 
-def _write_draft(layer: xr.DataArray, placement: Placement, path: Path, tags: dict[str, str]) -> int:
-    """Returns the number of pixels that hold a value."""
+def _copy_as_cog(source: Path | DatasetWriter, target: Path | str) -> None:
+    with rasterio.Env(COG_TMP_COMPRESSION="NONE" if isinstance(source, DatasetWriter) else "ZSTD"):
+        rasterio.shutil.copy(
+            source,
+            target,
+            driver="COG",
+            blocksize=TILE,
+            compress="deflate",
+            level=1,
+            sparse_ok=True,
+            resampling="nearest",  # so that flags and values agree in the overviews too
+            bigtiff="if_safer",
+        )
+
+
+def _create(
+    layer: xr.DataArray, placement: Placement, tags: dict[str, str], path: Path | str, **options: Any
+) -> DatasetWriter:
+    """An empty raster with the layer's metadata."""
     info, flags = info_of(layer), FLAG_TABLES.get(str(layer.name))
     dtype, no_data = ("uint16", FLAGS_NO_DATA) if flags else ("float32", np.nan)
     heights = layer["height"].values.tolist() if "height" in layer.dims else []
@@ -65,32 +87,21 @@ def _write_draft(layer: xr.DataArray, placement: Placement, path: Path, tags: di
     if flags:
         tags["flag_masks"] = " ".join(str(flag.value) for flag in flags)
         tags["flag_meanings"] = " ".join(flag.word for flag in flags)
-    written = 0
-    with rasterio.open(
-        path,
-        "w+",
-        driver="GTiff",
-        height=placement.shape[0],
-        width=placement.shape[1],
-        count=len(names),
-        interleave="band",
-        dtype=dtype,
-        nodata=no_data,
-        crs=placement.crs,
-        transform=placement.transform,
-        tiled=True,
-        blockxsize=TILE,
-        blockysize=TILE,
-        sparse_ok=True,
-    ) as raster:
-        raster.update_tags(**tags)
-        raster.descriptions, raster.units = names, [info.units] * len(names)
-        for band, height in enumerate(heights, 1):
-            raster.update_tags(band, height=f"{height:g}")
-        for block, patches in placement:
-            for band, values in enumerate(_read_bands(layer, block), 1):
-                written += _paste(raster, band, values.astype(dtype, copy=False).ravel(), patches)
-    return written
+    options |= {"height": placement.shape[0], "width": placement.shape[1]}
+    options |= {"crs": placement.crs, "transform": placement.transform}
+    raster = rasterio.open(path, "w+", count=len(names), dtype=dtype, nodata=no_data, **options)
+    raster.update_tags(**tags)
+    raster.descriptions, raster.units = names, [info.units] * len(names)
+    for band, height in enumerate(heights, 1):
+        raster.update_tags(band, height=f"{height:g}")
+    return raster
+
+
+def _pieces(layer: xr.DataArray, placement: Placement) -> Iterator[tuple[int, NDArray[Any], list[Patch]]]:
+    """For each block and band: the band's number, its values in a row, and where they go."""
+    for block, patches in placement:
+        for band, values in enumerate(_read_bands(layer, block), 1):
+            yield band, values.ravel(), patches
 
 
 def _read_bands(layer: xr.DataArray, block: Block) -> Iterator[NDArray[Any]]:
@@ -114,7 +125,7 @@ def _read_bands(layer: xr.DataArray, block: Block) -> Iterator[NDArray[Any]]:
 
 def _paste(raster: DatasetWriter, band: int, values: NDArray[Any], patches: list[Patch]) -> int:
     """Returns the number of pixels that have gained a value."""
-    gained = 0
+    gained, values = 0, values.astype(raster.dtypes[0], copy=False)
     for row, column, index in patches:
         window = Window(column, row, index.shape[1], index.shape[0])
         before = raster.read(band, window=window)

@@ -8,7 +8,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-import rasterio
 import xarray as xr
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
@@ -17,11 +16,13 @@ from tomomet._errors import TomometError
 from tomomet._exports.catalogue import flags_of
 from tomomet._exports.cog import write_cog
 from tomomet._exports.map_grid import Grid
+from tomomet._exports.qgis_style import write_style
 from tomomet._exports.resampling import Geocoding, Placement
+from tomomet._files.gdal import small_cache
 
 SCRATCH = ".tomomet-partial-"
-CACHE_BYTES = 16 * 2**20
-"""GDAL would otherwise fill 5 % of the machine's memory with tiles."""
+MOST_THREADS, MOST_ON_CUBES = 12, 4
+"""Each takes up to 40 MB for a map, and 100 MB for a cube."""
 
 
 def write_layers(
@@ -44,12 +45,10 @@ def _write_all(
     for left_by_a_killed_run in folder.glob(f"{SCRATCH}*"):
         shutil.rmtree(left_by_a_killed_run)
 
-    with (
-        TemporaryDirectory(prefix=SCRATCH, dir=folder) as scratch,
-        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
-        rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES),
-        ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool,
-    ):
+    # Unlike catch_warnings, a lasting filter is safe among threads.
+    warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
+    threads = min(os.cpu_count() or 1, MOST_ON_CUBES if "height" in maps.dims else MOST_THREADS)
+    with TemporaryDirectory(prefix=SCRATCH, dir=folder) as scratch, small_cache, ThreadPoolExecutor(threads) as pool:
         placement = Placement(maps) if grid is None else Geocoding(grid, Path(scratch), pool)
 
         def write(path: Path) -> None:
@@ -59,7 +58,11 @@ def _write_all(
             single = np.ndim(polarization) == 0 and flags_of(str(layer.name)) == "flags"
             label = {"polarization": str(np.asarray(polarization))} if single and polarization is not None else {}
             write_cog(layer, placement, Path(scratch, path.name), tags | label)
+            is_chosen = "polarization" in maps.dims and "polarization" in layer.coords
+            own = maps.sel(polarization=layer["polarization"]) if is_chosen else maps
+            write_style(own.isel(polarization=0, missing_dims="ignore"), str(layer.name), path)
             Path(f"{path}.aux.xml").unlink(missing_ok=True)  # where a GIS keeps the statistics of the earlier file
+            path.parent.mkdir(exist_ok=True)
             Path(scratch, path.name).replace(path)
 
         list(pool.map(write, layers))

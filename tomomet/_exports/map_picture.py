@@ -8,29 +8,26 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._exports.catalogue import FLAG_TABLES, HARMLESS, flat_map_names, info_of, label_of
+from tomomet._exports.catalogue import FLAG_TABLES, describe_flags, flat_map_names, info_of, label_of
+from tomomet._exports.colours import FLAGGED, VEIL, flag_colour, main_flag, ramp_of, show
 from tomomet._forest_maps import FOREST_MAPS
-from tomomet._maps import PIXELS, Flag
+from tomomet._maps import PIXELS
 from tomomet._store.adjusted import ADJUSTED
 
 SHARED = (*FOREST_MAPS, "local_incidence")
 """The maps that belong to no one polarisation."""
 MOST_PIXELS = 1000
 """Along each axis. A larger map is drawn from every n-th pixel."""
-COLOURS = {"spread": "magma", "skewness": "coolwarm", "ground_height": "copper", "coherence": "inferno"}
 FLAT = 0.45
 """A map whose length over its width is less than this has its colour bar, and the next map, below it."""
-MISSING = "#dce6f0"
-"""Pale blue, which none of the scales holds, the grey one included."""
 
 
 def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
@@ -51,11 +48,13 @@ def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
     layer = maps[name].transpose(*PIXELS)
     steps = [math.ceil(size / MOST_PIXELS) for size in layer.shape]
     thinned = maps.isel({axis: slice(None, None, step) for axis, step in zip(PIXELS, steps, strict=True)})
-    values, units = shown_values(thinned, name)
+    values, units, flagged, limits = show(thinned, name)
 
     if 1 in layer.shape:
         along = int(np.argmax(layer.shape))
-        axes.plot(np.arange(values.size) * steps[along], values.ravel(), ".-", markersize=2, linewidth=1)
+        pixels, values, flagged = np.arange(values.size) * steps[along], values.ravel(), flagged.ravel()
+        axes.plot(pixels, values, ".-", markersize=2, linewidth=1)
+        axes.plot(pixels[flagged], values[flagged], "o", color=FLAGGED, markersize=3)
         axes.set(xlabel=f"{layer.dims[along]} (map pixels)", ylabel=units)
         return
 
@@ -64,12 +63,15 @@ def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
         values, causes, colours = _main_causes(values, name)
         style = {"cmap": colours, "vmin": -0.5, "vmax": len(causes) - 0.5}
     else:
-        low, high = _colour_limits(values)
-        style = {"cmap": colormaps[_colours_of(name)].with_extremes(bad=MISSING), "vmin": low, "vmax": high}
+        style = {"cmap": ramp_of(name), "vmin": limits[0], "vmax": limits[1]}
     rows, columns = values.shape
     extent = (-steps[1] / 2, (columns - 0.5) * steps[1], (rows - 0.5) * steps[0], -steps[0] / 2)
     interpolation = "nearest" if name in FLAG_TABLES else "antialiased"
     image = axes.imshow(values, extent=extent, aspect=_pixel_aspect(maps), interpolation=interpolation, **style)
+    if flagged.any() and name not in FLAG_TABLES:
+        veil = np.where(flagged[..., None], to_rgba(FLAGGED, VEIL), to_rgba(FLAGGED, 0))
+        axes.imshow(veil, extent=extent, aspect=_pixel_aspect(maps), interpolation=interpolation)
+        units += ", pink if flagged" if units else "pink if flagged"
     axes.set(xlabel="range (map pixels)", ylabel="azimuth (map pixels)")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
@@ -83,17 +85,6 @@ def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
         bar.set_ticks(range(len(causes)), labels=causes)
     if "range_spacing" in maps.attrs and 0.2 < tallness < 5:
         _add_scale_bar(axes, layer.shape[1], float(maps.attrs["range_spacing"]))
-
-
-def shown_values(maps: xr.Dataset, name: str) -> tuple[NDArray[Any], str]:
-    """A map (azimuth, range) as pictures show it, and its unit there. Powers are in dB."""
-    values, units = maps[name].variable.compute().transpose(*PIXELS).values, info_of(maps[name]).units
-    if name.endswith("power"):
-        return 10 * np.log10(np.where(values > 0, values, np.nan)), "dB"
-    if name == "power_std" and "power" in maps:
-        power = maps["power"].variable.compute().transpose(*PIXELS).values
-        return 10 / np.log(10) * values / np.where(power > 0, power, np.nan), "\N{PLUS-MINUS SIGN} dB"
-    return values, "" if units == "1" else units
 
 
 def save_overview(
@@ -114,11 +105,6 @@ def save_overview(
     figure.savefig(Path(path), dpi=110, bbox_inches="tight")
 
 
-def _colours_of(name: str) -> str:
-    usual = "gray" if name.endswith("power") else "viridis" if "height" in name and "_std" not in name else "cividis"
-    return COLOURS.get(name, usual)
-
-
 def _pixel_aspect(maps: xr.Dataset) -> float:
     """A pixel's length in azimuth over its width in range; 1 if the spacing is not known."""
     if "azimuth_spacing" in maps.attrs and "range_spacing" in maps.attrs:
@@ -130,29 +116,11 @@ def _tallness(maps: xr.Dataset) -> float:
     return _pixel_aspect(maps) * maps.sizes["azimuth"] / maps.sizes["range"]
 
 
-def _colour_limits(values: NDArray[Any]) -> tuple[float, float]:
-    """Limits that a few wild pixels cannot stretch."""
-    finite = values[np.isfinite(values)]
-    if finite.size == 0:
-        return 0, 1
-    low, high = np.percentile(finite, [1, 99])
-    margin = 0.05 * (abs(low) or 1) if low == high else 0
-    return low - margin, high + margin
-
-
 def _main_causes(flags: NDArray[Any], name: str) -> tuple[NDArray[np.intp], list[str], ListedColormap]:
-    """Each pixel's lowest flag as an index into the names and colours of those that occur.
-
-    A harmless flag shows only where it is alone.
-    """
-    flags = np.nan_to_num(flags, nan=Flag.NO_DATA).astype(np.int64)
-    flags = np.where(flags == HARMLESS[name], flags, flags & ~HARMLESS[name])
-    bits, index = np.unique(flags & -flags, return_inverse=True)
-    words = {int(flag): flag.word.replace("_or_", ",\n").replace("_", " ") for flag in FLAG_TABLES[name]} | {0: "good"}
-    palette: list[Any] = ["#a6d9a0", MISSING, *(colormaps["tab10"](i) for i in (7, 5, 3, 4, 6, 0, 1, 9))]
-    palette += ["#8c1d40", "black", "#3b2a78", "#ffe14d"]
-    colours = [palette[int(bit).bit_length() % len(palette)] for bit in bits]
-    return index, [words.get(int(bit), str(bit)) for bit in bits], ListedColormap(colours)
+    """Each pixel's main flag as an index into the names and colours of those that occur."""
+    bits, index = np.unique(main_flag(flags, name), return_inverse=True)
+    names = [describe_flags(bit, name).replace(" or ", ",\n") for bit in bits]
+    return index, names, ListedColormap([flag_colour(bit) for bit in bits])
 
 
 def _add_scale_bar(axes: Axes, columns: int, spacing: float) -> None:

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from tomomet._exports.catalogue import info_of, label_of
-from tomomet._exports.map_picture import MISSING, shown_values
+from tomomet._exports.colours import MISSING, show
 from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._report.reference.comparison import Pairs
 from tomomet._report.sample import spread_out
@@ -32,7 +32,7 @@ def histogram_figure(samples: dict[str, xr.Dataset], name: str) -> Figure:
     """One outline for each polarisation. The outermost 0.5 % at either end do not stretch the axis."""
     layers, label = {}, label_of(name)
     for polarization, maps in samples.items():
-        values, units = shown_values(maps, name)
+        values, units, *_ = show(maps, name)
         if (values := values[np.isfinite(values)]).size:
             layers[polarization] = values.astype(float)
     figure, axes = _panel(SMALL, label.capitalize(), f"{label} ({units})" if units else label, "% of pixels")

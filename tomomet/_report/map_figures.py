@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tomomet._exports.catalogue import FLAG_TABLES, flat_map_names
+from tomomet._exports.colours import needed_for
 from tomomet._exports.map_picture import draw_map
 from tomomet._maps import PIXELS, Flag
 from tomomet._report.sample import CHUNK_COST, chunk_shape
@@ -126,7 +127,7 @@ def _join_strips(maps: xr.Dataset, name: str, strips: Strips) -> tuple[xr.Datase
         lacking = math.ceil(strips.length / steps[strips.along]) - part.sizes[strips.along]
         return part.pad({strips.along: (0, lacking)}, constant_values=Flag.NO_DATA if key in FLAG_TABLES else np.nan)
 
-    keys = [name, "power"] if name == "power_std" and "power" in maps else [name]
+    keys = needed_for(maps, name)
     joined = xr.Dataset(
         {key: xr.Variable.concat([read_strip(key, at) for at in strips.starts], across) for key in keys}
     )
