@@ -2,7 +2,7 @@
 
 from enum import IntFlag
 
-from tomomet._maps import Flag, FlagInfo, MapInfo
+from tomomet._maps import FLAGS, Flag, FlagInfo, MapInfo
 
 FOREST_MAPS = {
     "ground_height": MapInfo("height of the ground above the flattening surface", "m"),
@@ -35,6 +35,8 @@ class ForestFlag(IntFlag):
     NO_SIGNAL = Flag.NO_SIGNAL.value
     NOT_PROCESSED = Flag.NOT_PROCESSED.value
     LAYOVER_OR_SHADOW = Flag.LAYOVER_OR_SHADOW.value
+    STEEP = Flag.STEEP.value
+    STACK_LEFT_OUT = Flag.STACK_LEFT_OUT.value
 
     @property
     def word(self) -> str:
@@ -79,4 +81,6 @@ FOREST_FLAGS = {
         "The slope puts the pixel in layover or shadow, so it has no heights.",
         "Normal in steep terrain. A stack that looks from the other side may see it.",
     ),
+    ForestFlag.STEEP: FLAGS[Flag.STEEP],
+    ForestFlag.STACK_LEFT_OUT: FLAGS[Flag.STACK_LEFT_OUT],
 }

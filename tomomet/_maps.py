@@ -53,6 +53,8 @@ class Flag(IntFlag):
     NOT_PROCESSED = 1024
     LAYOVER_OR_SHADOW = 2048
     AMBIGUOUS = 4096
+    STEEP = 8192
+    STACK_LEFT_OUT = 32768
 
     @property
     def word(self) -> str:
@@ -117,5 +119,13 @@ FLAGS = {
     Flag.AMBIGUOUS: FlagInfo(
         "A height far from this one fits almost as well.",
         "Narrow estimator.height_range to the heights that the scene can have, or widen multilook.window.",
+    ),
+    Flag.STEEP: FlagInfo(
+        "Part of the window is in or near layover, or the slope leaves too small a height of ambiguity for a forest.",
+        "Normal on slopes that face the radar. A stack that looks from the other side may see it.",
+    ),
+    Flag.STACK_LEFT_OUT: FlagInfo(
+        "In a mosaic, only a stack that was left out covers this cell.",
+        "The run names the stack and says why. To use it all the same, set mosaic.outliers: keep.",
     ),
 }
