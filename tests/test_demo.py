@@ -112,7 +112,7 @@ def test_an_edited_campaign_cannot_turn_it_on_other_files(tmp_path, name):
 
 
 def test_the_plain_scene_of_an_older_demo_stays_for_as_long_as_its_campaign_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(_demo, "PLAIN_SHAPE", (20, 20))
+    monkeypatch.setattr(_demo, "OLDER_SHAPES", [(20, 20)])
     stack, campaign = write_scene(tmp_path / "stack.zarr", shape=(20, 20), seed=_demo.SEED), tmp_path / "campaign.yaml"
     campaign.write_text(f"## {_demo.SIGNATURE}\ninput: {{path: stack.zarr}}\noutput: {{path: maps.zarr}}")
     _demo.prepare_demo(tmp_path)

@@ -17,13 +17,11 @@ from tomomet._simulation.recipe import read_recipe
 from tomomet._simulation.scene import write_scene
 from tomomet._store.opening import open_maps
 
-SHAPE, SEED = (2304, 384), 2
-PLAIN_SHAPE = (2880, 480)
-"""That of release 0.1.0's demo, whose folder may still be there."""
-WINDOW, POLARIZATION = [18, 3], "HV"
+SHAPE, SEED = (1536, 256), 2
+OLDER_SHAPES = (2880, 480), (2304, 384)
+"""Those of earlier releases' demos, whose folders may still be there."""
+WINDOW, POLARIZATION = [24, 4], "HV"
 PICTURED = ("ground_height", "canopy_height", "mean_height", "spread")
-ONE_STAND = 3.0
-"""A window has a true canopy height only if those of its samples lie within this many metres."""
 STACK, CAMPAIGN, PICTURE = "stack.zarr", "campaign.yaml", "maps.png"
 OUTPUT = {"path": "maps.zarr", "geotiff": "geotiff", "report": "report.html"}
 SIGNATURE = "The campaign of tomomet demo."
@@ -92,9 +90,8 @@ def window_truth(scene: xr.Dataset, window: list[int], stride: list[int]) -> dic
     variance = average(power * (spread**2 + height**2)) / total - mean**2
     truth = {"mean_height": mean, "spread": np.sqrt(variance), "power": total}
     if "true_canopy_height" in scene:
-        tops = windows(scene["true_canopy_height"])
         truth["ground_height"] = average(scene["true_ground_height"])
-        truth["canopy_height"] = np.where(np.ptp(tops, axis=(2, 3)) < ONE_STAND, tops.mean(axis=(2, 3)), np.nan)
+        truth["canopy_height"] = windows(scene["true_canopy_height"])[..., window[0] // 2, window[1] // 2]
     return truth
 
 
@@ -110,7 +107,7 @@ def _campaign_text() -> str:
             f"{SIGNATURE} Change the window or the estimator and run the demo again to see what that does to the "
             "errors. To use a key that is commented out, remove its # and space."
         ],
-        remarks={"multilook.window": f"This one is 120 m square and holds {WINDOW[0] * WINDOW[1]} looks."},
+        remarks={"multilook.window": f"This one is 160 m square and holds {WINDOW[0] * WINDOW[1]} samples."},
         omit={f"input.{key}" for key in InputSettings.model_fields},
     )
 
@@ -123,7 +120,7 @@ def _check_folder(folder: Path) -> None:
     if campaign.is_file():
         earlier_demo = SIGNATURE.encode() in campaign.read_bytes()
     else:
-        earlier_demo = recipe is not None and recipe.seed == SEED and recipe.shape in (SHAPE, PLAIN_SHAPE)
+        earlier_demo = recipe is not None and recipe.seed == SEED and recipe.shape in (SHAPE, *OLDER_SHAPES)
     for name in (CAMPAIGN, STACK, PICTURE, *OUTPUT.values()):
         if not earlier_demo and os.path.lexists(folder / name):
             raise TomometError(f"{folder / name} is not the demo's, so it is left alone. Give the demo a new folder.")

@@ -11,8 +11,9 @@ from typer.testing import CliRunner
 from tomomet import TomometError
 from tomomet._cli.app import app
 from tomomet._numerics.instrument import Instrument, view_pixel
-from tomomet._simulation.landscape import land_cover
+from tomomet._simulation.lattice import Lattice
 from tomomet._simulation.scene import write_scene
+from tomomet._simulation.stands import land_cover
 
 
 def simulate(path, **options):
@@ -157,7 +158,7 @@ def test_geometry_and_border(slc):
 
 
 def test_forests_are_5_to_45_m_tall_with_clearings():
-    height = land_cover(np.arange(0, 40e3, 200), np.arange(0, 40e3, 200), seed=3).height
+    height = land_cover(Lattice(np.arange(0, 40e3, 200), np.arange(0, 40e3, 200)), seed=3).height
     assert 0.05 < np.mean(height == 0) < 0.25
     assert (height[height > 0].min(), height.max()) == (5, 45)
 
@@ -166,7 +167,7 @@ def test_forests_are_5_to_45_m_tall_with_clearings():
 @given(st.integers(0, 2**40), st.integers(0, 59), st.integers(0, 39))
 def test_the_landscape_has_no_seams_between_blocks(seed, row, column):
     along, across = np.arange(60) * 130.0, np.arange(40) * 170.0
-    whole, part = land_cover(along, across, seed), land_cover(along[row:], across[column:], seed)
+    whole, part = land_cover(Lattice(along, across), seed), land_cover(Lattice(along[row:], across[column:]), seed)
     np.testing.assert_allclose(part, np.array(whole)[:, row:, column:])
 
 

@@ -1,24 +1,21 @@
-"""How the simulated radar sees the ground: its baselines, range response, phase errors, footprint and place."""
+"""How the simulated radar sees the ground: its phase errors, its footprint and its place on the Earth."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._simulation.landscape import smooth_field
+from tomomet._constants import EARTH_RADIUS
+from tomomet._simulation.lattice import Lattice
 
 KZ = np.array([-0.155, -0.108, -0.047, 0.0, 0.058, 0.104, 0.165])
-"""The vertical wavenumbers at mid swath, in rad/m."""
+"""The plain scene's vertical wavenumbers at mid swath, in rad/m."""
 KZ_SLOPE = 0.16
 """The share by which kz falls from near to far range."""
-NEAR, FAR = 25.0, 28.5
-"""The incidence, in degrees."""
-BANDWIDTH, HAMMING = 6e6, 0.8555
-RANGE_RESOLUTION = 299_792_458 / (2 * BANDWIDTH)
-FIRST_PASS, DAYS = "2026-05-01", 3.0 * np.arange(KZ.size)
+FIRST_PASS, CYCLE = np.datetime64("2026-05-01"), 21
+"""The first stack's first day, and the days from one stack to the next."""
 SCREEN_WAVELENGTH = 25_000.0
 """In metres, so that a screen changes little within 2 km."""
 START = (-4.4, -62.6)
 HEADING = -12.0
-EARTH_RADIUS = 6_371_000.0
 
 
 def swath_kz(columns: NDArray[np.intp], width: int) -> NDArray[np.float64]:
@@ -26,21 +23,10 @@ def swath_kz(columns: NDArray[np.intp], width: int) -> NDArray[np.float64]:
     return np.outer(1 - KZ_SLOPE * ((columns + 0.5) / width - 0.5), KZ)
 
 
-def swath_incidence(columns: NDArray[np.intp], width: int) -> NDArray[np.float64]:
-    return NEAR + (FAR - NEAR) * (columns + 0.5) / width
-
-
-def range_overlap(shift: NDArray[np.float32]) -> NDArray[np.float32]:
-    """The coherence of two Hamming-weighted range spectra that are this share of the band apart."""
-    shift, a, b = np.minimum(shift, 1), HAMMING, 1 - HAMMING
-    overlap = (1 - shift) * (a**2 + b**2 / 2 * np.cos(2 * np.pi * shift))
-    return (overlap + (2 * a * b - b**2 / 2) * np.sin(2 * np.pi * shift) / (2 * np.pi)) / (a**2 + b**2 / 2)
-
-
-def phase_screens(along: NDArray[np.float64], across: NDArray[np.float64], seed: int) -> NDArray[np.float64]:
+def phase_screens(lattice: Lattice, kz: NDArray[np.float64], seed: list[int]) -> NDArray[np.float64]:
     """Screens (track, azimuth, range) of 1 rad RMS. None of them is a height, so the true maps can be had back."""
-    fields = np.array([smooth_field(along, across, SCREEN_WAVELENGTH, [seed, 8, track]) for track in range(KZ.size)])
-    heights = np.stack([np.ones(KZ.size), KZ], axis=1)
+    fields = np.array([lattice.smooth_field(SCREEN_WAVELENGTH, [*seed, track]) for track in range(KZ.size)])
+    heights = np.stack([np.ones(KZ.size), kz], axis=1)
     rest = np.eye(KZ.size) - heights @ np.linalg.pinv(heights)
     return np.tensordot(rest * np.sqrt(KZ.size / (KZ.size - 2)), fields, 1)
 
@@ -57,13 +43,16 @@ def footprints(rows: NDArray[np.intp], columns: NDArray[np.intp], shape: tuple[i
 
 
 def locate(along: NDArray[np.float64], across: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Latitude and longitude (azimuth, range) in a swath to the left of a great circle, from distances in metres."""
+    """Latitude and longitude of points at these metres along a great circle and to its left.
+
+    The two are broadcast against each other, or else are the two axes of a grid.
+    """
     latitude, longitude, heading = np.radians([*START, HEADING])
     up = np.array([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
     east = np.array([-np.sin(longitude), np.cos(longitude), 0])
     ahead = np.cos(heading) * np.cross(up, east) + np.sin(heading) * east
     left = np.cross(up, ahead)
-    a, c = along / EARTH_RADIUS, across / EARTH_RADIUS
-    track = np.outer(up, np.cos(a)) + np.outer(ahead, np.sin(a))
-    x, y, z = track[:, :, None] * np.cos(c) + np.outer(left, np.sin(c))[:, None, :]
+    a, c = (along[:, None] if along.ndim == 1 else along) / EARTH_RADIUS, across / EARTH_RADIUS
+    up, ahead, left = (vector[:, None, None] for vector in (up, ahead, left))
+    x, y, z = (up * np.cos(a) + ahead * np.sin(a)) * np.cos(c) + left * np.sin(c)
     return np.degrees(np.arcsin(np.clip(z, -1, 1))), np.degrees(np.arctan2(y, x))

@@ -5,17 +5,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._simulation import realistic
-from tomomet._simulation.acquisition import footprints, locate, phase_screens, swath_incidence, swath_kz
-from tomomet._simulation.forest import true_covariance, true_moments
-from tomomet._simulation.landscape import Cover, land_cover, terrain_under
-from tomomet._simulation.recipe import SPACING, Recipe
+from tomomet._simulation.acquisition import KZ, footprints, locate, phase_screens, swath_kz
+from tomomet._simulation.echoes import Echoes
+from tomomet._simulation.landscape import Landscape
+from tomomet._simulation.lattice import Lattice
+from tomomet._simulation.plain import true_covariance, true_moments
+from tomomet._simulation.recipe import RADAR, SPACING, Recipe
 from tomomet._simulation.speckle import draw_covariance, draw_slc
+from tomomet._simulation.stands import Cover, land_cover
+from tomomet._simulation.truth import true_maps
 
 HEIGHT_STEP, SHARE_STEP = 0.25, 0.01
 """The plain cover is rounded to these, so that pixels of one column share a covariance and its factorisation."""
-LINES = {"slc": 8, "covariance": 1}
-"""In the realistic scene, this many lines share them."""
+PARTS = {"slc": (1, 1), "covariance": (4, 3)}
+"""The lines and range samples that make up one sample of a realistic scene."""
+STAND = {"slc": (24, 4), "covariance": (1, 1)}
+"""The samples, 120 to 160 m square, over which its true canopy height is taken."""
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -23,10 +28,12 @@ Arrays = dict[str, NDArray[Any]]
 def simulate_block(recipe: Recipe, azimuth: slice, range_: slice) -> Arrays:
     rows, columns = np.r_[azimuth], np.r_[range_]
     along, across = rows * SPACING[recipe.kind][0], columns * SPACING[recipe.kind][1]
-    random = np.random.default_rng([recipe.seed, 5, azimuth.start, range_.start])
-    data, maps = (_realistic if recipe.realistic else _plain)(recipe, along, across, columns, random)
+    lattice, visit = Lattice(along, across, recipe.origin, recipe.turn), [recipe.visit] * bool(recipe.visit)
+    random = np.random.default_rng([recipe.seed, 5, azimuth.start, range_.start, *visit])
+    data, maps = (_realistic if recipe.realistic else _plain)(recipe, lattice, columns, random)
     if recipe.phase_screens:
-        maps["true_phase"] = recipe.phase_screens * phase_screens(along, across, recipe.seed)
+        kz = np.array(RADAR.kz) if recipe.realistic else KZ
+        maps["true_phase"] = recipe.phase_screens * phase_screens(lattice, kz, [recipe.seed, 8, *visit])
         turn = np.exp(1j * maps["true_phase"]).astype(np.complex64)
         data *= turn if recipe.kind == "slc" else np.einsum("mar,nar->armn", turn, turn.conj())
 
@@ -37,14 +44,14 @@ def simulate_block(recipe: Recipe, azimuth: slice, range_: slice) -> Arrays:
     else:
         data[..., missing, :, :] = np.nan
     maps |= {name: np.where(missing, np.nan, values) for name, values in maps.items() if name.startswith("true_")}
-    latitude, longitude = locate(along, across)
+    latitude, longitude = locate(*lattice.place(along[:, None], maps.pop("across", across)))
     return {recipe.kind: data, "latitude": latitude, "longitude": longitude, **maps}
 
 
 def _plain(
-    recipe: Recipe, along: NDArray[Any], across: NDArray[Any], columns: NDArray[np.intp], random: np.random.Generator
+    recipe: Recipe, lattice: Lattice, columns: NDArray[np.intp], random: np.random.Generator
 ) -> tuple[NDArray[np.complex64], Arrays]:
-    exact = land_cover(along, across, recipe.seed)
+    exact = land_cover(lattice, recipe.seed)
     steps = np.rint(exact.height / HEIGHT_STEP).astype(int), np.rint(exact.ground_share / SHARE_STEP).astype(int)
     cases = np.ravel_multi_index((*steps, columns - columns[0]), (steps[0].max() + 1, steps[1].max() + 1, columns.size))
     _, first, case = np.unique(cases, return_index=True, return_inverse=True)
@@ -59,15 +66,32 @@ def _plain(
 
 
 def _realistic(
-    recipe: Recipe, along: NDArray[Any], across: NDArray[Any], columns: NDArray[np.intp], random: np.random.Generator
+    recipe: Recipe, lattice: Lattice, columns: NDArray[np.intp], random: np.random.Generator
 ) -> tuple[NDArray[np.complex64], Arrays]:
-    lines, width = LINES[recipe.kind], recipe.shape[1]
-    cover, terrain = land_cover(along[::lines], across, recipe.seed), terrain_under(along[::lines], across, recipe.seed)
-    layers = realistic.true_layers(cover, terrain, swath_kz(columns, width), swath_incidence(columns, width))
+    lines, samples = PARTS[recipe.kind]
+    offsets = (np.arange(lines) - (lines - 1) / 2) / lines * SPACING[recipe.kind][0]
+    fine = lattice._replace(along=(lattice.along[:, None] + offsets).ravel())
+    ranges = range(samples * columns[0], samples * (columns[-1] + 1))
+    echoes = Echoes(Landscape(recipe.seed), RADAR, fine, ranges, random)
+
+    def averaged(values: NDArray[Any]) -> NDArray[Any]:
+        return values.reshape(-1, lines, len(columns), samples, *values.shape[2:]).mean(axis=(1, 3))
+
     if recipe.kind == "slc":
-        data = realistic.draw_polarimetric_slc(layers, lines, recipe.oversampling, random)[:, :, : len(along)]
+        data = echoes.images(recipe.oversampling)
     else:
-        data = realistic.draw_polarimetric_covariance(layers, recipe.looks, random)
-    maps = {f"true_{name}": values for name, values in realistic.true_maps(cover, terrain).items()}
-    maps["slope"] = terrain.slope
-    return data, {name: values.repeat(lines, axis=-2)[..., : len(along), :] for name, values in maps.items()}
+        factors = (np.linalg.cholesky(averaged(channel)) for channel in echoes.covariances())
+        data = np.stack([draw_covariance(factor, recipe.looks, random) for factor in factors])
+    truth = true_maps(echoes, (lines, samples), STAND[recipe.kind])
+    maps = {f"true_{name}": values for name, values in truth.items() if name != "canopy_spread"}
+    return data, maps | {name: averaged(getattr(echoes, name)) for name in ("slope", "surface", "across")}
+
+
+def swath(recipe: Recipe) -> tuple[NDArray[np.float64], NDArray[np.float64] | None]:
+    """kz (track, range), and the incidence (range,) in degrees if the scene has one."""
+    columns = np.arange(recipe.shape[1])
+    if not recipe.realistic:
+        return swath_kz(columns, len(columns)).T, None
+    samples = (columns + 0.5) * PARTS[recipe.kind][1] - 0.5
+    angle = RADAR.level(samples)[1]
+    return RADAR.kz_at(samples, angle), np.degrees(angle)

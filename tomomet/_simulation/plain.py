@@ -1,11 +1,11 @@
-"""How a forest scatters: a thin ground layer at 0 m under a Gaussian canopy."""
+"""The plain scene, whose answers have a closed form: a thin ground at 0 m under a Gaussian canopy."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._simulation.landscape import TALLEST, Cover
+from tomomet._simulation.stands import TALLEST, Cover
 
 GROUND_SPREAD = 0.3
 CANOPY_CENTRE, CANOPY_SPREAD = 0.65, 0.16

@@ -7,7 +7,10 @@ from typing import Any, Literal
 import zarr
 
 from tomomet._errors import TomometError
+from tomomet._simulation.radar import Radar
 
+RADAR = Radar()
+"""Of the realistic scene."""
 SPACING = {"slc": (6.7, 40.0), "covariance": (120.0, 120.0)}
 """Metres on the ground from one sample to the next, azimuth by range."""
 BLOCK = {"slc": (512, 256), "covariance": (128, 128)}
@@ -23,6 +26,11 @@ class Recipe:
     oversampling: float
     realistic: bool = False
     phase_screens: float = 0.0
+    origin: tuple[float, float] = (0.0, 0.0)
+    turn: float = 0.0
+    """Where the scene lies on the land, as for `Lattice`."""
+    visit: int = 0
+    """Which of several stacks of that land this is. Each has its own dates, speckle and phase screens."""
 
     def __post_init__(self) -> None:
         if self.kind not in BLOCK:
@@ -44,6 +52,6 @@ def read_recipe(path: Path) -> Recipe | None:
     try:
         stored: Any = zarr.open_group(path, mode="r", zarr_format=2).attrs
         given = {field.name: stored[key] for field in fields(Recipe) if (key := f"simulation_{field.name}") in stored}
-        return Recipe(tuple(given.pop("shape")), **given)
+        return Recipe(**{key: tuple(value) if isinstance(value, list) else value for key, value in given.items()})  # type: ignore[arg-type]
     except (OSError, ValueError, KeyError, TypeError):
         return None

@@ -18,11 +18,12 @@ from tomomet._errors import TomometError
 from tomomet._forest_maps import FOREST_MAPS
 from tomomet._maps import MAPS, PIXELS
 from tomomet._paths import is_url
-from tomomet._simulation.acquisition import BANDWIDTH, DAYS, FIRST_PASS, HAMMING, KZ, swath_incidence, swath_kz
-from tomomet._simulation.blocks import simulate_block
-from tomomet._simulation.forest import Truth
-from tomomet._simulation.realistic import POLARIZATIONS
-from tomomet._simulation.recipe import BLOCK, SPACING, Recipe, read_recipe
+from tomomet._simulation.acquisition import CYCLE, FIRST_PASS, KZ
+from tomomet._simulation.blocks import simulate_block, swath
+from tomomet._simulation.echoes import POLARIZATIONS
+from tomomet._simulation.plain import Truth
+from tomomet._simulation.radar import HAMMING
+from tomomet._simulation.recipe import BLOCK, RADAR, SPACING, Recipe, read_recipe
 from tomomet._version import __version__
 
 
@@ -36,19 +37,23 @@ def write_scene(
     oversampling: float = 1.0,
     realistic: bool = False,
     phase_screens: float = 0.0,
+    origin: tuple[float, float] = (0.0, 0.0),
+    turn: float = 0.0,
+    visit: int = 0,
     overwrite: bool = False,
     progress: Callable[[int, int], object] = lambda done, total: None,
 ) -> Path:
     """Write a stack of `shape` (azimuth, range) with ``true_mean_height``, ``true_spread`` and ``true_power``.
 
     `looks` is for covariances. `oversampling`, the samples to an independent look, is for SLCs. A `realistic` scene
-    has three polarisations, terrain, the range response and decorrelation in time, and the true forest maps too.
+    is made of point scatterers on a `Landscape`, in three polarisations, and has the true forest maps too. `origin`,
+    `turn` and `visit` give other views of the same land: see `Recipe`.
     `phase_screens` is the RMS of each track's screen, in radians. `overwrite` replaces only an earlier simulated scene.
     `progress` is told the blocks done and their total. The store appears when whole.
     """
     if is_url(path):
         raise TomometError(f"{path} is a URL. Simulate into a local folder, then copy it.")
-    recipe = Recipe(shape, kind, seed, looks, oversampling, realistic, phase_screens)
+    recipe = Recipe(shape, kind, seed, looks, oversampling, realistic, phase_screens, origin, turn, visit)
     target = Path(path).expanduser().resolve()
     _check_target(target, overwrite)
     _check_room(target, recipe)
@@ -104,6 +109,7 @@ def _layout(recipe: Recipe) -> dict[str, tuple[tuple[str, ...], type, dict[str, 
         layout["covariance"] = (*channel, *PIXELS, "track_i", "track_j"), np.complex64, {"looks": recipe.looks}
     if recipe.realistic:
         layout["slope"] = PIXELS, np.float32, {"units": "degrees"}
+        layout["surface"] = PIXELS, np.float32, {"units": "m"}
         for name in ("ground_height", "canopy_height", "canopy_mean_height"):
             layout[f"true_{name}"] = PIXELS, np.float32, FOREST_MAPS[name]._asdict()
     if recipe.phase_screens:
@@ -144,16 +150,19 @@ def _write_store(path: Path, recipe: Recipe, progress: Callable[[int, int], obje
     finally:
         pool.shutdown(cancel_futures=True)
 
-    swath = np.arange(sizes["range"]), sizes["range"]
+    kz, incidence = swath(recipe)
     if recipe.realistic:
         create("polarization", ("polarization",), "<U2", {})[:] = np.array(POLARIZATIONS)
-        create("incidence", ("range",), np.float32, {"units": "degrees"})[:] = swath_incidence(*swath)
-        create("time", ("track",), np.float64, {"units": f"days since {FIRST_PASS}"})[:] = DAYS
-        group.attrs.update(range_bandwidth=BANDWIDTH, range_window=f"hamming {HAMMING}", coordinates="time")
+        create("incidence", ("range",), np.float32, {"units": "degrees"})[:] = incidence
+        create("time", ("track",), np.float64, {"units": f"days since {FIRST_PASS}"})[:] = (
+            RADAR.days + CYCLE * recipe.visit
+        )
+        group.attrs.update(range_bandwidth=RADAR.bandwidth, range_window=f"hamming {HAMMING}", coordinates="time")
+        group.attrs.update(vertical_datum="the simulation's zero")
     else:  # Its samples are 40 m apart, yet it has no range response, which a run would otherwise ask for.
         group.attrs.update(range_bandwidth=1e9)
     # kz comes last: without it, what a killed run leaves behind does not open as a stack.
-    create("kz", ("track", "range"), np.float64, {"units": "rad/m"})[:] = swath_kz(*swath).T
+    create("kz", ("track", "range"), np.float64, {"units": "rad/m"})[:] = kz
     group.attrs.update(
         azimuth_spacing=SPACING[recipe.kind][0],
         range_spacing=SPACING[recipe.kind][1],

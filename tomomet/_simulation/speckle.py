@@ -15,12 +15,12 @@ def draw_speckle(shape: tuple[int, ...], oversampling: float, random: np.random.
     """Independent images (azimuth, range, image) of unit power."""
     rows, columns, images = shape
     if oversampling == 1:
-        return _white(shape, random)
+        return white(shape, random)
     # With 256 frequencies or more an axis, the band's width is right to 0.5 %.
     plane = max(rows, 256), max(columns, 256)
     along, across = (np.abs(np.fft.fftfreq(size)) <= 0.5 / np.sqrt(oversampling) for size in plane)
     band = np.outer(along, across).astype(np.float32)
-    spectrum = _white((*plane, images), random) * (band / np.sqrt(band.mean()))[..., None]
+    spectrum = white((*plane, images), random) * (band / np.sqrt(band.mean()))[..., None]
     return np.fft.ifft2(spectrum, axes=(0, 1), norm="ortho")[:rows, :columns].astype(np.complex64)
 
 
@@ -28,14 +28,14 @@ def draw_covariance(factor: Complex, looks: int, random: np.random.Generator) ->
     """Sample covariances of `looks` independent looks. Bartlett's decomposition makes any count equally cheap."""
     pixels, tracks = factor.shape[:2], factor.shape[-1]
     diagonal = np.arange(min(looks, tracks))
-    bartlett = np.tril(_white((*pixels, tracks, diagonal.size), random), -1)
+    bartlett = np.tril(white((*pixels, tracks, diagonal.size), random), -1)
     bartlett[..., diagonal, diagonal] = np.sqrt(random.gamma(looks - diagonal, size=(*pixels, diagonal.size)))
     root = factor @ bartlett
     total = root @ root.conj().swapaxes(-1, -2)
     return (total + total.conj().swapaxes(-1, -2)) * np.float32(0.5 / looks)  # Hermitian to the last bit
 
 
-def _white(shape: tuple[int, ...], random: np.random.Generator) -> Complex:
+def white(shape: tuple[int, ...], random: np.random.Generator) -> Complex:
     """Circular Gaussian noise of unit power."""
     parts = random.standard_normal((*shape, 2), np.float32) * np.float32(np.sqrt(0.5))
     return parts.view(np.complex64)[..., 0]
