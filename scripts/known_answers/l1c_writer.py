@@ -6,6 +6,7 @@ line and sample, so a test can compare a reader with them and not with another i
 
 import zipfile
 from dataclasses import dataclass
+from datetime import date, timedelta
 from pathlib import Path
 
 import h5py
@@ -35,6 +36,8 @@ class Scene:
     """The range slope in the tables, in degrees. The pixels take no notice of it."""
     bandwidth: float = 6e6
     """That of the annotation, in Hz. The pixels have no range response, as if filtered to a common band."""
+    direction: str = "ascending"
+    """That of the annotation. A subclass turns the scene itself, by `latitude` and `longitude`."""
 
     def kz(self, track, lines, samples):
         """As stored: opposite to the baseline, and a height z gives exp(-j kz z)."""
@@ -44,8 +47,8 @@ class Scene:
         """Thousands of radians, and more than pi from node to node in range."""
         return self.baselines[track] * (1.0 + 8e-4 * samples + 3e-6 * lines)
 
-    def ground(self, track, lines, samples):
-        """The SKP screen, before it is wrapped."""
+    def phase_error(self, track, lines, samples):
+        """What the SKP screen removes, before it is wrapped."""
         return self.baselines[track] * (1e-3 + 2e-6 * lines + 1e-5 * samples)
 
     def latitude(self, lines, samples):
@@ -56,6 +59,21 @@ class Scene:
 
     def incidence(self, lines, samples):
         return 23.5 + 6.0 * samples / self.shape[1] + 0 * lines
+
+    def range_slope(self, lines, samples):
+        return self.slope + 0.0 * (lines + samples)
+
+    def dem(self, lines, samples):
+        return 240 + 0.01 * lines - 0.05 * samples
+
+    def strip(self, channel, lines, samples, seed):
+        """The (track, line, sample) values that a reader should return for one strip of tiles."""
+        return calibrated_strip(self, channel, lines, samples, seed)
+
+    def corners(self):
+        """(4, 2): longitude and latitude."""
+        lines, samples = np.array([[0, 0, 1, 1], [0, 1, 1, 0]]) * (np.array(self.shape)[:, None] - 1)
+        return np.transpose([self.longitude(lines, samples), self.latitude(lines, samples)])
 
 
 def write_l1c_stack(
@@ -70,6 +88,9 @@ def write_l1c_stack(
     version=None,
     zipped=None,
     frame=1,
+    start=date(2026, 5, 1),
+    cycle=3,
+    stamp="02_E2OS6Z",
     tile=512,
     seed=0,
 ):
@@ -77,18 +98,19 @@ def write_l1c_stack(
 
     `layout` is "current" (format 1.6.1) or "old" (before launch: other names, and phases in degrees). `applied` says
     which screens are already in the pixels: "none", "flattening" or "both". `zipped` is None, "stored" or "deflated".
-    `scene` replaces `shape` where more than the size is to be chosen.
+    `scene` replaces `shape` where more than the size is to be chosen. Stacks of one `frame` and major `cycle` are
+    processings of the same passes, and the one with the largest `stamp` is the newest.
     """
     scene = scene or Scene(tuple(shape))
     version = version or {"current": "4.4.4", "old": "3.3.0"}[layout]
-    names = [_name(track, frame) for track in range(len(scene.baselines))]
+    names = [_name(track, frame, start, cycle, stamp) for track in range(len(scene.baselines))]
     primary = names[int(np.argmin(np.abs(scene.baselines)))]
     products = []
     for track, name in enumerate(names):
         product, stem = Path(folder) / name, name[:70].lower()
         for part in ("measurement", "annotation_coregistered", "annotation_primary"):
             (product / part).mkdir(parents=True)
-        (product / f"{name.lower()}.xml").write_text(_header(frame))
+        (product / f"{name.lower()}.xml").write_text(_header(stack_id(names, scene.direction)))
         annotation = _annotation(scene, track, name, primary, polarizations, applied, version)
         (product / "annotation_coregistered" / f"{stem}_annot.xml").write_text(annotation)
         (product / "annotation_primary" / f"{stem}_annot.xml").write_text("<mainAnnotation/>")
@@ -112,13 +134,17 @@ def zip_product(product, compression="deflated", *, into=None):
     return path
 
 
-def _name(track, frame):
-    day = f"202605{1 + 3 * track:02}"
-    return f"BIO_S1_STA__1S_{day}T103000_{day}T103021_T_G01_M03_C{track + 1:02}_T029_F{frame:03}_02_E2OS6Z"
+def stack_id(names, direction):
+    first, last = names[0], names[-1]
+    return f"BIO_S1_STA__ID_{first[15:30]}_{last[31:56]}_N0{first[67:70]}_W0700_{direction[0].upper()}_{first[71:]}"
 
 
-def _header(frame):
-    stack = f"BIO_S1_STA__ID_20260501T103000_20260519T103021_T_G01_M03_N{frame:04}_W0700_A_02_E2OS6Z"
+def _name(track, frame, start, cycle, stamp):
+    day = f"{start + timedelta(3 * track):%Y%m%d}"
+    return f"BIO_S1_STA__1S_{day}T103000_{day}T103021_T_G01_M{cycle:02}_C{track + 1:02}_T029_F{frame:03}_{stamp}"
+
+
+def _header(stack):
     return f'<bio:Product xmlns:bio="http://earth.esa.int/biomass/1.0"><bio:stackID>{stack}</bio:stackID></bio:Product>'
 
 
@@ -130,6 +156,7 @@ def _annotation(scene, track, name, primary, polarizations, applied, version):
     <productType>STA</productType>
     <polarisationList count="{len(polarizations)}">{channels}</polarisationList>
     <startTime>{name[15:19]}-{name[19:21]}-{name[21:23]}T10:30:00.250000</startTime>
+    <orbitPass>{scene.direction.capitalize()}</orbitPass>
   </acquisitionInformation>
   <sarImage>
     <firstSampleSlantRangeTime units="s">{FIRST_SAMPLE_TIME}</firstSampleSlantRangeTime>
@@ -139,6 +166,7 @@ def _annotation(scene, track, name, primary, polarizations, applied, version):
     <azimuthPixelSpacing units="m">6.7089</azimuthPixelSpacing>
     <numberOfSamples>{scene.shape[1]}</numberOfSamples>
     <numberOfLines>{scene.shape[0]}</numberOfLines>
+    <footprint count="8" units="deg">{" ".join(map(str, scene.corners()[:, ::-1].ravel()))}</footprint>
     <noDataValue>{NO_DATA}</noDataValue>
   </sarImage>
   <instrumentParameters><radarCarrierFrequency units="Hz">435000000.0</radarCarrierFrequency></instrumentParameters>
@@ -176,13 +204,14 @@ def _write_tables(path, scene, track, layout, skp):
         f"coregistration/flattening{screen}": (scale * scene.flattening(track, lines, samples), unit),
         "geometry/latitude": (scene.latitude(lines, samples), "deg"),
         "geometry/longitude": (scene.longitude(lines, samples), "deg"),
+        "geometry/height": (scene.dem(lines, samples), "m"),
         "geometry/incidenceAngle": (incidence, "deg"),
-        f"geometry/{'terrainSlope' if old else 'rangeTerrainSlope'}": (0 * incidence + scene.slope, "deg"),
+        f"geometry/{'terrainSlope' if old else 'rangeTerrainSlope'}": (scene.range_slope(lines, samples), "deg"),
         "radiometry/sigmaNought": (np.sin(np.radians(incidence)), ""),
         "radiometry/gammaNought": (np.tan(np.radians(incidence)), ""),
     }
     if skp:
-        wrapped = np.angle(np.exp(1j * scene.ground(track, lines, samples)))
+        wrapped = np.angle(np.exp(1j * scene.phase_error(track, lines, samples)))
         tables[f"skpPhaseCalibration/skpCalibration{screen}"] = (scale * wrapped, unit)
     if not old and scene.baselines[track]:
         tables["interferometry/coherence"] = (0 * incidence + 0.5, "")
@@ -192,7 +221,7 @@ def _write_tables(path, scene, track, layout, skp):
         for name, (values, units) in tables.items():
             if name.startswith(("coregistration", "skp")):
                 values = np.where((lines < scene.border) | (samples < scene.border), NO_DATA, values)
-            values = values.astype("f8" if name.endswith("itude") else "f4")
+            values = values.astype("f8" if name.endswith(("itude", "height")) else "f4")
             # Like netCDF's default, chunks of megabytes that keep the table's proportions.
             pieces = int(np.ceil(np.sqrt(values.nbytes / 2**24)))
             chunks = tuple(-(-size // pieces) for size in values.shape)
@@ -224,13 +253,13 @@ def _write_pixels(products, scene, polarizations, applied, tile, seed):
             window = ((top, top + len(lines)), (0, width))
             outside = (lines < scene.border) | (samples < scene.border)
             for band, channel in enumerate(polarizations):
-                images = calibrated_strip(scene, channel, lines, samples, seed)
+                images = scene.strip(channel, lines, samples, seed)
                 for track, (image, pair) in enumerate(zip(images, files, strict=True)):
                     phase = np.angle(image).astype(float)
                     if applied == "none":
                         phase -= scene.flattening(track, lines, samples)
                     if applied != "both":
-                        phase -= scene.ground(track, lines, samples)
+                        phase -= scene.phase_error(track, lines, samples)
                     phase -= 2 * np.pi * np.rint(phase / (2 * np.pi))
                     for file, values in zip(pair, (np.abs(image), phase), strict=True):
                         file.write(np.where(outside, NO_DATA, values).astype("f4"), band + 1, window=window)
@@ -240,7 +269,7 @@ def _write_pixels(products, scene, polarizations, applied, tile, seed):
 
 
 def calibrated_strip(scene, channel, lines, samples, seed=0):
-    """The (track, line, sample) values that a reader should return for one strip of tiles."""
+    """One Gaussian layer under speckle."""
     kz = np.array([scene.kz(track, 0, samples[0]) for track in range(len(scene.baselines))]).T
     lag = kz[:, :, None] - kz[:, None, :]
     covariance = np.exp(-1j * lag * scene.height - (lag * scene.spread) ** 2 / 2) + scene.noise * np.eye(kz.shape[1])

@@ -94,6 +94,8 @@ def test_uavsar_geometry_on_a_plane_that_faces_the_radar(tmp_path, look_vectors,
     stack = open_stack(tmp_path, polarization="HV")
     assert_allclose(stack["incidence"], np.degrees(np.arctan2(across, down)), atol=0.001)
     assert_allclose(stack["slope"], 12, atol=0.02)
+    assert_allclose(stack["surface"], 12_500 - down, atol=0.01)
+    assert stack.attrs["vertical_datum"] == "WGS 84 ellipsoid"
     upright = 1 / np.linalg.norm(np.cross([1, 0, tilt], [0, 1, climb]))  # The vertical part of the plane's normal.
     assert_allclose(stack["kz"], upright * small.kz_field(), atol=3e-5)
     assert_allclose(open_stack(tmp_path, polarization="HV", kz_follows_slope=False)["kz"], small.kz_field(), atol=1e-6)

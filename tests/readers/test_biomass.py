@@ -2,6 +2,7 @@ import json
 import pickle
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from datetime import date
 
 import h5py
 import numpy as np
@@ -15,7 +16,8 @@ from scripts.known_answers.l1c_writer import BASELINES, Scene, calibrated_strip,
 from tomomet import TomometError, TomometWarning, open_stack
 from tomomet._files.folders import File
 from tomomet._formats.biomass import tables as biomass_tables
-from tomomet._formats.biomass.products import read_annotation
+from tomomet._formats.biomass.annotation import read_annotation
+from tomomet._formats.biomass.listing import list_stacks
 
 SCENE = Scene((100, 38))
 LINES, SAMPLES = np.ogrid[:100, :38]
@@ -124,9 +126,26 @@ def test_without_an_skp_screen_only_flattening_is_applied_whatever_the_flag(tmp_
         edit_annotation(product, "<skpPhaseCorrectionFlag>false", "<skpPhaseCorrectionFlag>true")
     with pytest.warns(TomometWarning, match="no SKP"):
         stack = open_stack(tmp_path)
-    ground = np.array([SCENE.ground(track, LINES, SAMPLES) for track in range(7)])
+    ground = np.array([SCENE.phase_error(track, LINES, SAMPLES) for track in range(7)])
     assert_allclose(stack["slc"][:, :97, :37], (TRUE * np.exp(-1j * ground))[:, :97, :37], atol=3e-3)
     assert "DEM" in stack.attrs["height_reference"]
+
+
+@pytest.mark.parametrize("applied", ["none", "flattening", "both"])
+def test_the_dem_is_the_surface_only_with_the_skp_screens_left_out(tmp_path, applied):
+    products = write(tmp_path, applied=applied)
+    stack = open_stack(tmp_path, skp_screens=False)
+    errors = np.array([SCENE.phase_error(track, LINES, SAMPLES) for track in range(7)])
+    assert_allclose(stack["slc"][:, :97, :37], (TRUE * np.exp(-1j * errors))[:, :97, :37], atol=3e-3)
+    assert_allclose(stack["surface"], SCENE.dem(LINES, SAMPLES), atol=1e-4)
+    assert stack.attrs["vertical_datum"] == "WGS 84 ellipsoid"
+    assert "surface" not in (usual := open_stack(tmp_path))
+    assert "input.skp_screens: false" in usual.attrs["height_reference"]
+    if applied == "both":
+        name = "skpCalibrationPhaseScreenQualityThreshold"
+        edit_annotation(products[0], "</staQuality>", f"<list><{name}>0.5</{name}></list></staQuality>")
+        with pytest.raises(TomometError, match="in some places only"):
+            open_stack(tmp_path, skp_screens=False)
 
 
 def test_leaving_out_the_one_pass_without_an_skp_screen_restores_the_ground(products, tmp_path):
@@ -226,6 +245,25 @@ def test_several_stacks_are_listed_and_can_be_chosen(products, tmp_path):
     with pytest.raises(TomometError, match=r"(?s)holds 2 stacks.*F001.*\(7 tracks\).*F002.*\(3 tracks\)"):
         open_stack(tmp_path)
     assert open_stack(tmp_path, stack="f002", polarization="HV").attrs["polarization"] == "XX"
+
+
+def test_a_listing_tells_copies_apart_and_a_damaged_stack_spoils_no_other(products, tmp_path):
+    small = Scene((30, 10), BASELINES[2:5], west=-179.999, direction="descending")
+    for stamp in ("01_E2OS6Z", "02_DZZZZZ"):
+        for product in write(tmp_path / "later", small, frame=2, cycle=4, start=date(2026, 7, 1), stamp=stamp):
+            only(product, "*.xml").unlink()
+    zip_product(products[1]).write_bytes(b"PK")
+    damaged, old, new = list_stacks(tmp_path)
+    assert (damaged.passes, damaged.direction, damaged.path) == (6, "ascending", str(tmp_path))
+    assert f"{products[1].name}.zip: is truncated" in damaged.problem
+    assert (new.start.date(), new.end.date(), new.passes) == (date(2026, 7, 1), date(2026, 7, 7), 3)
+    assert (new.direction, new.problem, new.path) == ("descending", None, str(tmp_path / "later"))
+    assert new.footprint.area == pytest.approx(29 * 9 * (5.9e-5 * 3.97e-4 + 8.4e-5 * 1.25e-5))
+    assert damaged.acquisition != old.acquisition == new.acquisition
+    assert old.processing < new.processing
+    stack = open_stack(tmp_path, stack=new.name)
+    assert all("02_DZZZZZ" in name for name in stack.encoding["source_files"])
+    assert stack.attrs["orbit_direction"] == "descending"
 
 
 @pytest.mark.parametrize("pattern", ["*/*abs.tiff", "*/*phase.tiff", "*/*.nc", "annotation_coregistered/*.xml"])

@@ -9,7 +9,7 @@ import xarray as xr
 from tomomet._errors import TomometError
 from tomomet._files import gdal
 from tomomet._files.coarse import interpolated
-from tomomet._files.lazy import joined, lazy, with_blocks, zeros_like
+from tomomet._files.lazy import combined, joined, lazy, with_blocks, zeros_like
 from tomomet._formats.biomass.geometry import with_geometry
 from tomomet._formats.biomass.pixels import Pass, sample_reader
 from tomomet._formats.biomass.products import Product, check_members, find_stacks, product_files
@@ -27,7 +27,10 @@ SIGN_KNOWN_FROM = (4, 4, 1)
 SKP_FAILED = 1 << 24
 LIGHT_SPEED = 299_792_458.0
 
-ON_GROUND = "z = 0 is the ground as estimated by the product's SKP calibration, which is to be trusted only in forest."
+ON_GROUND = (
+    "z = 0 is the ground as estimated by the product's SKP calibration, which is to be trusted only in forest. "
+    "Its elevation is not known: for ground_elevation, set input.skp_screens: false and calibration.method: self."
+)
 ON_DEM = "z = 0 is the Copernicus DEM, a surface model that lies well above the ground in forest."
 
 
@@ -36,13 +39,12 @@ def detect(path: Path) -> bool:
 
 
 def read(settings: InputSettings) -> xr.Dataset:
-    products = choose_stack(find_stacks(Path(settings.path)), settings)
+    products = check_members(choose_stack(find_stacks(Path(settings.path)), settings))
     if len(products) < MIN_TRACKS:
         raise TomometError(
             f"{settings.path}: holds {len(products)} product(s) of this stack, but tomography needs {MIN_TRACKS} or "
             "more. Each product is one pass: give the folder that holds them all."
         )
-    check_members(products)
     offered = [
         name
         for name in products[0].annotation.polarizations
@@ -56,7 +58,7 @@ def read(settings: InputSettings) -> xr.Dataset:
     geometry = next((table for product, table in zip(products, tables, strict=True) if product.is_primary), tables[0])
     names = [product.track for product in products]
     used = [(products[number], tables[number]) for number in track_numbers(names, settings)]
-    to_ground, notes = _check_calibration(used)
+    to_ground, notes = _check_calibration(used, wanted=settings.skp_screens is not False)
     # Without its primary, a stack has a gap on purpose.
     if any(product.is_primary for product in products) and (skipped := gaps(names)):
         notes.append(f"There is no product of repeat cycle {', '.join(map(str, skipped))}. Download it, or do without.")
@@ -79,6 +81,10 @@ def read(settings: InputSettings) -> xr.Dataset:
     attrs = {"sign": sign, "radiometry": measure, "height_reference": ON_GROUND if to_ground else ON_DEM}
     stack = xr.Dataset(variables, {"polarization": chosen, "track": names}, attrs)
     stack = with_geometry(stack, products, geometry)
+    if not to_ground and geometry.has_values("height"):
+        stack["surface"] = interpolated(geometry["height"], geometry.grid, shape)
+        stack.attrs["vertical_datum"] = "WGS 84 ellipsoid"
+    stack.attrs["orbit_direction"] = products[0].annotation.direction
     stack.attrs["azimuth_spacing"] = products[0].annotation.azimuth_spacing
     stack.attrs["notes"] = notes + ([] if settings.sign else sign_notes) or None
     stack.encoding["source_files"] = sorted({file.path for product in products for file in product.files.values()})
@@ -106,11 +112,11 @@ def _kz(product: Product, tables: Tables) -> xr.Variable:
     return zeros_like(kz) if product.is_primary else kz
 
 
-def _check_calibration(used: list[tuple[Product, Tables]]) -> tuple[bool, list[str]]:
-    """Whether all passes can be calibrated to the ground, and what is doubtful about that."""
+def _check_calibration(used: list[tuple[Product, Tables]], *, wanted: bool) -> tuple[bool, list[str]]:
+    """Whether all passes are to be calibrated to the ground, and what is doubtful about that."""
     notes, missing, calibrated = [], [], []
     for product, tables in used:
-        if product.annotation.quality & SKP_FAILED:
+        if wanted and product.annotation.quality & SKP_FAILED:
             notes.append(f"The quality index of {product.track} says that its SKP estimation failed.")
         if product.is_primary:
             continue
@@ -120,6 +126,13 @@ def _check_calibration(used: list[tuple[Product, Tables]]) -> tuple[bool, list[s
             missing.append(product.track)
         elif product.annotation.corrected and not product.annotation.flattened_only:
             calibrated.append(product)
+    if not wanted:
+        if holed := [product for product in calibrated if product.annotation.skp_has_holes]:
+            raise TomometError(
+                f"{holed[0].files['annotation']}: the processor has applied the SKP screen in some places only, so it "
+                "cannot be taken out again. Remove input.skp_screens."
+            )
+        return False, notes
     if missing and calibrated:
         raise TomometError(
             f"{calibrated[0].files['annotation']}: is calibrated to the ground, but there is no SKP screen for "
@@ -142,6 +155,9 @@ def _plan_pass(
     # The flags repeat the processor's configuration. It corrects inside its SKP step, so not if that did not run.
     flat = annotation.corrected and has_ground
     calibrated = flat and not annotation.flattened_only
+    ground = tables[GROUND] if has_ground and to_ground != calibrated else None
+    if ground is not None and calibrated:  # It is in the pixels, and not wanted there.
+        ground = combined(np.negative, ground.dims, ground.dtype, ground)
     return Pass(
         amplitude=product.files["amplitude"],
         phase=product.files["phase"],
@@ -149,7 +165,7 @@ def _plan_pass(
         no_data=annotation.no_data,
         grid=tables.grid,
         flattening=None if flat or product.is_primary else tables[FLATTENING],
-        ground=tables[GROUND] if to_ground and has_ground and not calibrated else None,
+        ground=ground,
         radiometry=factor,
         ends_at_last_node=flat,
     )

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._files.coarse import Nodes, interpolated
@@ -29,6 +30,8 @@ ANNOTATION = re.compile(
 )
 REFERENCE = "z = 0 is the processing DEM, which in forest usually lies inside the canopy."
 ALONG_NORMAL = " The terrain's slope is not known, so heights run along its normal, not vertically."
+LOWEST = -1000
+"""No ground lies lower, in metres. DEMs mark their voids with -10000 or -32768."""
 
 Track = dict[str, Path]
 """A track's annotation files by polarisation."""
@@ -64,6 +67,7 @@ def read(settings: InputSettings) -> xr.Dataset:
         notes.append(f"The annotation lists tracks that are not in the folder: {', '.join(absent)}.")
     attrs: dict[str, Any] = {
         "height_reference": reference,
+        "vertical_datum": _datum(annotation) if "surface" in variables else None,
         "notes": notes or None,
         "azimuth_spacing": annotation.number("1x1 SLC Azimuth Pixel Spacing", default=0) or None,
         "range_bandwidth": 1e6 * annotation.number("Bandwidth", default=0) or None,
@@ -74,6 +78,15 @@ def read(settings: InputSettings) -> xr.Dataset:
         stack.coords["time"] = ("track", np.array(times, "M8[ns]"))
     stack.encoding |= {"source_files": sorted(map(str, segments.used)), "polarizations": offered}
     return stack
+
+
+def _datum(annotation: Annotation) -> str:
+    name = annotation.text("DEM Datum") or "WGS-84"
+    return "WGS 84 ellipsoid" if re.fullmatch(r"WGS\W?84", name, re.IGNORECASE) else name
+
+
+def _without_voids(height: NDArray[np.float32]) -> NDArray[np.float32]:
+    return np.where(height > LOWEST, height, np.nan)
 
 
 def _time(track: str, annotation: Path) -> datetime | None:
@@ -150,18 +163,21 @@ class _Segments:
         return joined("track", [found.get(track, zeros_like(next(iter(found.values())))) for track in tracks])
 
     def geometry(self) -> dict[str, xr.Variable]:
-        """Positions and angles, as far as the .llh and .lkv files of every segment are there."""
+        """Positions, heights and angles, as far as the .llh and .lkv files of every segment are there."""
         layers: dict[str, list[xr.Variable]] = {}
         for number in self.numbers:
             position, look = self._vectors("llh", number), self._vectors("lkv", number)
-            tables = angles(self.annotation, None if position is None else position[..., 2], look)
-            for field, name in enumerate(() if position is None else ("latitude", "longitude")):
-                tables[name] = combined(np.asarray, PIXELS, np.float64, position[..., field])  # type: ignore[index]
+            height = None if position is None else combined(_without_voids, PIXELS, np.float32, position[..., 2])
+            tables = angles(self.annotation, height, look)
+            if position is not None:
+                for field, name in enumerate(("latitude", "longitude")):
+                    tables[name] = combined(np.asarray, PIXELS, np.float64, position[..., field])
+            tables |= {} if height is None else {"surface": height}
             for name, table in tables.items():
                 layers.setdefault(name, []).append(self._fine(table, number, longitude=name == "longitude"))
         found = {name: joined("azimuth", parts) for name, parts in layers.items() if len(parts) == len(self.numbers)}
-        for layer in found.values():
-            layer.attrs["units"] = "degrees"
+        for name, layer in found.items():
+            layer.attrs["units"] = {"surface": "m", "cosine": "1"}.get(name, "degrees")
         return found
 
     def _vectors(self, kind: str, number: int) -> xr.Variable | None:

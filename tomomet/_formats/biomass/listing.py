@@ -1,0 +1,85 @@
+"""The BIOMASS stacks in a folder, as their names and annotations describe them."""
+
+import os
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from tomomet._errors import TomometError
+from tomomet._formats.biomass.products import Member, Product, acquisition, check_members, find_stacks
+
+
+class Listed(NamedTuple):
+    name: str
+    """For ``input.stack``."""
+    path: str
+    """The narrowest folder that holds the stack, for ``input.path``."""
+    start: datetime | None
+    end: datetime | None
+    direction: str | None
+    passes: int
+    polarizations: tuple[str, ...]
+    footprint: shapely.Polygon | None
+    """In longitude and latitude. At the date line, its longitudes pass 180."""
+    acquisition: str
+    """The same for all processings of the same passes."""
+    processing: tuple[str, str]
+    """The newest processing has the largest."""
+    problem: str | None
+    """Why the stack cannot be opened, as far as can be seen without its images."""
+
+
+def list_stacks(folder: str | Path) -> list[Listed]:
+    """In order of time."""
+    stacks = [_describe(name, members) for name, members in find_stacks(Path(folder)).items()]
+    return sorted(stacks, key=lambda stack: (stack.start or datetime.max, stack.name))
+
+
+def identify(names: list[str]) -> tuple[str, tuple[str, str]]:
+    """The acquisition and the processing of a stack, from the names of its products."""
+    first = min(names)
+    # Commissioning has no cycles, so only the date tells its visits to a frame apart.
+    visit = "" if first[54:56].isdigit() else f"_{first[15:23]}"
+    return acquisition(first) + visit, max((name[71:73], name[74:80]) for name in names)
+
+
+def start_time(name: str) -> datetime | None:
+    with suppress(ValueError):
+        return datetime.strptime(name[15:30], "%Y%m%dT%H%M%S")
+    return None
+
+
+def _describe(name: str, members: list[Member]) -> Listed:
+    problem = None
+    try:
+        check_members(members)
+    except TomometError as error:
+        problem = str(error)
+    products = [member for member in members if isinstance(member, Product)]
+    annotation = next((product.annotation for product in sorted(products, key=lambda one: not one.is_primary)), None)
+    times = [time for member in members if (time := start_time(member.name))]
+    folders = [os.path.dirname(os.path.abspath(file.path)) for member in members for file in member.files.values()]
+    return Listed(
+        name,
+        os.path.commonpath(folders),
+        min(times, default=None),
+        max(times, default=None),
+        annotation.direction if annotation else None,
+        len(products),
+        annotation.polarizations if annotation else (),
+        _footprint(annotation.footprint) if annotation else None,
+        *identify([member.name for member in members]),
+        problem,
+    )
+
+
+def _footprint(text: str) -> shapely.Polygon | None:
+    with suppress(ValueError):
+        latitude, longitude = np.array(text.split(), float).reshape(-1, 2).T
+        hull = shapely.multipoints(np.transpose([np.unwrap(longitude, period=360), latitude])).convex_hull
+        return hull if hull.area > 0 else None
+    return None
