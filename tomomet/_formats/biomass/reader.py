@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from tomomet._constants import LIGHT_SPEED
 from tomomet._errors import TomometError
 from tomomet._files import gdal
 from tomomet._files.coarse import interpolated
@@ -25,7 +26,6 @@ KZ, FLATTENING, GROUND = "waveNumbers", "flatteningPhaseScreen", "skpCalibration
 FACTORS = {"sigma0": "sigmaNought", "gamma0": "gammaNought"}
 SIGN_KNOWN_FROM = (4, 4, 1)
 SKP_FAILED = 1 << 24
-LIGHT_SPEED = 299_792_458.0
 
 ON_GROUND = (
     "z = 0 is the ground as estimated by the product's SKP calibration, which is to be trusted only in forest. "
