@@ -20,7 +20,7 @@ import jax
 from jax.experimental import topologies
 
 from scripts.known_answers import tiles
-from scripts.known_answers.hlo import count_work
+from scripts.known_answers.hlo import Work, count_work
 
 MOST_LAUNCHES, MOST_PADDING = 230, 0.3
 
@@ -38,9 +38,12 @@ def main() -> None:
     missed = []
     for name, case in (tiles.DEFAULTS | (tiles.OTHERS | tiles.METHODS if arguments.all else {})).items():
         size, padding = case.tiling()
-        compiled = case.function().lower(case.argument(sharding)).compile()
-        work, memory = count_work(compiled.as_text()), compiled.memory_analysis()
-        held = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+        work, held = Work(), 0
+        for function, args, calls in case.functions():
+            args = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), args)
+            compiled = function.lower(*args).compile()
+            work, memory = work + count_work(compiled.as_text()) * calls, compiled.memory_analysis()
+            held += memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
         counts = f"{work.launches:,} | {work.waits} | {work.moved / math.prod(size) / 1e3:,.0f} | {held / 1e6:,.0f}"
         print(f"| {name} | {size[0]} x {size[1]} | {100 * padding:.0f} % | {counts} |", flush=True)
         if name in tiles.DEFAULTS and (work.launches > MOST_LAUNCHES or work.waits or padding > MOST_PADDING):

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 import xarray as xr
 
+from tomomet._device.compute import functions_for
 from tomomet._device.pixel_maps import Shared
-from tomomet._device.tile_function import TileInput, tile_function
+from tomomet._device.tile_function import TileInput, estimate
 from tomomet._numerics.coarse_tables import Places, Tables
 from tomomet._numerics.corrections import Place
 from tomomet._numerics.instrument import Instrument
@@ -54,12 +55,18 @@ class Case(NamedTuple):
     def polarizations(self):
         return sum(len(members) for _, members in self.recipe.forest) or self.recipe.polarizations
 
-    def function(self):
-        return jax.jit(partial(tile_function, recipe=self.recipe, platform="gpu"))
+    def functions(self):
+        """Each jitted function of a tile on a GPU, with its arguments and how often a tile calls it."""
+        pixels = math.prod(self.tiling()[0])
+        for function, args, options in functions_for(self.tile(), self.recipe, "gpu"):
+            calls = 1
+            if function is estimate:
+                calls = math.ceil(pixels / args[1].size) * (1 if options["is_forest"] else self.recipe.polarizations)
+            yield jax.jit(partial(function, **options)), args, calls
 
-    def argument(self, sharding=None):
+    def tile(self):
         def array(*shape, dtype="f4"):
-            return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
+            return jax.ShapeDtypeStruct(shape, dtype)
 
         pixels, tracks, recipe = self.tiling()[0], self.tracks, self.recipe
         plane = [

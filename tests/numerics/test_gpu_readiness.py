@@ -28,7 +28,8 @@ def faults(kernel, arguments):
 
 @pytest.mark.parametrize("name", CASES)
 def test_every_tile_function_lowers_for_cuda_in_full_float32(name):
-    assert faults(CASES[name].function(), (CASES[name].argument(),)) == []
+    for function, arguments, _ in CASES[name].functions():
+        assert faults(function, arguments) == []
 
 
 @pytest.mark.parametrize("window", [(7, 7), (28, 4), (1, 1), (64, 9)])

@@ -56,7 +56,8 @@ def test_a_tile_that_does_not_fit_is_made_in_parts(campaign, monkeypatch, kind):
         # Padded to the size of the other tests' tiles, the part needs no compiling.
         samples = np.pad(tile.samples, [(0, 0), (0, 0), (0, 8 * (32 - rows)), (0, 5 * (32 - columns))])
         places = jax.tree.map(lambda a: np.pad(a, [(0, 32 - rows), (0, 32 - columns), (0, 0)]), tile.places)
-        return original(tile._replace(samples=samples, places=places), recipe, device)[:, :rows, :columns]
+        maps = original(tile._replace(samples=samples, places=places), recipe, device)
+        return {name: values[..., :rows, :columns] for name, values in maps.items()}
 
     sizes = []
     write_stack(campaign.with_name("stack.zarr"), make_stack((320, 150)))

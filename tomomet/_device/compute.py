@@ -1,64 +1,63 @@
-"""Taking a patch through the tile function: compiling, the upload, the download, and a device that is too small."""
+"""Taking a patch through the device: compiling, the transfers, and a device that is too small."""
 
 import math
 import threading
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from functools import lru_cache, partial
+from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from tomomet._device import tile_function
+from tomomet._device.compiled import call, compiled
 from tomomet._device.devices import is_out_of_memory, pick_device
 from tomomet._device.pixel_maps import host_maps, places_of, shared_of
-from tomomet._device.tile_function import TileInput, tile_function
+from tomomet._device.tile_function import Layers, Step, TileInput, in_batches
 from tomomet._errors import TomometError
-from tomomet._maps import Flag, Pair
-from tomomet._numerics.batching.compiling import jit_for
+from tomomet._maps import Flag
+from tomomet._numerics.corrections import Place
 from tomomet._numerics.multilook import crop_samples, sample_shape
 from tomomet._planning.recipe import Recipe, Setup
 from tomomet._store.map_store import FLAG_MAPS
 from tomomet._windows.patches import Patch
 
+Maps = dict[str, NDArray[Any]]
+"""With azimuth and range as last axes."""
+
 TILES_ON_A_CARD = 2
 """One is computed while the next is uploaded. More would only take memory, so the other threads read and write."""
 
-_card, _compiling = threading.BoundedSemaphore(TILES_ON_A_CARD), threading.Lock()
+_card = threading.BoundedSemaphore(TILES_ON_A_CARD)
 
 
-def compute_maps(patch: Patch, setup: Setup, pixels: Sequence[slice]) -> dict[str, NDArray[Any]]:
+class Computed(NamedTuple):
+    maps: Maps
+    covariance: NDArray[np.float32] | None
+    """(azimuth, range, track, track) of the first polarisation, packed and uncorrected. None outside the study area."""
+    places: Place
+
+
+def compute_maps(patch: Patch, setup: Setup, pixels: Sequence[slice]) -> Computed:
     """The maps of the patch that lies at these pixels."""
-    layers, (rows, columns) = sum(_sizes(setup.recipe)), patch.shape
+    places, (rows, columns), covariance = places_of(patch, setup, pixels), patch.shape, None
     if patch.inside is None or patch.inside.any():
-        maps = name_layers(
-            _run_in_parts(tile_input(patch, setup, pixels), setup, layers)[:, :rows, :columns], setup.recipe
-        )
+        made = _run_in_parts(tile_input(patch, places, setup), setup)
+        maps = {name: values[..., :rows, :columns] for name, values in made.items()}
+        covariance = np.moveaxis(maps.pop("covariance"), (0, 1), (2, 3))
     else:
-        maps = name_layers(np.zeros((layers, rows, columns), np.float32), setup.recipe)
+        maps = {name: np.zeros((*axes.values(), rows, columns), "f4") for name, axes in setup.recipe.outputs.items()}
+    maps |= {name: maps[name].astype(np.uint16) for name in FLAG_MAPS if name in maps}
     if patch.inside is not None:
         maps = {n: np.where(patch.inside, maps[n], int(Flag.NO_DATA) if n in FLAG_MAPS else np.nan) for n in maps}
-    return maps | host_maps(maps, patch)
+    return Computed(maps | host_maps(maps, patch), covariance, places)
 
 
-def name_layers(layers: NDArray[np.float32], recipe: Recipe) -> dict[str, NDArray[Any]]:
-    parts = zip(recipe.outputs.items(), np.split(layers, np.cumsum(_sizes(recipe))[:-1]), strict=True)
-    maps = {name: part.reshape(*axes.values(), *layers.shape[1:]) for (name, axes), part in parts}
-    return maps | {name: maps[name].astype(np.uint16) for name in FLAG_MAPS if name in maps}
-
-
-def compile_for(patch: Patch, setup: Setup) -> None:
-    """Compile the tile function for patches like this one."""
-    try:
-        _compiled(tile_input(patch, setup, setup.grid.pixels_of((0, 0))), setup.recipe, pick_device(setup.device))
-    except Exception as error:
-        if not is_out_of_memory(error):  # The first tile then finds a size that fits.
-            raise
-
-
-def tile_input(patch: Patch, setup: Setup, pixels: Sequence[slice]) -> TileInput:
+def tile_input(patch: Patch, places: Place, setup: Setup) -> TileInput:
     """What goes to the device."""
     rows, columns = patch.shape
     shape = [
@@ -71,21 +70,85 @@ def tile_input(patch: Patch, setup: Setup, pixels: Sequence[slice]) -> TileInput
         return full
 
     with np.errstate(invalid="ignore", over="ignore"):
-        return TileInput(patch.data, jax.tree.map(padded, places_of(patch, setup, pixels)), shared_of(setup))
+        return TileInput(patch.data, jax.tree.map(padded, places), shared_of(setup))
 
 
-def run_on_device(tile: TileInput, recipe: Recipe, device: jax.Device) -> NDArray[np.float32]:
-    """One upload, one call and one download."""
-    function = _compiled(tile, recipe, device)
+def run_on_device(tile: TileInput, recipe: Recipe, device: jax.Device) -> Maps:
+    """The maps of ``recipe.outputs`` in float32, and the first polarisation's ``covariance``.
+
+    The samples are uploaded once, and the covariances stay on the device from one function to the next.
+    """
+    *shape, tracks = tile.places.kz.shape
+    maps: Maps = {}
     with nullcontext() if device.platform == "cpu" else _card:
-        return np.asarray(function(jax.device_put(tile, device)))
+        tile = tile._replace(samples=jax.device_put(tile.samples, device))
+        for step in tile_function.steps_of(recipe, tracks, device.platform):
+            covariance, count = call(tile_function.multilook, device, tile.samples, **step.multilook)
+            if device.platform == "cpu":  # NumPy sees the same memory, and takes a batch from it at no cost.
+                covariance, count = np.asarray(covariance), np.asarray(count)
+            maps |= _estimate(covariance, count, _on_ground(tile, maps), step, device)
+        first = np.asarray(covariance[0]).reshape(-1, tracks, tracks)[: math.prod(shape)]
+    outputs = {name: maps[name] if "polarization" in axes else maps[name][0] for name, axes in recipe.outputs.items()}
+    return outputs | {"covariance": np.moveaxis(first, 0, -1).reshape(tracks, tracks, *shape)}
 
 
-def _sizes(recipe: Recipe) -> list[int]:
-    return [math.prod(axes.values()) for axes in recipe.outputs.values()]
+def compile_for(patch: Patch, setup: Setup) -> None:
+    """Compile, side by side, all that patches like this one need."""
+    tile = tile_input(patch, places_of(patch, setup, setup.grid.pixels_of((0, 0))), setup)
+    device, jobs = pick_device(setup.device), []
+    for function, args, options in functions_for(tile, setup.recipe, device.platform):
+        jobs.append(partial(compiled, function, device, *args, **options))
+    pool = ThreadPoolExecutor(len(jobs))
+    try:
+        for future in [pool.submit(job) for job in jobs]:
+            future.result()
+    except Exception as error:
+        if not is_out_of_memory(error):  # The first tile then finds a size that fits.
+            raise
+    finally:
+        pool.shutdown(wait=False)  # The compiler cannot be interrupted, and Ctrl-C must not wait for it.
 
 
-def _run_in_parts(tile: TileInput, setup: Setup, layers: int) -> NDArray[np.float32]:
+def functions_for(tile: TileInput, recipe: Recipe, platform: str) -> list[tuple[Any, tuple[Any, ...], dict[str, Any]]]:
+    """Each function that `run_on_device` calls, with the shapes of its arguments and its options."""
+    *shape, tracks = tile.places.kz.shape
+    functions: list[Any] = []
+    for step in tile_function.steps_of(recipe, tracks, platform):
+        batch, rows = step.multilook["batch"], max(len(step.multilook["channels"]), 1) * tracks
+        places = jax.tree.map(lambda a, batch=batch: jax.ShapeDtypeStruct((batch, *a.shape[2:]), a.dtype), tile.places)
+        averages = jax.ShapeDtypeStruct((batch, rows, rows), "f4"), jax.ShapeDtypeStruct((batch,), "i4")
+        functions.append((tile_function.estimate, (*averages, places, tile.shared), step.estimate))
+        functions.append((tile_function.multilook, (tile.samples,), step.multilook))
+        tile = _on_ground(tile, {"ground_height": np.zeros((1, *shape), "f4")})
+    return functions
+
+
+def _on_ground(tile: TileInput, maps: Maps) -> TileInput:
+    """What follows the forest maps takes their ground."""
+    if "ground_height" not in maps:
+        return tile
+    terrain = tile.places.terrain | {"ground": maps["ground_height"][0]}
+    return tile._replace(places=tile.places._replace(terrain=terrain))
+
+
+def _estimate(covariance: Any, count: Any, tile: TileInput, step: Step, device: jax.Device) -> Maps:
+    """Maps (polarization, ..., azimuth, range). All batches are queued before any result is awaited."""
+    (polarizations, batches, batch), shape = count.shape, tile.places.kz.shape[:2]
+    leaves, structure = jax.tree.flatten(tile.places)
+    places = [structure.unflatten(each) for each in zip(*(in_batches(leaf, batch) for leaf in leaves), strict=True)]
+    calls = [(covariance[at], count[at], places[at[1]], tile.shared) for at in np.ndindex(polarizations, batches)]
+    function = compiled(tile_function.estimate, device, *calls[0], **step.estimate)
+    results: list[Layers] = [function(*args) for args in calls]
+
+    layers = np.stack([np.asarray(result.values) for result in results], axis=1)
+    layers = layers.reshape(len(layers), polarizations, -1)[..., : math.prod(shape)].swapaxes(0, 1)
+    maps, start = {}, 0
+    for name, entry in results[0].shapes:
+        maps[name] = layers[:, start : (start := start + math.prod(entry))].reshape(polarizations, *entry, *shape)
+    return maps
+
+
+def _run_in_parts(tile: TileInput, setup: Setup) -> Maps:
     """The whole tile at once, or in parts half as large each time that the device runs out of memory."""
     device, shape = pick_device(setup.device), tile.places.kz.shape[:2]
     rows, columns = setup.fitted.get(str(device), shape)
@@ -93,10 +156,11 @@ def _run_in_parts(tile: TileInput, setup: Setup, layers: int) -> NDArray[np.floa
         try:
             if (rows, columns) == shape:
                 return run_on_device(tile, setup.recipe, device)
-            result = np.empty((layers, *shape), np.float32)
+            maps: Maps = {}
             for part in product(_cuts(shape[0], rows), _cuts(shape[1], columns)):
-                result[:, *part] = run_on_device(_crop(tile, part, setup), setup.recipe, device)
-            return result
+                for name, values in run_on_device(_crop(tile, part, setup), setup.recipe, device).items():
+                    maps.setdefault(name, np.empty(values.shape[:-2] + shape, np.float32))[..., *part] = values
+            return maps
         except Exception as error:
             if not is_out_of_memory(error):
                 raise
@@ -117,19 +181,3 @@ def _cuts(size: int, part: int) -> list[slice]:
 def _crop(tile: TileInput, pixels: tuple[slice, ...], setup: Setup) -> TileInput:
     samples = (axis.samples_of(part) for axis, part in zip(setup.grid, pixels, strict=True))
     return TileInput(crop_samples(tile.samples, *samples), jax.tree.map(lambda a: a[pixels], tile.places), tile.shared)
-
-
-def _compiled(tile: TileInput, recipe: Recipe, device: jax.Device) -> Any:
-    arrays, structure = jax.tree.flatten(tile)
-    with _compiling:  # Else each thread would compile the same.
-        return _compile(structure, tuple((array.shape, array.dtype) for array in arrays), recipe, device)
-
-
-@lru_cache(maxsize=32)
-def _compile(structure: Any, types: tuple[tuple[Pair, Any], ...], recipe: Recipe, device: jax.Device) -> Any:
-    # Later releases of JAX deprecate the class.
-    sharding = (getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding)(device)
-    tile = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each, sharding=sharding) for each in types])
-    return (
-        jit_for(device.platform, partial(tile_function, recipe=recipe, platform=device.platform)).lower(tile).compile()
-    )

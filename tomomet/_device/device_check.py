@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._device.compute import name_layers, run_on_device, tile_input
+from tomomet._device.compute import run_on_device, tile_input
+from tomomet._device.pixel_maps import places_of
 from tomomet._device.tile_function import TileInput
 from tomomet._errors import TomometWarning
 from tomomet._planning.inputs import open_inputs
@@ -79,13 +80,14 @@ def _read_tile(campaign: Campaign) -> tuple[TileInput, Recipe]:
         inputs = open_inputs(campaign)
         source = Source(inputs.stack, inputs.grid, [(0, 0)])
         setup = study_stack(inputs, source, campaign).setup
-    return tile_input(source.read_tile((0, 0)), setup, inputs.grid.pixels_of((0, 0))), setup.recipe
+    patch = source.read_tile((0, 0))
+    return tile_input(patch, places_of(patch, setup, inputs.grid.pixels_of((0, 0))), setup), setup.recipe
 
 
 def _run(tile: TileInput, recipe: Recipe, device: jax.Device) -> tuple[dict[str, NDArray[Any]], float]:
     seconds = []
     for _ in range(3):  # The first time compiles.
         start = time.perf_counter()
-        layers = run_on_device(tile, recipe, device)
+        maps = run_on_device(tile, recipe, device)
         seconds.append(time.perf_counter() - start)
-    return name_layers(layers, recipe), math.prod(layers.shape[1:]) / min(seconds)
+    return maps, math.prod(tile.places.kz.shape[:2]) / min(seconds)

@@ -73,6 +73,14 @@ def polarimetric_covariances(
     return covariance[0], count[0]
 
 
+def pack(covariance: Array) -> Array:
+    """Matrices that are packed or complex, as packed ones. Of a complex one, only the Hermitian part counts."""
+    if not jnp.iscomplexobj(covariance):
+        return covariance
+    real, imag = covariance.real, covariance.imag
+    return (real + real.mT) / 2 + (imag - imag.mT) / 2
+
+
 def unpack(covariance: Array) -> Complex:
     """The two parts of matrices that are packed or complex."""
     if jnp.iscomplexobj(covariance):

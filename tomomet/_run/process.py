@@ -154,7 +154,7 @@ def _measure(first: FirstPass, patch: Patch, tile: Pair) -> Any:
 
 
 def _make_tile(setup: Setup, patch: Patch, tile: Pair) -> dict[str, NDArray[Any]]:
-    return compute_maps(patch, setup, setup.grid.pixels_of(tile))
+    return compute_maps(patch, setup, setup.grid.pixels_of(tile)).maps
 
 
 def _pick(tiles: da.Array, name: str, blank: xr.Variable) -> da.Array:

@@ -9,6 +9,7 @@ import xarray as xr
 from tomomet._device.compute import compile_for, compute_maps
 from tomomet._maps import Pair
 from tomomet._planning.recipe import Setup
+from tomomet._report.kept import keep_pixels
 from tomomet._store.map_store import TileWriter
 from tomomet._windows.patches import Source
 from tomomet._windows.tiling import Grid
@@ -50,7 +51,10 @@ class Job:
             patch = source.read_tile(tile)
         except Exception as error:  # Each format's library has exceptions of its own.
             return Outcome(tile, str(error) or type(error).__name__)
-        self.writer.write(tile, compute_maps(patch, self.setup, self.setup.grid.pixels_of(tile)), patch.checksum())
+        grid = self.setup.grid
+        maps, covariance, places = compute_maps(patch, self.setup, grid.pixels_of(tile))
+        for_report = {} if covariance is None else keep_pixels(grid, tile, covariance, places)
+        self.writer.write(tile, maps, patch.checksum(), for_report)
         return Outcome(tile)
 
     def make_tiles(self, tiles: Sequence[Pair]) -> list[Outcome]:

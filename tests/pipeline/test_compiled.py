@@ -1,0 +1,75 @@
+"""The cache of compiled functions must be quick, and must never serve stale code."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from campaigns import make_stack
+
+import tomomet
+from tomomet._device import compiled, tile_function
+
+VALUES = np.arange(4, dtype="f4")
+TABLE = np.arange(5000, dtype="f4")
+traces = []
+
+
+def looked_up(values, unused, *, factor):
+    traces.append(factor)
+    return jnp.cumsum(jnp.asarray(TABLE)[values.astype("i4") + 2500]) * factor
+
+
+@pytest.fixture
+def start(tmp_path, monkeypatch):
+    """Calls `looked_up` as a new process with this source would, and tells whether it was traced."""
+    monkeypatch.setattr(compiled, "_cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(compiled, "_load_or_compile", compiled._load_or_compile.__wrapped__)
+    monkeypatch.setitem(globals(), "TABLE", TABLE + np.random.default_rng().integers(2**16))  # New to JAX's cache.
+
+    def call(source="first", factor=2):
+        monkeypatch.setattr(compiled, "_source_digest", lambda: source)
+        traces.clear()
+        found = compiled.call(looked_up, jax.devices("cpu")[0], VALUES, VALUES, factor=factor)
+        np.testing.assert_array_equal(found, np.cumsum(TABLE[2500:2504]) * factor)
+        return bool(traces)
+
+    return call
+
+
+def test_a_function_is_traced_again_only_if_something_changed(start, tmp_path):
+    assert [start(), start(), start(factor=3), start()] == [True, False, True, False]
+    assert [start("a comment edited"), start("a comment edited")] == [True, False]
+    assert len(list(tmp_path.glob("looked_up-*"))) == 2
+    TABLE[2501] += 1
+    assert [start("a constant edited"), start("a constant edited")] == [True, False]
+    assert [start(None), start(None)] == [True, True]
+    with jax.enable_x64():
+        assert start("a constant edited")
+
+
+@pytest.mark.parametrize("kind", ["note", "looked_up"])
+def test_a_damaged_file_is_not_used(start, tmp_path, kind):
+    start()
+    (file,) = tmp_path.glob(f"{kind}-*")
+    file.write_bytes(file.read_bytes()[:-1] + b"?")
+    assert start()
+    start()
+
+
+def test_source_that_changed_under_a_running_process_has_no_digest(tmp_path, monkeypatch):
+    (tmp_path / "edited.py").write_text("")
+    monkeypatch.setattr(compiled, "PACKAGE", tmp_path)
+    assert compiled._source_digest.__wrapped__() is None
+
+
+def test_the_estimators_are_compiled_once_whatever_the_window_and_the_scene(monkeypatch):
+    def noted(function, *key, original=compiled._load_or_compile):
+        keys.setdefault(function, set()).add(key)
+        return original(function, *key)
+
+    keys = {}
+    monkeypatch.setattr(compiled, "_load_or_compile", noted)
+    for shape, window in ((90, 72), (8, 5)), ((300, 40), (7, 7)):
+        tomomet.process(make_stack(shape), window=window).compute()
+    assert len(keys[tile_function.multilook]) == 2
+    assert len(keys[tile_function.estimate]) == 1
