@@ -5,13 +5,13 @@ the real matrix Re R + Im R, whose symmetric and antisymmetric parts give R back
 matrices stay packed so until `unpack`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from itertools import chain
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from tomomet._maps import Pair
@@ -38,8 +38,9 @@ def window_covariances(
     """Covariances (polarization, azimuth, range, track, track) of the first polarisations, and their valid samples."""
     first = slice(polarizations)
     if not is_cube(samples):
-        terms = partial(_products, _reader(samples), lambda part: part[first], lambda valid: valid[first])
-        return _average(terms, sample_shape(samples)[0], window, stride, platform)
+        samples = samples._replace(values=samples.values[:, first]) if isinstance(samples, Polar) else samples[first]
+        count = jax.tree.leaves(samples)[0].shape[-4]
+        return _average_images(samples, [((n,),) for n in range(count)], window, stride, platform)
     if window != (1, 1):
         return _average(partial(_cube_terms, samples[first]), sample_shape(samples)[0], window, stride, platform)
     covariance = samples[first, :: stride[0], :: stride[1]]
@@ -53,23 +54,12 @@ def polarimetric_covariances(
 
     If the samples are covariances, the blocks between channels are zero, since they do not hold them.
     """
-
-    def means(values: Array) -> list[Array]:
-        return [sum((values[n] for n in channel[1:]), values[channel[0]]) / len(channel) for channel in channels]
-
     if is_cube(samples):
         covariance, count = window_covariances(samples, window, stride, platform=platform)
-        blocks = means(covariance)
+        blocks = [_mean(covariance, channel) for channel in channels]
         rows = [[block if row is block else jnp.zeros_like(block) for block in blocks] for row in blocks]
         return jnp.block(rows), count.min(axis=0)
-    used = np.concatenate(channels)
-    terms = partial(
-        _products,
-        _reader(samples),
-        lambda part: jnp.concatenate(means(part))[None],
-        lambda valid: valid[used].all(0)[None],
-    )
-    covariance, count = _average(terms, sample_shape(samples)[0], window, stride, platform)
+    covariance, count = _average_images(samples, [channels], window, stride, platform)
     return covariance[0], count[0]
 
 
@@ -105,6 +95,15 @@ def crop_samples(samples: Samples, rows: slice, columns: slice) -> Samples:
     return Polar(values[..., rows, columns], tables._replace(rows=down, columns=across))
 
 
+def _average_images(
+    samples: Samples, matrices: Sequence[Channels], window: Pair, stride: Pair, platform: str
+) -> tuple[Array, Array]:
+    # A CPU would work out each factor again for each product, unless a barrier makes it keep them.
+    keep = lax.optimization_barrier if platform == "cpu" else lambda values: values
+    terms = partial(_products, _reader(samples), matrices, keep)
+    return _average(terms, sample_shape(samples)[0], window, stride, platform)
+
+
 def _reader(samples: Samples) -> Callable[[Any, int], Complex]:
     if isinstance(samples, Polar):
         decode = decoder(samples)
@@ -117,14 +116,30 @@ def _reader(samples: Samples) -> Callable[[Any, int], Complex]:
     return read
 
 
-def _products(read: Callable, choose: Callable, join: Callable, first: Any, rows: int) -> Sums:
-    """`choose` makes the channels of each matrix from the polarisations, and `join` finds where they are all valid."""
+def _products(read: Callable, matrices: Sequence[Channels], keep: Callable, first: Any, rows: int) -> Sums:
+    """The terms of one covariance matrix for each set of channels."""
     real, imag = read(first, rows)
-    valid = join(_is_valid(real, imag).all(axis=1))
-    real, imag = (jnp.moveaxis(jnp.where(valid[:, None], choose(part), 0), 2, 0) for part in (real, imag))
+    is_valid = _is_valid(real, imag)
+    used = ([is_valid[n, track] for n in chain(*each) for track in range(real.shape[1])] for each in matrices)
+    valid = keep(jnp.stack([reduce(jnp.logical_and, each) for each in used]).astype(jnp.int32))
+
+    def vectors(part: Array) -> Array:
+        """(row, matrix, entry, range)"""
+        channels = [
+            jnp.where(valid[number] > 0, _mean(part, channel), 0)
+            for number, each in enumerate(matrices)
+            for channel in each
+        ]
+        return jnp.moveaxis(keep(jnp.concatenate(keep(channels))).reshape(len(matrices), -1, *part.shape[2:]), 2, 0)
+
+    real, imag = vectors(real), vectors(imag)
     plus, minus = real + imag, imag - real  # With these, two products give Re + Im of x conj(y).
-    matrices = plus[:, :, :, None] * real[:, :, None] + minus[:, :, :, None] * imag[:, :, None]
-    return Sums(matrices, jnp.moveaxis(valid, 1, 0).astype(jnp.int32))
+    products = plus[:, :, :, None] * real[:, :, None] + minus[:, :, :, None] * imag[:, :, None]
+    return Sums(products, jnp.moveaxis(valid, 1, 0))
+
+
+def _mean(values: Array, channel: Sequence[int]) -> Array:
+    return sum((values[n] for n in channel[1:]), values[channel[0]]) / len(channel)
 
 
 def _is_valid(real: Array, imag: Array) -> Array:

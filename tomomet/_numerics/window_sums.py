@@ -93,7 +93,12 @@ def _tall_sums(row_sums: RowSums, first: Array, rows: int) -> Sums:
     last = row_sums(first + steps * UNROLLED, rows - steps * UNROLLED)
     if not steps:
         return last
-    return lax.fori_loop(0, steps, lambda step, sums: sums.plus(row_sums(first + step * UNROLLED, UNROLLED)), last)
+
+    def add_more(step: Array, sums: Sums) -> Sums:
+        # Fused with an addition in place, the products are not vectorised and take ten times as long.
+        return sums.plus(lax.optimization_barrier(row_sums(first + step * UNROLLED, UNROLLED)))
+
+    return lax.fori_loop(0, steps, add_more, last)
 
 
 def _add_columns(values: Array, window: int, stride: int) -> Array:
