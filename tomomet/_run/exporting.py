@@ -5,7 +5,6 @@ settings that the file was made from.
 """
 
 import glob
-import hashlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -25,8 +24,6 @@ if TYPE_CHECKING:
     from tomomet._report.reference.matching import Matches, Reference
 
 LEDGER = "run/exports.json"
-READ_WHOLE = 2 * 10**9
-"""A larger reference can only be a raster, and is known by its size and its ends."""
 
 
 def export_paths(maps: xr.Dataset, output: OutputSettings) -> list[Path]:
@@ -36,7 +33,7 @@ def export_paths(maps: xr.Dataset, output: OutputSettings) -> list[Path]:
         from tomomet._report.reference.matching import choose_map, open_reference
 
         open_reference(maps, reference)
-        name = choose_map(maps, reference.map)
+        name = choose_map(maps, reference.map, reference.column)
         maps = maps.assign({name + ADJUSTED: maps[name]})
     return _geotiff_paths(maps, output) + report
 
@@ -44,6 +41,8 @@ def export_paths(maps: xr.Dataset, output: OutputSettings) -> list[Path]:
 class Exports:
     def __init__(self, store: MapStore, output: OutputSettings) -> None:
         self._store, self._output = store, output
+        self.matches: Matches | None = None
+        """Those of the reference, once an export has needed them."""
         self._ledger: dict[str, Any] = read_json(store.files, LEDGER).get("files", {})
 
     def check_free(self, paths: Iterable[Path]) -> None:
@@ -59,27 +58,28 @@ class Exports:
         """Remember that the user has given up these files, even if the run has to be resumed before it gets to them."""
         self._note({path: {"content": _digest(path)} for path in paths if path.exists()})
 
-    def write(self) -> list[str]:
-        """Write the exports that are missing or out of date. Returns the warnings of a new report."""
+    def write(self) -> list[str] | None:
+        """Write the exports that are missing or out of date. Returns the warnings of a new report, if there is one."""
         output, reference = self._output, _reference(self._output)
-        compared = reference and [_reference_digest(reference.path), reference.column, reference.map]
+        compared = reference and reference.digest()
         try:
-            matches = self._adjust(self._recipe(compared))
+            self.matches = self._adjust(self._recipe(compared))
         finally:  # A reference that does not serve must not cost the user the other maps.
             self._write_geotiffs()
         if not output.report:
-            return []
+            return None
         paths = _report_paths(open_maps(self._store.path), output)
         recipe = self._recipe(output.slices, compared, output.adjust)
         self._remove_obsolete(paths[0].parent.glob(f"{glob.escape(paths[0].stem)}_pairs.csv"), paths)
         if not self._begin(dict.fromkeys(paths, recipe)):
-            return []
+            return None
         from tomomet._report.page import write_report
+        from tomomet._report.reference.matching import match
 
-        found = write_report(self._store.path, output.report, slices=output.slices, reference=matches or reference)
+        self.matches = self.matches or (match(open_maps(self._store.path), reference) if reference else None)
+        found = write_report(self._store.path, output.report, slices=output.slices, reference=self.matches)
         self._end(dict.fromkeys(paths, recipe))
-        said = {entry["text"] for entry in self._store.attrs.get("corrections", {}).values()}  # by the run itself
-        return [warning for warning in found if warning not in said]
+        return found
 
     def _adjust(self, recipe: str) -> "Matches | None":
         """Bring the store's adjusted map up to date. Gives the matches if they had to be found."""
@@ -171,18 +171,7 @@ def _reference(output: OutputSettings) -> "Reference | None":
         return None
     from tomomet._report.reference.matching import Reference
 
-    return Reference(output.reference, output.reference_column, output.reference_map)
-
-
-def _reference_digest(path: str) -> list[str]:
-    """Users edit tables in the middle, and a shapefile keeps its values in a file of their own."""
-    files = [Path(path), *(Path(path).with_suffix(end) for end in (".dbf", ".prj") if path.endswith(".shp"))]
-    digests = []
-    for file in filter(Path.is_file, files):
-        with file.open("rb") as content:
-            whole = file.stat().st_size <= READ_WHOLE
-            digests.append(hashlib.file_digest(content, xxhash.xxh3_64).hexdigest() if whole else _digest(file))  # type: ignore[arg-type]
-    return digests or [path]
+    return Reference.of(output)
 
 
 def _digest(path: Path) -> str:

@@ -29,6 +29,7 @@ from tomomet._planning.recipe import Setup
 from tomomet._planning.study import study_stack
 from tomomet._settings.campaign import Campaign
 from tomomet._settings.loading import validate
+from tomomet._stack.cross_polar import align_cross_polar
 from tomomet._stack.layout import conform
 from tomomet._windows.patches import Patch, Source
 from tomomet._windows.tiling import make_grid
@@ -109,8 +110,11 @@ def process(
         pick_device(campaign.compute.device)
         warn_of_failed_gpu(campaign.compute.device)
 
-    given = split_stack(stack)
+    dataset, given = stack, split_stack(stack)
     stack = conform(given.stack, source)
+    if campaign.forest and (aligned := align_cross_polar(stack, dataset)) is not dataset:
+        given = split_stack(aligned)
+        stack = conform(given.stack, source)
     grid = make_grid(stack, campaign.multilook)
     stack = with_ground(stack, campaign.forest, grid.window)
     given = given._replace(ground=stack.variables.get("ground"))

@@ -74,5 +74,7 @@ def run_stack(campaign: Campaign, context: Context, inputs: Inputs | None = None
         warn_of_maps(store)
 
         context.progress("Exporting", 0, 0)
-        findings = Exports(store, campaign.output).write()
-        return summarize(store, export_paths(open_maps(store.path), campaign.output), *made, findings)
+        exports = Exports(store, campaign.output)
+        findings = exports.write()
+        paths = export_paths(open_maps(store.path), campaign.output)
+        return summarize(store, paths, *made, findings, campaign.output, exports.matches)
