@@ -7,7 +7,8 @@ import pytest
 from campaigns import make_stack
 
 import tomomet
-from tomomet._device import compiled, tile_function
+from tomomet._device import tile_function
+from tomomet._windows import compiled
 
 VALUES = np.arange(4, dtype="f4")
 TABLE = np.arange(5000, dtype="f4")

@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomomet._device import tile_function
-from tomomet._device.compiled import call, compiled
 from tomomet._device.devices import is_out_of_memory, pick_device
 from tomomet._device.pixel_maps import host_maps, places_of, shared_of
 from tomomet._device.tile_function import Layers, Step, TileInput, in_batches
@@ -24,6 +23,7 @@ from tomomet._numerics.corrections import Place
 from tomomet._numerics.multilook import crop_samples, sample_shape
 from tomomet._planning.recipe import Recipe, Setup
 from tomomet._store.map_store import FLAG_MAPS
+from tomomet._windows.compiled import call, compiled
 from tomomet._windows.patches import Patch
 
 Maps = dict[str, NDArray[Any]]

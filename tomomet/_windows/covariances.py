@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._maps import PIXELS, Pair
-from tomomet._numerics.batching.compiling import jit_for
 from tomomet._numerics.multilook import Samples, unpack, window_covariances
+from tomomet._windows.compiled import call
 from tomomet._windows.devices import cpu
 from tomomet._windows.patches import Patch, Source
 from tomomet._windows.tiling import Axis, Grid
@@ -45,8 +44,7 @@ def read_windows(stack: xr.Dataset, grid: Grid, pixels: Sequence[slice]) -> Wind
 
 def average_patch(patch: Patch, grid: Grid) -> Windows:
     rows, columns = patch.shape
-    with jax.default_device(cpu()):
-        averages = _multilook(grid.window, grid.stride)(patch.data)
+    averages = call(_average, cpu(), patch.data, window=grid.window, stride=grid.stride)
     covariance, count = (np.asarray(values)[:, :rows, :columns] for values in averages)
     kz = np.broadcast_to(patch.kz, (rows, columns, patch.kz.shape[-1]))
     terrain = {name: np.broadcast_to(values, patch.shape) for name, values in patch.terrain.items()}
@@ -63,10 +61,6 @@ def has_enough_samples(count: Any, grid: Any) -> Any:
     return 2 * count >= math.prod(grid.window)
 
 
-@cache
-def _multilook(window: Pair, stride: Pair) -> Any:
-    def average(samples: Samples) -> tuple[jax.Array, jax.Array]:
-        covariance, count = window_covariances(samples, window, stride, platform="cpu")
-        return jax.lax.complex(*unpack(covariance)), count
-
-    return jit_for("cpu", average)
+def _average(samples: Samples, *, window: Pair, stride: Pair) -> tuple[jax.Array, jax.Array]:
+    covariance, count = window_covariances(samples, window, stride, platform="cpu")
+    return jax.lax.complex(*unpack(covariance)), count
