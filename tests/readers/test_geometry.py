@@ -65,7 +65,7 @@ def test_rasters_of_angles_in_radians_are_converted(tmp_path):
     [
         ({"range_bandwidth": 6}, "in Hz"),
         ({"range_window": "blackman"}, "give none, hamming"),
-        ({"incidence": 0.5}, "incidence should be greater than 2"),
+        ({"incidence": -30}, "incidence should be greater than 0"),
         ({"slope": "steep"}, "has no variable steep"),
         ({"incidence": "height"}, "incidence is about 300"),
         ({"time": DAYS[1:]}, "7 tracks but input.time has 6"),

@@ -111,9 +111,13 @@ def test_kz_between_neighbouring_dates_is_refused(tmp_path):
 def test_lists_overrule_numbers_that_mislead_but_not_ones_that_contradict(tmp_path):
     write_each(tmp_path, "s{}.img", SLC, small.write_envi)
     write_each(tmp_path, "kz{}.img", FIELD, small.write_envi, first=1)
-    with pytest.raises(TomometError, match=r"no image goes with kz7\.img.*list both"):
+    with pytest.warns(TomometWarning, match=r"paired in order: s0\.img with kz1\.img"):
+        assert_array_equal(open_stack(tmp_path)["kz"], FIELD)
+    (tmp_path / "kz7.img").rename(tmp_path / "kz9.img")
+    (tmp_path / "kz7.hdr").rename(tmp_path / "kz9.hdr")
+    with pytest.raises(TomometError, match=r"no image goes with kz9\.img.*list both"):
         open_stack(tmp_path)
-    images, kz = [f"s{number}.img" for number in range(7)], [f"kz{number}.img" for number in range(1, 8)]
+    images, kz = [f"s{number}.img" for number in range(7)], [f"kz{number}.img" for number in (*range(1, 7), 9)]
     assert_array_equal(open_stack(tmp_path, slc=images, kz=kz)["kz"], FIELD)
     with pytest.raises(TomometError, match="different orders"):
         open_stack(tmp_path, slc=images[1:], kz=kz[5::-1])

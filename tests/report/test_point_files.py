@@ -9,8 +9,10 @@ import pytest
 import shapely
 
 from tomomet import TomometError
+from tomomet._files import kinds
 from tomomet._report.reference import points as points_module
-from tomomet._report.reference.points import PointFile
+from tomomet._report.reference.matching import Reference
+from tomomet._report.reference.opening import open_files
 
 CLEAN = "plot,lon,lat,rh98\nForêt 1,11.25,-0.5,23.5\n007,11.5,-0.25,8\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -19,7 +21,7 @@ EXPECTED = [[11.25, 11.5], [-0.5, -0.25], [23.5, 8]]
 
 def opened(tmp_path, content, column=None, name="canopy_height"):
     (tmp_path / "plots.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return PointFile(str(tmp_path / "plots.csv"), column, name)
+    return open_files(Reference(str(tmp_path / "plots.csv"), column), name)
 
 
 def kept(file):
@@ -81,7 +83,6 @@ def test_earth_engine_export(tmp_path):
         (CLEAN + 'c,11.5,0.5,"3,5"\n', r"both points \(line 2: '23.5'\) and commas \(line 4: '3,5'\)"),
         ("lon;lat;height\n11,5;0,5;1.234\n", "line 2: '1.234' in the column height may be thousands"),
         (CLEAN.replace("Forêt", '"Forêt') + 'c",1,2,3\n', "line 2: a quote opens"),
-        ("lon,lat,Height (ft)\n1,2,3\n", "is not in metres"),
         ("x,y,height\n712345,9912345,20\n", "712345, 9912345 is not in degrees"),
     ],
 )
@@ -98,10 +99,11 @@ def test_the_column_is_never_guessed_for_the_ground(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("limit", "message"), [("MOST_POINTS", "has 2 records, and the limit is 1"), ("MOST_BYTES", "MB")]
+    ("module", "limit", "message"),
+    [(points_module, "MOST_POINTS", "has 2 records, and the limit is 1"), (kinds, "MOST_TABLE_BYTES", "MB")],
 )
-def test_too_large_a_file_is_refused_on_opening(tmp_path, monkeypatch, limit, message):
-    monkeypatch.setattr(points_module, limit, 1)
+def test_too_large_a_file_is_refused_on_opening(tmp_path, monkeypatch, module, limit, message):
+    monkeypatch.setattr(module, limit, 1)
     with pytest.raises(TomometError, match=message):
         opened(tmp_path, CLEAN)
 
@@ -121,6 +123,6 @@ def test_footprints_and_plots_in_vector_files(tmp_path, name, radius):
     pyogrio.raw.write(
         path, shapely.to_wkb(shapes), [*columns.values()], [*columns], crs="EPSG:32732", geometry_type=kind
     )
-    file = PointFile(path, None, "canopy_height")
+    file = open_files(Reference(path), "canopy_height")
     np.testing.assert_allclose(kept(file), EXPECTED, atol=1e-7)
     assert list(file.read_copied()) == [[list(columns["shot"])]]

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from tomomet import TomometError
-from tomomet._files import tables
+from tomomet._files import text_tables
 from tomomet._report.reference import locating
 from tomomet._report.reference.adjusting import fit_adjustment, spatial_blocks
 from tomomet._report.reference.comparison import Pairs, check_units, pair_up
@@ -98,7 +98,7 @@ def test_points_that_miss(tmp_path):
 
 
 def test_pairs_keep_the_user_s_text_as_text(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "BATCH", 3)
+    monkeypatch.setattr(text_tables, "BATCH", 3)
     texts = ["=1+1", "left out", "@SUM(A1)", "-2+3", "+cmd", "-3.5", "007", "20820000300123456", 'a,"b"\nç']
     rows = [1, 900, *range(2, 9)]
     path = write_points(tmp_path / "a.csv", rows, [4] * 9, **{"=name": texts, "height": np.arange(9.0), "flags": "x"})

@@ -165,7 +165,7 @@ def test_unfit_raster_is_refused(tmp_path, values, profile, message):
 def test_missing_or_unreadable_file_is_refused(tmp_path):
     (tmp_path / "text.tif").write_text("not a raster")
     for name in ("absent.tif", "text.tif"):
-        with pytest.raises(TomometError, match=f"{name} cannot be read"):
+        with pytest.raises(TomometError, match=f"{name}( cannot be read|: does not exist)"):
             open_reference(make_maps(np.eye(2)), Reference(str(tmp_path / name)))
 
 

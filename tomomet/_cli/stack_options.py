@@ -41,7 +41,7 @@ def input_settings(
 ) -> Iterator["InputSettings"]:
     """The settings that the options stand for. An error that asks for a key also says how to give it here."""
     from tomomet._settings.input import InputSettings
-    from tomomet._settings.loading import load_campaign, meant, parse_yaml, validate
+    from tomomet._settings.loading import load_campaign, parse_change, set_key, validate
 
     from_file = is_campaign(path)
     values: dict[str, Any]
@@ -55,16 +55,8 @@ def input_settings(
 
         values["area"] = parse_area(area)
     for item in keys or ():
-        key, equals, value = (part.strip() for part in item.partition("="))
-        if not equals:
-            raise TomometError(f"--set {item}: needs the form KEY=VALUE, such as sign=minus.")
-        # A pattern may start with * or {polarization}, which YAML would take for its own syntax.
-        name = key.removeprefix("input.")
-        if value.startswith(("*", "{polarization}")):
-            values[name] = value
-        else:
-            readings = (parse_yaml(value, f"--set {key}", as_text=as_text) for as_text in (False, True))
-            values[name] = meant("input", name, *readings)
+        names, value = parse_change(item, "input")
+        set_key(values, names[1:] or names, value)
     settings = validate(InputSettings, values, "--set" if keys else path)
     try:
         yield settings

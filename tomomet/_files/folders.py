@@ -13,8 +13,8 @@ MAX_FILES = 200_000
 """A search gives up here, so that pointing at a home folder by mistake fails fast."""
 XML_BYTES = 20 * 10**6
 """The largest XML file that is parsed. That takes 15 times its size in memory, and real annotations have 0.1 MB."""
-MOST_EXPANSION, ANY_EXPANSION = 100, 2 * 10**9
-"""A zip member may unpack to this many times the weight of its zip, or else to this many bytes."""
+MOST_EXPANSION, ANY_EXPANSION = 300, 200 * 10**6
+"""A file may unpack to this many times its size, or else to this many bytes. One byte repeated reaches 1,000."""
 UNFINISHED = (
     ".part",
     ".partial",
@@ -63,6 +63,19 @@ def check_size(path: str | Path, needed: int, basis: str) -> None:
         raise TomometError(f"{path}: is truncated: {size:,} bytes, but {basis} {needed:,}. Download or copy it again.")
 
 
+def check_expansion(title: object, unpacked: int, packed: int) -> None:
+    if unpacked > max(MOST_EXPANSION * packed, ANY_EXPANSION):
+        raise TomometError(
+            f"{title}: unpacks to {unpacked / 1e6:,.0f} MB or more from {packed / 1e6:,.1f} MB, and the limit is "
+            f"{MOST_EXPANSION} times a file's size. If it is sound, unpack it yourself."
+        )
+
+
+def check_limit(title: object, size: int, limit: float, fix: str = "Is it the right file?") -> None:
+    if size > limit:
+        raise TomometError(f"{title}: has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. {fix}")
+
+
 class File(NamedTuple):
     """A file on disk, or a member of a zip."""
 
@@ -77,20 +90,16 @@ class File(NamedTuple):
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         if self.member:
-            self.check_fits(max(MOST_EXPANSION * os.path.getsize(self.path), ANY_EXPANSION))
+            check_expansion(self, self.size, os.path.getsize(self.path))
             with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
                 yield file
         else:
             with open(self.path, "rb") as file:
                 yield file
 
-    def check_fits(self, limit: int, fix: str = "Is it the right file?") -> None:
-        """Refuse a file by its unpacked size. zipfile reads no more of a member than the size that it declares."""
-        if (size := self.size if self.member else os.path.getsize(self.path)) > limit:
-            raise TomometError(f"{self}: has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. {fix}")
-
     def read(self, limit: int) -> bytes:
-        self.check_fits(limit)
+        """The whole file, unless its unpacked size is over the limit."""
+        check_limit(self, self.size if self.member else os.path.getsize(self.path), limit)
         with self.open() as file:
             return file.read(limit)
 

@@ -102,6 +102,7 @@ def raster(file: File) -> xr.Variable:
         dtype = np.result_type(stored, np.float32)
         variable = lazy(("band", "row", "column"), (dataset.count, *dataset.shape), dtype, partial(_read, file, dtype))
         variable.attrs = {"files": dataset.files, "shape": dataset.shape, "descriptions": dataset.descriptions}
+        variable.attrs |= {"units": dataset.units[0]} if dataset.units[0] else {}
         if dataset.crs and not dataset.transform.is_identity:
             variable.attrs |= {"crs": dataset.crs.to_wkt(), "transform": list(dataset.transform)[:6]}
         return with_blocks(variable, dict(zip(("row", "column"), dataset.block_shapes[0], strict=True)))

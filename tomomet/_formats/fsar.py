@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import xarray as xr
 
+from tomomet._constants import LIGHT_SPEED
 from tomomet._errors import TomometError
 from tomomet._files.folders import find_files
 from tomomet._files.lazy import joined, renamed, zeros_like
@@ -23,7 +24,7 @@ from tomomet._stack.wavenumbers import is_stated
 DEPTH = 6
 IMAGES = (".tiff", ".tif", ".rat")
 """Of two files of one name, the later kind is read."""
-LIGHT_SPEED = 299_792_458.0
+
 SECONDARY = re.compile(r"slc_coreg_(?P<master>[^_]+)_(?P<pass>[^_]+)_(?P<band>[a-z]+)(?P<pol>[hv]{2})_(?P<try>\w+)")
 NUMBERED = re.compile(r"slc_(?P<pass>\d+)_(?P<pol>[hv]{2})")
 REFERENCE = "z = 0 is the DEM that the pha_dem files were made from."

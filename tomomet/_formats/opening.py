@@ -12,18 +12,19 @@ import xarray as xr
 from tomomet._errors import TomometError, TomometWarning
 from tomomet._files.lazy import combined
 from tomomet._formats.absent import absent_files, likely_cause
-from tomomet._formats.parts.grids import on_grid
+from tomomet._formats.layers import add_raster, surface_file, with_surface
 from tomomet._formats.table import FORMATS, find_format, reader
 from tomomet._maps import PIXELS
 from tomomet._paths import locate
 from tomomet._settings.input import InputSettings
 from tomomet._settings.loading import validate
+from tomomet._stack.angles import check_swath
 from tomomet._stack.choices import choose_tracks, choose_window
 from tomomet._stack.fills import describe_fill, without_fill
 from tomomet._stack.layout import ANGLES, add_notes, arrange, check_values, data_name, labels
-from tomomet._stack.spacing import measure_spacing
+from tomomet._stack.spacing import check_positions, measure_spacing
 from tomomet._stack.stated import with_stated
-from tomomet._stack.wavenumbers import HOW_TO_STATE, is_stated
+from tomomet._stack.wavenumbers import HOW_TO_STATE, check_scale, is_stated
 
 
 def open_stack(path: str | os.PathLike[str], **keys: Any) -> xr.Dataset:
@@ -42,7 +43,7 @@ def open_stack(path: str | os.PathLike[str], **keys: Any) -> xr.Dataset:
     xarray.Dataset
         ``slc`` (track, azimuth, range) or ``covariance`` (azimuth, range, track_i, track_j), with a leading
         ``polarization`` if several were chosen; ``kz`` (track[, azimuth][, range]) in rad/m; and, where known,
-        ``latitude``, ``longitude``, ``mask``, ``incidence``, ``slope`` and each track's ``time``.
+        ``latitude``, ``longitude``, ``mask``, ``incidence``, ``slope``, ``surface`` and each track's ``time``.
         Whatever the files' convention, a scatterer at height z gives
         exp(+j kz z). Missing samples are NaN. Indexing is lazy: only the window that is loaded is read.
     """
@@ -67,7 +68,8 @@ def open_scene(settings: InputSettings) -> xr.Dataset:
     name, source = find_format(settings.model_copy(update={"path": locate(settings.path)}))
     settings = settings.model_copy(update={"path": source})
     try:
-        dataset = with_stated(_read(name, settings), settings)
+        surface = surface_file(settings)
+        dataset = with_stated(_read(name, settings.model_copy(update={"surface": None} if surface else {})), settings)
         if "kz" not in dataset.variables:
             raise TomometError(_ask_for_kz(dataset, name, source))
     except TomometError as error:
@@ -76,7 +78,7 @@ def open_scene(settings: InputSettings) -> xr.Dataset:
         raise
     add_notes(dataset, absent_files(dataset, source))
     sign = settings.sign or dataset.attrs.get("sign", "plus")
-    stack = arrange(dataset, source)
+    stack = with_surface(arrange(dataset, source), surface, settings)
     if sign == "minus":
         kz = stack.variables["kz"]
         stack["kz"] = -kz if kz._in_memory else combined(np.negative, kz.dims, kz.dtype, kz)
@@ -86,13 +88,15 @@ def open_scene(settings: InputSettings) -> xr.Dataset:
     if fill is not None:
         stack[data_name(stack)] = without_fill(stack.variables[data_name(stack)], fill)
         notes.append(f"Whole stretches hold the constant {describe_fill(fill)}, which is taken to mean no data.")
-    add_notes(stack, notes)
     stack.attrs.update(source=source, format=name)
     if settings.looks and "covariance" in stack:
         stack.attrs["looks"] = settings.looks
     for axis, stated in zip(PIXELS, settings.spacing or (None, None), strict=True):
         if spacing := stated or stack.attrs.get(f"{axis}_spacing") or measure_spacing(stack, axis):
             stack.attrs[f"{axis}_spacing"] = spacing
+    if "incidence" in stack and ("slc" in FORMATS[name].keys or settings.incidence is not None):
+        notes += check_swath(stack.variables["incidence"], stack.variables["kz"])
+    add_notes(stack, notes + check_scale(stack.variables["kz"]) + check_positions(stack))
     for note in stack.attrs.get("notes", ()):
         warnings.warn(f"{source}: {note}", TomometWarning, stacklevel=4)
     return stack
@@ -115,7 +119,7 @@ def _read(name: str, settings: InputSettings) -> xr.Dataset:
     try:
         dataset = reader(name).read(settings)
         if "slc" not in FORMATS[name].keys:
-            _add_angle_rasters(dataset, settings)
+            _add_rasters(dataset, settings)
         return dataset
     except TomometError:
         raise
@@ -127,17 +131,11 @@ def _read(name: str, settings: InputSettings) -> xr.Dataset:
         ) from error
 
 
-def _add_angle_rasters(dataset: xr.Dataset, settings: InputSettings) -> None:
-    """A mission product may be given the user's own incidence or slope."""
-    for key in ANGLES:
-        if isinstance(getattr(settings, key), str):
-            from tomomet._formats.rasters.files import RasterFiles
-
-            files = RasterFiles(settings)
-            name, raster = next(iter(files.find(getattr(settings, key), key).members.items()))
-            dataset[key], notes = on_grid(raster[0], dataset.variables["slc"], key, files.title(name))
-            add_notes(dataset, notes)
-            dataset.encoding["source_files"] = sorted({*dataset.encoding["source_files"], *files.used})
+def _add_rasters(dataset: xr.Dataset, settings: InputSettings) -> None:
+    """A mission product may be given the user's own incidence, slope or surface."""
+    for key in (*ANGLES, "surface"):
+        if isinstance(name := getattr(settings, key), str):
+            add_raster(dataset, key, name, settings)
 
 
 def _plain(value: Any) -> Any:

@@ -11,6 +11,7 @@ from tomomet._planning.forest_inputs import with_ground
 from tomomet._settings.campaign import Campaign
 from tomomet._settings.processing import MultilookSettings
 from tomomet._stack.choices import listed
+from tomomet._stack.cross_polar import align_cross_polar
 from tomomet._windows.tiling import Grid, make_grid
 
 
@@ -35,6 +36,8 @@ def open_inputs(campaign: Campaign) -> Inputs:
     if campaign.forest and (others := [name for name in scene.encoding.get("polarizations", ()) if name not in chosen]):
         with warnings.catch_warnings(action="ignore", category=TomometWarning):  # They have just been given.
             scene = open_scene(campaign.input.model_copy(update={"polarization": (*chosen, *others)}))
+    if campaign.forest:
+        scene = align_cross_polar(scene)
     grid = make_grid(scene, campaign.multilook)
     scene = with_ground(scene, campaign.forest, grid.window)
     inputs = Inputs(scene, scene, grid, max(len(chosen), 1))

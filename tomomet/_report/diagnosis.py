@@ -1,4 +1,4 @@
-"""The warnings of a report: mistakes that give plausible maps, in plain words and with what to change."""
+"""The warnings of a run and its report: mistakes that give plausible maps, in plain words and with what to change."""
 
 import math
 from typing import NamedTuple
@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from tomomet._exports.catalogue import FLAG_TABLES, HARMLESS
 from tomomet._maps import Flag
 from tomomet._numerics.geometry import default_height_range, height_of_ambiguity, vertical_resolution
-from tomomet._report.sample import counted_flags, spread_out
+from tomomet._report.sample import counted_flags, read_sample, split_polarizations, spread_out
 from tomomet._report.tracks import LOW_GAIN, MOST_BAD, PHASE_ERROR, TrackFit, fit_tracks, rough_heights, to_coherence
+from tomomet._stack.wavenumbers import NO_FOREST_STACK
 
 FEWEST_SAMPLES = 20
 """A survey of fewer pixels is not evidence of anything."""
@@ -30,7 +31,7 @@ AGREEMENT = 0.12
 """The RMS phase, in radians, within which tracks agree. Simulated ones without errors are within 0.02."""
 UNSEEN = Flag.NO_DATA | Flag.FEW_SAMPLES | Flag.LAYOVER_OR_SHADOW
 CORRECTIONS = {"slope": "Slope", "range_response": "Range response", "phase": "Phase and gain"}
-UNFIT_INPUT = ("not flattened", "interferograms")
+UNFIT_INPUT = ("not flattened", "interferograms", NO_FOREST_STACK)
 """A note on the input with these words explains whatever else is wrong."""
 UNCORRECTED = (
     "Made without corrections: tomomet 0.1.0 did not allow for slope, range response or phase errors. On a spaceborne "
@@ -51,6 +52,14 @@ def survey_tracks(survey: xr.Dataset) -> TrackFit:
         unknown = np.full(survey.sizes["track"], np.nan)
         return TrackFit(unknown, unknown, [])
     return fit_tracks(covariance, kz)
+
+
+def diagnose_maps(maps: xr.Dataset, survey: xr.Dataset) -> Diagnosis:
+    """What the report would say, without one."""
+    layers = split_polarizations(maps)
+    names = ["mean_height", "looks", "mask", *FLAG_TABLES]
+    samples = {key: read_sample(layer, names, 1 / len(layers)).maps for key, layer in layers.items()}
+    return diagnose(samples, survey, survey_tracks(survey))
 
 
 def diagnose(samples: dict[str, xr.Dataset], survey: xr.Dataset, fit: TrackFit) -> Diagnosis:
@@ -149,7 +158,7 @@ def _check_heights(maps: xr.Dataset, survey: xr.Dataset, rough: NDArray[np.float
             f"the limits of {low:.4g} to {high:.4g} m.{lying} Widen or shift estimator.height_range."
         )
     if not heights.size:
-        return f"No pixel that the report read has a height: {_main_flag(counted_flags(maps, 'flags'), 'flags')}"
+        return f"No pixel that was sampled has a height: {_main_flag(counted_flags(maps, 'flags'), 'flags')}"
     return None
 
 

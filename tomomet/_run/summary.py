@@ -5,13 +5,21 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
-from tomomet._errors import TomometWarning
+import xarray as xr
+
+from tomomet._errors import TomometError, TomometWarning
 from tomomet._maps import FLAGS, Flag
 from tomomet._run.changes import lacks_corrections
+from tomomet._settings.output import OutputSettings
+from tomomet._store.adjusted import ADJUSTED
 from tomomet._store.map_store import MapStore
+from tomomet._store.opening import open_maps, open_survey
 from tomomet._store.tally import count_pixels
+
+if TYPE_CHECKING:
+    from tomomet._report.reference.matching import Matches
 
 FEW_LOOKS = 5
 
@@ -34,13 +42,34 @@ class RunSummary:
     """The time spent on those pixels, without compiling and calibrating."""
     device: str
     findings: tuple[str, ...]
-    """The warnings of the report, if this call wrote one."""
+    """Warnings about the maps and their reference. They do not depend on which exports are written."""
     flags: Mapping[str, float] = field(default_factory=dict)
     """The share of the pixels with each flag that occurs, the commonest first."""
+    forest_flagged: float | None = None
+    """As `flagged`, for the forest maps, if there are any."""
+    forest_flags: Mapping[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    """What is worth knowing and is no warning: the agreement with the reference, and what heights count from."""
 
 
-def summarize(store: MapStore, exports: list[Path], processed: int, seconds: float, findings: list[str]) -> RunSummary:
-    attrs = _counted(store)
+def summarize(
+    store: MapStore,
+    exports: list[Path],
+    processed: int,
+    seconds: float,
+    findings: list[str] | None,
+    output: OutputSettings | None = None,
+    matches: "Matches | None" = None,
+) -> RunSummary:
+    """`findings` are those of a report, if one has just been written, and `matches` its reference's, if at hand."""
+    attrs, maps = _counted(store), open_maps(store.path)
+    compared, doubts = _compare(maps, output, matches)
+    if findings is None:
+        findings = _diagnose(store, maps)
+    # The run has said these itself.
+    said = {*attrs.get("warnings", ()), *(entry["text"] for entry in attrs.get("corrections", {}).values())}
+    has_forest = "forest_flags" in maps
+    lacks_elevation = has_forest and "surface" not in maps and attrs.get("height_reference")
     return RunSummary(
         path=store.path,
         exports=tuple(exports),
@@ -49,8 +78,11 @@ def summarize(store: MapStore, exports: list[Path], processed: int, seconds: flo
         processed=processed,
         seconds=seconds,
         device=attrs["timings"]["device"],
-        findings=tuple(findings),
+        findings=tuple(finding for finding in dict.fromkeys([*findings, *doubts]) if finding not in said),
         flags=_flag_shares(attrs),
+        forest_flagged=attrs["forest_flagged_pixels"] / attrs["forest_counted_pixels"] if has_forest else None,
+        forest_flags=_flag_shares(attrs, "forest_") if has_forest else {},
+        notes=(*compared, *([f"Heights count from: {attrs['height_reference']}"] if lacks_elevation else ())),
     )
 
 
@@ -67,13 +99,45 @@ def warn_of_maps(store: MapStore) -> None:
         warnings.warn(message, TomometWarning, stacklevel=2)
 
 
+def _diagnose(store: MapStore, maps: xr.Dataset) -> list[str]:
+    from tomomet._report.diagnosis import diagnose_maps
+
+    # A mosaic has no sample of the input. Its stacks are judged one by one.
+    return [] if "stacks" in maps.attrs else diagnose_maps(maps, open_survey(store.path)).warnings
+
+
+def _compare(maps: xr.Dataset, output: OutputSettings | None, matches: "Matches | None") -> tuple[list[str], list[str]]:
+    """The agreement with the reference, and the warnings about it."""
+    if not (output and output.reference):
+        return [], []
+    from tomomet._report.reference.adjusting import check_adjusted
+    from tomomet._report.reference.comparison import check_reference, pair_up
+    from tomomet._report.reference.matching import Reference, match
+    from tomomet._report.reference.request import is_in_metres
+    from tomomet._report.sample import layers_of
+
+    try:
+        matches = matches or match(maps, cast(Reference, Reference.of(output)))
+        key, layer = next(iter(layers_of(maps, matches.name).items()))
+        pairs = pair_up(layer, matches)
+    except TomometError as error:  # An export that needs the reference has raised this before.
+        return [], [f"The maps are not compared with the reference: {error}"]
+    found, unit = pairs.statistics(), " m" * is_in_metres(matches.name)
+    figures = f"bias {found.bias:+.2f}{unit}, RMSE {found.rmse:.2f}{unit}"
+    line = f"Reference: {found.pairs:,} pairs with {f'{matches.name} {key}'.strip()}, {figures}. {matches.method}"
+    adjusted = {str(name): array.attrs for name, array in maps.data_vars.items() if str(name).endswith(ADJUSTED)}
+    return [line], [*check_reference(pairs, matches), *check_adjusted(adjusted)]
+
+
 def _counted(store: MapStore) -> dict[str, Any]:
-    return store.attrs if "flag_counts" in store.attrs else store.attrs | count_pixels(store.files, store.metadata)
+    """Stores of earlier releases lack some of the counts."""
+    counts = "forest_flag_counts" if "forest_flags/.zarray" in store.metadata else "flag_counts"
+    return store.attrs if counts in store.attrs else store.attrs | count_pixels(store.files, store.metadata)
 
 
-def _flag_shares(attrs: dict[str, Any]) -> dict[str, float]:
-    counts = sorted(attrs["flag_counts"].items(), key=lambda item: -item[1])
-    return {word: count / attrs["counted_pixels"] for word, count in counts}
+def _flag_shares(attrs: dict[str, Any], prefix: str = "") -> dict[str, float]:
+    counts = sorted(attrs[f"{prefix}flag_counts"].items(), key=lambda item: -item[1])
+    return {word: count / attrs[f"{prefix}counted_pixels"] for word, count in counts}
 
 
 def _explain_no_height(attrs: dict[str, Any]) -> str:

@@ -2,26 +2,30 @@
 
 import os
 import reprlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
-from ruamel.yaml import YAML
-from ruamel.yaml.constructor import DuplicateKeyError, SafeConstructor
-from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
 from tomomet._errors import TomometError
-from tomomet._paths import locate
+from tomomet._paths import is_url, locate
 from tomomet._settings.campaign import OPTIONAL, SECTIONS, Campaign
-from tomomet._settings.text import read_text
+from tomomet._settings.forest import ForestSettings
+from tomomet._settings.text import parse_yaml, read_text
 
 MAX_BYTES = 256_000
 """The largest campaign file. One that lists three long paths for each of 128 tracks has about 60 kB."""
 
-PATHS = {"input": ("path", "area"), "output": ("path", "geotiff", "report", "reference")}
+PATHS = {
+    "input": ("path", "area", "surface"),
+    "forest": ("ground",),
+    "output": ("path", "geotiff", "report", "reference"),
+}
+RIVALS = (("multilook.window", "multilook.window_metres"), ("input.slc", "input.covariance"))
+"""Keys that exclude each other, so that setting one on the command line takes the other away."""
 
 _SHORT = reprlib.Repr()
 _SHORT.maxlevel = 1
@@ -29,21 +33,13 @@ _SHORT.maxlevel = 1
 Model = TypeVar("Model", bound=BaseModel)
 
 
-class _Constructor(SafeConstructor):
-    """Leaves dates as text, since folders and tracks are often named by one."""
+def load_campaign(
+    path: str | os.PathLike[str], changes: Sequence[str] = (), into: str | os.PathLike[str] | None = None
+) -> Campaign:
+    """Read and check a campaign file. Its local paths come back absolute.
 
-
-class _TextConstructor(_Constructor):
-    """Leaves everything as it is spelled: to YAML, the folder 2025_11 is the number 202511, and 007 is 7."""
-
-
-_Constructor.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.construct_yaml_str)
-for _tag in ("int", "float", "bool"):
-    _TextConstructor.add_constructor(f"tag:yaml.org,2002:{_tag}", SafeConstructor.construct_yaml_str)
-
-
-def load_campaign(path: str | os.PathLike[str]) -> Campaign:
-    """Read and check a campaign file. Its local paths come back absolute."""
+    `changes` are as ``--set`` takes them, such as ``multilook.window=[30,4]``. `into` is a folder for every output.
+    """
     path = Path(path).expanduser()
     if path.is_dir():
         raise TomometError(f"{path}: is a folder, not a campaign file. `tomomet init` writes one for a stack.")
@@ -56,18 +52,78 @@ def load_campaign(path: str | os.PathLike[str]) -> Campaign:
             content[name] = {key: meant(name, key, value, spelled.get(key)) for key, value in keys.items()}
         elif name in OPTIONAL and spelled is None:
             content[name] = {}
-    campaign = validate(Campaign, content, str(path))
+    for change in changes:
+        _change(content, *parse_change(change))
+    campaign = validate(Campaign, content, f"{path} with --set" if changes else str(path))
     folder = path.absolute().parent.resolve()
-    located = {}
-    for name, keys in PATHS.items():
-        section = getattr(campaign, name)
-        values = {
-            key: locate(value, folder) for key in keys if isinstance(value := getattr(section, key), str) and value
-        }
-        located[name] = section.model_copy(update=values)
-    if campaign.forest and campaign.forest.raster:
-        located["forest"] = campaign.forest.model_copy(update={"ground": locate(campaign.forest.raster, folder)})
+    located = {
+        name: section.model_copy(update={key: _located(name, key, getattr(section, key), folder) for key in keys})
+        for name, keys in PATHS.items()
+        if (section := getattr(campaign, name))
+    }
+    if into is not None:
+        located["output"] = _moved(located["output"], locate(into))
     return campaign.model_copy(update=located)
+
+
+def parse_change(text: str, section: str = "") -> tuple[list[str], Any]:
+    """The keys and the value in ``KEY.KEY=VALUE``. The keys may leave out the `section`, if one is given."""
+    key, equals, spelled = (part.strip() for part in text.partition("="))
+    keys = key.split(".")
+    if not equals or not all(keys):
+        example = "sign=minus" if section else "multilook.window=[30,4]"
+        raise TomometError(f"--set {text}: needs the form KEY=VALUE, such as {example}.")
+    if section and keys[0] != section:
+        keys.insert(0, section)
+    # A pattern may start with * or {polarization}, which YAML would take for its own syntax.
+    if spelled.startswith(("*", "{polarization}")):
+        return keys, spelled
+    value, as_text = (parse_yaml(spelled, f"--set {key}", as_text=as_text) for as_text in (False, True))
+    if keys[0] in SECTIONS and len(keys) == 2:
+        value = meant(*keys, value, as_text)  # type: ignore[call-arg]
+    elif keys[0] in SECTIONS and len(keys) == 1 and isinstance(value, dict):
+        value = {name: meant(keys[0], name, item, as_text.get(name)) for name, item in value.items()}
+    return keys, value
+
+
+def set_key(content: dict[str, Any], keys: Sequence[str], value: Any) -> None:
+    for key in keys[:-1]:
+        # A copy, since an alias may share it with another key.
+        content[key] = dict(content[key]) if isinstance(content.get(key), dict) else {}
+        content = content[key]
+    content[keys[-1]] = value
+
+
+def _change(content: dict[str, Any], keys: list[str], value: Any) -> None:
+    """A path that is typed counts from the working folder, as the shell completes it."""
+    if len(keys) == 1 and isinstance(value, dict):
+        value = {key: _located(keys[0], key, item, Path()) for key, item in value.items()}
+    elif len(keys) == 2:
+        value = _located(keys[0], keys[1], value, Path())
+    for rivals in RIVALS:
+        if ".".join(keys) in rivals and isinstance(section := content.get(keys[0]), dict):
+            content[keys[0]] = {key: item for key, item in section.items() if f"{keys[0]}.{key}" not in rivals}
+    set_key(content, keys, value)
+
+
+def _located(section: str, key: str, value: Any, folder: Path) -> Any:
+    """A key's value, with the paths in it made absolute."""
+    if key not in PATHS.get(section, ()) or not value:
+        return value
+    if isinstance(value, list | tuple):
+        return tuple(_located(section, key, item, folder) for item in value)
+    if not isinstance(value, str) or (key == "ground" and not ForestSettings(ground=value).raster):
+        return value
+    # Any other surface is a variable, or a raster among the stack's files.
+    return locate(value, folder) if key != "surface" or os.path.exists(locate(value, folder)) else value
+
+
+def _moved(output: Model, folder: str) -> Model:
+    """The outputs under their own names in another folder."""
+    if is_url(folder):
+        raise TomometError(f"--into {folder}: is a URL. Give a local folder, or use --set output.path=URL.")
+    names = {key: Path(path).name for key in ("path", "geotiff", "report") if (path := getattr(output, key))}
+    return output.model_copy(update={key: os.path.join(folder, name) for key, name in names.items()})
 
 
 def meant(section: str, key: str, value: Any, spelled: Any) -> Any:
@@ -104,35 +160,6 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     folded = {choice.lower(): choice for choice in choices}
     close = get_close_matches(word.lower(), folded, n=1)
     return f" Did you mean {folded[close[0]]}?" if close else ""
-
-
-def parse_yaml(text: str, path: str, *, as_text: bool = False) -> Any:
-    yaml = YAML(typ="safe", pure=True)
-    yaml.Constructor = _TextConstructor if as_text else _Constructor
-    try:
-        # Text pasted from a web page is indented with no-break spaces, which YAML would take as part of a key.
-        return yaml.load("\n".join(_plain_indent(line) for line in text.split("\n")))
-    except MarkedYAMLError as error:
-        mark = error.problem_mark or error.context_mark
-        where = f"{path}, line {mark.line + 1}" if mark else path
-        problem = str(error.problem)
-        if isinstance(error, DuplicateKeyError):
-            raise TomometError(f"{where}: {problem.split(' with value')[0]}. Keep one of the two.") from None
-        if "\\t" in problem:
-            fix = "Indent with spaces, not tabs."
-        elif "escape" in problem or "alias" in f"{problem}{error.context}":
-            fix = "Put single quotes around a value that has a backslash or starts with *."
-        else:
-            fix = "Check the indentation, brackets and quotes there and on the line before."
-        raise TomometError(f"{where}: is not valid YAML: {problem}. {fix}") from None
-    except (YAMLError, RecursionError, ValueError, TypeError) as error:
-        cause = str(error).partition("\n")[0]
-        raise TomometError(f"{path}: is not valid YAML ({cause}). `tomomet init` writes a campaign file.") from None
-
-
-def _plain_indent(line: str) -> str:
-    rest = line.lstrip(" \xa0")
-    return " " * (len(line) - len(rest)) + rest.replace(":\xa0", ": ").rstrip()
 
 
 def _keys(detail: ErrorDetails, value: Any) -> tuple[str, ...]:

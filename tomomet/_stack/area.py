@@ -6,6 +6,8 @@ are then searched pixel by pixel, from the outside in. So little of the geolocat
 
 import copy
 import math
+import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -14,9 +16,11 @@ import shapely
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, TomometWarning
 from tomomet._files.lazy import Index, combined, lazy, positions
+from tomomet._files.sources import files_on_disk
 from tomomet._maps import PIXELS, Pair
+from tomomet._paths import is_shape
 from tomomet._stack.layout import crop
 from tomomet._stack.outline import Area, box_outline, describe_area, likely_mistakes, parse_area, read_outline
 from tomomet._stack.positions import (
@@ -27,6 +31,7 @@ from tomomet._stack.positions import (
     nodes,
     only_positions,
     position_of,
+    scene_bounds,
     unwrap,
 )
 
@@ -38,6 +43,8 @@ STRIP = 2**19
 """The samples whose positions are searched at once."""
 RELIEF = 0.5
 """How far terrain and curvature may take a sample outside the corners of its cell, in diagonals of the cell."""
+HUGE = 100
+"""A box is taken to be out of order if its limits also give one in the scene that is this many times smaller."""
 
 Box = tuple[range, range]
 """Some rows and columns."""
@@ -62,7 +69,9 @@ def crop_to_pixels(stack: xr.Dataset, area: Area, window: Pair, stride: Pair) ->
             f"{source}: has no latitude and longitude, so input.area cannot be found in it. "
             "Give input.latitude and input.longitude, or choose samples with input.azimuth and input.range."
         )
-    place = _Place(only_positions(stack), read_outline(area), window)
+    scene = only_positions(stack)
+    place = _Place(scene, read_outline(area, _surroundings(scene, area)), window)
+    place = _in_order_meant(place, area, source)
     near = _narrow_down(place.scene, place.outline)
     found = near and _search_edges(place, near, stride)
     if not found:
@@ -72,8 +81,8 @@ def crop_to_pixels(stack: xr.Dataset, area: Area, window: Pair, stride: Pair) ->
     part = stack.assign(inside=inside)
     for axis, pixels, size, step in zip(PIXELS, found, window, stride, strict=True):
         part = crop(part, axis, pixels[0] * step, pixels[-1] * step + size)
-    if isinstance(area, str):
-        part.encoding["source_files"] = [*part.encoding.get("source_files", ()), area]
+    if isinstance(area, str) and not is_shape(area):
+        part.encoding["source_files"] = [*part.encoding.get("source_files", ()), *files_on_disk(area)]
     return part
 
 
@@ -99,6 +108,33 @@ class _Place(NamedTuple):
         outline = copy.copy(self.outline)
         shapely.prepare(outline)
         return shapely.intersects_xy(outline, *position)
+
+
+def _surroundings(scene: xr.Dataset, area: Area) -> Sequence[float] | None:
+    """Bounds that hold the scene, by which most polygons of a regional file are left out."""
+    return scene_bounds(scene, margin=RELIEF) if isinstance(area, str) else None
+
+
+def _in_order_meant(place: _Place, area: Area, source: str) -> _Place:
+    """QGIS's west, east, south and north can also be read as a huge box, which holds the scene by chance."""
+    if isinstance(area, str) or place.outline.is_empty or min((area[2] - area[0]) % 360, area[3] - area[1]) < 1:
+        return place
+    for sentence, outline in likely_mistakes(area).items():
+        if outline.area < place.outline.area / HUGE and _holds_pixels(place._replace(outline=outline)):
+            cause, _, box = sentence.partition(": try ")
+            warnings.warn(
+                f"{source}: input.area {describe_area(area)} would be {area[3] - area[1]:.0f} degrees high. {cause}, "
+                f"so it is taken as [west, south, east, north] = {box}",
+                TomometWarning,
+                stacklevel=2,
+            )
+            return place._replace(outline=outline)
+    return place
+
+
+def _holds_pixels(place: _Place) -> bool:
+    near = _narrow_down(place.scene, place.outline)
+    return bool(near and _search_edges(place, near, place.window))
 
 
 def _narrow_down(scene: xr.Dataset, outline: shapely.Geometry) -> Box | None:
@@ -175,9 +211,8 @@ def _explain_miss(place: _Place, area: Area, near: Box | None) -> str:
         hull = shapely.multipoints(np.stack([unwrap(longitude, longitude[:1]), latitude], axis=-1)).convex_hull
         if hull.intersects(place.outline):
             return f"holds the centre of no pixel. Make it larger than multilook.window is on the ground. {bounds}"
-    for sentence, outline in likely_mistakes(area).items():
-        other = _narrow_down(place.scene, outline)
-        if other and _search_edges(place._replace(outline=outline), other, place.window):
+    for sentence, outline in likely_mistakes(area, _surroundings(place.scene, area)).items():
+        if _holds_pixels(place._replace(outline=outline)):
             return f"misses the scene. {bounds} {sentence}"
     if not isinstance(area, str) and box_outline(area).is_empty:
         return f"is not [west, south, east, north] in degrees. {bounds}"

@@ -1,23 +1,17 @@
 """A raster of heights, such as a terrain model or lidar, and where a scene lies in it."""
 
 import math
-import os
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import pyproj
-import rasterio
 import xarray as xr
 from numpy.typing import NDArray
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
-from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from tomomet._errors import TomometError
-from tomomet._files.gdal import small_cache
+from tomomet._files.heights import Heights, open_heights
 from tomomet._files.lazy import Index, lazy, positions
 from tomomet._maps import PIXELS, Pair
 from tomomet._stack.positions import (
@@ -30,49 +24,11 @@ from tomomet._stack.positions import (
     unwrap,
 )
 
-HIGHEST = 9000
-"""No height on Earth is this far from 0, so such a value is an undeclared no-data value like -9999."""
 CELL = 1024
 """The side of what is read from the raster at once."""
 
 
-@contextmanager
-def open_heights(path: str | os.PathLike[str], role: str) -> Iterator[DatasetReader]:
-    """`role` is how messages call the raster, such as "The reference"."""
-    try:
-        # Unlike catch_warnings, a lasting filter is safe among threads.
-        warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
-        with small_cache, rasterio.open(path) as raster:
-            if not raster.count or raster.dtypes[0].startswith("complex"):
-                raise TomometError(f"{role} {path} has no band of heights. Give a raster with one real band.")
-            yield raster
-    except RasterioError as error:
-        raise TomometError(
-            f"{role} {path} cannot be read ({error.__cause__ or error}). "
-            "Give a height raster that GDAL opens, such as a GeoTIFF."
-        ) from error
-
-
-def describe_grid(path: str) -> tuple[bool, str | None]:
-    """Whether GDAL finds a CRS in a file, and the name of its vertical datum if it declares one."""
-    try:
-        with open_heights(path, "The raster") as raster:
-            wkt = raster.crs and raster.crs.to_wkt()
-    except TomometError:
-        return False, None
-    vertical = (part for part in pyproj.CRS(wkt).sub_crs_list if part.is_vertical) if wkt else iter(())
-    return bool(wkt), next((part.datum.name for part in vertical if part.datum), None)
-
-
-def read_heights(raster: DatasetReader, window: Window, shape: Pair | None = None) -> NDArray[np.float32]:
-    """The first band, scaled, with NaN for no data."""
-    band = raster.read(1, window=window, out_shape=shape, masked=True, out_dtype="float32")
-    with np.errstate(over="ignore"):
-        values = band.filled(np.nan) * np.float32(raster.scales[0]) + np.float32(raster.offsets[0])
-    return np.where(np.abs(values) < HIGHEST, values, np.nan)
-
-
-def raster_cells(raster: DatasetReader, crs: str, x: NDArray, y: NDArray, role: str) -> NDArray[np.float64]:
+def raster_cells(raster: Heights, crs: str, x: NDArray, y: NDArray, role: str) -> NDArray[np.float64]:
     """The columns and rows (..., 2) in the raster of points in `crs`. Its first pixel spans 0 to 1."""
     try:
         transformer = pyproj.Transformer.from_crs(crs, raster.crs.to_wkt(), always_xy=True)
@@ -80,7 +36,7 @@ def raster_cells(raster: DatasetReader, crs: str, x: NDArray, y: NDArray, role: 
         raise TomometError(f"{role} {raster.name} has a CRS that is not tied to Earth. Assign a real one.") from error
     x, y = (np.where(np.isfinite(values), values, np.nan) for values in transformer.transform(x, y))
     if raster.crs.is_geographic:  # Its longitudes may run from 0 to 360, or over the date line.
-        x = unwrap(x, (raster.bounds.left + raster.bounds.right) / 2)
+        x = unwrap(x, apply_affine(raster.transform, *np.divide(raster.shape[::-1], 2))[0])
     return np.stack(apply_affine(~raster.transform, x, y), axis=-1)
 
 
@@ -103,15 +59,15 @@ def raster_on_samples(stack: xr.Dataset, path: str, window: Pair, role: str) -> 
         elif raster.shape != shape:
             cause = "the stack has no latitude and longitude" if raster.crs else "it has no CRS"
             raise TomometError(
-                f"{role} {path} cannot be placed: {cause}, and its size, {raster.height} x {raster.width}, is not "
-                f"that of the stack ({shape[0]} x {shape[1]}). Georeference both, or resample it to that size."
+                f"{role} {path} cannot be placed: {cause}, and its size, {raster.shape[0]} x {raster.shape[1]}, is "
+                f"not that of the stack ({shape[0]} x {shape[1]}). Georeference both, or resample it to that size."
             )
     variable = lazy(PIXELS, shape, np.float64, partial(_read_means, scene, path, window, role, located))
     variable.encoding["preferred_chunks"] = {}
     return variable
 
 
-def _check_overlap(scene: xr.Dataset, raster: DatasetReader, role: str) -> None:
+def _check_overlap(scene: xr.Dataset, raster: Heights, role: str) -> None:
     longitude, latitude = some_positions(scene)
     cells = raster_cells(raster, WGS84, longitude, latitude, role)
     cells = cells[np.isfinite(cells).all(axis=1)]
@@ -139,7 +95,7 @@ def _read_means(
     return np.where(count >= 5, np.nansum(heights, axis=(1, 3)) / np.maximum(count, 1), np.nan)
 
 
-def _interpolate(raster: DatasetReader, cells: NDArray[np.float64]) -> NDArray[np.float64]:
+def _interpolate(raster: Heights, cells: NDArray[np.float64]) -> NDArray[np.float64]:
     """Bilinear between the centres that have data, at points (point, 2) whose own pixel has."""
     size = np.array(raster.shape[::-1])
     heights = np.full(len(cells), np.nan)
@@ -149,7 +105,7 @@ def _interpolate(raster: DatasetReader, cells: NDArray[np.float64]) -> NDArray[n
     for chosen in np.split(on[order], np.flatnonzero(np.diff(group[order])) + 1) if on.size else ():
         points = np.clip(cells[chosen] - 0.5, 0, size - 1)
         low = points.min(axis=0).astype(int)
-        values = read_heights(raster, Window(*low, *(np.minimum(points.max(axis=0).astype(int) + 2, size) - low)))
+        values = raster.read(Window(*low, *(np.minimum(points.max(axis=0).astype(int) + 2, size) - low)))
         corner, fraction = np.divmod(points - low, 1)
         total, weight = np.zeros((2, len(chosen)))
         for step in np.ndindex(2, 2):

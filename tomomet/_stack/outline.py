@@ -1,46 +1,50 @@
-"""The outline of a study area, from a box or a vector file, as one shape in longitude and latitude."""
+"""The outline of a study area, from a box, text or a vector file, as one shape in longitude and latitude."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import shapely
-import shapely.affinity
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._paths import locate
+from tomomet._paths import is_shape, locate
 
 Area = str | Sequence[float]
-"""The path of a vector file, or west, south, east and north in degrees."""
+"""The path of a vector file, a shape as text, or west, south, east and north in degrees."""
+
+MOST_POLYGONS, MOST_CORNERS = 30_000, 2_000_000
+"""Of those near the scene. Joining so many takes a few seconds."""
+TANGLED = 100
+"""An outline that crosses itself and is this many times as long as it is wide would take minutes to mend."""
 
 
-def read_outline(area: Area) -> shapely.Geometry:
-    """The area, repeated a turn to the east and to the west, so that it holds its places under any longitude."""
-    if isinstance(area, str):
-        from tomomet._files.vectors import Layer
+def read_outline(area: Area, near: Sequence[float] | None = None) -> shapely.Geometry:
+    """The area, repeated a turn to the east and to the west, so that it holds its places under any longitude.
 
-        return _around_the_world([_in_one_piece(polygon) for polygon in Layer(area, "Polygon").polygons()])
-    return box_outline(area)
+    Polygons that are not `near` some bounds may be left out.
+    """
+    return _joined(_read_polygons(area, near), area, near) if isinstance(area, str) else box_outline(area)
 
 
 def box_outline(box: Sequence[float]) -> shapely.Geometry:
     """A box whose west is larger than its east crosses the date line. One that is no box on Earth is empty."""
     west, south, east, north = box
     width = east - west + 360 * (west > east)
+    farthest = max(abs(west), abs(east))  # Web maps go on counting longitudes when they are dragged round the world.
     # A crossing box over half the world is two limits in the wrong order, and would hold all but the place meant.
-    if not (-90 <= south < north <= 90 and max(abs(west), abs(east)) <= 360 and 0 < width <= 360 - 180 * (west > east)):
+    if not (-90 <= south < north <= 90 and farthest <= 1080 and 0 < width <= 360 - 180 * (west > east)):
         return shapely.Polygon()
-    return _around_the_world([shapely.box(west, south, west + width, north)])
+    return _around_the_world(_in_one_piece(np.array([shapely.box(west, south, west + width, north)]), is_box=True))
 
 
-def likely_mistakes(area: Area) -> dict[str, shapely.Geometry]:
+def likely_mistakes(area: Area, near: Sequence[float] | None = None) -> dict[str, shapely.Geometry]:
     """What the user may have meant, each under a sentence that says so."""
     if isinstance(area, str):
-        from tomomet._files.vectors import Layer
-
-        turned = shapely.transform(Layer(area, "Polygon").polygons(), lambda points: points[:, ::-1])
+        polygons = _read_polygons(area, near and [near[number] for number in (1, 0, 3, 2)])
+        turned = shapely.transform(polygons, lambda points: points[:, ::-1])
         sentence = "Latitude and longitude look swapped in the file: the longitude must come first."
-        return {sentence: _around_the_world(list(turned))}
+        return {sentence: _joined(turned, area, near)}
     a, b, c, d = area
     boxes = [
         ("Latitude and longitude look swapped", (b, a, d, c)),
@@ -48,17 +52,22 @@ def likely_mistakes(area: Area) -> dict[str, shapely.Geometry]:
         ("The limits look out of order", (min(a, c), min(b, d), max(a, c), max(b, d))),
         ("The limits look out of order", (a, c, b, d)),
         ("The limits look out of order", (c, a, d, b)),
+        ("The limits look out of order", (c, min(a, b), d, max(a, b))),
     ]
     boxes.sort(key=lambda entry: box_outline(entry[1]).area)  # A huge box holds the scene by chance.
     return {f"{cause}: try {describe_area(box)}.": box_outline(box) for cause, box in boxes}
 
 
 def describe_area(area: Area) -> str:
-    return area if isinstance(area, str) else f"[{', '.join(f'{limit:.10g}' for limit in area)}]"
+    if isinstance(area, str):
+        return f"{area[:40]}..." if is_shape(area) else area
+    return f"[{', '.join(f'{limit:.10g}' for limit in area)}]"
 
 
 def parse_area(text: str) -> Area:
-    """``--area``: four numbers, or else a file."""
+    """``--area``: four numbers, a shape, or else a file."""
+    if is_shape(text):
+        return text
     words = text.strip("[]() ").replace(",", " ").replace("\N{MINUS SIGN}", "-").split()
     try:
         limits = tuple(float(word) for word in words)
@@ -71,12 +80,46 @@ def parse_area(text: str) -> Area:
     return limits
 
 
-def _in_one_piece(polygon: shapely.Polygon) -> shapely.Polygon:
-    shell = _continuous(shapely.get_coordinates(polygon.exterior))
-    holes = [_continuous(shapely.get_coordinates(ring)) for ring in polygon.interiors]
-    for hole in holes:
-        hole[:, 0] -= 360 * np.rint((hole[0, 0] - (shell[:, 0].min() + shell[:, 0].max()) / 2) / 360)
-    return shapely.Polygon(shell, holes)
+def _read_polygons(area: str, near: Sequence[float] | None) -> NDArray[np.object_]:
+    from tomomet._files.areas import read_polygons
+
+    return read_polygons(area, describe_area(area), near, MOST_POLYGONS)
+
+
+def _joined(polygons: NDArray[np.object_], area: str, near: Sequence[float] | None) -> shapely.Geometry:
+    polygons = _in_one_piece(polygons)
+    if near:
+        polygons = polygons[shapely.intersects(shapely.envelope(polygons), box_outline(near))]
+    corners = shapely.get_num_coordinates(polygons).sum()
+    if len(polygons) > MOST_POLYGONS or corners > MOST_CORNERS:
+        raise TomometError(
+            f"{describe_area(area)}: has {len(polygons):,} polygons with {corners:,} corners"
+            f"{' near the scene' * bool(near)}, and the limits are {MOST_POLYGONS:,} and {MOST_CORNERS:,}. "
+            "Dissolve or simplify them in a GIS."
+        )
+    long = polygons[shapely.length(polygons) > TANGLED * shapely.length(shapely.envelope(polygons)) / 4]
+    if not all(shapely.is_simple(shapely.get_exterior_ring(long))):
+        raise TomometError(
+            f"{describe_area(area)}: an outline is a tangle of crossing lines. Are its corners in order?"
+        )
+    # An outline drawn with the mouse often crosses itself, and neighbouring plots overlap.
+    return _around_the_world(shapely.make_valid(polygons))
+
+
+def _in_one_piece(polygons: NDArray[np.object_], is_box: bool = False) -> NDArray[np.object_]:
+    """The polygons unbroken at the date line, and each within a turn of Greenwich."""
+    west, _, east, _ = shapely.bounds(polygons).T
+    polygons = polygons.copy()
+    for number in np.flatnonzero(east - west > 180) if not is_box else ():
+        shell = _continuous(shapely.get_coordinates(polygons[number].exterior))
+        holes = [_continuous(shapely.get_coordinates(ring)) for ring in polygons[number].interiors]
+        for hole in holes:
+            hole[:, 0] -= 360 * np.rint((hole[0, 0] - (shell[:, 0].min() + shell[:, 0].max()) / 2) / 360)
+        polygons[number] = shapely.Polygon(shell, holes)
+    turns = np.rint(shapely.bounds(polygons)[:, ::2].mean(axis=1) / 360)
+    for turn in np.unique(turns[turns != 0]):
+        polygons[turns == turn] = shapely.transform(polygons[turns == turn], partial(np.add, (-360 * turn, 0)))
+    return polygons
 
 
 def _continuous(ring: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -89,7 +132,11 @@ def _continuous(ring: NDArray[np.float64]) -> NDArray[np.float64]:
     return ring
 
 
-def _around_the_world(polygons: list[shapely.Polygon]) -> shapely.Geometry:
-    # An outline drawn with the mouse often crosses itself, and neighbouring plots overlap.
-    whole = shapely.union_all(shapely.make_valid(polygons))
-    return shapely.union_all([shapely.affinity.translate(whole, turn) for turn in (-360, 0, 360)])
+def _around_the_world(polygons: NDArray[np.object_]) -> shapely.Geometry:
+    whole = shapely.disjoint_subset_union_all(polygons)
+    if whole.is_empty:
+        return shapely.Polygon()
+    copies = [shapely.transform(whole, partial(np.add, (turn, 0))) for turn in (-360, 0, 360)]
+    if whole.geom_type.endswith("Polygon") and whole.bounds[2] - whole.bounds[0] < 360:
+        return shapely.multipolygons(shapely.get_parts(copies))
+    return shapely.union_all(copies)

@@ -89,16 +89,25 @@ def some_positions(scene: xr.Dataset) -> Coordinates:
     return position[:, np.isfinite(position[0])]
 
 
-def scene_bounds(scene: xr.Dataset) -> tuple[float, float, float, float] | None:
-    """West, south, east and north of a lattice of positions, if it has any. Across the date line, west is larger."""
+def scene_bounds(scene: xr.Dataset, margin: float = 0) -> tuple[float, float, float, float] | None:
+    """West, south, east and north of a lattice of positions, if it has any. Across the date line, west is larger.
+
+    A `margin`, as a share of the scene's size, takes in what lies between the nodes and at the rim of the pixels.
+    """
     if not is_located(scene):
         return None
     position = some_positions(scene)
     if not position.size:
         return None
     longitude = unwrap(position[0], position_of(directions(position).sum(axis=1))[0])
-    west, east = unwrap(np.array([longitude.min(), longitude.max()]), 0).tolist()
-    return west, float(position[1].min()), east, float(position[1].max())
+    (west, south), (east, north) = np.min([longitude, position[1]], axis=1), np.max([longitude, position[1]], axis=1)
+    if margin:
+        more = margin * max(east - west, north - south) + 0.02
+        west, south, east, north = west - more, max(south - more, -90), east + more, min(north + more, 90)
+        if east - west > 180:  # It lies about a pole.
+            return -180.0, -90.0 if south < 0 else float(south), 180.0, 90.0 if north > 0 else float(north)
+    west, east = unwrap(np.array([west, east]), 0).tolist()
+    return west, float(south), east, float(north)
 
 
 def describe_bounds(scene: xr.Dataset) -> str:

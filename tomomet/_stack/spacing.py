@@ -5,7 +5,11 @@ from contextlib import suppress
 import numpy as np
 import xarray as xr
 
-EARTH_RADIUS = 6_371_000.0
+from tomomet._constants import EARTH_RADIUS
+from tomomet._stack.sampling import read
+
+FINEST = 0.5
+"""Metres between samples. In radians, those of up to 28 m would seem finer."""
 REACH = 2048
 """Samples measured along an axis: enough to average out the relief, few enough to read at once."""
 
@@ -28,6 +32,22 @@ def measure_spacing(stack: xr.Dataset, axis: str) -> float | None:
         if (valid := metres > 0).any():
             return float(metres[valid].sum() / np.diff(samples)[valid].sum())
     return None
+
+
+def check_positions(stack: xr.Dataset) -> list[str]:
+    """Positions in radians put any scene in the sea off West Africa, and make it 57 times too small."""
+    if "latitude" not in stack or "transform" in stack.attrs:
+        return []
+    middle = {"azimuth": stack.sizes["azimuth"] // 2, "range": stack.sizes["range"] // 2}
+    longitude, latitude = (read(stack.variables[name], middle) for name in ("longitude", "latitude"))
+    if longitude is None or latitude is None or not (abs(longitude) <= np.pi and 0.002 < abs(latitude) <= np.pi / 2):
+        return []
+    if not 0 < (measure_spacing(stack, "azimuth") or 0) < FINEST:
+        return []
+    return [
+        f"The scene lies at sea, at longitude {longitude:.3f} and latitude {latitude:.3f}, and is tiny. If these are "
+        "radians, convert them to degrees, or give them the attribute units = radians."
+    ]
 
 
 def _from_transform(stack: xr.Dataset, axis: str) -> float | None:

@@ -7,7 +7,8 @@ import xarray as xr
 
 from tomomet._errors import TomometError
 from tomomet._settings.input import Baselines, InputSettings
-from tomomet._stack.layout import data_name
+from tomomet._stack.angles import STEEPEST
+from tomomet._stack.layout import add_notes, data_name
 from tomomet._stack.times import as_times
 from tomomet._stack.wavenumbers import across_swath, is_stated, stated_kz
 
@@ -15,6 +16,7 @@ from tomomet._stack.wavenumbers import across_swath, is_stated, stated_kz
 def with_stated(dataset: xr.Dataset, settings: InputSettings) -> xr.Dataset:
     """A format's dataset, with all its tracks and samples, and the numbers that the settings give for it."""
     data = dataset.variables[data_name(dataset)]
+    settings, notes = typed_in_degrees(settings)
     variables: dict[str, Any] = {}
     attrs = dict(dataset.attrs)
     if is_stated(settings):
@@ -29,12 +31,33 @@ def with_stated(dataset: xr.Dataset, settings: InputSettings) -> xr.Dataset:
         variables["incidence"] = _incidence(settings.incidence, (near, far), data)
     if isinstance(settings.slope, float):
         variables["slope"] = xr.Variable((), settings.slope, {"units": "degrees"})
+    if isinstance(settings.surface, float):
+        variables["surface"] = xr.Variable((), settings.surface)
     if isinstance(settings.time, tuple):
         variables["time"] = _time(settings, data.sizes.get("track", data.sizes.get("track_i")))
     attrs |= settings.model_dump(include={"range_bandwidth", "range_window", "kz_follows_slope"}, exclude_none=True)
     stack = dataset.drop_vars(variables, errors="ignore").assign(variables)
     stack.attrs, stack.encoding = attrs, dataset.encoding
+    add_notes(stack, notes)
     return stack
+
+
+def typed_in_degrees(settings: InputSettings) -> tuple[InputSettings, list[str]]:
+    """The settings with any angles that were typed in radians converted, and a note that says so."""
+    changes: dict[str, Any] = {}
+    if isinstance(kz := settings.kz, Baselines) and np.max(kz.incidence) < STEEPEST:
+        changes["kz"] = kz.model_copy(update={"incidence": _degrees(kz.incidence)})
+    if isinstance(settings.incidence, float | tuple) and np.max(settings.incidence) < STEEPEST:
+        changes["incidence"] = _degrees(settings.incidence)
+    if changes and isinstance(settings.slope, float) and 0 < abs(settings.slope) < STEEPEST:
+        changes["slope"] = _degrees(settings.slope)
+    keys = " and ".join(f"input.{key.replace('kz', 'kz.incidence')}" for key in changes)
+    notes = [f"{keys}: no value is over 1.6, so radians are assumed. Give degrees."] if changes else []
+    return settings.model_copy(update=changes), notes
+
+
+def _degrees(angles: Any) -> Any:
+    return tuple(np.degrees(angles).tolist()) if isinstance(angles, tuple) else float(np.degrees(angles))
 
 
 def _incidence(

@@ -5,9 +5,16 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
+from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._settings.input import Baselines, InputSettings
+from tomomet._stack.sampling import patches
 
 HOW_TO_STATE = "one number a track, or {baselines: [...], wavelength: ..., slant_range: ..., incidence: ...}"
+NO_FOREST_STACK = "no stack that can measure a forest"
+LEAST_AMBIGUITY, COARSEST = 10, 500
+"""Metres. Campaigns over forest have heights of ambiguity from about 30 m, and resolutions up to about 100 m."""
+LONGEST_WAVE = 15
+"""Metres, at the low end of VHF."""
 
 
 def is_stated(settings: InputSettings) -> bool:
@@ -27,9 +34,44 @@ def stated_kz(settings: InputSettings, data: xr.Variable) -> xr.Variable:
         return xr.Variable("track", values)
     slant_range, incidence = across_swath(kz.slant_range, kz.incidence, data.sizes.get("range", 1))
     scale = (2 if kz.bistatic else 4) * np.pi / (kz.wavelength * slant_range * np.sin(incidence))
+    _check_units(kz, values * scale.max(), settings.path)
     if np.ptp(scale) == 0:
         return xr.Variable("track", values * scale[0])
     return xr.Variable(("track", "range"), np.outer(values, scale))
+
+
+def _check_units(geometry: Baselines, kz: NDArray[np.float64], source: str) -> None:
+    """Refuse lengths that cannot be in metres. A radar on a tower has a short range too, but short baselines."""
+    span, nearest = np.ptp(geometry.baselines), np.min(geometry.slant_range)
+    if geometry.wavelength > LONGEST_WAVE:
+        raise TomometError(
+            f"{source}: input.kz.wavelength is {geometry.wavelength:g}, and no imaging radar has one over "
+            f"{LONGEST_WAVE} m. Give it in metres, such as 0.69 for P band, and not in centimetres or as a frequency."
+        )
+    if span > nearest / 4 and (ambiguity := height_of_ambiguity(kz)) < LEAST_AMBIGUITY:
+        raise TomometError(
+            f"{source}: input.kz.slant_range is {nearest:g} m, with baselines that span {span:,.0f} m, so the height "
+            f"of ambiguity would be {ambiguity:.2g} m. Give both in metres: {nearest:g} km is {1000 * nearest:.0f}."
+        )
+
+
+def check_scale(kz: xr.Variable) -> list[str]:
+    """A note if kz as a whole cannot be that of a stack over forest, whichever of its factors is in a wrong unit."""
+    for patch in patches(kz, 4):
+        columns = patch.reshape(len(patch), -1).T
+        if (columns := columns[np.isfinite(columns).all(axis=1) & (np.ptp(columns, axis=1) > 0)]).size:
+            ambiguity, resolution = (np.median(scale(columns)) for scale in (height_of_ambiguity, vertical_resolution))
+            if ambiguity < LEAST_AMBIGUITY:
+                fault = f"a height of ambiguity of {ambiguity:.2g} m"
+            elif resolution > COARSEST:
+                fault = f"a vertical resolution of {resolution:,.0f} m"
+            else:
+                return []
+            return [
+                f"kz gives {fault}, so this is {NO_FOREST_STACK}. kz must be in rad/m, and the baselines, wavelength "
+                "and slant_range that it is made from in metres."
+            ]
+    return []
 
 
 def across_swath(

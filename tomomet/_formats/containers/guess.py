@@ -20,6 +20,7 @@ LAYER_NAMES = {
     "mask": ("mask",),
     "incidence": ("incidence", "incidence_angle"),
     "slope": ("slope",),
+    "surface": ("surface",),
 }
 
 

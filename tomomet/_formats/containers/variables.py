@@ -100,7 +100,7 @@ def _from_cube(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings, g
             data = flattened(data, phases, settings.flattening_sign)
     data.attrs = stored.attrs
     variables = {kind: data, **({"kz": companion(kz_name, "kz")} if kz_name else {})}
-    for keys in (("latitude", "longitude"), ("mask",), ("incidence",), ("slope",)):
+    for keys in (("latitude", "longitude"), ("mask",), ("incidence",), ("slope",), ("surface",)):
         try:
             layers = {key: getattr(settings, key) for key in keys}
             variables |= {key: companion(layer, key) for key, layer in layers.items() if isinstance(layer, str)}

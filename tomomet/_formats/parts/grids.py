@@ -1,5 +1,6 @@
 """kz, positions and angles that are stored on a coarser grid than the images."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,10 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._files.coarse import Nodes, interpolated
+from tomomet._files.codes import FILLS
 from tomomet._files.lazy import combined, joined
 from tomomet._maps import PIXELS
 
-FILLS = np.array([-999, 9999, -9999, -32767, -32768, -99999, -999999])
-"""What programs write for no data, often without saying so. No kz, position or angle has such a value."""
 LEAST_FACTOR = 1.5
 """A table that is nearer than this to the images' size is cut differently, not coarser."""
 
@@ -42,7 +42,10 @@ def on_grid(table: xr.Variable, images: xr.Variable, key: str, title: str) -> tu
         if not known and not all(node.step > 1 and float(node.step).is_integer() for node in nodes.values()):
             notes.append(f"{key} is {shapes[0]} samples, and is taken to cover all of the images' {shapes[1]}.")
         table = _interpolate(table, nodes, images, longitude=key == "longitude")
-    table.attrs = {"units": attrs["units"]} if "units" in attrs else {}
+    table.attrs = {name: attrs[name] for name in ("units", "vertical_datum") if name in attrs}
+    # What an angle is measured from shows only in what it is called.
+    called = [re.split(r"[/\\:]", title)[-1], attrs.get("long_name"), *attrs.get("descriptions", ())[:1]]
+    table.attrs["called"] = ", ".join(dict.fromkeys(str(name).strip() for name in called if name))
     return table, notes
 
 

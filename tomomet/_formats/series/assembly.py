@@ -59,7 +59,7 @@ def read_series(members: Members, settings: InputSettings, notes: list[str]) -> 
             reference = next((number for number in range(images.tracks) if is_zero(table[number])), None)
     channels = []
     for name in chosen:
-        channel = _channel(members, patterns, images, name)
+        channel = _channel(members, patterns, images, name, notes)
         if settings.flattening:
             phases = members.find(settings.flattening, "flattening", name)
             _check_full_size(members, phases, images)
@@ -68,7 +68,7 @@ def read_series(members: Members, settings: InputSettings, notes: list[str]) -> 
             notes += doubts
         channels.append(channel)
     variables["slc"] = joined("polarization", channels) if offered else channels[0]
-    for keys in (LAYERS[:2], LAYERS[2:], ANGLES[:1], ANGLES[1:]):
+    for keys in (LAYERS[:2], *((key,) for key in LAYERS[2:] + ANGLES)):
         variables |= _layers(members, {key: getattr(settings, key) for key in keys}, images, chosen[0], notes)
 
     coords: dict[str, Any] = {"track": _track_names(images), **({"polarization": chosen} if offered else {})}
@@ -93,12 +93,14 @@ def _name_notes(images: Series, settings: InputSettings) -> list[str]:
     return notes
 
 
-def _channel(members: Members, patterns: Mapping[str, Any], images: Series, polarization: str) -> xr.Variable:
+def _channel(
+    members: Members, patterns: Mapping[str, Any], images: Series, polarization: str, notes: list[str]
+) -> xr.Variable:
     parts = {}
     for part, names in patterns.items():
         series = members.find(names, "slc", polarization, part)
         if series.names != images.names:
-            series = aligned(images, series, members.source)
+            series = aligned(images, series, members.source, notes)
         if part == "slc":
             check_complex({members.title(name): image for name, image in series.members.items()})
         _check_full_size(members, series, images)

@@ -54,6 +54,15 @@ def match_names(images: Sequence[str], others: Sequence[str]) -> tuple[Partners 
     return (by_word if _count(by_word) == len(others) else None), False
 
 
+def are_shifted(images: Sequence[str], others: Sequence[str]) -> bool:
+    """Whether two series count alike from different starts, as slc_0 to slc_6 and kz_1 to kz_7 do."""
+    mine, theirs = _own_marks(images), _own_marks(others)
+    if len(mine) != len(theirs) or any(len(marks) != 1 for marks in mine + theirs):
+        return False
+    shifts = {int(other) - int(own) for (own,), (other,) in zip(mine, theirs, strict=True)}
+    return len(shifts) == 1 and shifts != {0}
+
+
 def is_named_reference(image: str, others: Sequence[str]) -> bool:
     """Whether an image is called the reference, or has the date that all the other names share."""
     own, *found = ({date.date() for date in dates} for dates in find_dates([image, *others]))

@@ -7,7 +7,14 @@ import xarray as xr
 from tomomet._errors import TomometError
 from tomomet._files.lazy import joined, zeros_like
 from tomomet._formats.series.members import Series
-from tomomet._formats.series.names import ContradictionError, Partners, gaps, is_named_reference, match_names
+from tomomet._formats.series.names import (
+    ContradictionError,
+    Partners,
+    are_shifted,
+    gaps,
+    is_named_reference,
+    match_names,
+)
 from tomomet._stack.sampling import is_zero
 
 
@@ -21,9 +28,9 @@ def check_order(series: Series, by_position: str, source: str, listing: object =
         )
 
 
-def aligned(images: Series, others: Series, source: str) -> Series:
+def aligned(images: Series, others: Series, source: str, notes: list[str]) -> Series:
     """`others` in the order of `images`, of which each must have its partner."""
-    parts = _in_order(images, others, source)
+    parts = _in_order(images, others, source, notes)
     if None in parts:
         lacking = images.names[parts.index(None)]
         raise TomometError(f"{source}: {lacking} has no partner like {others.names[0]}. Add it, or move that one away.")
@@ -34,20 +41,21 @@ def per_track(
     images: Series, others: Series, source: str, reference: int | None = None
 ) -> tuple[xr.Variable, int | None, list[str]]:
     """One layer for every track, with zeros for the reference if it has none; which track that is; and any doubt."""
-    names = _in_order(images, others, source)
+    doubts: list[str] = []
+    names = _in_order(images, others, source, doubts)
     present = [others.members[name] for name in names if name is not None]
     layers = joined("track", present)
     zeros = (number for number in range(layers.sizes["track"]) if is_zero(layers[number]))
     if None not in names:
         # Were an image missing, and the reference without its file, the counts would agree just as well.
-        unsure = (
+        unsure = bool(doubts) or (
             len(present) == images.tracks and not others.by_hand and match_names(images.names, others.names)[0] is None
         )
         doubt = (
             f"input.{others.key} is paired with the images by position, and none of it is 0, as the reference track's "
             "would be. Check that no image is missing; listing the names one by one ends this warning."
         )
-        return layers, None, [doubt] if unsure and next(zeros, None) is None else []
+        return layers, None, doubts + [doubt] * (unsure and next(zeros, None) is None)
     gap = names.index(None)
     lacking = images.names[gap]
     zero = next(zeros, None)
@@ -68,7 +76,7 @@ def per_track(
     )
 
 
-def _in_order(images: Series, others: Series, source: str) -> list[str | None]:
+def _in_order(images: Series, others: Series, source: str, notes: list[str]) -> list[str | None]:
     """The names of `others` as the images need them. One may be None, where the reference track would be."""
     one_each = all(series.tracks == len(series.members) for series in (images, others))
     try:
@@ -76,7 +84,12 @@ def _in_order(images: Series, others: Series, source: str) -> list[str | None]:
     except ContradictionError as error:
         raise TomometError(f"{source}: in input.slc and input.{others.key}, {error}. Check the names.") from None
     by_hand = images.by_hand and others.by_hand
-    if partners is not None and not (by_hand and images.tracks == others.tracks and _may_mislead(partners, dated)):
+    if partners and None in partners and not (dated or by_hand) and are_shifted(images.names, others.names):
+        notes.append(
+            f"The numbers of input.{others.key} start elsewhere than the images', so they are paired in order: "
+            f"{images.names[0]} with {others.names[0]}, and so on. Check that nothing is missing at either end."
+        )
+    elif partners is not None and not (by_hand and images.tracks == others.tracks and _may_mislead(partners, dated)):
         _check_partners(images, others, partners, source, dated)
         places = [place for place in partners if place is not None]
         if by_hand and not dated and places != sorted(places):

@@ -1,30 +1,45 @@
-"""Which columns of a table of points hold the place, the value and the quality."""
+"""Which columns of a table, or bands of a raster, hold the place, the value and the quality."""
 
 import re
 from collections.abc import Sequence
 
 from tomomet._errors import TomometError
+from tomomet._files.units import metres_in
 from tomomet._settings.loading import did_you_mean
 
-# Each list is in order of preference. Those with "lowestmode" and "bin0" are GEDI's.
-LONGITUDE = ("lon_lowestmode", "longitude", "lon", "long", "lng", "longitude_bin0", "decimal_longitude", "x", "point_x")
-LATITUDE = ("lat_lowestmode", "latitude", "lat", "latitude_bin0", "decimal_latitude", "y", "point_y")
+# Each list is in order of preference. "lowestmode" and "bin0" are GEDI's, "20m" and "h_" ATL08's, "g" and "zg" LVIS's.
+LONGITUDE = ("lon_lowestmode", "longitude", "lon", "long", "lng", "longitude_bin0", "decimal_longitude", "glon")
+LATITUDE = ("lat_lowestmode", "latitude", "lat", "latitude_bin0", "decimal_latitude", "glat")
+X, Y = ("x", "point_x", "easting", "utm_x", "x_utm"), ("y", "point_y", "northing", "utm_y", "y_utm")
+FINE = ("longitude_20m",), ("latitude_20m",)
 SHAPE = ("geometry", "wkt", "geom", ".geo")
-CANOPY_HEIGHT = ("rh98", "canopy_height", "height")
-QUALITY = ("l4_quality_flag", "l2b_quality_flag", "quality_flag", "l2a_quality_flag", "l2_quality_flag")
+CANOPY_HEIGHT = ("rh98", "canopy_height", "height", "h_canopy", "h_canopy_20m")
+ELEVATION = ("elev_lowestmode", "h_te_best_fit", "h_te_best_fit_20m", "zg", "ground_elevation", "elevation")
+BIOMASS = "agbd"
+QUALITY = (
+    ("l4a_quality_flag_rel3", "l4_quality_flag", "l4a_quality_flag_rel2", "l4a_quality_flag"),
+    ("l2b_quality_flag_rel3", "l2b_quality_flag", "l2b_quality_flag_rel2"),
+    ("l2a_quality_flag_rel3", "quality_flag", "l2a_quality_flag", "l2_quality_flag", "l2a_quality_flag_rel2"),
+)
+"""GEDI's flags, which are 1 for a good shot. Of each product, the newest that a file has is used."""
 DEGRADED = ("degrade_flag",)
-OTHER_UNIT = re.compile(r"[\W_](cm|mm|dm|ft|feet)\W*$", re.IGNORECASE)
 MOST_COPIED = 20
 SHAPEFILE_NAME = 10
 """The letters that a shapefile keeps of a column's name."""
 
+_PRODUCT = re.compile(r"_(l2a|l2b|l4a|l4c)$")
+"""Tools that join GEDI's products add this to every name."""
+_LAST_WORD = re.compile(r"(?:[(\[]([^\d)\]]*)[)\]]|[\W_]([a-z]+))\s*$")
 
-def find(columns: Sequence[str], names: Sequence[str], source: str = "", cut: int | None = None) -> int | None:
+
+def find(columns: Sequence[str], names: Sequence[str], source: str = "") -> int | None:
     """The column with the first of `names` that any has, whatever its case, punctuation and unit."""
     keys = [_key(column) for column in columns]
     for name in names:
-        found = [number for number, key in enumerate(keys) if key and key in (_key(name), _key(name[:cut]))]
-        if len(found) > 1 and source:
+        found = [number for number, key in enumerate(keys) if key and key == _key(name)]
+        # Of the same thing in metres and in feet, or from several of GEDI's products, one is as good as the other.
+        found = [number for number in found if metres_in(unit_of(columns[number])) in (None, 1)] or found
+        if len(found) > 1 and source and not all(_PRODUCT.search(columns[number].lower()) for number in found):
             both = " and ".join(repr(columns[number]) for number in found[:2])
             raise TomometError(f"{source}: its columns {both} could both be {name}. Rename or remove one.")
         if found:
@@ -32,40 +47,107 @@ def find(columns: Sequence[str], names: Sequence[str], source: str = "", cut: in
     return None
 
 
-def places_points(columns: list[str]) -> bool:
-    """Whether a line of a text file is the header."""
-    paired = find(columns, LONGITUDE) is not None and find(columns, LATITUDE) is not None
-    return paired or (len(columns) > 1 and find(columns, SHAPE) is not None)
+def named(columns: Sequence[str], asked: str, source: str, noun: str = "column") -> int:
+    found = columns.index(asked) if columns.count(asked) == 1 else find(columns, [asked], source)
+    if found is None:
+        raise TomometError(f"{source}: has no {noun} {asked!r}.{did_you_mean(asked, columns)} {_listed(columns, noun)}")
+    return found
+
+
+def unit_of(column: str) -> str:
+    """The unit of length at the end of a name, as in ``Height (ft)`` or ``rh98_cm``."""
+    word = _LAST_WORD.search(column.casefold())
+    return unit if word and metres_in(unit := word[1] or word[2]) else ""
+
+
+def place_columns(
+    columns: Sequence[str],
+    asked: Sequence[str] | None,
+    source: str = "",
+    *,
+    projected: bool = False,
+    fine: bool = False,
+) -> list[int]:
+    """Those of x and y, or the one of shapes, or none. `projected` and `fine` say which kind is likelier."""
+    if asked:
+        if source:
+            return [named(columns, name, source) for name in asked]
+        kinds = [((asked[0],), (asked[1],))]
+    else:
+        kinds = [FINE] * fine + [(X, Y)] * projected + [(LONGITUDE + X[:2], LATITUDE + Y[:2]), FINE, (X, Y)]  # type: ignore[assignment,list-item]
+    for kind in kinds:
+        if None not in (pair := [find(columns, names, source) for names in kind]):
+            return pair  # type: ignore[return-value]
+    shape = find(columns, SHAPE, source) if len(columns) > 1 and not asked else None
+    return [] if shape is None else [shape]
+
+
+def usual_names(name: str) -> tuple[str, ...]:
+    """What references call the quantity in the map `name`."""
+    if name in ("ground_elevation", "surface"):
+        return (name, *ELEVATION)
+    return (name, *(CANOPY_HEIGHT if name in ("canopy_height", "mean_height") else ()))
 
 
 def value_column(columns: Sequence[str], asked: str | None, name: str, taken: set[int], source: str) -> int:
     """The column that the user named, or else the plain choice for the map `name`."""
-    offered = [column for number, column in enumerate(columns) if column and number not in taken]
-    listed = f"Its columns: {', '.join(offered[:30]) or 'none besides the place'}{', ...' * (len(offered) > 30)}."
     if asked:
-        found = columns.index(asked) if columns.count(asked) == 1 else find(columns, [asked], source)
-        if found is None:
-            raise TomometError(f"{source}: has no column {asked!r}.{did_you_mean(asked, offered)} {listed}")
-        return found
-    usual = (name, *(CANOPY_HEIGHT if name in ("canopy_height", "mean_height") else ()))
-    found = find(columns, usual, source)
+        return named(columns, asked, source)
+    offered = [column for number, column in enumerate(columns) if column and number not in taken]
+    found = find(columns, usual_names(name), source)
+    if found is None and not name.startswith(("ground_", "surface")):
+        found = find(columns, ["rh100"] * (name in ("canopy_height", "mean_height")) + [BIOMASS], source)
     if found is None and len(offered) != 1:
         raise TomometError(
             f"{source}: it is not clear which column to compare with {name}. "
-            f"Name it with output.reference_column or --reference-column. {listed}"
+            f"Name it with output.reference_column or --reference-column. {_listed(offered, 'column')}"
         )
     return columns.index(offered[0]) if found is None else found
+
+
+def quality_columns(columns: Sequence[str], cut: bool = False) -> dict[int, int]:
+    """The flags that are known, each with the value that a good record has. `cut` names may be cut short."""
+    keys, flags = [_key(column) for column in columns], {}
+    for names, good in (*((product, 1) for product in QUALITY), (DEGRADED, 0)):
+        for name in (*names, *(name[:SHAPEFILE_NAME] for name in names if cut)):
+            if found := [number for number, key in enumerate(keys) if key == _key(name)]:
+                flags |= dict.fromkeys(found, good)
+                break
+    return flags
+
+
+def describe_filters(columns: Sequence[str], flags: dict[int, int], things: str) -> str:
+    """Which flags were used, and which columns look like flags and were not."""
+    used = " and ".join(f"{columns[number]} is {good}" for number, good in flags.items())
+    others = [
+        column
+        for number, column in enumerate(columns)
+        if number not in flags and re.search(r"qual|degrad|^sensitivit\w?$", column.lower()) and "flag_a" not in column
+    ]
+    first = f"Only {things} whose {used} are used." if used else "No quality flag was found, so none is applied."
+    return first + (f" Not used as a filter: {', '.join(others[:5])}." if others else "")
 
 
 def copied_columns(columns: Sequence[str], taken: set[int]) -> list[int]:
     """The user's own columns that go with the pairs. GEDI's 101 relative heights would crowd out the others."""
     own = [
-        n for n, column in enumerate(columns) if n not in taken and column and not re.fullmatch(r"rh\d+", _key(column))
+        n for n, column in enumerate(columns) if n not in taken and column and not re.fullmatch(r"rh\d*", _key(column))
     ]
     return own[:MOST_COPIED]
 
 
+def percentile_of(name: str) -> int | None:
+    found = re.fullmatch(r"rh(\d\d?|100)", _key(name))
+    return int(found[1]) if found else None
+
+
+def _listed(columns: Sequence[str], noun: str) -> str:
+    shown = [column for column in columns if column and (len(columns) < 30 or percentile_of(column) in (None, 98))]
+    return f"Its {noun}s: {', '.join(shown[:30]) or 'none besides the place'}{', ...' * (len(shown) > 30)}."
+
+
 def _key(name: str) -> str:
-    """ "geolocation/Lat_LowestMode (deg)" is "latlowestmode"."""
-    bare = re.sub(r"[(\[][^\d)\]]*[)\]]", "", name.casefold()).rpartition("/")[2]
-    return re.sub(r"[\W_]", "", re.sub(r"[\W_](m|dd|deg|degrees|wgs84)$", "", bare.strip()))
+    """ "geolocation/Lat_LowestMode (deg)" is "latlowestmode", and "rh_p098_l2a" is "rh98"."""
+    bare = re.sub(r"[(\[][^\d)\]]*[)\]]", "", name.casefold()).rpartition("/")[2].strip()
+    bare = re.sub(r"[\W_](m|dm|cm|mm|ft|feet|dd|deg|degrees|wgs84)$", "", _PRODUCT.sub("", bare))
+    return re.sub(r"^rhp?0*(?=\d)", "rh", re.sub(r"[\W_]", "", bare))

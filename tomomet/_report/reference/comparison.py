@@ -6,19 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._exports.catalogue import HARMLESS, flags_of
 from tomomet._report.reference.matching import Matches
+from tomomet._report.reference.request import is_in_metres, is_of_canopy
 from tomomet._report.sample import read_pixels
 from tomomet._stack.positions import on_pixel_axes
 
 INTERVAL = 1.96
 """Half a 95 % interval, in standard errors."""
-FAR_OFF = 100
-"""No forest makes a map and its reference differ by this many metres."""
+FAR_OFF = {"mean_height": 27, "canopy_mean_height": 27, "canopy_height": 20}
+FAR_OFF_GROUND = 10
+"""Metres between a map and its reference that no forest explains. The top of one 55 m tall is 25 m over its middle."""
+UNITS = {"feet": 1 / 0.3048, "decimetres": 10, "centimetres": 100}
+TALLEST = 120
 SLOPES = (-15, -5, 5, 15)
 """The limits of the classes of slope, in degrees."""
 
@@ -65,6 +68,8 @@ class Pairs(NamedTuple):
         return self._by_class(self.slope, SLOPES, "\N{DEGREE SIGN}")
 
     def by_reference(self, unit: str) -> dict[str, Statistics]:
+        from matplotlib.ticker import MaxNLocator
+
         low, high = np.percentile(self.reference, [1, 99])
         limits = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high))
         return self._by_class(self.reference, tuple(limits[(limits > low) & (limits < high)]), unit)
@@ -99,14 +104,54 @@ def pair_up(maps: xr.Dataset, matches: Matches) -> Pairs:
     return pairs if matches.cells is None else _averaged(pairs, matches.cells[known])
 
 
+def check_reference(pairs: Pairs, matches: Matches) -> list[str]:
+    """Warnings of a reference that would give plausible but wrong figures."""
+    zero = pairs.reference == 0
+    zeros = _check_zeros(pairs, zero, matches.name) if is_in_metres(matches.name) and zero.any() else []
+    others = pairs.where(~zero) if zeros and not zero.all() else pairs
+    return zeros + (check_units(others, matches.name) or _check_outliers(others, matches.name))
+
+
 def check_units(pairs: Pairs, name: str) -> list[str]:
     """A warning if the reference cannot be the same heights in metres."""
-    typical, difference = np.median(pairs.reference), np.median(pairs.reference - pairs.value)
-    if "height" not in name or abs(difference) < FAR_OFF:
+    if not is_in_metres(name):
+        return []
+    theirs, ours = float(np.median(pairs.reference)), float(np.median(pairs.value))
+    difference, ratio = float(np.median(pairs.reference - pairs.value)), theirs / ours if ours else math.inf
+    # Over a low forest, feet are no farther off than a tall forest's top, but three times the map.
+    is_multiple = is_of_canopy(name) and ratio > 3 and ours > 3 and difference > 10
+    if abs(difference) < FAR_OFF.get(name, FAR_OFF_GROUND) and not is_multiple:
+        return []
+    near = (unit for unit, factor in UNITS.items() if 0.8 < ratio / factor < (2.2 if is_of_canopy(name) else 1.1))
+    datum = "an elevation above the sea" if "elevation" not in name else "on another vertical datum, geoid or ellipsoid"
+    return [
+        f"The reference looks like another quantity: its median is {theirs:,.0f}, against "
+        f"{ours:,.0f} m in {name}. It may be in {next(near, 'feet or centimetres')}, or {datum}."
+    ]
+
+
+def _check_zeros(pairs: Pairs, zero: NDArray[np.bool_], name: str) -> list[str]:
+    """Bare ground is 0 too, but the map is low there."""
+    there, elsewhere = (float(np.median(np.abs(pairs.value[part]))) if part.any() else 0 for part in (zero, ~zero))
+    tall = np.abs(pairs.value[zero]) > max(5, elsewhere / 2)
+    if tall.sum() < max(3, 0.03 * zero.size):
+        return []
+    rest = pairs.where(~zero).statistics()
+    without = f" The other {rest.pairs:,} pairs have a bias of {rest.bias:+.2f} m and an RMSE of {rest.rmse:.2f} m."
+    return [
+        f"The reference has zeros that may mean no data: {zero.mean():.0%} of it is exactly 0, where {name} is "
+        f"typically {there:.0f} m.{without * bool(rest.pairs)} If they lie outside the survey, declare 0 as its "
+        "no-data value, or remove those points."
+    ]
+
+
+def _check_outliers(pairs: Pairs, name: str) -> list[str]:
+    wild = np.abs(pairs.reference - np.median(pairs.reference)) > TALLEST
+    if not is_of_canopy(name) or wild.mean() < 0.005:
         return []
     return [
-        f"The reference looks like another quantity: its median is {typical:,.0f}, against "
-        f"{np.median(pairs.value):,.0f} m in {name}. It may be in centimetres, or an elevation above the sea."
+        f"The reference has values that no forest has: {wild.sum():,} of {wild.size:,}, such as "
+        f"{np.sort(pairs.reference[wild])[wild.sum() // 2]:,.0f}. They may be clouds or no-data codes. Remove them."
     ]
 
 

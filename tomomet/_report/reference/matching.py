@@ -1,6 +1,5 @@
 """From a reference of either kind to the pixels of the maps that it has values for."""
 
-import os
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,26 +8,17 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._exports.catalogue import flat_map_names
-from tomomet._files.tables import NoHeader
-from tomomet._report.reference.raster import ROLE, match_raster
-from tomomet._stack.height_raster import open_heights
-from tomomet._stack.positions import describe_bounds, is_located, on_pixel_axes
+from tomomet._files.sources import Source
+from tomomet._report.reference.columns import ELEVATION, find
+from tomomet._report.reference.request import Reference as Reference
+from tomomet._stack.positions import describe_bounds, is_located, on_pixel_axes, scene_bounds
 from tomomet._store.adjusted import ADJUSTED
 
 if TYPE_CHECKING:
     from tomomet._report.reference.points import PointFile
 
-VECTOR = (".geojson", ".json", ".shp", ".kml", ".fgb")
-UNREAD = (".xlsx", ".xls", ".ods", ".parquet")
 SWAP_SAMPLE = 10_000
-
-
-class Reference(NamedTuple):
-    """What the user asked for. The map and the column have defaults."""
-
-    path: str
-    column: str | None = None
-    map: str | None = None
+NOWHERE = (0.0, 91.0, 0.0, 91.0)
 
 
 class Matches(NamedTuple):
@@ -49,12 +39,20 @@ class Matches(NamedTuple):
     """Which record of that file each value is from, in rising order."""
     position: NDArray[np.float64] | None = None
 
+    @property
+    def files(self) -> list[str]:
+        return Reference(self.path).files
 
-def choose_map(maps: xr.Dataset, asked: str | None) -> str:
+
+def choose_map(maps: xr.Dataset, asked: str | None, column: str | None = None) -> str:
+    """By default the map of the canopy, unless the reference's `column` holds elevations of the ground."""
     offered = [name for name in flat_map_names(on_pixel_axes(maps)) if not name.endswith(("flags", "_std", ADJUSTED))]
+    if not asked and column and "ground_elevation" in offered and find([column], ELEVATION) is not None:
+        return "ground_elevation"
     asked = asked or ("canopy_height" if "canopy_height" in offered else "mean_height")
     if asked not in offered:
         hint = " The forest maps need a forest section." if asked.startswith(("canopy", "ground_height")) else ""
+        hint = " It needs a forest section, and input.surface." if asked == "ground_elevation" else hint
         raise TomometError(
             f"There is no map {asked!r} to compare with the reference.{hint} Set output.reference_map to one of: "
             f"{', '.join(offered)}."
@@ -64,52 +62,38 @@ def choose_map(maps: xr.Dataset, asked: str | None) -> str:
 
 def open_reference(maps: xr.Dataset, reference: Reference) -> "PointFile | None":
     """Refuse what can be refused without the values of the maps. Gives the file of points, if it is one."""
-    maps = on_pixel_axes(maps)
-    path, name = reference.path, choose_map(maps, reference.map)
-    if path.lower().endswith(UNREAD):
-        raise TomometError(f"{ROLE} {path} is of a kind that tomomet does not read. Save it as a CSV file.")
-    file = _open_points(path, reference.column, name)
-    if file is None and reference.column:
-        raise TomometError(f"{ROLE} {path} is a raster, which has no columns. Leave out the reference column.")
-    if file is not None and not is_located(maps):
-        raise TomometError(
-            f"The points in {path} cannot be placed, since the maps have no latitude and longitude. "
-            "Give the stack input.latitude and input.longitude."
-        )
-    return file
+    from tomomet._report.reference.raster import open_raster
+
+    name = choose_map(maps, reference.map, reference.column)
+    files = _open(on_pixel_axes(maps), reference, name, near=False)
+    if not isinstance(files, list):
+        return files
+    with open_raster(reference, name, files):
+        return None
 
 
 def match(maps: xr.Dataset, reference: Reference) -> Matches:
-    maps = on_pixel_axes(maps)
-    file, name = open_reference(maps, reference), choose_map(maps, reference.map)
-    if file is None:
-        return Matches(reference.path, name, *match_raster(maps, name, reference.path))
-    return _match_points(maps, name, file)
+    from tomomet._report.reference.raster import match_raster
+
+    maps, name = on_pixel_axes(maps), choose_map(maps, reference.map, reference.column)
+    files = _open(maps, reference, name, near=True)
+    if isinstance(files, list):
+        return Matches(reference.path, name, *match_raster(maps, name, reference, files))
+    return _match_points(maps, name, files)
 
 
-def _open_points(path: str, column: str | None, name: str) -> "PointFile | None":
-    from tomomet._files.vectors import is_vector_file
-    from tomomet._report.reference.points import TEXT, PointFile
+def _open(maps: xr.Dataset, reference: Reference, name: str, near: bool) -> "PointFile | list[Source]":
+    """Granules are cut to the shots `near` the maps. Before the maps have values, none is known to be."""
+    from tomomet._report.reference.opening import open_files
 
-    no_table = None
-    if path.lower().endswith(TEXT + VECTOR):
-        try:
-            return PointFile(path, column, name)
-        except NoHeader as error:  # GDAL has rasters with such endings too.
-            no_table = error
-    try:
-        with open_heights(path, ROLE) as raster:
-            if no_table and raster.driver == "XYZ" and not raster.crs:
-                raise no_table
-            return None
-    except TomometError:
-        if no_table:
-            raise no_table from None
-        if path.lower().endswith(".h5") and os.path.basename(path).upper().startswith(("GEDI", "PROCESSED_GEDI")):
-            raise TomometError(f"{path} is a GEDI granule. Export its footprints as CSV or GeoPackage.") from None
-        if is_vector_file(path):
-            return PointFile(path, column, name)
-        raise
+    bounds = scene_bounds(maps, margin=0.1) if near else NOWHERE
+    files = open_files(reference, name, bounds)
+    if not isinstance(files, list) and not is_located(maps):
+        raise TomometError(
+            f"The points in {reference.path} cannot be placed, since the maps have no latitude and longitude. "
+            "Give the stack input.latitude and input.longitude."
+        )
+    return files
 
 
 def _match_points(maps: xr.Dataset, name: str, file: "PointFile") -> Matches:
@@ -122,17 +106,25 @@ def _match_points(maps: xr.Dataset, name: str, file: "PointFile") -> Matches:
     records = np.flatnonzero(kept)
     pixels = find_pixels(maps, points.position[:, records])
     inside = pixels[:, 0] >= 0
-    counts["outside the maps"] = np.count_nonzero(~inside)
+    counts["outside the maps"] = np.count_nonzero(~inside) + file.skipped
     left_out = ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
-    tally = f"Of its {kept.size:,} points, these are left out: {left_out}." if left_out else ""
+    tally = f"Of its {kept.size + file.skipped:,} points, these are left out: {left_out}." if left_out else ""
     if not inside.any():
         turned = points.position[::-1, records[:: records.size // SWAP_SAMPLE + 1]]
         swapped = " Their latitude and longitude look swapped." * bool((find_pixels(maps, turned) >= 0).any())
         raise TomometError(f"{file.path} has no usable point in the maps. {tally} {describe_bounds(maps)}{swapped}")
-    method = f"The column {file.column} of each point is paired with the pixel that it lies in. {tally}"
-    if file.encoding == "cp1252":
-        method += " The file is not Unicode, so its text is read as Western European. Numbers do not depend on that."
+    method = (
+        f"The column {file.column} of each point is paired with the pixel that it lies in. {file.describe()} {tally}"
+    )
     records = records[inside]
     return Matches(
-        file.path, name, points.value[records], pixels[inside], method, None, file, records, points.position[:, records]
+        file.path,
+        name,
+        points.value[records],
+        pixels[inside],
+        method.strip(),
+        None,
+        file,
+        records,
+        points.position[:, records],
     )

@@ -1,6 +1,6 @@
-"""Footprints or plots, from a CSV file or a vector file."""
+"""Footprints or plots, from one file or many."""
 
-import os
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,22 +9,21 @@ import shapely
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._files.tables import TextTable, parse_numbers
-from tomomet._files.vectors import Layer, centres_of
+from tomomet._files.codes import FILLS, without_codes
+from tomomet._files.kinds import TOO_MANY
+from tomomet._files.tables import Table, as_numbers
+from tomomet._files.units import metres_in
+from tomomet._files.vectors import cannot_place, centres_of, in_degrees, to_wgs84
 from tomomet._report.reference import columns as known
+from tomomet._report.reference.request import NAME_PLACE, Reference, describe_values, is_in_metres, is_of_canopy
 from tomomet._stack.positions import Coordinates
 
-TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat")
 MOST_POINTS = 3_000_000
-MOST_BYTES = 2 * 10**9
-MOST_MARKUP_BYTES = 50 * 10**6
-"""GDAL parses a whole GeoJSON or KML file each time that it is asked anything."""
-FILL_VALUES = (-999, -9999, -99999, -999999, -32768, 65535)
-TOO_MANY = "Keep only the points in the scene, and the columns that you need."
+NO_VALUE = "without a position or a value"
 
 
 class Points(NamedTuple):
-    """One entry for each record of the file."""
+    """One entry for each record."""
 
     position: Coordinates
     value: NDArray[np.float64]
@@ -33,105 +32,144 @@ class Points(NamedTuple):
 
 
 class PointFile:
-    """Opening finds the columns and refuses a file that is too large. It reads no point."""
+    """The tables of a reference, one after another. Opening finds the columns, and reads no point."""
 
-    def __init__(self, path: str, column: str | None, name: str) -> None:
-        """`column` holds the values to compare with the map `name`."""
-        self.path = path
-        is_markup = path.lower().endswith(("json", ".kml", ".gml"))
-        size, limit = (
-            os.path.getsize(path) if os.path.isfile(path) else 0,
-            MOST_MARKUP_BYTES if is_markup else MOST_BYTES,
-        )
-        if size > limit:
-            fix = "Save it as a GeoPackage or CSV file." if is_markup else TOO_MANY
-            raise TomometError(f"{path}: has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. {fix}")
-        self._table: TextTable | Layer
-        self._place: list[int] = []
-        if path.lower().endswith(TEXT):
-            self._table = TextTable(path, known.places_points, "longitude and latitude, such as lon,lat,rh98")
-            count, self.columns = self._table.lines - 1, self._table.columns
-            pair = [known.find(self.columns, names, path) for names in (known.LONGITUDE, known.LATITUDE)]
-            place = [known.find(self.columns, known.SHAPE, path)] if None in pair else pair
-            self._place = [number for number in place if number is not None]
-        else:
-            self._table = Layer(path, "Point")
-            count, self.columns = self._table.features, self._table.columns
-        if count > MOST_POINTS:
-            raise TomometError(f"{path}: has {count:,} records, and the limit is {MOST_POINTS:,}. {TOO_MANY}")
-        cut = None if self._place else known.SHAPEFILE_NAME
-        flags = (
-            (known.find(self.columns, names, path, cut), good)
-            for names, good in ((known.QUALITY, 1), (known.DEGRADED, 0))
-        )
-        self._flags = {number: good for number, good in flags if number is not None}
-        taken = {*self._place, *self._flags}
-        self._value = known.value_column(self.columns, column, name, taken, path)
-        if "height" in name and known.OTHER_UNIT.search(self.column):
-            raise TomometError(f"{path}: the column {self.column!r} is not in metres. Convert and rename it.")
-        self._copied = known.copied_columns(self.columns, {*taken, self._value})
-
-    @property
-    def column(self) -> str:
-        return self.columns[self._value]
-
-    @property
-    def copied(self) -> list[str]:
-        return [self.columns[number] for number in self._copied]
-
-    @property
-    def encoding(self) -> str:
-        return self._table.encoding if isinstance(self._table, TextTable) else "utf-8"
+    def __init__(self, tables: Sequence[Table], reference: Reference, name: str) -> None:
+        """`name` is the map that the points are compared with."""
+        self.path = reference.path
+        self._parts = [_Part(table, reference, name) for table in tables]
+        first = self._parts[0]
+        for part in self._parts:
+            if known.find([part.column], [first.column]) is None:
+                raise TomometError(
+                    f"{part.table.title}: has {part.column} where {first.table.title} has {first.column}. "
+                    "Name the files of one kind by a pattern, or set output.reference_column."
+                )
+        if (count := sum(table.records for table in tables)) > MOST_POINTS:
+            raise TomometError(f"{self.path}: has {count:,} records, and the limit is {MOST_POINTS:,}. {TOO_MANY}")
+        self.column, self.copied = first.column, first.copied
+        self.skipped = sum(table.skipped for table in tables)
 
     def read(self) -> Points:
-        table, wanted = self._table, [self._value, *self._flags]
-        if isinstance(table, Layer):
-            centres, cells = table.points([self.columns[number] for number in wanted])
-            position, numbers = centres.T, [self._as_numbers(number, cells) for number in wanted]
-        elif len(self._place) == 2:
-            longitude, latitude, *numbers = table.numbers([*self._place, *wanted])
-            position = np.array([longitude, latitude])
-        else:
-            position, numbers = self._shapes(table), table.numbers(wanted)
-        value, *flags = numbers
-        if not value.size:
+        parts = [part.read() for part in self._parts]
+        if not self.skipped and not any(part.value.size for part in parts):
             raise TomometError(f"{self.path}: has no points. Check the export that made it.")
-        placed = np.isfinite(position).all(axis=0) & ~np.isin(position, FILL_VALUES).any(axis=0)
-        if (far := placed & (np.abs(position) > 360).any(axis=0)).any():
-            x, y = position[:, far.argmax()]
-            raise TomometError(
-                f"{self.path}, record {far.argmax() + 1}: the position {x:.10g}, {y:.10g} is not in degrees. Give "
-                "longitude and latitude, or save the points as a GeoPackage, which keeps their CRS."
-            )
-        rejected = {"without a position or a value": ~placed | ~(np.abs(value) < 1e30) | np.isin(value, FILL_VALUES)}
-        for (number, good), flag in zip(self._flags.items(), flags, strict=True):
-            rejected[f"whose {self.columns[number]} is not {good}"] = flag != good
-        return Points(position, value, rejected)
+        rejected = {
+            reason: np.concatenate([part.rejected.get(reason, np.zeros(part.value.size, bool)) for part in parts])
+            for reason in dict.fromkeys(reason for part in parts for reason in part.rejected)
+        }
+        position = np.concatenate([part.position for part in parts], axis=1)
+        return Points(position, np.concatenate([part.value for part in parts]), rejected)
+
+    def describe(self) -> str:
+        """How the points have been read, in sentences."""
+        files = [f"The points come from {len(self._parts):,} files."] * (len(self._parts) > 1)
+        return " ".join(dict.fromkeys([*files, *(text for part in self._parts for text in part.describe() if text)]))
 
     def read_copied(self) -> Iterator[Sequence[Sequence[str]]]:
         """The user's own columns as text, some records at a time."""
-        if isinstance(self._table, TextTable):
-            yield from (cells for _, cells in self._table.read(self._copied))
+        for part in self._parts:
+            own = [name for name in self.copied if name in part.table.columns]
+            numbers = part.copied_numbers if part.copied == self.copied else list(map(part.table.columns.index, own))
+            for cells in part.table.texts(numbers or [part.value]):
+                found = iter(cells)
+                yield [next(found) if name in own else [""] * len(cells[0]) for name in self.copied]
+
+
+class _Part:
+    """What the columns of one table mean."""
+
+    def __init__(self, table: Table, reference: Reference, name: str) -> None:
+        self.table, self._name, self._crs = table, name, table.crs or reference.crs
+        columns, title, asked = table.columns, table.title, reference.column
+        self._flags = known.quality_columns(columns, table.cut_names)
+        self._place: list[int] = []
+        if reference.place or not table.has_shapes:
+            self._crs, fine = reference.crs, "20m" in (asked or "")
+            self._place = known.place_columns(columns, reference.place, title, projected=bool(self._crs), fine=fine)
+            if not self._place:
+                raise TomometError(
+                    f"{title}: has no longitude and latitude among {', '.join(columns[:30])}. {NAME_PLACE}"
+                )
+        taken = {*self._place, *self._flags}
+
+        # NASA's subsetter keeps GEDI's relative heights as one list of 101.
+        wanted, lists = asked or "rh98" * ("rh98" in known.usual_names(name)), known.find(columns, ["rh"])
+        self._share = (
+            known.percentile_of(wanted) if lists is not None and known.find(columns, [wanted]) is None else None
+        )
+        if lists is not None and self._share is not None:
+            self.value, self.column = lists, wanted
         else:
-            yield from self._table.texts(self.copied)
+            self.value = known.value_column(columns, asked, name, taken, title)
+            self.column = columns[self.value]
+        self._unit = (known.unit_of(self.column) or table.units.get(self.column, "")) * is_in_metres(name)
+        self._codes: set[float] = set()
+        self.copied_numbers = known.copied_columns(columns, {*taken, self.value})
+        if table.kept is not None:
+            self.copied_numbers = [columns.index(name) for name in table.kept if name in columns]
+        self.copied = [columns[number] for number in self.copied_numbers]
 
-    def _as_numbers(self, number: int, cells: dict[str, NDArray]) -> NDArray[np.float64]:
-        name = self.columns[number]
-        if cells[name].dtype.kind in "biuf":
-            return cells[name].astype(float)
-        return parse_numbers(self.path, name, ["" if cell is None else str(cell) for cell in cells[name]])
+    def describe(self) -> list[str]:
+        return [
+            known.describe_filters(self.table.columns, self._flags, "points"),
+            describe_values(self._unit, self._codes),
+            self.table.remark,
+        ]
 
-    def _shapes(self, table: TextTable) -> Coordinates:
-        """GeoPandas and QGIS write shapes as WKT, and Earth Engine as GeoJSON."""
-        parts = [np.empty((2, 0))]
-        for lines, (cells,) in table.read(self._place):
+    def read(self) -> Points:
+        table, pair = self.table, self._place if len(self._place) == 2 else []
+        wanted = [*pair, *self._flags, *([self.value] if self._share is None else [])]
+        numbers = dict(zip(wanted, table.numbers(wanted) if wanted else (), strict=True))
+        value = numbers[self.value] if self._share is None else self._from_lists()
+        position = self._in_degrees(np.array([numbers[number] for number in pair]) if pair else self._centres())
+        flagged = {f"whose {table.columns[n]} is not {good}": numbers[n] != good for n, good in self._flags.items()}
+        value = np.where((np.abs(value) < 1e30) & ~np.isin(value, FILLS), value, np.nan)
+        if is_in_metres(self._name):
+            good = ~np.any([np.isnan(value), *flagged.values()], axis=0)
+            value[good] = without_codes(value[good], metres_in(self._unit) or 1, is_of_canopy(self._name), self._codes)
+        return Points(position, value, {NO_VALUE: np.isnan(position[0] + value), **flagged})
+
+    def _in_degrees(self, stored: Coordinates) -> Coordinates:
+        placed = np.isfinite(stored).all(axis=0) & ~np.isin(stored, FILLS).any(axis=0) & (np.abs(stored) < 1e30).all(0)
+        position = np.array(to_wgs84(self._crs, self.table.title).transform(*stored)) if self._crs else stored
+        if (far := placed & ~in_degrees(position)).any():
+            if not self._place:
+                raise cannot_place(self.table.title, self._crs)
+            x, y = stored[:, far.argmax()]
+            raise TomometError(
+                f"{self.table.title}, record {far.argmax() + 1}: the position {x:.10g}, {y:.10g} is not in "
+                f"{self._crs or 'degrees'}. Give its CRS in output.reference_crs or --reference-crs, as in EPSG:32732."
+            )
+        return np.where(placed, position, np.nan)
+
+    def _centres(self) -> Coordinates:
+        """GeoPandas and QGIS write shapes into tables as WKT, and Earth Engine as GeoJSON."""
+        if not self._place:
+            return self.table.centres()
+        parts, table, before = [np.empty((2, 0))], self.table, 0
+        for (cells,) in table.texts(self._place):
             parse = shapely.from_geojson if any(cell.startswith("{") for cell in cells) else shapely.from_wkt
             shapes = parse(cells, on_invalid="ignore")
             for index in np.flatnonzero(shapely.is_missing(shapes)).tolist():
                 if cells[index].strip():
                     raise TomometError(
-                        f"{self.path}, line {lines[index]}: {cells[index][:40]!r} is not a shape in WKT or GeoJSON. "
-                        "Give columns of longitude and latitude."
+                        f"{table.title}, record {before + index + 1}: {cells[index][:40]!r} is not a shape in WKT or "
+                        "GeoJSON. Give columns of longitude and latitude."
                     )
-            parts.append(centres_of(shapes).T)
+            parts.append(centres_of(shapes))
+            before += len(cells)
         return np.concatenate(parts, axis=1)
+
+    def _from_lists(self) -> NDArray[np.float64]:
+        """Each cell is spelled as ``[0.1, 0.2]``, ``[0.1 0.2]`` or ``(101:0.1,0.2)``."""
+        chosen = []
+        for (cells,) in self.table.texts([self.value]):
+            for cell in cells:
+                heights = re.findall(r"[^\s,;\[\](){}]+", cell.rpartition(":")[2])
+                if len(heights) not in (0, 101):
+                    raise TomometError(
+                        f"{self.table.title}: rh does not hold 101 heights, so {self.column} is not known."
+                    )
+                chosen.append(heights[self._share or 0] if heights else "")
+        return as_numbers(self.table.title, self.column, np.array(chosen, object))

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from rasterio.io import DatasetReader
 
 from tomomet._errors import TomometError
+from tomomet._files.heights import Heights
 from tomomet._maps import PIXELS
 from tomomet._report.sample import read_sample
 from tomomet._stack.height_raster import apply_affine, raster_cells
@@ -22,7 +22,7 @@ Locate = Callable[[xr.Dataset], NDArray[np.float64]]
 """From loaded maps, with pixel indices as coordinates, to (azimuth, range, 2) columns and rows of the raster."""
 
 
-def choose_placement(maps: xr.Dataset, raster: DatasetReader, path: str) -> tuple[Locate, str]:
+def choose_placement(maps: xr.Dataset, raster: Heights, path: str) -> tuple[Locate, str]:
     def indices(part: xr.Dataset, transform: Sequence[float]) -> tuple[NDArray, NDArray]:
         return apply_affine(transform, part["range"].values + 0.5, part["azimuth"].values[:, None] + 0.5)
 
@@ -37,7 +37,7 @@ def choose_placement(maps: xr.Dataset, raster: DatasetReader, path: str) -> tupl
     shape = tuple(maps.sizes[axis] for axis in PIXELS)
     if raster.shape == shape:
         return lambda part: np.stack(indices(part, (1, 0, 0, 0, 1, 0)), axis=-1), "pixel for pixel"
-    multilook = maps.attrs["settings"].get("multilook", {})
+    multilook = {} if "stacks" in maps.attrs else maps.attrs["settings"].get("multilook", {})
     window, stride = (np.array(multilook.get(key, (1, 1))) for key in ("window", "stride"))
     if tuple((raster.shape - window) // stride + 1) == shape:
         row, column = (window - stride) / 2
@@ -45,12 +45,13 @@ def choose_placement(maps: xr.Dataset, raster: DatasetReader, path: str) -> tupl
         return lambda part: np.stack(indices(part, to_input), axis=-1), "on the samples of the input"
     cause = "the maps have no latitude and longitude" if raster.crs else "it has no CRS"
     raise TomometError(
-        f"{ROLE} {path} cannot be placed: {cause}, and its size, {raster.height} x {raster.width}, is not that "
-        f"of the maps ({shape[0]} x {shape[1]}) or of the input. Georeference both, or resample it to either size."
+        f"{ROLE} {path} cannot be placed: {cause}, and its size, {raster.shape[0]} x {raster.shape[1]}, is not "
+        f"that of the maps ({shape[0]} x {shape[1]}) or of the input. "
+        "Georeference both, set output.reference_crs, or resample it to either size."
     )
 
 
-def find_tiles(maps: xr.Dataset, locate: Locate, raster: DatasetReader) -> NDArray[np.intp]:
+def find_tiles(maps: xr.Dataset, locate: Locate, raster: Heights) -> NDArray[np.intp]:
     """The corners (tile, 2) of the tiles that may touch the raster, the likeliest first and otherwise shuffled.
 
     A lidar survey may cover a thousandth of a scene, which no sample would find. So a smooth surface is fitted through

@@ -1,0 +1,76 @@
+"""Rasters that the user adds to a stack of any format: its angles, and the elevation of z = 0."""
+
+import glob
+import os
+from pathlib import Path
+
+import xarray as xr
+
+from tomomet._errors import TomometError
+from tomomet._files.sources import files_on_disk
+from tomomet._formats.parts.grids import on_grid
+from tomomet._maps import PIXELS
+from tomomet._paths import is_url, locate
+from tomomet._settings.input import InputSettings
+from tomomet._stack.layout import add_notes, data_name
+
+ROLE = "The surface"
+
+
+def add_raster(stack: xr.Dataset, key: str, name: str, settings: InputSettings) -> None:
+    """Add a raster that lies on the grid of the images, or on a coarser one over the same scene."""
+    from tomomet._formats.rasters.files import RasterFiles
+
+    axes = settings.axes if isinstance(settings.axes, tuple) else PIXELS
+    files = RasterFiles(settings.model_copy(update={"axes": tuple(axis for axis in axes if axis in PIXELS)}))
+    name, raster = next(iter(files.find(name, key).members.items()))
+    stack[key], notes = on_grid(raster[0], stack.variables[data_name(stack)], key, files.title(name))
+    add_notes(stack, notes)
+    stack.encoding["source_files"] = sorted({*stack.encoding["source_files"], *files.used})
+
+
+def surface_file(settings: InputSettings) -> str | None:
+    """The path that ``input.surface`` names. None leaves it to the format, to which it may be a variable."""
+    if not isinstance(settings.surface, str):
+        return None
+    stack = Path() if is_url(settings.path) else Path(settings.path)
+    # The folders inside a zarr store are its variables.
+    inside = stack.is_dir() and not any((stack / name).exists() for name in ("zarr.json", ".zgroup"))
+    places = (locate(settings.surface, folder) for folder in (stack if inside else stack.parent, Path()))
+    return next((path for path in places if files_on_disk(path)), None)
+
+
+def with_surface(stack: xr.Dataset, path: str | None, settings: InputSettings) -> xr.Dataset:
+    """A canonical stack with the surface in `path`, if any, and with the datum of whichever surface it has."""
+    if path or isinstance(settings.surface, float):
+        stack.attrs.pop("vertical_datum", None)  # It was that of the format's own surface.
+    if path:
+        from tomomet._stack.height_raster import raster_on_samples
+
+        has_crs, datum = _describe_grid(path)
+        if has_crs:
+            stack["surface"] = raster_on_samples(stack, path, (1, 1), ROLE)
+            stack.encoding["source_files"] = [*stack.encoding["source_files"], *files_on_disk(path)]
+        else:
+            add_raster(stack, "surface", glob.escape(path), settings)
+        stack.attrs |= {"vertical_datum": datum} if datum else {}
+    if settings.vertical_datum:
+        if "surface" not in stack:
+            raise TomometError(f"{settings.path}: has no surface for input.vertical_datum. Give input.surface too.")
+        stack.attrs["vertical_datum"] = settings.vertical_datum
+    return stack
+
+
+def _describe_grid(path: str) -> tuple[bool, str | None]:
+    """Whether a file is on a map grid, and its vertical datum if it declares one."""
+    from tomomet._files.heights import open_heights
+    from tomomet._files.kinds import TIFF
+    from tomomet._files.raster_drivers import NamesOthers
+
+    try:
+        with open_heights(path, ROLE) as raster:
+            return bool(raster.crs), raster.vertical_datum
+    except TomometError as error:
+        if isinstance(error, NamesOthers) or path.lower().endswith(TIFF) or not os.path.isfile(path):
+            raise
+        return False, None  # It may be in a radar processor's own format.
