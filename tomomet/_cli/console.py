@@ -1,13 +1,19 @@
 """Where commands print. Markup is off, so that brackets in a user's file names stay text."""
 
+import gc
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
 from rich.console import Console
 
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+INTERRUPTED = 130
+"""The exit code after Ctrl-C."""
 
 
 class _Lasting:
@@ -42,3 +48,20 @@ def outlast_closed_pipes() -> None:
     for name in ("stdout", "stderr"):
         if (stream := getattr(sys, name)) is not None:
             setattr(sys, name, _Lasting(stream))
+
+
+@contextmanager
+def quick_exit() -> Iterator[None]:
+    """Around a whole command. When the block ends, its files are closed and its workers stopped."""
+    try:
+        yield
+    except (SystemExit, KeyboardInterrupt) as end:
+        if getattr(end, "code", INTERRUPTED) == INTERRUPTED:
+            # XLA may still be compiling. Python would wait up to a minute for it, or crash by leaving under it.
+            for stream in (sys.stdout, sys.stderr):
+                with suppress(AttributeError, OSError):
+                    stream.flush()
+            os._exit(INTERRUPTED)
+        raise
+    finally:
+        gc.freeze()  # Else Python takes half a second to collect the libraries' objects.
