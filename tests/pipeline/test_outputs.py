@@ -92,7 +92,8 @@ def test_only_missing_or_outdated_exports_are_made(exporting):
     assert tomomet.run(exporting).findings == ("a finding",)
     before = snapshot(folder / "tiffs"), (folder / "report.html").stat().st_mtime_ns
     (folder / "tiffs/spread.tif").unlink()
-    assert set(tomomet.run(exporting).exports) == {*before[0], folder / "report.html"}
+    assert set(tomomet.run(exporting).exports) == {*(folder / "tiffs").rglob("*.tif"), folder / "report.html"}
+    assert set(snapshot(folder / "tiffs")) == set(before[0])
     assert [path.name for path, state in snapshot(folder / "tiffs").items() if state != before[0][path]] == [
         "spread.tif"
     ]

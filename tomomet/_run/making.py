@@ -11,6 +11,7 @@ from tomomet._errors import TomometError, TomometWarning
 from tomomet._maps import Pair
 from tomomet._planning.recipe import Setup
 from tomomet._planning.study import stored_survey
+from tomomet._run.exporting import importing_beside
 from tomomet._run.stack_run import StackRun
 from tomomet._store.opening import open_calibration
 from tomomet._windows.patches import Source
@@ -40,7 +41,8 @@ def make_maps(run: StackRun, source: Source, setup: Setup) -> Made:
         workers.compile(job)
     clock.append(time.perf_counter())
 
-    _make_tiles(run, job, source, pending, workers)
+    with importing_beside(run.campaign.output):
+        _make_tiles(run, job, source, pending, workers)
     calibrating, compiling, seconds = (end - start for start, end in pairwise([*clock, time.perf_counter()]))
 
     pixels = sum(math.prod(grid.shape_of(tile)) for tile in pending) * run.inputs.polarizations
