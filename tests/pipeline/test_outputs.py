@@ -94,9 +94,8 @@ def test_only_missing_or_outdated_exports_are_made(exporting):
     (folder / "tiffs/spread.tif").unlink()
     assert set(tomomet.run(exporting).exports) == {*(folder / "tiffs").rglob("*.tif"), folder / "report.html"}
     assert set(snapshot(folder / "tiffs")) == set(before[0])
-    assert [path.name for path, state in snapshot(folder / "tiffs").items() if state != before[0][path]] == [
-        "spread.tif"
-    ]
+    rewritten = {path.name for path, state in snapshot(folder / "tiffs").items() if state != before[0][path]}
+    assert rewritten == {"spread.tif", "spread.qml"}
     assert (folder / "report.html").stat().st_mtime_ns == before[1]
 
     tiffs = snapshot(folder / "tiffs")

@@ -69,9 +69,9 @@ def check_exports_apart(paths: Iterable[Path], campaign: Campaign, file: Path, s
     used = [*stack.encoding.get("source_files", ()), file, campaign.output.reference, campaign.output.path]
     places = {_place(source): source for source in used if source}
     for path in paths:
-        for place, source in places.items():
-            if _place(path).is_relative_to(place):
-                raise TomometError(f"{path} would be written in or over {source}. Change the output section.")
+        own = _place(path)
+        if source := next((places[place] for place in (own, *own.parents) if place in places), None):
+            raise TomometError(f"{path} would be written in or over {source}. Change the output section.")
         if path.is_dir():
             raise TomometError(f"{path} is a folder, so the export cannot take its name. Change the output section.")
 
