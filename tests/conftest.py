@@ -1,5 +1,6 @@
 import os
 import shutil
+import socket
 import tempfile
 from pathlib import Path
 
@@ -15,6 +16,15 @@ if _OWN_CACHE:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _OWN_CACHE
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def _stay_away_from_esa(host, *args, look_up=socket.getaddrinfo, **options):
+    if str(host).endswith("esa.int"):
+        pytest.fail(f"A test tried to reach {host}.")
+    return look_up(host, *args, **options)
+
+
+socket.getaddrinfo = _stay_away_from_esa
 
 
 def pytest_unconfigure():

@@ -95,6 +95,9 @@ def has_same_layout(store: MapStore, stack: xr.Dataset) -> bool:
 
 
 def _as_seen_by(store: MapStore, stack: xr.Dataset) -> xr.Dataset:
+    """Without what the store's release passed over."""
+    if store.attrs["tomomet_version"] in ("0.1.0", "0.2.0"):
+        stack = stack.drop_vars("surface", errors="ignore")
     if not lacks_corrections(store):
         return stack
     older = stack.drop_vars([*ANGLES, "time"], errors="ignore")

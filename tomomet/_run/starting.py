@@ -55,6 +55,7 @@ def create_store(run: StackRun, plan: Plan) -> tuple[Source, Setup]:
         "options": asdict(setup.recipe.options),
         "files": plan.files,
         "layout": changes.layout_signature(run.stack),
+        "not_fetched": run.stack.encoding.get("not_fetched", 0),
     }
     store.create(plan.maps, plan.survey, setup.grid.tile, record)
     return plan.source, setup
@@ -64,6 +65,9 @@ def resume_store(run: StackRun) -> tuple[Source, Setup]:
     """Refuse other settings and other input, and go on with all that the store's first run settled."""
     store, stack, tile = run.store, run.stack, run.campaign.compute.tile
     changes.check_settings(store, run.campaign)
+    if stack.encoding.get("not_fetched", 0) < store.record.get("not_fetched", 0):
+        run.context.say("More of the area has been fetched, so the maps are made again.")
+        return create_store(run, plan_store(run))
     grid, files = run.inputs.grid.with_tile(store.writer.tile), changes.files_signature(stack)
     if store.record["files"] != files or not changes.has_same_layout(store, stack):
         if not store.done():  # Nothing is lost, and the looks are measured again.
