@@ -9,7 +9,7 @@ import pytest
 from campaigns import make_stack, read_maps, snapshot, write_campaign, write_stack
 from typer.testing import CliRunner
 
-from tomomet import TomometWarning
+from tomomet import RunSummary, TomometWarning
 from tomomet._cli.app import app
 from tomomet._cli.compilations import keep_compilations
 from tomomet._workers import job
@@ -37,6 +37,27 @@ def test_several_campaigns_go_on_past_a_failure_and_end_with_a_table(campaign, m
         ["campaign.yaml", "done"],
     ]
     assert read_maps("maps.zarr").attrs["complete"]
+
+
+def test_another_setting_goes_into_another_folder_and_warns_without_a_report(campaign, monkeypatch):
+    monkeypatch.chdir(campaign.parent)
+    write_campaign(".", "second.yaml")
+    result = run("campaign.yaml", "second.yaml", "--set", "input.sign=minus", "--into", "trial")
+    assert (result.exit_code, result.output.count("Warning: The sign looks mirrored")) == (0, 2)
+    assert [line.split()[-1] for line in result.stdout.splitlines()[-3:]] == ["warnings", "1", "1"]
+    assert not campaign.with_name("maps.zarr").exists()
+    assert float(read_maps("trial/second/maps.zarr")["mean_height"].median()) < -5
+    again = run("second.yaml", "--set", "input.sign=minus", "--into", "trial/second").output
+    assert re.search("(?s)done before.*The sign looks mirrored", again)
+
+
+def test_the_summary_covers_the_forest_maps(campaign, monkeypatch):
+    summary = RunSummary("maps", (), 9, 0.0, 0, 0, "CPU", (), forest_flagged=1.0, forest_flags={"range_edge": 1.0})
+    monkeypatch.setattr("tomomet._run.run.run_campaign", lambda *arguments: summary)
+    monkeypatch.chdir(campaign.parent)
+    lines = run(campaign.name, campaign.name).stdout.splitlines()
+    assert "Flagged:  100.0% of the forest pixels (range_edge 100.0%)" in lines
+    assert lines[-1].split()[-2:] == ["0.0%", "100.0%"]
 
 
 def test_one_campaign_never_overwrites_another_of_the_same_command(campaign):

@@ -1,13 +1,17 @@
+import re
+import shutil
+
 import numpy as np
 import pyproj
 import pytest
 import rasterio
+import rasterio.shutil
 import xarray as xr
 from rasterio import Affine
 
 from tomomet import TomometError
 from tomomet._report.reference import raster as raster_module
-from tomomet._report.reference.comparison import pair_up
+from tomomet._report.reference.comparison import check_reference, pair_up
 from tomomet._report.reference.matching import Reference, match, open_reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -174,3 +178,135 @@ def test_truncated_file_is_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:100_000])
     with pytest.raises(TomometError, match=r"cut\.tif cannot be read"):
         compare(make_maps(np.ones((200, 200))), path)
+
+
+STANDS = np.kron(np.random.default_rng(1).uniform(5, 30, (6, 8)), np.ones((4, 4))).astype("float32")
+FINE = {"crs": UTM, "transform": GRID @ Affine.scale(0.25)}
+
+
+def write_bands(path, bands, **attributes):
+    path.parent.mkdir(exist_ok=True)
+    profile = FINE | {key: attributes.pop(key) for key in ("crs", "transform", "nodata") if key in attributes}
+    with rasterio.open(
+        path, "w", "GTiff", *bands[0].shape[::-1], len(bands), dtype=bands[0].dtype, **profile
+    ) as raster:
+        raster.write(np.array(bands))
+        for name, value in attributes.items():
+            setattr(raster, name, value)
+    return path
+
+
+def agreement(path, column=None, **keys):
+    """The number of pairs, their RMSE, the method and the warnings."""
+    maps = gridded(STANDS[::4, ::4])
+    matches = match(maps, Reference(str(path), column, **keys))
+    pairs = pair_up(maps, matches)
+    return pairs.value.size, round(pairs.statistics().rmse, 2), matches.method, check_reference(pairs, matches)
+
+
+@pytest.mark.parametrize(
+    ("factor", "declared"),
+    [(1 / 0.3048, {"units": ["ft"]}), (3937 / 1200, {"crs": "EPSG:32633+6360"}), (100, {"units": ["cm"]})],
+)
+def test_declared_units_are_converted(tmp_path, factor, declared):
+    pairs, rmse, method, found = agreement(write_bands(tmp_path / "a.tif", [STANDS * factor], **declared))
+    assert (pairs, rmse, found, "converted to metres" in method) == (48, 0, [], True)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda heights: heights / 0.3048, "another quantity.*feet"),
+        (lambda heights: heights * 10, "another quantity.*decimetres"),
+        (lambda heights: heights + 35, "another quantity.*elevation above the sea"),
+        (lambda heights: heights * (np.arange(32) < 24), "25% of it is exactly 0.*other 36 pairs.*RMSE of 0.00 m"),
+        (lambda heights: np.where(np.arange(32) < 28, heights, 777), "no forest has: 6 of 48, such as 777"),
+        (lambda heights: heights * 1.9, None),  # the canopy's top over its mean scattering height
+    ],
+)
+def test_what_is_not_declared_is_warned_of(tmp_path, change, message):
+    found = agreement(write_bands(tmp_path / "a.tif", [change(STANDS)]))[3]
+    assert [bool(re.search(message, warning)) for warning in found] == [True] * bool(message)
+
+
+def test_zeros_on_bare_ground_are_not_doubted(tmp_path):
+    bare = np.where(np.arange(32) < 12, 0, STANDS)
+    maps = gridded(bare[::4, ::4] + 1.5)
+    matches = match(maps, Reference(str(write_bands(tmp_path / "a.tif", [bare]))))
+    assert not check_reference(pair_up(maps, matches), matches)
+
+
+@pytest.mark.parametrize(
+    ("code", "dtype"), [(101, "u1"), (255, "u1"), (-99, "i2"), (-1, "f4"), (-999, "f4"), (65535, "u2")]
+)
+def test_codes_are_left_out_and_named(tmp_path, code, dtype):
+    values = STANDS.round().astype(dtype)
+    values[:, :8] = values[::4, ::4] = code
+    pairs, rmse, method, _ = agreement(write_bands(tmp_path / "a.tif", [values]))
+    assert (pairs, rmse < 0.5, f"no data: {code}." in method) == (36, True, True)
+
+
+def test_an_elevation_may_equal_a_code(tmp_path):
+    assert agreement(write_bands(tmp_path / "a.tif", [(STANDS + 85).round()]))[0] == 48
+
+
+def test_bands_are_chosen_by_name_and_filtered_by_their_flags(tmp_path):
+    good = np.broadcast_to(np.arange(32) >= 8, STANDS.shape).astype("f4")
+    path = write_bands(
+        tmp_path / "a.tif", [STANDS + 2, STANDS * good, good], descriptions=["rh100", "RH_98", "quality_flag"]
+    )
+    pairs, rmse, method, _ = agreement(path)
+    assert (pairs, rmse) == (36, 0)
+    assert "Of its 3 bands, RH_98 is compared. Only pixels whose quality_flag is 1" in method
+    assert agreement(path, "rh100")[:2] == agreement(path, "1")[:2] == (36, 2)
+    with pytest.raises(TomometError, match="has no band 'rh50'.*Its bands: rh100, RH_98"):
+        agreement(path, "rh50")
+
+
+def test_footprints_as_a_raster(tmp_path):
+    shots = np.full(STANDS.shape, np.nan, "f4")
+    shots[1::8, 2::4] = STANDS[1::8, 2::4]
+    pairs, rmse, method, _ = agreement(write_bands(tmp_path / "a.tif", [shots]))
+    assert (pairs, rmse, "sparse" in method) == (24, 0, True)
+
+
+def test_tiles_with_a_gap(tmp_path):
+    tiles = tmp_path / "tiles!"
+    write_bands(tiles / "a.tif", [STANDS[:, :8] / 2], scales=[2])
+    write_bands(tiles / "b.TIF", [STANDS[::2, 16::2]], transform=GRID @ Affine.translation(4, 0) @ Affine.scale(0.5))
+    (tiles / "index.csv").write_text("lon,lat,height\n1,2,3\n")
+    for name in (tiles, tiles / "*", shutil.make_archive(tmp_path / "all", "zip", tiles)):
+        assert agreement(name)[:2] == (36, 0)
+    write_bands(tiles / "a_terrain.tif", [STANDS[:, :8]])
+    with pytest.raises(TomometError, match=r"a_terrain.tif: covers the same place as .*a.tif"):
+        agreement(tiles)
+
+
+def test_a_grid_without_a_crs_takes_the_one_given(tmp_path):
+    np.savetxt(
+        tmp_path / "a.asc",
+        np.full((30, 60), 9),
+        header="ncols 60\nnrows 30\nxllcorner 400000\nyllcorner 4999880\ncellsize 4",
+        comments="",
+    )
+    assert agreement(tmp_path / "a.asc", crs=UTM)[0] == 48
+
+
+@pytest.mark.parametrize(("engine", "dims"), [("h5netcdf", ("time", "lat", "lon")), ("scipy", ("lon", "lat", "time"))])
+def test_netcdf_on_latitude_and_longitude(tmp_path, engine, dims):
+    """With the south first, longitudes from 0 to 360, and packed values in feet."""
+    coords = {"lat": 42.5 - 0.001 * (np.arange(24)[::-1] + 0.5), "lon": 287.8 + 0.001 * (np.arange(32) + 0.5)}
+    heights = xr.DataArray(STANDS[::-1] / 0.3048, coords, attrs={"units": "feet"}).expand_dims("time").transpose(*dims)
+    packing = {"canopy_height": {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -5}}
+    xr.Dataset({"cover": 0 * heights, "canopy_height": heights}).to_netcdf(
+        tmp_path / "a.nc", engine=engine, encoding=packing
+    )
+    maps = make_maps(STANDS[::4, ::4], crs="EPSG:4326", transform=[0.004, 0, -72.2, 0, -0.004, 42.5])
+    found = compare(maps, tmp_path / "a.nc").statistics()
+    assert (found.pairs, found.rmse < 0.01) == (48, True)
+
+
+def test_netcdf_on_a_map_grid(tmp_path):
+    path = write_bands(tmp_path / "a.tif", [2 * STANDS, STANDS])
+    rasterio.shutil.copy(path, tmp_path / "a.nc", driver="netCDF")
+    assert agreement(tmp_path / "a.nc", "Band2")[:2] == (48, 0)

@@ -143,3 +143,20 @@ def test_the_manual_lists_every_key_with_its_default():
                 expected = "required" if field.is_required() else f"`{json.dumps(field.default).strip(chr(34))}`"
                 assert documented[f"{section}.{key}"].strip() == expected
     assert all(name in InputSettings.model_fields["format"].description for name in FORMATS)
+
+
+def test_keys_that_are_set_and_a_folder_for_the_outputs(tmp_path, monkeypatch):
+    (tmp_path / "here").mkdir()
+    monkeypatch.chdir(tmp_path / "here")
+    load(tmp_path, PLAIN + "  report: out/r.html\n  reference: a.csv\nmultilook: {window_metres: [50, 50]}\nforest:\n")
+    changes = ["multilook.window=[30, 4]", "input.stack=007", "input.area=a.kml", "forest=false", "tomogram.step=2"]
+    campaign = load_campaign(tmp_path / "campaign.yaml", changes, "other")
+    assert (campaign.multilook.window, campaign.multilook.window_metres) == ((30, 4), None)
+    assert (campaign.input.stack, campaign.forest, campaign.tomogram.step) == ("007", None, 2)
+    paths = campaign.input.area, campaign.output.path, campaign.output.report, campaign.output.reference
+    assert paths == tuple(
+        str(tmp_path / name) for name in ("here/a.kml", "here/other/maps", "here/other/r.html", "a.csv")
+    )
+    for change, message in {"window": "KEY=VALUE", "window=[3,3]": "with --set.*Did you mean multilook.window"}.items():
+        with pytest.raises(TomometError, match=message):
+            load_campaign(tmp_path / "campaign.yaml", [change])

@@ -45,6 +45,8 @@ DRIVERS = {
     **dict.fromkeys(ARRAYS, ("netCDF", "HDF5", "HDF5Image")),
     ".vrt": ("VRT",),
     ".gpkg": ("GPKG",),
+    **dict.fromkeys((".grib", ".grib2", ".grb", ".grb2"), ("GRIB",)),
+    **{".zarr": ("Zarr",), ".map": ("PCRaster",), ".gtx": ("GTX",), ".hf2": ("HF2",), ".bag": ("BAG",)},
 }
 NAMING = ("sourcefilename", "sourcedataset")
 DEEPEST = 8

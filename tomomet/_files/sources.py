@@ -70,6 +70,8 @@ def find_sources(name: str, kinds: Sequence[tuple[str, ...]]) -> list[Source]:
         return [found._replace(title=path) for found in find_sources(_download(path), kinds)]
     if os.path.isfile(os.path.join(path, "hdr.adf")):  # An Esri grid is a folder.
         return [Source(os.path.join(path, "hdr.adf"), path)]
+    if os.path.isdir(path) and _suffix(path) == ".zarr":
+        return [Source(path, path)]
     if not (paths := files_on_disk(path)):
         raise TomometError(f"{path}: {'is empty' if os.path.isdir(path) else 'does not exist'}. Check the path.")
     with _explained(path):

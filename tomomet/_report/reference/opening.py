@@ -69,8 +69,14 @@ def _tables(sources: Sequence[Source], reference: Reference, near: Bounds | None
             return [Shots(source) for source in sources] if is_list(file) else []
     if first.suffix in (*kinds.RASTERS, ".vrt") or (first.suffix == ".gpkg" and _is_raster(sources)):
         return []
-    if first.suffix not in (*kinds.VECTORS, *kinds.JSON, ".tab") and not is_vector(first):
-        return []
+    if first.suffix not in (*kinds.VECTORS, *kinds.JSON, ".tab"):
+        if _is_raster(sources):
+            return []
+        if os.path.isdir(first.path) or not is_vector(first):
+            raise TomometError(
+                f"{ROLE} {first.title} is of no kind that is read here. Give a raster such as a GeoTIFF, a GEDI or "
+                "ATL08 granule, or points as CSV, Parquet, a workbook or a vector file, with its usual ending."
+            )
     layers = choose_layers(sources, options, "Point")
     if len({layer.source for layer in layers}) < len(layers):
         raise several_layers(reference.path, layers)
