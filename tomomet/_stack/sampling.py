@@ -28,6 +28,25 @@ def windows(sizes: Mapping[Any, int], size: int, places: Sequence[tuple[float, f
         yield window
 
 
+def even_places(variable: xr.Variable, count: int) -> NDArray[np.float64]:
+    """(place, 2): shares of the two axes, from the centre on, in an order that spreads them evenly.
+
+    Of images that were fetched in part, they lie in the storage blocks that ``encoding["held_blocks"]`` marks.
+    """
+    held = variable.encoding.get("held_blocks")
+    steps = np.array([0.7548776662, 0.5698402910])  # The two-dimensional relative of the golden ratio.
+    places = (0.5 + np.outer(np.arange(count * (1 if held is None else 2 * held.size)), steps)) % 1
+    if held is None:
+        return places
+    origin, block = variable.encoding.get("block_origin", {}), variable.encoding["preferred_chunks"]
+    rows, columns = (
+        (origin.get(axis, 0) + shares * variable.sizes[axis]).astype(int) // block[axis]
+        for axis, shares in zip(PIXELS, places.T, strict=True)
+    )
+    is_held = held[rows, columns]
+    return (places[is_held] if is_held.any() else places)[:count]
+
+
 def read(variable: xr.Variable, window: Window) -> NDArray[Any] | None:
     """None for a damaged block, which spoils only its own tiles. The run names them."""
     with suppress(Exception):
@@ -36,6 +55,8 @@ def read(variable: xr.Variable, window: Window) -> NDArray[Any] | None:
 
 
 def patches(variable: xr.Variable, size: int, places: Sequence[tuple[float, float]] = PLACES) -> Iterator[NDArray[Any]]:
+    if places is PLACES and not np.all(variable.encoding.get("held_blocks", True)):
+        places = even_places(variable, len(PLACES)).tolist()
     found = (read(variable, window) for window in windows(variable.sizes, size, places))
     return (patch for patch in found if patch is not None)
 

@@ -34,7 +34,8 @@ def as_data(variable: xr.Variable, name: str, source: str) -> xr.Variable:
     data = arranged(variable, dims, np.complex64)
     stored = {**{dim: sizes[0] for dim, sizes in variable.chunksizes.items()}, **blocks(variable)}
     data.attrs = {}
-    data.encoding = {key: value for key, value in variable.encoding.items() if key in ("block_origin", "checked")}
+    kept = ("block_origin", "checked", "held_blocks")
+    data.encoding = {key: value for key, value in variable.encoding.items() if key in kept}
     data.encoding.setdefault("block_origin", dict.fromkeys(PIXELS, 0))
     return with_blocks(data, {axis: int(np.max(stored.get(axis, 1))) for axis in PIXELS})
 
