@@ -13,7 +13,7 @@ import shapely
 import xarray as xr
 
 from tomomet import TomometError, TomometWarning
-from tomomet._files import kinds
+from tomomet._files import kinds, vectors
 from tomomet._stack import outline
 from tomomet._stack.area import crop_to_area, parse_area
 from tomomet._stack.layout import arrange
@@ -56,7 +56,8 @@ def polygon(ring, **more):
 
 def kml(ring):
     corners = " ".join(f"{x},{y},0" for x, y in ring)
-    shape = f"<Polygon><outerBoundaryIs><LinearRing><coordinates>{corners}</coordinates></LinearRing></outerBoundaryIs></Polygon>"
+    line = f"<LinearRing><coordinates>{corners}</coordinates></LinearRing>"
+    shape = f"<Polygon><outerBoundaryIs>{line}</outerBoundaryIs></Polygon>"
     camp = "<Folder><name>camp</name><Placemark><Point><coordinates>1,2</coordinates></Point></Placemark></Folder>"
     folders = (
         f"<Folder><name>empty</name></Folder>{camp}<Folder><name>site</name><Placemark>{shape}</Placemark></Folder>"
@@ -166,11 +167,12 @@ def test_the_order_of_qgis_is_not_taken_for_a_huge_box():
 )
 def test_only_polygons_near_the_scene_count_against_the_limit(tmp_path, monkeypatch, name, crs):
     monkeypatch.setattr(outline, "MOST_POLYGONS", 5)
+    monkeypatch.setattr(vectors, "FEATURE_BYTES", 10)
     project = pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform
     far = [shapely.box(-73 + step, 41, -72.99 + step, 41.01) for step in np.arange(100) / 50]
     path = write(tmp_path / name, shapely.transform([*far, SITE], project, interleaved=False), crs)
     assert cropped(path) == (10, 5, 20, 15)
-    with pytest.raises(TomometError, match="6 polygons with .* near the scene, and the limits are 5"):
+    with pytest.raises(TomometError, match=r"6 polygons with .* near the scene, and the limits are 5"):
         cropped(write(tmp_path / "near" / name, shapely.transform([SITE] * 6, project, interleaved=False), crs))
 
 

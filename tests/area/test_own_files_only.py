@@ -14,7 +14,7 @@ import rasterio
 import xarray as xr
 from rasterio import Affine
 
-from tomomet import TomometError
+from tomomet import TomometError, open_stack
 from tomomet._files import folders
 from tomomet._report.reference.matching import Reference, match
 from tomomet._stack.outline import read_outline
@@ -60,14 +60,16 @@ def raster(path, **tags):
 
 def virtual_raster(source, tag="SourceFilename"):
     return (
-        '<VRTDataset rasterXSize="4" rasterYSize="4"><SRS>EPSG:4326</SRS><GeoTransform>11,0.01,0,1,0,-0.01</GeoTransform>'
+        '<VRTDataset rasterXSize="4" rasterYSize="4"><SRS>EPSG:4326</SRS>'
+        "<GeoTransform>11,0.01,0,1,0,-0.01</GeoTransform>"
         f'<VRTRasterBand dataType="Float32" band="1"><SimpleSource><{tag} relativeToVRT="1">{source}</{tag}>'
         "<SourceBand>1</SourceBand></SimpleSource></VRTRasterBand></VRTDataset>"
     )
 
 
 def virtual_vector(source):
-    return f'<OGRVRTDataSource><OGRVRTLayer name="other"><SrcDataSource>{source}</SrcDataSource></OGRVRTLayer></OGRVRTDataSource>'
+    layer = f'<OGRVRTLayer name="other"><SrcDataSource>{source}</SrcDataSource></OGRVRTLayer>'
+    return f"<OGRVRTDataSource>{layer}</OGRVRTDataSource>"
 
 
 def features(geometry=SQUARE, **more):
@@ -165,7 +167,12 @@ def test_what_unpacks_to_far_more_than_it_weighs_is_stopped(tmp_path, monkeypatc
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a.csv", table)
     for read in (partial(values, tmp_path / "a.csv.gz"), partial(values, tmp_path / "a.zip")):
-        with pytest.raises(TomometError, match="unpacks to 3 MB or more.*300 times"):
+        with pytest.raises(TomometError, match=r"unpacks to 3 MB or more.*300 times"):
             read()
     with pytest.raises(TomometError, match="300 times"):
         folders.zip_members(tmp_path / "a.zip")[0].read(10**7)
+    with zipfile.ZipFile(tmp_path / "stack.zarr.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(".zgroup", '{"zarr_format": 2}')
+        archive.writestr(".zattrs", " " * 11_000_000)
+    with pytest.raises(TomometError, match="zattrs: has 11 MB, and the limit is 10 MB"):
+        open_stack(tmp_path / "stack.zarr.zip")

@@ -9,9 +9,10 @@ import pytest
 from campaigns import make_stack, read_maps, snapshot, write_campaign, write_stack
 from typer.testing import CliRunner
 
-from tomomet import RunSummary, TomometWarning
+from tomomet import TomometWarning
 from tomomet._cli.app import app
 from tomomet._cli.compilations import keep_compilations
+from tomomet._run.summary import RunSummary
 from tomomet._workers import job
 
 

@@ -191,7 +191,7 @@ def test_every_form_gives_the_good_shots_on_a_mosaic(tmp_path, form):
 
 
 def test_the_filters_are_named_and_shots_keep_their_numbers(tmp_path):
-    path = gedi(tmp_path / "a.h5", rh=RH, quality_flag=FLAG, degrade_flag=3 * (SHOTS == SHOTS[0]), sensitivity=LAT)
+    path = gedi(tmp_path / "a.h5", rh=RH, quality_flag=FLAG, degrade_flag=3 * (SHOTS[0] == SHOTS), sensitivity=LAT)
     matches = match(mosaic(), Reference(str(path)))
     assert (
         "whose quality_flag is 1 and degrade_flag is 0 are used. Not used as a filter: sensitivity." in matches.method
@@ -247,5 +247,5 @@ def test_real_granules(samples):
     assert match(mosaic(-107, 42, 1, 2), Reference(str(folder / "icesat2"))).values[:2] == pytest.approx(
         [6.623291, 10.518555]
     )
-    with pytest.raises(TomometError, match="no usable point in the maps. Of its 8,000 points"):
+    with pytest.raises(TomometError, match=r"no usable point in the maps. Of its 8,000 points"):
         match(brazil, Reference(str(l4a)))

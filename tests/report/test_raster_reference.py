@@ -259,7 +259,7 @@ def test_bands_are_chosen_by_name_and_filtered_by_their_flags(tmp_path):
     assert (pairs, rmse) == (36, 0)
     assert "Of its 3 bands, RH_98 is compared. Only pixels whose quality_flag is 1" in method
     assert agreement(path, "rh100")[:2] == agreement(path, "1")[:2] == (36, 2)
-    with pytest.raises(TomometError, match="has no band 'rh50'.*Its bands: rh100, RH_98"):
+    with pytest.raises(TomometError, match=r"has no band 'rh50'.*Its bands: rh100, RH_98"):
         agreement(path, "rh50")
 
 

@@ -76,12 +76,13 @@ def _open(source: Source, variable: str | None, checked: set[str], depth: int) -
         elif h5py.is_hdf5(source.path):
             check_self_contained(source)
         _check_side_files(source)
-    with rasterio.Env(**({"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if is_url(source.path) else {})):
-        drivers = list(DRIVERS.get(source.suffix, PLAIN))
-        if is_url(source.path):
+    drivers = list(DRIVERS.get(source.suffix, PLAIN))
+    if is_url(source.path):
+        with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
             raster = rasterio.open(source.path, driver=drivers[0])
-        else:  # rasterio.open takes only one driver, and reads ! in a name as part of a URL.
-            raster = DatasetReader(rasterio._path._UnparsedPath(variable or source.path), driver=drivers)
+    else:
+        with rasterio.Env():  # rasterio.open takes only one driver.
+            raster = DatasetReader(variable or source.path, driver=drivers)
     if "OVERVIEW_FILE" in map(str.upper, raster.tags(ns="OVERVIEWS")):
         raster.close()
         raise NamesOthers(f"{source.title}: names another file for its overviews. Save it anew as a GeoTIFF.")

@@ -53,8 +53,8 @@ class Opening(NamedTuple):
     """What to give pyogrio."""
     crs: str | None = None
     """The CRS, if the file states one that GDAL is not shown."""
-    is_markup: bool = False
-    """Each look at it parses it whole, and it has one layer."""
+    is_geojson: bool = False
+    """It has one layer and that CRS or else degrees, so GDAL need not parse it to tell."""
 
 
 def is_vector(source: Source) -> bool:
@@ -133,7 +133,7 @@ def _json_without_crs(source: Source) -> Opening:
         driver = "TopoJSON"
     else:
         driver = "GeoJSONSeq" if re.search(r"^\x1e|\}[ \r]*\n\s*\{", start) else "GeoJSON"
-    return Opening(f"{driver}:{copy}", crs, is_markup=driver != "TopoJSON")
+    return Opening(f"{driver}:{copy}", crs, is_geojson=driver.startswith("GeoJSON"))
 
 
 def _stated_crs(text: str, title: str) -> str | None:

@@ -26,6 +26,8 @@ PIECES = 200
 """A polygon's edges are cut to this share of its size, since a straight line in one CRS is a curve in another."""
 SPARE = 5
 """So many times the polygons that an area may have are read, since most may yet lie off the scene."""
+FEATURE_BYTES = 130
+"""The least that a polygon takes in GeoJSON."""
 TURNS = 3
 """Web maps go on counting longitudes when they are dragged round the world."""
 
@@ -112,7 +114,7 @@ def _layers(source: Source, where: str | None) -> list["Layer"]:
     with reading(source):
         opening = for_gdal(source)
         stem = os.path.splitext(os.path.basename(source.path))[0]
-        found = [(stem, "Unknown")] if opening.is_markup else pyogrio.list_layers(opening.name)
+        found = [(stem, "Unknown")] if opening.is_geojson else pyogrio.list_layers(opening.name)
     return [Layer(source, number, name, kind, where) for number, (name, kind) in enumerate(found)]
 
 
@@ -149,8 +151,9 @@ class Layer(Table):
 
     def polygons(self, near: Sequence[float] | None, most: int) -> tuple[NDArray[np.object_], str | None, bool]:
         """Its polygons as stored, their CRS, and whether a layer of over `most` was cut to those `near` a scene."""
-        box = self._box(near) if near and not self._opening.is_markup and self.records > most else None
-        limit = None if self._opening.is_markup else SPARE * most + 1
+        is_geojson, limit = self._opening.is_geojson, SPARE * most + 1
+        count = os.path.getsize(self.source.path) / FEATURE_BYTES if is_geojson else self.records
+        box = self._box(near) if near and count > most else None
         about, shapes, _ = self._read([], bbox=box, max_features=limit)
         if len(shapes) == limit:
             raise TomometError(f"{self.title}: has over {most:,} features to go through. Dissolve them in a GIS.")
@@ -177,11 +180,13 @@ class Layer(Table):
 
     def _box(self, near: Sequence[float]) -> Bounds:
         west, south, east, north = near
-        if not self.crs or CRS(self.crs).is_geographic:
-            if west < east and (stored := self._info["total_bounds"]) and stored[0] >= -180 and stored[2] <= 180:
+        crs = self._opening.crs if self._opening.is_geojson else self.crs
+        if not crs or to_wgs84(crs, self.title).source_crs.is_geographic:  # type: ignore[union-attr]
+            stored = not self._opening.is_geojson and self._info["total_bounds"]
+            if west < east and stored and stored[0] >= -180 and stored[2] <= 180:
                 return west, south, east, north
             return -360 * TURNS, south, 360 * TURNS, north
-        return to_wgs84(self.crs, self.title).transform_bounds(*near, direction="INVERSE")
+        return to_wgs84(crs, self.title).transform_bounds(*near, direction="INVERSE")
 
     def _batches(self, names: Sequence[str], shapes: bool) -> Iterator[tuple[Any, dict[str, NDArray[Any]]]]:
         # Other formats can only reach a feature by parsing all before it.

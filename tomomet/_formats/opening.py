@@ -19,7 +19,7 @@ from tomomet._paths import locate
 from tomomet._settings.input import InputSettings
 from tomomet._settings.loading import validate
 from tomomet._stack.angles import check_swath
-from tomomet._stack.choices import choose_tracks, choose_window
+from tomomet._stack.choices import SeveralStacks, choose_tracks, choose_window
 from tomomet._stack.fills import describe_fill, without_fill
 from tomomet._stack.layout import ANGLES, add_notes, arrange, check_values, data_name, labels
 from tomomet._stack.spacing import check_positions, measure_spacing
@@ -73,7 +73,7 @@ def open_scene(settings: InputSettings) -> xr.Dataset:
         if "kz" not in dataset.variables:
             raise TomometError(_ask_for_kz(dataset, name, source))
     except TomometError as error:
-        if cause := likely_cause(source):
+        if not isinstance(error, SeveralStacks) and (cause := likely_cause(source)):
             raise TomometError(f"{error}{cause}") from error
         raise
     add_notes(dataset, absent_files(dataset, source))

@@ -18,6 +18,12 @@ CROSS_POLAR = ("HV", "XX", "VH")
 Item = TypeVar("Item")
 
 
+class SeveralStacks(TomometError):
+    """A folder holds more than the one stack that was asked for."""
+
+    names: list[str]
+
+
 def listed(value: str | Sequence[str] | None) -> list[str]:
     return [value] if isinstance(value, str) else list(value or ())
 
@@ -33,9 +39,14 @@ def choose_stack(stacks: Mapping[str, Sequence[Item]], settings: InputSettings) 
     if len(found) != 1:
         problem = f"holds {len(found)} stacks" if found else f"has no stack named like {settings.stack!r}"
         choices = "".join(f"\n  {name} ({len(stacks[name])} tracks)" for name in sorted(found or stacks))
-        raise TomometError(
+        message = (
             f"{settings.path}: {problem}. Choose one by any part of its name, with input.stack or --stack:{choices}"
         )
+        if not found:
+            raise TomometError(message)
+        error = SeveralStacks(message)
+        error.names = sorted(found)
+        raise error
     return list(stacks[found[0]])
 
 

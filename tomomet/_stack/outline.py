@@ -13,7 +13,7 @@ from tomomet._paths import is_shape, locate
 Area = str | Sequence[float]
 """The path of a vector file, a shape as text, or west, south, east and north in degrees."""
 
-MOST_POLYGONS, MOST_CORNERS = 30_000, 2_000_000
+MOST_POLYGONS, MOST_CORNERS = 30_000, 1_000_000
 """Of those near the scene. Joining so many takes a few seconds."""
 TANGLED = 100
 """An outline that crosses itself and is this many times as long as it is wide would take minutes to mend."""
