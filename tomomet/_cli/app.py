@@ -10,6 +10,7 @@ from typer.core import TyperCommand, TyperGroup
 from tomomet._cli.check_gpu import check_gpu
 from tomomet._cli.console import err, out, outlast_closed_pipes
 from tomomet._cli.demo import demo
+from tomomet._cli.fetch import fetch
 from tomomet._cli.init import init
 from tomomet._cli.inspect import inspect
 from tomomet._cli.report import report
@@ -39,7 +40,7 @@ class _Group(_PlainSwitches, TyperGroup):
 
 
 app = typer.Typer(cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, inspect, init, run, report, simulate, check_gpu):
+for command in (demo, fetch, inspect, init, run, report, simulate, check_gpu):
     app.command(cls=_Command)(command)
 
 

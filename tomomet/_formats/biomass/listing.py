@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
 
 from tomomet._errors import TomometError
 from tomomet._formats.biomass.products import Member, Product, acquisition, check_members, find_stacks
@@ -77,9 +78,14 @@ def _describe(name: str, members: list[Member]) -> Listed:
     )
 
 
+def footprint(corners: ArrayLike) -> shapely.Polygon | None:
+    """Around points (n, 2) of longitude and latitude, taking the short way at the date line."""
+    longitude, latitude = np.transpose(np.asarray(corners, float))
+    hull = shapely.multipoints(np.transpose([np.unwrap(longitude, period=360), latitude])).convex_hull
+    return hull if hull.area > 0 else None
+
+
 def _footprint(text: str) -> shapely.Polygon | None:
     with suppress(ValueError):
-        latitude, longitude = np.array(text.split(), float).reshape(-1, 2).T
-        hull = shapely.multipoints(np.transpose([np.unwrap(longitude, period=360), latitude])).convex_hull
-        return hull if hull.area > 0 else None
+        return footprint(np.array(text.split(), float).reshape(-1, 2)[:, ::-1])
     return None

@@ -13,7 +13,7 @@ from tomomet._files.coarse import interpolated
 from tomomet._files.lazy import combined, joined, lazy, with_blocks, zeros_like
 from tomomet._formats.biomass.geometry import with_geometry
 from tomomet._formats.biomass.pixels import Pass, sample_reader
-from tomomet._formats.biomass.products import Product, check_members, find_stacks, product_files
+from tomomet._formats.biomass.products import Product, check_members, find_stacks, is_cut, product_files
 from tomomet._formats.biomass.tables import Tables
 from tomomet._formats.series.names import gaps
 from tomomet._maps import PIXELS
@@ -71,6 +71,12 @@ def read(settings: InputSettings) -> xr.Dataset:
     slc = lazy(("polarization", *AXES["slc"]), sizes, np.complex64, sample_reader(passes))
     # Values made from an amplitude and a phase need no check that they are complex, which would decode a block twice.
     slc.encoding["checked"] = len(used)
+    lacking = 0.0
+    if cuts := [file for product, _ in used for file in product.files.values() if is_cut(file)]:
+        from tomomet._formats.biomass.coverage import find_coverage
+
+        slc.encoding["held_blocks"], lacking, about = find_coverage(cuts, geometry, blocks[0], settings)
+        notes += about
     variables = {
         "slc": with_blocks(slc, dict(zip(PIXELS, blocks[0], strict=True))),
         "kz": joined("track", [_kz(product, table) for product, table in zip(products, tables, strict=True)]),
@@ -88,7 +94,7 @@ def read(settings: InputSettings) -> xr.Dataset:
     stack.attrs["azimuth_spacing"] = products[0].annotation.azimuth_spacing
     stack.attrs["notes"] = notes + ([] if settings.sign else sign_notes) or None
     stack.encoding["source_files"] = sorted({file.path for product in products for file in product.files.values()})
-    stack.encoding["polarizations"] = offered
+    stack.encoding |= {"polarizations": offered, "not_fetched": lacking}
     return stack
 
 

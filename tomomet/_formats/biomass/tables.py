@@ -126,6 +126,10 @@ def _kept(file: File, name: str, _stamp: object) -> _Rows:
     return _Rows(0, np.empty(0))
 
 
+def forget_tables() -> None:
+    _kept.cache_clear()
+
+
 def _load(file: File, name: str, rows: slice) -> NDArray[Any]:
     with _opened(file) as lut:
         values = lut[name][rows]

@@ -1,0 +1,161 @@
+"""Searching ESA's catalogue for the whole stacks over an area. It needs no token."""
+
+import calendar
+import json
+import re
+from contextlib import suppress
+from datetime import date, timedelta
+from itertools import islice
+from typing import Any, NamedTuple
+from urllib.parse import urljoin
+
+import shapely
+import shapely.affinity
+from pystac_client import ItemSearch
+from pystac_client.stac_api_io import StacApiIO
+
+from tomomet._errors import TomometError
+from tomomet._fetch.records import Record, Stack, counted, form_stacks, read_record
+from tomomet._fetch.web import Passing, Refused, Web, host, one_line
+from tomomet._formats.biomass.listing import footprint
+
+CATALOGUE = "https://catalog.maap.eo.esa.int/catalogue/"
+COLLECTION = "BiomassLevel1c"
+PAGE = 200
+MOST_RECORDS = 20_000
+ROUNDS = 3
+"""Searches that are merged if pages skip records, as they do when the catalogue changes between two of them."""
+STACKS_AT_ONCE, MOST_MEMBERS = 10, 50
+NEAR = 0.5
+"""Parts of an area within twice this many degrees are searched with one box."""
+STACK_DAYS = timedelta(40)
+"""No pass lies further in time from another of its stack."""
+WORLD = shapely.box(-180, -90, 180, 90)
+MISSION = date(2025, 1, 1), date(2099, 12, 31)
+
+Dates = tuple[date, date]
+
+
+class Found(NamedTuple):
+    stacks: list[Stack]
+    notes: list[str]
+
+
+def search(web: Web, url: str, outline: shapely.Geometry, dates: Dates | None) -> Found:
+    """Every stack that touches the area and has a pass within the dates, with all of its passes."""
+    catalogue = _Catalogue(web, url)
+    seen = catalogue.over(outline, dates)
+    usable = [record for record in seen if record.is_usable]
+    members = catalogue.members(usable)
+    stacks, left_out = form_stacks(record for record in members if record.is_usable)
+    monitoring = {record.name for record in (*seen, *members) if record.name[13] == "M"}
+    odd = catalogue.unreadable | {record.name for record in (*seen, *members) if not record.is_usable} - monitoring
+    left_out += [counted(len(monitoring), "monitoring product")] * bool(monitoring)
+    left_out += [f"{counted(len(odd), 'record')} with files missing or an unknown form"] * bool(odd)
+    return Found(stacks, [f"Left out: {', '.join(left_out)}."] * bool(left_out) + list(dict.fromkeys(catalogue.notes)))
+
+
+def parse_dates(text: str) -> Dates:
+    """FIRST/LAST, each a day, a month or a year, and included. An end may be left open."""
+    ends = [end.strip() for end in text.split("/")]
+    with suppress(ValueError):
+        first, last = ends * 2 if len(ends) == 1 else ends
+        start = MISSION[0] if first in ("", "..") else _period(first)[0]
+        stop = MISSION[1] if last in ("", "..") else _period(last)[1]
+        if start <= stop:
+            return start, stop
+    raise TomometError(f"--dates {text}: needs the first day and then the last, as in 2026-05-01/2026-08-31.")
+
+
+def _period(text: str) -> Dates:
+    if not (match := re.fullmatch(r"(\d{4})(?:-(\d\d?))?(?:-(\d\d?)(?:T[\d:.]+Z?)?)?", text)):
+        return date.fromisoformat(text), date.fromisoformat(text)
+    year, month, day = (int(number) if number else None for number in match.groups())
+    year, months = year or 0, (1, 12) if month is None else (month, month)
+    days = (1, calendar.monthrange(year, months[1])[1]) if day is None else (day, day)
+    return date(year, months[0], days[0]), date(year, months[1], days[1])
+
+
+class _Catalogue(StacApiIO):
+    """pystac-client's way to the server, with our own retries."""
+
+    def __init__(self, web: Web, url: str) -> None:
+        super().__init__(max_retries=None)
+        self.web, self.url = web, url.rstrip("/") + "/"
+        self.unreadable, self.notes = set[str](), list[str]()
+
+    def over(self, outline: shapely.Geometry, dates: Dates | None) -> list[Record]:
+        """The catalogue is known to take boxes, so the outline itself is tested here."""
+        parts, records = shapely.get_parts(outline.intersection(WORLD)), {}
+        period = dates and f"{dates[0]}T00:00:00Z/{dates[1]}T23:59:59Z"
+        for group in shapely.get_parts(shapely.union_all(shapely.buffer(shapely.envelope(parts), NEAR))):
+            box = shapely.total_bounds(parts[shapely.intersects(parts, group)]).tolist()
+            records |= self._records(MOST_RECORDS, bbox=box, datetime=period)
+        return [record for record in records.values() if outline.intersects(footprint(record.corners))]
+
+    def members(self, seen: list[Record]) -> list[Record]:
+        """All passes of these records' stacks. A search by dates or by a box can cut a stack."""
+        records = {record.name: record for record in seen}
+        stacks = list({record.stack_id: record for record in seen}.values())
+        for start in range(0, len(stacks), STACKS_AT_ONCE):
+            some, found = stacks[start : start + STACKS_AT_ONCE], {}
+            with suppress(Refused):
+                text = " or ".join(f"{one.stack_key}='{one.stack_id}'" for one in some)
+                found = self._records(MOST_MEMBERS * len(some), filter=text)
+            for one in some:
+                # An answer that lacks a pass that we have seen is false, so ask by place and time instead.
+                if any(other.stack_id == one.stack_id and other.name not in found for other in seen):
+                    found |= {other.name: other for other in self._around(one)}
+            records |= {name: one for name, one in found.items() if one.stack_id in {own.stack_id for own in some}}
+        return list(records.values())
+
+    def _around(self, one: Record) -> list[Record]:
+        place, (day, _) = footprint(one.corners), Stack("", [one]).dates
+        everywhere = shapely.union_all([shapely.affinity.translate(place, turn) for turn in (-360, 0, 360)])
+        found = self.over(everywhere, (day.date() - STACK_DAYS, day.date() + STACK_DAYS))
+        if one.name not in {other.name for other in found}:
+            self.notes.append("The catalogue's answers disagree, so stacks may lack passes. Try again later.")
+        return found
+
+    def _records(self, most: int, **query: Any) -> dict[str, Record]:
+        records: dict[str, Record | None] = {}
+        for _ in range(ROUNDS):
+            matched, links = 0, set()
+            asked = ItemSearch(
+                f"{self.url}search", method="GET", stac_io=self, collections=[COLLECTION], limit=PAGE, **query
+            )
+            for page in islice(asked.pages_as_dicts(), most):
+                matched = page["numberMatched"] if isinstance(page.get("numberMatched"), int) else matched
+                records |= {str(item.get("id")): read_record(item, self.url) for item in page["features"]}
+                if max(matched, len(records)) > most:
+                    raise Refused(f"The catalogue has over {most:,} products there. Give a smaller --area or --dates.")
+                if (following := str(page["links"])) in links:  # The pages go round in a circle.
+                    break
+                links.add(following)
+            if len(records) >= matched:
+                break
+        else:
+            self.notes.append(
+                f"The catalogue counts {matched} products but listed {len(records)}, so some may be missing. "
+                "Try again later."
+            )
+        self.unreadable |= {name for name, record in records.items() if record is None}
+        return {name: record for name, record in records.items() if record}
+
+    def request(self, href: str, method: Any = None, headers: Any = None, parameters: Any = None) -> str:
+        return json.dumps(self.web.persist("Searching", lambda: self._page(href, parameters)))
+
+    def _page(self, url: str, parameters: dict[str, Any] | None) -> dict[str, Any]:
+        with self.web.request(url, params=parameters) as response:
+            page = self.web.json(response)
+        if response.status_code != 200:
+            reason = one_line((page or {}).get("description", response.reason))
+            raise Refused(f"{host(url)} answered {response.status_code} to the search ({reason}). Check --catalogue.")
+        if page is None or not isinstance(page.get("features"), list):
+            raise Passing("the answer is not a list of products")
+        links = [link for link in page.get("links") or () if isinstance(link, dict) and link.get("rel") == "next"]
+        return {
+            "features": [item for item in page["features"] if isinstance(item, dict)],
+            "links": [{"rel": "next", "href": urljoin(url, str(link["href"]))} for link in links if link.get("href")],
+            "numberMatched": page.get("numberMatched"),
+        }
