@@ -8,7 +8,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from tomomet._cli.check_gpu import check_gpu
-from tomomet._cli.console import err, out, outlast_closed_pipes
+from tomomet._cli.console import err, out, outlast_closed_pipes, quick_exit
 from tomomet._cli.demo import demo
 from tomomet._cli.fetch import fetch
 from tomomet._cli.init import init
@@ -69,7 +69,8 @@ def main() -> None:
 
     warnings.showwarning = show
     try:
-        app(prog_name="tomomet")
+        with quick_exit():
+            app(prog_name="tomomet")
     except (TomometError, OSError) as error:
         err.print(f"Error: {error}", style="red")
         sys.exit(1)
