@@ -22,8 +22,8 @@ FOLDERS = {"amplitude": "measurement", "phase": "measurement"} | dict.fromkeys(
     ("annotation", "lut"), "annotation_coregistered"
 )
 IMAGES = ("amplitude", "phase")
-TILE_SHARE = (0.04, 0.42)
-"""What whole tiles and the margin add to an area on average, as a share of a standard frame's length and width."""
+SURPLUS = (0.047, 0.23)
+"""What whole tiles and the margin add to an area on average, along and across the track: 5 and 26 km, in degrees."""
 
 
 class Asset(NamedTuple):
@@ -64,10 +64,12 @@ class Stack(NamedTuple):
     def share_of_images(self, outline: shapely.Geometry) -> float:
         """Roughly how much of the images an area needs. Only the products' own tables can tell exactly."""
         corners = shapely.get_coordinates(shapely.oriented_envelope(self.footprint))
-        sides = sorted(corners[[1, 3]] - corners[0], key=np.linalg.norm, reverse=True)
+        sides, scale = corners[[1, 3]] - corners[0], [np.cos(np.radians(corners[0, 1])), 1]
+        lengths = np.linalg.norm(sides * scale, axis=1)
+        surplus = np.take(SURPLUS, np.argsort(-np.abs(sides[:, 1]) / lengths)) / lengths  # Tracks run north to south.
         parts = shapely.get_parts(outline.intersection(self.footprint))
         extents = [np.ptp(shapely.get_coordinates(part) @ np.linalg.inv(sides), axis=0) for part in parts]
-        return min(1.0, sum(np.minimum(extent + TILE_SHARE, 1).prod() for extent in extents))
+        return min(1.0, sum(np.minimum(extent + surplus, 1).prod() for extent in extents))
 
 
 def size_of(passes: Iterable[Record], share_of_images: float = 1) -> int:

@@ -1,0 +1,197 @@
+"""A small stand-in for ESA's catalogue, token service and file server, on loopback, that fails on request.
+
+Its records are made up, in the form of ESA's.
+"""
+
+import base64
+import json
+import re
+import sys
+import threading
+from dataclasses import dataclass, field
+from datetime import datetime
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from urllib.parse import parse_qsl, urlencode, urlsplit
+from xml.etree import ElementTree
+
+import numpy as np
+
+COLLECTION = "BiomassLevel1c"
+SECRET = "made-up-client-secret"
+
+
+def web_token(**claims):
+    parts = ({"alg": "none"}, claims, "made up")
+    return ".".join(base64.urlsafe_b64encode(json.dumps(part).encode()).decode().rstrip("=") for part in parts)
+
+
+OFFLINE_TOKEN = web_token(typ="Offline", exp=4_000_000_000)
+
+
+def describe_products(folder, base):
+    """A STAC item for each product in a folder whose files are served at `base`/data/."""
+    return [_item(product, base) for product in sorted(Path(folder).glob("BIO_*"))]
+
+
+def _item(product, base):
+    annotation = ElementTree.parse(next(product.glob("annotation_coregistered/*.xml")))
+    corners = np.array(annotation.findtext("sarImage/footprint").split(), float).reshape(4, 2)[:, ::-1]
+    time = f"{datetime.strptime(product.name[15:30], '%Y%m%dT%H%M%S').isoformat()}Z"
+    files = sorted(file for file in product.glob("*/**/*") if file.is_file())
+    properties = {
+        "datetime": time,
+        "product:type": product.name[4:14],
+        "eofeos:stack_id": ElementTree.parse(next(product.glob("*.xml"))).findtext(".//{*}stackID"),
+        "sat:orbit_state": annotation.findtext("acquisitionInformation/orbitPass").lower(),
+    }
+    assets = {
+        f"enclosure_{number}": {
+            "href": f"{base}/data/{file.relative_to(product.parent).as_posix()}",
+            "file:size": file.stat().st_size,
+        }
+        for number, file in enumerate(files)
+    }
+    return {
+        "type": "Feature",
+        "stac_version": "1.0.0",
+        "id": product.name,
+        "collection": COLLECTION,
+        "geometry": {"type": "Polygon", "coordinates": [[*corners.tolist(), corners[0].tolist()]]},
+        "bbox": [*corners.min(axis=0), *corners.max(axis=0)],
+        "properties": properties,
+        "assets": assets,
+        "links": [],
+    }
+
+
+@dataclass
+class Answer:
+    status: int = 200
+    body: bytes = b""
+    headers: dict = field(default_factory=dict)
+    cut_after: int | None = None
+    """Bytes of the body after which the connection is closed."""
+    stall: bool = False
+    """Whether it then falls silent instead."""
+
+
+@dataclass
+class Seen:
+    path: str
+    query: dict
+    headers: dict
+    sent: range = range(0)
+    """The bytes of a file that went out."""
+
+
+class Stub(ThreadingHTTPServer):
+    """`faults` holds [pattern of the address, times, function that changes the Answer]."""
+
+    daemon_threads, request_queue_size = True, 32
+
+    def __init__(self, folder=None):
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.url, self.folder = f"http://127.0.0.1:{self.server_port}", folder
+        self.items = describe_products(folder, self.url) if folder else []
+        self.faults, self.seen, self.tokens = [], [], []
+        self.page, self.life, self.takes_ranges, self.is_public = 5, 3600, True, False
+        self.lock, self.closed = threading.Lock(), threading.Event()
+        threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
+
+    def __exit__(self, *error):
+        self.closed.set()
+        self.shutdown()
+        self.server_close()
+
+    def handle_error(self, request, address):
+        if not isinstance(sys.exception(), ConnectionError):
+            super().handle_error(request, address)
+
+    @property
+    def flags(self):
+        return ["--catalogue", f"{self.url}/catalogue/", "--token-url", f"{self.url}/token"]
+
+    def fail(self, pattern, change, times=1):
+        self.faults.append([pattern, times, change if callable(change) else lambda _: change])
+
+    def bytes_sent(self):
+        return sum(len(seen.sent) for seen in self.seen)
+
+    def answer(self, seen):
+        if seen.path == "/token":
+            return self._sign_in(seen.query)
+        if seen.path == "/catalogue/search":
+            return self._search(seen.query)
+        if not self.is_public and seen.headers.get("Authorization") not in [f"Bearer {own}" for own in self.tokens]:
+            return Answer(401)
+        if not (file := self.folder / seen.path.removeprefix("/data/")).is_file():
+            return Answer(404)
+        content = file.read_bytes()
+        if not (self.takes_ranges and (span := re.fullmatch(r"bytes=(\d+)-(\d*)", seen.headers.get("Range", "")))):
+            return Answer(200, content)
+        start, stop = int(span[1]), min(int(span[2] or len(content)) + 1, len(content))
+        if start >= stop:
+            return Answer(416, b"", {"Content-Range": f"bytes */{len(content)}"})
+        return Answer(206, content[start:stop], {"Content-Range": f"bytes {start}-{stop - 1}/{len(content)}"})
+
+    def _sign_in(self, form):
+        if (form.get("client_id"), form.get("client_secret")) != ("offline-token", SECRET):
+            return as_json({"error": "unauthorized_client", "error_description": "Invalid client credentials"}, 401)
+        if (form.get("grant_type"), form.get("refresh_token")) != ("refresh_token", OFFLINE_TOKEN):
+            return as_json({"error": "invalid_grant", "error_description": f"Bad: {form.get('refresh_token')}"}, 400)
+        self.tokens.append(web_token(typ="Bearer", number=len(self.seen)))
+        return as_json({"access_token": self.tokens[-1], "expires_in": self.life})
+
+    def _search(self, query):
+        west, south, east, north = map(float, query.get("bbox", "-180,-90,180,90").split(","))
+        first, last = query.get("datetime", "0/9").split("/")
+        items = [
+            item
+            for item in self.items
+            if item["bbox"][0] <= east and item["bbox"][2] >= west
+            if item["bbox"][1] <= north and item["bbox"][3] >= south
+            if first <= item["properties"]["datetime"] <= last
+            if "filter" not in query or f"eofeos:stack_id='{item['properties']['eofeos:stack_id']}'" in query["filter"]
+        ]
+        start = int(query.get("startRecord", 1)) - 1
+        following = f"{self.url}/catalogue/search?{urlencode(query | {'startRecord': start + self.page + 1})}"
+        links = [{"rel": "next", "href": following}] * (start + self.page < len(items))
+        return as_json({"features": items[start : start + self.page], "links": links, "numberMatched": len(items)})
+
+
+def as_json(content, status=200):
+    return Answer(status, json.dumps(content).encode(), {"Content-Type": "application/json"})
+
+
+class _Handler(BaseHTTPRequestHandler):
+    protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
+
+    def do_GET(self):
+        stub, address = self.server, urlsplit(self.path)
+        form = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
+        seen = Seen(address.path, dict(parse_qsl(form or address.query)), dict(self.headers))
+        with stub.lock:
+            stub.seen.append(seen)
+            answer = stub.answer(seen)
+            if fault := next((fault for fault in stub.faults if fault[1] and re.search(fault[0], self.path)), None):
+                fault[1] -= 1
+                answer = fault[2](answer)
+        body = answer.body[: answer.cut_after]
+        if seen.path.startswith("/data/") and answer.status in (200, 206) and "Content-Type" not in answer.headers:
+            start = int(re.search(r"\d+", answer.headers.get("Content-Range", "0"))[0])
+            seen.sent = range(start, start + len(body))
+        self.send_response(answer.status)
+        headers = {"Content-Length": len(answer.body)} | answer.headers
+        for name in filter(lambda name: headers[name] is not None, headers):
+            self.send_header(name, headers[name])
+        self.end_headers()
+        self.wfile.write(body)
+        if answer.stall:
+            stub.closed.wait(60)
+        self.close_connection |= answer.cut_after is not None or headers["Content-Length"] is None
+
+    do_POST = do_GET
+
+    def log_message(self, *arguments):
+        pass
