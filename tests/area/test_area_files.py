@@ -195,3 +195,10 @@ def test_what_cannot_be_an_area_is_named(tmp_path, monkeypatch):
     for area in (text(tmp_path / "a.geojson", polygon(RING)), packed(tmp_path), kmz(tmp_path)):
         with pytest.raises(TomometError, match="the limit is"):
             cropped(area)
+
+
+def test_a_polygon_that_cannot_be_read_is_not_dropped_in_silence(tmp_path):
+    content = polygon(RING)
+    content["features"] += polygon([[None, 1], *RING])["features"]
+    with pytest.warns(TomometWarning, match="1 of its 2 features have no shape"):
+        assert cropped(text(tmp_path / "a.geojson", content)) == (10, 5, 20, 15)

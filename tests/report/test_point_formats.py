@@ -96,6 +96,12 @@ def workbook(path):
     return path
 
 
+def later_sheet(path):
+    pyogrio.raw.write(path, None, [np.array(["Exported", "in 2026"], object)], ["notes"], layer="about")
+    pyogrio.raw.write(path, None, [LON, LAT, HEIGHT], ["lon", "lat", "height"], layer="plots", append=True)
+    return path
+
+
 def lvis(path):
     rows = (
         f" 1001  {n} {x + 360:.6f}\t{y:.6f} 300.0 {h / 2} {h}"
@@ -165,6 +171,7 @@ FORMS = {
         for end in ("gz", "bz2", "xz", "zip")
     },
     **{end: (lambda at, end=end: workbook(at / f"a.{end}"), EVERY) for end in ("xlsx", "ods")},
+    "later sheet": (lambda at: later_sheet(at / "a.xlsx"), EVERY),
     "LVIS": (lambda at: lvis(at / "lvis.TXT"), EVERY),
     "netCDF": (lambda at: netcdf(at / "a.nc"), EVERY),
     "feet": (lambda at: table(at / "a.csv", **PLACE, plot=EVERY, **{"Height (ft)": HEIGHT / 0.3048}), EVERY),

@@ -160,3 +160,9 @@ def test_keys_that_are_set_and_a_folder_for_the_outputs(tmp_path, monkeypatch):
     for change, message in {"window": "KEY=VALUE", "window=[3,3]": "with --set.*Did you mean multilook.window"}.items():
         with pytest.raises(TomometError, match=message):
             load_campaign(tmp_path / "campaign.yaml", [change])
+
+
+def test_numbers_in_quotes_are_not_taken_for_names(tmp_path):
+    keys = "input:\n  path: a\n  incidence: '26.5'\n  kz: ['0', '0.1']\n  slope: s.tif\n  area: 11, -1, 12, 0.5\n"
+    found = load(tmp_path, keys + "output: {path: b}").input
+    assert (found.incidence, found.kz, found.slope, found.area) == (26.5, (0, 0.1), "s.tif", (11, -1, 12, 0.5))

@@ -42,7 +42,7 @@ class Heights:
         self.names = [text or f"band {number}" for number, text in enumerate(raster.descriptions, 1)]
         self.bands = choose(self.names)
         self.shape, self.transform, self.block_shape = raster.shape, raster.transform, raster.block_shapes[0]
-        self.crs = raster.crs or (CRS.from_user_input(crs) if crs and not raster.transform.is_identity else None)
+        self.crs: Any = raster.crs or (CRS.from_user_input(crs) if crs and not raster.transform.is_identity else None)
         self.driver = raster.driver
         self.unit = band_unit(raster, self.bands.value)
         self.codes: set[float] = set()

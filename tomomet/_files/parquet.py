@@ -32,7 +32,7 @@ class ParquetTable(Table):
             check_limit(f"{self.title}, unpacked", size, kinds.MOST_TABLE_BYTES, kinds.TOO_MANY)
             geo = json.loads((schema.metadata or {}).get(b"geo", "{}"))
             binary = [field.name for field in schema if "binary" in str(field.type) and "geom" in field.name.lower()]
-            self._shape = geo.get("primary_column") or next(iter(binary), None)
+            self._shape = geo.get("primary_column") or next(iter(binary), "")
             crs = geo.get("columns", {}).get(self._shape, {}).get("crs")
         self.has_shapes, self.crs = bool(self._shape), json.dumps(crs) if isinstance(crs, dict) else crs
         self.columns = [

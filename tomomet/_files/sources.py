@@ -49,7 +49,7 @@ def split_options(name: str) -> tuple[str, dict[str, str]]:
 def files_on_disk(name: str) -> list[str]:
     """The files that a name covers, as they lie there. There are none if it is a URL or leads nowhere."""
     path = _split_member(split_options(name)[0])[0]
-    found = []
+    found: list[str] = []
     for match in [path] if os.path.exists(path) else sorted(glob.glob(path, recursive=True)):
         for file in walk(Path(match), DEPTH) if os.path.isdir(match) else [Path(match)]:
             if len(found) == MOST_FILES:

@@ -78,7 +78,7 @@ def _for_gdal(source: Source, _stamp: object) -> Opening:
     if suffix not in STARTS or is_virtual or not re.match(STARTS[suffix][1], head):
         kind = STARTS[suffix][0] if suffix in STARTS else "a kind of vector file that is read here"
         cause = ", but a virtual file that names other files. Name those instead, or save" if is_virtual else ". Save"
-        raise TomometError(f"{source.title}: is not {kind}{cause} the shapes as GeoJSON or a GeoPackage.")
+        raise TomometError(f"{source.title}: is not {kind}{cause} the data anew, in the format that its name says.")
     check_bytes(source.title, suffix, os.path.getsize(source.path))
     if suffix == ".geojson":
         return _json_without_crs(source)
@@ -121,7 +121,8 @@ def _plainly_named(path: str, suffix: str) -> str:
 def _json_without_crs(source: Source) -> Opening:
     """A copy in UTF-8 whose ``crs`` members are renamed, since GDAL fetches one that is a link."""
     data = Path(source.path).read_bytes()
-    text = data.decode(json.detect_encoding(data), "replace")
+    # Another code page spoils only names, except that in Japanese ones a letter can end in a backslash.
+    text = data.decode(json.detect_encoding(data), "replace").replace("\ufffd\\", "\ufffd")
     member = CRS_MEMBER.search(text)
     crs = member and _stated_crs(text[member.end() : member.end() + HEAD].lstrip(" \t\r\n:"), source.title)
     copy = scratch() / "shapes"

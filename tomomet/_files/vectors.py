@@ -15,7 +15,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, TomometWarning
 from tomomet._files.sources import Source
 from tomomet._files.tables import Table, as_numbers, as_text
 from tomomet._files.vector_drivers import for_gdal
@@ -157,7 +157,15 @@ class Layer(Table):
         about, shapes, _ = self._read([], bbox=box, max_features=limit)
         if len(shapes) == limit:
             raise TomometError(f"{self.title}: has over {most:,} features to go through. Dissolve them in a GIS.")
-        return polygons_of(self._shapes(shapes)), self._opening.crs or about["crs"], bool(box)
+        shapes = self._shapes(shapes)
+        if is_geojson and (lost := np.count_nonzero(shapely.is_missing(shapes))):
+            message = (
+                f"{self.title}: {lost} of its {len(shapes)} features have no shape, or a faulty type or coordinate."
+            )
+            if lost == len(shapes):
+                raise TomometError(f"{message} Mend them, or export the area again.")
+            warnings.warn(f"{message} They are left out.", TomometWarning, stacklevel=2)
+        return polygons_of(shapes), self._opening.crs or about["crs"], bool(box)
 
     def centres(self) -> NDArray[np.float64]:
         return np.concatenate([centres_of(self._shapes(shapes)) for shapes, _ in self._batches([], True)], axis=1)
@@ -186,7 +194,7 @@ class Layer(Table):
             if west < east and stored and stored[0] >= -180 and stored[2] <= 180:
                 return west, south, east, north
             return -360 * TURNS, south, 360 * TURNS, north
-        return to_wgs84(crs, self.title).transform_bounds(*near, direction="INVERSE")
+        return to_wgs84(crs, self.title).transform_bounds(west, south, east, north, direction="INVERSE")
 
     def _batches(self, names: Sequence[str], shapes: bool) -> Iterator[tuple[Any, dict[str, NDArray[Any]]]]:
         # Other formats can only reach a feature by parsing all before it.

@@ -1,6 +1,7 @@
 """Tables in workbooks. A sheet is read as if it had been saved as CSV, so a title above it is passed over."""
 
 import csv
+import re
 import zipfile
 from collections.abc import Callable
 
@@ -40,9 +41,11 @@ def open_sheet(source: Source, sheet: str | None, is_header: Callable[[list[str]
 
 
 def _as_csv(book: str, sheet: str, title: str) -> Source:
-    *_, columns = pyogrio.raw.read(book, sheet, HEADERS="DISABLE", FIELD_TYPES="STRING")
+    about, *_, columns = pyogrio.raw.read(book, sheet, HEADERS="DISABLE", FIELD_TYPES="STRING")
     path = scratch() / "sheet.csv"
     with path.open("w", encoding="utf-8", newline="") as file:
         cells = ([" ".join(cell.splitlines()) for cell in as_text(column)] for column in columns)
-        csv.writer(file).writerows(zip(*cells, strict=True))
+        # Despite the option, GDAL takes the first row of some sheets for their header.
+        header = ["" if re.fullmatch(r"Field\d+", name) else name for name in about["fields"]]
+        csv.writer(file).writerows([*[header] * any(header), *zip(*cells, strict=True)])
     return Source(str(path), title)

@@ -1,6 +1,7 @@
 """Reading a campaign file, and turning what is wrong with it into plain words."""
 
 import os
+import re
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
@@ -24,6 +25,7 @@ PATHS = {
     "forest": ("ground",),
     "output": ("path", "geotiff", "report", "reference"),
 }
+NUMBERS_OR_NAMES = ("incidence", "slope", "surface", "kz", "area")
 RIVALS = (("multilook.window", "multilook.window_metres"), ("input.slc", "input.covariance"))
 """Keys that exclude each other, so that setting one on the command line takes the other away."""
 
@@ -133,8 +135,22 @@ def meant(section: str, key: str, value: Any, spelled: Any) -> Any:
         return [
             text if isinstance(text, str) and len(text) > 3 else item for item, text in zip(value, spelled, strict=True)
         ]
+    if section == "input" and key in NUMBERS_OR_NAMES:
+        value = _unquoted(value)
     field = SECTIONS[section].model_fields.get(key)
     return value if field is None or _takes_numbers(field.annotation) else spelled
+
+
+def _unquoted(value: Any) -> Any:
+    """Numbers that were saved as text, such as ``"26.5"`` or ``11, 0, 12, 1``, which would be taken for names."""
+    words = value.replace(",", " ").split() if isinstance(value, str) else value
+    try:
+        numbers = [float(word) for word in words if isinstance(word, str) and re.fullmatch(r"[-+.\deE]+", word)]
+    except (ValueError, TypeError):
+        return value
+    if not numbers or len(numbers) != len(words) or (isinstance(value, str) and len(numbers) not in (1, 4)):
+        return value
+    return numbers[0] if isinstance(value, str) and len(numbers) == 1 else numbers
 
 
 def _takes_numbers(annotation: Any) -> bool:

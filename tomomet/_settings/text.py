@@ -97,8 +97,8 @@ def _check_expansion(text: str, path: str) -> None:
             if isinstance(event, events.AliasEvent):
                 node = anchors.get(event.anchor, _Node())
             else:
-                scalar = isinstance(event, events.ScalarEvent)
-                node = _Node(event.anchor, letters=len(event.value)) if scalar else nest.pop()  # type: ignore[attr-defined]
+                is_scalar = isinstance(event, events.ScalarEvent)
+                node = _Node(event.anchor, letters=len(event.value)) if is_scalar else nest.pop()  # type: ignore[union-attr]
                 anchors[node.anchor or ""] = node
             parent = nest[-1]
             if parent.is_mapping and parent.children % 2 == 0:

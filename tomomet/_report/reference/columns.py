@@ -107,7 +107,7 @@ def value_column(columns: Sequence[str], asked: str | None, name: str, taken: se
 
 def quality_columns(columns: Sequence[str], cut: bool = False) -> dict[int, int]:
     """The flags that are known, each with the value that a good record has. `cut` names may be cut short."""
-    keys, flags = [_key(column) for column in columns], {}
+    keys, flags = [_key(column) for column in columns], dict[int, int]()
     for names, good in (*((product, 1) for product in QUALITY), (DEGRADED, 0)):
         for name in (*names, *(name[:SHAPEFILE_NAME] for name in names if cut)):
             if found := [number for number, key in enumerate(keys) if key == _key(name)]:
