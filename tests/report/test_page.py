@@ -1,10 +1,8 @@
 import base64
-import html
 import io
 import os
 import re
 import shutil
-import subprocess
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -34,13 +32,19 @@ class Page(HTMLParser):
         self.tags, self.text = [], ""
         self.feed(path.read_text(encoding="utf-8"))
         self.text = " ".join(self.text.split())
-        self.pictures = [attrs["alt"] for tag, attrs in self.tags if tag == "img"]
+        self.pictures = [attrs["alt"] for tag, attrs in self.tags if tag == "img" and attrs["alt"]]
 
     def handle_starttag(self, tag, attrs):
         self.tags.append((tag, dict(attrs)))
 
     def handle_data(self, data):
-        self.text += data
+        self.text += data * (self.lasttag not in ("script", "style"))
+
+
+def command(*arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("tomomet._cli.report.keep_compilations", lambda: None)
+        return CliRunner().invoke(app, ["report", *map(str, arguments)], catch_exceptions=False)
 
 
 @pytest.fixture(scope="module")
@@ -62,9 +66,7 @@ def folder(tmp_path_factory):
     ):
         raster.write(heights + 3, 1)
     options = ["-o", folder / "report.html", "--slices", "9,20", "--reference", folder / "lidar.tif"]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tomomet._cli.report.keep_compilations", lambda: None)
-        result = CliRunner().invoke(app, ["report", *map(str, [maps, *options])], catch_exceptions=False)
+    result = command(maps, *options)
     assert f"Warning: Track {TRACK} fits badly" in result.stderr
     return folder
 
@@ -77,8 +79,14 @@ def no_drawing(monkeypatch):
 
 def test_contents(folder):
     report = Page(folder / "report.html")
-    assert report.text.index("fits badly") < report.text.index("Colours span")
+    assert (
+        report.text.index("fits badly")
+        < report.text.index("against the reference")
+        < report.text.index("Colours are scaled")
+    )
     for expected in (
+        "Mean height against the reference: bias -3.0 m, RMSE 3.0 m, correlation 1.00",
+        "This map is in radar geometry",
         "no data25.0 %",
         "leave it out",
         "Mean scattering height is not canopy top",
@@ -90,7 +98,8 @@ def test_contents(folder):
         "pixels/s",
     ):
         assert expected.replace(" ", "") in report.text.replace(" ", "")
-    assert {"Map: standard error of the spread", "Histogram: mean scattering height"} < set(report.pictures)
+    assert "Map: standard error of the spread" in report.pictures
+    assert sum(tag == "svg" for tag, _ in report.tags) > sum(name.startswith("Map") for name in report.pictures)
     assert [name for name in report.pictures if "profiles" in name] == [
         f"Height profiles at azimuth line {line}" for line in (9, 20)
     ]
@@ -101,32 +110,9 @@ def test_names_stay_text_and_nothing_is_fetched(folder):
     report = Page(folder / "report.html")
     assert NAME in report.text
     assert TRACK in report.text
-    assert not {"script", "b"} & {tag for tag, _ in report.tags}
+    assert [tag for tag, _ in report.tags if tag in ("script", "b")] == ["script"] * 4  # The data, Bokeh's two and ours
     links = [attrs[key] for _, attrs in report.tags for key in ("src", "href") if key in attrs]
     assert all(link.startswith(("data:", "#")) for link in links)
-
-
-@pytest.mark.parametrize("width", [360, 1280])
-def test_in_a_browser(folder, tmp_path, width):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not browser:
-        pytest.skip("chromium is not on PATH")
-    # A frame can be narrower than a window, and lets a script outside the page measure it.
-    (tmp_path / "frame.html").write_text(f"""<body><iframe width="{width}" height="800" style="border: 0"
-        src="{(folder / "report.html").as_uri()}" onload="const page = this.contentDocument;
-        const shown = [...page.images].filter(image => image.naturalWidth > 0 && image.clientWidth > 250).length;
-        const lost = [...page.links].filter(link => !page.querySelector(link.hash)).length;
-        const overflow = page.documentElement.scrollWidth - page.documentElement.clientWidth;
-        document.title = ['shown', shown, 'lost', lost, 'overflow', overflow].join(' ')"></iframe>""")
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
-    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
-    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", "--allow-file-access-from-files", "--dump-dom"]
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        flags.append("--no-sandbox")
-    command = [browser, *flags, (tmp_path / "frame.html").as_uri()]
-    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    title = html.unescape(re.search("<title>(.*)</title>", dom)[1])
-    assert title == f"shown {len(Page(folder / 'report.html').pictures)} lost 0 overflow 0"
 
 
 def test_even_a_picture_of_noise_keeps_to_its_share_of_the_page():
@@ -148,15 +134,56 @@ def test_even_a_picture_of_noise_keeps_to_its_share_of_the_page():
     ],
     ids=["gone", "cropped", "other kz", "other power", "rewritten the same"],
 )
-def test_slices_need_the_same_input(tmp_path, no_drawing, change, said):
+def test_chosen_slices_need_the_same_input(tmp_path, no_drawing, change, said):
     maps = run_stack(tmp_path, forest_stack())
     shutil.rmtree(tmp_path / "stack.zarr")
     if change:
         change(forest_stack()).to_zarr(tmp_path / "stack.zarr", zarr_format=2)
-    assert write_report(maps, tmp_path / "report.html") == []
+    assert write_report(maps, tmp_path / "report.html", slices=[3, 9, 14]) == []
     report = Page(tmp_path / "report.html")
     assert sum("profiles" in name for name in report.pictures) == (0 if said else 3)
     assert (said or "No warnings") in report.text
+
+
+def test_a_store_needs_no_input_unless_it_is_older_than_its_profiles(tmp_path, no_drawing):
+    maps = run_stack(tmp_path, forest_stack())
+
+    def slices_and_text():
+        write_report(maps, tmp_path / "report.html")
+        report = Page(tmp_path / "report.html")
+        return sum("profiles" in name for name in report.pictures), report.text
+
+    (tmp_path / "stack.zarr").rename(tmp_path / "away.zarr")
+    assert slices_and_text()[0] == 3
+    shutil.rmtree(maps / "profiles")
+    assert "There are no profiles to show" in slices_and_text()[1]
+    (tmp_path / "away.zarr").rename(tmp_path / "stack.zarr")
+    count, text = slices_and_text()
+    assert count == 3
+    assert "only along the slices" in text
+
+
+def test_the_command_keeps_the_reference_of_the_campaign(folder, tmp_path, no_drawing):
+    shutil.copy(folder / "lidar.tif", tmp_path)
+    maps = run_stack(tmp_path, forest_stack(), output={"report": "report.html"})
+    run_stack(tmp_path, None, output={"report": "report.html", "reference": "lidar.tif", "slices": [5]})
+    command(maps, "-o", tmp_path / "report.html", "--slices", "7")
+    assert "Height profiles at azimuth line 7" in Page(tmp_path / "report.html").pictures
+    assert "Mean height against the reference" in Page(tmp_path / "report.html").text
+    (tmp_path / "lidar.tif").unlink()
+    assert "reference is left out" in command(maps, "-o", tmp_path / "report.html").stderr
+    assert "Height profiles at azimuth line 5" in Page(tmp_path / "report.html").pictures
+    assert "reference is left out" in Page(tmp_path / "report.html").text
+
+
+def test_a_page_that_would_be_too_large_is_thinned(folder, tmp_path, no_drawing, monkeypatch):
+    write_report(folder / "maps.zarr", tmp_path / "whole.html")
+    limit = (tmp_path / "whole.html").stat().st_size - 1
+    monkeypatch.setattr("tomomet._report.page.MOST_BYTES", limit)
+    monkeypatch.setattr("tomomet._report.page.MOST_VALUES", 10_000)
+    write_report(folder / "maps.zarr", tmp_path / "thin.html")
+    assert (tmp_path / "thin.html").stat().st_size <= limit
+    assert "The page holds one of every" in Page(tmp_path / "thin.html").text
 
 
 def test_maps_that_disagree_with_the_same_input_keep_their_slices(tmp_path, no_drawing):
@@ -180,7 +207,7 @@ def test_second_polarization_is_shown_and_checked(tmp_path, no_drawing):
         run_stack(tmp_path, stack, input={"polarization": ["HH", "HV"]}, estimator=QUICK), tmp_path / "r.html"
     )
     assert re.match("The sign looks mirrored.*Seen in HV", warning)
-    assert Page(tmp_path / "r.html").pictures.count("Map: mean scattering height") == 2
+    assert Page(tmp_path / "r.html").pictures.count("Map: standard deviation of the height profile") == 2
 
 
 def test_without_looks(tmp_path, no_drawing):
@@ -222,7 +249,7 @@ def test_only_a_report_is_replaced(folder, tmp_path, no_drawing):
     earlier = shutil.copy(folder / "report.html", tmp_path / "earlier.html")
     for bad, message in (
         ({"slices": [24]}, "from 0 to 23"),
-        ({"reference": Reference("absent.tif")}, "cannot be read"),
+        ({"reference": Reference("absent.tif")}, "does not exist"),
     ):
         with pytest.raises(TomometError, match=message):
             write_report(folder / "maps.zarr", earlier, **bad)

@@ -39,6 +39,16 @@ def test_slice_shows_the_layer_under_its_mean_height(maps, monkeypatch, most, sh
     np.testing.assert_allclose(peaks, HEIGHTS[shown] + 5, atol=0.7)
 
 
+@pytest.mark.parametrize("at", [(2, 0), (1, 39), (2, 17)])
+def test_profile_peaks_at_the_layer(maps, at):
+    axes = tomomet.plot(maps, "profile", at=at).axes[0]
+    (power, heights), (_, mean) = (line.get_data() for line in axes.lines)
+    truth = HEIGHTS[at[1]] + 5 * (at[0] == 2)
+    assert (heights[power.argmax()], mean[0]) == pytest.approx((truth, truth), abs=0.5)
+    assert "azimuth {}, range {}".format(*at) in axes.get_title()
+    assert " ± " in axes.lines[1].get_label()
+
+
 def test_power_is_in_decibels(maps):
     shares, edges, _ = tomomet.plot(maps, "histogram", name="power").axes[0].patches[0].get_data()
     assert shares.sum() == pytest.approx(100, abs=1)
@@ -94,6 +104,9 @@ def test_geometry(maps):
         ({"kind": "screens"}, "no phase screens"),
         ({"line": 3}, "line does not apply"),
         ({"kind": "slice", "line": -1}, "from 0 to 3"),
+        ({"kind": "profile"}, "needs a place"),
+        ({"kind": "profile", "at": (11.5, 0.4)}, "no latitude and longitude"),
+        ({"kind": "profile", "at": "here"}, "two numbers"),
         ({"kind": "reference"}, "needs a raster"),
         ({"polarization": "VV"}, "no polarisation 'VV'"),
     ],

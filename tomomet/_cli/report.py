@@ -1,6 +1,6 @@
 """``tomomet report``."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -19,13 +19,21 @@ def report(
     ] = None,
     reference: Annotated[
         str | None,
-        typer.Option(metavar="FILE", help="A raster, or points in a CSV or vector file, to compare with."),
+        typer.Option(
+            metavar="FILE", help="Rasters or points to compare with. The default is the campaign's reference."
+        ),
     ] = None,
     reference_column: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The points' column to compare with, such as rh98.")
+        str | None, typer.Option(metavar="NAME", help="The column or band to compare with, such as rh98.")
     ] = None,
     reference_map: Annotated[
         str | None, typer.Option(metavar="NAME", help="The map to compare: by default canopy_height or mean_height.")
+    ] = None,
+    reference_place: Annotated[
+        str | None, typer.Option(metavar="X,Y", help="The points' columns of longitude and latitude, or of x and y.")
+    ] = None,
+    reference_crs: Annotated[
+        str | None, typer.Option(metavar="CRS", help="The CRS of a table's positions, such as EPSG:32732.")
     ] = None,
 ) -> None:
     """Write one HTML page that shows the maps and warns of what looks wrong."""
@@ -35,14 +43,33 @@ def report(
         raise TomometError(
             f"--slices takes whole numbers with commas between, such as 10,250, not {slices!r}."
         ) from None
-    if not reference and (reference_column or reference_map):
-        raise TomometError("--reference-column and --reference-map need a --reference.")
+    place = reference_place and tuple(name.strip() for name in reference_place.split(","))
+    if place and len(place) != 2:
+        raise TomometError(f"--reference-place takes two column names with a comma between, not {reference_place!r}.")
+    options = {"column": reference_column, "map": reference_map, "place": place, "crs": reference_crs}
+    given: dict[str, Any] = {key: value for key, value in options.items() if value}
     keep_compilations()
     from tomomet._report.page import write_report
-    from tomomet._report.reference.matching import Reference
+    from tomomet._report.reference.matching import Matches, Reference, match
+    from tomomet._store.opening import open_maps
 
-    asked = Reference(reference, reference_column, reference_map) if reference else None
-    found = write_report(maps, output, slices=lines, reference=asked)
+    stored = open_maps(maps)
+    campaign, lost = stored.attrs["settings"]["output"], []
+    asked: Reference | Matches | None = None
+    if reference:
+        asked = Reference(reference, **given)
+    elif campaign.get("reference"):
+        kept = {key: campaign.get(f"reference_{key}") for key in options}
+        try:
+            asked = match(stored, Reference(campaign["reference"], **(kept | given)))
+        except TomometError as error:
+            if given:
+                raise
+            lost = [f"The campaign's reference is left out: {error} To name it again, use --reference."]
+    elif given:
+        raise TomometError(f"--reference-{next(iter(given))} needs a --reference.")
+    lines = campaign.get("slices") if lines is None else lines
+    found = write_report(maps, output, slices=lines, reference=asked, warnings=lost)
     out.print(f"Report: {output}")
     for warning in found:
         err.print(f"Warning: {warning}", style="yellow")

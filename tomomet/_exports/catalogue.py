@@ -15,6 +15,7 @@ FLAG_TABLES: dict[str, dict] = {"flags": FLAGS, "forest_flags": FOREST_FLAGS}
 """For each map of flags, the cause and remedy of each flag."""
 HARMLESS = {"flags": int(Flag.NEGATIVE_VARIANCE), "forest_flags": 0}
 """The flags that a usable pixel may have."""
+SMALL_BYTES = 80 * 2**20
 CARRIED = ("latitude", "longitude", "mask", "slope")
 """These describe the input."""
 DIAGNOSTIC = ("misfit", "coherence", "local_incidence", "looks", "surface", "stack_count", "forest_stack_count")
@@ -30,6 +31,12 @@ def map_names(maps: xr.Dataset) -> list[str]:
 
 def flat_map_names(maps: xr.Dataset) -> list[str]:
     return [name for name in map_names(maps) if "height" not in maps[name].dims]
+
+
+def load_if_small(maps: xr.Dataset) -> xr.Dataset:
+    """The maps, in memory if they are small, so that each is decoded only once. A cube stays where it is."""
+    flat = maps.drop_vars([name for name, array in maps.data_vars.items() if "height" in array.dims])
+    return maps.assign(flat.compute().data_vars) if flat.nbytes <= SMALL_BYTES else maps
 
 
 def info_of(layer: xr.DataArray) -> MapInfo:
@@ -52,4 +59,5 @@ def describe_flags(value: int, name: str) -> str:
 
 
 def label_of(name: str) -> str:
+    name = name.replace("_disagreement", ", disagreement of the stacks")
     return name.replace(ADJUSTED, ", adjusted").replace("_std", ", standard error").replace("_", " ")

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometWarning
-from tomomet._exports.catalogue import flags_of, is_usable, map_names
+from tomomet._exports.catalogue import flags_of, is_usable, load_if_small, map_names
 from tomomet._exports.map_grid import check_grid, choose_grid
 from tomomet._exports.projection import parse_crs
 from tomomet._files.lazy import combined
@@ -23,7 +23,6 @@ from tomomet._version import __version__
 __all__ = ["check_grid", "geotiff_layers", "geotiff_paths", "remove_geotiff", "write_geotiffs"]
 
 TAGGED = ("height_reference", "vertical_datum", "radiometry", "sign")
-READ_AT_ONCE = 80 * 2**20
 MASKED = "masked"
 """The folder, and the end of the name, of the maps without their flagged pixels."""
 STYLE_MARK = "<!-- written by tomomet -->"
@@ -52,9 +51,7 @@ def write_geotiffs(
     due = [path for path in geotiff_paths(maps, folder) if not (only_missing and path.exists())]
     if not due:
         return []
-    flat = maps.drop_vars([name for name, array in maps.data_vars.items() if "height" in array.dims])
-    if flat.nbytes <= READ_AT_ONCE:  # A map is needed for its file, its style and its masked form.
-        maps = maps.assign(flat.compute().data_vars)
+    maps = load_if_small(maps)
     layers = geotiff_layers(maps, folder)
 
     keeps_grid = is_on_map_grid(maps) and spacing is None and (crs is None or parse_crs(crs) == maps.attrs["crs"])

@@ -123,11 +123,16 @@ def _main_causes(flags: NDArray[Any], name: str) -> tuple[NDArray[np.intp], list
     return index, names, ListedColormap([flag_colour(bit) for bit in bits])
 
 
-def _add_scale_bar(axes: Axes, columns: int, spacing: float) -> None:
-    longest = columns * spacing / 3
+def scale_bar(width: float) -> tuple[float, str]:
+    """A round length and its label, for a picture this many metres wide."""
+    longest = width / 3
     decade = 10 ** math.floor(math.log10(longest))
     metres = max(step * decade for step in (1, 2, 5) if step == 1 or step * decade <= longest)
-    label = f"{metres / 1000:g} km" if metres >= 1000 else f"{metres:g} m"
+    return metres, f"{metres / 1000:g} km" if metres >= 1000 else f"{metres:g} m"
+
+
+def _add_scale_bar(axes: Axes, columns: int, spacing: float) -> None:
+    metres, label = scale_bar(columns * spacing)
     bar = AnchoredSizeBar(axes.transData, metres / spacing, label, "lower left", pad=0.3, borderpad=0.6, sep=3)
     bar.patch.set(alpha=0.8, linewidth=0)
     axes.add_artist(bar)

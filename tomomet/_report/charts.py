@@ -7,35 +7,39 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.colors import LogNorm
+from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from tomomet._exports.catalogue import info_of, label_of
-from tomomet._exports.colours import MISSING, show
+from tomomet._exports.catalogue import describe_flags, flags_of, info_of, is_usable, label_of
+from tomomet._exports.colours import FLAGGED, MISSING, show
+from tomomet._maps import PIXELS
 from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
+from tomomet._report.profiles import METHODS, Profiles
 from tomomet._report.reference.comparison import Pairs
 from tomomet._report.sample import spread_out
 from tomomet._report.slices import Slice
 from tomomet._report.tracks import LOW_GAIN, PHASE_ERROR, TrackFit, to_coherence
 
-SMALL, SQUARE, WIDE = (3.9, 2.7), (5.6, 4.4), (10.5, 3.1)
+SMALL, SQUARE, WIDE, TALL = (3.9, 2.7), (5.6, 4.4), (10.5, 3.1), (4.8, 5.6)
+DASHES = ("-", "--", "-.", ":", (0, (8, 2)), (0, (3, 1, 1, 1, 1, 1)))
 BLUE, RED, GREY = "#2b6a99", "#c8452d", "#8a949e"
-SAND, PINK = "#ffc46b", "#ff8af0"
+LINE_COLOURS = {"top": "#00875a", "mean": "#0057d9", "ground": "#d55e00"}
+MOST_DOTS = 2000
 MOST_NAMES = 14
 LONGEST_NAME = 14
 
 
 def histogram_figure(samples: dict[str, xr.Dataset], name: str) -> Figure:
-    """One outline for each polarisation. The outermost 0.5 % at either end do not stretch the axis."""
+    """The usable pixels, in one outline for each polarisation. A few wild ones do not stretch the axis."""
     layers, label = {}, label_of(name)
     for polarization, maps in samples.items():
-        values, units, *_ = show(maps, name)
-        if (values := values[np.isfinite(values)]).size:
+        values, units, flagged, _ = show(maps, name)
+        if (values := values[np.isfinite(values) & ~flagged]).size:
             layers[polarization] = values.astype(float)
-    figure, axes = _panel(SMALL, label.capitalize(), f"{label} ({units})" if units else label, "% of pixels")
+    figure, axes = _panel(SMALL, label.capitalize(), f"{label} ({units})" if units else label, "% of usable pixels")
     if not layers:
         return _say_empty(figure, axes)
     pooled = np.concatenate(list(layers.values()))
@@ -106,38 +110,76 @@ def tracks_figure(survey: xr.Dataset, fit: TrackFit) -> Figure:
     return figure
 
 
-def slice_figure(cut: Slice) -> Figure:
-    method = {"capon": "Capon", "beamforming": "Beamforming"}[cut.method]
-    title = f"{method} profiles at {cut.cut.fixed} line {cut.cut.line}"
-    figure, axes = _panel(WIDE, "", f"{cut.cut.along} (map pixels)", "height (m)", right=1.05)
-    axes.set_title(title, loc="left")
-    pixels, mean = cut.maps[cut.cut.along].values, cut.maps["mean_height"].values
+def slice_figure(section: Slice) -> Figure:
+    cut, (pixels, maps, heights, _, power, method) = section
+    figure, axes = _panel(WIDE, "", f"{cut.along} (map pixels)", "height (m)", right=1.05)
+    axes.set_title(f"{METHODS[method]} profiles at {cut.fixed} line {cut.line}", loc="left")
+    pixels = pixels[:, PIXELS.index(cut.along)]
+    # The pixels that a run kept need not be evenly spaced.
+    step = np.median(np.diff(pixels)) if pixels.size > 1 else 1
+    even = np.arange(pixels[0], pixels[-1] + step / 2, step)
+    nearest = np.rint(np.interp(even, pixels, np.arange(pixels.size))).astype(int)
     with np.errstate(divide="ignore", invalid="ignore"):
-        decibels = 10 * np.log10(cut.profiles / cut.profiles.max(axis=-1, keepdims=True))
-    half = (pixels[1] - pixels[0]) / 2 if pixels.size > 1 else 0.5
-    half_height = (cut.heights[1] - cut.heights[0]) / 2
-    extent = (pixels[0] - half, pixels[-1] + half, cut.heights[0] - half_height, cut.heights[-1] + half_height)
-    colours = colormaps["viridis"].with_extremes(bad=MISSING)
-    image = axes.imshow(decibels.T, colours, aspect="auto", origin="lower", extent=extent, vmin=-12, vmax=0)
+        decibels = np.where(np.abs(pixels[nearest] - even) <= step, 10 * np.log10(power[nearest].T), np.nan)
+    half = (heights[1] - heights[0]) / 2
+    extent = (even[0] - step / 2, even[-1] + step / 2, heights[0] - half, heights[-1] + half)
+    colours = ListedColormap(colormaps["Greys"](np.linspace(0, 0.75, 256))).with_extremes(bad=MISSING)
+    image = axes.imshow(decibels, colours, aspect="auto", origin="lower", extent=extent, vmin=-12, vmax=0)
     image.set_interpolation("nearest")
     figure.colorbar(image, cax=axes.inset_axes((1.012, 0, 0.014, 1)), label="dB below the pixel's peak")
-    marker = "." if pixels.size < 40 else ""
-    if "spread" in cut.maps and "canopy_height" not in cut.maps:
-        for sign, label in ((1, "\N{PLUS-MINUS SIGN} spread"), (-1, None)):
-            edge = mean + sign * cut.maps["spread"].values
-            axes.plot(pixels, edge, color="white", linewidth=0.8, marker=marker, label=label)
-    outline = [withStroke(linewidth=2.2, foreground="black", alpha=0.4)]
-    axes.plot(pixels, mean, color="#ff4d36", linewidth=1.3, marker=marker, label="mean height", path_effects=outline)
-    if "canopy_height" in cut.maps:
-        ground, good = cut.maps["ground_height"].values, cut.maps["forest_flags"].values == 0
-        for edge, colour, label in ((ground, SAND, "ground"), (ground + cut.maps["canopy_height"].values, PINK, "top")):
-            axes.plot(pixels, edge, color=colour, linewidth=0.7, linestyle=":")
-            drawn: dict[str, Any] = {"linewidth": 1.3, "marker": marker, "label": label, "path_effects": outline}
-            axes.plot(pixels, np.where(good, edge, np.nan), color=colour, **drawn)
+
+    mean = maps["mean_height"]
+    lines = [("mean height", mean, "mean", "mean_height")]
+    if "canopy_height" in maps:
+        ground, top = maps["ground_height"], maps["ground_height"] + maps["canopy_height"]
+        lines += [("ground", ground, "ground", "ground_height"), ("top", top, "top", "canopy_height")]
+    elif "spread" in maps:
+        lines += [(label, mean + sign * maps["spread"], "top", "spread") for label, sign in (("± spread", 1), ("", -1))]
+    halo, flagged = [withStroke(linewidth=2.5, foreground="white")], np.zeros(pixels.size, bool)
+    for label, values, colour, name in lines:
+        usable = is_usable(maps[flags_of(name)], flags_of(name))
+        alone = usable & ~np.append(usable[1:], False) & ~np.append(False, usable[:-1])
+        drawn: dict[str, Any] = {"marker": ".", "markevery": alone | (pixels.size < 40), "path_effects": halo}
+        axes.plot(pixels, np.where(usable, values, np.nan), color=LINE_COLOURS[colour], label=label, **drawn)
+        flagged |= ~usable & np.isfinite(values)
+    if flagged.any():
+        runs = [(even[at] - step / 2, step) for at in np.flatnonzero(flagged[nearest])]
+        axes.broken_barh(runs, (0, 0.045), transform=axes.get_xaxis_transform(), color=FLAGGED, label="flagged")
     axes.set(xlim=extent[:2], ylim=extent[2:])
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    style = {"facecolor": "#3c4650", "labelcolor": "white", "edgecolor": "none", "framealpha": 1, "borderaxespad": 0.2}
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, fontsize="small", reverse=True, **style)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, fontsize="small", frameon=False, borderaxespad=0)
+    return figure
+
+
+def profile_figure(profiles: dict[str, Profiles], place: str) -> Figure:
+    """The profile of one pixel, or that of each stack of a mosaic there, with the heights of the maps."""
+    first = next(iter(profiles.values()))
+    maps = {name: values[0] for name, values in first.maps.items()}
+    raised = {name: describe_flags(maps[name], name) for name in ("flags", "forest_flags") if maps.get(name)}
+    flags = "; ".join(f"{name.replace('_', ' ')}: {words}" for name, words in raised.items()) or "no flags"
+    title = f"{METHODS[first.method]} profile at {place}\n{flags}"
+    figure, axes = _panel(TALL, title, "power, as a share of the peak", "height (m)", constrained=True)
+    axes.title.set(fontsize="medium", wrap=True)
+    for number, (name, each) in enumerate(profiles.items()):
+        heights = each.heights + each.shift[0]
+        axes.fill_betweenx(heights, each.power[0], color=GREY, alpha=0.3 / len(profiles), linewidth=0)
+        axes.plot(each.power[0], heights, color="#1d2630", linestyle=DASHES[number], label=shorten(name) or "profile")
+    lines = {"mean": ("mean height", "mean_height", 0)}
+    if "canopy_height" in maps:
+        top = "top: canopy height", "canopy_height", maps["ground_height"]
+        lines = {"top": top, **lines, "ground": ("ground", "ground_height", 0)}
+    for colour, (label, name, base) in lines.items():
+        height, error = base + maps[name], maps.get(f"{name}_std", np.nan)
+        if np.isfinite(height):
+            label += f" {maps[name]:.1f}" + f" ± {error:.1f}" * bool(np.isfinite(error)) + " m"
+            style = "-" if is_usable(maps[flags_of(name)], flags_of(name)) else ":"
+            axes.axhline(height, color=LINE_COLOURS[colour], linestyle=style, label=label)
+        if np.isfinite(height + error):
+            axes.axhspan(height - error, height + error, color=LINE_COLOURS[colour], alpha=0.15, linewidth=0)
+    axes.set_xlim(0, 1.05)
+    axes.margins(y=0)
+    for text in figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small").get_texts():
+        text.set_parse_math(False)
     return figure
 
 
@@ -152,13 +194,15 @@ def reference_figure(compared: Pairs, layer: xr.DataArray) -> Figure:
     ends = np.percentile(pairs, [0.1, 99.9], axis=1)
     ends = np.tile([[ends.min()], [ends.max()]], 2) if in_metres else ends
     limits = (ends + np.maximum(0.05 * np.ptp(ends, axis=0), 0.5 if in_metres else 1e-9) * [[-1], [1]]).T.tolist()
-    if figures.pairs <= 2000:
-        for chosen, colour, name in ((compared.usable, BLUE, None), (~compared.usable, GREY, "flagged")):
-            if chosen.any():
-                axes.scatter(pairs[0][chosen], pairs[1][chosen], s=8, color=colour, alpha=0.6, linewidths=0, label=name)
+    usable = compared.usable
+    if not usable.all():
+        doubtful = np.flatnonzero(~usable)[spread_out(np.count_nonzero(~usable), MOST_DOTS)]
+        axes.scatter(*(values[doubtful] for values in pairs), s=8, color=FLAGGED, linewidths=0, label="flagged")
+    if np.count_nonzero(usable) <= MOST_DOTS:
+        axes.scatter(*(values[usable] for values in pairs), s=8, color=BLUE, alpha=0.6, linewidths=0)
     else:
-        *_, image = axes.hist2d(*pairs, bins=100, range=limits, norm=LogNorm(vmin=1), cmin=1)
-        figure.colorbar(image, ax=axes, label="pairs")
+        *_, image = axes.hist2d(*(values[usable] for values in pairs), 100, limits, norm=LogNorm(vmin=1), cmin=1)
+        figure.colorbar(image, ax=axes, label="usable pairs")
     axes.set(xlim=limits[0], ylim=limits[1])
     if not in_metres:
         return figure
@@ -183,7 +227,7 @@ def _panel(
 
 
 def _say_empty(figure: Figure, axes: Axes) -> Figure:
-    axes.text(0.5, 0.5, "no data", transform=axes.transAxes, ha="center", va="center", color=GREY)
+    axes.text(0.5, 0.5, "no usable data", transform=axes.transAxes, ha="center", va="center", color=GREY)
     axes.set(xticks=[], yticks=[])
     return figure
 

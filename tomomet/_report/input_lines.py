@@ -17,6 +17,7 @@ from tomomet._numerics.estimate import estimate_maps
 from tomomet._numerics.geometry import vertical_resolution
 from tomomet._numerics.instrument import Instrument
 from tomomet._numerics.options import Options
+from tomomet._report.profiles import Seen, values_at
 from tomomet._report.sample import spread_out
 from tomomet._report.tracks import rough_heights
 from tomomet._settings.input import InputSettings
@@ -33,10 +34,6 @@ MOST_PIXELS = 500
 FEWEST_PIXELS = 64
 DECODED = 10_000_000
 """The complex numbers decoded for a line. If a whole one needs more, its middle is taken."""
-ALONG_LINE = (
-    *("mean_height", "spread", "power", "noise_power", "looks", "flags"),
-    *("ground_height", "canopy_height", "forest_flags"),
-)
 
 
 class Cut(NamedTuple):
@@ -44,19 +41,20 @@ class Cut(NamedTuple):
 
     fixed: str
     line: int
+    around: int | None = None
+    """A pixel along the line, if only the few around it are wanted."""
 
     @property
     def along(self) -> str:
         return "range" if self.fixed == "azimuth" else "azimuth"
 
+    def pixels(self, along: NDArray[np.intp]) -> NDArray[np.intp]:
+        """The rows and columns (pixel, 2) of these places along the line."""
+        return np.stack([along if axis == self.along else np.full_like(along, self.line) for axis in PIXELS], axis=-1)
+
 
 class Line(NamedTuple):
-    """Arrays (pixel, ...), with the run's corrections made."""
-
-    maps: xr.Dataset
-    """With the pixel indices as coordinate."""
-    covariance: NDArray[np.complex64]
-    kz: NDArray[np.float64]
+    seen: Seen
     system_coherence: NDArray[np.float32] | None
 
 
@@ -64,7 +62,7 @@ class InputUnavailable(TomometError):
     """The stack is no longer as the run found it."""
 
 
-def read_lines(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) -> list[Line]:
+def read_lines(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) -> list[Seen]:
     """Under the maps of one polarisation. Raises `InputUnavailable` if the input has gone or changed."""
     source = maps.attrs["settings"]["input"]["path"]
     try:
@@ -73,13 +71,11 @@ def read_lines(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) ->
         lines = [_read_line(stack, grid, maps, cut, screens) for cut in cuts] if same else []
     # Each format's library has exceptions of its own, and the rest of a report is still good.
     except Exception as error:
-        raise InputUnavailable(
-            f"The input {source} has gone or cannot be read, so there are no slices. ({error})"
-        ) from error
+        raise InputUnavailable(f"The input {source} has gone or cannot be read ({error}).") from error
     # File dates could not tell a changed stack from a copied one, so its pixels are compared with the maps.
-    if not same or not all(_is_plain_match(line) or _gives_the_maps(line, maps.attrs) for line in lines):
-        raise InputUnavailable(f"The input {source} has changed since the maps were made, so there are no slices.")
-    return lines
+    if not same or not all(_is_plain_match(line.seen) or _gives_the_maps(line, maps.attrs) for line in lines):
+        raise InputUnavailable(f"The input {source} has changed since the maps were made.")
+    return [line.seen for line in lines]
 
 
 def _reopen(maps: xr.Dataset) -> tuple[xr.Dataset, Grid]:
@@ -103,6 +99,9 @@ def _read_line(stack: xr.Dataset, grid: Grid, maps: xr.Dataset, cut: Cut, screen
     cost = depth * along.stride * data.size // math.prod(data.sizes[axis] for axis in PIXELS)
     length = min(along.pixels, max(DECODED // cost, FEWEST_PIXELS))
     first = (along.pixels - length) // 2
+    if cut.around is not None:
+        length = min(along.pixels, FEWEST_PIXELS)
+        first = int(np.clip(cut.around - length // 2, 0, along.pixels - length))
     chosen = slice(first, first + length, math.ceil(length / MOST_PIXELS))
     pixels = [chosen if axis == cut.along else slice(cut.line, cut.line + 1, 1) for axis in PIXELS]
     seen = correct_windows(
@@ -111,41 +110,39 @@ def _read_line(stack: xr.Dataset, grid: Grid, maps: xr.Dataset, cut: Cut, screen
         phase=None if screens is None else screens_at(screens, *pixels),
         gain=None if screens is None else screens["gain"].values,
     )
-    line = maps[[name for name in ALONG_LINE if name in maps]].isel({cut.fixed: cut.line, cut.along: chosen}).load()
-    matrices = (-1, stack.sizes["track"], stack.sizes["track"])
+    matrices, places = (-1, stack.sizes["track"], stack.sizes["track"]), cut.pixels(np.arange(along.pixels)[chosen])
     return Line(
-        line.assign_coords({cut.along: np.arange(along.pixels)[chosen]}),
-        seen.covariance.reshape(matrices),
-        seen.kz.reshape(matrices[:2]),
+        Seen(places, seen.covariance.reshape(matrices), seen.kz.reshape(matrices[:2]), values_at(maps, places)),
         None if seen.system_coherence is None else seen.system_coherence.reshape(matrices),
     )
 
 
-def _is_plain_match(line: Line) -> bool:
+def _is_plain_match(line: Seen) -> bool:
     """The total power is that of the maps, and the phase centres are near. This spares compiling the estimator."""
-    maps, made = line.maps, line.maps["mean_height"].notnull().values
+    maps, made = line.maps, np.isfinite(line.maps["mean_height"])
     if not made.any():
         return True
     covariance, kz = line.covariance[made], line.kz[made]
     if "noise_power" not in maps or not (np.isfinite(covariance).all() and np.isfinite(kz).all()):
         return False
     total = np.einsum("smm->s", covariance).real / kz.shape[-1]
-    if not np.allclose(total, (maps["power"] + maps["noise_power"]).values[made], rtol=1e-3, atol=0):
+    if not np.allclose(total, (maps["power"] + maps["noise_power"])[made], rtol=1e-3, atol=0):
         return False
-    shift = np.abs(rough_heights(covariance, kz, []) - maps["mean_height"].values[made])
+    shift = np.abs(rough_heights(covariance, kz, []) - maps["mean_height"][made])
     return bool(np.median(shift / vertical_resolution(kz)) < 0.1)
 
 
 def _gives_the_maps(line: Line, attrs: dict) -> bool:
     """Estimate some pixels again. Another release's estimator need only come near."""
-    maps, made = line.maps, np.flatnonzero(line.maps["mean_height"].notnull())
+    _, covariance, kz, maps = line.seen
+    made = np.flatnonzero(np.isfinite(maps["mean_height"]))
     made = made[spread_out(made.size, 64)]
-    looks = maps["looks"].values[made] if "looks" in maps else None
+    looks = maps["looks"][made] if "looks" in maps else None
     system = None if line.system_coherence is None else line.system_coherence[made]
     options, slack = Options(**attrs["settings"]["estimator"]), 1 if attrs["tomomet_version"] == __version__ else 10
     with jax.default_device(cpu()):  # The GPUs belong to the workers.
-        again = estimate_maps(line.covariance[made], line.kz[made], looks, options, system)
-    same = np.isclose(again["mean_height"], maps["mean_height"].values[made], rtol=0.01 * slack, atol=0.1 * slack)
+        again = estimate_maps(covariance[made], kz[made], looks, options, system)
+    same = np.isclose(again["mean_height"], maps["mean_height"][made], rtol=0.01 * slack, atol=0.1 * slack)
     if "power" in maps:
-        same &= np.isclose(again["power"], maps["power"].values[made], rtol=0.02 * slack, atol=0)
+        same &= np.isclose(again["power"], maps["power"][made], rtol=0.02 * slack, atol=0)
     return bool(same.mean() >= 0.8)

@@ -7,15 +7,17 @@ import io
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from tomomet._maps import Pair
 from tomomet._numerics.corrections import Place
+from tomomet._report.sample import spread_out
 from tomomet._store.files import Files
+from tomomet._store.map_store import PROFILES
 from tomomet._windows.tiling import Grid
 
-FOLDER = "profiles"
 MOST_PIXELS, FEWEST_PIXELS = 16_000, 400
 MOST_ENTRIES = 3_000_000
 """Of all the lattice's matrices, so that a stack of many tracks keeps fewer."""
@@ -30,11 +32,8 @@ class Kept(NamedTuple):
     covariance: NDArray[np.complex64]
     place: Place
 
-
-def spread_out(size: int, count: int) -> NDArray[np.intp]:
-    """At most `count` indices below `size`: the middles of equal parts."""
-    count = min(count, size)
-    return ((np.arange(count) + 0.5) * size / count).astype(np.intp)
+    def where(self, chosen: Any) -> "Kept":
+        return jax.tree.map(lambda values: values[chosen], self)
 
 
 def kept_in(shape: Pair, tracks: int, rows: slice, columns: slice) -> NDArray[np.bool_]:
@@ -69,12 +68,12 @@ def keep_pixels(grid: Grid, tile: Pair, covariance: Any, places: Place) -> dict[
         arrays["covariance"] = (matrices.real + matrices.imag).astype("f4")
     file = io.BytesIO()
     np.savez(file, pixels=np.stack(chosen, axis=-1) + np.array([rows.start, columns.start]), **arrays)
-    return {f"{FOLDER}/{tile[0]}.{tile[1]}.npz": file.getvalue()}
+    return {f"{PROFILES}/{tile[0]}.{tile[1]}.npz": file.getvalue()}
 
 
 def read_kept(files: Files) -> Kept | None:
     """In the order of the rows. The stores of releases before 0.3.0 have none."""
-    contents = (files.read(f"{FOLDER}/{name}") for name in files.names(FOLDER) if name[0].isdigit())
+    contents = (files.read(f"{PROFILES}/{name}") for name in files.names(PROFILES) if name[0].isdigit())
     parts = [dict(np.load(io.BytesIO(content))) for content in contents if content]
     if not parts:
         return None

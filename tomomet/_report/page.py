@@ -1,25 +1,33 @@
-"""The report: one HTML page with its pictures inside it, and the table of pairs beside it."""
+"""The report: one HTML page with its pictures and scripts inside it, and the table of pairs beside it."""
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 
 import jinja2
 import matplotlib.style
 
 from tomomet._errors import TomometError
-from tomomet._paths import is_url, write_whole
-from tomomet._report.contents import gather
+from tomomet._exports.catalogue import load_if_small
+from tomomet._exports.colours import FLAGGED, MISSING, VEIL
+from tomomet._files.writing import write_whole
+from tomomet._paths import is_url
+from tomomet._report.contents import draw_maps, gather
+from tomomet._report.explorer import read_scripts
+from tomomet._report.heading import name_dates
 from tomomet._report.reference.matching import Matches, Reference, match
 from tomomet._report.reference.pairs_file import is_pairs_file, pairs_path, write_pairs
 from tomomet._report.sample import layers_of
-from tomomet._store.opening import open_calibration, open_maps, open_survey
+from tomomet._store.opening import open_maps
 from tomomet._version import __version__
 
 MARK = '<meta name="generator" content="tomomet report">'
 """Near the top of every report. Only a file that has it is ever replaced."""
+MOST_BYTES = 14_500_000
+MOST_VALUES = 4_600_000
+"""In all layers of the large map. They take about 1.6 bytes of the page each."""
 
 
 def write_report(
@@ -28,32 +36,30 @@ def write_report(
     *,
     slices: Sequence[int] | None = None,
     reference: Reference | Matches | None = None,
+    warnings: Sequence[str] = (),
 ) -> list[str]:
-    """Write the report of a map store and return its warnings. Each file appears whole or not at all."""
-    maps, survey = open_maps(maps_path), open_survey(maps_path)
+    """Write the report of a map store and return its warnings, those given included.
+
+    Each file appears whole or not at all.
+    """
+    maps = load_if_small(open_maps(maps_path))
     target = _check_target(report_path, _is_report, "a tomomet report")
     matches = match(maps, reference) if isinstance(reference, Reference) else reference
     table = None
     if matches and matches.file:
         table = _check_target(pairs_path(Path(report_path)), is_pairs_file, "a report's table of pairs")
-        if table.exists() and table.samefile(matches.path):
+        if table.exists() and any(os.path.exists(file) and table.samefile(file) for file in matches.files):
             raise TomometError(f"The pairs would replace the reference {matches.path}. Give the report another name.")
     # A style that the user has chosen for their own figures could make these unreadable, or call LaTeX.
-    with matplotlib.style.context("default"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # The text of the page has the name in full.
-        content = gather(maps, survey, open_calibration(maps_path), slices, matches)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("tomomet._report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"share": _format_share, "figure": _format_figure}
+    with matplotlib.style.context("default"):
+        content = gather(maps_path, maps, slices, matches)
+    content["diagnosis"].warnings.extend(warnings)
     title = os.path.basename(str(maps_path).rstrip("/") if is_url(maps_path) else os.path.abspath(maps_path))
-    text = environment.get_template("page.html").render(
-        title=title, version=__version__, pairs_file=table and table.name, **content
-    )
+    content |= {"title": title, "pairs_file": table and table.name, "scripts": read_scripts()}
+    for halvings in range(8):  # Only maps that are all noise need a second turn.
+        text = _template().render(content | draw_maps(maps, content, MOST_VALUES >> halvings))
+        if len(text.encode(errors="replace")) <= MOST_BYTES:
+            break
     try:
         if table and matches:
             write_pairs(table, layers_of(maps, matches.name), matches)
@@ -63,6 +69,21 @@ def write_report(
             f"{target} cannot be written: {error.strerror}. Choose another place for the report."
         ) from error
     return content["diagnosis"].warnings
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("tomomet._report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"share": _format_share, "figure": _format_figure, "dates": name_dates}
+    environment.policies["json.dumps_kwargs"] = {"allow_nan": False}
+    environment.globals |= {"version": __version__, "flagged": FLAGGED, "missing": MISSING, "veil": VEIL}
+    return environment.get_template("page.html")
 
 
 def _check_target(path: str | os.PathLike[str], is_ours: Callable[[Path], bool], kind: str) -> Path:
@@ -81,11 +102,11 @@ def _is_report(path: Path) -> bool:
         return MARK.encode() in file.read(256)
 
 
-def _format_share(share: float) -> str:
-    if math.isnan(share):
+def _format_share(share: float | None) -> str:
+    if share is None or math.isnan(share):
         return "\N{EN DASH}"
     return "< 0.1 %" if 0 < share < 0.001 else f"{100 * share:.1f} %"
 
 
-def _format_figure(value: float, form: str, unit: str = "") -> str:
-    return "\N{EN DASH}" if math.isnan(value) else f"{value:{form}}{unit}"
+def _format_figure(value: float | None, form: str, unit: str = "") -> str:
+    return "\N{EN DASH}" if value is None or math.isnan(value) else f"{value:{form}}{unit}"

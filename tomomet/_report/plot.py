@@ -3,33 +3,50 @@
 import os
 from typing import Literal, get_args
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._exports.catalogue import FLAG_TABLES, KNOWN, flat_map_names
+from tomomet._exports.colours import needed_for
 from tomomet._report import charts
 from tomomet._report.diagnosis import survey_tracks
 from tomomet._report.map_figures import map_figure, plan_strips
+from tomomet._report.places import profiles_at
 from tomomet._report.plotted import Plotted, as_maps, check_whole, store_of
 from tomomet._report.reference.comparison import pair_up
 from tomomet._report.reference.matching import Reference, match
-from tomomet._report.sample import choose_polarization, layers_of, read_sample
+from tomomet._report.sample import choose_polarization, layers_of, positions_at, read_sample
 from tomomet._report.screens import screens_figure
 from tomomet._report.slices import choose_cuts, read_slices
-from tomomet._stack.positions import is_on_map_grid
+from tomomet._report.view import name_degrees
+from tomomet._stack.positions import is_located, is_on_map_grid
 from tomomet._store.opening import open_calibration, open_maps, open_survey
 
 Kind = Literal[
-    "map", "histogram", "kz", "resolution", "ambiguity", "coherence", "tracks", "screens", "slice", "reference"
+    "map",
+    "histogram",
+    "kz",
+    "resolution",
+    "ambiguity",
+    "coherence",
+    "tracks",
+    "screens",
+    "slice",
+    "profile",
+    "reference",
 ]
 APPLIES_TO = {
     "name": ("map", "histogram", "reference"),
-    "polarization": ("map", "histogram", "slice", "reference"),
+    "polarization": ("map", "histogram", "slice", "profile", "reference"),
     "line": ("slice",),
+    "at": ("profile",),
     "reference": ("reference",),
     "column": ("reference",),
 }
+NOT_OF_A_MOSAIC = "kind={!r} is a plot of one stack, and this is a mosaic. Give the store of one of its stacks."
 
 
 def plot(
@@ -39,6 +56,7 @@ def plot(
     name: str | None = None,
     polarization: str | None = None,
     line: int | None = None,
+    at: tuple[float, float] | None = None,
     reference: str | os.PathLike[str] | None = None,
     column: str | None = None,
 ) -> Figure:
@@ -56,7 +74,7 @@ def plot(
         ``"map"`` or ``"histogram"`` of the map `name`; ``"kz"``, ``"resolution"`` or ``"ambiguity"`` across the swath;
         ``"coherence"`` between tracks; ``"tracks"``, how each fits the others; ``"screens"``, the phases that
         self-calibration removed; ``"slice"``, height profiles with the maps' heights over them, which reads the input;
-        or ``"reference"``, a scatter plot against one.
+        ``"profile"``, that of the one pixel `at` a place; or ``"reference"``, a scatter plot against one.
     name
         The map, such as ``"spread"`` or ``"flags"``. The default is ``"mean_height"``, but against a reference
         ``"canopy_height"`` if there is one.
@@ -64,6 +82,9 @@ def plot(
         Of a store with several. The default is the first, and all of them in a histogram.
     line
         The azimuth line of the maps to slice. The default is one with data near the middle.
+    at
+        The longitude and latitude of the profile, in degrees. If the maps have no positions, the azimuth and range of
+        one of their pixels, counted from 0.
     reference
         A raster, such as a lidar height model, or points in a CSV or vector file.
     column
@@ -72,8 +93,7 @@ def plot(
     if kind not in get_args(Kind):
         hint = f" For that map, give name={kind!r}." if kind in KNOWN else ""
         raise TomometError(f"There is no plot of kind {kind!r}. Choose from: {', '.join(get_args(Kind))}.{hint}")
-    options = {"name": name, "polarization": polarization, "line": line, "reference": reference, "column": column}
-    for key, value in options.items():
+    for key, value in zip(APPLIES_TO, (name, polarization, line, at, reference, column), strict=True):
         if value is not None and kind not in APPLIES_TO[key]:
             raise TomometError(f"{key} does not apply to kind={kind!r}, only to: {', '.join(APPLIES_TO[key])}.")
     if kind not in APPLIES_TO["polarization"]:
@@ -86,7 +106,15 @@ def plot(
         kind == "slice" or (kind == "reference" and from_store and is_on_map_grid(every))
     ):
         check_whole(maps_path, kind)
+    if kind == "profile":
+        if at is None:
+            raise TomometError("kind='profile' needs a place. Give at=(longitude, latitude).")
+        store = store_of(maps_path, kind)
+        profiles = profiles_at(store, polarization or _polarization_of(maps), at)
+        return charts.profile_figure(profiles, _name_pixel(open_maps(store), next(iter(profiles.values())).pixels))
     if kind == "slice":
+        if "stacks" in maps.attrs:
+            raise TomometError(NOT_OF_A_MOSAIC.format(kind))
         cuts = choose_cuts(maps, None if line is None else [line], most=1)
         if not cuts:
             raise TomometError(f"{source} has no line with heights. Choose one with line=.")
@@ -107,12 +135,14 @@ def plot(
     if kind == "map":
         return map_figure(maps, name, plan_strips(maps))
     layers = layers_of(every if polarization is None else maps, name)
-    names = [name, "power"] if name == "power_std" else [name]
+    names = needed_for(maps, name)
     return charts.histogram_figure({key: read_sample(layer, names).maps for key, layer in layers.items()}, name)
 
 
 def _plot_input(store: str | os.PathLike[str], kind: str) -> Figure:
     """The plots of what the run found in its input."""
+    if "stacks" in open_maps(store).attrs:
+        raise TomometError(NOT_OF_A_MOSAIC.format(kind))
     survey = open_survey(store)
     if kind == "screens":
         if (screens := open_calibration(store)) is None:
@@ -123,6 +153,13 @@ def _plot_input(store: str | os.PathLike[str], kind: str) -> Figure:
     if kind == "coherence":
         return charts.coherence_figure(survey)
     return charts.kz_figure(survey) if kind == "kz" else charts.scale_figure(survey, kind)
+
+
+def _name_pixel(maps: xr.Dataset, pixel: NDArray[np.intp]) -> str:
+    if not is_located(maps):
+        return "azimuth {}, range {}".format(*pixel[0])
+    longitude, latitude = positions_at(maps, pixel)[:, 0]
+    return f"{name_degrees(latitude, 'NS', 5)}, {name_degrees(longitude, 'EW', 5)}"
 
 
 def _polarization_of(maps: xr.Dataset) -> str | None:

@@ -8,6 +8,7 @@ import xarray as xr
 from tomomet._errors import TomometError
 from tomomet._exports.catalogue import flat_map_names
 from tomomet._maps import PIXELS
+from tomomet._stack.positions import on_pixel_axes
 from tomomet._store.opening import open_maps
 
 Plotted = str | os.PathLike[str] | xr.Dataset
@@ -21,6 +22,7 @@ def as_maps(given: Plotted) -> xr.Dataset:
             f"plot takes a map store's path or an xarray.Dataset of maps, not a {type(given).__name__}. "
             "To draw one map of a dataset, give the dataset and name=."
         )
+    given = on_pixel_axes(given)
     # A user who has picked one line has a transect.
     maps = given.expand_dims([axis for axis in PIXELS if axis in given.coords and axis not in given.dims])
     if not flat_map_names(maps):
@@ -51,6 +53,6 @@ def store_of(given: Plotted, kind: str) -> str | os.PathLike[str]:
 
 def check_whole(given: xr.Dataset, kind: str) -> None:
     """Refuse a part of a store's maps, whose pixels no longer count as the input's windows and the map grid do."""
-    stored = open_maps(store_of(given, kind))
+    stored, given = open_maps(store_of(given, kind)), on_pixel_axes(given)
     if not all(axis in given.dims and stored.variables[axis].equals(given.variables[axis]) for axis in PIXELS):
         raise TomometError(f"kind={kind!r} needs the whole maps, not a part. To hide pixels, use Dataset.where.")

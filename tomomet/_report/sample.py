@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from tomomet._errors import TomometError
 from tomomet._exports.catalogue import flags_of
 from tomomet._maps import PIXELS
+from tomomet._stack.positions import WGS84, Coordinates, is_on_map_grid, longitude_latitude
 
 CHUNK_COST = 256 * 256
 """Reading a smaller chunk takes about as long as reading one of this many pixels."""
@@ -85,6 +86,8 @@ def read_sample(maps: xr.Dataset, names: list[str], effort: float = 1) -> Sample
 
 def read_pixels(array: xr.DataArray, pixels: NDArray[np.intp]) -> NDArray:
     """A map's values at the rows and columns (pixel, 2). Only the chunks that hold them are read, each once."""
+    if array.variable._in_memory:
+        return array.variable.transpose(*PIXELS).values[*pixels.T]
     side = [size * max(1, 512 // size) for size in chunk_shape(array)]
     block = (pixels // side) @ [2**32, 1]
     order = np.argsort(block, kind="stable")
@@ -94,6 +97,17 @@ def read_pixels(array: xr.DataArray, pixels: NDArray[np.intp]) -> NDArray:
         part = array.variable.isel(dict(zip(PIXELS, map(slice, low, high), strict=True))).compute()
         values[chosen] = part.transpose(*PIXELS).values[*(pixels[chosen] - low).T]
     return values
+
+
+def positions_at(maps: xr.Dataset, pixels: NDArray[np.intp]) -> Coordinates:
+    """The longitude and latitude (2, pixel) of the rows and columns (pixel, 2)."""
+    if is_on_map_grid(maps):
+        from pyproj import Transformer
+
+        x, y = np.reshape(maps.attrs["transform"], (2, 3)) @ np.vstack([pixels.T[::-1] + 0.5, np.ones(len(pixels))])
+        return np.array(Transformer.from_crs(maps.attrs["crs"], WGS84, always_xy=True).transform(x, y))
+    line = xr.Dataset({name: (PIXELS, read_pixels(maps[name], pixels)[None]) for name in ("longitude", "latitude")})
+    return longitude_latitude(line, slice(None), slice(None))[:, 0]
 
 
 def spread_out(size: int, count: int) -> NDArray[np.intp]:

@@ -1,41 +1,37 @@
-"""Vertical cuts through the scene: height profiles from the input, under the heights of the maps."""
+"""Vertical cuts through the scene: height profiles under the heights of the maps."""
 
 from collections.abc import Sequence
 from numbers import Integral
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._maps import PIXELS, Flag
-from tomomet._numerics.geometry import vertical_resolution
-from tomomet._numerics.tomogram import height_profiles
-from tomomet._report.input_lines import MOST_PIXELS, Cut, Line, read_lines
+from tomomet._maps import PIXELS
+from tomomet._report.input_lines import Cut, read_lines
+from tomomet._report.profiles import Profiles, Seen, make_profiles
 from tomomet._report.sample import read_sample, spread_out
-from tomomet._windows.devices import cpu
 
 MOST_LINES = 12
 NARROW = 32
 """A scene with fewer pixels across is by default also cut along azimuth."""
-HEIGHTS = 150
 
 
 class Slice(NamedTuple):
     cut: Cut
-    maps: xr.Dataset
-    """The maps along the cut, with their pixel indices as coordinate."""
-    heights: NDArray[np.float64]
-    profiles: NDArray[np.floating]
-    """(pixel, height), in linear power."""
-    method: str
+    profiles: Profiles
 
 
-def choose_cuts(maps: xr.Dataset, lines: Sequence[int] | None, most: int = 3) -> list[Cut]:
-    """The azimuth lines asked for, or at `most` a few that have data."""
+def choose_cuts(maps: xr.Dataset, lines: Sequence[int] | None, most: int = 3, kept: Seen | None = None) -> list[Cut]:
+    """The azimuth lines asked for, or at `most` a few that have data: among the `kept` pixels, if given."""
     rows, columns = (maps.sizes[axis] for axis in PIXELS)
+    if "stacks" in maps.attrs:
+        if lines:
+            raise TomometError(
+                "A mosaic has no azimuth lines to slice. Ask for them in the store of one of its stacks."
+            )
+        return []
     if lines is not None:
         if len(set(lines)) > MOST_LINES:
             raise TomometError(f"{len(set(lines))} slices are asked for, and the limit is {MOST_LINES}. Choose fewer.")
@@ -49,11 +45,16 @@ def choose_cuts(maps: xr.Dataset, lines: Sequence[int] | None, most: int = 3) ->
             return [Cut("range", 0)]
         return [Cut("azimuth", int(line)) for line in dict.fromkeys(lines)]
 
-    valid = read_sample(maps, ["mean_height"], effort=0.25).maps["mean_height"].notnull()
+    if kept:
+        valid = kept.pixels[np.isfinite(kept.maps["mean_height"])].T
+    else:
+        sample = read_sample(maps, ["mean_height"], effort=0.25).maps
+        found = np.nonzero(np.isfinite(sample["mean_height"].transpose(*PIXELS).values))
+        valid = np.array([sample[axis].values[index] for axis, index in zip(PIXELS, found, strict=True)])
 
     def fullest(fixed: str, count: int) -> list[Cut]:
-        filled = valid.sum(Cut(fixed, 0).along)
-        good = filled[fixed].values[filled.values > filled.values.max() / 2]
+        numbers, filled = np.unique(valid[PIXELS.index(fixed)], return_counts=True)
+        good = numbers[filled > 0.6 * filled.max(initial=0)]
         return [Cut(fixed, int(line)) for line in good[spread_out(good.size, count)]]
 
     if columns >= NARROW or columns >= rows:
@@ -63,26 +64,8 @@ def choose_cuts(maps: xr.Dataset, lines: Sequence[int] | None, most: int = 3) ->
 
 def read_slices(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) -> list[Slice]:
     """The slices through the maps of one polarisation. Raises `InputUnavailable` if the input has gone or changed."""
-    return [_make_slice(cut, line) for cut, line in zip(cuts, read_lines(maps, cuts, screens), strict=True)]
+    return [Slice(cut, make_profiles(line)) for cut, line in zip(cuts, read_lines(maps, cuts, screens), strict=True)]
 
 
-def _make_slice(cut: Cut, line: Line) -> Slice:
-    maps, made = line.maps, line.maps["mean_height"].notnull().values
-    heights = np.linspace(-20, 60, HEIGHTS)
-    if made.any():
-        mean = maps["mean_height"].values[made]
-        reach = 2 * np.nan_to_num(maps["spread"].values[made]) if "spread" in maps else 0
-        low, high = mean - reach, mean + reach
-        if "canopy_height" in maps:
-            ground = maps["ground_height"].values[made]
-            low, high = np.fmin(low, ground), np.fmax(high, ground + maps["canopy_height"].values[made])
-        margin = 0.4 * np.nanmedian(vertical_resolution(line.kz[made]))
-        heights = np.linspace(np.percentile(low, 3) - margin, np.percentile(high, 97) + margin, HEIGHTS)
-    # Capon inverts the covariance, which takes more looks than tracks.
-    few_looks = "looks" in maps and made.any() and maps["looks"].median() < 1.5 * line.kz.shape[-1]
-    method = "beamforming" if few_looks else "capon"
-    padded = np.minimum(np.arange(MOST_PIXELS), made.size - 1)  # One shape for all slices is compiled only once.
-    with jax.default_device(cpu()):
-        profiles = height_profiles(line.covariance[padded], line.kz[padded], heights, method)[: made.size]
-    unseen = maps["flags"].values & (Flag.NO_DATA | Flag.LAYOVER_OR_SHADOW) != 0
-    return Slice(cut, maps, heights, np.where(unseen[:, None], np.nan, profiles), method)
+def kept_slices(kept: Seen, cuts: list[Cut]) -> list[Slice]:
+    return [Slice(cut, make_profiles(kept.where(kept.pixels[:, PIXELS.index(cut.fixed)] == cut.line))) for cut in cuts]

@@ -1,0 +1,113 @@
+"""Height profiles of some pixels, with the heights that the maps give them."""
+
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tomomet._exports.catalogue import is_usable
+from tomomet._maps import Flag
+from tomomet._numerics.geometry import vertical_resolution
+from tomomet._numerics.instrument import Instrument
+from tomomet._numerics.tomogram import height_profiles
+from tomomet._report.kept import Kept
+from tomomet._report.sample import read_pixels
+from tomomet._store.opening import open_calibration
+from tomomet._windows.corrected import BATCH, correct_windows
+from tomomet._windows.covariances import Windows
+from tomomet._windows.devices import cpu
+
+HEIGHTS = 96
+WITH_PROFILES = (
+    *("mean_height", "mean_height_std", "spread", "spread_std", "power", "noise_power", "looks", "flags"),
+    *("ground_height", "ground_height_std", "canopy_height", "canopy_height_std", "ground_elevation", "forest_flags"),
+)
+METHODS = {"capon": "Capon", "beamforming": "Beamforming"}
+
+
+class Seen(NamedTuple):
+    """Arrays (pixel, ...) of one polarisation, with the run's corrections made."""
+
+    pixels: NDArray[np.intp]
+    """Row and column."""
+    covariance: NDArray[np.complex64]
+    kz: NDArray[Any]
+    maps: dict[str, NDArray[Any]]
+
+    def where(self, chosen: Any) -> "Seen":
+        maps = {name: values[chosen] for name, values in self.maps.items()}
+        return Seen(self.pixels[chosen], self.covariance[chosen], self.kz[chosen], maps)
+
+
+class Profiles(NamedTuple):
+    pixels: NDArray[np.intp]
+    maps: dict[str, NDArray[Any]]
+    heights: NDArray[np.float64]
+    """(height,), in metres."""
+    shift: NDArray[np.float64]
+    """(pixel,): what each pixel adds to those heights."""
+    power: NDArray[np.floating]
+    """(pixel, height), as a share of the pixel's peak. NaN where there is no profile."""
+    method: str
+
+
+def values_at(maps: xr.Dataset, pixels: NDArray[np.intp]) -> dict[str, NDArray[Any]]:
+    return {name: read_pixels(maps[name], pixels) for name in WITH_PROFILES if name in maps}
+
+
+def correct_kept(store: str | os.PathLike[str], maps: xr.Dataset, kept: Kept) -> Seen:
+    """`maps` are those of the store's first polarisation."""
+    screens, instrument = open_calibration(store), Instrument(**maps.attrs.get("instrument", {}))
+
+    def batches() -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:  # They have one size, which is compiled once.
+        for start in range(0, len(kept.pixels), BATCH):
+            _, covariance, place = kept.where(slice(start, start + BATCH))
+            windows = Windows(covariance[None], np.ones(1, np.int32), place.kz, place.terrain)
+            seen = correct_windows(
+                windows, instrument, place.phase, None if screens is None else screens["gain"].values
+            )
+            yield seen.covariance[0], seen.kz
+
+    covariance, kz = map(np.concatenate, zip(*batches(), strict=True))
+    return Seen(kept.pixels, covariance, kz, values_at(maps, kept.pixels))
+
+
+def make_profiles(seen: Seen, heights: NDArray[np.float64] | None = None, follow: bool = False) -> Profiles:
+    """By default the heights hold what the maps found. With `follow`, they move for a pixel that lies beyond them."""
+    heights = _choose_heights(seen) if heights is None else heights
+    maps, covariance, shift = seen.maps, seen.covariance, np.zeros(len(seen.pixels))
+    if follow:
+        off = maps["mean_height"] - heights.mean()
+        moved = np.abs(off) > 0.45 * np.ptp(heights)
+        shift[moved], covariance = np.round(off[moved]), covariance.copy()
+        turn = np.exp(-1j * seen.kz[moved] * shift[moved, None])
+        covariance[moved] *= turn[:, :, None] * turn[:, None, :].conj()
+    # Capon inverts the covariance, which takes more looks than tracks.
+    looks = maps["looks"][np.isfinite(maps["looks"])] if "looks" in maps else np.empty(0)
+    method = "beamforming" if looks.size and np.median(looks) < 1.5 * seen.kz.shape[-1] else "capon"
+    with jax.default_device(cpu()):  # The GPUs belong to the workers.
+        power = height_profiles(covariance, seen.kz, heights, method)
+    unseen = maps["flags"] & (Flag.NO_DATA | Flag.FEW_SAMPLES | Flag.LAYOVER_OR_SHADOW) != 0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        power = np.where(unseen[:, None], np.nan, power / power.max(axis=-1, keepdims=True))
+    return Profiles(seen.pixels, maps, heights, shift, power, method)
+
+
+def _choose_heights(seen: Seen) -> NDArray[np.float64]:
+    maps = seen.maps
+    mean = maps["mean_height"]
+    made = np.isfinite(mean + seen.kz.sum(axis=-1))
+    if not made.any():
+        return np.linspace(-20, 60, HEIGHTS)
+    reach = 2 * np.nan_to_num(maps.get("spread", 0))
+    low, high = mean - reach, mean + reach
+    if "canopy_height" in maps:
+        low, high = np.fmin(low, maps["ground_height"]), np.fmax(high, maps["ground_height"] + maps["canopy_height"])
+    usable = made & is_usable(maps["flags"], "flags")
+    counted = usable if usable.any() else made
+    margin = 0.5 * np.median(vertical_resolution(seen.kz[made]))
+    return np.linspace(np.percentile(low[counted], 3) - margin, np.percentile(high[counted], 97) + margin, HEIGHTS)
