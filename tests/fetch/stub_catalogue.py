@@ -58,7 +58,7 @@ def _item(product, base):
         "id": product.name,
         "collection": COLLECTION,
         "geometry": {"type": "Polygon", "coordinates": [[*corners.tolist(), corners[0].tolist()]]},
-        "bbox": [*corners.min(axis=0), *corners.max(axis=0)],
+        "bbox": [*corners.min(axis=0).tolist(), *corners.max(axis=0).tolist()],
         "properties": properties,
         "assets": assets,
         "links": [],

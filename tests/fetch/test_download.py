@@ -76,7 +76,7 @@ def test_a_site_is_read_as_from_the_whole_products_and_the_rest_is_no_data(archi
     with pytest.warns(TomometWarning, match="% of the images has not been fetched"):
         slc = open_stack(clean, polarization="HV")["slc"].values
     held = np.zeros(SCENE.shape, bool)
-    held[TILE : 9 * TILE, :TILE] = True  # The site, with 128 lines and 20 samples around it.
+    held[TILE : 9 * TILE, :TILE] = True  # The site, with 96 lines and 14 samples around it.
     assert_array_equal(slc, np.where(held, open_stack(archive, polarization="HV")["slc"], np.nan))
 
 

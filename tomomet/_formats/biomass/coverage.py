@@ -18,8 +18,8 @@ from tomomet._stack.positions import unwrap
 
 REACH = 0.0015
 """In degrees of latitude, 170 m. The nodes of the tables are 90 m apart, so even the smallest plot is near one."""
-MARGIN = (128, 20)
-"""Lines and samples that are fetched around an area for the windows at its edge: about 900 m each way."""
+MARGIN = (96, 14)
+"""Lines and samples that are fetched around an area for the windows at its edge: about 650 m each way."""
 STRIP = 256
 
 
