@@ -79,7 +79,10 @@ class Projection:
         self._turn = 2 * np.pi / crs.axis_info[0].unit_conversion_factor if crs.is_geographic else None
 
     def project(self, block: Block) -> Coordinates:
-        longitude, latitude = longitude_latitude(self.maps, *block)
+        return self.transform(longitude_latitude(self.maps, *block))
+
+    def transform(self, degrees: Coordinates) -> Coordinates:
+        longitude, latitude = degrees
         longitude = unwrap(longitude, self._longitude)
         position = np.array(self._transformer.transform(longitude, latitude))
         known = np.isfinite(latitude)

@@ -17,7 +17,7 @@ from tomomet._errors import TomometError
 from tomomet._exports.map_grid import Grid
 from tomomet._exports.mesh import Mesh
 from tomomet._exports.projection import Block, blocks
-from tomomet._stack.positions import is_on_map_grid
+from tomomet._stack.positions import Coordinates, is_on_map_grid
 
 BLOCK, PATCH = 512, 128
 """The sides of what is read from the maps at once, and of what is looked up at once."""
@@ -92,7 +92,11 @@ class Geocoding(Placement):
 
 def _patches(grid: Grid, block: Block) -> Iterator[Patch]:
     """The patches of a block, with rows and columns counted from the CRS's origin."""
-    position = grid.projection.project(block)
+    return covering(grid, grid.projection.project(block))
+
+
+def covering(grid: Grid, position: Coordinates) -> Iterator[Patch]:
+    """The patches of pixels whose projected centres are `position`."""
     if np.isnan(position).all():
         return
     x_scale = grid.projection.x_scale(position)

@@ -1,6 +1,6 @@
 """The one map that is added to a store after it is complete: another map, scaled and shifted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,9 @@ from tomomet._store.arrays import decode_chunk, encode_chunk
 from tomomet._store.map_store import MapStore
 
 ADJUSTED = "_adjusted"
+
+Line = tuple[float, float | Callable[..., Any]]
+"""A scale, and an offset or a function that gives the offsets at some rows and columns."""
 
 
 def adjusted_maps(store: MapStore) -> dict[str, dict[str, Any]]:
@@ -24,8 +27,8 @@ def remove_adjusted(store: MapStore) -> None:
         store.files.remove(name)
 
 
-def write_adjusted(store: MapStore, original: str, lines: Sequence[tuple[float, float]], attrs: dict[str, Any]) -> None:
-    """`lines` holds a scale and an offset for each polarisation. The metadata goes last, so the map appears whole."""
+def write_adjusted(store: MapStore, original: str, lines: Sequence[Line], attrs: dict[str, Any]) -> None:
+    """`lines` holds one for each polarisation. The metadata goes last, so the map appears whole."""
     name, array = original + ADJUSTED, store.metadata[f"{original}/.zarray"]
     shape, chunks = np.array(array["shape"]), tuple(array["chunks"])
     for index in np.ndindex(*-(-shape // chunks)):
@@ -34,6 +37,8 @@ def write_adjusted(store: MapStore, original: str, lines: Sequence[tuple[float, 
         if content is None:
             raise TomometError(f"{store.path}: {original}/{key} has gone. Use --overwrite to start again.")
         scale, offset = lines[index[0] if len(index) > 2 else 0]
+        if callable(offset):
+            offset = offset(*(n * size + np.arange(size) for n, size in zip(index[-2:], chunks[-2:], strict=True)))
         values = scale * decode_chunk(content, array["dtype"], chunks).astype(float) + offset
         store.files.write({f"{name}/{key}": encode_chunk(values.astype(array["dtype"]), chunks)})
     store.update_metadata({f"{name}/.zarray": array, f"{name}/.zattrs": store.metadata[f"{original}/.zattrs"] | attrs})

@@ -3,14 +3,14 @@
 import errno
 import os
 import shutil
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from tomomet._errors import TomometError
-from tomomet._paths import PARTIAL, is_url
+from tomomet._files.writing import whole_files
+from tomomet._paths import is_url
 
 
 def open_files(path: str | os.PathLike[str]) -> "Files":
@@ -47,24 +47,9 @@ class LocalFiles:
         return []
 
     def write(self, contents: dict[str, bytes]) -> None:
-        partials = {self.root / key: (self.root / key).with_name(PARTIAL + uuid.uuid4().hex) for key in contents}
-        with self._explained():
-            try:
-                for partial, content in zip(partials.values(), contents.values(), strict=True):
-                    partial.parent.mkdir(parents=True, exist_ok=True)
-                    partial.write_bytes(content)
-                for partial in partials.values():  # After all the writes, this costs half as much as after each.
-                    with partial.open("rb+") as file:
-                        os.fsync(file.fileno())  # Network file systems report a full disk no sooner than this.
-                for target, partial in partials.items():
-                    partial.replace(target)
-                for folder in {target.parent for target in partials}:
-                    _flush_folder(folder)
-            except BaseException:
-                for partial in partials.values():
-                    with suppress(OSError):
-                        partial.unlink()
-                raise
+        with self._explained(), whole_files((self.root / key for key in contents), durable=True) as partials:
+            for partial, content in zip(partials, contents.values(), strict=True):
+                partial.write_bytes(content)
 
     def write_if_absent(self, key: str, content: bytes) -> None:
         with self._explained(), suppress(FileExistsError), (self.root / key).open("xb") as file:
@@ -137,12 +122,3 @@ def explain_write_error(path: str, error: OSError) -> TomometError:
     else:
         fix = "Check that it is a folder you can write to, or change output.path."
     return TomometError(f"{path}: {error.strerror or error}. {fix}")
-
-
-def _flush_folder(folder: Path) -> None:
-    with suppress(OSError):  # Windows and some network file systems cannot, and need not.
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

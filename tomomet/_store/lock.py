@@ -15,7 +15,7 @@ import psutil
 from filelock import FileLock, Timeout
 
 from tomomet._errors import TomometError
-from tomomet._paths import PARTIAL
+from tomomet._files.writing import PARTIAL
 from tomomet._store.files import Files, LocalFiles, explain_write_error
 from tomomet._store.map_store import LOCK, read_json
 

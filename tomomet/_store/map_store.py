@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
+from tomomet._files.writing import PARTIAL
 from tomomet._forest_maps import FOREST_MAPS
 from tomomet._maps import MAPS, PIXELS, Flag, Pair
-from tomomet._paths import PARTIAL
 from tomomet._store import georeferencing
 from tomomet._store.arrays import chunk_key, describe_array, encode_chunk, encode_json, encode_small
 from tomomet._store.files import Files, open_files
@@ -28,6 +28,7 @@ FIRST_PASS = "run/calibration"
 ARRAYS = (*MAPS, *FOREST_MAPS, "tomogram", "latitude", "longitude", "slope", "mask", *PIXELS, "height", "polarization")
 PROFILES = "profiles"
 GROUPS = ("survey", "calibration", georeferencing.GROUP)
+MOSAIC_ARRAYS = ("stack_count", "forest_stack_count", "y", "x")
 FLAG_MAPS = ("flags", "forest_flags")
 
 
@@ -106,25 +107,29 @@ class MapStore:
         self.metadata = metadata
         return True
 
-    def create(self, maps: xr.Dataset, survey: xr.Dataset, tile: Pair, record: dict[str, Any]) -> None:
+    def create(self, maps: xr.Dataset, survey: xr.Dataset | None, tile: Pair, record: dict[str, Any]) -> None:
         """Replace whatever a run wrote here by a store with the layout of ``maps`` and no tile done."""
         self.disown()
-        arrays = (name for name in self.files.names() if name.removesuffix("_adjusted") in ARRAYS)
+        arrays = [name for name in self.files.names() if _is_array(name)]
         for key in (".zattrs", ".zmetadata", georeferencing.SIDE_FILE, DONE, FIRST_PASS, PROFILES, *GROUPS, *arrays):
             self.files.remove(key)
 
         documents, chunks = encode_small({str(name): maps[name].variable for name in maps.coords})
-        fills = dict.fromkeys(FLAG_MAPS, int(Flag.NOT_PROCESSED)) | {"mask": None}
+        fills = dict.fromkeys(FLAG_MAPS, int(Flag.NOT_PROCESSED))
         for name in map(str, maps.data_vars):
             shape = _chunk_shape(name, maps[name].shape, tile)
-            documents |= describe_array(name, maps[name].variable, shape, fills.get(name, np.nan))
-        if (grid := georeferencing.map_grid(maps)) is not None:
+            fill = fills.get(name, np.nan if maps[name].dtype.kind == "f" else None)
+            documents |= describe_array(name, maps[name].variable, shape, fill)
+        if "x" in maps.dims:
+            chunks[georeferencing.SIDE_FILE] = georeferencing.side_file(maps)
+        elif (grid := georeferencing.map_grid(maps)) is not None:
             documents |= self.write_group(georeferencing.GROUP, grid)
             chunks[georeferencing.SIDE_FILE] = georeferencing.side_file(maps)
             for name in map(str, maps.data_vars):
                 documents[f"{name}/.zarray"] |= georeferencing.dimension_references(maps[name])
         documents |= {".zgroup": GROUP, ".zattrs": {**maps.attrs, "format_version": FORMAT_VERSION, "complete": False}}
-        self.write_group("survey", survey)
+        if survey is not None:
+            self.write_group("survey", survey)
         self.files.write({**chunks, "run/.zgroup": encode_json(GROUP)})
         self.metadata, self.record = {}, {}
         self.update_metadata(documents)
@@ -148,7 +153,7 @@ class MapStore:
         """Read the flags back, count them, and declare the store complete."""
         counts = count_pixels(self.files, self.metadata)
         self.files.remove(FIRST_PASS)
-        for folder in ("", "run", DONE, PROFILES, *(name for name in ARRAYS if f"{name}/.zarray" in self.metadata)):
+        for folder in ("", "run", DONE, PROFILES, *filter(_is_array, self.files.names())):
             for name in self.files.names(folder):
                 if name.startswith(PARTIAL):
                     self.files.remove(f"{folder}/{name}".lstrip("/"))
@@ -180,6 +185,10 @@ def read_json(files: Files, key: str) -> dict[str, Any]:
     except ValueError:
         record = None
     return record if isinstance(record, dict) else {"damaged": True}
+
+
+def _is_array(name: str) -> bool:
+    return name.removesuffix("_adjusted").removesuffix("_disagreement") in (*ARRAYS, *MOSAIC_ARRAYS)
 
 
 def _chunk_shape(name: str, shape: tuple[int, ...], tile: Pair) -> tuple[int, ...]:

@@ -8,14 +8,15 @@ import xarray as xr
 
 from tomomet._errors import TomometError
 from tomomet._paths import is_url
+from tomomet._stack.positions import on_pixel_axes
 from tomomet._store.files import Files, open_files
 
 FORMAT_VERSION = 1
 
 
 def open_maps(path: str | os.PathLike[str]) -> xr.Dataset:
-    """The maps of a complete store, lazily indexed."""
-    return _open(path, "")
+    """The maps of a complete store, lazily indexed. A mosaic's y and x are named as a stack's axes are."""
+    return on_pixel_axes(_open(path, ""))
 
 
 def open_survey(path: str | os.PathLike[str]) -> xr.Dataset:

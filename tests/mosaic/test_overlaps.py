@@ -1,0 +1,155 @@
+"""What the overlaps find: offsets, wrong signs, copies, and errors that are too small."""
+
+import numpy as np
+import pytest
+from made_up_maps import cell_places, make_maps, make_mosaic, misses, places, rms, terrain
+
+from tomomet._maps import Flag
+
+VIEWS = {"east": -2000}, {"heading": 192}, {"east": 2000, "north": 500}, {"east": 4000, "heading": 192}
+
+
+def stacks_of(count=3, **keys):
+    return [make_maps(seed, **view, **keys) for seed, view in enumerate(VIEWS[:count])]
+
+
+def share_within(mosaic):
+    error = misses(mosaic)
+    return np.mean((abs(error) < 1.96 * mosaic.mean_height_std.values)[np.isfinite(error)])
+
+
+def test_an_offset_is_levelled_and_reported(tmp_path):
+    stacks = stacks_of()
+    stacks[2]["mean_height"] += 10
+    mosaic, verdict = make_mosaic(tmp_path, stacks)
+    assert next(iter(verdict.offsets.values())) == pytest.approx([0, 0, -10], abs=0.15)
+    assert rms(misses(mosaic)) < 0.9
+    (warning,) = verdict.warnings
+    assert "2 by -10.0 m" in warning
+    rows = {(row["first"], row["second"]): row for row in mosaic.overlaps if row["map"] == "mean_height"}
+    assert {pair: row["opposite"] for pair, row in rows.items()} == {
+        ("0", "1"): True,
+        ("0", "2"): False,
+        ("1", "2"): True,
+    }
+    assert rows["1", "2"]["offset"] == pytest.approx(10, abs=0.15)
+    assert rows["1", "2"]["rms"] == pytest.approx(np.sqrt(2), abs=0.15)
+    assert rows["1", "2"]["within"] == pytest.approx(0.95, abs=0.02)
+    assert rows["0", "2"]["cells"] == pytest.approx(20 * 67, rel=0.05)
+
+
+def test_two_stacks_cannot_tell_whose_level_is_right(tmp_path):
+    stacks = stacks_of(2)
+    stacks[1]["mean_height"] += 10
+    mosaic, verdict = make_mosaic(tmp_path, stacks)
+    assert rms(misses(mosaic) - 5) < 0.95
+    assert share_within(mosaic) > 0.95
+    assert "uncertain by 5." in verdict.warnings[0]
+
+
+def test_without_levelling_the_offset_widens_the_errors(tmp_path):
+    stacks = stacks_of()
+    stacks[2]["mean_height"] += 4
+    mosaic, verdict = make_mosaic(tmp_path, stacks, level=False)
+    assert not verdict.offsets
+    assert share_within(mosaic) > 0.9
+    assert verdict.warnings[0].startswith("2 disagrees with the rest")
+
+
+@pytest.mark.parametrize(("count", "is_even"), [(3, False), (2, False), (3, True)])
+def test_a_wrong_sign_is_named_and_left_out(tmp_path, count, is_even):
+    stacks = stacks_of(count)
+    for seed, maps in enumerate(stacks if is_even else ()):
+        maps["mean_height"][:] = np.random.default_rng(seed).normal(15, 1, (70, 60))
+    stacks[0]["mean_height"] *= -1
+    mosaic, verdict = make_mosaic(tmp_path, stacks)
+    assert list(verdict.outliers) == [0]
+    assert verdict.warnings[0].startswith("The mosaic lacks 0. It seems to have the wrong sign")
+    assert ("check which" in verdict.warnings[0]) == (count == 2)
+    assert float(mosaic.mean_height.min()) > 2
+    assert (mosaic["flags"] == Flag.STACK_LEFT_OUT).sum() > 1000
+
+
+def test_it_can_be_kept_and_then_weighs_little(tmp_path):
+    stacks = stacks_of()
+    stacks[0]["mean_height"] *= -1
+    mosaic, verdict = make_mosaic(tmp_path, stacks, outliers="keep")
+    assert not verdict.outliers
+    assert "wrong sign" in verdict.warnings[0]
+    assert rms(misses(mosaic)[mosaic.stack_count == 3]) < 1.5
+
+
+@pytest.mark.parametrize(("noise", "is_left_out"), [(3, False), (10, True)])
+def test_a_stack_with_errors_that_it_does_not_state_is_named(tmp_path, noise, is_left_out):
+    stacks = stacks_of(4)
+    stacks[1]["mean_height"] += np.random.default_rng(9).normal(0, noise, (70, 60)).astype("f4")
+    mosaic, verdict = make_mosaic(tmp_path, stacks)
+    assert list(verdict.outliers) == [1] * is_left_out
+    assert "disagrees with the rest" in verdict.warnings[0]
+    assert "1" in verdict.warnings[0][:20]
+    assert 0.92 < share_within(mosaic) < 0.99
+    assert rms(misses(mosaic)[mosaic.stack_count > 2]) < 0.85
+
+
+def test_errors_that_are_all_too_small_are_widened_under_one_stack_too(tmp_path):
+    stacks = stacks_of(error=3.0)
+    for maps in stacks:
+        maps["mean_height_std"][:] = 1
+    mosaic, verdict = make_mosaic(tmp_path, stacks)
+    assert float(mosaic.mean_height_std.where(mosaic.stack_count == 1).median()) == pytest.approx(3, rel=0.1)
+    assert 0.92 < share_within(mosaic) < 0.99
+    (warning,) = verdict.warnings
+    assert warning.startswith("The stacks differ by more than their errors allow")
+
+
+def test_a_smooth_disagreement_leaves_no_step(tmp_path):
+    stacks = [make_maps(seed, east=east, heading=0, error=0.1) for seed, east in enumerate((-1000, 1000))]
+    stacks[1]["mean_height"] += (places(heading=0)[1] / 700).astype("f4")
+    error = misses(make_mosaic(tmp_path, stacks)[0])
+    assert np.nanpercentile(abs(np.diff(error[3:14], axis=1)), 99) < 0.8  # A plain mean would have steps of 2 m.
+
+
+def test_a_copy_counts_once(tmp_path):
+    mosaic, verdict = make_mosaic(tmp_path, [make_maps(0), make_maps(0), make_maps(1, east=3000)])
+    assert list(verdict.copies) == [0]
+    assert int(mosaic.stack_count.max()) == 2
+
+
+@pytest.mark.parametrize("passes", [None, "the same"])
+def test_parts_of_the_same_passes_do_not_lower_each_others_errors(tmp_path, passes):
+    whole = make_maps(0, shape=(100, 40))
+    second = make_maps(1, shape=(100, 40)) if passes else whole
+    mosaic, verdict = make_mosaic(
+        tmp_path, [whole.isel(azimuth=slice(60)), second.isel(azimuth=slice(40, None))], passes=passes
+    )
+    assert not verdict.copies
+    assert float(mosaic.mean_height_std.where(mosaic.stack_count == 2).median()) > 0.98
+
+
+def test_heights_over_different_surfaces_are_put_on_one(tmp_path):
+    stacks = stacks_of(forest=True)
+    bumps = (6 * np.sin(places(**VIEWS[1])[0] / 500)).astype("f4")
+    for name, sign in (("surface", 1), ("ground_height", -1), ("mean_height", -1)):
+        stacks[1][name] += sign * bumps
+    mosaic, verdict = make_mosaic(tmp_path, stacks)
+    truth = terrain(*cell_places(mosaic))
+    assert not verdict.warnings
+    assert rms(mosaic.ground_elevation - truth) < 1
+    assert rms(misses(mosaic) + mosaic.surface.values - truth) < 1
+
+
+def test_elevations_on_different_datums_are_not_mixed(tmp_path):
+    stacks = stacks_of(2, forest=True)
+    stacks[1].attrs["vertical_datum"] = "WGS 84 ellipsoid"
+    mosaic, verdict = make_mosaic(tmp_path, stacks)
+    assert not {"surface", "ground_elevation"} & set(mosaic)
+    assert "EGM2008; WGS 84 ellipsoid" in verdict.warnings[0]
+
+
+def test_maps_without_errors_get_equal_weights(tmp_path):
+    stacks = [maps.drop_vars(["mean_height_std", "spread_std", "power_std"]) for maps in stacks_of()]
+    mosaic, verdict = make_mosaic(tmp_path, stacks)
+    assert "mean_height_std" not in mosaic
+    assert rms(misses(mosaic)[mosaic.stack_count == 3]) < 0.7
+    assert {row["within"] for row in mosaic.overlaps} == {None}
+    assert not verdict.warnings
