@@ -15,11 +15,14 @@ from tomomet._maps import PIXELS
 from tomomet._report.reference.comparison import Pairs, check_units, pair_up
 from tomomet._report.reference.matching import Matches
 from tomomet._report.sample import layers_of
+from tomomet._store.adjusted import Line
 
 HALVINGS = 3
 """The pairs are cut into 2 ** 3 blocks."""
 FEWEST_PIXELS = 24
 USELESS = 0.95
+TIED = "ground_elevation"
+"""This map gets a smooth surface in place of a line: see `tying.py`."""
 
 
 class Adjustment(NamedTuple):
@@ -35,19 +38,27 @@ class Adjustment(NamedTuple):
     """Of the other blocks' mean reference, which any useful map must beat."""
 
 
-def adjust(maps: xr.Dataset, matches: Matches) -> tuple[list[tuple[float, float]], dict[str, Any]]:
+def adjust(maps: xr.Dataset, matches: Matches) -> tuple[list[Line], dict[str, Any]]:
     """The scale and offset for each polarisation of the map, and the attributes of the adjusted map."""
     spacing = [maps.attrs.get(f"{axis}_spacing", 0) for axis in PIXELS]
-    pairs = {key: pair_up(layer, matches) for key, layer in layers_of(maps, matches.name).items()}
     steps = spacing if all(spacing) else [1, 1]
+    info = info_of(maps[matches.name])
+    source = {"reference": matches.path, "reference_column": matches.file.column if matches.file else ""}
+    if matches.name == TIED:
+        from tomomet._report.reference.tying import at_pixel_centres, tie
+
+        usable = _usable(pair_up(maps, at_pixel_centres(maps, matches)), TIED)
+        surface, figures = tie(maps[TIED], usable, np.array(steps, float), spatial_blocks(usable.pixels * steps))
+        attrs = {"long_name": f"{info.long_name}, tied to a reference", "vertical_datum": "that of the reference"}
+        lists = {key: [value] for key, value in figures.items()}
+        return [(1.0, surface)], attrs | source | {"fitted_polarizations": [""]} | lists
+    pairs = {key: pair_up(layer, matches) for key, layer in layers_of(maps, matches.name).items()}
     fits = {key: fit_adjustment(some, steps, f"{matches.name} {key}".strip()) for key, some in pairs.items()}
     is_other_quantity = any(check_units(some, matches.name) for some in pairs.values())
-    info = info_of(maps[matches.name])
     attrs = {
         "long_name": f"{info.long_name}, adjusted to a reference".replace(", linear", ""),
         "units": "m" if info.units == "m" and not is_other_quantity else "1",
-        "reference": matches.path,
-        "reference_column": matches.file.column if matches.file else "",
+        **source,
         "fitted_polarizations": list(fits),
         **{field: [getattr(fit, field) for fit in fits.values()] for field in Adjustment._fields},
     }
@@ -61,17 +72,18 @@ def check_adjusted(adjusted: dict[str, dict[str, Any]]) -> list[str]:
         "the reference's own mean is. Check that the two measure the same thing, in the same places."
         for name, fit in adjusted.items()
         if (np.array(fit["held_out_rmse"]) > USELESS * np.array(fit["held_out_rmse_of_mean"])).all()
+    ] + [
+        f"The points cover too little of {name}: its pixels lie {fit['distance_to_points'][0] / 1000:.1f} km from the "
+        f"nearest on average, and its error was measured at {fit['held_out_distance'][0] / 1000:.1f} km. Far from "
+        "them, only their mean offset is removed."
+        for name, fit in adjusted.items()
+        if "held_out_distance" in fit and fit["distance_to_points"][0] > 2 * fit["held_out_distance"][0]
     ]
 
 
 def fit_adjustment(pairs: Pairs, spacing: list[float], subject: str) -> Adjustment:
     """Least squares over the usable pairs. `spacing` is that of the pixels, and `subject` starts the errors."""
-    pairs = pairs.where(pairs.usable)
-    if (pixels := np.unique(pairs.pixels @ [2**32, 1]).size) < FEWEST_PIXELS:
-        raise TomometError(
-            f"{subject} cannot be adjusted: the reference covers {pixels} of its unflagged pixels, and checking the "
-            f"fit takes {FEWEST_PIXELS}. Give more of the reference, or leave out output.adjust."
-        )
+    pairs = _usable(pairs, subject)
     blocks = spatial_blocks(pairs.pixels * spacing)
     errors, plain_errors = np.empty((2, pairs.value.size))
     for block in np.unique(blocks):
@@ -95,6 +107,16 @@ def spatial_blocks(places: NDArray[np.floating]) -> NDArray[np.intp]:
             middle = np.median(along)
             blocks[members] += along > middle if middle < along.max() else along == middle
     return blocks
+
+
+def _usable(pairs: Pairs, subject: str) -> Pairs:
+    pairs = pairs.where(pairs.usable)
+    if (pixels := np.unique(pairs.pixels @ [2**32, 1]).size) < FEWEST_PIXELS:
+        raise TomometError(
+            f"{subject} cannot be adjusted: the reference covers {pixels} of its unflagged pixels, and checking the "
+            f"fit takes {FEWEST_PIXELS}. Give more of the reference, or leave out output.adjust."
+        )
+    return pairs
 
 
 def _line(value: NDArray[np.float64], reference: NDArray[np.float64], subject: str) -> tuple[float, float]:
