@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from tomomet._numerics.momet.theory import predict_errors
     from tomomet._report.plot import plot
     from tomomet._run.process import process
-    from tomomet._run.run import run
+    from tomomet._site.run import run
 
 __all__ = [
     "TomometError",
@@ -38,7 +38,7 @@ _MODULES = {
     "plot": "_report.plot",
     "predict_errors": "_numerics.momet.theory",
     "process": "_run.process",
-    "run": "_run.run",
+    "run": "_site.run",
 }
 
 

@@ -3,18 +3,19 @@
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError, TomometWarning
-from tomomet._first_look.summary import Summary, summarize
+from tomomet._files.writing import write_whole
+from tomomet._first_look.summary import Summary, describe
 from tomomet._formats.opening import open_scene
 from tomomet._formats.table import FORMATS
 from tomomet._maps import PIXELS
 from tomomet._numerics.geometry import height_of_ambiguity
-from tomomet._paths import is_url, locate, write_whole
+from tomomet._paths import is_url, locate
 from tomomet._settings.input import InputSettings
 from tomomet._settings.template import campaign_text
 from tomomet._stack.choices import CROSS_POLAR
@@ -30,13 +31,30 @@ HINTS = {
 """Values that would not work on every stack or machine, and so are shown only in a key's explanation."""
 
 
-def write_starter(settings: InputSettings, target: Path, *, overwrite: bool = False) -> tuple[Summary, str]:
-    """Write the campaign file. Returns what was found in the stack, and some lines on what was chosen."""
+class Draft(NamedTuple):
+    """A campaign file, in the parts that `campaign_text` takes, and what `init` says of it."""
+
+    values: dict[str, dict[str, Any]]
+    heading: list[str]
+    remarks: dict[str, str]
+    examples: dict[str, Any]
+    omit: set[str]
+    found: str
+    choices: list[str]
+
+    def write(self, target: Path) -> None:
+        parts: dict[str, Any] = {key: getattr(self, key) for key in ("heading", "remarks", "examples", "omit")}
+        write_whole(target, campaign_text(self.values, **parts))
+
+
+def check_target(target: Path, *, overwrite: bool) -> None:
     if target.suffix.lower() not in (".yaml", ".yml") or target.is_dir():
         raise TomometError(f"{target}: a campaign file needs a name that ends in .yaml.")
     if target.exists() and not overwrite:
         raise TomometError(f"{target}: exists already. Choose another name with --output, or pass --overwrite.")
-    summary = summarize(settings)
+
+
+def draft_campaign(summary: Summary, settings: InputSettings, target: Path) -> Draft:
     stack, (window, _, remark), plan = summary.scene, summary.window, summary.plan
     # Several campaign files in one folder must not share their outputs.
     prefix = "" if target.stem == "campaign" else f"{target.stem}_"
@@ -69,9 +87,7 @@ def write_starter(settings: InputSettings, target: Path, *, overwrite: bool = Fa
         stack.attrs.get("height_reference", ""),
         *(f"Check: {note}" for note in summary.notes),
     ]
-    text = campaign_text(values, heading=heading, remarks=remarks, examples=_examples(summary), omit=_other_keys(stack))
-    write_whole(target, text)
-    return summary, "\n".join(choices)
+    return Draft(values, heading, remarks, _examples(summary), _other_keys(stack), describe(summary), choices)
 
 
 def _is_polarimetric(stack: xr.Dataset, settings: InputSettings) -> bool:
@@ -94,15 +110,17 @@ def _has_looks(stack: xr.Dataset) -> bool:
 
 def _input_keys(stack: xr.Dataset, settings: InputSettings, folder: Path) -> dict[str, Any]:
     keys = {**stack.encoding.get("guessed", {}), **settings.model_dump(exclude_defaults=True)}
-    keys |= {"path": _from_folder(stack.attrs["source"], folder), "format": stack.attrs["format"]}
+    keys |= {"path": from_folder(stack.attrs["source"], folder), "format": stack.attrs["format"]}
+    if isinstance(settings.surface, str) and Path(locate(settings.surface)).exists():
+        keys["surface"] = from_folder(locate(settings.surface), folder)
     if isinstance(settings.area, str):
-        keys["area"] = _from_folder(locate(settings.area), folder)
+        keys["area"] = from_folder(locate(settings.area), folder)
     if "polarization" in stack.attrs:
         keys["polarization"] = stack.attrs["polarization"]
     return keys
 
 
-def _from_folder(path: str, folder: Path) -> str:
+def from_folder(path: str, folder: Path) -> str:
     """A relative path if the stack is near, so that the two can be moved together."""
     if not is_url(path):
         for base, up in ((folder, Path()), (folder.parent, Path(".."))):
