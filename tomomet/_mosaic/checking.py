@@ -67,7 +67,7 @@ class Check:
             if ratio <= OUTLYING or number not in outliers:
                 verdict.warnings.append(f"{self._name(number)} {reason} Its errors are widened, so it weighs less.")
         verdict.warnings += [
-            f"The power of {self._name(number)} is about {decibels:.0f} dB from the other stacks'. Check its radiometry."
+            f"The power of {self._name(number)} is about {decibels:.0f} dB from the others'. Check its radiometry."
             for number, decibels in self._bright.items()
             if number in verdict.used
         ]

@@ -14,7 +14,8 @@ from tomomet._exports.catalogue import info_of
 from tomomet._maps import PIXELS
 from tomomet._report.reference.comparison import Pairs, check_units, pair_up
 from tomomet._report.reference.matching import Matches
-from tomomet._report.sample import layers_of
+from tomomet._report.sample import layers_of, read_pixels
+from tomomet._stack.positions import WGS84, directions, is_on_map_grid
 from tomomet._store.adjusted import Line
 
 HALVINGS = 3
@@ -22,7 +23,7 @@ HALVINGS = 3
 FEWEST_PIXELS = 24
 USELESS = 0.95
 TIED = "ground_elevation"
-"""This map gets a smooth surface in place of a line: see `tying.py`."""
+"""This map gets a smooth surface in place of a line: see `_mosaic/tying.py`."""
 
 
 class Adjustment(NamedTuple):
@@ -45,10 +46,12 @@ def adjust(maps: xr.Dataset, matches: Matches) -> tuple[list[Line], dict[str, An
     info = info_of(maps[matches.name])
     source = {"reference": matches.path, "reference_column": matches.file.column if matches.file else ""}
     if matches.name == TIED:
-        from tomomet._report.reference.tying import at_pixel_centres, tie
+        from tomomet._mosaic.tying import tie
 
         usable = _usable(pair_up(maps, at_pixel_centres(maps, matches)), TIED)
-        surface, figures = tie(maps[TIED], usable, np.array(steps, float), spatial_blocks(usable.pixels * steps))
+        misses, blocks = usable.reference - usable.value, spatial_blocks(usable.pixels * steps)
+        surface, figures = tie(maps[TIED], usable.pixels, misses, np.array(steps, float), blocks)
+        figures["held_out_rmse_of_mean"] = float(usable.reference.std())
         attrs = {"long_name": f"{info.long_name}, tied to a reference", "vertical_datum": "that of the reference"}
         lists = {key: [value] for key, value in figures.items()}
         return [(1.0, surface)], attrs | source | {"fitted_polarizations": [""]} | lists
@@ -107,6 +110,33 @@ def spatial_blocks(places: NDArray[np.floating]) -> NDArray[np.intp]:
             middle = np.median(along)
             blocks[members] += along > middle if middle < along.max() else along == middle
     return blocks
+
+
+def at_pixel_centres(maps: xr.Dataset, matches: Matches) -> Matches:
+    """Each point's elevation, carried along the map's slope to the centre of its pixel.
+
+    On a slope of 5 degrees, the ground within one BIOMASS pixel spans 13 m.
+    """
+    if matches.position is None:
+        return matches
+    last = [maps.sizes[axis] - 1 for axis in PIXELS]
+    away = directions(matches.position) - _directions(maps, matches.pixels)
+    steps, rises = [], []
+    for move in np.eye(2, dtype=int):
+        before, after = (np.clip(matches.pixels + side * move, 0, last) for side in (-1, 1))
+        steps.append(_directions(maps, after) - _directions(maps, before))
+        rises.append(read_pixels(maps[matches.name], after) - read_pixels(maps[matches.name], before))
+    shares = np.linalg.pinv(np.nan_to_num(np.transpose(steps, (2, 1, 0)))) @ np.nan_to_num(away.T)[..., None]
+    return matches._replace(values=matches.values - (shares[..., 0] * np.nan_to_num(rises).T).sum(axis=1))
+
+
+def _directions(maps: xr.Dataset, pixels: NDArray[np.intp]) -> NDArray[np.float64]:
+    if not is_on_map_grid(maps):
+        return directions(np.array([read_pixels(maps[name], pixels) for name in ("longitude", "latitude")], float))
+    from pyproj import Transformer
+
+    x, y = np.reshape(maps.attrs["transform"], (2, 3)) @ [pixels[:, 1] + 0.5, pixels[:, 0] + 0.5, np.ones(len(pixels))]
+    return directions(np.array(Transformer.from_crs(maps.attrs["crs"], WGS84, always_xy=True).transform(x, y)))
 
 
 def _usable(pairs: Pairs, subject: str) -> Pairs:

@@ -16,12 +16,6 @@ from scipy import sparse
 from scipy.linalg import solveh_banded
 from scipy.spatial import KDTree
 
-from tomomet._maps import PIXELS
-from tomomet._report.reference.comparison import Pairs
-from tomomet._report.reference.matching import Matches
-from tomomet._report.sample import read_pixels
-from tomomet._stack.positions import WGS84, directions, is_on_map_grid
-
 Values = NDArray[np.float64]
 
 MOST_NODES, CLOSEST_NODES = 12_000, 2
@@ -80,30 +74,14 @@ class Surface(NamedTuple):
         return (self.lattice.weights(pixels) @ self.nodes).reshape(len(rows), len(columns))
 
 
-def at_pixel_centres(maps: xr.Dataset, matches: Matches) -> Matches:
-    """Each point's elevation, carried along the map's slope to the centre of its pixel.
-
-    On a slope of 5 degrees, the ground within one BIOMASS pixel spans 13 m.
-    """
-    if matches.position is None:
-        return matches
-    last = [maps.sizes[axis] - 1 for axis in PIXELS]
-    away = directions(matches.position) - _directions(maps, matches.pixels)
-    steps, rises = [], []
-    for move in np.eye(2, dtype=int):
-        before, after = (np.clip(matches.pixels + side * move, 0, last) for side in (-1, 1))
-        steps.append(_directions(maps, after) - _directions(maps, before))
-        rises.append(read_pixels(maps[matches.name], after) - read_pixels(maps[matches.name], before))
-    shares = np.linalg.pinv(np.nan_to_num(np.transpose(steps, (2, 1, 0)))) @ np.nan_to_num(away.T)[..., None]
-    return matches._replace(values=matches.values - (shares[..., 0] * np.nan_to_num(rises).T).sum(axis=1))
-
-
 def tie(
-    elevations: xr.DataArray, pairs: Pairs, spacing: Values, large_blocks: NDArray[np.intp]
+    elevations: xr.DataArray, pixels: NDArray[np.intp], misses: Values, spacing: Values, large_blocks: NDArray[np.intp]
 ) -> tuple[Surface, dict[str, float]]:
-    """The surface to add, and its figures. `pairs` are usable, and `large_blocks` cut them into a few parts."""
-    pixels, first, of_pixel = np.unique(pairs.pixels, axis=0, return_index=True, return_inverse=True)
-    misses, counts = pairs.reference - pairs.value, np.bincount(of_pixel)
+    """The surface to add, and its figures.
+
+    Each point has its pixel, what the map misses of its elevation, and one of a few `large_blocks`.
+    """
+    pixels, first, of_pixel, counts = np.unique(pixels, True, True, True, axis=0)
     ordered, starts = misses[np.lexsort((misses, of_pixel))], np.cumsum(counts) - counts
     values = (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2  # Each pixel's median.
 
@@ -144,7 +122,6 @@ def tie(
         "blocks": blocks,
         "held_out_bias": float(errors[counted].mean()),
         "held_out_rmse": float(np.sqrt(np.mean(errors[counted] ** 2))),
-        "held_out_rmse_of_mean": float(pairs.reference[counted].std()),
         "rmse_before": float(np.sqrt(np.mean(misses[counted] ** 2))),
         "wild_pairs": int((~counted).sum()),
         "shift_range": float(np.ptp(shifts)),
@@ -178,12 +155,3 @@ def _choose_folds(places: Values, side: float, large_blocks: NDArray[np.intp]) -
     ) < FOLDS / 2:
         return large_blocks, len(np.unique(large_blocks))
     return folds, count
-
-
-def _directions(maps: xr.Dataset, pixels: NDArray[np.intp]) -> Values:
-    if not is_on_map_grid(maps):
-        return directions(np.array([read_pixels(maps[name], pixels) for name in ("longitude", "latitude")], float))
-    from pyproj import Transformer
-
-    x, y = np.reshape(maps.attrs["transform"], (2, 3)) @ [pixels[:, 1] + 0.5, pixels[:, 0] + 0.5, np.ones(len(pixels))]
-    return directions(np.array(Transformer.from_crs(maps.attrs["crs"], WGS84, always_xy=True).transform(x, y)))
