@@ -277,6 +277,9 @@ def test_tiles_with_a_gap(tmp_path):
     (tiles / "index.csv").write_text("lon,lat,height\n1,2,3\n")
     for name in (tiles, tiles / "*", shutil.make_archive(tmp_path / "all", "zip", tiles)):
         assert agreement(name)[:2] == (36, 0)
+    with rasterio.open(tiles / "a.tif", "r+") as raster:
+        raster.write_mask(np.broadcast_to(np.arange(8) < 4, (24, 8)))
+    assert agreement(tiles)[:2] == (30, 0)
     write_bands(tiles / "a_terrain.tif", [STANDS[:, :8]])
     with pytest.raises(TomometError, match=r"a_terrain.tif: covers the same place as .*a.tif"):
         agreement(tiles)

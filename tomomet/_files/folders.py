@@ -11,8 +11,8 @@ from tomomet._errors import TomometError
 
 MAX_FILES = 200_000
 """A search gives up here, so that pointing at a home folder by mistake fails fast."""
-XML_BYTES = 20 * 10**6
-"""The largest XML file that is parsed. That takes 15 times its size in memory, and real annotations have 0.1 MB."""
+XML_BYTES = 10 * 10**6
+"""The largest XML or JSON header that is parsed, which takes 25 times its size in memory. Real ones have 0.1 MB."""
 MOST_EXPANSION, ANY_EXPANSION = 300, 200 * 10**6
 """A file may unpack to this many times its size, or else to this many bytes. One byte repeated reaches 1,000."""
 UNFINISHED = (

@@ -18,7 +18,7 @@ from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from tomomet._errors import TomometError
-from tomomet._files.folders import File, check_size, stamp
+from tomomet._files.folders import File, check_expansion, check_size, stamp
 from tomomet._files.lazy import Index, bounds, lazy, positions, take, with_blocks
 
 CACHE_BYTES = 32 * 2**20
@@ -89,6 +89,8 @@ def _handles(file: File, _stamp: object) -> tuple[list[rasterio.DatasetReader], 
 def _open(file: File, **options: str) -> rasterio.DatasetReader:
     # Radar geometry has no map grid. Unlike catch_warnings, a lasting filter is safe among threads.
     warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
+    if file.member:
+        check_expansion(file, file.size, os.path.getsize(file.path))
     return rasterio.open(f"/vsizip/{{{file.path}}}/{file.member}" if file.member else file.path, **options)
 
 

@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 import rasterio
+from rasterio.enums import MaskFlags
 from rasterio.io import DatasetReader
 
 from tomomet._errors import TomometError
@@ -27,6 +28,7 @@ class _Tile(NamedTuple):
     """What all tiles must share."""
     bands: list[tuple[float | None, float, float]]
     """The no-data value, the scale and the offset of each."""
+    has_mask: bool
 
     @property
     def edges(self) -> np.ndarray:
@@ -58,7 +60,10 @@ def _virtual(sources: tuple[Source, ...], _stamps: object) -> str:
         for tile, (x, y, right, bottom) in zip(tiles, places.tolist(), strict=True):
             part, (missing, scale, offset) = SubElement(band, "ComplexSource"), tile.bands[number]
             _add(part, SourceFilename=tile.source.path, SourceBand=number + 1, ScaleRatio=scale, ScaleOffset=offset)
-            _add(part, NODATA="nan" if missing is None else missing)
+            _add(
+                part,
+                **({"UseMaskBand": "true"} if tile.has_mask else {"NODATA": "nan" if missing is None else missing}),
+            )
             for tag, box in (("SrcRect", (0, 0, *tile.shape[::-1])), ("DstRect", (x, y, right - x, bottom - y))):
                 SubElement(part, tag, dict(zip(("xOff", "yOff", "xSize", "ySize"), map(str, box), strict=True)))
     return tostring(root, "unicode")
@@ -79,7 +84,7 @@ def _describe(source: Source) -> _Tile:
         units = [band_unit(raster, band) for band in range(raster.count)]
         kind = {"CRS": raster.crs, "bands": raster.descriptions, "units": units}
         bands = list(zip(raster.nodatavals, raster.scales, raster.offsets, strict=True))
-        return _Tile(source, grid, raster.shape, kind, bands)
+        return _Tile(source, grid, raster.shape, kind, bands, MaskFlags.per_dataset in raster.mask_flag_enums[0])
 
 
 def _check_alike(tiles: list[_Tile]) -> None:

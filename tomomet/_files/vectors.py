@@ -16,6 +16,7 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
 from tomomet._errors import TomometError, TomometWarning
+from tomomet._files.kinds import MOST_MARKUP_BYTES, XML
 from tomomet._files.sources import Source
 from tomomet._files.tables import Table, as_numbers, as_text
 from tomomet._files.vector_drivers import for_gdal
@@ -97,6 +98,12 @@ def choose_layers(sources: Sequence[Source], options: dict[str, str], preferred:
         raise TomometError(f"{sources[0].title}: has no shapes. Give a GeoJSON, GeoPackage or shapefile that has.")
     if len(shaped) == 1:
         return shaped
+    # Looking into a layer of such a file parses all of it.
+    if (
+        sum(os.path.getsize(layer.source.path) for layer in shaped if layer.source.suffix in XML)
+        > 2 * MOST_MARKUP_BYTES
+    ):
+        raise several_layers(sources[0].title, shaped)
     return (
         [layer for layer in shaped if layer.holds(preferred)] or [one for one in shaped if one.holds("")] or shaped[:1]
     )

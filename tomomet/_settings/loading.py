@@ -1,5 +1,6 @@
 """Reading a campaign file, and turning what is wrong with it into plain words."""
 
+import glob
 import os
 import re
 import reprlib
@@ -117,7 +118,8 @@ def _located(section: str, key: str, value: Any, folder: Path) -> Any:
     if not isinstance(value, str) or (key == "ground" and not ForestSettings(ground=value).raster):
         return value
     # Any other surface is a variable, or a raster among the stack's files.
-    return locate(value, folder) if key != "surface" or os.path.exists(locate(value, folder)) else value
+    path = locate(value, folder)
+    return path if key != "surface" or os.path.exists(path) or glob.glob(path) else value
 
 
 def _moved(output: Model, folder: str) -> Model:

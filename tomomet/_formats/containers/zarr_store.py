@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from zarr.errors import GroupNotFoundError
 
 from tomomet._errors import TomometError
-from tomomet._files.folders import check_expansion, check_limit, zip_members
+from tomomet._files.folders import XML_BYTES, check_expansion, check_limit, zip_members
 from tomomet._files.lazy import Index, lazy, with_blocks
 from tomomet._formats.containers.axes import unnamed
 from tomomet._formats.containers.decoding import decoded
@@ -22,8 +22,6 @@ from tomomet._paths import is_url
 from tomomet._settings.input import InputSettings
 
 GROUPS = ("zarr.json", ".zgroup")
-METADATA_BYTES = 10**7
-"""Of one JSON file in a zipped store. Parsing it takes 25 times its size in memory."""
 
 
 def detect(path: Path) -> bool:
@@ -46,7 +44,7 @@ def _open(path: str) -> zarr.Group:
         return zarr.open_group(path, mode="r")
     for member in zip_members(Path(path)):
         if member.member.endswith((*GROUPS, ".zarray", ".zattrs", ".zmetadata")):
-            check_limit(member, member.size, METADATA_BYTES)
+            check_limit(member, member.size, XML_BYTES)
         check_expansion(member, member.size, os.path.getsize(path))
     return zarr.open_group(zarr.storage.ZipStore(path, mode="r"), path=_root_in_zip(path), mode="r")
 

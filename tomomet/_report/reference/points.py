@@ -125,8 +125,10 @@ class _Part:
         position = self._in_degrees(np.array([numbers[number] for number in pair]) if pair else self._centres())
         flagged = {f"whose {table.columns[n]} is not {good}": numbers[n] != good for n, good in self._flags.items()}
         value = np.where((np.abs(value) < 1e30) & ~np.isin(value, FILLS), value, np.nan)
-        if is_in_metres(self._name):
-            good = ~np.any([np.isnan(value), *flagged.values()], axis=0)
+        good = ~np.any([np.isnan(value), *flagged.values()], axis=0)
+        # A height may be adjusted to another quantity, such as biomass in kg, which has no codes that are known here.
+        is_other = is_of_canopy(self._name) and not self._unit and good.any() and np.median(value[good]) > 1000
+        if is_in_metres(self._name) and not is_other:
             value[good] = without_codes(value[good], metres_in(self._unit) or 1, is_of_canopy(self._name), self._codes)
         return Points(position, value, {NO_VALUE: np.isnan(position[0] + value), **flagged})
 

@@ -53,7 +53,7 @@ class Reference(NamedTuple):
 
 
 def is_in_metres(name: str) -> bool:
-    return "height" in name or name in ("ground_elevation", "surface", "spread", "canopy_spread")
+    return "height" in name or name in ("ground_elevation", "surface")
 
 
 def is_of_canopy(name: str) -> bool:
