@@ -75,6 +75,10 @@ def ramp_of(name: str) -> Colormap:
     return ListedColormap(colormaps[known](np.linspace(low, high, 256))).with_extremes(bad=MISSING)
 
 
+def hex_ramp(name: str, count: int) -> list[str]:
+    return [f"#{bytes(colour[:3]).hex()}" for colour in ramp_of(name)(np.linspace(0, 1, count), bytes=True)]
+
+
 def main_flag(flags: NDArray[Any], name: str) -> NDArray[np.int64]:
     """Each pixel's lowest flag. A harmless one counts only where it is alone."""
     flags = np.nan_to_num(flags, nan=1).astype(np.int64)

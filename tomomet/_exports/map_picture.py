@@ -12,7 +12,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
@@ -132,6 +131,8 @@ def scale_bar(width: float) -> tuple[float, str]:
 
 
 def _add_scale_bar(axes: Axes, columns: int, spacing: float) -> None:
+    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar  # The report has no need of it.
+
     metres, label = scale_bar(columns * spacing)
     bar = AnchoredSizeBar(axes.transData, metres / spacing, label, "lower left", pad=0.3, borderpad=0.6, sep=3)
     bar.patch.set(alpha=0.8, linewidth=0)

@@ -6,10 +6,9 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 import xarray as xr
-from matplotlib.colors import to_hex
 
 from tomomet._exports.catalogue import FLAG_TABLES, describe_flags
-from tomomet._exports.colours import flag_colour, main_flag, needed_for, ramp_of, show
+from tomomet._exports.colours import flag_colour, hex_ramp, main_flag, needed_for, show
 from tomomet._exports.geotiff import STYLE_MARK, is_own_style
 from tomomet._exports.projection import blocks
 from tomomet._files.writing import write_whole
@@ -61,9 +60,9 @@ def _ramp(maps: xr.Dataset, name: str) -> Element:
     shader = SubElement(
         SubElement(renderer, "rastershader"), "colorrampshader", kind, minimumValue=low, maximumValue=high
     )
-    for value, stop, colour in zip(values, stops, ramp_of(name)(np.linspace(0, 1, STOPS)), strict=True):
+    for value, stop, colour in zip(values, stops, hex_ramp(name, STOPS), strict=True):
         label = f"{stop:.{digits}f} {shown.units}".strip()
-        SubElement(shader, "item", value=str(value), color=to_hex(colour), alpha="255", label=label)
+        SubElement(shader, "item", value=str(value), color=colour, alpha="255", label=label)
     suffix = f" {shown.units}" if shown.units not in ("", "dB") else ""
     SubElement(shader, "rampLegendSettings", suffix=suffix, useContinuousLegend=str(int(shown.units != "dB")))
     return renderer

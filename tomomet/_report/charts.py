@@ -74,7 +74,8 @@ def scale_figure(survey: xr.Dataset, name: str) -> Figure:
 
 
 def coherence_figure(survey: xr.Dataset) -> Figure:
-    figure, axes = _panel(SQUARE, "Mean coherence between tracks", "track, in order of kz", "", constrained=True)
+    figure, axes = _panel(SQUARE, "Mean coherence between tracks", "track, in order of kz", "")
+    _make_room(figure, survey, left=True)
     magnitude = np.abs(to_coherence(survey["covariance"].values))
     magnitude = magnitude[np.isfinite(magnitude).all(axis=(1, 2))]
     if not len(magnitude):
@@ -92,7 +93,8 @@ def coherence_figure(survey: xr.Dataset) -> Figure:
 
 
 def tracks_figure(survey: xr.Dataset, fit: TrackFit) -> Figure:
-    figure = Figure(figsize=SQUARE, layout="constrained")
+    figure = Figure(figsize=SQUARE)
+    _make_room(figure, survey, left=False)
     upper, lower = figure.subplots(2, sharex=True)
     order = _kz_order(survey)
     colours = [RED if track in fit.bad else BLUE for track in order]
@@ -238,6 +240,15 @@ def _marker(survey: xr.Dataset) -> str:
 
 def _kz_order(survey: xr.Dataset) -> NDArray[np.intp]:
     return np.argsort(survey["swath_kz"].mean("swath").values, kind="stable")
+
+
+def _make_room(figure: Figure, survey: xr.Dataset, left: bool) -> None:
+    """Margins that hold the names of the tracks. A layout engine would take longer than the drawing itself."""
+    name = 0.085 * max(len(shorten(str(track))) for track in survey["track"].values)
+    width, height = SQUARE
+    figure.subplots_adjust(
+        (0.3 + name if left else 0.95) / width, (0.55 + 0.65 * name) / height, 0.97, 0.92, hspace=0.12
+    )
 
 
 def _name_tracks(axis: Axis, names: NDArray) -> None:

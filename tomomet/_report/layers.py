@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from matplotlib.colors import to_hex
 from numpy.typing import NDArray
 
 from tomomet._exports.catalogue import FLAG_TABLES, describe_flags, flags_of, flat_map_names, info_of, label_of
-from tomomet._exports.colours import Shown, flag_colour, main_flag, ramp_of, show
+from tomomet._exports.colours import Shown, flag_colour, hex_ramp, main_flag, show
 from tomomet._report.sample import layers_of
 from tomomet._store.adjusted import ADJUSTED
 
@@ -53,7 +52,7 @@ class Layer(NamedTuple):
         return self.name in FLAG_TABLES
 
     def ramp(self) -> list[str]:
-        return [to_hex(colour) for colour in ramp_of(self.name)(np.linspace(0, 1, COLOURS))]
+        return hex_ramp(self.name, COLOURS)
 
     def causes(self) -> dict[int, tuple[str, str]]:
         """For each sum of flags that occurs: the colour and the name of the main one."""

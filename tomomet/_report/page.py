@@ -51,7 +51,8 @@ def write_report(
         if table.exists() and any(os.path.exists(file) and table.samefile(file) for file in matches.files):
             raise TomometError(f"The pairs would replace the reference {matches.path}. Give the report another name.")
     # A style that the user has chosen for their own figures could make these unreadable, or call LaTeX.
-    with matplotlib.style.context("default"):
+    # Titles in a fixed place spare a second layout of every axis.
+    with matplotlib.style.context(["default", {"axes.titley": 1}]):
         content = gather(maps_path, maps, slices, matches)
     content["diagnosis"].warnings.extend(warnings)
     title = os.path.basename(str(maps_path).rstrip("/") if is_url(maps_path) else os.path.abspath(maps_path))

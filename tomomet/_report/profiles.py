@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,11 @@ from tomomet._exports.catalogue import is_usable
 from tomomet._maps import Flag
 from tomomet._numerics.geometry import vertical_resolution
 from tomomet._numerics.instrument import Instrument
-from tomomet._numerics.tomogram import height_profiles
+from tomomet._numerics.tomogram import profile_pixel
 from tomomet._report.kept import Kept
 from tomomet._report.sample import read_pixels
 from tomomet._store.opening import open_calibration
+from tomomet._windows.compiled import call
 from tomomet._windows.corrected import BATCH, correct_windows
 from tomomet._windows.covariances import Windows
 from tomomet._windows.devices import cpu
@@ -89,12 +91,25 @@ def make_profiles(seen: Seen, heights: NDArray[np.float64] | None = None, follow
     # Capon inverts the covariance, which takes more looks than tracks.
     looks = maps["looks"][np.isfinite(maps["looks"])] if "looks" in maps else np.empty(0)
     method = "beamforming" if looks.size and np.median(looks) < 1.5 * seen.kz.shape[-1] else "capon"
-    with jax.default_device(cpu()):  # The GPUs belong to the workers.
-        power = height_profiles(covariance, seen.kz, heights, method)
+    power = _profiles(covariance, seen.kz, heights, method)
     unseen = maps["flags"] & (Flag.NO_DATA | Flag.FEW_SAMPLES | Flag.LAYOVER_OR_SHADOW) != 0
     with np.errstate(divide="ignore", invalid="ignore"):
         power = np.where(unseen[:, None], np.nan, power / power.max(axis=-1, keepdims=True))
     return Profiles(seen.pixels, maps, heights, shift, power, method)
+
+
+def _profiles(covariance: NDArray[Any], kz: NDArray[Any], heights: NDArray[Any], method: str) -> NDArray[np.float32]:
+    """On the CPU, since the GPUs belong to the workers, and in batches of one size, which is compiled once."""
+    parts = []
+    for start in range(0, len(kz), BATCH):
+        chosen = np.minimum(np.arange(start, start + BATCH), len(kz) - 1)
+        arrays = covariance[chosen].astype("c8"), (kz[chosen] - kz[chosen, :1]).astype("f4"), heights.astype("f4")
+        parts.append(call(_profile_batch, cpu(), *arrays, method=method))
+    return np.concatenate(parts)[: len(kz)]
+
+
+def _profile_batch(covariance: jax.Array, kz: jax.Array, heights: jax.Array, *, method: str) -> jax.Array:
+    return jax.vmap(partial(profile_pixel, method=method), (0, 0, None))(covariance, kz, heights)
 
 
 def _choose_heights(seen: Seen) -> NDArray[np.float64]:
