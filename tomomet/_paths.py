@@ -1,12 +1,8 @@
-"""Telling local paths from URLs, and writing a local file so that it appears whole."""
+"""Telling local paths from URLs and from shapes."""
 
 import os
 import re
-import uuid
 from pathlib import Path
-
-PARTIAL = ".partial-"
-"""The start of the name of a file that is still being written."""
 
 
 def is_url(path: str | os.PathLike[str]) -> bool:
@@ -25,14 +21,3 @@ def locate(path: str | os.PathLike[str], folder: Path = Path()) -> str:
     if is_url(path) or is_shape(str(path)):
         return str(path)
     return os.path.abspath(folder / os.path.expanduser(str(path).removeprefix("file://")))
-
-
-def write_whole(target: Path, text: str) -> None:
-    """Write or replace a text file. A full disk leaves neither half a file nor a lost one."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(PARTIAL + uuid.uuid4().hex)
-    try:
-        partial.write_text(text, encoding="utf-8", errors="replace")  # File names in it need not be valid Unicode.
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)

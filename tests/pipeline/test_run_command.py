@@ -54,7 +54,7 @@ def test_another_setting_goes_into_another_folder_and_warns_without_a_report(cam
 
 def test_the_summary_covers_the_forest_maps(campaign, monkeypatch):
     summary = RunSummary("maps", (), 9, 0.0, 0, 0, "CPU", (), forest_flagged=1.0, forest_flags={"range_edge": 1.0})
-    monkeypatch.setattr("tomomet._run.run.run_campaign", lambda *arguments: summary)
+    monkeypatch.setattr("tomomet._site.run.run_campaign", lambda *arguments: summary)
     monkeypatch.chdir(campaign.parent)
     lines = run(campaign.name, campaign.name).stdout.splitlines()
     assert "Flagged:  100.0% of the forest pixels (range_edge 100.0%)" in lines
@@ -115,3 +115,14 @@ def test_a_truncated_compilation_is_replaced(tmp_path):
     entry = compile_sine()
     entry.write_bytes(entry.read_bytes()[:100])
     assert compile_sine().stat().st_size > 100
+
+
+def test_inspect_lists_the_stacks_of_a_site(tmp_path):
+    line, sample = 1e-4 * np.indices((90, 72))
+    for name, west in (("east.zarr", 11.004), ("west.zarr", 11)):
+        positions = {"latitude": (("azimuth", "range"), 1 + line), "longitude": (("azimuth", "range"), west + sample)}
+        write_stack(tmp_path / "site" / name, make_stack().assign(positions))
+    listed = write_campaign(tmp_path, input={"path": ["site/east.zarr", "site/west.zarr"]}, mosaic={})
+    for path in (tmp_path / "site", listed):
+        rows = CliRunner().invoke(app, ["inspect", str(path)]).stdout.splitlines()[1:3]
+        assert [row.split()[0] for row in rows] == ["east.zarr", "west.zarr"]

@@ -91,8 +91,8 @@ def show_run(
 
     try:
         with bar:
-            from tomomet._run.run import run_campaign
             from tomomet._settings.loading import load_campaign
+            from tomomet._site.run import run_campaign
 
             summary = run_campaign(campaign, overwrite, show, err.print, load_campaign(campaign, changes, into))
     except KeyboardInterrupt:

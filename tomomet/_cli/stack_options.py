@@ -23,7 +23,7 @@ Polarization = Annotated[
 ]
 Area = Annotated[
     str | None,
-    typer.Option(metavar="W,S,E,N|FILE", help="A study area: a box in degrees, or a vector file of polygons."),
+    typer.Option(metavar="W,S,E,N|FILE", help="A study area: a box in degrees, WKT, or a vector file of polygons."),
 ]
 Keys = Annotated[
     list[str] | None,
@@ -40,7 +40,7 @@ def input_settings(
     path: str, stack: str | None, polarization: str | None, area: str | None, keys: list[str] | None
 ) -> Iterator["InputSettings"]:
     """The settings that the options stand for. An error that asks for a key also says how to give it here."""
-    from tomomet._settings.input import InputSettings
+    from tomomet._settings.input import InputSettings, ListedInput
     from tomomet._settings.loading import load_campaign, parse_change, set_key, validate
 
     from_file = is_campaign(path)
@@ -57,7 +57,8 @@ def input_settings(
     for item in keys or ():
         names, value = parse_change(item, "input")
         set_key(values, names[1:] or names, value)
-    settings = validate(InputSettings, values, "--set" if keys else path)
+    model = ListedInput if from_file and isinstance(values["path"], tuple) else InputSettings
+    settings = validate(model, values, "--set" if keys else path)
     try:
         yield settings
     except TomometError as error:
