@@ -55,3 +55,11 @@ def test_raster_in_radar_geometry(tmp_path):
 def test_unfit_raster(tmp_path, profile, message):
     with pytest.raises(TomometError, match=f"Terrain .*dtm.tif.*{message}"):
         raster_on_samples(stack(), write(tmp_path / "dtm.tif", np.ones((4, 4)), **profile), (3, 3), "Terrain")
+
+
+def test_terrain_in_feet_with_an_undeclared_fill(tmp_path):
+    path = write(tmp_path / "dtm.tif", np.where(COLUMN < 10, -999, 50.0))
+    with rasterio.open(path, "r+") as raster:
+        raster.units = ["foot"]
+    ground = raster_on_samples(stack(), path, (1, 1), "Terrain").values
+    np.testing.assert_allclose(ground, np.where(COLUMN < 10, np.nan, 15.24), rtol=1e-6)
