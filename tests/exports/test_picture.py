@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from tomomet import TomometError
-from tomomet._exports.map_picture import draw_map, save_overview
+from tomomet._exports.map_picture import draw_map, face_north, save_overview
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -53,6 +53,28 @@ def test_a_transect_is_a_curve_of_the_first_polarisation():
     axes = drawn(maps_of([[3.0, 5, 4]]) * xr.DataArray([1, 2], coords={"polarization": ["HH", "HV"]}), "spread")
     assert axes.get_title() == "Spread (HH)"
     np.testing.assert_array_equal(axes.lines[0].get_xydata(), [[0, 3], [1, 5], [2, 4]])
+
+
+def test_flagged_pixels_are_veiled_and_do_not_set_the_colours():
+    values, flags = np.tile(np.arange(50.0), (4, 1)), np.zeros((4, 50), np.uint16)
+    values[0], flags[0], flags[1] = 900, 128, 64
+    image, veil = drawn(maps_of(values).assign(flags=(("azimuth", "range"), flags)), "spread").images
+    assert image.get_clim() == pytest.approx((0, 49), abs=1)
+    np.testing.assert_array_equal(veil.get_array()[..., 3] > 0, flags == 128)
+
+
+@pytest.mark.parametrize("heading", [-12, 192])
+@pytest.mark.parametrize("side", [90, -90])
+def test_north_is_upwards_and_east_to_the_right(heading, side):
+    row, column = np.indices((6, 5))
+    place = 0.01 * (row * np.exp(1j * np.radians(90 - heading)) + column * np.exp(1j * np.radians(90 - heading - side)))
+    maps = maps_of(row).assign(
+        longitude=(("azimuth", "range"), place.real), latitude=(("azimuth", "range"), 9 + place.imag)
+    )
+    axes = drawn(maps, "spread")
+    face_north(axes, maps)
+    x, y = axes.transData.transform(np.stack([column.ravel(), row.ravel()], axis=-1)).T
+    assert np.corrcoef(x, place.real.ravel())[0, 1] > 0.9 < np.corrcoef(y, place.imag.ravel())[0, 1]
 
 
 def test_an_absent_map_is_refused():

@@ -157,6 +157,33 @@ def test_exploring_one_stack(stack_folder, visit):
     assert heights[power.argmax()] == pytest.approx(page.evaluate(PEAK), abs=0.5)
 
 
+def test_exploring_a_mosaic(tmp_path, visit):
+    """The last stack alone covers the far place, and its heights are 10 m off until the mosaic levels them."""
+    for seed, (first_column, offset) in enumerate([(0, 0), (8, 0), (24, 10)]):
+        layer_stack(seed, first_column, offset).to_zarr(tmp_path / "stacks" / f"<b>{seed}.zarr", zarr_format=2)
+    with pytest.warns(tomomet.TomometWarning, match="do not share one z = 0"):
+        store = run_stack(tmp_path, None, "stacks", mosaic={}, output={"report": "report.html"})
+    page, far = visit(tmp_path), (WEST + 0.058, SOUTH + 0.003)
+    assert "do not share one z = 0" in page.inner_text("#warnings")
+    assert "Where stacks overlap" in page.inner_text("#warnings")
+    page.select_option("#layer", label="Stack count")
+    page.mouse.move(*page.evaluate(ON_SCREEN, HIGH))
+    assert "Stack count: 3" in page.inner_text("#readout")
+    page.select_option("#layer", label="Mean height")
+    check_place(page, LOW, 1)
+    check_place(page, far, 1)
+    assert "from <b>2.zarr" in page.inner_text("#profile-note")
+    assert re.search(r"<b>2.zarr.*-(9\.9|10\.0)\d m", page.text_content("#stacks"), re.DOTALL)
+
+    *curves, mean = tomomet.plot(store, "profile", at=HIGH).axes[0].lines
+    peaks = [line.get_ydata()[line.get_xdata().argmax()] for line in curves]
+    assert [*peaks, mean.get_ydata()[0]] == pytest.approx([true_height(*HIGH)] * 4, abs=1)
+    mosaic = xr.open_zarr(store)
+    assert np.mean(tomomet.plot(mosaic).axes[0].get_ylim()) == pytest.approx(mosaic["y"].mean(), abs=1)
+    with pytest.raises(tomomet.TomometError, match="this is a mosaic"):
+        tomomet.plot(store, "kz")
+
+
 @pytest.mark.parametrize(("width", "scripts"), [(360, True), (1280, False)])
 def test_pictures_show_on_a_phone_and_without_scripts(stack_folder, visit, width, scripts):
     page = visit(stack_folder, width, scripts)

@@ -23,7 +23,7 @@ CAUSES = (
 )
 """For each bit of a map of flags."""
 RAMPS = {
-    **dict.fromkeys(("ground_height", "ground_elevation", "surface"), ("gist_earth", 0.12, 0.9)),
+    **dict.fromkeys(("ground_height", "ground_elevation", "surface"), ("gist_earth", 0.12, 0.76)),
     "skewness": ("BrBG", 0, 1),
     "coherence": ("inferno", 0, 1),
     **dict.fromkeys(("stack_count", "forest_stack_count"), ("YlGnBu", 0.05, 1)),

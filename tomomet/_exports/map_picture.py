@@ -19,6 +19,7 @@ from tomomet._exports.catalogue import FLAG_TABLES, describe_flags, flat_map_nam
 from tomomet._exports.colours import FLAGGED, VEIL, flag_colour, main_flag, ramp_of, show
 from tomomet._forest_maps import FOREST_MAPS
 from tomomet._maps import PIXELS
+from tomomet._stack.positions import is_located, longitude_latitude, nodes, unwrap
 from tomomet._store.adjusted import ADJUSTED
 
 SHARED = (*FOREST_MAPS, "local_incidence")
@@ -32,7 +33,7 @@ FLAT = 0.45
 def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
     """Draw one map with its title and colour bar; of several polarisations, the first.
 
-    The axes count the pixels of `maps`, with azimuth downwards. A map of a single line is drawn as a curve.
+    The axes count the pixels of `maps`, or give the coordinates of a mosaic. A single line is drawn as a curve.
     """
     if name not in flat_map_names(maps):
         raise TomometError(f"There is no map {name!r}. Choose from: {', '.join(flat_map_names(maps))}.")
@@ -64,16 +65,26 @@ def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
     else:
         style = {"cmap": ramp_of(name), "vmin": limits[0], "vmax": limits[1]}
     rows, columns = values.shape
-    extent = (-steps[1] / 2, (columns - 0.5) * steps[1], (rows - 0.5) * steps[0], -steps[0] / 2)
+    extent: Any = (-steps[1] / 2, (columns - 0.5) * steps[1], (rows - 0.5) * steps[0], -steps[0] / 2)
+    aspect, labels, x_unit = _pixel_aspect(maps), ("range (map pixels)", "azimuth (map pixels)"), 1.0
+    if is_mosaic := "stacks" in maps.attrs:
+        x, y = (maps[axis].values for axis in PIXELS[::-1])
+        x_unit, y_unit = (np.diff(each[:2]).item() for each in (x, y))
+        extent = (*(x[0] + x_unit * end for end in extent[:2]), *(y[0] + y_unit * end for end in extent[2:]))
+        aspect, labels = aspect * abs(x_unit / y_unit), (f"x ({maps.attrs['crs'][:30]})", "y")
+        axes.ticklabel_format(style="plain", useOffset=False)
+        axes.tick_params("y", labelrotation=90)
     interpolation = "nearest" if name in FLAG_TABLES else "antialiased"
-    image = axes.imshow(values, extent=extent, aspect=_pixel_aspect(maps), interpolation=interpolation, **style)
+    image = axes.imshow(values, extent=extent, aspect=aspect, interpolation=interpolation, **style)
     if flagged.any() and name not in FLAG_TABLES:
         veil = np.where(flagged[..., None], to_rgba(FLAGGED, VEIL), to_rgba(FLAGGED, 0))
-        axes.imshow(veil, extent=extent, aspect=_pixel_aspect(maps), interpolation=interpolation)
+        axes.imshow(veil, extent=extent, aspect=aspect, interpolation=interpolation)
         units += ", pink if flagged" if units else "pink if flagged"
-    axes.set(xlabel="range (map pixels)", ylabel="azimuth (map pixels)")
+    axes.set(xlabel=labels[0], ylabel=labels[1])
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+        axis.set_major_locator(
+            MaxNLocator(4 if is_mosaic else "auto", integer=not is_mosaic, steps=[1, 2, 5, 10], min_n_ticks=1)
+        )
 
     tallness = _tallness(maps)
     if tallness < FLAT and name not in FLAG_TABLES:
@@ -83,7 +94,31 @@ def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
     if name in FLAG_TABLES:
         bar.set_ticks(range(len(causes)), labels=causes)
     if "range_spacing" in maps.attrs and 0.2 < tallness < 5:
-        _add_scale_bar(axes, layer.shape[1], float(maps.attrs["range_spacing"]))
+        _add_scale_bar(axes, layer.shape[1] * abs(x_unit), float(maps.attrs["range_spacing"]) / abs(x_unit))
+
+
+def face_north(axes: Axes, maps: xr.Dataset) -> None:
+    """Reverse the axes of a stack's map where needed, so that it is no mirror image and north points upwards."""
+    if not (is_located(maps) and axes.images) or "stacks" in maps.attrs:
+        return
+    longitude, latitude = longitude_latitude(maps, *(nodes(0, maps.sizes[axis], 5) for axis in PIXELS))
+    if not (known := np.isfinite(latitude)).any():
+        return
+    place = unwrap(longitude, longitude[known][0]) * np.cos(np.radians(latitude[known][0])) + 1j * latitude
+    steps = [np.diff(place, axis=axis) for axis in (0, 1)]
+    down, across = (step[np.isfinite(step)].sum() for step in steps)
+    if not (down and across):
+        return
+    is_mirrored = (across.conjugate() * down).imag > 0
+    up = 1 if down.imag > 0 else -1
+    right = up if is_mirrored else -up
+    axes.yaxis.set_inverted(up < 0)
+    axes.xaxis.set_inverted(right < 0)
+    turn = -np.degrees(np.arctan2(right * across.imag / abs(across), up * down.imag / abs(down)))
+    box = {"boxstyle": "rarrow,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0.5}
+    corner: dict[str, Any] = {"xycoords": "axes fraction", "xytext": (16, -16), "textcoords": "offset points"}
+    axes.annotate("   ", (0, 1), rotation=90 + turn, bbox=box, ha="center", va="center", **corner)
+    axes.annotate("N", (0, 1), fontsize="x-small", ha="center", va="center", **corner)
 
 
 def save_overview(
@@ -101,6 +136,7 @@ def save_overview(
         panels = figure.subplots(1, len(names), squeeze=False)
     for axes, name in zip(panels.flat, names, strict=True):
         draw_map(axes, maps, name)
+        face_north(axes, maps)
     figure.savefig(Path(path), dpi=110, bbox_inches="tight")
 
 
@@ -130,7 +166,8 @@ def scale_bar(width: float) -> tuple[float, str]:
     return metres, f"{metres / 1000:g} km" if metres >= 1000 else f"{metres:g} m"
 
 
-def _add_scale_bar(axes: Axes, columns: int, spacing: float) -> None:
+def _add_scale_bar(axes: Axes, columns: float, spacing: float) -> None:
+    """For a map this many units of x wide, each `spacing` metres long."""
     from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar  # The report has no need of it.
 
     metres, label = scale_bar(columns * spacing)

@@ -22,7 +22,7 @@ from tomomet._report.profiles import make_profiles
 from tomomet._report.reference.adjusting import check_adjusted
 from tomomet._report.reference.comparison import check_reference, pair_up
 from tomomet._report.reference.matching import Matches
-from tomomet._report.sample import counted_flags, layers_of, read_sample, split_polarizations
+from tomomet._report.sample import counted_flags, has_area, layers_of, read_sample, split_polarizations
 from tomomet._report.screens import screens_figure
 from tomomet._report.slices import Slice, choose_cuts, kept_slices, read_slices
 from tomomet._report.stills import LARGE, draw_curve, draw_frame, draw_still
@@ -78,7 +78,7 @@ def draw_maps(maps: xr.Dataset, content: dict[str, Any], most_values: int) -> di
     view = make_view(maps, max(most_values // len(choices), 1))
     thinned = maps[list(dict.fromkeys(choice.name for choice in choices))].isel(view.thinning)
     layers = read_layers(thinned.compute(), choices)
-    if "mask" in maps and ("stacks" in maps.attrs or maps.attrs["settings"]["input"].get("area")):
+    if has_area(maps):
         inside = maps["mask"].isel(view.thinning).values.take(view.index) > 0
         view = view._replace(index=np.where(inside, view.index, -1))
     overlays = find_overlays(maps, view, content["cuts"], content["matches"])

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from tomomet._exports.catalogue import FLAG_TABLES, flat_map_names
 from tomomet._exports.colours import needed_for
-from tomomet._exports.map_picture import draw_map
+from tomomet._exports.map_picture import draw_map, face_north
 from tomomet._maps import PIXELS, Flag
 from tomomet._report.sample import CHUNK_COST, chunk_shape
 
@@ -65,12 +65,13 @@ def plan_strips(maps: xr.Dataset, effort: float = 1) -> Strips:
 
 def map_figure(maps: xr.Dataset, name: str, strips: Strips) -> Figure:
     small = is_transect(maps) or max(maps.sizes[axis] for axis in PIXELS) <= MOST_PIXELS
-    whole = small and len(strips.starts) == 1 and strips.share == 1
+    is_mosaic = "stacks" in maps.attrs  # Its axes are coordinates, which strips would break.
+    whole = is_mosaic or (small and len(strips.starts) == 1 and strips.share == 1)
     shown, steps = (maps, {}) if whole else _join_strips(maps, name, strips)
     figure = Figure()
     draw_map(figure.add_subplot(), shown, name)
     rows, columns = (spacing * steps.get(axis, 1) for axis, spacing in _spacing(maps).items())
-    if figure.axes[0].images:
+    if figure.axes[0].images and not is_mosaic:
         figure.axes[0].set_aspect(rows / columns)
     tallness = rows * shown.sizes["azimuth"] / (columns * shown.sizes["range"])
     _lay_out(
@@ -78,6 +79,8 @@ def map_figure(maps: xr.Dataset, name: str, strips: Strips) -> Figure:
     )
     if not whole:
         _label_strips(figure, strips, steps)
+    if len(strips.starts) == 1:
+        face_north(figure.axes[0], maps)
     return figure
 
 

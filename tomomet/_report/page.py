@@ -110,4 +110,4 @@ def _format_share(share: float | None) -> str:
 
 
 def _format_figure(value: float | None, form: str, unit: str = "") -> str:
-    return "\N{EN DASH}" if value is None or math.isnan(value) else f"{value:{form}}{unit}"
+    return "\N{EN DASH}" if value is None or math.isnan(value) else f"{value:{form.replace('.', 'z.')}}{unit}"

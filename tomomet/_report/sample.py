@@ -45,11 +45,15 @@ def layers_of(maps: xr.Dataset, name: str) -> dict[str, xr.Dataset]:
     return {"": next(iter(layers.values()))} if is_shared else layers
 
 
+def has_area(maps: xr.Dataset) -> bool:
+    """Whether the map ``mask`` tells what belongs to the site: a study area, or the ground under a mosaic's stacks."""
+    return "mask" in maps and bool("stacks" in maps.attrs or maps.attrs["settings"]["input"].get("area"))
+
+
 def counted_flags(sample: xr.Dataset, name: str) -> NDArray[np.uint16]:
     """A sample's flags, without the pixels outside a study area."""
     flags = sample[name].values
-    has_area = "mask" in sample and sample.attrs["settings"]["input"].get("area")
-    return flags[sample["mask"].values > 0] if has_area else flags.ravel()
+    return flags[sample["mask"].values > 0] if has_area(sample) else flags.ravel()
 
 
 def choose_polarization(maps: xr.Dataset, polarization: str | None) -> xr.Dataset:

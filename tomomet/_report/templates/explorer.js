@@ -103,7 +103,7 @@
       ? [map.scatter({ ...places, size: x.length > 2000 ? 3 : 6, fill_color: colour, line_color: "white", line_width: 0.6 })]
       : [["white", 3], [colour, 1.3]].map(([line_color, line_width]) => map.line({ ...places, line_color, line_width }));
     for (const [x, y, text] of labels) {
-      const look = { text_color: colour, text_font_size: "12px", background_fill_color: "white", background_fill_alpha: 0.9 };
+      const look = { text_color: colour, text_font_size: "12px", text_font_style: "bold", padding: 2, background_fill_color: "white", background_fill_alpha: 1 };
       drawn.push(new Bokeh.Label({ x, y, text, ...look }));
       map.add_layout(drawn.at(-1));
     }
