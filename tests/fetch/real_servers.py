@@ -12,13 +12,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from fetch.stub_catalogue import COLLECTION, OFFLINE_TOKEN, describe_products, web_token
+from fetch.stub_catalogue import COLLECTION, describe_products, web_token
 
 ACCESS_TOKEN = web_token(typ="Bearer")
 NGINX = """
 daemon off; master_process off; pid {home}/nginx.pid; error_log stderr; events {{}}
 http {{
-  log_format sizes '$uri $status $bytes_sent'; access_log {home}/access.log sizes;
+  log_format sizes '$request_uri $status $bytes_sent'; access_log {home}/access.log sizes;
   {temporary}
   server {{
     listen 127.0.0.1:{port};
@@ -36,7 +36,7 @@ class Servers(NamedTuple):
 
     @property
     def flags(self):
-        return ["--catalogue", self.url, "--token-url", f"{self.url}/token", "--credentials", f"{self.home}/token.txt"]
+        return ["--catalogue", self.url, "--token-url", f"{self.url}/token"]
 
     def bytes_sent(self):
         """By nginx's own count, with the headers and the searches."""
@@ -93,7 +93,6 @@ def serving(products):
         values = {"home": home, "port": port, "stac": stac, "token": ACCESS_TOKEN, "temporary": temporary}
         (home / "nginx.conf").write_text(NGINX.format(products=Path(products).resolve(), **values))
         start([_nginx(), "-e", "stderr", "-c", home / "nginx.conf"], port)()
-        (home / "token.txt").write_text(OFFLINE_TOKEN)
         yield Servers(url, home)
 
 

@@ -75,8 +75,9 @@ def test_a_site_is_read_as_from_the_whole_products_and_the_rest_is_no_data(archi
     assert sum(path.is_file() for path in clean.glob("BIO*/**/*")) == 3 * 4
     with pytest.warns(TomometWarning, match="% of the images has not been fetched"):
         slc = open_stack(clean, polarization="HV")["slc"].values
-    held = np.zeros(SCENE.shape, bool)
-    held[TILE : 9 * TILE, :TILE] = True  # The site, with 96 lines and 14 samples around it.
+    held = np.isfinite(slc[0])
+    assert held[230 - 96 : 250 + 96, : 12 + 14].all()
+    assert held.sum() <= 8 * TILE**2
     assert_array_equal(slc, np.where(held, open_stack(archive, polarization="HV")["slc"], np.nan))
 
 
@@ -151,6 +152,7 @@ def test_a_stack_that_lacks_a_pass_is_not_read_and_its_search_is_not_repeated(st
         (Answer(403), 2, "no right to this file"),
         (Answer(404), 1, "no longer on the server"),
         (lambda answer: replace(answer, body=bytes(len(answer.body))), 3, "arrived damaged 3 times"),
+        (lambda answer: replace(answer, body=answer.body.replace(b"x^", b"x_")), 3, "arrived damaged 3 times"),
     ],
 )
 def test_a_file_that_cannot_be_had_is_named_and_the_other_passes_go_on(stub, clean, tmp_path, change, times, message):

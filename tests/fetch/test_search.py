@@ -101,7 +101,7 @@ def test_an_empty_answer_is_doubted_and_mistakes_are_named(stub):
     assert "--catalogue: is not a web address" in listed(stub, "--catalogue", "catalogue.example")[0]
     stub.fail("search", as_json({"description": "No such collection"}, 400))
     assert "400 to the search (No such collection)" in listed(stub)[0]
-    assert "Error: No token was found" in command("fetch", "unused", "--area", AREA, *stub.flags)
+    assert "Error: No token of ESA's was found" in command("fetch", "unused", "--area", AREA, *stub.flags)
 
 
 def test_dates():
@@ -163,7 +163,7 @@ def test_credentials_that_are_missing_expired_or_misplaced(stub, tmp_path, monke
 
     monkeypatch.chdir(tmp_path)
     Path("token.txt").write_text("the-token-of-another-service")
-    assert "No token was found, and downloads need one. ESA issues offline tokens" in error(*stub.flags)
+    assert "was found, and downloads need one. ESA issues offline tokens" in error(*stub.flags)
     Path("token.txt").write_text(web_token(exp=1_750_000_000))
     assert "token.txt: its token expired on 2025-06-15. ESA issues" in error(*stub.flags)
     assert OFFLINE_TOKEN not in error(*stub.flags, "--credentials", OFFLINE_TOKEN)

@@ -7,7 +7,6 @@ from contextlib import suppress
 from datetime import date, timedelta
 from itertools import islice
 from typing import Any, NamedTuple
-from urllib.parse import urljoin
 
 import shapely
 import shapely.affinity
@@ -16,7 +15,7 @@ from pystac_client.stac_api_io import StacApiIO
 
 from tomomet._errors import TomometError
 from tomomet._fetch.records import Record, Stack, counted, form_stacks, read_record
-from tomomet._fetch.web import Passing, Refused, Web, host, one_line
+from tomomet._fetch.web import Passing, Refused, Web, host, one_line, resolve
 from tomomet._formats.biomass.listing import footprint
 
 CATALOGUE = "https://catalog.maap.eo.esa.int/catalogue/"
@@ -156,6 +155,6 @@ class _Catalogue(StacApiIO):
         links = [link for link in page.get("links") or () if isinstance(link, dict) and link.get("rel") == "next"]
         return {
             "features": [item for item in page["features"] if isinstance(item, dict)],
-            "links": [{"rel": "next", "href": urljoin(url, str(link["href"]))} for link in links if link.get("href")],
+            "links": [{"rel": "next", "href": resolve(url, link["href"])} for link in links if link.get("href")],
             "numberMatched": page.get("numberMatched"),
         }

@@ -19,6 +19,7 @@ GET_SECRET = (
     "https://catalog.maap.eo.esa.int/doc/ . Put it in credentials.txt as CLIENT_SECRET=..., or in the variable "
     "ESA_MAAP_CLIENT_SECRET."
 )
+CLIENT_ID = "offline-token"
 KEYS = ("OFFLINE_TOKEN", "CLIENT_SECRET", "CLIENT_ID")
 PREFIXES = ("ESA_", "ESA_MAAP_", "MAAP_")
 """A variable must have one, since plain CLIENT_SECRET may be another service's."""
@@ -39,7 +40,7 @@ def find_credentials(file: str | None) -> Credentials:
     places = [*([] if file is None else [(file, _read_given(file))]), *_usual_places()]
     tokens = [place for place in (places if file is None else places[:1]) if "OFFLINE_TOKEN" in place[1]]
     if not tokens:
-        where = f"{file}: holds no OFFLINE_TOKEN" if file else "No token was found, and downloads need one"
+        where = f"{file}: holds no OFFLINE_TOKEN" if file else "No token of ESA's was found, and downloads need one"
         raise TomometError(
             f"{where}. {GET_TOKEN} . Save it as token.txt in this folder or in ~/.maap, or name its file with "
             "--credentials, or set ESA_OFFLINE_TOKEN. Only --list works without."
@@ -49,7 +50,7 @@ def find_credentials(file: str | None) -> Credentials:
         raise TomometError(f"{source}: its token expired on {day:%Y-%m-%d}. {GET_TOKEN}")
     client = next((keys for keys in (own, *(keys for _, keys in places)) if "CLIENT_SECRET" in keys), own)
     return Credentials(
-        source, own["OFFLINE_TOKEN"], client.get("CLIENT_SECRET", ""), client.get("CLIENT_ID", "offline-token")
+        source, own["OFFLINE_TOKEN"], client.get("CLIENT_SECRET", ""), client.get("CLIENT_ID", CLIENT_ID)
     )
 
 
@@ -69,9 +70,12 @@ def _usual_places() -> Iterator[tuple[str, dict[str, str]]]:
             with suppress(TomometError, OSError):
                 keys = _read(folder / name)
                 # Files of these names may hold another service's secrets, which ESA must not be sent.
-                is_ours = "OFFLINE_TOKEN" in keys or keys.get("CLIENT_ID", "offline-token") == "offline-token"
-                if is_ours and WEB_TOKEN.fullmatch(keys.get("OFFLINE_TOKEN", "eyJa.a.a")):
+                if WEB_TOKEN.fullmatch(keys.get("OFFLINE_TOKEN", "")) or _names_our_client(keys):
                     yield str(folder / name), keys
+
+
+def _names_our_client(keys: dict[str, str]) -> bool:
+    return "CLIENT_SECRET" in keys and keys.get("CLIENT_ID", CLIENT_ID) == CLIENT_ID
 
 
 def _read(path: Path) -> dict[str, str]:

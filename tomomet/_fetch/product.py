@@ -7,27 +7,38 @@ import shutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._fetch.access import Access
 from tomomet._fetch.records import FOLDERS, IMAGES, Record
 from tomomet._fetch.remote import Changed, Damaged, Remote, Span, settle
-from tomomet._fetch.web import Refused
+from tomomet._fetch.web import Refused, one_line
 from tomomet._files import gdal
 from tomomet._files.folders import File
 from tomomet._formats.biomass import cuts
 from tomomet._formats.biomass.annotation import Annotation, read_annotation
 from tomomet._formats.biomass.products import CUTS, ROLES, STEM, Product
-from tomomet._formats.biomass.tables import Tables
+from tomomet._formats.biomass.tables import Tables, read_through
 
 TRIES = 3
 """At a file that arrives damaged. The catalogue has no checksums, so that shows only when the file is read."""
 
 Windows = list[tuple[slice, slice]]
 Result = TypeVar("Result")
+
+
+class _Plan(NamedTuple):
+    directory: cuts.Directory
+    tiles: NDArray[np.bool_]
+    """(row, column): those that are wanted and not yet in the image."""
+
+    @property
+    def spans(self) -> list[Span]:
+        return self.directory.spans(original=True)[:, self.tiles].reshape(-1, 2).tolist()
 
 
 class Download:
@@ -56,13 +67,13 @@ class Download:
         self._whole("annotation", read_annotation)
 
     def get_tables(self) -> None:
-        self._whole("lut", lambda file: Tables(Product("", {"lut": file}, self.annotation, None)))
+        self._whole("lut", lambda file: Tables(Product("", {"lut": file}, self.annotation, None)), read_through)
 
     def measure_images(self, windows: Windows) -> int:
         """The bytes that are still to come. It reads the images' directories from the server."""
 
         def measure(role: str) -> int:
-            return sum(stop - start for start, stop in self.remotes[role].gaps(self._plan(role, windows)[1]))
+            return sum(stop - start for start, stop in self.remotes[role].gaps(self._plan(role, windows).spans))
 
         return sum(self._insist(role, measure) for role in IMAGES)
 
@@ -89,73 +100,72 @@ class Download:
                     self._path(role, CUTS).unlink(missing_ok=True)
         raise Refused(f"{self.remotes[role].name}: arrived damaged {TRIES} times: {cause}.")
 
-    def _whole(self, role: str, check: Callable[[File], object]) -> None:
+    def _whole(self, role: str, *checks: Callable[[File], object]) -> None:
+        """A file that is there already only has to pass the first check."""
         remote, target = self.remotes[role], self._path(role)
-        with suppress(TomometError, OSError):  # One that is missing or has been damaged since is fetched.
-            check(File(str(target)))
-            return
+        with suppress(Damaged):
+            return _check(checks[0], target)
 
         def get(_role: str) -> None:
             remote.download([(0, remote.size)])
-            _check(check, finished := remote.as_file())
+            finished = remote.as_file()
+            for check in checks:
+                _check(check, finished)
             settle(finished, target)
             remote.discard()
 
-        self._insist(role, get)
+        return self._insist(role, get)
 
-    def _plan(self, role: str, windows: Windows) -> tuple[cuts.Directory | None, list[Span]]:
-        """The directory of an image that lacks tiles, and where those lie on the server."""
+    def _plan(self, role: str, windows: Windows) -> _Plan:
         remote, whole, cut = self.remotes[role], self._path(role), self._path(role, CUTS)
-        for path in (whole, cut):
-            with suppress(TomometError, OSError):
-                directory = cuts.directory_of(File(str(path)))
-                if path == whole:
-                    cut.unlink(missing_ok=True)
-                if not (wanted := directory.touching(windows) & ~directory.held()).any():
-                    return None, []
-                remote.expect(directory.number(cuts.ORIGINAL_SIZE))
-                break
-        else:
+        if directory := _sound(whole):
             cut.unlink(missing_ok=True)
-            try:
-                directory = cuts.read_directory(remote.read)
-            except TomometError:
-                raise
-            except ValueError as error:
-                raise Damaged(str(error)) from None
-            if directory.shape != self.annotation.shape or directory.spans().max() > remote.size:
-                raise Damaged("it is truncated, or not the image that its annotation describes")
-            wanted = directory.touching(windows)
-        return directory, [
-            (start, stop) for start, stop in directory.spans(original=True)[:, wanted].reshape(-1, 2).tolist()
-        ]
+        elif (directory := _sound(cut)) is None:
+            cut.unlink(missing_ok=True)
+            directory = self._remote_directory(remote)
+            return _Plan(directory, directory.touching(windows))
+        plan = _Plan(directory, directory.touching(windows) & ~directory.held())
+        if plan.tiles.any():
+            remote.expect(directory.number(cuts.ORIGINAL_SIZE))
+        return plan
+
+    def _remote_directory(self, remote: Remote) -> cuts.Directory:
+        try:
+            directory = cuts.read_directory(remote.read)
+        except cuts.NoTiff as error:
+            raise Damaged(str(error)) from None
+        if directory.shape != self.annotation.shape or directory.spans().max() > remote.size:
+            raise Damaged("it is truncated, or not the image that its annotation describes")
+        return directory
 
     def _image(self, role: str, windows: Windows) -> None:
         remote, whole, cut = self.remotes[role], self._path(role), self._path(role, CUTS)
-        directory, spans = self._plan(role, windows)
-        if directory is None:
+        plan = self._plan(role, windows)
+        if not plan.tiles.any():
             return
-        remote.download(spans)
-        wanted = directory.touching(windows)
+        remote.download(plan.spans)
         if remote.is_whole:
             finished, target, stale = remote.as_file(), whole, cut
         else:
             finished, target, stale = remote.folder / "cut", cut, whole
-            remote.folder.mkdir(parents=True, exist_ok=True)
             with finished.open("wb") as out:
-                cuts.write_cut(
-                    out, directory, remote.size, _tiles(directory, wanted, cut, remote), self.annotation.no_data
-                )
-        _check(lambda file: _decode(file, np.argwhere(wanted)), finished)
+                cuts.write_cut(out, plan.directory, remote.size, _tiles(plan, cut, remote), self.annotation.no_data)
+        _check(lambda file: _decode(file, plan.tiles), finished)
         settle(finished, target)
         stale.unlink(missing_ok=True)
         remote.discard()
 
 
-def _tiles(directory: cuts.Directory, wanted: np.ndarray, cut: Path, remote: Remote) -> Iterator[tuple[int, bytes]]:
-    """Those that the `cut` has already and those that are `wanted`, in the order of their numbers."""
-    here, there = (directory.spans(original=original).reshape(-1, 2).tolist() for original in (False, True))
-    is_wanted = np.resize(wanted, len(here))
+def _sound(path: Path) -> cuts.Directory | None:
+    with suppress(TomometError, FileNotFoundError):
+        return cuts.directory_of(File(str(path)))
+    return None
+
+
+def _tiles(plan: _Plan, cut: Path, remote: Remote) -> Iterator[tuple[int, bytes]]:
+    """Those that the `cut` has already and the new ones, in the order of their numbers."""
+    here, there = (plan.directory.spans(original=original).reshape(-1, 2).tolist() for original in (False, True))
+    is_wanted = np.resize(plan.tiles, len(here))
     with ExitStack() as files:
         old = cuts.reader_of(files.enter_context(cut.open("rb"))) if cut.exists() else None
         for number, (own, original) in enumerate(zip(here, there, strict=True)):
@@ -165,15 +175,15 @@ def _tiles(directory: cuts.Directory, wanted: np.ndarray, cut: Path, remote: Rem
                 yield number, remote.read(*original)
 
 
-def _decode(file: File, tiles: np.ndarray) -> None:
+def _decode(file: File, tiles: NDArray[np.bool_]) -> None:
     cuts.directory_of(file)
     with gdal.opened(file) as dataset:
-        for row, column in tiles:
+        for row, column in np.argwhere(tiles):
             dataset.read(window=dataset.block_window(1, row, column))
 
 
 def _check(check: Callable[[File], object], path: Path) -> None:
     try:
         check(File(str(path)))
-    except TomometError as error:
-        raise Damaged(str(error).replace(f"{path}:", "it", 1).rpartition(". ")[0]) from None
+    except Exception as error:  # The libraries raise every kind on a damaged file.
+        raise Damaged(one_line(str(error).replace(f"{path}:", "it", 1).rsplit(". ", 1)[0])) from None

@@ -8,11 +8,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime
 from typing import Any, NamedTuple
-from urllib.parse import unquote, urljoin, urlsplit
+from urllib.parse import unquote, urlsplit
 
 import numpy as np
 import shapely
 
+from tomomet._fetch.web import resolve
 from tomomet._formats.biomass.listing import footprint, identify, start_time
 from tomomet._formats.biomass.products import ROLES, STACK_ID
 from tomomet._stack.checks import MIN_TRACKS
@@ -99,7 +100,7 @@ def _assets(assets: dict[str, Any], base: str) -> dict[str, Asset]:
     """Their keys have changed, and two annotations share one file name, so the end of the address decides."""
     found = {}
     for asset in assets.values():
-        url, size = urljoin(base, str(asset.get("href"))), str(asset.get("file:size"))
+        url, size = resolve(base, asset.get("href")), str(asset.get("file:size"))
         *_, folder, file = ["", *unquote(urlsplit(url).path).lower().split("/")]
         for suffix, role in ROLES.items():
             if file.endswith(suffix) and folder == FOLDERS[role]:

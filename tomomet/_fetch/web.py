@@ -85,7 +85,7 @@ class Web:
                 response.close()
                 if len(history := [*history, response]) > REDIRECTS:
                     raise Passing("the server redirects in a circle")
-                url = urljoin(url, response.headers["Location"])
+                url = resolve(url, response.headers["Location"])
                 response = self._send(url, None, None, {"headers": options.get("headers")})
             with response:
                 response.history = history
@@ -146,6 +146,13 @@ def origin(url: str) -> tuple[str, str, int] | None:
         if parts.scheme in ("http", "https") and parts.host and parts.host.strip("[]") == urlsplit(url).hostname:
             return parts.scheme, parts.host.strip("[]"), parts.port or (443 if parts.scheme == "https" else 80)
     return None
+
+
+def resolve(base: str, link: object) -> str:
+    """A link as a whole address. One that makes no sense becomes one that no request accepts."""
+    with suppress(ValueError):
+        return urljoin(base, str(link))
+    return "unusable:"
 
 
 def host(url: str) -> str:

@@ -1,20 +1,22 @@
 """Which samples of a BIOMASS frame lie under a study area, and whether they have been fetched."""
 
-import shlex
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import shapely
+import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._files.folders import File
+from tomomet._files.lazy import renamed
 from tomomet._formats.biomass.cuts import directory_of
 from tomomet._formats.biomass.tables import Tables
+from tomomet._maps import PIXELS
 from tomomet._paths import locate
 from tomomet._settings.input import InputSettings
 from tomomet._stack.outline import read_outline
-from tomomet._stack.positions import unwrap
+from tomomet._stack.positions import scene_bounds, unwrap
 
 REACH = 0.0015
 """In degrees of latitude, 170 m. The nodes of the tables are 90 m apart, so even the smallest plot is near one."""
@@ -58,7 +60,9 @@ def find_coverage(cuts: Sequence[File], tables: Tables, tile: tuple[int, int], s
 
     asked = np.ones([len(place) for place in places], bool)
     if settings.area is not None:
-        outline = read_outline(locate(settings.area) if isinstance(settings.area, str) else settings.area)
+        scene = xr.Dataset({name: renamed(tables[name], PIXELS) for name in ("latitude", "longitude")})
+        area = locate(settings.area) if isinstance(settings.area, str) else settings.area
+        outline = read_outline(area, scene_bounds(scene))
         asked = _nodes_near(outline, tables, 0)
         asked = asked if asked.any() else _nodes_near(outline, tables, REACH)
     for axis, (ends, place) in enumerate(zip((settings.azimuth, settings.range), places, strict=True)):
@@ -83,18 +87,17 @@ def _describe(missing: NDArray[np.bool_], share: float, tables: Tables, settings
     rows, where = np.unique(rows[some], return_inverse=True)
     longitude, latitude = (tables[name][rows].values[where, columns[some]] for name in ("longitude", "latitude"))
     longitude = unwrap(longitude, longitude[0])
-    area = settings.area if isinstance(settings.area, str) else ",".join(f"{limit:.10g}" for limit in settings.area)
     return (
         f"{amount} of the study area in this stack has not been fetched, and counts as no data: "
         f"longitudes {longitude.min():.3f} to {longitude.max():.3f}, latitudes {latitude.min():.3f} to "
-        f"{latitude.max():.3f}. Run tomomet fetch again with --area={shlex.quote(area)} to add it."
+        f"{latitude.max():.3f}. To add it, run tomomet fetch again with this area."
     )
 
 
 def _nodes_near(outline: shapely.Geometry, tables: Tables, reach: float) -> NDArray[np.bool_]:
     """(row, column): the nodes of the tables that lie within `reach` of the outline."""
     near = np.zeros([nodes.size for nodes in tables.grid], bool)
-    if reach:
+    if reach and not outline.is_empty:
         outline = outline.buffer(reach / np.cos(np.radians(min(85, np.abs(outline.bounds[1::2]).max()))), quad_segs=2)
     shapely.prepare(outline)
     _, south, _, north = outline.bounds

@@ -31,6 +31,10 @@ Read = Callable[[int, int], bytes]
 """The bytes of a file from one offset up to another."""
 
 
+class NoTiff(Exception):
+    pass
+
+
 class Tag(NamedTuple):
     kind: int
     content: bytes
@@ -83,7 +87,6 @@ class Directory:
 
 
 def read_directory(read: Read) -> Directory:
-    """Raises ValueError if the bytes are not those of a TIFF."""
     try:
         header = read(0, 16)
         order = {b"II": "<", b"MM": ">"}[header[:2]]
@@ -107,7 +110,7 @@ def read_directory(read: Read) -> Directory:
     except TomometError:
         raise
     except (KeyError, IndexError, OverflowError, ValueError, ZeroDivisionError, struct.error) as error:
-        raise ValueError("it has no sound TIFF directory") from error
+        raise NoTiff("it has no sound TIFF directory") from error
     return directory
 
 
@@ -124,8 +127,8 @@ def directory_of(file: File) -> Directory:
         try:
             directory = read_directory(reader_of(stream))
             if directory.spans().max() > (file.size if file.member else os.path.getsize(file.path)):
-                raise ValueError("its last tiles are missing")
-        except (ValueError, OSError) as error:
+                raise NoTiff("its last tiles are missing")
+        except NoTiff as error:
             raise TomometError(f"{file}: is truncated or damaged: {error}. Run tomomet fetch again.") from error
     return directory
 

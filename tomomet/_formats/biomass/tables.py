@@ -126,6 +126,14 @@ def _kept(file: File, name: str, _stamp: object) -> _Rows:
     return _Rows(0, np.empty(0))
 
 
+def read_through(file: File) -> None:
+    """Inflate every table, which fails if any byte of it has changed."""
+    with _opened(file) as lut:
+        for table in hdf5.datasets(lut).values():
+            for chunk in table.iter_chunks() if table.compression and table.size else ():
+                table[chunk]
+
+
 def forget_tables() -> None:
     _kept.cache_clear()
 
