@@ -162,11 +162,11 @@ def test_a_run_on_more_than_was_fetched_says_so_and_is_made_again_after_fetch(ar
     run = ["run", folder / "campaign.yaml", *(f"--set={key}" for key in keys), *WITHOUT_EXPORTS, "--into", tmp_path]
     with pytest.warns(tomomet.TomometWarning, match="of the study area in this stack has not been fetched"):
         succeed(*run)
-    assert tomomet.open_maps(tmp_path / "site.zarr")["mean_height"][-4:].isnull().all()
+    assert xr.open_zarr(tmp_path / "site.zarr")["mean_height"][-4:].isnull().all()
     credentials = ["--credentials", folder / "credentials.txt"]
     succeed("fetch", tmp_path / "downloads", "--area", area, "--dates", "2026-05", *servers.flags, *credentials)
     succeed(*run)
-    maps = tomomet.open_maps(tmp_path / "site.zarr").load()
+    maps = xr.open_zarr(tmp_path / "site.zarr").load()
     np.testing.assert_array_equal(maps["mean_height"].notnull(), maps["mask"])
 
 

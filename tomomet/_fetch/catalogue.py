@@ -85,7 +85,7 @@ class _Catalogue(StacApiIO):
 
     def over(self, outline: shapely.Geometry, dates: Dates | None) -> list[Record]:
         """The catalogue is known to take boxes, so the outline itself is tested here."""
-        parts, records = shapely.get_parts(outline.intersection(WORLD)), {}
+        parts, records = shapely.get_parts(outline.intersection(WORLD)), dict[str, Record]()
         period = dates and f"{dates[0]}T00:00:00Z/{dates[1]}T23:59:59Z"
         for group in shapely.get_parts(shapely.union_all(shapely.buffer(shapely.envelope(parts), NEAR))):
             box = shapely.total_bounds(parts[shapely.intersects(parts, group)]).tolist()

@@ -24,6 +24,7 @@ from tomomet._stack.outline import Area, describe_area, read_outline
 
 ASK_ABOVE = 2e9
 """Bytes. A smaller download starts without a question."""
+COLUMNS = ("First", "Last", "Direction", "Passes", "Share of area", "Size", "For the area", "Swath, track, frame")
 NOTHING = (
     "The catalogue lists no usable stack there. It gives false empty answers at times, so try again later. "
     "The mission has not covered all land yet. Check also that longitudes come before latitudes."
@@ -152,7 +153,7 @@ def _record(*fields: object) -> Record:
 
 def _table(found: Found, outline: shapely.Geometry) -> str:
     whole = outline.intersection(WORLD).area
-    rows = [("First", "Last", "Direction", "Passes", "Share of area", "Size", "For the area", "Swath, track, frame")]
+    rows: list[tuple[str, ...]] = [COLUMNS]
     totals = [size_of(stack.passes, stack.share_of_images(outline)) for stack in found.stacks]
     for stack, total in zip(found.stacks, totals, strict=True):
         first, share = stack.passes[0], outline.intersection(stack.footprint).area / whole

@@ -38,7 +38,8 @@ class _Plan(NamedTuple):
 
     @property
     def spans(self) -> list[Span]:
-        return self.directory.spans(original=True)[:, self.tiles].reshape(-1, 2).tolist()
+        spans = self.directory.spans(original=True)[:, self.tiles]
+        return [(start, stop) for start, stop in spans.reshape(-1, 2).tolist()]
 
 
 class Download:

@@ -90,7 +90,7 @@ def read_directory(read: Read) -> Directory:
     try:
         header = read(0, 16)
         order = {b"II": "<", b"MM": ">"}[header[:2]]
-        count, pointer = {42: "HI", 43: "QQ"}[struct.unpack_from(f"{order}H", header, 2)[0]]
+        count, pointer = {42: ("H", "I"), 43: ("Q", "Q")}[struct.unpack_from(f"{order}H", header, 2)[0]]
         wide, entry = struct.calcsize(order + pointer), struct.Struct(f"{order}HH{pointer}{pointer}")
         (start,) = struct.unpack_from(order + pointer, header, wide)
         first = start + struct.calcsize(order + count)
