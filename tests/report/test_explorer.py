@@ -86,7 +86,7 @@ def visit(browser):
     def visit(folder, width=1280, scripts=True):
         address = (folder / "report.html").as_uri()
         page = browser.new_page(viewport={"width": width, "height": 1100}, java_script_enabled=scripts)
-        page.set_default_timeout(60_000)
+        page.set_default_timeout(30_000)
         page.on("console", lambda message: message.type in ("error", "warning") and faults.append(message.text))
         page.on("pageerror", faults.append)
         page.on("request", lambda request: request.url.startswith((address, "data:")) or faults.append(request.url))

@@ -1,7 +1,6 @@
 """Height profiles of some pixels, with the heights that the maps give them."""
 
 import os
-from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,11 +18,11 @@ from tomomet._report.kept import Kept
 from tomomet._report.sample import read_pixels
 from tomomet._store.opening import open_calibration
 from tomomet._windows.compiled import call
-from tomomet._windows.corrected import BATCH, correct_windows
+from tomomet._windows.corrected import correct_windows
 from tomomet._windows.covariances import Windows
 from tomomet._windows.devices import cpu
 
-HEIGHTS = 96
+HEIGHTS, BATCH = 96, 512
 WITH_PROFILES = (
     *("mean_height", "mean_height_std", "spread", "spread_std", "power", "noise_power", "looks", "flags"),
     *("ground_height", "ground_height_std", "canopy_height", "canopy_height_std", "ground_elevation", "forest_flags"),
@@ -64,18 +63,10 @@ def values_at(maps: xr.Dataset, pixels: NDArray[np.intp]) -> dict[str, NDArray[A
 def correct_kept(store: str | os.PathLike[str], maps: xr.Dataset, kept: Kept) -> Seen:
     """`maps` are those of the store's first polarisation."""
     screens, instrument = open_calibration(store), Instrument(**maps.attrs.get("instrument", {}))
-
-    def batches() -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:  # They have one size, which is compiled once.
-        for start in range(0, len(kept.pixels), BATCH):
-            _, covariance, place = kept.where(slice(start, start + BATCH))
-            windows = Windows(covariance[None], np.ones(1, np.int32), place.kz, place.terrain)
-            seen = correct_windows(
-                windows, instrument, place.phase, None if screens is None else screens["gain"].values
-            )
-            yield seen.covariance[0], seen.kz
-
-    covariance, kz = map(np.concatenate, zip(*batches(), strict=True))
-    return Seen(kept.pixels, covariance, kz, values_at(maps, kept.pixels))
+    pixels, covariance, place = kept
+    windows = Windows(covariance[None], np.ones(1, np.int32), place.kz, place.terrain)
+    seen = correct_windows(windows, instrument, place.phase, None if screens is None else screens["gain"].values)
+    return Seen(pixels, seen.covariance[0], seen.kz, values_at(maps, pixels))
 
 
 def make_profiles(seen: Seen, heights: NDArray[np.float64] | None = None, follow: bool = False) -> Profiles:

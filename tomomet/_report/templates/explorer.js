@@ -266,17 +266,19 @@
     call.textContent = `tomomet.plot(${JSON.stringify(call.dataset.store)}, "profile", at=(${at.join(", ")}))`;
   }
 
-  // ---- Start
-
-  map.on_event("mousemove", ({ x, y }) => readOut(x, y));
-  map.on_event("tap", ({ x, y }) => {
+  function choosePlace(x, y) {
     readOut(x, y);
     const found = nearest(x, y);
     if (!found.set || pixelAt(x, y) < 0) return;
     const same = pixelAt(x, y) === pixelAt(...found.set.places.map((each) => each[found.i]));
     const away = view.metres ? `, ${Math.round(found.distance * view.metres).toLocaleString("en")} m away` : "";
     showProfile(found, same ? "" : `This is the nearest pixel whose profile the page holds${away}.`);
-  });
+  }
+
+  // ---- Start
+
+  map.on_event("mousemove", ({ x, y }) => readOut(x, y));
+  for (const click of ["tap", "doubletap"]) map.on_event(click, ({ x, y }) => choosePlace(x, y));
   for (const size of [map.properties.inner_width, map.properties.inner_height]) {
     size.change.connect(() => zoom(map.x_range.end - map.x_range.start >= right - left ? 0 : 1));
   }
