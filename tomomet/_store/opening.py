@@ -10,6 +10,7 @@ from tomomet._errors import TomometError
 from tomomet._paths import is_url
 from tomomet._stack.positions import on_pixel_axes
 from tomomet._store.files import Files, open_files
+from tomomet._store.reading import read_arrays
 
 FORMAT_VERSION = 1
 
@@ -54,7 +55,9 @@ def _open(path: str | os.PathLike[str], group: str) -> xr.Dataset:
         raise TomometError(f"{path} {cause}. Give the output.path of a finished run.")
     if not metadata[".zattrs"].get("complete"):
         raise TomometError(f"{path} is not complete. Run its campaign file again to finish it.")
-    return _open_group(files, group)
+    # On object storage, zarr fetches many chunks at once.
+    maps = None if group or is_url(path) else read_arrays(files, metadata)
+    return _open_group(files, group) if maps is None else maps
 
 
 def _open_group(files: Files, group: str) -> xr.Dataset:
