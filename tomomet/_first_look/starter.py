@@ -15,7 +15,7 @@ from tomomet._formats.opening import open_scene
 from tomomet._formats.table import FORMATS
 from tomomet._maps import PIXELS
 from tomomet._numerics.geometry import height_of_ambiguity
-from tomomet._paths import is_url, locate
+from tomomet._paths import is_shape, is_url, locate
 from tomomet._settings.input import InputSettings
 from tomomet._settings.template import campaign_text
 from tomomet._stack.choices import CROSS_POLAR
@@ -122,7 +122,7 @@ def _input_keys(stack: xr.Dataset, settings: InputSettings, folder: Path) -> dic
 
 def from_folder(path: str, folder: Path) -> str:
     """A relative path if the stack is near, so that the two can be moved together."""
-    if not is_url(path):
+    if not (is_url(path) or is_shape(path)):
         for base, up in ((folder, Path()), (folder.parent, Path(".."))):
             if Path(path).is_relative_to(base) and base != base.parent:
                 return (up / Path(path).relative_to(base)).as_posix()

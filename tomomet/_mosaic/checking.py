@@ -17,7 +17,7 @@ from tomomet._settings.mosaic import MosaicSettings
 
 SAME_SPECKLE = 0.2
 """Stacks whose heights differ by less than this share of their errors were made from the same samples."""
-SAME_PLACE = 0.9
+SAME_PLACE = 0.8
 DOUBTFUL, OUTLYING = 2.0, 5.0
 """A stack is named if its errors prove larger than the others' by the first factor, and left out from the second."""
 LARGE_OFFSET = 3.0

@@ -23,7 +23,7 @@ NINE_IN_TEN = 1.645
 MIRROR_CORRELATION, MIRROR_OFFSET = 0.4, 15.0
 
 
-def groups_of(pairs: Sequence[tuple[int, int]], count: int) -> NDArray[np.intp]:
+def groups_of(pairs: Sequence[tuple[int, int]] | Values, count: int) -> NDArray[np.intp]:
     """A label for each stack, which those that the pairs connect have in common."""
     ends = np.reshape(pairs, (-1, 2)).astype(int).T
     return connected_components(coo_array((np.ones(len(pairs)), tuple(ends)), (count, count)), directed=False)[1]
@@ -79,8 +79,8 @@ def find_mirrored(overlaps: Sequence[Overlap], count: int) -> dict[int, bool]:
             correlation = -1
         if abs(correlation) > MIRROR_CORRELATION + 1.5 / math.sqrt(len(overlap.difference)):
             signs[overlap.first, overlap.second] = signs[overlap.second, overlap.first] = correlation * _weight(overlap)
-        heights[:, overlap[:2]] += [medians, (1, 1)]
-    groups, mirrored = groups_of(np.argwhere(signs).tolist(), count), {}
+        heights[:, overlap[:2]] += np.array([medians, (1, 1)])
+    groups, mirrored = groups_of(np.argwhere(signs), count), dict[int, bool]()
     for group in np.unique(groups[(signs < 0).any(axis=1)]):
         members = np.flatnonzero(groups == group)
         # Of the graph's signed Laplacian, the first eigenvector parts the stacks into the two kinds.

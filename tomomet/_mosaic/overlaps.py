@@ -56,7 +56,7 @@ class Overlap(NamedTuple):
 class Overlaps:
     def __init__(self, sources: Sources, channels: Sequence[Channel], pool: Executor) -> None:
         self.channels, self._sources = list(channels), sources
-        self._under = [sources.cells_under(number) for number in range(len(sources.members))]
+        self._under = [placed.cells for placed in sources.placed]
         self._step = max(1, round(math.sqrt(np.median(self._under) / SAMPLES_A_STACK)))
         tiles = sorted(tile for tile, numbers in sources.in_tile.items() if len(numbers) > 1)
         parts = defaultdict(list)
@@ -95,8 +95,7 @@ class Overlaps:
     def coincide(self, first: int, second: int) -> float:
         """The share of the larger of two stacks' cells in the mosaic that the other has too."""
         places, weight = self._pairs[first, second]
-        cells = min(max(self._under[first], self._under[second]), math.prod(self._sources.grid.shape))
-        return places.shape[1] * weight / cells
+        return places.shape[1] * weight / max(self._under[first], self._under[second])
 
     def _take(self, channel: Channel, pair: Pair, places: NDArray[np.int32]) -> Values:
         """(value or variance, stack, cell)"""

@@ -30,6 +30,8 @@ TAPER = 16
 
 class Placed(NamedTuple):
     tiles: frozenset[Pair]
+    cells: int
+    """About how many it touches."""
     pixels_per_cell: float
 
 
@@ -37,11 +39,11 @@ def place(maps: xr.Dataset, grid: SiteGrid, tile: Pair, folder: Path) -> Placed:
     """Write a stack's links into `folder`, a file for each tile that it touches."""
     folder.mkdir(parents=True)
     if (footprint := find_footprint(maps)) is None:
-        return Placed(frozenset(), 1.0)
+        return Placed(frozenset(), 0, 1.0)
     projection = Projection(maps, grid.crs, grid.centre)
     shorter, longer = sorted(step / grid.metres * grid.spacing for step in footprint.steps)
     lookup = Grid(projection, grid.spacing, (shorter, longer))
-    tiles, areas = set(), []
+    tiles, areas, count = set(), [], 0
     for block in blocks(maps, int(np.clip(BLOCK / math.sqrt(lookup.repeats), 8, BLOCK)), OVERLAP):
         position = projection.project(block)
         cells, pixels = _pair_up(lookup, position)
@@ -61,9 +63,10 @@ def place(maps: xr.Dataset, grid: SiteGrid, tile: Pair, folder: Path) -> Placed:
         for number in np.unique(numbers).tolist():
             tiles.add(index := divmod(number, 2**32))
             with _file(folder, index).open("ab") as file:
-                file.write(links[numbers == number].tobytes())
+                file.write((some := links.compress(numbers == number)).tobytes())
+            count += int(np.count_nonzero(np.bincount(some["cell"])))
     known = [area for area in areas if area > 0]
-    return Placed(frozenset(tiles), 1 / float(np.median(known)) if known else 1.0)
+    return Placed(frozenset(tiles), count, 1 / float(np.median(known)) if known else 1.0)
 
 
 def read_links(folder: Path, tile: Pair) -> NDArray[Any]:

@@ -13,12 +13,12 @@ Values = NDArray[Any]
 
 SHARED = {
     "mean_height": 0.1,
-    "spread": 0.2,
-    "power": 0.1,
-    "ground_height": 0.3,
-    "canopy_height": 0.4,
-    "canopy_mean_height": 0.4,
-    "canopy_spread": 0.4,
+    "spread": 0.5,
+    "power": 0.45,
+    "ground_height": 0.15,
+    "canopy_height": 0.7,
+    "canopy_mean_height": 0.25,
+    "canopy_spread": 0.25,
 }
 """The share of each map's error variance that pixels and stacks have in common, from scripts/fits/fit_sharing.py."""
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from tomomet._maps import Pair
 from tomomet._mosaic.grid import SiteGrid
 from tomomet._mosaic.layer import Layer
-from tomomet._mosaic.placing import place, read_links
+from tomomet._mosaic.placing import Placed, place, read_links
 from tomomet._store.opening import open_maps
 
 KEPT_OPEN = 32
@@ -36,22 +36,17 @@ class Sources:
         self.members, self.grid, self.tile, self._scratch = members, grid, tile, scratch
         self.maps: Callable[[int], xr.Dataset] = lru_cache(KEPT_OPEN)(lambda number: open_maps(members[number].path))
         self.in_tile: dict[Pair, list[int]] = defaultdict(list)
-        self._pixels_per_cell: list[float] = []
+        self.placed: list[Placed] = []
 
     def place(self, pool: Executor) -> Iterator[int]:
         """Yields the number of each stack when it is done."""
         numbers = range(len(self.members))
         found = pool.map(lambda n: place(self.maps(n), self.grid, self.tile, self._scratch / str(n)), numbers)
         for number, placed in enumerate(found):
-            self._pixels_per_cell.append(placed.pixels_per_cell)
+            self.placed.append(placed)
             for tile in placed.tiles:
                 self.in_tile[tile].append(number)
             yield number
-
-    def cells_under(self, number: int) -> float:
-        return (
-            self.maps(number)["flags"].shape[-2] * self.maps(number)["flags"].shape[-1] / self._pixels_per_cell[number]
-        )
 
     def layers(
         self, tile: Pair, choose: Callable[[NDArray[Any]], NDArray[Any]] = lambda links: links
@@ -59,4 +54,4 @@ class Sources:
         """Each stack that has any of the chosen links in a tile, by its number."""
         for number in self.in_tile.get(tile, ()):
             if len(links := choose(read_links(self._scratch / str(number), tile))):
-                yield number, Layer(self.maps(number), links, self._pixels_per_cell[number])
+                yield number, Layer(self.maps(number), links, self.placed[number].pixels_per_cell)

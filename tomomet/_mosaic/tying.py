@@ -39,10 +39,9 @@ class Lattice(NamedTuple):
         """(pixel, node), for bilinear interpolation. The nodes are numbered along the shorter side."""
         places = pixels / self.step
         corner = np.minimum(places.astype(int), np.subtract(self.shape, 2))
-        order = "C" if self.shape[1] <= self.shape[0] else "F"
         sides = np.array(list(product((0, 1), repeat=2)))[:, None]
         shares = np.where(sides, places - corner, 1 - (places - corner)).prod(axis=-1)
-        nodes = np.ravel_multi_index(np.moveaxis(corner + sides, -1, 0), self.shape, order=order)
+        nodes = (corner + sides) @ ((self.shape[1], 1) if self.shape[1] <= self.shape[0] else (1, self.shape[0]))
         rows = np.broadcast_to(np.arange(len(pixels)), nodes.shape)
         return sparse.csr_array((shares.ravel(), (rows.ravel(), nodes.ravel())), (len(pixels), math.prod(self.shape)))
 
@@ -68,7 +67,7 @@ class Surface(NamedTuple):
     lattice: Lattice
     nodes: Values
 
-    def __call__(self, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> Values:
+    def at(self, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> Values:
         """(row, column)"""
         pixels = np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
         return (self.lattice.weights(pixels) @ self.nodes).reshape(len(rows), len(columns))

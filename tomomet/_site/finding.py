@@ -1,9 +1,11 @@
 """The stacks that ``input.path`` stands for, when it is a folder of them, a pattern or a list."""
 
+import glob
 import os
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,7 +64,7 @@ def find_site(settings: InputSettings, others: Collection[str] = ()) -> list[Fou
 
 def settings_of(found: Found, settings: InputSettings) -> InputSettings:
     keys = {key: getattr(settings, key) for key in InputSettings.model_fields}
-    return InputSettings.model_construct(**keys | {"path": found.path, "stack": found.stack})
+    return InputSettings.model_construct(None, **keys | {"path": found.path, "stack": found.stack})
 
 
 def _expand(path: str) -> list[str]:
@@ -71,7 +73,7 @@ def _expand(path: str) -> list[str]:
         return [path]
     base = next(parent for parent in Path(path).parents if parent.exists())
     pattern = str(Path(path).relative_to(base))
-    matches = sorted(str(match) for match in base.glob(pattern) if not match.name.startswith("."))
+    matches = sorted(str(base / match) for match in glob.glob(pattern, root_dir=base, recursive=True))
     return matches or [path] * (not set(pattern) & set("*?["))
 
 
@@ -94,7 +96,7 @@ class _Search(NamedTuple):
     others: set[str]
 
     def at(self, path: Path, depth: int, *, has_listed: bool = False) -> Iterator[Found]:
-        if os.path.realpath(path) in self.others or _is_output(path) or not path.exists():
+        if os.path.realpath(path) in self.others or not os.access(path, os.R_OK) or _is_output(path):
             return
         kind = CONTAINERS.get(path.suffix.lower())
         if reader("zarr").detect(path) or (kind and path.suffix.lower() != ".zip"):
@@ -104,8 +106,9 @@ class _Search(NamedTuple):
         if not path.is_dir() or not depth:
             return
         if not has_listed and self._wants("biomass") and reader("biomass").detect(path):
-            has_listed = True
-            yield from (Found(one.name, one.path, one.name, one) for one in list_stacks(path))
+            with suppress(TomometError):  # It may hold only products of other levels.
+                yield from [Found(one.name, one.path, one.name, one) for one in list_stacks(path)]
+                has_listed = True
         entries = sorted(entry for entry in path.iterdir() if not entry.name.upper().startswith((".", "BIO_")))
         own, kind = ([], None) if has_listed else self._open(path)
         if kind == "rasters":

@@ -45,6 +45,7 @@ from tomomet._store.lock import lock
 from tomomet._store.map_store import MapStore
 from tomomet._store.opening import open_maps
 from tomomet._version import __version__
+from tomomet._windows.devices import gpu_failure
 
 SCRATCH = "run/scratch"
 SLIVER = 0.02
@@ -57,6 +58,7 @@ def run_site(campaign: Campaign, context: Context) -> RunSummary:
     # Whatever can be refused is refused before anything is touched.
     check_exports(output)
     check_grid(output.crs, output.spacing)
+    gpu_failure()  # Start JAX before anything else does, so that a failure is caught.
     inventory = take_inventory(campaign, context.progress)
     refuse_empty(inventory, campaign.input)
     footprints = [stack.footprint for stack in inventory.stacks if stack.footprint]
@@ -66,6 +68,8 @@ def run_site(campaign: Campaign, context: Context) -> RunSummary:
     context.say(describe_stacks(inventory.stacks, has_area=inventory.area is not None))
 
     with lock(store.files):
+        if not store.exists():
+            store.disown()  # This marks the folder as ours, before anything else is put there.
         run.run_stacks()
         refuse_empty(inventory, campaign.input)
         run.merge()

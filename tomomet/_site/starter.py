@@ -8,7 +8,7 @@ import numpy as np
 
 from tomomet._errors import TomometError
 from tomomet._first_look.starter import Draft, draft_campaign, from_folder
-from tomomet._first_look.summary import summarize
+from tomomet._first_look.summary import Summary, summarize
 from tomomet._mosaic.grid import choose_site_grid, name_of
 from tomomet._paths import locate
 from tomomet._settings.campaign import Campaign
@@ -48,7 +48,7 @@ def list_site(settings: InputSettings) -> str | None:
 
 def draft_site(inventory: Inventory, settings: InputSettings, target: Path) -> Draft:
     refuse_empty(inventory, settings)
-    summaries = {}
+    summaries: dict[str, tuple[Summary, InputSettings]] = {}
     for stack in sorted(inventory.used, key=lambda stack: -stack.share):
         if len(summaries) < SURVEYED:
             try:
@@ -59,7 +59,8 @@ def draft_site(inventory: Inventory, settings: InputSettings, target: Path) -> D
     drafts = [draft_campaign(*surveyed, target) for surveyed in summaries.values()]
     draft = next((one for one in drafts if "calibration" in one.values), drafts[0])
     values, folder = draft.values, target.absolute().parent.resolve()
-    if not all("forest" in one.values for one in drafts) and values.pop("forest", None):
+    if not all("forest" in one.values for one in drafts):
+        values.pop("forest", None)
         draft.choices[:] = [choice for choice in draft.choices if "forest maps" not in choice]
 
     # What was guessed of one stack, such as the names of its variables, need not hold for the next.

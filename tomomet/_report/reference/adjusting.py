@@ -52,9 +52,12 @@ def adjust(maps: xr.Dataset, matches: Matches) -> tuple[list[Line], dict[str, An
         misses, blocks = usable.reference - usable.value, spatial_blocks(usable.pixels * steps)
         surface, figures = tie(maps[TIED], usable.pixels, misses, np.array(steps, float), blocks)
         figures["held_out_rmse_of_mean"] = float(usable.reference.std())
-        attrs = {"long_name": f"{info.long_name}, tied to a reference", "vertical_datum": "that of the reference"}
+        attrs: dict[str, Any] = {
+            "long_name": f"{info.long_name}, tied to a reference",
+            "vertical_datum": "that of the reference",
+        }
         lists = {key: [value] for key, value in figures.items()}
-        return [(1.0, surface)], attrs | source | {"fitted_polarizations": [""]} | lists
+        return [(1.0, surface.at)], attrs | source | {"fitted_polarizations": [""]} | lists
     pairs = {key: pair_up(layer, matches) for key, layer in layers_of(maps, matches.name).items()}
     fits = {key: fit_adjustment(some, steps, f"{matches.name} {key}".strip()) for key, some in pairs.items()}
     is_other_quantity = any(check_units(some, matches.name) for some in pairs.values())

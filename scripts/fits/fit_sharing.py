@@ -1,0 +1,62 @@
+"""Fit `SHARED` in tomomet/_mosaic/pooling.py: how much of an error the next stack and the neighbouring pixels have too.
+
+    python scripts/fits/fit_sharing.py [--folder DIR]
+
+On the realistic simulated site, each pixel's error is divided by its standard error. The mean product of two such
+errors, over their mean square, is the share that they have in common. The constant is the larger of that between
+stacks and that between neighbours, rounded up to 0.05.
+The canopy's spread has no true map, and takes the share of its mean height.
+"""
+
+import argparse
+import math
+from itertools import combinations
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from scripts.known_answers.sites import true_pixels
+from scripts.studies.site_study import run_site
+from tomomet._exports.catalogue import flags_of, is_usable
+from tomomet._mosaic.pooling import SHARED
+
+NEAR = 80 / 111_000
+"""Half a pixel, in degrees."""
+LAGS = (1, 2, 3)
+
+
+def scaled_errors(maps: xr.Dataset, name: str) -> np.ndarray:
+    errors = (maps[name].values - true_pixels(maps, name)) / maps[f"{name}_std"].values
+    return np.where(is_usable(maps[flags_of(name)].values, flags_of(name)), np.clip(errors, -4, 4), np.nan)
+
+
+def shares(stacks: list[xr.Dataset], name: str) -> tuple[float, float]:
+    errors = [scaled_errors(maps, name) for maps in stacks]
+    places = [np.stack([maps.longitude.values.ravel(), maps.latitude.values.ravel()], axis=-1) for maps in stacks]
+    between = []
+    for first, second in combinations(range(len(stacks)), 2):
+        distance, nearest = KDTree(places[second]).query(places[first])
+        between.append((errors[first].ravel() * errors[second].ravel()[nearest])[distance < NEAR])
+    beside = [(part[lag:] * part[:-lag]).ravel() for one in errors for part in (one, one.T) for lag in LAGS]
+    between, beside, squares = (
+        np.nanmean(np.concatenate(parts)) for parts in (between, beside, [(one**2).ravel() for one in errors])
+    )
+    return float(between / squares), float(beside / squares)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", type=Path, help="keeps the stacks and their maps")
+    with TemporaryDirectory() as scratch:
+        _, stacks = run_site((parser.parse_args().folder or Path(scratch)).absolute() / "realistic", "realistic")
+        for name in (name for name in SHARED if name != "canopy_spread"):
+            found = shares(stacks, name)
+            fitted = math.ceil(20 * max(found)) / 20
+            print(f"{name}: {fitted} (is {SHARED[name]}); stacks {found[0]:.2f}, neighbours {found[1]:.2f}")
+
+
+if __name__ == "__main__":
+    main()
