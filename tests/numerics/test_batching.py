@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from jax import lax
 
+from tomomet import TomometWarning
+from tomomet._numerics.arithmetic.arrays import phasor
 from tomomet._numerics.arithmetic.linalg import linear
 from tomomet._numerics.arithmetic.loops import repeat
-from tomomet._numerics.batching import compiling, pixelwise
+from tomomet._numerics.batching import compiling, pixelwise, program
 
 RNG = np.random.default_rng(0)
 MATRICES, VECTORS = RNG.normal(size=(37, 3, 5)).astype("f4"), RNG.normal(size=(37, 5)).astype("f4")
@@ -81,6 +83,35 @@ def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
     with pytest.raises(Exception, match="xla_cpu_dropped_long_ago"):
         jax.jit(jnp.negative, compiler_options={"xla_cpu_dropped_long_ago": True})(VECTORS)
     assert_close(compiling.jit_for("cpu", jnp.negative)(VECTORS), -VECTORS)
+
+
+def test_a_trace_that_cannot_be_read_falls_back_on_vmap(monkeypatch):
+    monkeypatch.setattr(program, "translate", lambda operation, args: operation.params["renamed"])
+    with pytest.warns(TomometWarning, match="slower"):
+        found = jax.vmap(pixelwise.pixelwise(unknown_operations), (0, None))(MATRICES, VECTORS[0])
+    monkeypatch.undo()
+    assert_close(found, jax.jit(jax.vmap(unknown_operations, (0, None)))(MATRICES, VECTORS[0]))
+
+
+@pytest.mark.parametrize(
+    ("setting", "value"),
+    [("jax_numpy_rank_promotion", "raise"), ("jax_numpy_dtype_promotion", "strict"), ("jax_custom_jvp3", True)],
+)
+def test_the_users_settings_of_jax_break_nothing(setting, value):
+    def function(matrix, vector):
+        turned, change = jax.jvp(lambda angle: phasor(angle).imag, (matrix * vector,), (matrix,))
+        return turned * (matrix > 0) + change
+
+    if setting not in jax.config.values:
+        pytest.skip("this release of jax does not have the setting")
+    before = jax.config.values[setting]
+    jax.config.update(setting, value)
+    try:
+        found = jax.vmap(pixelwise.pixelwise(function, 16))(MATRICES, VECTORS)
+    finally:
+        jax.config.update(setting, before)
+    angles = MATRICES * VECTORS[:, None]
+    assert_close(found, np.sin(angles) * (MATRICES > 0) + np.cos(angles) * MATRICES)
 
 
 def assert_close(found, expected):

@@ -24,7 +24,7 @@ import xxhash
 from jax.experimental import serialize_executable
 
 from tomomet._files.writing import whole_file
-from tomomet._numerics.batching.compiling import CPU_OPTIONS, jit_for
+from tomomet._numerics.batching.compiling import CPU_OPTIONS, jit_for, own_settings
 
 PACKAGE = Path(__file__).parents[1]
 MOST_BYTES = 256 * 2**20
@@ -67,7 +67,8 @@ def _load_or_compile(
     # Later releases of JAX deprecate the class.
     sharding = (getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding)(device)
     args = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each, sharding=sharding) for each in types])
-    lowered = jit_for(device.platform, partial(function, **dict(options)), keep_unused=True).lower(*args)
+    with own_settings():
+        lowered = jit_for(device.platform, partial(function, **dict(options)), keep_unused=True).lower(*args)
     if not folder:
         return lowered.compile()
     code = _name(function.__name__, lowered.as_text(), structure, lowered.out_tree, CPU_OPTIONS, machine)

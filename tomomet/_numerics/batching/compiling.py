@@ -1,6 +1,7 @@
 """`jax.jit` with the compiler options that suit the kernels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -20,6 +21,17 @@ def jit_for(platform: str, function: Callable[..., Any], **jit_options: Any) -> 
     """The function, jitted for devices of this platform. It cannot be called inside another jitted function."""
     options = {name: value for name, value in CPU_OPTIONS.items() if platform == "cpu" and _is_known(name, value)}
     return jax.jit(function, compiler_options=options or None, **jit_options)
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """Trace as the formulas are written, whatever the user has set for their own JAX code."""
+    with (
+        jax.default_matmul_precision("highest"),  # NVIDIA GPUs would round products to 10 bits.
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
 
 
 def default_platform() -> str:

@@ -4,6 +4,7 @@ A plain `vmap` puts the pixels first, and a CPU then vectorises over a handful o
 traced once and run with the pixels last: in blocks that fit a core's cache on a CPU, and all at once on a GPU.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
@@ -13,11 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import ClosedJaxpr, Primitive
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
+from tomomet._errors import TomometWarning
+from tomomet._numerics.batching.compiling import own_settings
 from tomomet._numerics.batching.passes import Target
-from tomomet._numerics.batching.program import program
+from tomomet._numerics.batching.program import Program
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -30,7 +33,7 @@ def pixelwise(function: F, block: int = 128) -> F:
 
     @jax.jit
     def of_one_pixel(*args: Any) -> Any:
-        with jax.default_matmul_precision("highest"):  # NVIDIA GPUs would round products to 10 bits.
+        with own_settings():
             trace, results = jax.make_jaxpr(function, return_shape=True)(*args)
         leaves = jax.tree.leaves(args)
         return jax.tree.unflatten(jax.tree.structure(results), _mapped(trace, block, (False,) * len(leaves))(*leaves))
@@ -66,7 +69,7 @@ def _for_one(trace: ClosedJaxpr, block: int, args: Sequence[Array]) -> list[Arra
 
 
 def _on_cpu(*args: Array, trace: ClosedJaxpr, block: int, own: tuple[bool, ...]) -> list[Array]:
-    run = program(trace, [None if is_own else arg for arg, is_own in zip(args, own, strict=True)], Target(block, True))
+    run = Program(trace, [None if is_own else arg for arg, is_own in zip(args, own, strict=True)], Target(block, True))
     arrays = list(compress(args, own))
     pixels = len(arrays[0])
     if pixels < block:
@@ -85,8 +88,27 @@ def _on_cpu(*args: Array, trace: ClosedJaxpr, block: int, own: tuple[bool, ...])
 def _on_gpu(*args: Array, trace: ClosedJaxpr, block: int, own: tuple[bool, ...]) -> list[Array]:
     arrays = [_pixels_last(array) for array in compress(args, own)]
     target = Target(arrays[0].shape[-1], False)
-    run = program(trace, [None if is_own else arg for arg, is_own in zip(args, own, strict=True)], target)
+    run = Program(trace, [None if is_own else arg for arg, is_own in zip(args, own, strict=True)], target)
     return [jnp.moveaxis(result, -1, 0) for result in run(*arrays)]
+
+
+def _lowering(fast: Callable[..., list[Array]]) -> Any:
+    """JAX's traces are no stable interface. If one cannot be read, the results are the same, only slower."""
+
+    def fast_or_plain(*args: Array, trace: ClosedJaxpr, block: int, own: tuple[bool, ...]) -> list[Array]:
+        with own_settings():
+            try:
+                return fast(*args, trace=trace, block=block, own=own)
+            except Exception as error:
+                warnings.warn(
+                    f"tomomet's fast batching does not work with jax {jax.__version__} ({error!r}), so the estimators "
+                    "run several times slower. Upgrade tomomet, or install a release of jax that it was tested with.",
+                    TomometWarning,
+                    stacklevel=1,
+                )
+                return jax.vmap(jaxpr_as_fun(trace), tuple(0 if is_own else None for is_own in own))(*args)
+
+    return mlir.lower_fun(fast_or_plain, multiple_results=True)
 
 
 def _pixels_last(array: Array, keep: Callable[[Array], Array] = lambda array: array) -> Array:
@@ -102,7 +124,9 @@ def _result_types(*args: Any, trace: ClosedJaxpr, block: int, own: tuple[bool, .
 # As an operation of its own, the mapping is worked out only when it is compiled, and only for that platform.
 _over_pixels = Primitive("over_pixels")
 _over_pixels.multiple_results = True
+# JAX would want to expand the trace's high-level operations itself, as under jax_custom_jvp3. `Program` does that.
+_over_pixels.is_high = lambda *args, **options: False  # type: ignore[method-assign]
 _over_pixels.def_abstract_eval(_result_types)
 _over_pixels.def_impl(lambda *args, **options: jax.jit(partial(_over_pixels.bind, **options))(*args))
-mlir.register_lowering(_over_pixels, mlir.lower_fun(_on_gpu, multiple_results=True))
-mlir.register_lowering(_over_pixels, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
+mlir.register_lowering(_over_pixels, _lowering(_on_gpu))
+mlir.register_lowering(_over_pixels, _lowering(_on_cpu), platform="cpu")
