@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from tomomet._maps import Flag
+from tomomet._numerics.arithmetic.arrays import is_near
 from tomomet._numerics.arithmetic.loops import repeat
 from tomomet._numerics.options import Options
 from tomomet._numerics.pixel import Pixel, flag
@@ -71,7 +72,7 @@ def make_grid(pixel: Pixel, options: Options) -> Grid:
 def within_range(pixel: Pixel, height: Array) -> tuple[Array, Array]:
     """The height, held inside the range, and the flag for where that moved it."""
     inside = jnp.clip(height, pixel.low, pixel.high)
-    return inside, flag(inside != height, Flag.RANGE_EDGE)
+    return inside, flag(~((height >= pixel.low) & (height <= pixel.high)), Flag.RANGE_EDGE)
 
 
 def with_derivatives(criterion: Callable[[Array], Array]) -> Callable[[Array], Trial]:
@@ -92,12 +93,13 @@ def maximise(grid: Grid, scores: Array, evaluate: Callable[[Array], Trial]) -> t
 
     def try_next(state: tuple[Array, _Peak]) -> tuple[Array, _Peak]:
         top, best = state
-        point = jnp.where(rank == top, position, -1).max()
+        is_top = is_near(rank, top, top)
+        point = jnp.where(is_top, position, -1).max()
         nearest = grid.low + grid.step * jnp.round(point)
         bracket = jnp.maximum(nearest - grid.step, grid.low), jnp.minimum(nearest + grid.step, high)
         peak = _refine(evaluate, grid.low + grid.step * point, *bracket, top > 0)
         best = jax.tree.map(partial(jnp.where, peak.value > best.value), peak, best)
-        top = jnp.where(rank < top, rank, 0).max()
+        top = jnp.where((rank < top) & ~is_top, rank, 0).max()
         return jnp.where(top > CLOSE * best.value, top, 0), best
 
     nothing = _Peak(jnp.float32(0), jnp.float32(0), jnp.bool_(True))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from tomomet._numerics.arithmetic.arrays import Complex, phasor
+from tomomet._numerics.arithmetic.arrays import Complex, is_near, phasor
 from tomomet._numerics.arithmetic.linalg import identity, invert, invertible
 from tomomet._numerics.batching.batches import Each, map_pixels
 from tomomet._numerics.batching.pixelwise import pixelwise
@@ -92,7 +92,7 @@ def _ground_cancelled_power(pixel: Pixel, kz: Array) -> Array:
     spanned = above[:, 0] < jnp.inf
 
     def share(nearest: Array) -> Array:
-        is_nearest = (miss == nearest).astype("f4")
+        is_nearest = is_near(miss, nearest, abs(kz).max() + wanted).astype("f4")
         return is_nearest / is_nearest.sum(1, keepdims=True)
 
     weights = jnp.where(spanned[:, None], (above * share(below) - below * share(above)) / (above - below), 0)

@@ -11,6 +11,8 @@ from numpy.typing import DTypeLike, NDArray
 # Least-squares polynomials in the square of the angle in turns, over half a turn either side of zero.
 _COSINE = (1.0, -19.739206, 64.939157, -85.450676, 60.171209, -25.979042, 6.5427335)
 _SINE = (6.2831828, -41.341419, 81.596137, -76.579674, 41.203682, -12.268761)
+ROUNDING = 4e-6
+"""More than float32 loses in a short sum."""
 
 
 class Complex(NamedTuple):
@@ -58,6 +60,14 @@ def phasor(angle: Array) -> Complex:
 def _(angles: tuple[Array], changes: tuple[Array]) -> tuple[Complex, Complex]:
     cos, sin = phasor(*angles)
     return Complex(cos, sin), Complex(-sin * changes[0], cos * changes[0])
+
+
+def is_near(values: Array, chosen: Array, scale: Array | float) -> Array:
+    """Which values are the `chosen` one, such as their maximum. `scale` is the size of what they were made from.
+
+    ``==`` will not do. A compiler may work a value out twice, rounded differently, and then none equals the maximum.
+    """
+    return abs(values - chosen) <= ROUNDING * scale
 
 
 def _horner(coefficients: tuple[float, ...], x: Array) -> Array:

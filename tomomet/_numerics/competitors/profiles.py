@@ -9,7 +9,7 @@ from math import ceil
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from tomomet._maps import Flag
 from tomomet._numerics.arithmetic.arrays import Complex
@@ -34,7 +34,8 @@ def fit(pixel: Pixel, options: Options) -> Fit:
     points = ceil(POINTS_A_TRACK * tracks * options.ambiguities)
     heights = pixel.low + (pixel.high - pixel.low) * np.linspace(0, 1, points, dtype="f4")
     in_range, usable = height_profile(pixel, heights, options.method)
-    peak = jnp.where(in_range == in_range.max(), heights, pixel.low).max()
+    best = lax.argmax(in_range, 0, np.int32)
+    peak = jnp.where(np.arange(points, dtype="i4") == best, heights, pixel.low).max()
 
     offsets = 2 * np.pi * pixel.steps * np.linspace(-REACH, REACH, POINTS_A_TRACK * tracks, dtype="f4")
     around, _ = height_profile(pixel, peak + offsets, options.method)
@@ -46,7 +47,7 @@ def fit(pixel: Pixel, options: Options) -> Fit:
     _, blur = _moments(offsets, height_profile(thin_layer, offsets, options.method)[0])
 
     height, flags = within_range(pixel, peak + shift)
-    flags |= flag((peak == heights[0]) | (peak == heights[-1]), Flag.RANGE_EDGE)
+    flags |= flag((best == 0) | (best == points - 1), Flag.RANGE_EDGE)
     flags |= flag(~usable | (abs(pixel.lag).max() == 0), Flag.SINGULAR)
     return Fit(height=height, variance=STRETCH**2 * (variance - blur), power=1 - noise, flags=flags)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from tomomet._maps import Flag
-from tomomet._numerics.arithmetic.arrays import phasor
+from tomomet._numerics.arithmetic.arrays import is_near, phasor
 from tomomet._numerics.options import Options
 from tomomet._numerics.pixel import Pixel, demodulate, flag
 
@@ -62,7 +62,7 @@ def make_beam(pixel: Pixel, options: Options, looks: Array | float) -> Beam:
 def strongest(beam: Beam) -> Array:
     """The height of the beam's peak. One outside the range must win by the margin."""
     score = jnp.where(beam.in_range, beam.values, beam.values - beam.margin)
-    return jnp.where(score == score.max(), beam.heights, -jnp.inf).max()
+    return jnp.where(is_near(score, score.max(), 1.0), beam.heights, -jnp.inf).max()
 
 
 def too_coarse(pixel: Pixel, options: Options) -> Array:
