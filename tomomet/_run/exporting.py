@@ -3,7 +3,7 @@
 import glob
 import sys
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -60,6 +60,8 @@ class Exports:
                 self.matches = self._adjust(self._ledger.recipe(compared))
                 recipes = self._begin_report(compared)
                 report = beside.submit(self._write_report) if recipes else None
+                if report and self._output.slices:  # It opens the stack, and silences the process's warnings meanwhile.
+                    wait([report])
             finally:  # A reference that does not serve must not cost the user the other maps.
                 if not isinstance(sys.exception(), KeyboardInterrupt):
                     self._write_geotiffs()
