@@ -1,35 +1,63 @@
 """What can be checked of the GPU path without a GPU."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from scripts.known_answers import tiles
-from tomomet._device.device_check import Comparison, compare_devices, share_differing
+from scripts.known_answers.gpu_form import faults, for_cuda, gpu_form
+from tomomet._device import device_check
+from tomomet._device.compute import run_on_device
+from tomomet._device.device_check import compare_devices, first_tile, share_differing
+from tomomet._numerics.kernel import ESTIMATORS
+from tomomet._settings.campaign import Campaign
+from tomomet._simulation.scene import write_scene
 
 CASES = {"BIOMASS": tiles.DEFAULTS["BIOMASS, 28 x 4"], **tiles.METHODS}
 CASES |= {name: case for name, case in tiles.OTHERS.items() if name != "covariances"}
 
-
-def faults(kernel, arguments):
-    text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
-    products = [line for line in text.splitlines() if re.search(r"stablehlo\.(dot|convolution)", line)]
-    found = {
-        "host callback": re.search(r"stablehlo\.(custom_call|send|recv|infeed|outfeed)", text),
-        "wait for the host": re.search(r"stablehlo\.(case|if)\b", text),
-        "float64": re.search(r"[<x]f64", text),
-        "low precision": any("HIGHEST, HIGHEST" not in line for line in products),
+SECTIONS = {
+    f"{method}-{order}-{weighting}": {
+        "estimator": {"method": method, "order": 3 if order == "fixed" else order, "weighting": weighting}
     }
-    return [name for name, fault in found.items() if fault]
+    for method, order, weighting in ESTIMATORS
+}
+SECTIONS["momet-fixed-identity"]["tomogram"] = {"proxies": True, "step": 20}
+SECTIONS["forest"] = {"forest": {}}
+
+
+@pytest.fixture(scope="module")
+def lowered():
+    """Many cases share a function."""
+    return set()
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_every_tile_function_lowers_for_cuda_in_full_float32(name):
+def test_every_tile_function_lowers_for_cuda_in_full_float32(name, lowered):
     for function, arguments, _ in CASES[name].functions():
-        assert faults(function, arguments) == []
+        if (key := repr((function.__wrapped__, arguments))) not in lowered:
+            assert faults(for_cuda(function, *arguments)) == []
+            lowered.add(key)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if "tomogram" in SECTIONS[name] else pytest.mark.slow) for name in SECTIONS]
+)
+def test_the_gpus_form_of_a_tile_gives_the_cpus_maps(name, tmp_path):
+    write_scene(tmp_path / "stack.zarr", shape=(224, 224), realistic=True)
+    places = {"input": {"path": str(tmp_path / "stack.zarr"), "tracks": [0, 1, 3, 4]}, "output": {"path": "none"}}
+    tile, recipe = first_tile(Campaign.model_validate(places | SECTIONS[name]))
+    expected = run_on_device(tile, recipe, jax.devices("cpu")[0])
+    with gpu_form() as programs:
+        found = run_on_device(tile, recipe, jax.devices("cpu")[0])
+    assert [program.platforms for program in programs] == [("cuda",)] * (4 if recipe.forest else 2)
+    assert share_differing(expected, found) <= 0.002
+    for name, values in expected.items():
+        assert np.isfinite(values).mean() > 0.5, name
+        tolerance = 0 if name.endswith("flags") else 0.01
+        close = np.isclose(found[name], values, tolerance, tolerance * np.nanmedian(abs(values)), equal_nan=True)
+        assert close.mean() > 0.99, name
 
 
 @pytest.mark.parametrize("window", [(7, 7), (28, 4), (1, 1), (64, 9)])
@@ -40,23 +68,36 @@ def test_default_tiles_are_mostly_pixels(window, scene):
 
 
 def test_the_check_sees_faults():
+    def faults_of(function):
+        return faults(for_cuda(jax.jit(function), matrix))
+
     matrix = jax.ShapeDtypeStruct((3, 3), "f4")
-    assert faults(jax.jit(jnp.matmul), (matrix, matrix)) == ["low precision"]
-    branch = jax.jit(lambda x: jax.lax.cond(x[0, 0] > 0, jnp.sin, jnp.cos, x))
-    assert faults(branch, (matrix,)) == ["wait for the host"]
+    assert faults_of(lambda x: x @ x) == ["low precision"]
+    assert faults_of(lambda x: jax.lax.cond(x[0, 0] > 0, jnp.sin, jnp.cos, x)) == ["branch"]
+    assert faults_of(lambda x: jax.lax.while_loop(lambda x: x.sum() < 9, jnp.exp, x)) == ["loop of unknown length"]
+    assert faults_of(lambda x: jax.lax.fori_loop(0, x.argmax(), lambda _, x: x**2, x)) == ["loop of unknown length"]
+    assert faults_of(lambda x: jax.lax.fori_loop(0, 5, lambda _, x: x**2, x)) == []
     with jax.enable_x64():
-        assert faults(jax.jit(lambda x: x.astype("f8")), (matrix,)) == ["float64"]
+        assert faults_of(lambda x: x.astype("f8")) == ["float64"]
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
-        faults(jax.jit(lambda x: jax.pure_callback(np.sin, matrix, x)), (matrix,))
+        faults_of(lambda x: jax.pure_callback(np.sin, matrix, x))
 
 
-def test_the_device_comparison_runs_and_sees_differences():
-    cpu = jax.devices("cpu")[0]
-    (result,) = compare_devices(cpu, cpu, {"default": {}}, side=16, realistic=False)
-    assert result.agrees
+@pytest.mark.parametrize(("card", "agrees"), [("healthy", True), ("faulty", False)])
+def test_the_device_comparison_tells_a_faulty_card(card, agrees, monkeypatch):
+    def on_a_card(tile, recipe, device):
+        maps = run_on_device(tile, recipe, jax.devices("cpu")[0])
+        return maps | {"mean_height": maps["mean_height"] + {"cpu": 0, "healthy": 0.01, "faulty": 0.3}[device]}
+
+    monkeypatch.setattr(device_check, "run_on_device", on_a_card)
+    (result,) = compare_devices("cpu", card, {"default": {}}, side=16, realistic=False)
+    assert result.agrees == agrees
     assert result.speed > 0
+
+
+def test_a_pixel_may_differ_by_little_of_its_error():
     maps = {name: np.ones(4) for name in ("mean_height", "spread", "power")}
     off = {"mean_height": np.array([1.03, 1, 1, 1]), "spread": np.array([1, np.nan, 1, 1.01])}
-    differing = share_differing(maps, off | {"power": np.array([1, 1, 1.003, 1])})
-    assert differing == 0.75
-    assert not Comparison("", 1, 1, differing).agrees
+    off["power"] = np.array([1, 1, 1.003, 1])
+    assert share_differing(maps, off) == 0.75
+    assert share_differing(maps | {"mean_height_std": np.full(4, 0.4), "power_std": np.full(4, 0.02)}, off) == 0.5

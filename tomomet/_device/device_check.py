@@ -25,13 +25,18 @@ from tomomet._windows.patches import Source
 
 CASES: dict[str, dict[str, Any]] = {
     "default": {},
-    "order 7 and a tomogram": {"estimator": {"order": 7}, "tomogram": {}},
+    "order 7 and a tomogram": {"estimator": {"order": 7}, "tomogram": {"proxies": True}},
     "inverse weighting": {"estimator": {"weighting": "inverse"}},
     "forest maps": {"forest": {}},
 }
 """Sections of a campaign file."""
 HEIGHTS = ("mean_height", "spread", "ground_height", "canopy_height")
-POWERS = ("power", "tomogram")
+POWERS = ("power", "tomogram", "layer_power", "ground_cancelled_power")
+HEIGHT_TOLERANCE, POWER_TOLERANCE, ERROR_TOLERANCE = 0.02, 0.002, 0.1
+"""In metres, as a share of the power, and as a share of the standard error. A pixel is granted the largest.
+
+Where a fit is poorly determined, rounding moves it further, but by little of its error.
+"""
 
 
 class Comparison(NamedTuple):
@@ -40,7 +45,7 @@ class Comparison(NamedTuple):
     speed: float
     """Pixels a second, from samples in the host's memory to maps there."""
     differing: float
-    """The share of pixels that differ by more than 2 cm in a height or spread, or by more than 0.2 % in a power."""
+    """The share of pixels in which a height, spread or power differs by more than its tolerance."""
 
     @property
     def agrees(self) -> bool:
@@ -61,7 +66,7 @@ def compare_devices(
         write_scene(path, shape=(7 * side, 7 * side), realistic=realistic)
         places = {"input": {"path": str(path)}, "output": {"path": folder}}
         for case, sections in cases.items():
-            tile, recipe = _read_tile(Campaign.model_validate(places | sections))
+            tile, recipe = first_tile(Campaign.model_validate(places | sections))
             (expected, reference_speed), (found, speed) = (_run(tile, recipe, on) for on in (reference, device))
             yield Comparison(case, reference_speed, speed, share_differing(expected, found))
 
@@ -69,13 +74,14 @@ def compare_devices(
 def share_differing(expected: dict[str, NDArray[Any]], found: dict[str, NDArray[Any]]) -> float:
     same = np.ones(found["power"].shape, bool)
     for name in found.keys() & {*HEIGHTS, *POWERS}:
-        relative, absolute = (0, 0.02) if name in HEIGHTS else (0.002, 0)
-        close = np.isclose(found[name], expected[name], relative, absolute, equal_nan=True)
+        least = HEIGHT_TOLERANCE if name in HEIGHTS else POWER_TOLERANCE * abs(expected[name])
+        tolerance = np.fmax(least, ERROR_TOLERANCE * expected.get(f"{name}_std", 0))
+        close = (abs(found[name] - expected[name]) <= tolerance) | (np.isnan(found[name]) & np.isnan(expected[name]))
         same &= close.reshape(-1, *same.shape).all(axis=0)
     return float(1 - same.mean())
 
 
-def _read_tile(campaign: Campaign) -> tuple[TileInput, Recipe]:
+def first_tile(campaign: Campaign) -> tuple[TileInput, Recipe]:
     with warnings.catch_warnings(action="ignore", category=TomometWarning):
         inputs = open_inputs(campaign)
         source = Source(inputs.stack, inputs.grid, [(0, 0)])
