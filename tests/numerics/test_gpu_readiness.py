@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from gpu_form import faults, for_cuda, gpu_form
 
 from scripts.known_answers import tiles
-from scripts.known_answers.gpu_form import faults, for_cuda, gpu_form
 from tomomet._device import device_check
 from tomomet._device.compute import run_on_device
 from tomomet._device.device_check import compare_devices, first_tile, share_differing
