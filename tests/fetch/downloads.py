@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 from scripts.known_answers.l1c_writer import BASELINES, Scene
 from tomomet import TomometError
 from tomomet._cli.app import app
+from tomomet._formats.biomass import coverage
 
 SCENE = Scene((1100, 96), BASELINES[2:5])
 TILE = 48
@@ -34,6 +35,7 @@ def killed_at(step, folder, words):
         if is_there and next(steps) == step:
             os.kill(os.getpid(), signal.SIGKILL)
 
+    coverage.LEAST = 0, 0
     sys.addaudithook(watch)
     assert "Next:" in command(*words)
 

@@ -22,7 +22,7 @@ from scripts.known_answers.l1c_writer import write_l1c_stack, zip_product
 from tomomet import TomometError, TomometWarning, open_stack
 from tomomet._fetch import remote, web
 from tomomet._files.folders import File
-from tomomet._formats.biomass import cuts
+from tomomet._formats.biomass import coverage, cuts
 from tomomet._formats.biomass.listing import list_stacks
 from tomomet._stack.outline import parse_area
 
@@ -38,9 +38,12 @@ def archive(tmp_path_factory):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _credentials(_no_way_out):
+def _small_sites(_no_way_out):
     with open("credentials.txt", "w") as file:
         file.write(f"CLIENT_ID=offline-token\nCLIENT_SECRET={SECRET}\nOFFLINE_TOKEN={OFFLINE_TOKEN}\n")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(coverage, "LEAST", (0, 0))  # Else the smallest site would need nearly all of the scene.
+        yield
 
 
 @pytest.fixture
@@ -54,7 +57,7 @@ def fetch(stub, folder, area=SITE):
 
 
 @pytest.fixture(scope="module")
-def clean(archive, tmp_path_factory, _credentials):
+def clean(archive, tmp_path_factory, _small_sites):
     folder = tmp_path_factory.mktemp("clean [é]")
     with Stub(archive) as stub:
         assert "Next:" in fetch(stub, folder)
@@ -79,6 +82,12 @@ def test_a_site_is_read_as_from_the_whole_products_and_the_rest_is_no_data(archi
     assert held[230 - 96 : 250 + 96, : 12 + 14].all()
     assert held.sum() <= 8 * TILE**2
     assert_array_equal(slc, np.where(held, open_stack(archive, polarization="HV")["slc"], np.nan))
+
+
+def test_even_a_tiny_site_gets_enough_for_the_run_to_measure_fading(stub, tmp_path, monkeypatch):
+    monkeypatch.setattr(coverage, "LEAST", (400, 60))
+    fetch(stub, tmp_path, box((1080, 1081), (10, 10.1)))
+    assert np.isfinite(open_stack(tmp_path, polarization="HV", azimuth=(704, 1100), range=(0, 60))["slc"]).all()
 
 
 def test_a_larger_area_says_what_is_missing_and_fetch_adds_only_that(archive, stub, tmp_path):

@@ -64,7 +64,7 @@ class Forest(l1c_writer.Scene):
         return np.sqrt(l1c_writer.POWERS[channel]) * image
 
 
-SCENE = Forest(shape=(1100, 60), baselines=(-1650, -1080, -560, 0, 530, 1130, 1720))
+SCENE = Forest(shape=(1300, 60), baselines=(-1650, -1080, -560, 0, 530, 1130, 1720))
 
 
 def place(lines, samples):
@@ -157,17 +157,23 @@ def test_the_mosaic_is_that_of_the_whole_products(archive, folder, tmp_path):
 def test_a_run_on_more_than_was_fetched_says_so_and_is_made_again_after_fetch(archive, folder, servers, tmp_path):
     (stack,) = (folder / "downloads").glob("*_A_*")
     shutil.copytree(stack, tmp_path / "downloads" / stack.name)
-    area = box((60, 1050), (8, 52), SCENE)
-    keys = [f"input.path={tmp_path / 'downloads'}", f"input.area=[{area}]", "mosaic=null"]
+    area = box((60, 1250), (8, 52), SCENE)
+    keys = [
+        f"input.path={tmp_path / 'downloads'}",
+        f"input.area=[{area}]",
+    ]
     run = ["run", folder / "campaign.yaml", *(f"--set={key}" for key in keys), *WITHOUT_EXPORTS, "--into", tmp_path]
     with pytest.warns(tomomet.TomometWarning, match="of the study area in this stack has not been fetched"):
         succeed(*run)
-    assert xr.open_zarr(tmp_path / "site.zarr")["mean_height"][-4:].isnull().all()
+    before = xr.open_zarr(tmp_path / "site.zarr").load()
     credentials = ["--credentials", folder / "credentials.txt"]
     succeed("fetch", tmp_path / "downloads", "--area", area, "--dates", "2026-05", *servers.flags, *credentials)
     succeed(*run)
-    maps = xr.open_zarr(tmp_path / "site.zarr").load()
-    np.testing.assert_array_equal(maps["mean_height"].notnull(), maps["mask"])
+    after = xr.open_zarr(tmp_path / "site.zarr").load()
+    (store,) = (tmp_path / "site_stacks").glob("*.zarr")
+    np.testing.assert_array_equal(xr.open_zarr(store)["mean_height"].notnull(), xr.open_zarr(store)["mask"])
+    assert before["mean_height"].count() < 0.85 * after["mean_height"].count()
+    assert ["not been fetched" in str(maps.attrs["warnings"]) for maps in (before, after)] == [True, False]
 
 
 def first_store(folder):

@@ -44,6 +44,9 @@ def fetch(
         return
     try:
         is_done = fetching.fetch(folder, request, credentials, token_url, display)
+    except KeyboardInterrupt:
+        display.say("Stopped. The same command continues.")
+        raise
     finally:
         display.close()
     if is_done:

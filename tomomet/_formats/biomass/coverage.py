@@ -22,6 +22,8 @@ REACH = 0.0015
 """In degrees of latitude, 170 m. The nodes of the tables are 90 m apart, so even the smallest plot is near one."""
 MARGIN = (96, 14)
 """Lines and samples that are fetched around an area for the windows at its edge: about 650 m each way."""
+LEAST = (900, 130)
+"""The fewest lines and samples that are fetched. A run measures fading on 32 windows a side, however small its area."""
 STRIP = 256
 
 
@@ -37,13 +39,15 @@ def windows_under(outline: shapely.Geometry, tables: Tables) -> list[tuple[slice
     """The lines and samples around each separate part of an area. A run calibrates on such rectangles."""
     from scipy import ndimage
 
-    return [
-        tuple(  # type: ignore[misc]
-            slice(max(0, int(first + step * part.start) - margin), int(first + step * part.stop) + margin)
-            for part, (first, step, *_), margin in zip(box, tables.grid, MARGIN, strict=True)
-        )
-        for box in ndimage.find_objects(ndimage.label(_nodes_near(outline, tables, REACH), np.ones((3, 3)))[0])
-    ]
+    parts = ndimage.find_objects(ndimage.label(_nodes_near(outline, tables, REACH), np.ones((3, 3)))[0])
+    return [(_widened(rows, tables, 0), _widened(columns, tables, 1)) for rows, columns in parts]
+
+
+def _widened(nodes: slice, tables: Tables, axis: int) -> slice:
+    first, step, count, _ = tables.grid[axis]
+    start, stop, end = (int(first + step * node) for node in (nodes.start, nodes.stop, count))
+    least = max(0, min((start + stop - LEAST[axis]) // 2, end - LEAST[axis]))
+    return slice(max(0, min(start - MARGIN[axis], least)), max(stop + MARGIN[axis], least + LEAST[axis]))
 
 
 def find_coverage(cuts: Sequence[File], tables: Tables, tile: tuple[int, int], settings: InputSettings) -> Coverage:
