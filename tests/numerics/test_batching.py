@@ -68,6 +68,11 @@ def test_the_gpus_form_gives_the_same_on_a_cpu():
     assert_close(found, jax.jit(jax.vmap(function))(MATRICES, VECTORS))
 
 
+def test_a_block_may_be_one_pixel():
+    found = compiling.jit_for("cpu", jax.vmap(pixelwise.pixelwise(views, 1)))(MATRICES, VECTORS)
+    assert_close(found, jax.jit(jax.vmap(views))(MATRICES, VECTORS))
+
+
 def test_one_pixel_and_nested_maps():
     def function(matrix, vector):
         return matrix @ vector

@@ -9,12 +9,16 @@ from hypothesis import strategies as st
 from zarr.storage import LocalStore
 
 import tomomet
+from tomomet import TomometError
 from tomomet._files.lazy import lazy, positions, take, with_blocks
 from tomomet._formats import opening
+from tomomet._planning import memory
 from tomomet._planning.memory import TILE_BYTES, default_tile, default_workers, working_bytes
+from tomomet._settings.campaign import Campaign
 from tomomet._windows import decoded_chunks as blocks
 from tomomet._windows.decoded_chunks import BlockReader
 from tomomet._windows.tiling import Axis, Grid
+from tomomet._workers import job, scheduling
 
 axes = st.builds(Axis, st.integers(1, 12), st.integers(1, 7), st.integers(1, 7), st.integers(1, 5))
 pairs = st.tuples(st.integers(1, 20), st.integers(1, 20))
@@ -89,3 +93,32 @@ def test_the_default_tile_fits_the_memory(tracks, stride, monkeypatch):
         tiled = grid.with_tile(default_tile(stack, grid))
         assert budget / 8 < working_bytes(stack, tiled) <= budget
         assert default_workers(stack, tiled) * working_bytes(stack, tiled) <= free / 2
+
+
+def test_forest_maps_of_very_many_tracks_are_refused_before_compiling(monkeypatch):
+    stack = xr.Dataset({"slc": (("track", "azimuth", "range"), np.broadcast_to(np.complex64(1), (128, 70, 70)))})
+    grid, forest = Grid(Axis(10, 7, 7, 2), Axis(10, 7, 7, 2)), Campaign.model_construct(forest=True)
+    monkeypatch.setattr(memory, "available_memory", lambda: memory.FOREST_BYTES * 100**3)
+    assert [memory.forest_block(tracks) for tracks in (7, 29, 30, 74, 75, 128)] == [32, 32, 16, 2, 1, 1]
+    memory.check_fits(stack, grid)
+    memory.check_fits(stack.isel(track=slice(90)), grid, forest)
+    assert default_workers(stack.isel(track=slice(90)), grid, forest) == 1
+    with pytest.raises(TomometError, match=r"128 tracks.*input\.tracks"):
+        memory.check_fits(stack, grid, forest)
+
+
+def test_the_compilers_own_figure_limits_the_threads_and_refuses(campaign, monkeypatch):
+    def compile_for(patch, setup, original=job.compile_for):
+        assert 0 < original(patch, setup) < TILE_BYTES
+        return needed
+
+    threads = []
+    monkeypatch.setattr(job, "compile_for", compile_for)
+    monkeypatch.setattr(scheduling, "map_tiles", lambda work, tiles, count, report: threads.append(count) or 1 / 0)
+    needed = 2**50
+    with pytest.raises(TomometError, match="whatever the tile"):
+        tomomet.run(campaign)
+    needed = memory.available_memory() // 3
+    with pytest.raises(ZeroDivisionError):
+        tomomet.run(campaign)
+    assert threads == [1]

@@ -13,8 +13,8 @@ from distributed import Client, LocalCluster
 import tomomet
 from tomomet import TomometError
 from tomomet._device import compute, devices
-from tomomet._run.run import run_campaign
 from tomomet._settings.processing import ComputeSettings
+from tomomet._site.run import run_campaign
 from tomomet._workers import scheduling
 
 OUT_OF_MEMORY = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1 bytes."

@@ -9,7 +9,7 @@ from campaigns import assert_identical_maps, make_stack, read_maps, write_campai
 
 import tomomet
 from tomomet import TomometError
-from tomomet._run.run import run_campaign
+from tomomet._site.run import run_campaign
 from tomomet._store.files import open_files
 from tomomet._store.lock import lock
 from tomomet._store.opening import open_maps, open_survey

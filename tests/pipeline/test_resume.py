@@ -14,7 +14,7 @@ from campaigns import assert_identical_maps, make_stack, read_maps, snapshot, wr
 import tomomet
 from tomomet import TomometError, TomometWarning
 from tomomet._maps import Flag
-from tomomet._run.run import run_campaign
+from tomomet._site.run import run_campaign
 from tomomet._store.files import LocalFiles, open_files
 from tomomet._store.lock import lock
 from tomomet._store.opening import open_maps

@@ -5,7 +5,6 @@ import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -92,21 +91,21 @@ def run_on_device(tile: TileInput, recipe: Recipe, device: jax.Device) -> Maps:
     return outputs | {"covariance": np.moveaxis(first, 0, -1).reshape(tracks, tracks, *shape)}
 
 
-def compile_for(patch: Patch, setup: Setup) -> None:
-    """Compile, side by side, all that patches like this one need."""
+def compile_for(patch: Patch, setup: Setup) -> int:
+    """Compile, side by side, all that patches like this one need. Returns the host's memory that a call works in."""
     tile = tile_input(patch, places_of(patch, setup, setup.grid.pixels_of((0, 0))), setup)
-    device, jobs = pick_device(setup.device), []
-    for function, args, options in functions_for(tile, setup.recipe, device.platform):
-        jobs.append(partial(compiled, function, device, *args, **options))
-    pool = ThreadPoolExecutor(len(jobs))
+    device, pool = pick_device(setup.device), ThreadPoolExecutor(4)
     try:
-        for future in [pool.submit(job) for job in jobs]:
-            future.result()
+        wanted = functions_for(tile, setup.recipe, device.platform)
+        futures = [pool.submit(compiled, function, device, *args, **options) for function, args, options in wanted]
+        sizes = [future.result().memory_analysis() for future in futures]
     except Exception as error:
-        if not is_out_of_memory(error):  # The first tile then finds a size that fits.
+        if not is_out_of_memory(error):
             raise
+        return 0  # The first tile finds a size that fits.
     finally:
         pool.shutdown(wait=False)  # The compiler cannot be interrupted, and Ctrl-C must not wait for it.
+    return max(size.temp_size_in_bytes if size and device.platform == "cpu" else 0 for size in sizes)
 
 
 def functions_for(tile: TileInput, recipe: Recipe, platform: str) -> list[tuple[Any, tuple[Any, ...], dict[str, Any]]]:

@@ -20,9 +20,9 @@ from tomomet._numerics.batching.pixelwise import pixelwise
 from tomomet._numerics.corrections import Place
 from tomomet._numerics.kernel import block_size
 from tomomet._numerics.multilook import Channels, Samples, pack, polarimetric_covariances, window_covariances
+from tomomet._planning.memory import forest_block
 from tomomet._planning.recipe import Recipe
 
-FOREST_BLOCK = 32
 CPU_ENTRIES, GPU_ENTRIES = 2**17, 2**19
 """The entries of all covariances in a batch. On a CPU that is some milliseconds of work, against 50 us for the call."""
 
@@ -55,7 +55,7 @@ def steps_of(recipe: Recipe, tracks: int, platform: str) -> list[Step]:
     """The forest maps come first, since the proxies count from their ground. Each step gets only what concerns it."""
 
     def step(is_forest: bool, channels: Channels, polarizations: int, block: int, **unused: Any) -> Step:
-        batch = _batch_size((max(len(channels), 1) * tracks) ** 2, platform)
+        batch = _batch_size((max(len(channels), 1) * tracks) ** 2, block, platform)
         windows = {"window": recipe.window, "stride": recipe.stride, "platform": platform, "batch": batch}
         of_pixels = replace(recipe, window=(1, 1), stride=(1, 1), polarizations=1, **unused)
         return Step(
@@ -63,7 +63,7 @@ def steps_of(recipe: Recipe, tracks: int, platform: str) -> list[Step]:
             {"is_forest": is_forest, "recipe": of_pixels, "block": block},
         )
 
-    forest = step(True, tuple(members for _, members in recipe.forest), 1, FOREST_BLOCK, tomogram=None)
+    forest = step(True, tuple(members for _, members in recipe.forest), 1, forest_block(tracks), tomogram=None)
     moments = step(False, (), recipe.polarizations, block_size(recipe.options, tracks), forest=())
     return [forest, moments] if recipe.forest else [moments]
 
@@ -100,8 +100,8 @@ def in_batches(values: Any, batch: int) -> Any:
     return values.__array_namespace__().pad(values.reshape(pixels, *entry), padding).reshape(-1, batch, *entry)
 
 
-def _batch_size(entries: int, platform: str) -> int:
-    """A number with three significant bits, so that a CPU's blocks divide it."""
-    pixels = max((CPU_ENTRIES if platform == "cpu" else GPU_ENTRIES) // entries, FOREST_BLOCK)
-    unit = max(2 ** (pixels.bit_length() - 3), FOREST_BLOCK)
-    return pixels // unit * unit
+def _batch_size(entries: int, block: int, platform: str) -> int:
+    """Whole blocks, and a round number."""
+    pixels = (CPU_ENTRIES if platform == "cpu" else GPU_ENTRIES) // entries
+    unit = block * 2 ** max(0, (pixels // block).bit_length() - 3)
+    return max(pixels // unit, 1) * unit

@@ -17,6 +17,8 @@ from tomomet._windows.tiling import Grid, round_size
 TILE_BYTES = 128 * 2**20
 """The most that a default tile works in. Larger ones are no faster, and lose more when a run is stopped."""
 TILE_PIXELS = 2**16
+FOREST_BYTES = 165
+"""What the forest maps of one pixel work in, over the cube of the tracks. It is the compiler's figure for 128."""
 
 
 def available_memory() -> int:
@@ -63,13 +65,37 @@ def default_tile(stack: xr.Dataset, grid: Grid, campaign: Campaign | None = None
 
 def default_workers(stack: xr.Dataset, grid: Grid, campaign: Campaign | None = None) -> int:
     """One thread a core and one more, which computes while another waits for storage; fewer if memory is short."""
-    return max(1, min(CPU_COUNT + 1, available_memory() // 2 // working_bytes(stack, grid, campaign)))
+    return workers_that_fit(CPU_COUNT + 1, working_bytes(stack, grid, campaign) + _forest_bytes(stack, campaign))
+
+
+def workers_that_fit(most: int, bytes_each: int) -> int:
+    return max(1, min(most, available_memory() // 2 // max(bytes_each, 1)))
 
 
 def check_fits(stack: xr.Dataset, grid: Grid, campaign: Campaign | None = None) -> None:
+    check_estimator_fits(_forest_bytes(stack, campaign), stack.sizes["track"])
     needed, available = working_bytes(stack, grid, campaign), available_memory()
     if needed > available:
         raise TomometError(
             f"A tile of {grid.tile[0]} x {grid.tile[1]} pixels needs about {needed / 1e9:.1f} GB, and "
             f"{available / 1e9:.1f} GB is free. Set a smaller compute.tile, or leave it out."
         )
+
+
+def check_estimator_fits(needed: int, tracks: int) -> None:
+    if needed > (available := available_memory()):
+        raise TomometError(
+            f"With {tracks} tracks, these maps need about {needed / 1e9:.1f} GB whatever the tile, and "
+            f"{available / 1e9:.1f} GB is free. Choose fewer with input.tracks, or leave out the forest section and "
+            "inverse weighting, which need the most."
+        )
+
+
+def forest_block(tracks: int) -> int:
+    """The pixels whose forest maps a CPU makes at once: 32 for up to 29 tracks, and one for over 74."""
+    return 2 ** max(0, min(5, (TILE_BYTES // (FOREST_BYTES * tracks**3)).bit_length() - 1))
+
+
+def _forest_bytes(stack: xr.Dataset, campaign: Campaign | None) -> int:
+    tracks = stack.sizes["track"]
+    return forest_block(tracks) * FOREST_BYTES * tracks**3 if campaign and campaign.forest else 0

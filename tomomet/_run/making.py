@@ -38,7 +38,7 @@ def make_maps(run: StackRun, source: Source, setup: Setup) -> Made:
     job = Job(run.stack, setup, run.store.writer)
     if pending:
         run.context.progress("Compiling", 0, 0)
-        workers.compile(job)
+        workers = workers.compile(job)
     clock.append(time.perf_counter())
 
     with importing_beside(run.campaign.output):

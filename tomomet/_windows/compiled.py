@@ -33,7 +33,7 @@ MOST_BYTES = 256 * 2**20
 _locks: defaultdict[tuple[Any, ...], threading.Lock] = defaultdict(threading.Lock)
 
 
-def compiled(function: Callable[..., Any], device: jax.Device, *args: Any, **options: Any) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], device: jax.Device, *args: Any, **options: Any) -> jax.stages.Compiled:
     """``function(*args, **options)`` as a function of arguments with these shapes and types, on this device.
 
     `function` must be defined at the top of one of tomomet's modules. Each option must be hashable, and its `repr`

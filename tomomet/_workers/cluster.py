@@ -41,12 +41,13 @@ class Cluster:
                     "Install it in the environment of the scheduler too."
                 ) from error
 
-    def compile(self, job: Job) -> None:
+    def compile(self, job: Job) -> "Cluster":
         """On each worker that is there now. One that comes later compiles with its first tile."""
         client, content = self._client, pickle.dumps(job)
         with self._explained():
             places = [{"workers": [worker], "allow_other_workers": True} for worker in client.nthreads()]
             client.gather([client.submit(_compile, content, pure=False, **place) for place in places])
+        return self
 
     def run(self, job: Pass, source: Source, tiles: Sequence[Pair], report: Callable[[Any], None]) -> None:
         client = self._client

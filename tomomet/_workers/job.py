@@ -8,6 +8,7 @@ import xarray as xr
 
 from tomomet._device.compute import compile_for, compute_maps
 from tomomet._maps import Pair
+from tomomet._planning.memory import check_estimator_fits
 from tomomet._planning.recipe import Setup
 from tomomet._report.kept import keep_pixels
 from tomomet._store.map_store import TileWriter
@@ -38,12 +39,15 @@ class Job:
     setup: Setup
     writer: TileWriter
 
-    def compile(self) -> None:
+    def compile(self) -> int:
+        """Returns the bytes that the compiled functions work in, and refuses if this machine has fewer."""
         try:
             patch = Source(self.stack, self.setup.grid, []).blank_tile()
         except Exception:  # It reads tables. The tiles that need an unreadable one will fail and be named.
-            return
-        compile_for(patch, self.setup)
+            return 0
+        needed = compile_for(patch, self.setup)
+        check_estimator_fits(needed, self.stack.sizes["track"])
+        return needed
 
     def make_tile(self, tile: Pair, source: Source) -> Outcome:
         """Input that cannot be read fails this tile alone. Any other error, such as a full disk, stops the run."""

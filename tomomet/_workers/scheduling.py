@@ -12,6 +12,7 @@ import dask.threaded
 
 from tomomet._device.devices import describe_device, gpu_names, warn_of_failed_gpu
 from tomomet._maps import Pair
+from tomomet._planning.memory import workers_that_fit
 from tomomet._settings.processing import ComputeSettings
 from tomomet._windows.patches import Source
 from tomomet._workers.job import Job, Pass
@@ -26,7 +27,8 @@ class Workers(Protocol):
     @property
     def device(self) -> str: ...
 
-    def compile(self, job: Job) -> None: ...
+    def compile(self, job: Job) -> "Workers":
+        """Returns the workers for this job: fewer, if it turns out to need much memory."""
 
     def run(self, job: Pass, source: Source, tiles: Sequence[Pair], report: Callable[[Any], None]) -> None: ...
 
@@ -36,8 +38,8 @@ class Threads:
     count: int
     device: str
 
-    def compile(self, job: Job) -> None:
-        job.compile()
+    def compile(self, job: Job) -> "Threads":
+        return Threads(workers_that_fit(self.count, job.compile()), self.device)
 
     def run(self, job: Pass, source: Source, tiles: Sequence[Pair], report: Callable[[Any], None]) -> None:
         map_tiles(partial(job.make_tile, source=source), tiles, self.count, report)
