@@ -16,7 +16,7 @@ def test_the_page_lists_every_map():
 def test_the_page_lists_every_flag():
     rows = re.findall(r"^\| (\d+) \| `(\w+)` \| (.+?) \| (.+?) \|", PAGE, re.MULTILINE)
     assert rows[: len(Flag)] == [(str(flag.value), flag.word, *FLAGS[flag]) for flag in Flag]
-    shared = re.findall(r"`(\w+)`", re.search(r"where it is 0\.(.*?)are as above", PAGE, re.DOTALL)[1])
+    shared = re.findall(r"`(\w+)`", re.search(r"There,(.*?)are as above", PAGE, re.DOTALL)[1])
     assert all(ForestFlag[word.upper()] == Flag[word.upper()] for word in shared)
     own = [flag for flag in ForestFlag if flag.word not in shared]
     assert rows[len(Flag) :] == [(str(flag.value), flag.word, *FOREST_FLAGS[flag]) for flag in own]

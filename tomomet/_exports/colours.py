@@ -97,5 +97,5 @@ def _limits(values: NDArray[Any]) -> tuple[float, float]:
     least, low, high, most = np.percentile(values[:: values.size // 50_000 + 1].astype(float), [1, 10, 90, 99]).tolist()
     if high > low:
         least, most = max(least, low - (high - low) / 2), min(most, high + (high - low) / 2)
-    margin = 0.05 * (abs(least) or 1) if least == most else 0
+    margin = 0.05 * (abs(least) or 1) if most - least <= 1e-4 * abs(least) else 0
     return least - margin, most + margin

@@ -48,7 +48,7 @@ def kept_pixels(store: Store, maps: xr.Dataset) -> Seen | None:
 def mosaic_profiles(store: Store, maps: xr.Dataset) -> dict[str, Profiles]:
     """By stack, at pixels of the mosaic and with its heights. Each place takes the first stack usable there."""
     shape = np.array([maps.sizes[axis] for axis in PIXELS])
-    step = math.ceil(math.sqrt(shape.prod() / MOST_PIXELS))
+    step = math.ceil(math.sqrt(max(maps.attrs["counted_pixels"], 1) / MOST_PIXELS))
     taken, found = np.zeros(-(-shape // step), bool), {}
     for member in _members(store, maps, None):
         if (kept := read_kept(open_files(member.store))) is None:
