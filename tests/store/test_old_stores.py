@@ -1,4 +1,4 @@
-"""A store that release 0.1.0 wrote, under the campaign that made it."""
+"""Stores that earlier releases wrote, under the campaigns that made them. That of `folder` is from 0.1.0."""
 
 import json
 import shutil
@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
-from campaigns import make_stack, read_maps, snapshot, write_campaign, write_stack
+import xarray as xr
+from campaigns import assert_identical_maps, make_stack, read_maps, snapshot, write_campaign, write_stack
 
 import tomomet
 from tomomet import TomometError, TomometWarning
+from tomomet._store.opening import open_maps
 
 
 @pytest.fixture
@@ -48,3 +50,22 @@ def test_an_unfinished_one_gets_no_new_tiles(folder):
     with pytest.raises(TomometError, match=r"started by tomomet 0\.1\.0.*--overwrite"):
         tomomet.run(write_campaign(folder))
     assert snapshot(folder / "maps.zarr") == before
+
+
+def test_one_of_0_2_0_with_forest_maps_and_a_cube_is_resumed_and_exported(tmp_path):
+    """The archive holds the stack, the campaign file, and the store that 0.2.0 made of them."""
+    shutil.unpack_archive(Path(__file__).with_name("release_0_2_0.zip"), tmp_path)
+    before, campaign = read_maps(tmp_path / "maps.zarr"), tmp_path / "campaign.yaml"
+    assert before.tomomet_version == "0.2.0"
+    xr.testing.assert_identical(open_maps(tmp_path / "maps.zarr"), before)
+    campaign.write_text(campaign.read_text().replace("maps.zarr", "maps.zarr, geotiff: tiffs, report: report.html"))
+    summary = tomomet.run(campaign)
+    assert (summary.processed, summary.pixels) == (0, 12)
+    assert summary.forest_flagged == float((before.forest_flags > 0).mean())
+    assert_identical_maps(read_maps(summary.path), before)
+    assert "canopy" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    for name in ("canopy_height", "tomogram"):
+        with rasterio.open(tmp_path / f"tiffs/{name}.tif") as raster:
+            values = raster.read(masked=True).compressed()
+        assert values.size
+        assert np.isin(values, before[name]).all()
