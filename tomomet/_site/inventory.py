@@ -4,7 +4,6 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, NamedTuple
@@ -86,6 +85,21 @@ class Inventory(NamedTuple):
         """The area once, in one piece with the stacks' outlines."""
         return self.area and self.area.intersection(shapely.box(self.longitude - 180, -90, self.longitude + 180, 90))
 
+    def describe_gap(self) -> str | None:
+        """A sentence, if the stacks that are used leave part of the study area uncovered."""
+        outlines = [stack.footprint.outline(self.longitude) for stack in self.used if stack.footprint]
+        if (
+            not (area := self.near_area)
+            or (gap := area.difference(shapely.union_all(outlines)).area / area.area) < 0.01
+        ):
+            return None
+        hint = " tomomet fetch with this area adds any that ESA has." * self.is_biomass
+        return f"{gap:.0%} of the study area lies under no stack that is used.{hint}"
+
+    @property
+    def is_biomass(self) -> bool:
+        return any(stack.found.listing for stack in self.stacks)
+
 
 def take_inventory(campaign: Campaign, progress: Progress = lambda stage, done, total: None) -> Inventory:
     settings, output, chosen = campaign.input, campaign.output, campaign.mosaic or MosaicSettings.model_construct()
@@ -115,14 +129,16 @@ def stacks_folder(mosaic: str) -> str:
     return f"{mosaic.rstrip('/').removesuffix('.zarr')}_stacks"
 
 
-def describe_stacks(stacks: Sequence[Stack], *, has_area: bool) -> str:
+def describe_stacks(inventory: Inventory) -> str:
+    has_area = inventory.area is not None
     rows = [("stack", "dates", "direction", "share of the area" if has_area else "share of the site", "")]
-    for stack in stacks:
+    for stack in inventory.stacks:
         dates = " to ".join(map(str, stack.dates)) if stack.dates else "unknown"
         remark = "" if stack.status == USED else f"{stack.status}. {stack.reason.partition(chr(10))[0]}"
         rows.append((stack.name, dates, stack.direction or "unknown", f"{stack.share:.0%}", remark))
     widths = [max(len(row[column]) for row in rows) for column in range(4)]
-    return "\n".join("  ".join([*map(str.ljust, row, widths), row[4]]).rstrip() for row in rows)
+    lines = ["  ".join([*map(str.ljust, row, widths), row[4]]).rstrip() for row in rows]
+    return "\n".join(filter(None, [*lines, inventory.describe_gap()]))
 
 
 def refuse_empty(inventory: Inventory, settings: InputSettings) -> None:

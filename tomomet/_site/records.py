@@ -57,6 +57,8 @@ def site_attrs(
         for stack in inventory.stacks
     ]
     warnings = [lack(stack) for stack in inventory.stacks if stack.status == FAILED] + verdict.warnings
+    if inventory.is_biomass and (gap := inventory.describe_gap()):  # Only these can the user go and get.
+        warnings.append(gap)
     for sentence, names in remarks.items():
         who = ", ".join(names[:NAMED]) + f" and {len(names) - NAMED} more" * (len(names) > NAMED)
         warnings.append(f"{'Every stack' if len(names) == len(members) > 1 else who}: {sentence}")

@@ -65,7 +65,7 @@ def run_site(campaign: Campaign, context: Context) -> RunSummary:
     grid = choose_site_grid(footprints, inventory.near_area, output.crs, output.spacing)
     run = _SiteRun(campaign, context, inventory, grid, store)
     run.check_stores()
-    context.say(describe_stacks(inventory.stacks, has_area=inventory.area is not None))
+    context.say(describe_stacks(inventory))
 
     with lock(store.files):
         if not store.exists():

@@ -43,7 +43,7 @@ def look_for_site(settings: InputSettings) -> Inventory | None:
 def list_site(settings: InputSettings) -> str | None:
     """A table of the stacks, if there are several."""
     site = look_for_site(settings)
-    return site and describe_stacks(site.stacks, has_area=site.area is not None)
+    return site and describe_stacks(site)
 
 
 def draft_site(inventory: Inventory, settings: InputSettings, target: Path) -> Draft:
@@ -91,7 +91,7 @@ def draft_site(inventory: Inventory, settings: InputSettings, target: Path) -> D
     )
 
     days = [day for stack in inventory.used for day in stack.dates or ()]
-    table = describe_stacks(inventory.stacks, has_area=inventory.area is not None)
+    table = describe_stacks(inventory)
     notes = {note: name for name, (summary, _) in reversed(summaries.items()) for note in summary.notes}
     checks = [f"Check: {name}: {note}" for note, name in notes.items()]
     own = {"input.tracks", "input.azimuth", "input.range", "input.spacing", "input.sign", "output.slices"}
