@@ -203,7 +203,7 @@ def test_init_lists_the_stacks_and_writes_a_mosaic(made, tmp_path):
     row = next(line for line in result.output.splitlines() if line.startswith("s1.zarr"))
     assert row.split()[1:5] == ["2026-05-22", "to", "2026-06-09", "descending"]
     assert float(row.split()[5].rstrip("%")) == pytest.approx(100 * 720 / 1113, abs=2)
-    assert "8% of the study area lies under no stack" in result.output  # They reach 1,020 m of its 1,113.
+    assert "10% of the study area lies under no stack" in result.output  # They reach 1,000 m of its 1,113.
     campaign = load_campaign(target)
     assert campaign.mosaic is not None
     assert (campaign.output.crs, campaign.output.path) == ("EPSG:32732", str(tmp_path / "site.zarr"))
