@@ -27,12 +27,12 @@ keep_compilations()
 
 import jax
 import numpy as np
-import rasterio
 import xarray as xr
 import zarr
 
 import tomomet
 from scripts.benchmarks import peers
+from scripts.benchmarks.waiting import read_tiffs
 from scripts.known_answers.forests import forests
 from scripts.known_answers.l1c_writer import Scene, write_l1c_stack
 from scripts.known_answers.paper import IRREGULAR, regular
@@ -158,7 +158,7 @@ def host_share(campaign: Path) -> Callable[[], object]:
     """The run with a device that takes no time. Each tile gets the maps of the first, so writing costs as much."""
     results, real = [], compute.run_on_device
 
-    def at_once(*arguments: object) -> np.ndarray:
+    def at_once(*arguments: object) -> dict:
         if not results:
             results.append(real(*arguments))
         return results[0]
@@ -176,16 +176,6 @@ def read_zarr(path: Path, names: list[str]) -> None:
     blocks = [(array, index) for array in arrays for index in np.ndindex(array.cdata_shape)]
     with ThreadPoolExecutor(CORES + 1) as pool:
         list(pool.map(lambda block: block[0].blocks[block[1]].size, blocks))
-
-
-def read_tiffs(folder: Path) -> None:
-    def read(path: Path) -> None:
-        with rasterio.open(path) as raster:
-            for _, window in raster.block_windows(1):
-                raster.read(1, window=window)
-
-    with rasterio.Env(GDAL_CACHEMAX=32 * 2**20), ThreadPoolExecutor(CORES + 1) as pool:
-        list(pool.map(read, folder.rglob("*.tiff")))
 
 
 def runs(folder: Path) -> None:

@@ -7,6 +7,7 @@ It takes a few minutes. The full disk is a small tmpfs in a private mount namesp
 
 import argparse
 import json
+import os
 import random
 import shutil
 import signal
@@ -41,7 +42,7 @@ def results(campaign: Path) -> dict[str, bytes]:
     """Every map, and every GeoTIFF file."""
     maps = xr.open_zarr(campaign.parent / "out/maps.zarr")
     assert maps.attrs["complete"], "the store is not complete"
-    files = {path.name: path.read_bytes() for path in (campaign.parent / "out/geotiff").iterdir()}
+    files = {path.name: path.read_bytes() for path in (campaign.parent / "out/geotiff").rglob("*.tif")}
     return files | {str(name): maps[name].values.tobytes() for name in maps.variables}
 
 
@@ -94,6 +95,23 @@ def interrupt(campaign: Path, expected: dict[str, bytes]) -> str:
     assert "Traceback" not in errors, errors
     finish(campaign, expected)
     return errors.splitlines()[-1]
+
+
+def interrupt_compiling(campaign: Path, expected: dict[str, bytes]) -> str:
+    """With an empty cache, once tracing is over and XLA has begun on the estimator."""
+    dump = campaign.with_name("dump")
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "JAX_DUMP_IR_TO": str(dump)}
+    child = subprocess.Popen([*RUN, campaign], stderr=subprocess.PIPE, env=environment, text=True)
+    wait_until(lambda: any(dump.glob("*estimate*")), child)
+    time.sleep(1.5)
+    child.send_signal(signal.SIGINT)
+    sent = time.perf_counter()
+    errors = child.communicate()[1]
+    seconds = time.perf_counter() - sent
+    assert (child.returncode, tiles_done(campaign)) == (130, 0), errors
+    assert "Traceback" not in errors, errors
+    finish(campaign, expected)
+    return f"it ended {seconds:.1f} s later"
 
 
 def full_disk(campaign: Path, expected: dict[str, bytes], size: int) -> str:
@@ -160,6 +178,7 @@ def main() -> None:
         trials = {
             f"{options.kills} kills": lambda f: kills(write_campaign(f, stack), expected, options.kills, rng),
             "Ctrl-C": lambda folder: interrupt(write_campaign(folder, stack), expected),
+            "Ctrl-C while compiling": lambda folder: interrupt_compiling(write_campaign(folder, stack), expected),
             "full disk": lambda folder: full_disk(write_campaign(folder, stack), expected, size),
             "lost worker": lambda folder: lost_worker(folder, stack, expected),
         }
