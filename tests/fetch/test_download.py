@@ -148,7 +148,8 @@ def test_a_stack_that_lacks_a_pass_is_not_read_and_its_search_is_not_repeated(st
     assert "Error: " in fetch(stub, tmp_path)
     with pytest.raises(TomometError, match=r"download is unfinished\. Run the same tomomet fetch"):
         open_stack(tmp_path)
-    assert ["unfinished" in stack.problem for stack in list_stacks(tmp_path)] == [True]
+    (stack,) = list_stacks(tmp_path)
+    assert ("unfinished" in stack.problem, stack.direction, stack.end.day) == (True, "ascending", 7)
     stub.items = []
     fetch(stub, tmp_path)
     assert contents(tmp_path) == contents(clean)

@@ -64,7 +64,7 @@ class Forest(l1c_writer.Scene):
         return np.sqrt(l1c_writer.POWERS[channel]) * image
 
 
-SCENE = Forest(shape=(1300, 60), baselines=(-1650, -1080, -560, 0, 530, 1130, 1720))
+SCENE = Forest(shape=(1500, 60), baselines=(-1650, -1080, -560, 0, 530, 1130, 1720))
 
 
 def place(lines, samples):
@@ -157,7 +157,7 @@ def test_the_mosaic_is_that_of_the_whole_products(archive, folder, tmp_path):
 def test_a_run_on_more_than_was_fetched_says_so_and_is_made_again_after_fetch(archive, folder, servers, tmp_path):
     (stack,) = (folder / "downloads").glob("*_A_*")
     shutil.copytree(stack, tmp_path / "downloads" / stack.name)
-    area = box((60, 1250), (8, 52), SCENE)
+    area = box((60, 1450), (8, 52), SCENE)
     keys = [
         f"input.path={tmp_path / 'downloads'}",
         f"input.area=[{area}]",

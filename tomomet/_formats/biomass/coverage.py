@@ -22,8 +22,8 @@ REACH = 0.0015
 """In degrees of latitude, 170 m. The nodes of the tables are 90 m apart, so even the smallest plot is near one."""
 MARGIN = (96, 14)
 """Lines and samples that are fetched around an area for the windows at its edge: about 650 m each way."""
-LEAST = (900, 130)
-"""The fewest lines and samples that are fetched. A run measures fading on 32 windows a side, however small its area."""
+LEAST = (1050, 160)
+"""The fewest lines and samples that are fetched, 7 km. However small its area, a run measures fading on 32 windows."""
 STRIP = 256
 
 

@@ -1,6 +1,7 @@
 """The BIOMASS stacks in a folder, as their names and annotations describe them."""
 
 import os
+import re
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -12,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from tomomet._errors import TomometError
 from tomomet._formats.biomass.products import Member, Product, acquisition, check_members, find_stacks
+
+DESCRIBED = re.compile(r"\w+_([AD])_\d\d_\w{6}")
 
 
 class Listed(NamedTuple):
@@ -63,13 +66,18 @@ def _describe(name: str, members: list[Member]) -> Listed:
     products = [member for member in members if isinstance(member, Product)]
     annotation = next((product.annotation for product in sorted(products, key=lambda one: not one.is_primary)), None)
     times = [time for member in members if (time := start_time(member.name))]
+    direction = annotation.direction if annotation else None
+    # The identifier of a stack that lacks passes still gives its span and its direction.
+    if problem and (match := DESCRIBED.fullmatch(members[0].stack_id or "")):
+        times += filter(None, (start_time(match[0]), start_time(match[0][16:])))
+        direction = direction or {"A": "ascending", "D": "descending"}[match[1]]
     folders = [os.path.dirname(os.path.abspath(file.path)) for member in members for file in member.files.values()]
     return Listed(
         name,
         os.path.commonpath(folders),
         min(times, default=None),
         max(times, default=None),
-        annotation.direction if annotation else None,
+        direction,
         len(products),
         annotation.polarizations if annotation else (),
         _footprint(annotation.footprint) if annotation else None,
