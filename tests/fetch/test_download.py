@@ -109,6 +109,8 @@ def test_passing_faults_change_nothing_and_cost_no_byte_twice(stub, clean, tmp_p
     for pattern in ("search", "token", "c01.*lut", "c02.*abs"):
         for answer in (Answer(429), HTML, Answer(502)):
             stub.fail(pattern, answer)
+    stub.fail("c01.*abs", lambda answer: replace(answer, cut_after=2000))
+    stub.fail("c01.*abs", Answer(200, b"Service unavailable", {"Content-Type": "text/plain"}))
     stub.fail("c03.*annot", lambda answer: replace(answer, cut_after=700, stall=True))
     stub.fail("c03.*lut", lambda answer: replace(answer, cut_after=2000), times=7)  # More often than there are tries.
     stub.fail("c02.*lut", lambda answer: replace(answer, cut_after=900, headers={"Content-Length": None}))

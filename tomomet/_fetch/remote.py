@@ -133,9 +133,10 @@ class Remote:
         head = next(chunks, b"")
         is_encoded = headers.get("Content-Encoding", "identity") != "identity"
         if status == 200:  # That is the whole file, whatever was asked for.
-            if not head or re.match(rb"\s*(<!doctype html|<html|<head|<body|\{)", head, re.IGNORECASE):
-                raise Passing("the server sent a page in place of the file")
             first, total = "0", "" if is_encoded else headers.get("Content-Length", "")
+            is_short = total.isdigit() and int(total) < PAGE < (self.asset.size if self.size == UNKNOWN else self.size)
+            if not head or is_short or re.match(rb"\s*(<!doctype html|<html|<head|<body|\{)", head, re.IGNORECASE):
+                raise Passing("the server sent a page in place of the file")
         elif not first or int(first) > start or is_encoded:
             raise Passing("the server sent another part of the file")
         if total.isdigit():

@@ -120,8 +120,8 @@ class Web:
         if not hasattr(self._thread, "session"):
             self._thread.session = _Session()
             self._thread.session.headers["User-Agent"] = f"tomomet/{__version__}"
-        # A proxy cannot reach this machine's own servers, and would see their tokens.
-        self._thread.session.trust_env = not _is_loopback(url)
+        if _is_loopback(url):  # A proxy cannot reach this machine's own servers, and would see their tokens.
+            options = options | {"proxies": {"no_proxy": host(url)}}
 
         def sign(request: requests.PreparedRequest) -> requests.PreparedRequest:  # It also keeps ~/.netrc out.
             if token:
