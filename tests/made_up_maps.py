@@ -83,7 +83,7 @@ def make_mosaic(folder, stacks, *, crs=None, spacing=None, area=None, tile=None,
     site = Site(members, grid, tile or choose_tile(grid, footprints, 0), area, MosaicSettings(**settings))
     store = MapStore(str(folder / "site.zarr"))
     verdict = build_mosaic(store, site, {"settings": {"input": {}, "mosaic": settings or True}}, {}, folder / "scratch")
-    store.finish()
+    store.finish(dates=["2026-05-01", "2026-05-19"])
     return xr.open_zarr(store.path, chunks=None).load(), verdict
 
 

@@ -1,5 +1,8 @@
 """The mosaic's values, errors, flags and grid, from made-up maps."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 import rasterio
@@ -12,6 +15,8 @@ from tomomet._maps import Flag
 from tomomet._mosaic.footprint import find_footprint
 from tomomet._mosaic.grid import choose_site_grid
 from tomomet._mosaic.pooling import SHARED, Cells, Estimates, blend_stacks, overlap_factor
+
+MANUAL = Path(__file__).parents[2] / "docs/sites.md"
 
 
 def three(**keys):
@@ -168,3 +173,20 @@ def test_windows_that_share_samples_average_less():
     samples = np.convolve([1, 0] * 4 + [1], np.ones(8)) / 5 / 8  # Five windows of 8, 2 apart.
     along_one_axis = samples @ samples / (1 / 8 / 5)
     assert overlap_factor(np.array([25, 1]), (8, 8), (2, 2)) == pytest.approx([along_one_axis**2, 1])
+
+
+def test_the_manuals_example_finds_a_clearing_and_little_else(tmp_path, monkeypatch):
+    for seed, period in enumerate(("before", "after")):
+        maps = make_maps(seed, east=500 * seed, heading=-12 + 204 * seed)
+        maps["mean_height"] -= 10 * seed * (np.hypot(*places(500, heading=192)) < 800)
+        maps = maps.assign(
+            canopy_height=maps.mean_height, canopy_height_std=maps.mean_height_std, forest_flags=maps["flags"]
+        )
+        (tmp_path / period).mkdir()
+        make_mosaic(tmp_path / period, [maps], area=shapely.Point(GABON).buffer(0.02))
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", MANUAL.read_text(encoding="utf-8"), re.DOTALL)[1], names)
+    distance, found = np.hypot(*cell_places(names["after"])), names["significant"].notnull().values
+    assert found[distance < 600].all()
+    assert 0.02 < found[(distance > 1000) & (distance < 2000)].mean() < 0.06
