@@ -15,6 +15,7 @@ from PIL import Image
 from report_runs import QUICK, forest_stack, run_stack, white
 from typer.testing import CliRunner
 
+import tomomet
 from tomomet import TomometError, TomometWarning, __version__
 from tomomet._cli.app import app
 from tomomet._report import contents, embedding
@@ -170,6 +171,8 @@ def test_the_command_keeps_the_reference_of_the_campaign(folder, tmp_path, no_dr
     command(maps, "-o", tmp_path / "report.html", "--slices", "7")
     assert "Height profiles at azimuth line 7" in Page(tmp_path / "report.html").pictures
     assert "Mean height against the reference" in Page(tmp_path / "report.html").text
+    tomomet.run(tmp_path / "campaign.yaml")  # The page is still the run's to replace.
+    assert "Height profiles at azimuth line 5" in Page(tmp_path / "report.html").pictures
     (tmp_path / "lidar.tif").unlink()
     assert "reference is left out" in command(maps, "-o", tmp_path / "report.html").stderr
     assert "Height profiles at azimuth line 5" in Page(tmp_path / "report.html").pictures

@@ -40,18 +40,18 @@ def test_each_pixel_lies_at_its_own_position(shape, centre, heading, most):
     rows, columns = (np.arange(size)[found.thinning[axis]] for size, axis in zip(shape, PLANE, strict=True))
     pixels = np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
     (x, y), (left, bottom, right, top) = found.place(maps, pixels), found.box
-    cells = ((top - y) / (top - bottom), (x - left) / (right - left)) * np.array(found.index.shape)[:, None]
+    cells = ((top - y) / (top - bottom), (x - left) / (right - left)) * np.array(found.cells.shape)[:, None]
     assert found.located
     assert len(pixels) <= most
     assert right - left < 1
-    np.testing.assert_array_equal(found.index[*cells.astype(int)], np.arange(len(pixels)))
+    np.testing.assert_array_equal(found.cells[*cells.astype(int)], np.arange(len(pixels)))
 
 
 @pytest.mark.parametrize("maps", [swath((30, 20), (0, 89.999)), swath((1, 1)), swath((30, 20)) * np.nan])
 def test_without_a_north_the_view_is_in_radar_geometry(maps):
     found = view.make_view(maps, 1000)
     assert not found.located
-    np.testing.assert_array_equal(found.index.ravel(), np.arange(maps["latitude"].size))
+    np.testing.assert_array_equal(found.cells.ravel(), np.arange(maps["latitude"].size))
 
 
 def test_a_wild_position_does_not_shrink_the_scene():

@@ -1,5 +1,8 @@
 """``tomomet report``."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -7,6 +10,7 @@ import typer
 from tomomet._cli.compilations import keep_compilations
 from tomomet._cli.console import err, out
 from tomomet._errors import TomometError
+from tomomet._paths import locate
 
 
 def report(
@@ -69,7 +73,27 @@ def report(
     elif given:
         raise TomometError(f"--reference-{next(iter(given))} needs a --reference.")
     lines = campaign.get("slices") if lines is None else lines
-    found = write_report(maps, output, slices=lines, reference=asked, warnings=lost)
+    with _still_the_runs(maps, Path(output).expanduser().absolute()):
+        found = write_report(maps, output, slices=lines, reference=asked, warnings=lost)
     out.print(f"Report: {output}")
     for warning in found:
         err.print(f"Warning: {warning}", style="yellow")
+
+
+@contextmanager
+def _still_the_runs(maps: str, page: Path) -> Iterator[None]:
+    """A page that replaces the run's own stays the run's to replace. Else the next run would refuse it."""
+    from tomomet._report.reference.pairs_file import is_pairs_file, pairs_path
+    from tomomet._run.ledger import Ledger
+    from tomomet._store.map_store import MapStore
+
+    ledger = None
+    with suppress(TomometError, OSError):
+        if page.is_file() and (store := MapStore(locate(maps))).load():
+            Ledger(store).check_free([page])
+            ledger = Ledger(store)
+    yield
+    if ledger:
+        with suppress(TomometError):  # The store may be read-only.
+            pairs = pairs_path(page)
+            ledger.claim([page, pairs] if pairs.is_file() and is_pairs_file(pairs) else [page])

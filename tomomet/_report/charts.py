@@ -168,7 +168,8 @@ def profile_figure(profiles: dict[str, Profiles], place: str) -> Figure:
         axes.plot(each.power[0], heights, color="#1d2630", linestyle=DASHES[number], label=shorten(name) or "profile")
     lines = {"mean": ("mean height", "mean_height", 0)}
     if "canopy_height" in maps:
-        top = "top: canopy height", "canopy_height", maps["ground_height"]
+        ground = maps["ground_height"]
+        top = f"top {ground + maps['canopy_height']:.1f} m, canopy", "canopy_height", ground
         lines = {"top": top, **lines, "ground": ("ground", "ground_height", 0)}
     for colour, (label, name, base) in lines.items():
         height, error = base + maps[name], maps.get(f"{name}_std", np.nan)
@@ -196,14 +197,14 @@ def reference_figure(compared: Pairs, layer: xr.DataArray) -> Figure:
     ends = np.percentile(pairs, [0.1, 99.9], axis=1)
     ends = np.tile([[ends.min()], [ends.max()]], 2) if in_metres else ends
     limits = (ends + np.maximum(0.05 * np.ptp(ends, axis=0), 0.5 if in_metres else 1e-9) * [[-1], [1]]).T.tolist()
-    usable = compared.usable
-    if not usable.all():
-        doubtful = np.flatnonzero(~usable)[spread_out(np.count_nonzero(~usable), MOST_DOTS)]
-        axes.scatter(*(values[doubtful] for values in pairs), s=8, color=FLAGGED, linewidths=0, label="flagged")
-    if np.count_nonzero(usable) <= MOST_DOTS:
-        axes.scatter(*(values[usable] for values in pairs), s=8, color=BLUE, alpha=0.6, linewidths=0)
+    usable, doubtful = compared.where(compared.usable), compared.where(~compared.usable)
+    if doubtful.value.size:
+        some = spread_out(doubtful.value.size, MOST_DOTS)
+        axes.scatter(doubtful.reference[some], doubtful.value[some], s=8, color=FLAGGED, linewidths=0, label="flagged")
+    if usable.value.size <= MOST_DOTS:
+        axes.scatter(usable.reference, usable.value, s=8, color=BLUE, alpha=0.6, linewidths=0)
     else:
-        *_, image = axes.hist2d(*(values[usable] for values in pairs), 100, limits, norm=LogNorm(vmin=1), cmin=1)
+        *_, image = axes.hist2d(usable.reference, usable.value, bins=100, range=limits, norm=LogNorm(vmin=1), cmin=1)
         figure.colorbar(image, ax=axes, label="usable pairs")
     axes.set(xlim=limits[0], ylim=limits[1])
     if not in_metres:

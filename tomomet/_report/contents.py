@@ -79,8 +79,8 @@ def draw_maps(maps: xr.Dataset, content: dict[str, Any], most_values: int) -> di
     thinned = maps[list(dict.fromkeys(choice.name for choice in choices))].isel(view.thinning)
     layers = read_layers(thinned.compute(), choices)
     if has_area(maps):
-        inside = maps["mask"].isel(view.thinning).values.take(view.index) > 0
-        view = view._replace(index=np.where(inside, view.index, -1))
+        inside = maps["mask"].isel(view.thinning).values.take(view.cells) > 0
+        view = view._replace(cells=np.where(inside, view.cells, -1))
     overlays = find_overlays(maps, view, content["cuts"], content["matches"])
     is_line = min(maps.sizes[axis] for axis in PIXELS) == 1
     return describe_site(maps, content["survey"], view) | {

@@ -46,8 +46,8 @@ def describe_explorer(
     return {
         "view": {
             **{key: getattr(view, key) for key in ("box", "x_scale", "metres", "located")},
-            "shape": view.index.shape,
-            "index": pack(view.index[::-1], 1, smooth=True),
+            "shape": view.cells.shape,
+            "cells": pack(view.cells[::-1], 1, smooth=True),
             "columns": layers[0].shown.values.shape[1],
             "thinning": [(view.thinning[axis].start, view.thinning[axis].step) for axis in PIXELS],
             "axes": ("row", "column") if "stacks" in maps.attrs else PIXELS,

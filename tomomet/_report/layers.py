@@ -86,6 +86,7 @@ def read_layers(thinned: xr.Dataset, choices: list[Choice]) -> list[Layer]:
         part = parts[polarization] if polarization else next(iter(parts.values()))
         label = label_of(name).capitalize() + f" ({polarization})" * bool(polarization)
         error = key_of("ground_height_std" if name == "ground_elevation" else f"{name}_std", polarization)
+        # A map that all polarisations share takes the flags of the first.
         flags = key_of(flags_of(name), polarization or str(np.ravel(part.coords.get("polarization", ""))[0]))
         about = info_of(part[name]).long_name.removesuffix(", linear")
         layers.append(

@@ -38,7 +38,7 @@ def find_overlays(maps: xr.Dataset, view: View, cuts: list[Cut], matches: Matche
     if cuts and min(maps.sizes[axis] for axis in PIXELS) > 1:
         lines = [view.place(maps, cut.pixels(nodes(0, maps.sizes[cut.along], 200))) for cut in cuts]
         starts = [(line[:, np.isfinite(line[0])], str(cut.line)) for line, cut in zip(lines, cuts, strict=True)]
-        labels = tuple((*line[:, 0].tolist(), label) for line, label in starts if line.size)
+        labels = tuple((float(line[0, 0]), float(line[1, 0]), label) for line, label in starts if line.size)
         found.append(Overlay("Slices", _joined(lines), labels=labels))
     if matches:
         found.append(_reference(maps, view, matches))

@@ -36,9 +36,9 @@ class Still(NamedTuple):
 def draw_still(layer: Layer, view: View, side: int = SMALL) -> Still:
     height, width = (max(2, round(side * min(ratio, 1))) for ratio in (view.tallness, 1 / view.tallness))
     rows, columns = (
-        ((np.arange(n) + 0.5) * size / n).astype(int) for n, size in zip((height, width), view.index.shape, strict=True)
+        ((np.arange(n) + 0.5) * size / n).astype(int) for n, size in zip((height, width), view.cells.shape, strict=True)
     )
-    index, (values, _, flagged, (low, high)) = view.index[rows][:, columns], layer.shown
+    index, (values, _, flagged, (low, high)) = view.cells[rows][:, columns], layer.shown
     if layer.is_flags:
         causes = layer.causes()
         colours = list(dict.fromkeys(colour for colour, _ in causes.values()))

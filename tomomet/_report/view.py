@@ -29,7 +29,7 @@ class View(NamedTuple):
     """x and y are longitude and latitude, or range and minus azimuth in pixels of the whole maps."""
 
     thinning: dict[str, slice]
-    index: NDArray[np.int32]
+    cells: NDArray[np.int32]
     """(row from the top, column): the flat index of a pixel of the thinned maps, or -1."""
     box: tuple[float, float, float, float]
     """Left, bottom, right and top."""

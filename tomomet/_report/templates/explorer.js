@@ -36,7 +36,7 @@
   function pixelAt(x, y) {
     const column = Math.floor(((x - left) / (right - left)) * columns);
     const row = Math.floor(((y - bottom) / (top - bottom)) * rows);
-    return column >= 0 && column < columns && row >= 0 && row < rows ? view.index[row * columns + column] : -1;
+    return column >= 0 && column < columns && row >= 0 && row < rows ? view.cells[row * columns + column] : -1;
   }
 
   const isFlagged = (name, flags) => (flags & ~data.flags[name].harmless) !== 0;
@@ -163,7 +163,7 @@
   function drawLayer() {
     const key = byId("layer").value, colour = colourer(layers[key]);
     const pixels = new Uint32Array(layers[key].values.length).map((_, pixel) => colour(pixel));
-    const cells = new Uint32Array(rows * columns).map((_, cell) => (view.index[cell] < 0 ? 0 : pixels[view.index[cell]]));
+    const cells = new Uint32Array(rows * columns).map((_, cell) => (view.cells[cell] < 0 ? 0 : pixels[view.cells[cell]]));
     raster.data = { image: [Bokeh.require("core/util/ndarray").ndarray(cells, { dtype: "uint32", shape: view.shape })] };
     for (const legend of byId("legends").children) legend.hidden = legend.dataset.layer !== key;
     readOut(...pointer);
@@ -230,9 +230,10 @@
     const power = set.power.slice(i * heights.length, (i + 1) * heights.length), seen = power.some((share) => share > 0);
     // Each row: its label, its map, and the colour and foot of its line.
     const shown = [
-      ["Top: canopy height", "canopy_height", colours.top, of.ground_height],
+      ["Top", "canopy_height", colours.top, of.ground_height],
       ["Mean height", "mean_height", colours.mean, 0],
       ["Ground", "ground_height", colours.ground, 0],
+      ["Canopy height", "canopy_height"],
       ["Ground elevation", "ground_elevation"],
       ["Spread", "spread"],
     ].filter(([, name]) => name in of);
@@ -254,7 +255,9 @@
       table.insertRow().append(head, cell);
     };
     table.replaceChildren();
-    for (const [label, name, colour] of shown) addRow(label, withError(of[name], errorOf(name), 1, "m"), colour);
+    for (const [label, name, colour, foot = 0] of shown) {
+      addRow(label, withError(foot + of[name], errorOf(name), 1, "m"), colour);
+    }
     for (const [label, name] of [["Flags", "flags"], ["Forest flags", "forest_flags"]]) {
       if (name in of) addRow(label, flagNames(name, of[name]) || "none", isFlagged(name, of[name]) && colours.flagged);
     }
