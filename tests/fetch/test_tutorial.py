@@ -163,12 +163,14 @@ def test_a_run_on_more_than_was_fetched_says_so_and_is_made_again_after_fetch(ar
         f"input.area=[{area}]",
     ]
     run = ["run", folder / "campaign.yaml", *(f"--set={key}" for key in keys), *WITHOUT_EXPORTS, "--into", tmp_path]
-    with pytest.warns(tomomet.TomometWarning, match="of the study area in this stack has not been fetched"):
+    with pytest.warns(tomomet.TomometWarning) as caught:
         succeed(*run)
+    assert any("of the study area in this stack has not been fetched" in str(one.message) for one in caught)
     before = xr.open_zarr(tmp_path / "site.zarr").load()
     credentials = ["--credentials", folder / "credentials.txt"]
     succeed("fetch", tmp_path / "downloads", "--area", area, "--dates", "2026-05", *servers.flags, *credentials)
-    succeed(*run)
+    with pytest.warns(tomomet.TomometWarning, match="lies under no stack"):  # The corners of the box.
+        succeed(*run)
     after = xr.open_zarr(tmp_path / "site.zarr").load()
     (store,) = (tmp_path / "site_stacks").glob("*.zarr")
     np.testing.assert_array_equal(xr.open_zarr(store)["mean_height"].notnull(), xr.open_zarr(store)["mask"])
