@@ -11,8 +11,10 @@ import h5py
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import xarray as xr
 from rasterio import Affine
+from rasterio.vrt import WarpedVRT
 
 from tomomet import TomometError, open_stack
 from tomomet._files import folders
@@ -128,6 +130,13 @@ def test_a_vrt_reads_local_rasters_and_no_url(tmp_path, server):
     (tmp_path / "local.vrt").write_text(virtual_raster("chm.tif"))
     (tmp_path / "nested.vrt").write_text(virtual_raster("local.vrt"))
     assert values(tmp_path / "local.vrt") == values(tmp_path / "nested.vrt") == {7}
+    with zipfile.ZipFile(tmp_path / "chm.zip", "w") as archive:
+        archive.write(tmp_path / "chm.tif", "chm.tif")
+    (tmp_path / "zipped.vrt").write_text(virtual_raster(f"/vsizip/{tmp_path}/chm.zip/chm.tif"))
+    rasterio.shutil.copy(tmp_path / "chm.tif", tmp_path / "copy.vrt", driver="VRT")
+    with rasterio.open(tmp_path / "chm.tif") as file, WarpedVRT(file, crs="EPSG:3857") as warped:
+        rasterio.shutil.copy(warped, tmp_path / "warped.vrt", driver="VRT")
+    assert [values(tmp_path / f"{name}.vrt") for name in ("zipped", "copy", "warped")] == [{7}] * 3
     for name in ("remote.vrt", "remote.tif"):
         (tmp_path / name).write_text(virtual_raster(f"/vsicurl/{server}/chm.tif"))
     remote = [f"{server}/chm.tif", f"/vsizip//vsicurl/{server}/a.zip/chm.tif", f'NETCDF:"{server}/a.nc":z']

@@ -6,6 +6,8 @@ GDAL picks a driver by content, and some of its drivers open whatever the file n
 import os
 import re
 import warnings
+import zipfile
+from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -23,21 +25,8 @@ from tomomet._paths import is_url
 
 PLAIN = (
     *("GTiff", "HFA", "ENVI", "EHdr", "AAIGrid", "GRASSASCIIGrid", "XYZ", "AIG", "JP2OpenJPEG", "PNG", "GPKG"),
-    *(
-        "SRTMHGT",
-        "DTED",
-        "USGSDEM",
-        "SAGA",
-        "RST",
-        "RRASTER",
-        "GSAG",
-        "GSBG",
-        "GS7BG",
-        "BT",
-        "ISCE",
-        "ROI_PAC",
-        "netCDF",
-    ),
+    *("SRTMHGT", "DTED", "USGSDEM", "SAGA", "RST", "RRASTER", "GSAG", "GSBG", "GS7BG", "BT"),
+    *("ISCE", "ROI_PAC", "netCDF"),
 )
 """Drivers that read only a file and its headers. They serve a name that implies no driver of its own."""
 DRIVERS = {
@@ -48,6 +37,7 @@ DRIVERS = {
     **dict.fromkeys((".grib", ".grib2", ".grb", ".grb2"), ("GRIB",)),
     **{".zarr": ("Zarr",), ".map": ("PCRaster",), ".gtx": ("GTX",), ".hf2": ("HF2",), ".bag": ("BAG",)},
 }
+TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 NAMING = ("sourcefilename", "sourcedataset")
 DEEPEST = 8
 
@@ -93,7 +83,7 @@ def _check_side_files(source: Source) -> None:
     """GDAL opens a raster's overviews and its mask with any driver."""
     for side in (source.path + end for end in (".ovr", ".OVR", ".msk", ".MSK")):
         if os.path.isfile(side):
-            if not _start(side).startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+            if not _start(side).startswith(TIFF_STARTS):
                 raise NamesOthers(f"{source.title}: {os.path.basename(side)} beside it is not a TIFF. Remove that.")
             _check_side_files(source._replace(path=side))
 
@@ -126,10 +116,17 @@ def _check_virtual(source: Source, checked: set[str], depth: int) -> None:
 
 
 def _check_named(vrt: Source, name: str, folder: Path, is_raw: bool, checked: set[str], depth: int) -> None:
-    parts = re.fullmatch(r'(?i)(?:NETCDF|HDF5):"?([^"]+?)"?:([\w/ .-]+)', name)
-    path = os.path.join(folder, parts[1] if parts else name)
-    # GDAL would take any other text with these marks for a connection or a VRT, even if a file had that name.
-    if re.search(r"^/vsi|[<{]|(?<!^[A-Za-z]):", parts[1] if parts else name) or not os.path.isfile(path):
+    variable = re.fullmatch(r'(?i)(?:NETCDF|HDF5):"?([^"]+?)"?:[\w/ .-]+', name)
+    zipped = re.fullmatch(r"(?i)/vsizip/(.+?\.zip)/(.+\.tiff?)", name)
+    file = (variable or zipped or (None, name))[1]
+    path = os.path.join(folder, file)
+    # GDAL would take other text with these marks for a connection or a VRT, even if a file had that name.
+    if re.search(r"^/vsi|://|[<{]|^[A-Za-z_]\w+:", file) or not os.path.isfile(path):
+        raise _not_local(vrt, name)
+    if zipped:
+        with suppress(KeyError, zipfile.BadZipFile), File(path, zipped[2]).open() as member:
+            if member.read(4) in TIFF_STARTS:
+                return
         raise _not_local(vrt, name)
     if is_raw or (real := os.path.realpath(path)) in checked:
         return
