@@ -23,6 +23,13 @@ class Axis(NamedTuple):
     window: int
     stride: int
     tile: int
+    halo: int = 0
+    """The pixels on either side that are read and computed with a tile, as its neighbours."""
+
+    @property
+    def apart(self) -> int:
+        """The pixels from one window to the next that does not overlap it."""
+        return math.ceil(self.window / self.stride)
 
     @property
     def tiles(self) -> int:
@@ -30,6 +37,16 @@ class Axis(NamedTuple):
 
     def pixels_of(self, tile: int) -> slice:
         return slice(tile * self.tile, min((tile + 1) * self.tile, self.pixels))
+
+    def read_for(self, tile: int) -> slice:
+        """A tile's pixels with its halo."""
+        own = self.pixels_of(tile)
+        return slice(max(own.start - self.halo, 0), min(own.stop + self.halo, self.pixels))
+
+    def own_of(self, tile: int) -> slice:
+        """Where a tile's own pixels lie among those that are read for it."""
+        own, first = self.pixels_of(tile), self.read_for(tile).start
+        return slice(own.start - first, own.stop - first)
 
     def samples_of(self, pixels: slice) -> slice:
         return slice(pixels.start * self.stride, (pixels.stop - 1) * self.stride + self.window)
@@ -70,6 +87,9 @@ class Grid(NamedTuple):
     def pixels_of(self, tile: Pair) -> tuple[slice, slice]:
         return self.azimuth.pixels_of(tile[0]), self.range.pixels_of(tile[1])
 
+    def read_for(self, tile: Pair) -> tuple[slice, slice]:
+        return self.azimuth.read_for(tile[0]), self.range.read_for(tile[1])
+
     def shape_of(self, tile: Pair) -> Pair:
         rows, columns = self.pixels_of(tile)
         return rows.stop - rows.start, columns.stop - columns.start
@@ -101,9 +121,10 @@ def padded_tile(stack: xr.Dataset, grid: Grid) -> Pair:
     """The size in which tiles go to the device. There are few such sizes, so similar scenes share a compilation."""
     values = stack.variables[data_name(stack)].size // (stack.sizes["azimuth"] * stack.sizes["range"])
     largest = max(values * math.prod(axis.span(SMALL_TILE) for axis in grid), (SMALL_TILE * stack.sizes["track"]) ** 2)
-    if max(grid.tile) <= SMALL_TILE and largest <= FEW_VALUES:
+    halo = 2 * grid.range.halo if grid.range.tiles > 1 else 0
+    if max(grid.tile[0], grid.tile[1] + halo) <= SMALL_TILE and largest <= FEW_VALUES:
         return SMALL_TILE, SMALL_TILE
-    return round_size(grid.tile[0]), round_size(grid.tile[1])
+    return round_size(grid.tile[0]), round_size(grid.tile[1]) + halo
 
 
 def round_size(pixels: int) -> int:
