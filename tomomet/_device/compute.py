@@ -1,10 +1,11 @@
 """Taking a patch through the device: compiling, the transfers, and a device that is too small."""
 
+import ctypes
 import math
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -105,7 +106,14 @@ def compile_for(patch: Patch, setup: Setup) -> int:
         return 0  # The first tile finds a size that fits.
     finally:
         pool.shutdown(wait=False)  # The compiler cannot be interrupted, and Ctrl-C must not wait for it.
+    _give_back_memory()
     return max(size.temp_size_in_bytes if size and device.platform == "cpu" else 0 for size in sizes)
+
+
+def _give_back_memory() -> None:
+    """Linux's C library would hold on to what the compiler has freed, which is several hundred megabytes."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def functions_for(tile: TileInput, recipe: Recipe, platform: str) -> list[tuple[Any, tuple[Any, ...], dict[str, Any]]]:

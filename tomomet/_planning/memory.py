@@ -12,7 +12,7 @@ from tomomet._errors import TomometError
 from tomomet._maps import Pair
 from tomomet._settings.campaign import Campaign
 from tomomet._stack.layout import data_name
-from tomomet._windows.tiling import Grid, round_size
+from tomomet._windows.tiling import Axis, Grid, round_size
 
 TILE_BYTES = 128 * 2**20
 """The most that a default tile works in. Larger ones are no faster, and lose more when a run is stopped."""
@@ -58,9 +58,19 @@ def default_tile(stack: xr.Dataset, grid: Grid, campaign: Campaign | None = None
         )
         tiled = grid.with_tile((rows, columns))
         if (rows * columns <= TILE_PIXELS and working_bytes(stack, tiled, campaign) <= budget) or rows == columns == 1:
-            return tiled.tile
+            return _evener(tiled.azimuth), _evener(tiled.range)
         longer = 0 if 2 * rows >= columns and rows > 1 else 1  # Wide tiles copy and multilook in longer runs.
         counts[longer] += 1 + counts[longer] // 16
+
+
+def _evener(axis: Axis) -> int:
+    """The tile's length, or one up to a fifth less if that saves a good deal of padding."""
+
+    def work(size: int) -> int:
+        return math.ceil(axis.pixels / size) * (round_size(size) + 2)  # Each tile has some cost of its own.
+
+    shorter = [size for size in range(axis.tile, math.ceil(0.8 * axis.tile) - 1, -1) if round_size(size) == size]
+    return min([axis.tile, *shorter], key=work)
 
 
 def default_workers(stack: xr.Dataset, grid: Grid, campaign: Campaign | None = None) -> int:
