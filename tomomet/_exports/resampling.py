@@ -105,10 +105,10 @@ def covering(grid: Grid, position: Coordinates) -> Iterator[Patch]:
 
     row, column, reach = row[mesh.known], column[mesh.known], mesh.reach[mesh.known]
     limits = np.floor(np.array([row - reach, row + reach, column - reach / x_scale, column + reach / x_scale]) / PATCH)
-    changes = np.diff(limits, prepend=np.nan).any(axis=0)  # most pixels touch the same patches as the one before
+    limits = limits[:, np.diff(limits, prepend=np.nan).any(axis=0)]  # Most pixels touch the same as the one before.
     touched = {
         cell
-        for top, bottom, left, right in set(map(tuple, limits[:, changes].astype(int).T.tolist()))
+        for top, bottom, left, right in set(zip(*limits.astype(int).tolist(), strict=True))
         for cell in product(range(top, bottom + 1), range(left, right + 1))
     }
     centres = np.arange(PATCH) + 0.5

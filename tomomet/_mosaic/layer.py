@@ -35,10 +35,11 @@ class Layer:
         is_first = np.diff(links["cell"], prepend=-1) > 0
         self.cells, self._starts = links["cell"][is_first], np.flatnonzero(is_first)
         self._all = Cells(np.cumsum(is_first) - 1, len(self.cells))
-        first = np.maximum(links["pixel"].min(axis=0) - 1, 0)  # One more on each side gives the slopes.
-        last = np.minimum(links["pixel"].max(axis=0) + 2, [maps.sizes[axis] for axis in PIXELS])
+        rows, columns = places = np.ascontiguousarray(links["pixel"].T)
+        first = np.maximum(places.min(axis=1) - 1, 0)  # One more on each side gives the slopes.
+        last = np.minimum(places.max(axis=1) + 2, [maps.sizes[axis] for axis in PIXELS])
         self._window = {axis: slice(*ends) for axis, *ends in zip(PIXELS, first.tolist(), last.tolist(), strict=True)}
-        self._pixel = (links["pixel"] - first) @ (last[1] - first[1], 1)
+        self._pixel = (rows - first[0]).astype(np.intp) * (last[1] - first[1]) + (columns - first[1])
         count = np.diff(self._starts, append=len(links))
         self.taper = self._all.sum(links["taper"]) / count
         self._way = np.clip([self._all.sum(part) / count for part in links["towards_centre"].T], -1, 1).astype("f4")

@@ -47,20 +47,21 @@ def place(maps: xr.Dataset, grid: SiteGrid, tile: Pair, folder: Path) -> Placed:
     for block in blocks(maps, int(np.clip(BLOCK / math.sqrt(lookup.repeats), 8, BLOCK)), OVERLAP):
         position = projection.project(block)
         cells, pixels = _pair_up(lookup, position)
-        cells -= (grid.top, grid.left)
-        kept = ((cells >= 0) & (cells < grid.shape)).all(axis=1)
+        cells -= [[grid.top], [grid.left]]
+        kept = np.logical_and(*((axis >= 0) & (axis < size) for axis, size in zip(cells, grid.shape, strict=True)))
         if not kept.any():
             continue
-        cells, pixels = cells[kept], pixels[kept]
+        cells, pixels = cells.compress(kept, axis=1), pixels[kept]
+        (tile_row, row), (tile_column, column) = map(np.divmod, cells, tile)
         in_cells = np.array([-position[1] / grid.spacing - grid.top, position[0] / grid.spacing - grid.left])
-        links = np.empty(len(cells), LINK)
-        links["cell"] = cells % tile @ (tile[1], 1)
+        links = np.empty(len(pixels), LINK)
+        links["cell"] = row * tile[1] + column
         links["pixel"] = np.add(np.transpose(np.divmod(pixels, position.shape[2])), (block[0].start, block[1].start))
         links["towards_centre"], area = _towards(in_cells, pixels, cells + 0.5)
         links["taper"] = _taper(maps, block).ravel()[pixels]
         areas.append(area)
-        numbers = cells // tile @ (2**32, 1)
-        for number in np.unique(numbers).tolist():
+        numbers = tile_row * 2**32 + tile_column
+        for number in np.unique(numbers[np.diff(numbers, prepend=-1) != 0]).tolist():
             tiles.add(index := divmod(number, 2**32))
             with _file(folder, index).open("ab") as file:
                 file.write((some := links.compress(numbers == number)).tobytes())
@@ -72,7 +73,7 @@ def place(maps: xr.Dataset, grid: SiteGrid, tile: Pair, folder: Path) -> Placed:
 def read_links(folder: Path, tile: Pair) -> NDArray[Any]:
     """In order of their cells. Blocks share lines, so some were written twice."""
     links = np.fromfile(_file(folder, tile), LINK)
-    rows, columns = (links["pixel"] - links["pixel"].min(axis=0)).T.astype(np.int64)
+    rows, columns = (axis.astype(np.int64) - axis.min() for axis in links["pixel"].T)
     key = (links["cell"] * (rows.max() + 1) + rows) * (columns.max() + 1) + columns
     return links.take(np.unique(key, return_index=True)[1])
 
@@ -82,7 +83,7 @@ def _file(folder: Path, tile: Pair) -> Path:
 
 
 def _pair_up(lookup: Grid, position: Coordinates) -> tuple[NDArray[np.int64], NDArray[np.intp]]:
-    """Cells (link, 2), counted from the CRS's origin, and the flat index of each one's pixel."""
+    """Cells (2, link), counted from the CRS's origin, and the flat index of each one's pixel."""
     own = np.floor(np.array([-position[1].ravel(), position[0].ravel()]) / lookup.spacing)
     pixels = [np.flatnonzero(np.isfinite(own[0]))]
     cells = [own[:, pixels[0]].astype(np.int64)]
@@ -92,7 +93,7 @@ def _pair_up(lookup: Grid, position: Coordinates) -> tuple[NDArray[np.int64], ND
         is_new = (own[:, covers] != found).any(axis=0)
         cells.append(found[:, is_new])
         pixels.append(covers[is_new])
-    return np.concatenate(cells, axis=1).T, np.concatenate(pixels)
+    return np.concatenate(cells, axis=1), np.concatenate(pixels)
 
 
 @np.errstate(all="ignore")
@@ -102,7 +103,7 @@ def _towards(centres: Coordinates, pixels: NDArray[np.intp], targets: NDArray[An
         return np.zeros((len(pixels), 2)), 0.0
     points = centres[0] + 1j * centres[1]
     down, across = (steps.ravel()[pixels] for steps in np.gradient(points))
-    way, area = targets @ (1, 1j) - points.ravel()[pixels], (down.conj() * across).imag
+    way, area = targets[0] + 1j * targets[1] - points.ravel()[pixels], (down.conj() * across).imag
     steps = np.stack([(way.conj() * across).imag / area, (down.conj() * way).imag / area], axis=-1)
     known = np.abs(area[np.isfinite(area)])
     return np.clip(np.nan_to_num(steps), -1e4, 1e4), float(np.median(known)) if known.size else 0.0
