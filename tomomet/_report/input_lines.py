@@ -71,7 +71,8 @@ def read_lines(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) ->
         lines = [_read_line(stack, grid, maps, cut, screens) for cut in cuts] if same else []
     # Each format's library has exceptions of its own, and the rest of a report is still good.
     except Exception as error:
-        raise InputUnavailable(f"The input {source} has gone or cannot be read ({error}).") from error
+        cause = str(error).removeprefix(f"{source}: ").partition(". ")[0].rstrip(".")
+        raise InputUnavailable(f"The input {source} has gone or cannot be read ({cause}).") from error
     # File dates could not tell a changed stack from a copied one, so its pixels are compared with the maps.
     if not same or not all(_is_plain_match(line.seen) or _gives_the_maps(line, maps.attrs) for line in lines):
         raise InputUnavailable(f"The input {source} has changed since the maps were made.")

@@ -86,7 +86,7 @@
   });
   for (const [axis, sides] of [[map.xaxes[0], "EW"], [map.yaxes[0], "NS"]]) {
     axis.setv({ major_label_orientation: "parallel" });
-    axis.ticker.setv({ desired_num_ticks: 4, min_interval: view.located ? 0 : 1 });
+    axis.ticker.setv({ desired_num_ticks: sides === "EW" ? 4 : 3, min_interval: view.located ? 0 : 1 });
     const size = view.located ? Infinity : sides === "EW" ? right : -bottom;
     axis.formatter.doFormat = (ticks) => {
       const digits = Math.max(0, -Math.floor(Math.log10(1.01 * (ticks[1] - ticks[0] || 0.01))));
