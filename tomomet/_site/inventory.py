@@ -114,7 +114,7 @@ def take_inventory(campaign: Campaign, progress: Progress = lambda stage, done, 
     area = None if settings.area is None else read_outline(settings.area)
     stacks = [Stack(one, _campaign_of(one, campaign, chosen)) for one in found]
     for done, stack in enumerate(stacks):
-        progress("Opening", done, len(stacks))
+        progress("Opening", done, len(stacks) * (len(stacks) > 10))  # A few take no time worth a count.
         _look_at(stack, area, chosen)
     located = [stack.footprint.points for stack in stacks if stack.footprint]
     inventory = Inventory(stacks, area, centre_of(located)[0] if located else 0.0)
