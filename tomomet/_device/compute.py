@@ -6,6 +6,7 @@ import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
+from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -99,7 +100,7 @@ def compile_for(patch: Patch, setup: Setup) -> int:
     try:
         wanted = functions_for(tile, setup.recipe, device.platform)
         futures = [pool.submit(compiled, function, device, *args, **options) for function, args, options in wanted]
-        sizes = [future.result().memory_analysis() for future in futures]
+        functions = [future.result() for future in futures]
     except Exception as error:
         if not is_out_of_memory(error):
             raise
@@ -107,7 +108,12 @@ def compile_for(patch: Patch, setup: Setup) -> int:
     finally:
         pool.shutdown(wait=False)  # The compiler cannot be interrupted, and Ctrl-C must not wait for it.
     _give_back_memory()
-    return max(size.temp_size_in_bytes if size and device.platform == "cpu" else 0 for size in sizes)
+    return max(map(_working_bytes, functions)) if device.platform == "cpu" else 0
+
+
+@lru_cache(maxsize=16)
+def _working_bytes(function: jax.stages.Compiled) -> int:
+    return getattr(function.memory_analysis(), "temp_size_in_bytes", 0)
 
 
 def _give_back_memory() -> None:
