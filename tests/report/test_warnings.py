@@ -106,6 +106,15 @@ def test_what_is_not_well_is_never_called_so(clean):
         assert diagnosis_of(*changed).unjudged[-1].startswith(subject)
 
 
+def test_heights_just_under_an_elevation_model_are_not_called_mirrored(clean):
+    maps, survey = clean
+    under = maps.assign(mean_height=-maps["mean_height"], surface=0 * maps["mean_height"])
+    shallow, deep = (diagnosis_of(under.assign(spread=share * maps["mean_height"]), survey) for share in (1.4, 0.4))
+    assert not any(warning.startswith(MIRRORED) for warning in shallow.warnings)
+    assert shallow.unjudged[0].startswith("the sign, since z = 0 is an elevation model")
+    assert deep.warnings[0].startswith(MIRRORED)
+
+
 def test_a_cause_in_the_input_is_given_alone(clean):
     maps, survey = clean
     mirrored = maps.assign(mean_height=-maps["mean_height"]).assign_attrs(notes=["The images look not flattened."])

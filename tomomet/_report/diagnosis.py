@@ -29,6 +29,15 @@ SILENT = 0.9
 """A scene with a larger share of pixels without a signal is more than water and shadow."""
 AGREEMENT = 0.12
 """The RMS phase, in radians, within which tracks agree. Simulated ones without errors are within 0.02."""
+JUDGED = ["mean_height", "spread", "surface", "looks", "mask", *FLAG_TABLES]
+"""The maps that a diagnosis needs a sample of."""
+IN_CANOPY = 1.5
+"""Spreads by which the mean height may lie below an elevation model that follows the canopy. Under one at 70 % of the
+canopy's height, simulated HH lies 0.7 spreads down."""
+SIGN_UNDER_MODEL = (
+    "the sign, since z = 0 is an elevation model. Heights a little below it are normal if it follows the canopy. If it "
+    "is a model of the bare terrain, change input.sign"
+)
 UNSEEN = Flag.NO_DATA | Flag.FEW_SAMPLES | Flag.LAYOVER_OR_SHADOW
 CORRECTIONS = {"slope": "Slope", "range_response": "Range response", "phase": "Phase and gain"}
 UNFIT_INPUT = ("not flattened", "interferograms", NO_FOREST_STACK)
@@ -57,8 +66,7 @@ def survey_tracks(survey: xr.Dataset) -> TrackFit:
 def diagnose_maps(maps: xr.Dataset, survey: xr.Dataset) -> Diagnosis:
     """What the report would say, without one."""
     layers = split_polarizations(maps)
-    names = ["mean_height", "looks", "mask", *FLAG_TABLES]
-    samples = {key: read_sample(layer, names, 1 / len(layers)).maps for key, layer in layers.items()}
+    samples = {key: read_sample(layer, JUDGED, 1 / len(layers)).maps for key, layer in layers.items()}
     return diagnose(samples, survey, survey_tracks(survey))
 
 
@@ -141,7 +149,7 @@ def _check_heights(maps: xr.Dataset, survey: xr.Dataset, rough: NDArray[np.float
     # A bad track spoils the maps, and has no part in the rough heights.
     evidence = rough if (confined or fit.bad) and rough.size else heights
     below, above = (np.mean(side) if evidence.size else 0 for side in (evidence < -slack, evidence > slack))
-    if below > 0.2 and below > 1.5 * above:
+    if _looks_mirrored(evidence, slack) and not _is_under_canopy_model(maps):
         return (
             f"The sign looks mirrored: {below:.0%} of the heights are more than {slack:.1f} m below zero, and "
             f"{above:.0%} as far above. If z = 0 is the ground, change input.sign and run again. If it is a "
@@ -160,6 +168,20 @@ def _check_heights(maps: xr.Dataset, survey: xr.Dataset, rough: NDArray[np.float
     if not heights.size:
         return f"No pixel that was sampled has a height: {_main_flag(counted_flags(maps, 'flags'), 'flags')}"
     return None
+
+
+def _looks_mirrored(heights: NDArray, slack: float) -> bool:
+    below, above = np.count_nonzero(heights < -slack), np.count_nonzero(heights > slack)
+    return bool(below > 0.2 * heights.size and below > 1.5 * above)
+
+
+def _is_under_canopy_model(maps: xr.Dataset) -> bool:
+    """Whether z = 0 is an elevation model, and the heights are no lower than they would be under one of the canopy."""
+    if "surface" not in maps or "spread" not in maps:
+        return False
+    known = np.isfinite(maps["mean_height"].values + maps["spread"].values)
+    heights, spreads = (maps[name].values[known] for name in ("mean_height", "spread"))
+    return bool(known.any() and np.median(heights) > -IN_CANOPY * np.median(spreads))
 
 
 def _check_flags(maps: xr.Dataset, name: str) -> str | None:
@@ -244,6 +266,8 @@ def _not_judged(maps: xr.Dataset, survey: xr.Dataset, fit: TrackFit, looks: floa
     heights = maps["mean_height"].values[np.isfinite(maps["mean_height"].values)]
     if np.count_nonzero(np.abs(heights) > _slack(survey)) <= CROWDED * heights.size:
         found.append("the sign, since hardly a height is clearly above or below zero")
+    elif _looks_mirrored(heights, _slack(survey)) and _is_under_canopy_model(maps):
+        found.append(SIGN_UNDER_MODEL)
     if looks is None:
         found.append("the looks and the fit, since the number of looks is not known (set input.looks)")
     unknown = survey["track"].values[np.isnan(fit.gain)]

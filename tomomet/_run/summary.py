@@ -64,8 +64,10 @@ def summarize(
     """`findings` are those of a report, if one has just been written, and `matches` its reference's, if at hand."""
     attrs, maps = _counted(store), open_maps(store.path)
     compared, doubts = _compare(maps, output, matches)
-    if findings is None:
-        findings = _diagnose(store, maps)
+    unjudged: list[str] = []
+    if findings is None or "surface" in maps:
+        found, unjudged = _diagnose(store, maps)
+        findings = found if findings is None else findings
     # The run has said these itself.
     said = {*attrs.get("warnings", ()), *(entry["text"] for entry in attrs.get("corrections", {}).values())}
     has_forest = "forest_flags" in maps
@@ -82,7 +84,11 @@ def summarize(
         flags=_flag_shares(attrs),
         forest_flagged=attrs["forest_flagged_pixels"] / attrs["forest_counted_pixels"] if has_forest else None,
         forest_flags=_flag_shares(attrs, "forest_") if has_forest else {},
-        notes=(*compared, *([f"Heights count from: {attrs['height_reference']}"] if lacks_elevation else ())),
+        notes=(
+            *compared,
+            *unjudged,
+            *([f"Heights count from: {attrs['height_reference']}"] if lacks_elevation else ()),
+        ),
     )
 
 
@@ -99,11 +105,14 @@ def warn_of_maps(store: MapStore) -> None:
         warnings.warn(message, TomometWarning, stacklevel=2)
 
 
-def _diagnose(store: MapStore, maps: xr.Dataset) -> list[str]:
-    from tomomet._report.diagnosis import diagnose_maps
+def _diagnose(store: MapStore, maps: xr.Dataset) -> tuple[list[str], list[str]]:
+    """The warnings, and a sentence if the sign is in doubt without being warned of."""
+    from tomomet._report.diagnosis import SIGN_UNDER_MODEL, diagnose_maps
 
-    # A mosaic has no sample of the input. Its stacks are judged one by one.
-    return [] if "stacks" in maps.attrs else diagnose_maps(maps, open_survey(store.path)).warnings
+    if "stacks" in maps.attrs:  # A mosaic has no sample of the input. Its stacks are judged one by one.
+        return [], []
+    found, unjudged = diagnose_maps(maps, open_survey(store.path))
+    return found, [f"Not checked: {SIGN_UNDER_MODEL}."] * (SIGN_UNDER_MODEL in unjudged)
 
 
 def _compare(maps: xr.Dataset, output: OutputSettings | None, matches: "Matches | None") -> tuple[list[str], list[str]]:
