@@ -98,8 +98,8 @@ class Landscape:
         dome, size, luck = _crowns(y, x, GAP, 0.35, [self.seed, 14])
         top *= np.where((dome > 0) & (luck < trait(15, 0.05, 0.7)), 0.5 * size, 1)
         dome, size, luck = _crowns(y, x, EMERGENT, 0.25, [self.seed, 16])
-        emerges = (dome > 0) & (luck < trait(17, 0, 0.8) * self.cover)
-        top = np.where(emerges, (0.95 + 0.4 * size) * (0.8 + 0.2 * dome), top)
+        emerges = (dome > 0) & (luck < trait(17, 0, 0.7) * self.cover)
+        top = np.where(emerges, (0.9 + 0.32 * size) * (0.8 + 0.2 * dome), top)
         ratio = 0.7 * np.where(height > 0, ground_share, 0.5) * 10 ** (self.ground_db / 10)
         return stand * top * (1 + 0.07 * patchy), stand, trait(18, 0.5, 1), ratio
 
