@@ -2,66 +2,75 @@
 
     python scripts/fits/fit_forest.py
 
-The loss is the sum over the scenes of the logarithms of the ground's and the top's RMSE. The error scales then give
-the 95 % intervals their coverage, over all those scenes together. No real data are used.
+The loss sums, over the scenes, the logarithms of the RMSE of ground, top and mean height. The constants of a hidden
+canopy then make the top's errors most likely, and the error scales give the 95 % intervals their coverage, over all
+those scenes together. No real data are used.
 """
 
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, minimize
 
-from scripts.known_answers.canopies import FLAWED, RADARS, Forests, Radar, forests
+from scripts.known_answers.scenes import AIRBORNE, FLAWED, SATELLITE, THREE_TRACKS, Forests, forests
 from tomomet._numerics.batching.compiling import default_platform, jit_for
 from tomomet._numerics.batching.pixelwise import pixelwise
 from tomomet._numerics.forest.classes import forest_classes
 from tomomet._numerics.forest.kernel import fit_forest
 from tomomet._numerics.forest.options import ForestOptions
-from tomomet._numerics.forest.quality import HEIGHTS, to_forest_maps
+from tomomet._numerics.forest.quality import HEIGHTS, allow_for_hidden_canopy, to_forest_maps
 from tomomet._numerics.forest.tuning import Tuning
+from tomomet._simulation.radar import Radar
 
-PIXELS = 640
+PIXELS = 600
 START = {
-    "loading": 0.12,
-    "noise": 0.45,
-    "noise_error": 0.25,
-    "contrast_noise_error": 0.5,
-    "speckle": 1.0,
-    "phase_error": 0.16,
-    "usual_misfit": 0.5,
-    "doubt": 1.2,
+    "loading": 0.3,
+    "noise": 0.5,
+    "noise_error": 0.2,
+    "contrast_noise_error": 0.3,
+    "speckle": 0.35,
+    "phase_error": 0.14,
+    "usual_misfit": 0.4,
+    "doubt": 1.3,
 }
-PULL = 0.2
+PULL = 1.0
 """Holds a constant that the scenes hardly feel near its start."""
 
 
 def scenes() -> list[Forests]:
-    seven, three, six = (RADARS[name] for name in ("satellite, 7 tracks", "satellite, 3 tracks", "airborne, 6 tracks"))
-    flight = Radar((0, 0.045, 0.1, 0.16, 0.2, 0.27, 0.33), 80, 1.5)
-    near, uneven = Radar((0, 0.1, 0.22, 0.3, 0.42, 0.52), 60, 1.5), Radar((0, 0.04, 0.12, 0.15, 0.23, 0.26), 60, 1.5)
-    boreal = FLAWED | {"tops": (3, 28), "ground_db": (-5, 10)}
-    seeds = iter(range(100, 200))
+    flight = replace(AIRBORNE, kz=(0, 0.05, 0.11, 0.17, 0.22, 0.29, 0.35))
+    near, uneven = (
+        replace(AIRBORNE, kz=(0, 0.11, 0.23, 0.32, 0.44, 0.55)),
+        replace(AIRBORNE, kz=(0, 0.04, 0.13, 0.16, 0.25, 0.28)),
+    )
+    boreal, even = FLAWED | {"heights": (3, 28), "ground_db": (-5, 10), "uneven": 0}, {"uneven": 0}
+    woodland = {"heights": (8, 30), "ground_db": (2, 9), "cover": 0.5}
+    seeds, rng = iter(range(100, 200)), np.random.default_rng(0)
 
     def draw(radar: Radar, **changes: Any) -> Forests:
         return forests(radar, PIXELS, next(seeds), **changes)
 
     return [
-        draw(seven),
-        draw(seven._replace(looks=40), **FLAWED),
-        draw(seven, tops=(0, 8)),
+        draw(SATELLITE),
+        draw(SATELLITE, window=(33, 4), **even),
+        draw(SATELLITE, window=(14, 4), **FLAWED, **even),
+        draw(SATELLITE, heights=(0, 8), **even),
+        draw(SATELLITE, **woodland),
         draw(flight),
-        draw(flight._replace(looks=600)),
+        draw(flight, window=(30, 16), **even),
         draw(flight, **FLAWED),
-        draw(three),
-        draw(three._replace(looks=250)),
-        draw(six).only("HH"),
-        draw(six, **boreal).only("HH"),
+        draw(flight, **woodland),
+        draw(THREE_TRACKS, **even),
+        draw(THREE_TRACKS, window=(44, 6)),
+        draw(AIRBORNE).only("HH"),
+        draw(AIRBORNE, **boreal).only("HH"),
         draw(near, **boreal).only("HH"),
         draw(uneven, **boreal).only("HH"),
-        draw(seven).only("HV").on_known_ground(np.random.default_rng(0).normal(0, 1, PIXELS)),
-        draw(flight, **FLAWED).only("HV").on_known_ground(np.random.default_rng(1).normal(0, 1, PIXELS)),
+        draw(SATELLITE, **even).only("HV").on_known_ground(rng.normal(0, 1, PIXELS)),
+        draw(flight, **FLAWED).only("HV").on_known_ground(rng.normal(0, 1, PIXELS)),
     ]
 
 
@@ -69,7 +78,7 @@ def scenes() -> list[Forests]:
 def compiled(names: tuple[str, ...], tracks: int) -> Any:
     """The kernel with its constants as an argument."""
     fit = partial(fit_forest, ForestOptions(names), forest_classes(tracks, names))
-    kernel = pixelwise(lambda *args: to_forest_maps(fit(*args)), block=32)
+    kernel = pixelwise(lambda tuning, *args: to_forest_maps(fit(tuning, *args), tuning), block=32)
     return jit_for(default_platform(), jax.vmap(kernel, (None, 0, 0, None, 0, None, 0)))
 
 
@@ -86,28 +95,51 @@ def main() -> None:
 
     def tuning(logarithms: np.ndarray) -> Tuning:
         constants = np.exp(logarithms - 1) * list(START.values())
-        return Tuning(**dict(zip(START, constants, strict=True)), error_scales=(1.0,) * len(HEIGHTS))
+        return Tuning(**dict(zip(START, constants, strict=True)), error_scales=(1.0,) * len(HEIGHTS), hidden_canopy=0.0)
 
     def errors(logarithms: np.ndarray) -> np.ndarray:
-        """(scene, ground or top, pixel)"""
+        """(scene, map, pixel)"""
         results = ((estimate(scene, tuning(logarithms)), scene.truth) for scene in all_scenes)
-        return np.nan_to_num([[maps[name] - truth[name] for name in list(HEIGHTS)[:2]] for maps, truth in results])
+        return np.nan_to_num([[maps[name] - truth[name] for name in list(HEIGHTS)[:3]] for maps, truth in results])
 
     def residuals(logarithms: np.ndarray, rmse: np.ndarray) -> np.ndarray:
         return np.append(errors(logarithms) / (rmse[..., None] * PIXELS**0.5), PULL * (logarithms - 1))
 
     best = np.ones(len(START))
-    for _ in range(3):  # Least squares of errors over their last RMSE minimise the sum of the logarithms.
+    for _ in range(2):  # Least squares of errors over their last RMSE minimise the sum of the logarithms.
         rmse = np.sqrt(np.mean(errors(best) ** 2, axis=-1))
         print(f"geometric mean RMSE {np.exp(np.log(rmse).mean()):.3f} m")
-        best = least_squares(residuals, best, args=(rmse,), bounds=(-1, 2), diff_step=0.03, max_nfev=4).x
-    print("RMSE of ground and top:", np.sqrt(np.mean(errors(best) ** 2, axis=-1)).round(2), sep="\n")
+        best = least_squares(residuals, best, args=(rmse,), bounds=(-1, 2), diff_step=0.03, max_nfev=3).x
+    print("RMSE of ground, top and mean:", np.sqrt(np.mean(errors(best) ** 2, axis=-1)).round(2), sep="\n")
     for name in START:
         print(f"{name} = {getattr(tuning(best), name):.2g}")
 
-    results = [(estimate(scene, tuning(best)), scene.truth) for scene in all_scenes]
-    sizes = [[abs(maps[name] - truth[name]) / maps[name + "_std"] for maps, truth in results] for name in HEIGHTS]
-    print("error_scales =", tuple(round(float(np.nanquantile(size, 0.95)) / 1.96, 2) for size in sizes))
+    results = [estimate(scene, tuning(best)) for scene in all_scenes]
+    maps = {name: np.concatenate([each[name] for each in results]) for name in results[0]}
+    usable = maps["forest_flags"] == 0
+    wrong = {
+        name: (maps[name] - np.concatenate([scene.truth[name] for scene in all_scenes]))[usable] for name in HEIGHTS
+    }
+    maps = {name: values[usable].astype(float) for name, values in maps.items()}
+    share = maps["ground_power"] / (maps["ground_power"] + maps["canopy_power"])
+
+    def stated(scales: Any, hidden: Any) -> dict[str, np.ndarray]:
+        scaled = maps | {
+            f"{name}_std": scale * maps[f"{name}_std"] for name, scale in zip(HEIGHTS, scales, strict=True)
+        }
+        constants = Tuning(hidden_canopy=hidden[0], hidden_below=hidden[1])
+        return scaled | jax.device_get(allow_for_hidden_canopy(scaled, share, constants))
+
+    def unlikelihood(values: np.ndarray) -> float:
+        std = stated([values[0]] * 4, values[1:])["canopy_height_std"].astype(float)
+        return float(np.mean(np.log(std) + (wrong["canopy_height"] / std) ** 2 / 2))
+
+    hidden, scales = minimize(unlikelihood, [0.7, 8, 6], method="Nelder-Mead").x[1:], np.ones(4)
+    for _ in range(20):
+        errors_now = stated(scales, hidden)
+        scales *= [np.quantile(abs(wrong[name]) / errors_now[f"{name}_std"], 0.95) / 1.96 for name in HEIGHTS]
+    print("error_scales =", tuple(scales.round(2).tolist()))
+    print("hidden_canopy, hidden_below =", abs(hidden).round(1).tolist())
 
 
 if __name__ == "__main__":

@@ -44,6 +44,9 @@ class Landscape:
     heights: tuple[float, float] = (SHORTEST, TALLEST)
     """Of the shortest and the tallest stands."""
     stand_size: float = STAND_SIZE
+    clearings: bool = True
+    uneven: float = 1.0
+    """How many emergent trees and gaps there are, over the usual. A plantation has none."""
     cover: float = 1.0
     """The share of the crowns that are there. Open woodland has about 0.4."""
     ground_db: float = 0.0
@@ -84,7 +87,7 @@ class Landscape:
         origin = lattice.origin[0] * zoom, lattice.origin[1] * zoom
         stands = Lattice(lattice.along * zoom, lattice.across * zoom, origin, lattice.turn)
         height, ground_share = land_cover(stands, self.seed)
-        stand = np.where(height > 0, np.interp(height, (SHORTEST, TALLEST), self.heights), 0)
+        stand = np.interp(height, (SHORTEST, TALLEST), self.heights) * ((height > 0) | (not self.clearings))
 
         def trait(layer: int, low: float, high: float) -> Values:
             """What differs from one part of the forest to another."""
@@ -94,11 +97,11 @@ class Landscape:
         patchy = lattice.smooth_field(130, [self.seed, 10])
         closed = self.cover + 2 * self.cover * (1 - self.cover) * lattice.smooth_field(250, [self.seed, 11])
         dome, size, luck = _crowns(y, x, CROWN, 0.7, [self.seed, 12])
-        top = (1 - trait(13, 0.15, 0.6) * size) * (0.7 + 0.2 * dome) * (luck < closed)
+        top = (1 - trait(13, 0.15, 0.6) * (0.3 + 0.7 * self.uneven) * size) * (0.7 + 0.2 * dome) * (luck < closed)
         dome, size, luck = _crowns(y, x, GAP, 0.35, [self.seed, 14])
-        top *= np.where((dome > 0) & (luck < trait(15, 0.05, 0.7)), 0.5 * size, 1)
+        top *= np.where((dome > 0) & (luck < trait(15, 0.05, 0.7) * self.uneven), 0.5 * size, 1)
         dome, size, luck = _crowns(y, x, EMERGENT, 0.25, [self.seed, 16])
-        emerges = (dome > 0) & (luck < trait(17, 0, 0.7) * self.cover)
+        emerges = (dome > 0) & (luck < trait(17, 0, 0.7) * self.uneven * self.cover)
         top = np.where(emerges, (0.9 + 0.32 * size) * (0.8 + 0.2 * dome), top)
         ratio = 0.7 * np.where(height > 0, ground_share, 0.5) * 10 ** (self.ground_db / 10)
         return stand * top * (1 + 0.07 * patchy), stand, trait(18, 0.5, 1), ratio

@@ -15,17 +15,21 @@ import numpy as np
 from scipy.special import ndtri
 
 from tomomet._numerics.forest import prior
+from tomomet._numerics.forest.layers import Layers
 from tomomet._numerics.forest.prior import Values
 
 HEIGHT_EDGES = np.linspace(0.17, 1, 10) ** 1.7
+"""Of the classes' ranges of canopy height."""
 CENTRE_ERROR = 0.008
 """What noise and phase errors add to the centre."""
 
 HIDDEN, DOMINANT = 0.07, 0.8
 """Grounds with less or more than these shares of the power have classes of their own."""
 
-GROUND, TOP, MEAN, SPREAD, SHARE, CONTRAST = range(6)
-"""The properties of a forest. The ground counts from the centre, and the canopy from the ground."""
+GROUND, TOP, MEAN, SPREAD, SHARE, CONTRAST, PROPERTIES = range(7)
+"""The properties of a forest, and their number. The ground counts from the centre, and the canopy from the ground."""
+SIZES = 1.7, 1.0
+"""The weights of the mean and the contrast in choosing the modes. The mean has the looks of three polarisations."""
 
 
 class Classes(NamedTuple):
@@ -47,51 +51,80 @@ class Classes(NamedTuple):
     """(3, basis): the principal shapes of the contrast."""
 
 
+class _Draws(NamedTuple):
+    """The prior's forests, with what else is random in how each is seen. Arrays begin with the forests."""
+
+    forests: prior.Forests
+    place: Values
+    """Where its height lies within the range of a class, from 0 to 1."""
+    lags: Values
+    lag_weights: Values
+    """The three shortest lags of a stack that might see it, and their weights in the beam that finds its centre."""
+    centre_error: Values
+
+
+class _Described(NamedTuple):
+    """Forests of one range of heights. Arrays begin with the forests."""
+
+    properties: Values
+    """(forest, property)"""
+    profiles: list[Values]
+    """The mean and any contrast, each (forest, layer), about the centre."""
+    depth: Values
+    """Of the ground below the beam's peak."""
+
+
 @cache
 def forest_classes(tracks: int, channels: tuple[str, ...]) -> Classes:
-    draws = prior.even_draws()
-    place = next(draws)
-    forests = prior.draw_forests(channels, draws)
-    lags, weights = (3 + 1.4 * next(draws)) * np.arange(1, 4), (0.45 + 0.45 * next(draws)) ** np.arange(3)
-    centre_error = CENTRE_ERROR * ndtri(next(draws))
-    layers = _Layers(tracks)
-    modes = 6 if tracks <= 8 else 9
-
+    """Draw forests, describe them at each range of heights, sort them into classes, and fit a Gaussian to each."""
+    draws, layers, modes = _draw(channels), Layers(tracks), 6 if tracks <= 8 else 9
     found = []
     for low, high in [(0, 0), *pairwise(HEIGHT_EDGES)]:
-        top = low + (high - low) * place
-        heights, power = top * forests.heights, forests.profile
-        shares = prior.ground_shares(forests, top) if high else np.ones_like(forests.ground_db)
-        share = shares.mean(1, keepdims=True)
-        contrast = np.linalg.norm(shares - share, axis=1, keepdims=True)
-        mean = (power * heights).sum(1, keepdims=True)
-        spread = np.sqrt((power * (heights - mean) ** 2).sum(1, keepdims=True))
-        depth = _beam_peak(heights, power, share, lags, weights)
-        centre = depth + centre_error
-
-        ground = layers.of(forests.thickness * ndtri((np.arange(9) + 0.5) / 9) - centre, np.full(9, 1 / 9))
-        canopy = layers.of(heights - centre, power)
-        tilt = layers.of(heights - centre, power * (heights - mean) * top / (spread**2 + 1e-9))
-        profiles = [share * ground + (1 - share) * canopy]
-        if len(channels) > 1:
-            profiles.append(contrast * (ground - canopy) + (1 - share) * forests.layering * tilt)
-        seen = np.hstack([size * profile @ layers.metric for size, profile in zip((1.7, 1), profiles, strict=False)])
-        table = np.hstack([-centre, top, mean, spread, share, contrast, *profiles])
-
-        for cell in _cells(high, share[:, 0], depth[:, 0], forests.weight):
-            weight = forests.weight[cell]
-            found.append(
-                (*_gaussian(table[cell], seen[cell], weight / weight.sum(), modes), (high - low) * weight.sum())
-            )
-
+        properties, profiles, depth = _describe(draws, low + (high - low) * draws.place, layers)
+        table = np.hstack([properties, *profiles])
+        seen = np.hstack([size * profile @ layers.metric for size, profile in zip(SIZES, profiles, strict=False)])
+        for cell in _cells(high, properties[:, SHARE], depth, draws.forests.weight):
+            weight = draws.forests.weight[cell]
+            slopes, unexplained = _gaussian(table[cell], seen[cell], weight / weight.sum(), modes)
+            found.append((slopes, unexplained, (high - low) * weight.sum()))
     table, unexplained, weight = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
-    seen = np.einsum("ls,plmc->spmc", layers.metric, table[6:].reshape(-1, len(layers.heights), *table.shape[1:]))
-    principal = _principal(seen * np.sqrt(weight + 0.01), 2 * tracks)[0]
-    profiles = np.einsum("bs,spmc->pbmc", principal, seen)
-    shapes, sizes = _principal(profiles[-1, :, -1] * np.sqrt(weight), 3)
-    basis = principal @ np.linalg.inv(layers.metric)
-    parts = layers.heights, basis, profiles, table[:6], unexplained, weight, shapes * sizes[:, None]
+
+    # The classes' profiles span fewer shapes than there are layers. Those shapes become the basic profiles.
+    by_layer = table[PROPERTIES:].reshape(-1, len(layers.heights), *table.shape[1:])
+    seen = np.einsum("ls,plmc->spmc", layers.metric, by_layer)
+    principal, _ = _principal(seen * np.sqrt(weight + 0.01), 2 * tracks)
+    basis, amounts = principal @ np.linalg.inv(layers.metric), np.einsum("bs,spmc->pbmc", principal, seen)
+    shapes, sizes = _principal(amounts[-1, :, -1] * np.sqrt(weight), 3)
+    parts = layers.heights, basis, amounts, table[:PROPERTIES], unexplained, weight, shapes * sizes[:, None]
     return Classes(*(part.astype("f4") for part in parts))
+
+
+def _draw(channels: tuple[str, ...]) -> _Draws:
+    draws = prior.even_draws()
+    place, forests = next(draws), prior.draw_forests(channels, draws)
+    lags, weights = (3 + 1.4 * next(draws)) * np.arange(1, 4), (0.45 + 0.45 * next(draws)) ** np.arange(3)
+    return _Draws(forests, place, lags, weights, CENTRE_ERROR * ndtri(next(draws)))
+
+
+def _describe(draws: _Draws, top: Values, layers: Layers) -> _Described:
+    """The forests with these canopy heights (forest, 1), which are all 0 for bare ground."""
+    forests = draws.forests
+    heights, power = top * forests.heights, forests.profile
+    shares = prior.ground_shares(forests, top) if top.any() else np.ones_like(forests.ground_db)
+    share = shares.mean(1, keepdims=True)
+    contrast = np.linalg.norm(shares - share, axis=1, keepdims=True)
+    mean = (power * heights).sum(1, keepdims=True)
+    spread = np.sqrt((power * (heights - mean) ** 2).sum(1, keepdims=True))
+    depth = _beam_peak(heights, power, share, draws.lags, draws.lag_weights)
+    centre = depth + draws.centre_error
+
+    ground = layers.of(forests.thickness * ndtri((np.arange(9) + 0.5) / 9) - centre, np.full(9, 1 / 9))
+    canopy = layers.of(heights - centre, power)
+    profiles = [share * ground + (1 - share) * canopy]
+    if shares.shape[1] > 1:  # A canopy that lies higher in one polarisation adds to the contrast too.
+        tilt = layers.of(heights - centre, power * (heights - mean) * top / (spread**2 + 1e-9))
+        profiles.append(contrast * (ground - canopy) + (1 - share) * forests.layering * tilt)
+    return _Described(np.hstack([-centre, top, mean, spread, share, contrast]), profiles, depth[:, 0])
 
 
 def _cells(top: float, share: Values, depth: Values, weight: Values) -> list[Any]:
@@ -135,36 +168,7 @@ def _gaussian(table: Values, seen: Values, weight: Values, modes: int) -> tuple[
     variances, directions = np.linalg.eigh(weight * seen.T @ seen)
     amounts = seen @ directions[:, -modes:] / np.sqrt(np.maximum(variances[-modes:], 1e-5))
     slopes = weight * table.T @ amounts
-    unexplained = np.cov(table[:, :6].T, bias=True, aweights=weight) - slopes[:6] @ slopes[:6].T
+    unexplained = (
+        np.cov(table[:, :PROPERTIES].T, bias=True, aweights=weight) - slopes[:PROPERTIES] @ slopes[:PROPERTIES].T
+    )
     return np.column_stack([slopes, weight @ table]), unexplained
-
-
-class _Layers:
-    """Thin layers, a little closer than the stack's resolution, that can stand in for any profile at all its lags."""
-
-    FINE = 400
-    """Steps in a unit of height, of the grid that profiles are first put on."""
-
-    def __init__(self, tracks: int) -> None:
-        longest = 2 * np.pi * prior.DEPTH * (tracks - 1)
-        step = np.pi / (longest + 5.5)
-        count = int(1.7 / step) + 4
-        self.heights = 0.13 + step * (np.arange(count) - (count - 1) / 2)
-        lag = np.linspace(0, longest, 2 * count)[:, None]
-
-        def transform(heights: Values) -> Values:
-            return np.vstack([np.cos(lag * heights), np.sin(lag * heights)])
-
-        own, fine = transform(self.heights), transform(np.arange(-self.FINE, 1.3 * self.FINE) / self.FINE)
-        self._from_fine = np.linalg.solve(own.T @ own + 1e-4 * np.eye(count), own.T @ fine).T
-        # Short lags count for more in choosing the modes, as the long ones are the first to lose coherence.
-        self.metric = np.linalg.qr(own / np.hypot(1, np.vstack([lag, lag]) / 8)).R.T
-
-    def of(self, heights: Values, power: Values) -> Values:
-        """(forest, layer), for scatterers (forest, scatterer) at these heights."""
-        size = len(self._from_fine)
-        index = np.clip(np.rint((heights + 1) * self.FINE), 0, size - 1) + size * np.arange(len(heights))[:, None]
-        fine = np.bincount(
-            index.astype(int).ravel(), np.broadcast_to(power, heights.shape).ravel(), size * len(heights)
-        )
-        return fine.reshape(-1, size) @ self._from_fine

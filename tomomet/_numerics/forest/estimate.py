@@ -69,7 +69,8 @@ def estimate_forest(
     looks
         Independent looks in each covariance, one number or one a pixel.
     polarizations
-        The rows' polarisations in their order: one or more of HH, HV, VH and VV. HV and VH are averaged.
+        The rows' polarisations in their order: one or more of HH, HV, VH and VV. HV and VH are averaged, so
+        they must have the same sign.
     system_coherence
         The coherence that a thin layer would keep between tracks, real and broadcastable to (..., M, M).
     days

@@ -47,7 +47,7 @@ def estimate_forest_pixel(
 def forest_kernel(options: ForestOptions, tracks: int) -> Callable[..., dict[str, Array]]:
     """`estimate_forest_pixel` for these options."""
     fit = partial(fit_forest, options, forest_classes(tracks, options.channels), Tuning())
-    return pixelwise(lambda *args: to_forest_maps(fit(*args)), block=32)
+    return pixelwise(lambda *args: to_forest_maps(fit(*args), Tuning()), block=32)
 
 
 def fit_forest(

@@ -17,9 +17,9 @@ TALLEST = 65.0
 DEPTH = 0.7
 TOP_SHARE = 0.98
 """The share of the canopy's power that lies below `canopy_height`."""
-RARE_ABOVE = 47.0
+RARE_ABOVE = 52.0
 """Canopy heights are equally likely up to about this many metres, and fade beyond."""
-RARE_SHARE = 0.5
+RARE_SHARE = 0.55
 """They also fade beyond this share of the height of ambiguity, since a stack is planned for its forest."""
 BARE = 0.15
 """The odds of ground with no canopy."""
@@ -30,6 +30,8 @@ COPOLAR_DB = {"HH": 2.5, "VV": -4.5}
 """The same for the difference and the sum of HH and VV, which part the ground from the canopy better than they do."""
 LEVEL_DB = 6.0
 """The standard deviation of the ratio from forest to forest, common to all polarisations. Its tails are long."""
+OPEN_ODDS, OPEN_DB = 0.15, 12.0
+"""The odds of open woodland, and how much higher the ratio is there."""
 CHANNEL_DB = 2.5
 """The standard deviation of each polarisation's own ratio."""
 FALL_DB = 4.0
@@ -37,12 +39,14 @@ FALL_DB = 4.0
 HV_ODDS = 3.0
 """The logarithm of the odds that HV holds less of the ground than the other polarisations, and not more."""
 
-GROUND_THICKNESS = 0.012
-"""The mean standard deviation of the ground's own heights: up to 0.8 m."""
+GROUND_THICKNESS = 0.008
+"""The mean standard deviation of the ground's own heights: up to 0.5 m. A run allows for rougher ground afterwards."""
 KNOWN_GROUND_ERROR = 1.2
 """The standard error of a known ground, in metres."""
-UNDERSTOREY = 0.35
-"""The most power that an understorey has, over that of the crowns. A third of that is usual."""
+UNDERSTOREY = 0.5
+"""The most power of the understorey and the regrowth in gaps, over that of the crowns. A third of that is usual."""
+EMERGENT_RISE, EMERGENT_POWER = 0.3, 0.15
+"""The share of a forest's height by which single crowns may rise above the others, and their power at that."""
 ROUGHNESS = 0.12
 """The standard deviation of each of four ripples on the logarithm of the profile."""
 TOP_ERROR = 0.2
@@ -77,23 +81,16 @@ class Forests(NamedTuple):
 
 def even_draws() -> Iterator[Values]:
     """Independent columns (DRAWS, 1) that fill the interval from 0 to 1 more evenly than random numbers do."""
-    primes = [n for n in range(2, 120) if all(n % d for d in range(2, n))]
+    primes = [n for n in range(2, 140) if all(n % d for d in range(2, n))]
     return (np.arange(1, DRAWS + 1)[:, None] * np.sqrt(prime) % 1 for prime in primes)
 
 
 def draw_forests(channels: tuple[str, ...], draws: Iterator[Values]) -> Forests:
-    """Crowns shaped like beta distributions, some on bare trunks, over an understorey, and rippled."""
     # The levels are drawn too widely and weighted back, so that the rare ones have draws enough.
     level = 27 * (2 * next(draws) - 1)
-    weight = np.cosh(level[:, 0] * np.pi / (2 * np.sqrt(3) * LEVEL_DB)) ** -2  # a logistic distribution
-    base = np.maximum(0.9 * next(draws) - 0.5, 0)
-    up = np.clip((LEVELS - base) / (1 - base), 0, 1)
-    crowns = (up > 0) * up ** (2.5 * next(draws)) * (1 - up) ** (1.8 * next(draws) ** 1.5)
-    understorey = UNDERSTOREY * next(draws) ** 2 * _unit(np.exp(-LEVELS / (0.1 + 0.4 * next(draws))))
-    ripples = sum(ndtri(next(draws)) * np.cos(np.pi * waves * LEVELS) for waves in range(2, 6))
-    profile = _unit((_unit(crowns) + understorey) * np.exp(ROUGHNESS * ripples))
+    weight = _logistic(level[:, 0]) + OPEN_ODDS * _logistic(level[:, 0] - OPEN_DB)
+    profile = _draw_profiles(draws)
     top = np.array([[np.interp(TOP_SHARE, below, LEVELS + LEVELS[0])] for below in profile.cumsum(1)])
-
     usual = GROUND_DB | COPOLAR_DB if {"HH", "VV"} <= set(channels) else GROUND_DB
     ground_db = np.hstack([usual[name] + level + CHANNEL_DB * ndtri(next(draws)) for name in channels])
     return Forests(
@@ -104,6 +101,21 @@ def draw_forests(channels: tuple[str, ...], draws: Iterator[Values]) -> Forests:
         -GROUND_THICKNESS * np.log(next(draws)),
         LAYERING * ndtri(next(draws)),
     )
+
+
+def _logistic(decibels: Values) -> Values:
+    return np.cosh(decibels * np.pi / (2 * np.sqrt(3) * LEVEL_DB)) ** -2
+
+
+def _draw_profiles(draws: Iterator[Values]) -> Values:
+    """Crowns shaped like beta distributions, some on bare trunks, between an understorey and emergents, and rippled."""
+    base, emergent = np.maximum(0.9 * next(draws) - 0.5, 0), np.sqrt(1 - next(draws))
+    up = np.clip((LEVELS / (1 - EMERGENT_RISE * emergent) - base) / (1 - base), 0, 1)
+    crowns = ((up > 0) & (up < 1)) * up ** (2.5 * next(draws)) * (1 - up) ** (1.8 * next(draws) ** 1.5)
+    understorey = UNDERSTOREY * next(draws) ** 2 * _unit(np.exp(-LEVELS / (0.1 + 0.4 * next(draws))))
+    ripples = sum(ndtri(next(draws)) * np.cos(np.pi * waves * LEVELS) for waves in range(2, 6))
+    emergents = EMERGENT_POWER * emergent * (0.3 + next(draws)) * _unit(np.exp(-(((LEVELS - 0.7) / 0.17) ** 2)))
+    return _unit((_unit(crowns) + understorey + emergents) * np.exp(ROUGHNESS * ripples))
 
 
 def ground_shares(forests: Forests, top: Values) -> Values:
@@ -122,4 +134,4 @@ def planned_for(metres: Any, ambiguity: Any) -> Any:
 
 
 def _unit(profile: Values) -> Values:
-    return profile / profile.sum(1, keepdims=True)
+    return profile / profile.sum(-1, keepdims=True)

@@ -13,10 +13,14 @@ from tomomet._numerics.forest import prior
 from tomomet._numerics.forest.classes import CONTRAST, GROUND, HIDDEN, MEAN, SHARE, SPREAD, TOP, Classes
 from tomomet._numerics.forest.polarimetry import Polarimetry
 from tomomet._numerics.forest.posterior import Posterior
+from tomomet._numerics.forest.tuning import Tuning
 from tomomet._numerics.pixel import Pixel, with_matrix
 from tomomet._numerics.quality import is_noise
 
 HEIGHTS = {"ground_height": GROUND, "canopy_height": TOP, "canopy_mean_height": MEAN, "canopy_spread": SPREAD}
+
+OF_THE_TOP = {"canopy_height": 1.0, "canopy_mean_height": 0.6, "canopy_spread": 0.2}
+"""The usual size of each, over the canopy's height."""
 
 SHIFT_ERROR = 0.08
 """Each track's phase error, in radians, that is added to the ground's error as a shift."""
@@ -56,7 +60,7 @@ class ForestFit(NamedTuple):
     bounds: tuple[float, float] | None
 
 
-def to_forest_maps(fit: ForestFit) -> dict[str, Array]:
+def to_forest_maps(fit: ForestFit, tuning: Tuning) -> dict[str, Array]:
     found, maps = fit.posterior, {}
     for name, index in HEIGHTS.items():
         height = found.mean[index] * fit.tallest
@@ -72,6 +76,7 @@ def to_forest_maps(fit: ForestFit) -> dict[str, Array]:
     share = shares @ fit.polarimetry.power / total
     coherent = total * _coherent_share(fit, share)
     maps["ground_power"], maps["canopy_power"] = share * coherent, (1 - share) * coherent
+    maps |= allow_for_hidden_canopy(maps, share, tuning)
 
     flags = _doubts(fit, maps)
     flags = jnp.where(is_noise(fit.pixel), int(ForestFlag.NO_SIGNAL), flags)
@@ -81,6 +86,14 @@ def to_forest_maps(fit: ForestFit) -> dict[str, Array]:
     failed = flags & int(ForestFlag.NO_DATA | ForestFlag.FEW_SAMPLES | ForestFlag.NO_SIGNAL) > 0
     maps = {name: jnp.where(failed, jnp.nan, values).astype("f4") for name, values in maps.items()}
     return {name: maps[name] for name in FOREST_MAPS if name in maps} | {"forest_flags": flags.astype("u2")}
+
+
+def allow_for_hidden_canopy(maps: dict[str, Array], share: Array, tuning: Tuning) -> dict[str, Array]:
+    """The canopy's errors. Over a strong ground, a few tall trees look like many short ones, or like none."""
+    hidden = tuning.hidden_canopy * share**3 * jnp.exp(-maps["canopy_height"] / tuning.hidden_below)
+    return {
+        f"{name}_std": jnp.sqrt(maps[f"{name}_std"] ** 2 + (part * hidden) ** 2) for name, part in OF_THE_TOP.items()
+    }
 
 
 def _coherent_share(fit: ForestFit, share: Array) -> Array:
