@@ -11,8 +11,8 @@ import tomomet
 from scripts.known_answers.miscalibrated import self_calibrate
 from tomomet import TomometError, TomometWarning
 from tomomet._instrument import first_pass
-from tomomet._run.run import run_campaign
 from tomomet._settings.processing import MultilookSettings
+from tomomet._site.run import run_campaign
 from tomomet._store.files import open_files
 from tomomet._store.opening import open_calibration
 from tomomet._windows.tiling import make_grid

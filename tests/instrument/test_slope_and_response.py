@@ -11,7 +11,11 @@ from tomomet._numerics.instrument import Instrument, view_pixel
 
 HAMMING = "hamming 0.8555"
 BIOMASS = Instrument(slope=True, range_bandwidth=6e6, range_window=HAMMING)
-view = jax.jit(view_pixel, static_argnums=3)
+
+
+def view(kz, incidence, slope, instrument):
+    terrain = {"incidence": incidence, "slope": slope}
+    return jax.jit(view_pixel, static_argnums=2)(kz, terrain, instrument)
 
 
 @pytest.mark.parametrize("window", ["none", HAMMING, "hamming 0.54", "kaiser 2.5"])

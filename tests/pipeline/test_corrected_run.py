@@ -12,7 +12,7 @@ from campaigns import KZ, TILE, WINDOW, assert_identical_maps, read_maps, write_
 import tomomet
 from tomomet import TomometError
 from tomomet._maps import Flag
-from tomomet._run.run import run_campaign
+from tomomet._site.run import run_campaign
 from tomomet._store.opening import open_calibration, open_survey
 
 SHAPE, HEIGHT, SPREAD, INCIDENCE, BANDWIDTH = (192, 100), 14, 3, 28, 12e6

@@ -40,23 +40,31 @@ def shared_of(setup: Setup) -> Shared:
 
 
 def places_of(patch: Patch, setup: Setup, pixels: Sequence[slice]) -> Place:
-    """Of the patch that lies at these pixels. Each array begins with azimuth and range, or with a length of 1."""
+    """Of the patch of the tile with these pixels. Each array begins with azimuth and range, or with a length of 1."""
+    pixels = with_halo(patch, pixels)
     phase = None if setup.screens is None else screens_at(setup.screens, *pixels)
     terrain = patch.terrain if setup.recipe.instrument else {k: v for k, v in patch.terrain.items() if k == "ground"}
+    fading = None
+    if setup.fading is not None:
+        here = setup.fading.at(*(np.r_[part] for part in pixels))
+        fading = np.dstack([here.rate, here.share])
     with np.errstate(invalid="ignore", over="ignore"):
         # Only differences of kz matter, and float32 would lose them beside a large common part.
-        return Place(patch.kz - patch.kz[..., :1], terrain, phase)
+        return Place(patch.kz - patch.kz[..., :1], terrain, phase, fading)
+
+
+def with_halo(patch: Patch, pixels: Sequence[slice]) -> tuple[slice, slice]:
+    first = pixels[1].start - (patch.own.start or 0)
+    return pixels[0], slice(first, first + patch.shape[1])
 
 
 def host_maps(maps: dict[str, Any], patch: Patch) -> dict[str, Any]:
-    """The maps that need no device, from the patch and from those that the device made."""
-    if "slope" not in patch.terrain:
-        return patch.carried
-    return patch.carried | {"slope": np.broadcast_to(patch.terrain["slope"], patch.shape).astype(np.float32)}
+    slope = {"slope": np.broadcast_to(patch.terrain["slope"], patch.shape)} if "slope" in patch.terrain else {}
+    return patch.carried | slope
 
 
 def moments_pixel(recipe: Recipe, covariance: Array, count: Array, place: Place, shared: Shared) -> Maps:
-    matrix, view = correct_pixel(unpack(covariance), place, shared.gain, recipe.instrument or Instrument())
+    matrix, view = correct_pixel(unpack(covariance), place, shared.gain, shared.days, recipe.instrument or Instrument())
     looks = count_looks(count, shared.looks_per_sample) if recipe.has_looks else None
     maps = estimate_pixel(matrix, view.kz, looks, view.system_coherence, options=recipe.options)
     if tomogram := recipe.tomogram:
@@ -70,10 +78,11 @@ def moments_pixel(recipe: Recipe, covariance: Array, count: Array, place: Place,
 
 
 def forest_pixel(recipe: Recipe, covariance: Array, count: Array, place: Place, shared: Shared) -> Maps:
-    matrix, view = correct_pixel(unpack(covariance), place, shared.gain, recipe.instrument or Instrument())
+    matrix, view = correct_pixel(unpack(covariance), place, shared.gain, shared.days, recipe.instrument or Instrument())
     looks, ground = count_looks(count, shared.looks_per_sample), place.terrain.get("ground")
     options = ForestOptions(tuple(name for name, _ in recipe.forest), mean_range=recipe.options.height_range)
-    maps = estimate_forest_pixel(matrix, view.kz, looks, view.system_coherence, shared.days, ground, options=options)
+    days = shared.days if place.fading is None else None  # A fading that was measured is in the system coherence.
+    maps = estimate_forest_pixel(matrix, view.kz, looks, view.system_coherence, days, ground, options=options)
     return _blanked(maps, "forest_flags", count, view.layover_or_shadow, shared)
 
 

@@ -13,7 +13,8 @@ from tomomet._errors import TomometError, TomometWarning
 from tomomet._first_look.window import Window, choose_window
 from tomomet._formats.opening import cut_to_area, open_scene
 from tomomet._formats.table import FORMATS
-from tomomet._instrument.plan import Correction, Plan, plan_corrections
+from tomomet._instrument.plan import Correction, Plan, plan_corrections, with_fading
+from tomomet._maps import PIXELS
 from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._settings.calibration import CalibrationSettings
 from tomomet._settings.campaign import Campaign
@@ -51,18 +52,21 @@ def summarize(settings: InputSettings, campaign: Campaign | None = None) -> Summ
     stack = cut_to_area(scene, settings)
     kz = _edge_kz(stack["kz"])
     window = choose_window(scene, settings, make_grid(scene, campaign.multilook).window if campaign else None)
-    plan = _plan(scene, window, campaign.calibration if campaign else CalibrationSettings.model_construct())
+    plan = _plan(scene, stack, window, campaign.calibration if campaign else CalibrationSettings.model_construct())
     notes = [*stack.attrs.get("notes", ()), *_geometry_notes(stack, kz), *_image_notes(stack, plan)]
     return Summary(scene, stack, kz, window, plan, notes)
 
 
-def _plan(scene: xr.Dataset, window: Window, settings: CalibrationSettings) -> Plan | None:
-    grid = make_grid(scene, MultilookSettings.model_construct(window=window.sides))
+def _plan(scene: xr.Dataset, stack: xr.Dataset, window: Window, settings: CalibrationSettings) -> Plan | None:
+    multilook = MultilookSettings.model_construct(window=window.sides)
     try:
-        survey = survey_input(Source(scene.drop_vars("mask", errors="ignore"), grid, []))
+        survey = survey_input(Source(scene, make_grid(scene, multilook), []))
     except TomometError:
         return None
-    plan = plan_corrections(scene, survey, window.looks and window.looks / math.prod(window.sides), settings)
+    looks_per_sample = window.looks and window.looks / math.prod(window.sides)
+    plan = plan_corrections(scene, survey, looks_per_sample, settings)
+    part = stack if all(stack.sizes[dim] >= side for dim, side in zip(PIXELS, window.sides, strict=True)) else scene
+    plan = with_fading(plan, scene, part, make_grid(part, multilook), looks_per_sample, settings)
     if not has_false_phases(scene):
         return plan
     phase = Correction(applied=False, text="Phases and gains cannot be judged in this stack.", warning=False)

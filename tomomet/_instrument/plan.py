@@ -6,11 +6,14 @@ from typing import TypedDict
 import numpy as np
 import xarray as xr
 
+from tomomet._constants import LIGHT_SPEED
+from tomomet._instrument.fading import FadingMap, measure_fading
 from tomomet._instrument.needs import GAIN_HARMS, PHASE_HARMS, PHASE_MATTERS, describe_gains, sample_errors
 from tomomet._instrument.response import TOO_MANY, share_too_coherent
-from tomomet._numerics.instrument import LIGHT_SPEED, Instrument
+from tomomet._numerics.instrument import Instrument
 from tomomet._settings.calibration import CalibrationSettings
 from tomomet._windows.survey import Survey
+from tomomet._windows.tiling import Grid
 
 SLOPE_MATTERS = 2.0
 """In degrees, RMS. At an incidence of 25 degrees that stretches heights by 8 %."""
@@ -34,8 +37,9 @@ class Correction(TypedDict):
 class Plan:
     instrument: Instrument
     corrections: dict[str, Correction]
-    """For slope, range_response and phase. Self-calibration replaces the last with what it found."""
+    """For slope, range_response, phase and decorrelation. Self-calibration replaces phase with what it found."""
     needs_calibration: bool
+    fading: FadingMap | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -50,6 +54,26 @@ def plan_corrections(
     response, instrument = _plan_response(stack, survey, looks_per_sample, settings, instrument)
     phase, needed = _plan_phase(stack, survey, looks_per_sample, settings)
     return Plan(instrument, {"slope": slope, "range_response": response, "phase": phase}, needed)
+
+
+def with_fading(
+    plan: Plan,
+    scene: xr.Dataset,
+    stack: xr.Dataset,
+    grid: Grid,
+    looks_per_sample: float | None,
+    settings: CalibrationSettings,
+) -> Plan:
+    """The plan, with the fading of `stack`, which is the part of `scene` under `grid`."""
+    fading = None
+    if settings.decorrelation == "none":
+        text = "Fading in time is not measured: calibration.decorrelation is none."
+    elif plan.corrections["range_response"]["warning"]:
+        text = "Fading in time is not measured: the unknown range response would pass for it."
+    else:
+        fading, text = measure_fading(scene, stack, grid, looks_per_sample, plan.instrument)
+    correction = Correction(applied=fading is not None, text=text, warning=False)
+    return replace(plan, corrections=plan.corrections | {"decorrelation": correction}, fading=fading)
 
 
 def _plan_slope(stack: xr.Dataset, survey: Survey, settings: CalibrationSettings) -> Correction:

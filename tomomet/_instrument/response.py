@@ -1,14 +1,11 @@
 """Whether a stack's pixels have the range response that it states."""
 
 from dataclasses import replace
-from functools import partial
 
-import jax
 import numpy as np
 
 from tomomet._numerics.instrument import Instrument, view_pixel
 from tomomet._windows.covariances import count_looks
-from tomomet._windows.devices import cpu
 from tomomet._windows.survey import Survey
 
 ALLOWANCE = 1.25
@@ -28,10 +25,8 @@ def share_too_coherent(survey: Survey, looks_per_sample: float | None, instrumen
     if not len(survey.kz) or instrument.range_bandwidth is None:
         return 0.0
     generous = replace(instrument, range_bandwidth=ALLOWANCE * instrument.range_bandwidth)
-    incidence = survey.terrain["incidence"]
-    geometry = survey.kz, incidence, survey.terrain.get("slope", np.zeros_like(incidence))
-    with jax.default_device(cpu()):
-        view = jax.jit(jax.vmap(partial(view_pixel, instrument=generous)))(*(part.astype("f4") for part in geometry))
+    with np.errstate(all="ignore"):
+        view = view_pixel(survey.kz, survey.terrain, generous, np)
     first, second = np.triu_indices(survey.kz.shape[-1], 1)
     allowed, power = np.asarray(view.system_coherence)[:, first, second], np.einsum("...ii->...i", survey.covariance)
     looks = FEW_LOOKS if looks_per_sample is None else count_looks(survey.valid_samples, looks_per_sample)[:, None]

@@ -5,7 +5,8 @@ Angles are in degrees: the incidence t on the ellipsoid, and the range slope s, 
 
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,6 @@ from jax import Array
 from numpy.typing import NDArray
 
 from tomomet._constants import LIGHT_SPEED
-from tomomet._numerics.arithmetic.arrays import phasor
 
 LAYOVER = 5.0
 """Below this local incidence a pixel counts as layover: a slope that is 1 degree off moves its heights by a fifth."""
@@ -44,31 +44,68 @@ class View(NamedTuple):
     """Such a pixel has no height. Its other values are finite, and mean nothing."""
 
 
-def view_pixel(kz: Array, incidence: Array, slope: Array, instrument: Instrument) -> View:
-    """One pixel's geometry. Give a slope of 0 if it is not known. An angle that counts and is NaN makes kz NaN."""
-    local_incidence = incidence - slope
-    hidden = ((local_incidence < LAYOVER) | (local_incidence >= SHADOW)) & instrument.slope
-    slope = jnp.where(hidden | (not instrument.slope), 0, slope)
-    t, s, local = (phasor(angle * (np.pi / 180)) for angle in (incidence, slope, incidence - slope))
-    if instrument.slope and not instrument.kz_follows_slope:
-        kz = kz * (t.imag * s.real / local.imag)  # kz sin t cos s / sin(t - s)
+def stretch(incidence: Any, slope: Any, xp: ModuleType = np) -> Any:
+    """The local kz over that of level ground, ``sin t cos s / sin(t - s)``, held finite in layover and shadow."""
+    t, local = xp.radians(incidence), xp.radians(xp.clip(incidence - slope, LAYOVER, SHADOW))
+    return xp.sin(t) * (xp.sin(t) + xp.cos(t) / xp.tan(local))
+
+
+def window_slopes(incidence: NDArray[Any], slopes: NDArray[Any]) -> dict[str, NDArray[Any]]:
+    """What the slopes (point, ...) within windows amount to.
+
+    ``mean_slope`` has their mean stretch. ``unevenness`` is the standard deviation of the stretch over its mean, and
+    ``hidden`` the share of the points that are in layover or shadow.
+    """
+    slopes, t = np.asarray(slopes, np.float32), np.radians(incidence)
+    local, each = incidence.astype("f4") - slopes, stretch(incidence.astype("f4"), slopes)
+    each[np.isnan(each)] = 0
+    # A sample on a steeper slope holds more ground, and so more power. Where the slope is only that of the crowns, it
+    # does not. The square root lies between the two.
+    weight = np.sqrt(each)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = (weight * each).sum(0, dtype="f8") / weight.sum(0, dtype="f8")
+        return {
+            "mean_slope": incidence - np.degrees(np.arctan2(np.cos(t), mean / np.sin(t) - np.sin(t))),
+            "unevenness": np.sqrt((weight * (each - mean) ** 2).sum(0) / weight.sum(0, dtype="f8")) / mean,
+            "hidden": ((local < LAYOVER) | (local >= SHADOW)).mean(0),
+        }
+
+
+def view_pixel(kz: Any, terrain: dict[str, Any], instrument: Instrument, xp: ModuleType = jnp) -> View:
+    """One pixel's geometry or, in NumPy, that of many. An angle that counts and is NaN makes kz NaN.
+
+    `terrain` has the ``incidence`` and, if they are known, the ``slope`` at the centre and the `window_slopes`.
+    """
+    incidence = terrain["incidence"]
+    centre = terrain.get("slope", 0 * incidence)
+    local_incidence = incidence - centre
+    hidden = (local_incidence < LAYOVER) | (local_incidence >= SHADOW) | (terrain.get("hidden", 0) > 0.5)
+    mean, unevenness = xp.ones_like(incidence), 0
+    if instrument.slope:
+        mean = stretch(incidence, terrain.get("mean_slope", centre) + 0 * centre, xp)
+        unevenness = terrain.get("unevenness", 0)
+        kz = kz * (mean / stretch(incidence, centre, xp) if instrument.kz_follows_slope else mean)[..., None]
     if instrument.range_bandwidth is None:
-        return View(kz, None, local_incidence, hidden)
-    smear = LIGHT_SPEED / (2 * instrument.range_bandwidth) * local.real / s.real  # (c / 2B) cos(t - s) / cos s
-    kz = jnp.where(jnp.isfinite(smear), kz, jnp.nan)
-    return View(kz, system_coherence(kz, smear, instrument.range_window), local_incidence, hidden)
+        return View(kz, None, local_incidence, hidden & instrument.slope)
+
+    # A range cell smears each layer over (c / 2B) cos(t - s) / cos s. Two slopes stand for all those of the window.
+    t, resolution = xp.radians(incidence), LIGHT_SPEED / (2 * instrument.range_bandwidth)
+    smears = [resolution * xp.maximum(1 + side * unevenness - xp.sin(t) ** 2 / mean, 0) / xp.cos(t) for side in (-1, 1)]
+    kz = xp.where(xp.isfinite(smears[0])[..., None], kz, np.nan)
+    gentler, steeper = (system_coherence(kz, smear, instrument.range_window, xp) for smear in smears)
+    return View(kz, (gentler + steeper) / 2, local_incidence, hidden & instrument.slope)
 
 
-def system_coherence(kz: Array, smear: Array, window: str) -> Array:
+def system_coherence(kz: Any, smear: Any, window: str, xp: ModuleType = jnp) -> Any:
     """The overlap of the tracks' range spectra, where a range cell smears each layer over `smear` metres of height."""
-    shift = jnp.minimum(abs(kz[:, None] - kz[None, :]) * (smear / (2 * np.pi)), 1)
+    shift = xp.minimum(abs(kz[..., :, None] - kz[..., None, :]) * (smear / (2 * np.pi))[..., None, None], 1)
     if window == "none":
         return 1 - shift
     first, *others = overlap_polynomial(window)
-    centred, weighting = 2 * shift - 1, jnp.full_like(shift, first)
+    centred, weighting = 2 * shift - 1, xp.full_like(shift, first)
     for coefficient in others:
         weighting = weighting * centred + coefficient
-    return jnp.clip((1 - shift) * (1 + shift * weighting), 0, 1)
+    return xp.clip((1 - shift) * (1 + shift * weighting), 0, 1)
 
 
 @cache

@@ -1,15 +1,16 @@
-"""What the forest maps take from a stack: its channels, the days of its passes, and a known ground."""
+"""What the forest maps take from a stack: its channels, each pixel's neighbours, and a known ground."""
 
 import warnings
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from tomomet._errors import TomometError, TomometWarning
 from tomomet._maps import PIXELS, Pair
 from tomomet._numerics.geometry import default_height_range, vertical_resolution
 from tomomet._numerics.instrument import Instrument
+from tomomet._numerics.neighbours import NEIGHBOURS
+from tomomet._settings.campaign import Campaign
 from tomomet._settings.forest import ForestSettings
 from tomomet._stack.choices import listed
 from tomomet._windows.corrected import correct_windows
@@ -47,10 +48,24 @@ def forest_channels(stack: xr.Dataset) -> tuple[tuple[str, tuple[int, ...]], ...
     return (("HH", (0,)),)
 
 
-def pass_days(stack: xr.Dataset) -> NDArray[np.float32] | None:
-    if "time" not in stack.coords or np.isnat(times := stack["time"].values).any():
+def with_neighbours(grid: Grid, stack: xr.Dataset, campaign: Campaign) -> Grid:
+    """Where slopes are corrected, a pixel's forest maps depend on its neighbours in range. Tiles read those too."""
+    if not (campaign.forest and campaign.calibration.slope == "auto" and "incidence" in stack and "slope" in stack):
+        return grid
+    return grid._replace(range=grid.range._replace(halo=NEIGHBOURS * grid.range.apart))
+
+
+def range_step(stack: xr.Dataset) -> float | None:
+    """Metres on the ground from one sample to the next, negative if range runs towards the radar.
+
+    None on a map grid, whose rows do not run along the line of sight.
+    """
+    if "crs" in stack.attrs or "incidence" not in stack or not stack.attrs.get("range_spacing"):
         return None
-    return ((times - times.min()) / np.timedelta64(1, "D")).astype(np.float32)
+    line = {"azimuth": stack.sizes["azimuth"] // 2}
+    incidence = np.ravel(stack.variables["incidence"].isel(line, missing_dims="ignore").values)
+    incidence = incidence[np.isfinite(incidence)]
+    return float(stack.attrs["range_spacing"]) * (-1 if incidence.size and incidence[-1] < incidence[0] else 1)
 
 
 def with_ground(stack: xr.Dataset, forest: ForestSettings | None, window: Pair) -> xr.Dataset:

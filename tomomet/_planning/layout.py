@@ -18,6 +18,7 @@ CARRIED = {
     "latitude": (np.float64, {"standard_name": "latitude", "units": "degrees_north"}),
     "longitude": (np.float64, {"standard_name": "longitude", "units": "degrees_east"}),
     "slope": (np.float32, {"long_name": "terrain slope in range, positive facing the radar", "units": "degrees"}),
+    "surface": (np.float32, {"long_name": "elevation of z = 0, as its mean over the window", "units": "m"}),
     "mask": (np.uint8, {"long_name": "the input's mask at the centre of the window, 1 to process", "units": "1"}),
 }
 FLAG_TYPES: dict[str, Any] = {"flags": Flag, "forest_flags": ForestFlag}
@@ -40,6 +41,11 @@ def describe_maps(stack: xr.Dataset, setup: Setup) -> xr.Dataset:
         if name in stack or (name == "mask" and "inside" in stack):
             maps[name] = blank({}, dtype, attrs)
 
+    if recipe.forest and "surface" in stack:
+        maps["ground_elevation"] = blank({}, np.float32, {"long_name": "elevation of the ground", "units": "m"})
+    for name in {"surface", "ground_elevation"} & set(maps):
+        maps[name].attrs["vertical_datum"] = stack.attrs.get("vertical_datum", "not stated")
+
     coords = {}
     for dim, axis in zip(PIXELS, grid, strict=True):
         before, after = (stack[dim].values[side] for side in axis.centres())
@@ -51,7 +57,13 @@ def describe_maps(stack: xr.Dataset, setup: Setup) -> xr.Dataset:
     if recipe.tomogram:
         attrs = {"long_name": "height above z = 0", "units": "m", "positive": "up", "datum": datum}
         coords["height"] = xr.Variable("height", np.array(recipe.tomogram.levels), attrs)
-    return xr.Dataset(maps, coords, _scene_attrs(stack.attrs, setup))
+    return xr.Dataset(maps, coords, _scene_attrs(stack.attrs, setup) | _dates(stack))
+
+
+def _dates(stack: xr.Dataset) -> dict[str, list[str]]:
+    days = stack["time"].values.astype("M8[D]") if "time" in stack.coords else np.array(["NaT"], "M8[D]")
+    # Times that were given as plain numbers of days count from 1970.
+    return {"dates": [str(days.min()), str(days.max())]} if days.min() > np.datetime64("1975") else {}
 
 
 def _map_attrs(name: str, recipe: Recipe, datum: str) -> dict[str, Any]:
@@ -72,6 +84,8 @@ def _scene_attrs(stack_attrs: dict[str, Any], setup: Setup) -> dict[str, Any]:
     grid, recipe = setup.grid, setup.recipe
     attrs = {"sign": "plus", **stack_attrs, "tomomet_version": __version__}
     attrs["instrument"] = asdict(recipe.instrument or Instrument())
+    if setup.fading:
+        attrs["fading"] = setup.fading.to_json()
     if names := listed(attrs.get("polarization"))[: recipe.polarizations]:
         attrs["polarization"] = names if len(names) > 1 else names[0]
     if recipe.forest:

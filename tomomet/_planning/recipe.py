@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._forest_maps import FOREST_MAPS
+from tomomet._instrument.fading import FadingMap
 from tomomet._maps import Pair
 from tomomet._numerics.instrument import Instrument
 from tomomet._numerics.kernel import map_names
@@ -58,5 +59,8 @@ class Setup:
     looks_per_sample: float | None = 1.0
     days: NDArray[np.float32] | None = None
     screens: xr.Dataset | None = None
+    fading: FadingMap | None = None
+    range_step: float | None = None
+    """Metres on the ground from one sample to the next in range, negative if towards the radar, if that is known."""
     fitted: dict[str, Pair] = field(default_factory=dict, compare=False)
     """The part of a tile that last fitted on each device, since a GPU takes seconds to report that one does not."""

@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError, TomometWarning
-from tomomet._instrument.plan import Correction, plan_corrections
+from tomomet._instrument.fading import FadingMap, pass_days
+from tomomet._instrument.plan import Correction, plan_corrections, with_fading
 from tomomet._instrument.screens import screens_at
 from tomomet._numerics.instrument import Instrument
 from tomomet._numerics.looks import measure_oversampling
 from tomomet._numerics.options import Options, check_geometry
-from tomomet._planning.forest_inputs import check_datum, forest_channels, pass_days
+from tomomet._planning.forest_inputs import check_datum, forest_channels, range_step
 from tomomet._planning.inputs import Inputs
 from tomomet._planning.recipe import Recipe, Setup
 from tomomet._settings.campaign import Campaign
@@ -35,6 +36,7 @@ class Settled(NamedTuple):
     looks_per_sample: float | None
     instrument: Instrument
     options: Options
+    fading: FadingMap | None = None
 
     @classmethod
     def from_store(cls, store: MapStore) -> "Settled":
@@ -42,7 +44,8 @@ class Settled(NamedTuple):
             Instrument(**store.attrs.get("instrument", {})),
             Options(**store.record.get("options", {})),
         )
-        return cls(store.record["looks_per_sample"], instrument, options)
+        fading = FadingMap.from_json(store.attrs["fading"]) if "fading" in store.attrs else None
+        return cls(store.record["looks_per_sample"], instrument, options, fading)
 
 
 class Study(NamedTuple):
@@ -56,9 +59,9 @@ def study_stack(inputs: Inputs, source: Source, campaign: Campaign) -> Study:
 
     `source` reads ``inputs.stack``, and keeps what it decodes for the tiles.
     """
-    survey = whole = _survey(source)
+    survey = whole = survey_input(source)
     if inputs.stack is not inputs.scene:
-        whole = _survey(Source(inputs.scene, make_grid(inputs.scene, inputs.multilook), [], keep_blocks=False))
+        whole = survey_input(Source(inputs.scene, make_grid(inputs.scene, inputs.multilook), [], keep_blocks=False))
     kz = np.concatenate([whole.swath_kz.values, whole.kz])
     kz = kz[np.isfinite(kz).all(axis=1)]
     name = source.stack.attrs.get("source", "The stack")
@@ -72,15 +75,16 @@ def study_stack(inputs: Inputs, source: Source, campaign: Campaign) -> Study:
     plan = plan_corrections(inputs.scene, whole, looks_per_sample, campaign.calibration)
     if campaign.forest and campaign.forest.raster:
         check_datum(source, survey, plan.instrument, campaign.estimator.height_range, campaign.forest.raster)
+    plan = with_fading(plan, inputs.scene, inputs.stack, source.grid, looks_per_sample, campaign.calibration)
     for text in plan.warnings:
         _warn(text)
     options = options.sized_for(kz, margin=STEEP if plan.instrument.slope else 1)
-    setup = make_setup(inputs, source.grid, campaign, Settled(looks_per_sample, plan.instrument, options))
+    setup = make_setup(inputs, source.grid, campaign, Settled(looks_per_sample, plan.instrument, options, plan.fading))
     return Study(setup, survey, plan.corrections)
 
 
 def make_setup(inputs: Inputs, grid: Grid, campaign: Campaign, settled: Settled) -> Setup:
-    stack, (looks_per_sample, instrument, options) = inputs.stack, settled
+    stack, (looks_per_sample, instrument, options, fading) = inputs.stack, settled
     recipe = Recipe(
         grid.window,
         grid.stride,
@@ -91,7 +95,16 @@ def make_setup(inputs: Inputs, grid: Grid, campaign: Campaign, settled: Settled)
         forest=forest_channels(stack) if campaign.forest else (),
         tomogram=campaign.tomogram,
     )
-    return Setup(recipe, grid, campaign.compute.device, looks_per_sample, pass_days(stack) if campaign.forest else None)
+    days = pass_days(stack) if campaign.forest or fading else None
+    return Setup(
+        recipe,
+        grid,
+        campaign.compute.device,
+        looks_per_sample,
+        days,
+        fading=fading,
+        range_step=range_step(inputs.scene),
+    )
 
 
 def stored_survey(survey: Survey, setup: Setup) -> xr.Dataset:
@@ -109,14 +122,6 @@ def stored_survey(survey: Survey, setup: Setup) -> xr.Dataset:
         "swath_kz": survey.swath_kz,
     } | ({} if system is None else {"system_coherence": (matrices, system)})
     return xr.Dataset(sample).isel(sample=np.isfinite(covariance).all(axis=(1, 2)) & np.isfinite(kz).all(axis=1))
-
-
-def _survey(source: Source) -> Survey:
-    survey = survey_input(source)
-    masks = [name for name in ("mask", "inside") if name in source.stack]
-    if not len(survey.kz) and masks:  # A few small plots in a large scene are easily missed.
-        return survey_input(Source(source.stack.drop_vars(masks), source.grid, [], keep_blocks=False))
-    return survey
 
 
 def _looks_per_sample(source: Source, survey: Survey, settings: InputSettings) -> float | None:

@@ -1,4 +1,4 @@
-"""Reading what one tile needs from a stack: its samples with their halo, and its geometry at the window centres."""
+"""Reading what one tile needs from a stack: the samples under its windows, and their geometry."""
 
 import threading
 from collections.abc import Sequence
@@ -9,19 +9,23 @@ import jax
 import numpy as np
 import xarray as xr
 import xxhash
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from tomomet._maps import PIXELS, Pair
 from tomomet._numerics.arithmetic.arrays import aligned_zeros
+from tomomet._numerics.instrument import window_slopes
 from tomomet._numerics.multilook import Samples
 from tomomet._numerics.polar import Polar
 from tomomet._stack.layout import ANGLES, data_name
-from tomomet._windows.decoded_chunks import BlockReader, Indices, as_indexer
+from tomomet._windows.decoded_chunks import BlockReader
+from tomomet._windows.in_windows import WindowReader, load_samples
 from tomomet._windows.stored import stored_images
 from tomomet._windows.tiling import Grid, padded_tile
 
-POSITIONS = ("latitude", "longitude")
+POSITIONS = ("latitude", "longitude", "surface")
 TERRAIN = (*ANGLES, "ground")
+POINTS = {"slope": 6, "surface": 4}
+"""What is averaged over each window, and from how many samples a side. The rest counts at the window's centre."""
 KEPT_BYTES = 512 * 2**20
 """The most that is kept of a variable's decoded blocks: a row of them across 18,000 samples of 7 tracks."""
 
@@ -36,14 +40,16 @@ class Patch(NamedTuple):
     carried: dict[str, NDArray[Any]]
     """What goes to the maps as it is."""
     terrain: dict[str, NDArray[np.float64]]
-    """Like kz, without the tracks."""
+    """Those of `TERRAIN` that the stack has, and with both angles the `window_slopes`. Like kz, without tracks."""
     inside: NDArray[np.bool_] | None
     """Which pixels lie in the study area, if there is one."""
     shape: Pair
+    own: slice = slice(None)
+    """The columns that are the tile's own. The others are its halo."""
 
     def checksum(self) -> str:
-        digest = xxhash.xxh3_64()
-        for array in (*jax.tree.leaves(self.data), self.kz, *self.carried.values(), *self.terrain.values()):
+        digest, given = xxhash.xxh3_64(), [self.terrain[name] for name in TERRAIN if name in self.terrain]
+        for array in (*jax.tree.leaves(self.data), self.kz, *self.carried.values(), *given):
             digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
         return digest.hexdigest()
 
@@ -61,71 +67,103 @@ class Source:
         if stack.variables["kz"].ndim < 3:  # Small, and the same for a whole row or column of tiles.
             with suppress(Exception):  # Then each tile tries its own part.
                 stack = stack.assign(kz=stack.variables["kz"].compute())
-        self.stack, self.grid = stack, grid
-        self._data, self._variables = data_name(stack), dict(stack.variables)
-        self._stored = stored_images(stack.variables[self._data]) if as_stored else None
-        if self._stored:
-            self._variables[self._data] = self._stored.variable(stack.variables[self._data])
-        self._centres = [np.union1d(*axis.centres()) for axis in grid]
+        self.stack, self.grid, self._thread = stack, grid, threading.local()
+        images, limit = stack.variables[data_name(stack)], KEPT_BYTES * keep_blocks
+        self._stored = stored_images(images) if as_stored else None
+        self._images = self._stored.variable(images) if self._stored else images
+
+        def like_images(variable: xr.Variable) -> xr.Variable:
+            """A variable that does not say how it is stored is taken to be stored as the images are."""
+            variable = variable.copy(deep=False)
+            variable.encoding = images.encoding | variable.encoding
+            return variable
+
         every = [np.arange(axis.span(axis.pixels)) for axis in grid]
-        pixels = [[axis.pixels_of(tile) for tile in range(axis.tiles)] for axis in grid]
-        samples = [[axis.samples_of(part) for part in parts] for axis, parts in zip(grid, pixels, strict=True)]
-        centres = [[self._centre_window(axis, part) for part in parts] for axis, parts in enumerate(pixels)]
-        self._readers, self._thread = {}, threading.local()
-        for name in (self._data, "kz", "mask", *POSITIONS, *TERRAIN):
-            if name in stack and set(PIXELS) <= set(stack[name].dims):
-                wanted, windows = (every, samples) if name in (self._data, "mask") else (self._centres, centres)
-                variable = self._variables[name].copy(deep=False)
-                variable.encoding = stack[self._data].encoding | variable.encoding  # Stored like the images, if unsaid.
-                self._readers[name] = BlockReader(variable, wanted, windows, tiles, KEPT_BYTES * keep_blocks)
+        windows = [[axis.samples_of(axis.read_for(tile)) for tile in range(axis.tiles)] for axis in grid]
+        whole = {"images": self._images} | ({"mask": stack.variables["mask"]} if "mask" in stack else {})
+        self._whole = {name: BlockReader(like_images(whole[name]), every, windows, tiles, limit) for name in whole}
+        self._sampled = {
+            name: WindowReader(like_images(stack.variables[name]), grid, tiles, limit, POINTS.get(name, 0))
+            for name in ("kz", *POSITIONS, *TERRAIN)
+            if name in stack
+        }
 
     def read_tile(self, tile: Pair) -> Patch:
         """The patch is valid until this thread reads its next tile, into the same memory: fresh pages are slow.
 
-        All tiles are padded to one size, so that the tile function is compiled once.
+        All tiles are padded to one size, so that multilooking is compiled once.
         """
-        size = padded_tile(self.stack, self.grid)
+        size, pixels = padded_tile(self.stack, self.grid), self.grid.read_for(tile)
         if not hasattr(self._thread, "memory"):
             self._thread.memory = self._allocate(size)
         try:
-            return self.read(self.grid.pixels_of(tile), size, self._thread.memory)
+            return self.read(pixels, size, self._thread.memory)._replace(own=self.grid.range.own_of(tile[1]))
         finally:
-            for reader in self._readers.values():
-                reader.release(tile)
+            for reader in (*self._whole.values(), *self._sampled.values()):
+                reader.release(tile)  # type: ignore[attr-defined]
 
     def read(self, pixels: Sequence[slice], padded_to: Pair, memory: NDArray[Any] | None = None) -> Patch:
-        rows, columns = (axis.samples_of(part) for axis, part in zip(self.grid, pixels, strict=True))
-        height, width = rows.stop - rows.start, columns.stop - columns.start
+        window = [axis.samples_of(part) for axis, part in zip(self.grid, pixels, strict=True)]
+        height, width = (part.stop - part.start for part in window)
         shape = pixels[0].stop - pixels[0].start, pixels[1].stop - pixels[1].start
         data = self._allocate(padded_to) if memory is None else memory
-        image = np.moveaxis(data, self._variables[self._data].get_axis_num(PIXELS), (0, 1))
+        image = np.moveaxis(data, self._images.get_axis_num(PIXELS), (0, 1))
         inside = self._inside(pixels)
         if inside is None or inside.any():
-            self._readers[self._data].read((rows, columns), data)
+            self._whole["images"].read(window, data)
             image[height:], image[:, width:] = 0, 0
         else:
             data[...] = 0
 
-        carried: dict[str, NDArray[Any]] = {n: self._at_centres(n, pixels) for n in POSITIONS if n in self.stack}
+        carried = self._positions(pixels)
         if "mask" in self.stack:
-            mask = np.abs(self._read("mask", (rows, columns), np.float32, (height, width))) > 0
-            image[:height, :width][~mask] = 0
+            mask = np.empty((height, width), np.float32)
+            self._whole["mask"].read(window, mask)
+            image[:height, :width][~(abs(mask) > 0)] = 0
             centres = (axis.centres(slice(size))[0] for axis, size in zip(self.grid, shape, strict=True))
-            carried["mask"] = mask[np.ix_(*centres)].astype(np.uint8)
+            carried["mask"] = (abs(mask[np.ix_(*centres)]) > 0).astype(np.uint8)
         if inside is not None:
             carried["mask"] = (carried.get("mask", 1) * inside).astype(np.uint8)
-        kz = self._at_centres("kz", pixels)
+
+        kz = self._sampled["kz"].read(pixels).at_centres()
         if not np.isfinite(kz).all():
-            self._mend_kz(kz, image[:, :, 0] if self._stored else image, (rows, columns))
-        terrain = {name: self._at_centres(name, pixels) for name in TERRAIN if name in self.stack}
-        samples = self._samples(data, rows.start, columns.start)
-        return Patch(samples, np.moveaxis(kz, 0, -1), carried, terrain, inside, shape)
+            self._mend_kz(kz, image[:, :, 0] if self._stored else image, window)
+        samples = self._samples(data, window[0].start, window[1].start)
+        return Patch(samples, np.moveaxis(kz, 0, -1), carried, self._terrain(pixels), inside, shape)
 
     def blank_tile(self) -> Patch:
         """A patch with the shapes of a tile's, to compile for. None of its samples is read."""
         terrain = {name: np.zeros((1, 1)) for name in TERRAIN if name in self.stack}
+        if set(ANGLES) <= set(terrain):
+            terrain |= window_slopes(np.full((1, 1), 45.0), np.zeros((1, 1, 1)))
         samples = self._samples(self._allocate(padded_tile(self.stack, self.grid)), 0, 0)
         return Patch(samples, np.zeros((1, 1, self.stack.sizes["track"])), {}, terrain, None, self.grid.tile)
+
+    def _positions(self, pixels: Sequence[slice]) -> dict[str, NDArray[Any]]:
+        read = {name: self._sampled[name].read(pixels) for name in POSITIONS if name in self.stack}
+        return {
+            name: each.across_windows().mean(0).astype("f4")
+            if name in POINTS
+            else each.at_centres(is_longitude=name == "longitude")
+            for name, each in read.items()
+        }
+
+    def _terrain(self, pixels: Sequence[slice]) -> dict[str, NDArray[np.float64]]:
+        read = {name: self._sampled[name].read(pixels) for name in TERRAIN if name in self.stack}
+        terrain = {name: each.at_centres() for name, each in read.items()}
+        if set(ANGLES) <= set(terrain):
+            terrain |= window_slopes(terrain["incidence"], read["slope"].across_windows())
+        return terrain
+
+    def _inside(self, pixels: Sequence[slice]) -> NDArray[np.bool_] | None:
+        if "inside" not in self.stack:
+            return None
+        centres = [axis.centres(part)[0] for axis, part in zip(self.grid, pixels, strict=True)]
+        return load_samples(self.stack.variables["inside"], centres) > 0
+
+    def _allocate(self, pixels: Pair) -> NDArray[Any]:
+        plane = {dim: axis.span(size) for dim, axis, size in zip(PIXELS, self.grid, pixels, strict=True)}
+        return aligned_zeros(tuple((dict(self._images.sizes) | plane).values()), self._images.dtype)  # type: ignore[operator]
 
     def _samples(self, data: NDArray[Any], row: int, column: int) -> Samples:
         if self._stored:
@@ -133,65 +171,20 @@ class Source:
             return Polar(data, self._stored.tables(slice(row, row + height), slice(column, column + width)))
         return data if "polarization" in self.stack.dims else data[None]
 
-    def _inside(self, pixels: Sequence[slice]) -> NDArray[np.bool_] | None:
-        if "inside" not in self.stack:
-            return None
-        return self._load("inside", [axis.centres(part)[0] for axis, part in zip(self.grid, pixels, strict=True)]) > 0
-
-    def _shape(self, name: str, plane: Sequence[int]) -> tuple[int, ...]:
-        return tuple((dict(self._variables[name].sizes) | dict(zip(PIXELS, plane, strict=True))).values())
-
-    def _allocate(self, pixels: Pair) -> NDArray[Any]:
-        plane = [axis.span(size) for axis, size in zip(self.grid, pixels, strict=True)]
-        return aligned_zeros(self._shape(self._data, plane), self._variables[self._data].dtype)
-
-    def _read(self, name: str, window: Sequence[slice], dtype: DTypeLike, shape: Sequence[int]) -> NDArray[Any]:
-        out = np.empty(self._shape(name, shape), dtype)
-        self._readers[name].read(window, out)
-        return out
-
-    def _centre_window(self, axis: int, pixels: slice) -> slice:
-        before, after = self.grid[axis].centres(pixels)
-        start, last = np.searchsorted(self._centres[axis], (before[0], after[-1]))
-        return slice(int(start), int(last) + 1)
-
-    def _at_centres(self, name: str, pixels: Sequence[slice]) -> NDArray[np.float64]:
-        """A variable at the window centres, with azimuth and range as its last axes."""
-        window = [self._centre_window(axis, part) for axis, part in enumerate(pixels)]
-        samples = [centres[part] for centres, part in zip(self._centres, window, strict=True)]
-        if name in self._readers:
-            values = self._read(name, window, np.float64, [len(part) for part in samples])
-        else:
-            values = self._load(name, samples)
-        for axis, part, read, dim in zip(self.grid, pixels, samples, (-2, -1), strict=True):
-            if axis.window % 2 == 0 and values.shape[dim] > 1:
-                before, after = (values.take(np.searchsorted(read, side), dim) for side in axis.centres(part))
-                step = after - before
-                if name == "longitude":
-                    step = (step + 180) % 360 - 180  # The short way, also across the date line.
-                values = before + step / 2
-        return values
-
-    def _load(self, name: str, samples: Sequence[Indices]) -> NDArray[np.float64]:
-        variable = self.stack.variables[name]
-        variable = variable.isel(dict(zip(PIXELS, map(as_indexer, samples), strict=True)), missing_dims="ignore")
-        absent = tuple(axis for axis, dim in zip((-2, -1), PIXELS, strict=True) if dim not in variable.dims)
-        return np.expand_dims(np.array(variable.values, np.float64), absent)
-
     def _mend_kz(self, kz: NDArray[np.float64], image: NDArray[Any], samples: Sequence[slice]) -> None:
         """Where kz is missing at the centre of a window that has data, take its mean over the window."""
         if self.grid.window == (1, 1):
             return
-        full = None
+        variable, full = self.stack.variables["kz"], None
         for row, column in np.argwhere(~np.isfinite(kz).all(axis=0)):
             window = tuple(
-                axis.samples_of(slice(index, index + 1)) if dim in self.stack.variables["kz"].dims else slice(None)
+                axis.samples_of(slice(index, index + 1)) if dim in variable.dims else slice(None)
                 for axis, dim, index in zip(self.grid, PIXELS, (row, column), strict=True)
             )
             if not ((image[window] if self._stored else np.abs(image[window])) > 0).any():
                 continue
             if full is None:
-                full = self._load("kz", [np.arange(part.start, part.stop) for part in samples])
+                full = load_samples(variable, [np.arange(part.start, part.stop) for part in samples])
             values = full[:, *window].reshape(len(full), -1)
             known = np.isfinite(values).all(axis=0)
             if known.any():

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -15,9 +16,10 @@ from tomomet._errors import TomometError
 from tomomet._maps import Pair
 from tomomet._numerics.multilook import is_cube
 from tomomet._numerics.polar import Polar, to_complex
+from tomomet._stack.layout import data_name
+from tomomet._stack.sampling import even_places
 from tomomet._windows.covariances import Windows, average_patch, has_enough_samples
-from tomomet._windows.devices import cpu
-from tomomet._windows.patches import TERRAIN, Patch, Source
+from tomomet._windows.patches import Patch, Source
 from tomomet._windows.tiling import Grid
 
 PATCHES = 5
@@ -48,18 +50,20 @@ class Survey(NamedTuple):
 
 def survey_input(source: Source) -> Survey:
     """The places depend on the scene and the window alone, so nothing found here depends on the tiles."""
+    survey = _survey(source)
+    masks = [name for name in ("mask", "inside") if name in source.stack]
+    if not len(survey.kz) and masks:  # A few small plots in a large scene are easily missed.
+        return _survey(Source(source.stack.drop_vars(masks), source.grid, [], keep_blocks=False))
+    return survey
+
+
+def _survey(source: Source) -> Survey:
     if "polarization" in source.stack.dims:  # Blocks of all polarisations would fill the memory before any tile starts.
         source = Source(source.stack.isel(polarization=0), source.grid, [], keep_blocks=False)
-    grid, tracks = source.grid, source.stack.sizes["track"]
-    shape = _patch_shape(grid)
-    names = [name for name in TERRAIN if name in source.stack]
-    images, errors, tried = [], [], 0
-    nothing = [((tracks, tracks), "c8"), ((tracks,), "f8"), ((), "i4"), ((), int), ((2,), int)] + [((), "f8")] * len(
-        names
-    )
-    samples = [tuple(np.empty((0, *entry), dtype) for entry, dtype in nothing)]
+    grid, shape = source.grid, _patch_shape(source.grid)
+    images: list[NDArray[np.complex64]] = []
+    samples, errors = [], []
     for (rows, columns), reading in _read_patches(source, shape):
-        tried += 1
         try:
             patch = reading.result()
         except Exception as error:  # The tiles there will fail and be named, and the others can still be made.
@@ -69,20 +73,23 @@ def survey_input(source: Source) -> Survey:
         power = np.einsum("...ii", covariance).real
         valid = has_enough_samples(count, grid) & np.isfinite(covariance).all(axis=(2, 3)) & (power > 0)
         found = np.flatnonzero(valid & np.isfinite(kz).all(axis=-1))
-        if found.size:
-            chosen = np.unravel_index(found[_spread(found.size, PIXELS_PER_PATCH)], shape)
-            pixels = np.moveaxis(np.mgrid[rows, columns], 0, -1)
-            fields = covariance, kz, count, np.full(shape, len(samples) - 1), pixels, *(terrain[name] for name in names)
-            samples.append(tuple(field[chosen] for field in fields))
-            images += [] if is_cube(patch.data) else [_first_image(patch)]
-        if len(samples) > PATCHES:
+        chosen = np.unravel_index(found[_spread(found.size, PIXELS_PER_PATCH)], shape)
+        fields = (
+            covariance,
+            kz,
+            count,
+            np.full(shape, len(samples)),
+            np.moveaxis(np.mgrid[rows, columns], 0, -1),
+            terrain,
+        )
+        samples.append(jax.tree.map(itemgetter(chosen), fields))
+        if found.size and not is_cube(patch.data):
+            images.append(_first_image(patch))
+        if sum(len(sample[0]) > 0 for sample in samples) == PATCHES:
             break
-    if len(errors) == tried:
+    if not samples:
         raise unreadable(source.stack, errors[0]) from errors[0]
-    covariance, kz, count, number, pixels, *layers = map(np.concatenate, zip(*samples, strict=True))
-    return Survey(
-        covariance, kz, count, number, pixels, dict(zip(names, layers, strict=True)), images, _swath_kz(source.stack)
-    )
+    return Survey(*jax.tree.map(lambda *parts: np.concatenate(parts), *samples), images, _swath_kz(source.stack))  # type: ignore[call-arg]
 
 
 def unreadable(stack: xr.Dataset, error: Exception) -> TomometError:
@@ -92,15 +99,12 @@ def unreadable(stack: xr.Dataset, error: Exception) -> TomometError:
 
 
 def _first_image(patch: Patch) -> NDArray[np.complex64]:
-    if not isinstance(patch.data, Polar):
-        return patch.data[0]
-    with jax.default_device(cpu()):
-        return np.asarray(jax.jit(to_complex)(patch.data))[0]
+    return (to_complex(patch.data) if isinstance(patch.data, Polar) else patch.data)[0]
 
 
 def _read_patches(source: Source, shape: Pair) -> Iterator[tuple[list[slice], Future[Patch]]]:
     """A few at a time, since each may have to decode several storage blocks."""
-    places = islice(_places(source.grid, shape), TRIES)
+    places = islice(_places(source, shape), TRIES)
     with ThreadPoolExecutor(PATCHES) as pool:
         while some := [(pixels, pool.submit(source.read, pixels, shape)) for pixels in islice(places, PATCHES)]:
             yield from some
@@ -114,12 +118,12 @@ def _patch_shape(grid: Grid) -> Pair:
     return rows, columns
 
 
-def _places(grid: Grid, shape: Pair) -> Iterator[list[slice]]:
+def _places(source: Source, shape: Pair) -> Iterator[list[slice]]:
     """Patches that do not overlap, from the centre of the scene on, in an order that spreads them evenly."""
-    counts = np.array(grid.shape) // shape
-    margins = (np.array(grid.shape) - counts * shape) // 2
-    steps = np.array([0.7548776662, 0.5698402910])  # The two-dimensional relative of the golden ratio.
-    places = ((0.5 + np.outer(np.arange(8 * TRIES), steps)) % 1 * counts).astype(int) * shape + margins
+    counts = np.array(source.grid.shape) // shape
+    margins = (np.array(source.grid.shape) - counts * shape) // 2
+    shares = even_places(source.stack.variables[data_name(source.stack)], 8 * TRIES)
+    places = (shares * counts).astype(int) * shape + margins
     for place in dict.fromkeys(map(tuple, places.tolist())):
         yield [slice(start, start + size) for start, size in zip(place, shape, strict=True)]
 

@@ -1,0 +1,153 @@
+"""A stack's fading by region: where it is measured, the map of it that the tiles use, and what to say of it."""
+
+import json
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tomomet._maps import PIXELS
+from tomomet._numerics.fading import FEWEST_TRACKS, Likelihood, is_fading, most_likely, weigh_rates
+from tomomet._numerics.instrument import Instrument
+from tomomet._windows.corrected import correct_windows
+from tomomet._windows.covariances import count_looks, has_enough_samples, read_windows
+from tomomet._windows.patches import POSITIONS
+from tomomet._windows.tiling import Axis, Grid
+
+SIDE = 32
+"""Each region is measured on a square of this many windows a side, in its middle."""
+REGIONS, WIDEST = 9, 300
+"""A scene has about this many regions, unless they would be under `SIDE` or over this many windows wide."""
+FEWEST_PIXELS = 100
+UNEVEN = 0.8
+"""Only this share of the windows is used. In the rest, the slope varies most and the range response is least sure."""
+THREADS = 4
+
+
+class FadingMap(NamedTuple):
+    """The arrays are (row, column) of the regions."""
+
+    rows: NDArray[np.float64]
+    columns: NDArray[np.float64]
+    """The regions' middles, in pixels of the maps."""
+    rate: NDArray[np.float64]
+    """Per day, of the canopy's coherence."""
+    error: NDArray[np.float64]
+    """The standard error of the rate times the share, over the share."""
+    share: NDArray[np.float64]
+    """(row, column, polarization): the part of the power that fades."""
+
+    def at(self, rows: NDArray[Any], columns: NDArray[Any]) -> "FadingMap":
+        """Interpolated to these pixels, element by element so that no tile changes a bit of it."""
+
+        def along(values: NDArray[Any], nodes: NDArray[Any], wanted: NDArray[Any]) -> NDArray[Any]:
+            place = np.interp(wanted, nodes, np.arange(len(nodes)))
+            before, after = (values[side(place).astype(int)].T for side in (np.floor, np.ceil))
+            return (before + place % 1 * (after - before)).T.swapaxes(0, 1)
+
+        return FadingMap(rows, columns, *(along(along(v, self.rows, rows), self.columns, columns) for v in self[2:]))
+
+    def to_json(self) -> str:
+        return json.dumps({name: values.tolist() for name, values in self._asdict().items()})
+
+    @classmethod
+    def from_json(cls, text: str) -> "FadingMap":
+        return cls(**{name: np.array(values) for name, values in json.loads(text).items()})
+
+
+def pass_days(stack: xr.Dataset) -> NDArray[np.float32] | None:
+    if "time" not in stack.coords or np.isnat(times := stack["time"].values).any():
+        return None
+    return ((times - times.min()) / np.timedelta64(1, "D")).astype(np.float32)
+
+
+def measure_fading(
+    scene: xr.Dataset, stack: xr.Dataset, grid: Grid, looks_per_sample: float | None, instrument: Instrument
+) -> tuple[FadingMap | None, str]:
+    """The fading under `grid`, which is that of `stack`, a part of `scene`. None if none is found; and a sentence."""
+    days = pass_days(stack)
+    if days is None:
+        return None, "Fading in time is not measured: the tracks have no dates."
+    if len(np.unique(np.round(days))) < 2:
+        return None, "All passes are of one day, so the canopy is taken not to fade."
+    if len(days) < FEWEST_TRACKS or looks_per_sample is None:
+        lacking = f"{FEWEST_TRACKS} tracks" if len(days) < FEWEST_TRACKS else "the number of looks"
+        return None, f"Fading in time cannot be measured without {lacking}. If there is any, spreads read too high."
+
+    scene = scene.drop_vars([*POSITIONS, "ground"], errors="ignore")
+    middles = _middles(grid)
+    starts = [int(np.argmax(scene[dim].values == stack[dim].values[0])) for dim in PIXELS]
+
+    def weigh(region: tuple[int, ...]) -> Likelihood | None:
+        places = zip(PIXELS, grid, starts, (middles[0][region[0]], middles[1][region[1]]), strict=True)
+        square = [_square(axis, scene.sizes[dim], start, middle) for dim, axis, start, middle in places]
+        return _weigh_square(scene, square, looks_per_sample, instrument, days)
+
+    shape = len(middles[0]), len(middles[1])
+    with ThreadPoolExecutor(THREADS) as pool:
+        found = dict(zip(np.ndindex(shape), pool.map(weigh, np.ndindex(shape)), strict=True))
+    measured = [each for each in found.values() if each is not None]
+    if not measured:
+        return (
+            None,
+            "Fading in time cannot be measured: too few pixels have data. If there is any, spreads read too high.",
+        )
+    if not is_fading(measured):
+        return None, "No fading of the canopy's coherence in time was found."
+    estimates = zip(*(most_likely(found[region], measured, days) for region in found), strict=True)
+    fading = FadingMap(*middles, *(np.reshape(each, (*shape, *np.shape(each)[1:])).round(6) for each in estimates))
+    return fading, _describe(fading, float(np.ptp(days)))
+
+
+def _middles(grid: Grid) -> list[NDArray[np.float64]]:
+    windows = [axis.pixels / axis.apart for axis in grid]
+    side = np.clip(math.sqrt(math.prod(windows) / REGIONS), SIDE, WIDEST)
+    counts = [max(1, int(count / side + 0.25)) for count in windows]
+    return [(np.arange(count) + 0.5) * axis.pixels / count - 0.5 for axis, count in zip(grid, counts, strict=True)]
+
+
+def _square(axis: Axis, samples: int, start: int, middle: float) -> tuple[slice, Axis]:
+    """The samples and the windows of one side of a square about a pixel. Around a small area it reaches beyond."""
+    step = axis.stride * axis.apart
+    count = min(SIDE, (samples - axis.window) // step + 1)
+    side = Axis(count, axis.window, step, count)
+    first = min(max(start + round(middle * axis.stride - (count - 1) / 2 * step), 0), samples - side.span(count))
+    return slice(first, first + side.span(count)), side
+
+
+def _weigh_square(
+    scene: xr.Dataset,
+    square: Sequence[tuple[slice, Axis]],
+    looks_per_sample: float,
+    instrument: Instrument,
+    days: NDArray[np.float32],
+) -> Likelihood | None:
+    (rows, down), (columns, across) = square
+    grid = Grid(down, across)
+    try:
+        windows = read_windows(scene.isel(azimuth=rows, range=columns), grid, (slice(None), slice(None)))
+    except Exception:  # The tiles there will fail and be named.
+        return None
+    covariance, kz, system = correct_windows(windows, instrument)
+    powered = np.einsum("...ii->...i", covariance).real.min(-1) > 0
+    usable = (has_enough_samples(windows.count, grid) & powered & np.isfinite(covariance).all(axis=(-2, -1))).all(0)
+    usable &= np.isfinite(kz).all(-1)
+    if usable.sum() < FEWEST_PIXELS:
+        return None
+    if (unevenness := windows.terrain.get("unevenness")) is not None:
+        usable &= ~(unevenness > np.quantile(np.nan_to_num(unevenness[usable]), UNEVEN))
+    looks = count_looks(windows.count[0, usable], looks_per_sample)
+    return weigh_rates(covariance[:, usable], kz[usable], None if system is None else system[usable], looks, days)
+
+
+def _describe(fading: FadingMap, span: float) -> str:
+    low, usual, high = np.quantile(fading.rate, [0, 0.5, 1])
+    regions = f", and {100 * -np.expm1(-low * span):.0f} to {100 * -np.expm1(-high * span):.0f} % by region"
+    return (
+        f"The canopy's coherence fades by {100 * -np.expm1(-usual * span):.0f} % over the stack's {span:.0f} days"
+        f"{regions if high > low else ''}. The maps and their errors allow for that."
+    )

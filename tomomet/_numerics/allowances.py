@@ -1,0 +1,202 @@
+"""What uneven terrain and fading leave in the maps after the corrections: small shifts, and larger errors.
+
+Each *cause* is a length in metres. A map is shifted by a weighted sum of the causes, and the weighted causes add to its
+standard error in quadrature. ``scripts/fits/fit_allowances.py`` reproduces the weights from simulations.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tomomet._numerics.geometry import height_of_ambiguity
+from tomomet._numerics.neighbours import Ground, Values, beside, ground_tilt, steady_ground
+
+Maps = dict[str, Any]
+Weights = dict[str, dict[str, float]]
+
+MOMENTS, FOREST = ("mean_height", "spread"), ("ground_height", "canopy_height", "canopy_mean_height", "canopy_spread")
+LOW_CANOPY = 15.0
+"""Under about these metres, a canopy over a strong ground cannot be told from the range cell's smear."""
+
+
+class Allowances(NamedTuple):
+    wander: float
+    """See `steady_ground`."""
+    tilt: float
+    """The usual RMS of the ground's stretch over the flattening surface's, about 1."""
+    reach: float
+    """The metres between neighbours at which half of the tilt between them is believed."""
+    steadied: float
+    """Multiplies the error of a steadied ground. The fit's own allows for rare jumps, which the neighbours undo."""
+    shifts: Weights
+    errors: Weights
+    """By map, and then by cause."""
+
+
+FITTED = Allowances(
+    wander=1.0,
+    tilt=0.3,
+    reach=50.0,
+    steadied=0.9,
+    shifts={
+        "mean_height": {"faded": 1.7},
+        "spread": {"faded": -0.84, "uneven_offset": 0.22},
+        "ground_height": {"uneven_ground": 0.11, "blur": -0.27},
+        "canopy_height": {
+            "uneven_ground": -0.36,
+            "uneven_top": -1.6,
+            "uneven_smear": 2.0,
+            "rise": -0.042,
+            "blur": -0.27,
+        },
+        "canopy_mean_height": {
+            "uneven_ground": 0.031,
+            "uneven_top": -1.0,
+            "uneven_smear": 0.91,
+            "rise": 0.37,
+            "blur": -0.047,
+        },
+        "canopy_spread": {
+            "uneven_ground": -0.068,
+            "uneven_top": -0.67,
+            "uneven_smear": 0.58,
+            "rise": -0.17,
+            "blur": -0.21,
+        },
+    },
+    errors={
+        "mean_height": {
+            "mixed_stands": 0.035,
+            "rough_ground": 0.32,
+            "uneven_offset": 1.3,
+            "uneven_spread": 0.4,
+            "faded": 0.18,
+            "blur_error": 1.4,
+        },
+        "spread": {"mixed_stands": 0.022, "uneven_offset": 0.85, "uneven_spread": 0.42, "faded": 0.082},
+        "ground_height": {"uneven_ground": 1.0, "rise": 0.15, "tilted": 0.18},
+        "canopy_height": {
+            "mixed_stands": 0.029,
+            "low_canopy": 0.32,
+            "uneven_top": 0.94,
+            "rise": 0.56,
+            "tilted": 0.29,
+            "tilt_error": 0.34,
+            "blur_error": 6.5,
+        },
+        "canopy_mean_height": {
+            "mixed_stands": 0.025,
+            "low_canopy": 0.08,
+            "uneven_ground": 0.42,
+            "uneven_top": 0.13,
+            "rise": 0.53,
+            "tilted": 0.27,
+            "tilt_error": 0.25,
+            "blur_error": 0.1,
+        },
+        "canopy_spread": {
+            "mixed_stands": 0.02,
+            "low_canopy": 0.034,
+            "rise": 0.14,
+            "tilted": 0.066,
+            "tilt_error": 0.069,
+        },
+    },
+)
+
+STEEPEST = 0.5
+"""The unevenness from which a window is flagged. Its stretch then differs threefold from one part to another."""
+SMALLEST_AMBIGUITY, SHRUNK = 60.0, 1.25
+"""A pixel is flagged if its slope has shrunk its height of ambiguity by this factor, to under these metres."""
+
+
+class Sight(NamedTuple):
+    """How the radar sees each pixel. What is not known is 0, or 1 for the stretch."""
+
+    is_known: bool
+    """Whether the slopes are known and corrected."""
+    incidence: Values
+    stretch: Values
+    unevenness: Values
+    """Those of `window_slopes`."""
+    smear: float
+    """The range resolution, which is about the metres of height that a range cell spreads a thin layer over."""
+    loss: Values
+    """The share of the canopy's coherence that fading takes from one pass to the next."""
+    blur: Values
+    blur_error: Values
+    """Fading blurs the canopy's profile as a Lorentzian of this half width would, in metres; and its standard error."""
+    apart: int
+    step: float | None
+    """The pixels and the metres to a neighbour in range: see `ground_tilt`."""
+
+
+def allow_for(maps: Maps, sight: Sight, fades: Values, allowances: Allowances = FITTED) -> Maps:
+    """The maps, shifted and with wider errors. `fades` (polarization, ...) is the share of the power that fades."""
+    with np.errstate(all="ignore"):
+        each = fades[: len(maps["spread"])] if maps["spread"].ndim == 3 else fades[0]
+        maps = _apply(maps, moment_causes(maps, sight, each), MOMENTS, allowances)
+        if "ground_height" in maps:
+            maps = _apply(*forest_causes(maps, sight, fades.mean(0), allowances), FOREST, allowances)
+    return maps
+
+
+def moment_causes(maps: Maps, sight: Sight, fades: Values) -> Maps:
+    offset, spread = abs(maps["mean_height"]), maps["spread"]
+    return {
+        "mixed_stands": sight.is_known * spread,
+        "rough_ground": sight.is_known * (0 * spread + 1),
+        "uneven_offset": sight.unevenness * offset,
+        "uneven_spread": sight.unevenness * spread,
+        "uneven_smear": sight.unevenness * sight.smear,
+        "faded": sight.loss * fades * (1 - fades) * spread,
+        "blur_error": sight.blur_error * fades,
+    }
+
+
+def forest_causes(maps: Maps, sight: Sight, fades: Values, allowances: Allowances) -> tuple[Maps, Maps]:
+    """The maps on the ground that the neighbours suggest, and the causes."""
+    maps, top = dict(maps), maps["canopy_height"]
+    ratio, doubt, rise = 1 + 0 * top, 0 * top, 0 * top
+    if sight.is_known:
+        found = Ground(maps["ground_height"], maps["ground_height_std"])
+        ground = steady_ground(found, sight.apart, allowances.wander)
+        maps["ground_height"], maps["ground_height_std"] = ground.height, allowances.steadied * ground.error
+        rises = [abs(beside(found.height, side * sight.apart) - ground.height) for side in (-1, 1)]
+        rise, doubt = np.nan_to_num(np.fmin(*rises)), doubt + allowances.tilt
+        if sight.step:
+            geometry = sight.stretch, sight.incidence, sight.apart, sight.step
+            ratio, doubt = ground_tilt(found, top, *geometry, allowances.tilt)
+            ratio = 1 + (ratio - 1) / (1 + (sight.step / allowances.reach) ** 2)
+        maps |= {name + end: maps[name + end] / ratio for name in FOREST[1:] for end in ("", "_std")}
+    share, top = np.nan_to_num(maps["ground_power"] / (maps["ground_power"] + maps["canopy_power"])), top / ratio
+    return maps, {
+        "mixed_stands": sight.is_known * top,
+        "low_canopy": sight.is_known * sight.smear * share * np.exp(-top / LOW_CANOPY),
+        "uneven_ground": sight.unevenness * abs(maps["ground_height"]),
+        "uneven_top": sight.unevenness * abs(maps["ground_height"] + top),
+        "uneven_smear": sight.unevenness * sight.smear * share * -np.expm1(-2 * top / LOW_CANOPY),
+        "rise": rise,
+        "tilted": abs(ratio - 1) * top,
+        "tilt_error": doubt * top,
+        "blur": sight.blur * fades,
+        "blur_error": sight.blur_error * fades,
+    }
+
+
+def _apply(maps: Maps, causes: Maps, names: tuple[str, ...], allowances: Allowances) -> Maps:
+    maps = dict(maps)
+    for name in names:
+        shifted = maps[name] + sum(weight * causes[cause] for cause, weight in allowances.shifts[name].items())
+        maps[name] = (shifted if name in ("mean_height", "ground_height") else np.maximum(shifted, 0)).astype("f4")
+        if f"{name}_std" in maps:
+            added = sum((weight * causes[cause]) ** 2 for cause, weight in allowances.errors[name].items())
+            maps[f"{name}_std"] = np.sqrt(maps[f"{name}_std"] ** 2 + added).astype("f4")
+    return maps
+
+
+def is_steep(sight: Sight, hidden: Values, kz: Values) -> Any:
+    """Whether part of the window is in or near layover, or the slope leaves too small an ambiguity for a forest."""
+    steep, shrunk = (hidden > 0) | (sight.unevenness > STEEPEST), sight.stretch > SHRUNK
+    steep[shrunk] |= height_of_ambiguity(kz[shrunk]) < SMALLEST_AMBIGUITY
+    return steep
