@@ -70,6 +70,15 @@ def test_a_wrong_sign_is_named_and_left_out(tmp_path, count, is_even):
     assert (mosaic["flags"] == Flag.STACK_LEFT_OUT).sum() > 1000
 
 
+def test_smooth_errors_that_happen_to_oppose_are_no_wrong_sign(tmp_path):
+    stacks, (east, north) = [make_maps(seed, shape=(160, 40)) for seed in (0, 1)], places(shape=(160, 40))
+    for maps, sign in zip(stacks, (1, -1), strict=True):
+        maps["mean_height"] += (sign * 12 * np.sin(north / 4000) + 3 * np.sin(east / 250)).astype("f4")
+    mosaic, verdict = make_mosaic(tmp_path, stacks)
+    assert mosaic.overlaps[0]["correlation"] < -0.5
+    assert not verdict.outliers
+
+
 def test_it_can_be_kept_and_then_weighs_little(tmp_path):
     stacks = stacks_of()
     stacks[0]["mean_height"] *= -1

@@ -72,10 +72,12 @@ def find_mirrored(overlaps: Sequence[Overlap], count: int) -> dict[int, bool]:
     """
     signs, heights = np.zeros((count, count)), np.zeros((2, count))
     for overlap in overlaps:
-        correlation, medians = overlap.correlation, np.median(overlap.values, axis=1)
+        overall, local, medians = overlap.correlation, overlap.local_correlation, np.median(overlap.values, axis=1)
+        # Smooth errors oppose each other by chance, and slopes seen from two sides do so locally. A mirror does both.
+        correlation = math.copysign(math.sqrt(max(overall * local, 0)), overall)
         # Even forest has nothing to correlate, but it then lies as far below zero as it should above.
         is_reflected = abs(np.diff(medians)[0]) > max(MIRROR_OFFSET, 4 * abs(medians.sum()))
-        if is_reflected and correlation < MIRROR_CORRELATION:
+        if is_reflected and local < MIRROR_CORRELATION / 2:
             correlation = -1
         if abs(correlation) > MIRROR_CORRELATION + 1.5 / math.sqrt(len(overlap.difference)):
             signs[overlap.first, overlap.second] = signs[overlap.second, overlap.first] = correlation * _weight(overlap)

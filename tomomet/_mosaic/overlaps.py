@@ -22,6 +22,8 @@ SAMPLES_IN_ALL = 500_000
 """Where every stack overlaps every other, each pair gets fewer, so that the time stays in proportion."""
 FEWEST = 8
 """Fewer cells than this are no overlap."""
+NEARBY = 8
+"""In pixels. Over this distance a forest changes, and the height error that phase errors leave hardly does."""
 
 
 class Sample(NamedTuple):
@@ -44,13 +46,22 @@ class Overlap(NamedTuple):
     """Of the difference, by the stacks' errors."""
     cells: int
     """How many cells the samples stand for."""
+    places: Values
+    """Of the samples, in pixels along the grid's rows, taken end to end."""
 
     @property
     def correlation(self) -> float:
         """0 if either does not vary."""
-        limits = np.percentile(self.values, [1, 99], axis=1)[..., None]
-        first, second = (part - part.mean() for part in np.clip(self.values, *limits))
-        return float(first @ second / max(math.sqrt((first @ first) * (second @ second)), 1e-9))
+        return _cosine(self.values - self.values.mean(axis=1, keepdims=True))
+
+    @property
+    def local_correlation(self) -> float:
+        """That of the changes between nearby cells, or the plain one if too few are."""
+        spacing = np.median(np.diff(self.places))
+        lag = max(1, round(NEARBY / spacing))
+        near = self.places[lag:] - self.places[:-lag] <= 2 * lag * spacing
+        changes = (self.values[:, lag:] - self.values[:, :-lag])[:, near]
+        return _cosine(changes) if changes.shape[1] >= 4 * FEWEST else self.correlation
 
 
 class Overlaps:
@@ -88,8 +99,10 @@ class Overlaps:
                 if as_elevations:
                     difference += np.diff(self._take(Channel("surface", None, "surface"), pair, places)[0], axis=0)[0]
                 if (count := np.count_nonzero(known := np.isfinite(difference))) >= FEWEST:
+                    side = math.sqrt(self._sources.placed[pair[0]].pixels_per_cell)
                     arrays = values[:, known], difference[known], variances.sum(axis=0)[known]
-                    found.append(Overlap(*pair, *arrays, round(count * weight)))
+                    along = self._samples[pair[0]].cells[places[0, known]] * side
+                    found.append(Overlap(*pair, *arrays, round(count * weight), along))
         return found
 
     def coincide(self, first: int, second: int) -> float:
@@ -120,6 +133,12 @@ class Overlaps:
             values = np.array([_values(layer, channel) for channel in self.channels], np.float32)
             samples[number] = Sample(rows * width + columns, values)
         return samples
+
+
+def _cosine(values: Values) -> float:
+    """Between two rows, without the weight of their few wildest values."""
+    first, second = np.clip(values, *np.percentile(values, [1, 99], axis=1)[..., None])
+    return float(first @ second / max(math.sqrt((first @ first) * (second @ second)), 1e-9))
 
 
 def _values(layer: Layer, channel: Channel) -> tuple[Values, Values]:
