@@ -79,7 +79,11 @@ class Case(NamedTuple):
             return TileInput(array(self.polarizations, tracks, *plane, dtype="c8"), place, shared)
         table = array(tracks, *(size // step + 3 for size, step in zip(plane, TABLE_STEP, strict=True)))
         tables = Tables(array(tracks), table, table, None, *(Places(array(n, dtype="i4"), array(n)) for n in plane))
-        place = Place(place.kz, dict.fromkeys(("incidence", "slope"), array(*pixels)), place.kz)
+        place = Place(
+            place.kz,
+            dict.fromkeys(("incidence", "slope", "mean_slope", "unevenness", "hidden"), array(*pixels)),
+            place.kz,
+        )
         samples = Polar(array(2, self.polarizations, tracks, *plane), tables)
         return TileInput(
             samples, place, Shared(array(dtype="i4"), array(), array(tracks), array(tracks) if recipe.forest else None)

@@ -16,11 +16,12 @@ from numpy.typing import NDArray
 
 from tomomet._device import tile_function
 from tomomet._device.devices import is_out_of_memory, pick_device
-from tomomet._device.pixel_maps import host_maps, places_of, shared_of
+from tomomet._device.finishing import finish_maps
+from tomomet._device.pixel_maps import places_of, shared_of
 from tomomet._device.tile_function import Layers, Step, TileInput, in_batches
 from tomomet._errors import TomometError
 from tomomet._maps import Flag
-from tomomet._numerics.corrections import Place
+from tomomet._numerics.corrections import Place, for_channel
 from tomomet._numerics.multilook import crop_samples, sample_shape
 from tomomet._planning.recipe import Recipe, Setup
 from tomomet._store.map_store import FLAG_MAPS
@@ -44,18 +45,19 @@ class Computed(NamedTuple):
 
 
 def compute_maps(patch: Patch, setup: Setup, pixels: Sequence[slice]) -> Computed:
-    """The maps of the patch that lies at these pixels."""
+    """The maps of the tile with these pixels, from its patch."""
     places, (rows, columns), covariance = places_of(patch, setup, pixels), patch.shape, None
     if patch.inside is None or patch.inside.any():
         made = _run_in_parts(tile_input(patch, places, setup), setup)
         maps = {name: values[..., :rows, :columns] for name, values in made.items()}
-        covariance = np.moveaxis(maps.pop("covariance"), (0, 1), (2, 3))
+        covariance = np.moveaxis(maps.pop("covariance"), (0, 1), (2, 3))[:, patch.own]
     else:
         maps = {name: np.zeros((*axes.values(), rows, columns), "f4") for name, axes in setup.recipe.outputs.items()}
     maps |= {name: maps[name].astype(np.uint16) for name in FLAG_MAPS if name in maps}
     if patch.inside is not None:
         maps = {n: np.where(patch.inside, maps[n], int(Flag.NO_DATA) if n in FLAG_MAPS else np.nan) for n in maps}
-    return Computed(maps | host_maps(maps, patch), covariance, places)
+    own_places = jax.tree.map(lambda values: values[:, patch.own] if values.shape[1] > 1 else values, places)
+    return Computed(finish_maps(maps, patch, setup, pixels), covariance, own_places)
 
 
 def tile_input(patch: Patch, places: Place, setup: Setup) -> TileInput:
@@ -128,7 +130,8 @@ def functions_for(tile: TileInput, recipe: Recipe, platform: str) -> list[tuple[
     functions: list[Any] = []
     for step in tile_function.steps_of(recipe, tracks, platform):
         batch, rows = step.multilook["batch"], max(len(step.multilook["channels"]), 1) * tracks
-        places = jax.tree.map(lambda a, batch=batch: jax.ShapeDtypeStruct((batch, *a.shape[2:]), a.dtype), tile.places)
+        places = tile.places._replace(fading=None if tile.places.fading is None else np.zeros((1, 1, 2), "f4"))
+        places = jax.tree.map(lambda a, batch=batch: jax.ShapeDtypeStruct((batch, *a.shape[2:]), a.dtype), places)
         averages = jax.ShapeDtypeStruct((batch, rows, rows), "f4"), jax.ShapeDtypeStruct((batch,), "i4")
         functions.append((tile_function.estimate, (*averages, places, tile.shared), step.estimate))
         functions.append((tile_function.multilook, (tile.samples,), step.multilook))
@@ -149,7 +152,15 @@ def _estimate(covariance: Any, count: Any, tile: TileInput, step: Step, device: 
     (polarizations, batches, batch), shape = count.shape, tile.places.kz.shape[:2]
     leaves, structure = jax.tree.flatten(tile.places)
     places = [structure.unflatten(each) for each in zip(*(in_batches(leaf, batch) for leaf in leaves), strict=True)]
-    calls = [(covariance[at], count[at], places[at[1]], tile.shared) for at in np.ndindex(polarizations, batches)]
+    calls = [
+        (
+            covariance[at],
+            count[at],
+            for_channel(places[at[1]], None if step.estimate["is_forest"] else at[0]),
+            tile.shared,
+        )
+        for at in np.ndindex(polarizations, batches)
+    ]
     function = compiled(tile_function.estimate, device, *calls[0], **step.estimate)
     results: list[Layers] = [function(*args) for args in calls]
 

@@ -24,6 +24,8 @@ from tomomet._windows.tiling import Grid
 from tomomet._workers.scheduling import map_tiles
 
 INSTRUMENT_ATTRS = ("range_bandwidth", "range_window", "kz_follows_slope")
+OLDER_RELEASES = ("0.1.0", "0.2.0")
+"""They read no surface, and no neighbours of a tile."""
 WAY_OUT = "Use --overwrite to start again, or change output.path."
 
 
@@ -96,7 +98,7 @@ def has_same_layout(store: MapStore, stack: xr.Dataset) -> bool:
 
 def _as_seen_by(store: MapStore, stack: xr.Dataset) -> xr.Dataset:
     """Without what the store's release passed over."""
-    if store.attrs["tomomet_version"] in ("0.1.0", "0.2.0"):
+    if store.attrs["tomomet_version"] in OLDER_RELEASES:
         stack = stack.drop_vars("surface", errors="ignore")
     if not lacks_corrections(store):
         return stack

@@ -21,7 +21,7 @@ from tomomet._instrument.first_pass import FirstPass
 from tomomet._instrument.screens import fit_screens
 from tomomet._maps import Pair
 from tomomet._paths import locate
-from tomomet._planning.forest_inputs import with_ground
+from tomomet._planning.forest_inputs import with_ground, with_neighbours
 from tomomet._planning.inputs import Inputs
 from tomomet._planning.layout import describe_maps
 from tomomet._planning.memory import default_tile
@@ -115,7 +115,7 @@ def process(
     if campaign.forest and (aligned := align_cross_polar(stack, dataset)) is not dataset:
         given = split_stack(aligned)
         stack = conform(given.stack, source)
-    grid = make_grid(stack, campaign.multilook)
+    grid = with_neighbours(make_grid(stack, campaign.multilook), stack, campaign)
     stack = with_ground(stack, campaign.forest, grid.window)
     given = given._replace(ground=stack.variables.get("ground"))
     inputs = Inputs(stack, stack, grid, stack.sizes.get("polarization", 1))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from tomomet._errors import TomometWarning
+from tomomet._planning.forest_inputs import with_neighbours
 from tomomet._planning.layout import describe_maps
 from tomomet._planning.memory import default_tile
 from tomomet._planning.recipe import Setup
@@ -32,14 +33,16 @@ class Plan(NamedTuple):
 
 def plan_store(run: StackRun) -> Plan:
     """Survey the stack and refuse whatever is unfit. Nothing is written."""
-    campaign, grid, files = run.campaign, run.inputs.grid, changes.files_signature(run.stack)
+    campaign, files = run.campaign, changes.files_signature(run.stack)
+    grid = with_neighbours(run.inputs.grid, run.stack, campaign)
     grid = grid.with_tile(campaign.compute.tile or default_tile(run.stack, grid, campaign))
     run.workers(grid)  # A missing GPU or cluster is refused now.
     source = Source(run.stack, grid, grid.tiles())
     setup, survey, corrections = study_stack(run.inputs, source, campaign)
     maps = describe_maps(run.stack, setup).assign_attrs(settings=run.settings(grid), corrections=corrections)
     _check_outputs(run, maps)
-    for name in ("slope", "range_response") if "incidence" in run.stack else ():
+    said = ("slope", "range_response") * ("incidence" in run.stack) + ("decorrelation",) * ("time" in run.stack.coords)
+    for name in said:
         if not corrections[name]["warning"]:
             run.context.say(corrections[name]["text"])
     return Plan(source, setup, maps, stored_survey(survey, setup), files)
@@ -69,6 +72,8 @@ def resume_store(run: StackRun) -> tuple[Source, Setup]:
         run.context.say("More of the area has been fetched, so the maps are made again.")
         return create_store(run, plan_store(run))
     grid, files = run.inputs.grid.with_tile(store.writer.tile), changes.files_signature(stack)
+    if store.attrs["tomomet_version"] not in changes.OLDER_RELEASES:
+        grid = with_neighbours(grid, stack, run.campaign)
     if store.record["files"] != files or not changes.has_same_layout(store, stack):
         if not store.done():  # Nothing is lost, and the looks are measured again.
             return create_store(run, plan_store(run))

@@ -16,7 +16,7 @@ from tomomet._files.lazy import Index, lazy, take
 from tomomet._maps import PIXELS, Pair
 from tomomet._stack.layout import ANGLES, LAYERS, arrange, data_name
 from tomomet._windows.patches import Patch, Source
-from tomomet._windows.tiling import Grid
+from tomomet._windows.tiling import Grid, padded_tile
 
 Work = Callable[[Patch, Pair], Any]
 
@@ -68,7 +68,7 @@ def _by_tile(variable: xr.Variable, grid: Grid) -> da.Array:
     for dim, axis in zip(PIXELS, grid, strict=True):
         if dim in variable.dims:
             number = variable.dims.index(dim)
-            windows = (axis.samples_of(axis.pixels_of(tile)) for tile in range(axis.tiles))
+            windows = (axis.samples_of(axis.read_for(tile)) for tile in range(axis.tiles))
             parts = [array[(slice(None),) * number + (window,)] for window in windows]
             array = da.concatenate(parts, number).rechunk({number: tuple(part.shape[number] for part in parts)})
     return array.rechunk({number: -1 for number, dim in enumerate(variable.dims) if dim not in PIXELS})
@@ -76,10 +76,14 @@ def _by_tile(variable: xr.Variable, grid: Grid) -> da.Array:
 
 def _work_on_tile(shared: tuple[Any, ...], tile: Pair, *parts: NDArray[Any]) -> Any:
     rest, ground, dims, grid, work = shared
-    window = {dim: axis.samples_of(part) for dim, axis, part in zip(PIXELS, grid, grid.pixels_of(tile), strict=True)}
+    pixels = grid.read_for(tile)
+    window = {dim: axis.samples_of(part) for dim, axis, part in zip(PIXELS, grid, pixels, strict=True)}
     own = {key: (dims[key], part) for key, part in zip(dims, parts, strict=True)}
     stack = arrange(rest.isel(window, missing_dims="ignore").assign(own), "The stack").drop_encoding()
     if ground is not None:
         stack["ground"] = ground.isel(window, missing_dims="ignore")
-    alone = Grid(*(axis._replace(pixels=size) for axis, size in zip(grid, grid.shape_of(tile), strict=True)))
-    return work(Source(stack, alone, [(0, 0)]).read_tile((0, 0)), tile)
+    alone = Grid(*(axis._replace(pixels=part.stop - part.start) for axis, part in zip(grid, pixels, strict=True)))
+    patch = Source(stack, alone, [], keep_blocks=False).read(
+        [slice(0, a.pixels) for a in alone], padded_tile(stack, grid)
+    )
+    return work(patch._replace(own=grid.range.own_of(tile[1])), tile)
