@@ -1,10 +1,7 @@
 """A run: from a campaign file to a complete map store and its exports, from the start or from where it stopped."""
 
-import os
-from pathlib import Path
-
 from tomomet._planning.inputs import Inputs, open_inputs
-from tomomet._run.context import Context, Progress, Say
+from tomomet._run.context import Context
 from tomomet._run.exporting import Exports, export_paths
 from tomomet._run.guards import check_exports, check_store_apart
 from tomomet._run.making import Made, make_maps
@@ -12,42 +9,9 @@ from tomomet._run.stack_run import StackRun
 from tomomet._run.starting import create_store, plan_store, resume_store
 from tomomet._run.summary import RunSummary, summarize, warn_of_maps
 from tomomet._settings.campaign import Campaign
-from tomomet._settings.loading import load_campaign
 from tomomet._store.lock import lock
 from tomomet._store.opening import open_maps
 from tomomet._windows.devices import gpu_failure
-
-
-def run(campaign: str | os.PathLike[str], *, overwrite: bool = False) -> RunSummary:
-    """Do what ``tomomet run`` does: make the maps and exports of a campaign file, resuming if it stopped before.
-
-    Tiles run on the active ``dask.distributed`` client if there is one and the file names no scheduler.
-
-    Parameters
-    ----------
-    campaign
-        The YAML file.
-    overwrite
-        Start again, replacing the map store and the exports that are there.
-
-    Raises
-    ------
-    TomometError
-        If the settings or the input are unfit, the output is taken, or some tiles failed. Finished tiles are kept.
-    """
-    return run_campaign(campaign, overwrite, lambda stage, done, total: None)
-
-
-def run_campaign(
-    path: str | os.PathLike[str],
-    overwrite: bool,
-    progress: Progress,
-    say: Say = lambda sentence: None,
-    campaign: Campaign | None = None,
-) -> RunSummary:
-    """`campaign` stands for the file's content, if the command line has changed that."""
-    with Context(Path(path), overwrite, progress, say) as context:
-        return run_stack(campaign or load_campaign(path), context)
 
 
 def run_stack(campaign: Campaign, context: Context, inputs: Inputs | None = None) -> RunSummary:
