@@ -25,10 +25,12 @@ DONE = "run/done"
 LOCK = "run/lock"
 GROUP = {"zarr_format": 2}
 FIRST_PASS = "run/calibration"
-ARRAYS = (*MAPS, *FOREST_MAPS, "tomogram", "latitude", "longitude", "slope", "mask", *PIXELS, "height", "polarization")
+ARRAYS = (
+    *(*MAPS, *FOREST_MAPS, "tomogram", "surface", "ground_elevation", "stack_count", "forest_stack_count"),
+    *("latitude", "longitude", "slope", "mask", *PIXELS, "y", "x", "height", "polarization"),
+)
 PROFILES = "profiles"
 GROUPS = ("survey", "calibration", georeferencing.GROUP)
-MOSAIC_ARRAYS = ("stack_count", "forest_stack_count", "y", "x")
 FLAG_MAPS = ("flags", "forest_flags")
 
 
@@ -188,7 +190,7 @@ def read_json(files: Files, key: str) -> dict[str, Any]:
 
 
 def _is_array(name: str) -> bool:
-    return name.removesuffix("_adjusted").removesuffix("_disagreement") in (*ARRAYS, *MOSAIC_ARRAYS)
+    return name.removesuffix("_adjusted").removesuffix("_disagreement") in ARRAYS
 
 
 def _chunk_shape(name: str, shape: tuple[int, ...], tile: Pair) -> tuple[int, ...]:
