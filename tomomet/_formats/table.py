@@ -15,6 +15,7 @@ from tomomet._files.folders import UNFINISHED
 from tomomet._paths import is_url
 from tomomet._settings.input import InputSettings
 from tomomet._settings.loading import did_you_mean
+from tomomet._stack.choices import MERGE
 
 
 class Format(NamedTuple):
@@ -84,7 +85,7 @@ def _look_inside(name: str, settings: InputSettings) -> tuple[str, str]:
         return found[0]
     if settings.covariance or all(kind == "zarr" for kind, _ in found):
         names = ", ".join(Path(path).name for _, path in found[:8])
-        raise TomometError(f"{settings.path}: holds several stacks ({names}). Give one of them as the path.")
+        raise TomometError(f"{settings.path}: holds several stacks ({names}). Give one of them as the path. {MERGE}")
     return "rasters", settings.path
 
 

@@ -135,7 +135,13 @@ def _compare(maps: xr.Dataset, output: OutputSettings | None, matches: "Matches 
     figures = f"bias {found.bias:+.2f}{unit}, RMSE {found.rmse:.2f}{unit}"
     line = f"Reference: {found.pairs:,} pairs with {f'{matches.name} {key}'.strip()}, {figures}. {matches.method}"
     adjusted = {str(name): array.attrs for name, array in maps.data_vars.items() if str(name).endswith(ADJUSTED)}
-    return [line], [*check_reference(pairs, matches), *check_adjusted(adjusted)]
+    fits = [
+        f"Adjusted: {name} has an RMSE of {fit['held_out_rmse'][0]:.2f}{' m' * (fit['units'] == 'm')} on "
+        f"{fit['pairs'][0]:,} pairs that were held out of its fit"
+        + (f", without {wild:,} wild ones." if (wild := fit.get("wild_pairs", [0])[0]) else ".")
+        for name, fit in adjusted.items()
+    ]
+    return [line, *fits], [*check_reference(pairs, matches), *check_adjusted(adjusted)]
 
 
 def _counted(store: MapStore) -> dict[str, Any]:

@@ -15,6 +15,8 @@ from tomomet._stack.layout import crop
 CROSS_POLAR = ("HV", "XX", "VH")
 """The default, in this order: the canopy shows best in them. XX is BIOMASS's mean of HV and VH."""
 
+MERGE = "Or merge them with a mosaic section, which tomomet init writes."
+
 Item = TypeVar("Item")
 
 
@@ -44,7 +46,7 @@ def choose_stack(stacks: Mapping[str, Sequence[Item]], settings: InputSettings) 
         )
         if not found:
             raise TomometError(message)
-        error = SeveralStacks(message)
+        error = SeveralStacks(f"{message}\n{MERGE}")
         error.names = sorted(found)
         raise error
     return list(stacks[found[0]])
