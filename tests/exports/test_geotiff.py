@@ -73,14 +73,22 @@ def test_cube_forest_maps_and_their_flags(tmp_path, monkeypatch, in_memory):
     maps["tomogram"] = code.transpose("polarization", "height", *PLANE).assign_attrs(about)
     maps["tomogram"].encoding["preferred_chunks"] = {"azimuth": 7, "range": 20}
     monkeypatch.setattr(placement, "BLOCK", 16)
-    maps = maps.assign(canopy_height=maps["spread"], forest_flags=maps["flags"])
+    maps = maps.assign(
+        canopy_height=maps["spread"],
+        ground_elevation=maps["spread"].assign_attrs(long_name="ground", units="m"),
+        forest_flags=maps["flags"],
+    )
     written = {path.stem for path in write_geotiffs(maps, tmp_path)}
     assert written == {
         *("mean_height", "spread", "flags", "canopy_height", "forest_flags", "tomogram_HH", "tomogram_HV"),
-        *("mean_height_masked", "spread_masked", "canopy_height_masked"),
+        *("mean_height_masked", "spread_masked", "canopy_height_masked", "ground_elevation", "ground_elevation_masked"),
     }
     flags = read(tmp_path, "flags")
-    for name, kept in (("spread", np.isin(flags, [0, 64])), ("canopy_height", flags == 0)):
+    for name, kept in (
+        ("spread", np.isin(flags, [0, 64])),
+        ("canopy_height", flags == 0),
+        ("ground_elevation", flags == 0),
+    ):
         expected = np.where(kept, read(tmp_path, name), np.nan)
         np.testing.assert_array_equal(read(tmp_path / "masked", f"{name}_masked"), expected)
     swath.check(tmp_path)

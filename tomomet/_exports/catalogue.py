@@ -46,7 +46,7 @@ def info_of(layer: xr.DataArray) -> MapInfo:
 def flags_of(name: str) -> str:
     """The map of flags that goes with a map."""
     name = name.removesuffix(ADJUSTED).removesuffix("_disagreement")
-    return "forest_flags" if name in FOREST_MAPS or name.startswith("forest_") else "flags"
+    return "forest_flags" if name in FOREST_MAPS or name.startswith(("forest_", "ground_elevation")) else "flags"
 
 
 def is_usable(flags: NDArray[Any], name: str) -> NDArray[np.bool_]:

@@ -22,7 +22,7 @@ from tomomet._maps import PIXELS
 from tomomet._stack.positions import is_located, longitude_latitude, nodes, unwrap
 from tomomet._store.adjusted import ADJUSTED
 
-SHARED = (*FOREST_MAPS, "local_incidence")
+SHARED = (*FOREST_MAPS, "local_incidence", "surface", "ground_elevation")
 """The maps that belong to no one polarisation."""
 MOST_PIXELS = 1000
 """Along each axis. A larger map is drawn from every n-th pixel."""

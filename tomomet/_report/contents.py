@@ -10,7 +10,7 @@ import xarray as xr
 from tomomet._exports.catalogue import FLAG_TABLES, flat_map_names, info_of, label_of
 from tomomet._maps import PIXELS
 from tomomet._report import charts
-from tomomet._report.diagnosis import CORRECTIONS, Diagnosis, diagnose, survey_tracks
+from tomomet._report.diagnosis import CORRECTIONS, JUDGED, Diagnosis, diagnose, survey_tracks
 from tomomet._report.embedding import embed
 from tomomet._report.explorer import describe_explorer
 from tomomet._report.heading import describe_site
@@ -42,8 +42,7 @@ def gather(store: Store, maps: xr.Dataset, lines: Sequence[int] | None, matches:
     if lines:
         choose_cuts(first, lines)
     reference = _compare(maps, matches) if matches else None
-    wanted = ["mean_height", "looks", "mask", *FLAG_TABLES]
-    samples = {key: read_sample(layer, wanted, 1 / len(layers)) for key, layer in layers.items()}
+    samples = {key: read_sample(layer, JUDGED, 1 / len(layers)) for key, layer in layers.items()}
     sampled = {key: sample.maps for key, sample in samples.items()}
 
     def each(name: str) -> dict[str, xr.Dataset]:
