@@ -49,6 +49,11 @@ def flags_of(name: str) -> str:
     return "forest_flags" if name in FOREST_MAPS or name.startswith(("forest_", "ground_elevation")) else "flags"
 
 
+def error_of(name: str) -> str:
+    """The map of standard errors that goes with a map, if it was made."""
+    return "ground_height_std" if name == "ground_elevation" else f"{name}_std"
+
+
 def is_usable(flags: NDArray[Any], name: str) -> NDArray[np.bool_]:
     """Where the map of flags `name` casts no doubt. A user's masking may have turned flags into NaN."""
     return np.nan_to_num(flags, nan=Flag.NO_DATA).astype(np.uint16) & ~np.uint16(HARMLESS[name]) == 0

@@ -54,7 +54,7 @@ def gather(store: Store, maps: xr.Dataset, lines: Sequence[int] | None, matches:
     corrections = maps.attrs.get("corrections", {})
     return own | {
         "attrs": maps.attrs,
-        "corrections": {CORRECTIONS.get(key, key.capitalize()): entry for key, entry in corrections.items()},
+        "corrections": {CORRECTIONS.get(key, "Fading in time"): entry for key, entry in corrections.items()},
         "polarizations": list(layers),
         "left_out": list(every)[MOST_POLARIZATIONS:],
         "has_errors": "mean_height_std" in maps,

@@ -134,16 +134,18 @@ def _is_plain_match(line: Seen) -> bool:
 
 
 def _gives_the_maps(line: Line, attrs: dict) -> bool:
-    """Estimate some pixels again. Another release's estimator need only come near."""
+    """Estimate some pixels again. They need only come near those of another release, or of a run with fading."""
     _, covariance, kz, maps = line.seen
     made = np.flatnonzero(np.isfinite(maps["mean_height"]))
     made = made[spread_out(made.size, 64)]
     looks = maps["looks"][made] if "looks" in maps else None
     system = None if line.system_coherence is None else line.system_coherence[made]
-    options, slack = Options(**attrs["settings"]["estimator"]), 1 if attrs["tomomet_version"] == __version__ else 10
+    fades = attrs.get("corrections", {}).get("decorrelation", {}).get("applied", False)
+    options = Options(**attrs["settings"]["estimator"])
+    slack = 1 if attrs["tomomet_version"] == __version__ and not fades else 10
     with jax.default_device(cpu()):  # The GPUs belong to the workers.
         again = estimate_maps(covariance[made], kz[made], looks, options, system)
     same = np.isclose(again["mean_height"], maps["mean_height"][made], rtol=0.01 * slack, atol=0.1 * slack)
-    if "power" in maps:
+    if "power" in maps and not fades:
         same &= np.isclose(again["power"], maps["power"][made], rtol=0.02 * slack, atol=0)
     return bool(same.mean() >= 0.8)

@@ -6,7 +6,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._exports.catalogue import FLAG_TABLES, describe_flags, flags_of, flat_map_names, info_of, label_of
+from tomomet._exports.catalogue import (
+    FLAG_TABLES,
+    describe_flags,
+    error_of,
+    flags_of,
+    flat_map_names,
+    info_of,
+    label_of,
+)
 from tomomet._exports.colours import Shown, flag_colour, hex_ramp, main_flag, show
 from tomomet._report.sample import layers_of
 from tomomet._store.adjusted import ADJUSTED
@@ -85,7 +93,7 @@ def read_layers(thinned: xr.Dataset, choices: list[Choice]) -> list[Layer]:
         parts = layers_of(thinned, name)
         part = parts[polarization] if polarization else next(iter(parts.values()))
         label = label_of(name).capitalize() + f" ({polarization})" * bool(polarization)
-        error = key_of("ground_height_std" if name == "ground_elevation" else f"{name}_std", polarization)
+        error = key_of(error_of(name), polarization)
         # A map that all polarisations share takes the flags of the first.
         flags = key_of(flags_of(name), polarization or str(np.ravel(part.coords.get("polarization", ""))[0]))
         about = info_of(part[name]).long_name.removesuffix(", linear")
