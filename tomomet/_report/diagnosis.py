@@ -39,7 +39,12 @@ SIGN_UNDER_MODEL = (
     "is a model of the bare terrain, change input.sign"
 )
 UNSEEN = Flag.NO_DATA | Flag.FEW_SAMPLES | Flag.LAYOVER_OR_SHADOW
-CORRECTIONS = {"slope": "Slope", "range_response": "Range response", "phase": "Phase and gain"}
+CORRECTIONS = {
+    "slope": "Slope",
+    "range_response": "Range response",
+    "phase": "Phase and gain",
+    "decorrelation": "Fading in time",
+}
 UNFIT_INPUT = ("not flattened", "interferograms", NO_FOREST_STACK)
 """A note on the input with these words explains whatever else is wrong."""
 UNCORRECTED = (

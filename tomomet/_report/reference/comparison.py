@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._exports.catalogue import HARMLESS, flags_of
+from tomomet._exports.catalogue import HARMLESS, error_of, flags_of
 from tomomet._report.reference.matching import Matches
 from tomomet._report.reference.request import is_in_metres, is_of_canopy
 from tomomet._report.sample import read_pixels
@@ -94,7 +94,7 @@ def pair_up(maps: xr.Dataset, matches: Matches) -> Pairs:
     maps, name = on_pixel_axes(maps), matches.name
     value, error, slope, flags = (
         read_pixels(maps[key], matches.pixels).astype(float) if key in maps else np.full(len(matches.pixels), np.nan)
-        for key in (name, f"{name}_std", "slope", flags_of(name))
+        for key in (name, error_of(name), "slope", flags_of(name))
     )
     usable = np.isin(np.nan_to_num(flags), [0, HARMLESS[flags_of(name)]])
     known = np.isfinite(value)

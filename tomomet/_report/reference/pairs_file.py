@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._exports.catalogue import flags_of
+from tomomet._exports.catalogue import error_of, flags_of
 from tomomet._files.writing import whole_file
 from tomomet._report.reference.matching import Matches
 from tomomet._report.sample import read_pixels
@@ -46,7 +46,7 @@ def _write_rows(target: TextIO, layers: dict[str, xr.Dataset], matches: Matches)
     assert file is not None and records is not None and position is not None  # noqa: PT018
     columns = dict(zip(FIRST_COLUMNS, (records + 1, *position, *matches.pixels.T, matches.values), strict=True))
     for key, maps in layers.items():
-        for name in (matches.name, f"{matches.name}_std", flags_of(matches.name), "slope"):
+        for name in (matches.name, error_of(matches.name), flags_of(matches.name), "slope"):
             title = f"{name}_{key}" if len(layers) > 1 and name != "slope" else name
             if name in maps and title not in columns:
                 columns[title] = read_pixels(maps[name], matches.pixels)
