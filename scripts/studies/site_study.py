@@ -71,7 +71,7 @@ def study_mosaic(folder: Path, scene: str, picture: Path | None) -> dict[str, bo
         even = (count == 3) & (maximum_filter(filled, 3) - minimum_filter(filled, 3) < EVEN)
         sums = sum(squared_errors(mosaic, truth, maps, name, f"{prefix}flags") for maps in stacks)[:, even].sum(axis=1)
         one, three = np.sqrt(sums[0] / sums[1]), rms(miss[even])
-        held = " | ".join(f"{share:.0%}" for share in shares)
+        held = " | ".join(f"{share:.1%}" for share in shares)
         print(f"| {scene}, `{name}` | {one:.2f} m | {three:.2f} m | {rms(miss):.2f} m | {held} |", flush=True)
         checks[f"{scene} {name}: intervals hold 90 to 99 %"] = all(0.9 <= share <= 0.99 for share in shares)
         if name == "mean_height":

@@ -163,7 +163,7 @@ def test_polarisations_and_the_cube_are_levelled(tmp_path):
 
 def test_stacks_that_disagree_in_a_cell_widen_its_error():
     values, ones, cells = np.array([10, 10.5, 11, 4, 10, 19]), np.ones(6), Cells(np.repeat([0, 1], 3), 2)
-    blend = blend_stacks(cells, Estimates(values, ones, 0.5 * ones), 0 * ones, ones, Cells(np.arange(6), 6))
+    blend = blend_stacks(cells, Estimates(values, ones, 0.5 * ones), 0 * ones, 0 * ones, Cells(np.arange(6), 6))
     scatter = np.std(values[3:], ddof=1)
     assert blend.error**2 == pytest.approx([1 / 3 + 0.25, scatter**2 / 3 + 0.25])
     assert blend.disagreement == pytest.approx([0.5, scatter])

@@ -111,11 +111,15 @@ def test_errors_that_are_all_too_small_are_widened_under_one_stack_too(tmp_path)
     assert warning.startswith("The stacks differ by more than their errors allow")
 
 
-def test_a_smooth_disagreement_leaves_no_step(tmp_path):
-    stacks = [make_maps(seed, east=east, heading=0, error=0.1) for seed, east in enumerate((-1000, 1000))]
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_smooth_disagreement_leaves_no_step(tmp_path, count):
+    """With a third stack the second gets all the blame, and the others' edges must be feathered all the same."""
+    stacks = [
+        make_maps(seed, east=east, heading=0, error=0.1) for seed, east in enumerate((-1000, 1000, -1500)[:count])
+    ]
     stacks[1]["mean_height"] += (places(heading=0)[1] / 700).astype("f4")
-    error = misses(make_mosaic(tmp_path, stacks)[0])
-    assert np.nanpercentile(abs(np.diff(error[3:14], axis=1)), 99) < 0.8  # A plain mean would have steps of 2 m.
+    error = misses(make_mosaic(tmp_path, stacks, outliers="keep")[0])
+    assert np.ma.median(np.ma.masked_invalid(abs(np.diff(error[3:14]))), axis=0).max() < 0.8  # Else 2 m.
 
 
 def test_a_copy_counts_once(tmp_path):

@@ -39,6 +39,7 @@ class Verdict:
     offsets: dict[Channel, Values] = field(default_factory=dict)
     level_errors: dict[Channel, Values] = field(default_factory=dict)
     excess: dict[Channel, Values] = field(default_factory=dict)
+    steps: dict[Channel, Values] = field(default_factory=dict)
     table: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -140,6 +141,7 @@ class Check:
             if channel.name == "surface" or not overlaps:
                 continue
             excess = verdict.excess[channel] = network.excess_variances(overlaps, offsets)
+            verdict.steps[channel] = network.step_variances(overlaps, offsets)
             checked = sorted({number for overlap in overlaps for number in overlap[:2]})
             errors = np.sqrt(np.median([np.median(overlap.variance) / 2 for overlap in overlaps]) + excess)
             for number in checked:

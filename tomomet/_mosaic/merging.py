@@ -102,16 +102,18 @@ class _Stacks:
         value += self._shift(channel)
         shared = np.hypot(shared, self._of_stack(verdict.level_errors, channel))
         excess = self._of_stack(verdict.excess, channel)
+        # Only a smooth disagreement makes a step at an edge, so stacks that have none are not feathered.
+        feathering = self._of_stack(verdict.steps, channel) * (1 / self._taper - 1)
         if channel.name == "power":  # Errors as they would be at the cell's mean power, which favour no stack.
             mean = self._cells.mean(value, np.ones_like(value))[self._cells.of]
             scale = mean / np.where(value > 0, value, np.nan)
-            own, shared, excess = own * scale**2, shared * scale, excess * mean**2
+            own, shared, excess, feathering = own * scale**2, shared * scale, excess * mean**2, feathering * mean**2
         known = np.flatnonzero(np.isfinite(value + own))
         return blend_stacks(
             Cells(self._cells.of[known], self._cells.count),
             Estimates(value[known], own[known], shared[known]),
             excess[known],
-            self._taper[known],
+            feathering[known],
             Cells(self._speckle[known], len(self._speckle)),
         )
 

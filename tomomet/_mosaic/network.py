@@ -61,6 +61,21 @@ def excess_variances(overlaps: Sequence[Overlap], offsets: Values) -> Values:
     return np.where(is_checked, excess, np.median(excess[is_checked]))
 
 
+def step_variances(overlaps: Sequence[Overlap], offsets: Values) -> Values:
+    """For each stack, the largest variance of a smooth difference from another: what would show as a step at its edge.
+
+    It is the covariance of the differences in nearby cells, less twice what chance gives.
+    """
+    steps = np.zeros(len(offsets))
+    for overlap in overlaps:
+        difference, (here, there) = levelled(overlap, offsets), overlap.neighbours()
+        if len(here):
+            products = difference[here] * difference[there]
+            pair = [overlap.first, overlap.second]
+            steps[pair] = np.maximum(steps[pair], products.mean() - 2 * products.std() / math.sqrt(len(here)))
+    return steps
+
+
 def levelled(overlap: Overlap, offsets: Values) -> Values:
     return overlap.difference + offsets[overlap.second] - offsets[overlap.first]
 

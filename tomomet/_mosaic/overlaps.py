@@ -57,11 +57,15 @@ class Overlap(NamedTuple):
     @property
     def local_correlation(self) -> float:
         """That of the changes between nearby cells, or the plain one if too few are."""
+        here, there = self.neighbours()
+        return _cosine(self.values[:, there] - self.values[:, here]) if len(here) >= 4 * FEWEST else self.correlation
+
+    def neighbours(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """Pairs of samples that are `NEARBY`."""
         spacing = np.median(np.diff(self.places))
         lag = max(1, round(NEARBY / spacing))
-        near = self.places[lag:] - self.places[:-lag] <= 2 * lag * spacing
-        changes = (self.values[:, lag:] - self.values[:, :-lag])[:, near]
-        return _cosine(changes) if changes.shape[1] >= 4 * FEWEST else self.correlation
+        here = np.flatnonzero(self.places[lag:] - self.places[:-lag] <= 2 * lag * spacing)
+        return here, here + lag
 
 
 class Overlaps:

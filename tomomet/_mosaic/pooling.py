@@ -13,12 +13,12 @@ Values = NDArray[Any]
 
 SHARED = {
     "mean_height": 0.1,
-    "spread": 0.5,
-    "power": 0.45,
-    "ground_height": 0.15,
-    "canopy_height": 0.7,
-    "canopy_mean_height": 0.25,
-    "canopy_spread": 0.25,
+    "spread": 0.45,
+    "power": 0.4,
+    "ground_height": 0.55,
+    "canopy_height": 0.65,
+    "canopy_mean_height": 0.55,
+    "canopy_spread": 0.55,
 }
 """The share of each map's error variance that pixels and stacks have in common, from scripts/fits/fit_sharing.py."""
 
@@ -91,17 +91,17 @@ class Blend(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def blend_stacks(cells: Cells, stacks: Estimates, excess: Values, taper: Values, speckle: Cells) -> Blend:
+def blend_stacks(cells: Cells, stacks: Estimates, excess: Values, feathering: Values, speckle: Cells) -> Blend:
     """The mean of the stacks over each cell.
 
-    `excess` is the variance that each stack's overlaps show beyond its errors. That is what would make a step at the
-    stack's edge, so it alone grows there, by `taper`: stacks that agree are not feathered.
+    `excess` is the variance that each stack's overlaps show beyond its errors. `feathering` is a variance that lowers
+    a stack's weight near its edge, and is no part of its error.
     `speckle` groups the values of a cell that come from the same passes, and so count as one. Where a cell's values
     scatter more than their variances explain, those are scaled up to match (the Birge ratio).
     """
-    own = stacks.own + excess
-    weights = 1 / (stacks.own + excess / taper) / speckle.sum(np.ones_like(taper))[speckle.of]
-    total, count = cells.sum(weights), cells.sum(np.ones_like(taper))
+    own, count = stacks.own + excess, cells.sum(np.ones_like(excess))
+    weights = 1 / (own + feathering) / speckle.sum(np.ones_like(excess))[speckle.of]
+    total = cells.sum(weights)
     weights = weights / total[cells.of]
     value = np.where(total > 0, cells.sum(weights * stacks.value), np.nan)
     best = cells.sum(stacks.value / own) / cells.sum(1 / own)

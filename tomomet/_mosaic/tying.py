@@ -74,12 +74,13 @@ class Surface(NamedTuple):
 
 
 def tie(
-    elevations: xr.DataArray, pixels: NDArray[np.intp], misses: Values, spacing: Values, large_blocks: NDArray[np.intp]
+    elevations: xr.DataArray, pixels: NDArray[np.intp], pairs: Values, spacing: Values, large_blocks: NDArray[np.intp]
 ) -> tuple[Surface, dict[str, float]]:
     """The surface to add, and its figures.
 
-    Each point has its pixel, what the map misses of its elevation, and one of a few `large_blocks`.
+    Each point has its pixel, and is in one of a few `large_blocks`. `pairs` (2, point) are its elevation and the map's.
     """
+    misses = pairs[0] - pairs[1]
     pixels, first, of_pixel, counts = np.unique(pixels, True, True, True, axis=0)
     ordered, starts = misses[np.lexsort((misses, of_pixel))], np.cumsum(counts) - counts
     values = (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2  # Each pixel's median.
@@ -121,6 +122,7 @@ def tie(
         "blocks": blocks,
         "held_out_bias": float(errors[counted].mean()),
         "held_out_rmse": float(np.sqrt(np.mean(errors[counted] ** 2))),
+        "held_out_rmse_of_mean": float(pairs[0, counted].std()),
         "rmse_before": float(np.sqrt(np.mean(misses[counted] ** 2))),
         "wild_pairs": int((~counted).sum()),
         "shift_range": float(np.ptp(shifts)),

@@ -49,9 +49,8 @@ def adjust(maps: xr.Dataset, matches: Matches) -> tuple[list[Line], dict[str, An
         from tomomet._mosaic.tying import tie
 
         usable = _usable(pair_up(maps, at_pixel_centres(maps, matches)), TIED)
-        misses, blocks = usable.reference - usable.value, spatial_blocks(usable.pixels * steps)
-        surface, figures = tie(maps[TIED], usable.pixels, misses, np.array(steps, float), blocks)
-        figures["held_out_rmse_of_mean"] = float(usable.reference.std())
+        both, blocks = np.array([usable.reference, usable.value]), spatial_blocks(usable.pixels * steps)
+        surface, figures = tie(maps[TIED], usable.pixels, both, np.array(steps, float), blocks)
         attrs: dict[str, Any] = {
             "long_name": f"{info.long_name}, tied to a reference",
             "vertical_datum": "that of the reference",
