@@ -28,7 +28,6 @@ from tomomet._simulation.radar import Radar
 PIXELS = 600
 START = {
     "loading": 0.3,
-    "noise": 0.5,
     "noise_error": 0.2,
     "contrast_noise_error": 0.3,
     "speckle": 0.35,

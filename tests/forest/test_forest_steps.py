@@ -81,7 +81,7 @@ def test_the_cost_is_the_weighted_residual_at_the_best_nuisances(classes):
     model = np.exp(1j * LAG[..., None] * classes.layers) @ (amounts @ classes.basis)
     data = mean * (1 + 1j * (phases[:, None] - phases)) - (1 - coherent) * unit
     residual = data - coherent * system * (1 - prior.DECAY * decay) * model
-    noise_error = tuning.noise_error * (1 - coherent) / tuning.noise / coherent
+    noise_error = tuning.noise_error * (1 - coherent) / prior.INCOHERENT / coherent
     nuisances = [mean, noise_error * (mean - unit), prior.DECAY_ERROR * decay * mean]
     nuisances += [np.hypot(tuning.phase_error, phases.std()) * 1j * (each[:, None] - each) * mean for each in unit]
     root = np.linalg.inv(np.linalg.cholesky(mean + loading * unit))

@@ -67,7 +67,7 @@ def weigh_terms(
     loading = tuning.loading + 0.5 * tracks / (channels * looks)  # The weights are noisy too.
     weights, _ = invert(Complex(mean.real + loading * unit, mean.imag))
     unpredictable = jnp.clip(tracks / trace(weights.real) - loading, 0.01, 1)
-    coherent = 1 - tuning.noise * unpredictable
+    coherent = 1 - prior.INCOHERENT * unpredictable
     decay = 0 * unit if days is None else 1 - jnp.exp(-abs(days[:, None] - days) / prior.DECAY_DAYS)
 
     layers = phasor(classes.layers[:, None] * lag)

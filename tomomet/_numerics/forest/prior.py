@@ -54,6 +54,11 @@ TOP_ERROR = 0.2
 LAYERING = 0.02
 """The standard deviation of the canopy's mean height between polarisations, over its top."""
 
+INCOHERENT = 0.5
+"""The share of the power that is noise, over the share of a track that the other tracks cannot predict.
+
+More suits low canopies and flawed stacks, and less suits the ground under tall forest.
+"""
 DECAY_DAYS = 30.0
 DECAY = 0.15
 DECAY_ERROR = 0.12
