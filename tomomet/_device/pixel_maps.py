@@ -58,11 +58,6 @@ def with_halo(patch: Patch, pixels: Sequence[slice]) -> tuple[slice, slice]:
     return pixels[0], slice(first, first + patch.shape[1])
 
 
-def host_maps(maps: dict[str, Any], patch: Patch) -> dict[str, Any]:
-    slope = {"slope": np.broadcast_to(patch.terrain["slope"], patch.shape)} if "slope" in patch.terrain else {}
-    return patch.carried | slope
-
-
 def moments_pixel(recipe: Recipe, covariance: Array, count: Array, place: Place, shared: Shared) -> Maps:
     matrix, view = correct_pixel(unpack(covariance), place, shared.gain, shared.days, recipe.instrument or Instrument())
     looks = count_looks(count, shared.looks_per_sample) if recipe.has_looks else None
