@@ -7,10 +7,13 @@ import pytest
 from gpu_form import faults, for_cuda, gpu_form
 
 from scripts.known_answers import tiles
+from scripts.known_answers.paper import IRREGULAR
 from tomomet._device import device_check
 from tomomet._device.compute import run_on_device
 from tomomet._device.device_check import compare_devices, first_tile, share_differing
+from tomomet._numerics.batching.pixelwise import pixelwise
 from tomomet._numerics.kernel import ESTIMATORS
+from tomomet._numerics.tomogram import proxies_pixel
 from tomomet._settings.campaign import Campaign
 from tomomet._simulation.scene import write_scene
 
@@ -25,6 +28,8 @@ SECTIONS = {
 }
 SECTIONS["momet-fixed-identity"]["tomogram"] = {"proxies": True, "step": 20}
 SECTIONS["forest"] = {"forest": {}}
+ALL_TRACKS = ("momet-fixed-identity", "momet-auto-inverse")
+"""Rounding matters most to the proxies and to inverse weighting. The others get 4 tracks, which compile sooner."""
 
 
 @pytest.fixture(scope="module")
@@ -42,11 +47,12 @@ def test_every_tile_function_lowers_for_cuda_in_full_float32(name, lowered):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if "tomogram" in SECTIONS[name] else pytest.mark.slow) for name in SECTIONS]
+    "name", [pytest.param(name, marks=() if name.startswith("capon") else pytest.mark.slow) for name in SECTIONS]
 )
 def test_the_gpus_form_of_a_tile_gives_the_cpus_maps(name, tmp_path):
     write_scene(tmp_path / "stack.zarr", shape=(224, 224), realistic=True)
-    places = {"input": {"path": str(tmp_path / "stack.zarr"), "tracks": [0, 1, 3, 4]}, "output": {"path": "none"}}
+    tracks = None if name in ALL_TRACKS else [0, 1, 3, 4]
+    places = {"input": {"path": str(tmp_path / "stack.zarr"), "tracks": tracks}, "output": {"path": "none"}}
     tile, recipe = first_tile(Campaign.model_validate(places | SECTIONS[name]))
     expected = run_on_device(tile, recipe, jax.devices("cpu")[0])
     with gpu_form() as programs:
@@ -58,6 +64,19 @@ def test_the_gpus_form_of_a_tile_gives_the_cpus_maps(name, tmp_path):
         tolerance = 0 if name.endswith("flags") else 0.01
         close = np.isclose(found[name], values, tolerance, tolerance * np.nanmedian(abs(values)), equal_nan=True)
         assert close.mean() > 0.99, name
+
+
+def test_ground_cancellation_bears_a_kz_that_is_worked_out_twice():
+    def power(covariance, kz, factor):
+        return proxies_pixel(covariance, kz * factor, np.float32(0), np.array([20, 40], "f4"))["ground_cancelled_power"]
+
+    covariance = np.exp(-0.5 * (9 * np.subtract.outer(IRREGULAR, IRREGULAR)) ** 2).astype("c8")
+    factor = np.linspace(0.9, 1.3, 256, dtype="f4")
+    arguments = np.tile(covariance, (256, 1, 1)), np.tile(IRREGULAR.astype("f4"), (256, 1)), factor
+    function = jax.jit(jax.vmap(pixelwise(power)))
+    found = jax.jit(for_cuda(function, *arguments).call)(*arguments)
+    exact = function(arguments[0], arguments[1] * factor[:, None], np.ones_like(factor))  # Nothing is left to round.
+    np.testing.assert_allclose(found, exact, rtol=1e-4, equal_nan=False)
 
 
 @pytest.mark.parametrize("window", [(7, 7), (28, 4), (1, 1), (64, 9)])
