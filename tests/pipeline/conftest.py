@@ -1,5 +1,3 @@
-import os
-
 import pytest
 from campaigns import read_maps, write_campaign, write_stack
 
@@ -18,11 +16,3 @@ def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
     write_stack(folder / "stack.zarr")
     return read_maps(tomomet.run(write_campaign(folder)).path)
-
-
-@pytest.fixture(autouse=True)
-def _shared_compilations(tmp_path_factory, monkeypatch):
-    """Processes that tests start share their compiled kernels, and leave the user's cache alone."""
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", tmp_path_factory.getbasetemp() / "kernels")
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder))
-    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

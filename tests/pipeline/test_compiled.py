@@ -37,11 +37,11 @@ def start(tmp_path, monkeypatch):
     return call
 
 
-def test_a_function_is_traced_again_only_if_something_changed(start, tmp_path):
+def test_a_function_is_traced_again_only_if_something_changed(start, tmp_path, monkeypatch):
     assert [start(), start(), start(factor=3), start()] == [True, False, True, False]
     assert [start("a comment edited"), start("a comment edited")] == [True, False]
     assert len(list(tmp_path.glob("looked_up-*"))) == 2
-    TABLE[2501] += 1
+    monkeypatch.setitem(globals(), "TABLE", np.where(np.arange(5000) == 2501, 0, TABLE))
     assert [start("a constant edited"), start("a constant edited")] == [True, False]
     assert [start(None), start(None)] == [True, True]
     with jax.enable_x64():

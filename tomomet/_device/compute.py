@@ -6,7 +6,6 @@ import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
-from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -25,7 +24,7 @@ from tomomet._numerics.corrections import Place, for_channel
 from tomomet._numerics.multilook import crop_samples, sample_shape
 from tomomet._planning.recipe import Recipe, Setup
 from tomomet._store.map_store import FLAG_MAPS
-from tomomet._windows.compiled import call, compiled
+from tomomet._windows.compiled import call, compiled, scratch_bytes
 from tomomet._windows.patches import Patch
 
 Maps = dict[str, NDArray[Any]]
@@ -110,12 +109,7 @@ def compile_for(patch: Patch, setup: Setup) -> int:
     finally:
         pool.shutdown(wait=False)  # The compiler cannot be interrupted, and Ctrl-C must not wait for it.
     _give_back_memory()
-    return max(map(_working_bytes, functions)) if device.platform == "cpu" else 0
-
-
-@lru_cache(maxsize=16)
-def _working_bytes(function: jax.stages.Compiled) -> int:
-    return getattr(function.memory_analysis(), "temp_size_in_bytes", 0)
+    return max(map(scratch_bytes, functions)) if device.platform == "cpu" else 0
 
 
 def _give_back_memory() -> None:
@@ -151,15 +145,12 @@ def _estimate(covariance: Any, count: Any, tile: TileInput, step: Step, device: 
     """Maps (polarization, ..., azimuth, range). All batches are queued before any result is awaited."""
     (polarizations, batches, batch), shape = count.shape, tile.places.kz.shape[:2]
     leaves, structure = jax.tree.flatten(tile.places)
-    places = [structure.unflatten(each) for each in zip(*(in_batches(leaf, batch) for leaf in leaves), strict=True)]
+    leaves = [in_batches(leaf, batch) for leaf in leaves]
+    places = [jax.tree.unflatten(structure, [leaf[part] for leaf in leaves]) for part in range(batches)]
+    channels = [None] if step.estimate["is_forest"] else range(polarizations)
     calls = [
-        (
-            covariance[at],
-            count[at],
-            for_channel(places[at[1]], None if step.estimate["is_forest"] else at[0]),
-            tile.shared,
-        )
-        for at in np.ndindex(polarizations, batches)
+        (covariance[number, part], count[number, part], for_channel(places[part], channel), tile.shared)
+        for (number, channel), part in product(enumerate(channels), range(batches))
     ]
     function = compiled(tile_function.estimate, device, *calls[0], **step.estimate)
     results: list[Layers] = [function(*args) for args in calls]

@@ -22,6 +22,7 @@ import numpy as np
 import psutil
 import xxhash
 from jax.experimental import serialize_executable
+from jax.extend.mlir import ir
 
 from tomomet._files.writing import whole_file
 from tomomet._numerics.batching.compiling import CPU_OPTIONS, jit_for, own_settings
@@ -29,6 +30,8 @@ from tomomet._numerics.batching.compiling import CPU_OPTIONS, jit_for, own_setti
 PACKAGE = Path(__file__).parents[1]
 MOST_BYTES = 256 * 2**20
 """An estimator takes about 3 MB. The files used longest ago go first."""
+LARGEST_TRIAL = 2**30
+"""A function that works in more memory is not tried, and so not kept: the run has yet to check that it fits."""
 
 _locks: defaultdict[tuple[Any, ...], threading.Lock] = defaultdict(threading.Lock)
 
@@ -48,6 +51,12 @@ def compiled(function: Callable[..., Any], device: jax.Device, *args: Any, **opt
 def call(function: Callable[..., Any], device: jax.Device, *args: Any, **options: Any) -> Any:
     """Compile as `compiled` does, and call."""
     return compiled(function, device, *args, **options)(*args)
+
+
+@lru_cache(maxsize=16)
+def scratch_bytes(function: jax.stages.Compiled) -> int:
+    """The memory that a call works in, besides its arguments and results."""
+    return getattr(function.memory_analysis(), "temp_size_in_bytes", 0)
 
 
 @lru_cache(maxsize=128)
@@ -71,24 +80,34 @@ def _load_or_compile(
         lowered = jit_for(device.platform, partial(function, **dict(options)), keep_unused=True).lower(*args)
     if not folder:
         return lowered.compile()
-    code = _name(function.__name__, lowered.as_text(), structure, lowered.out_tree, CPU_OPTIONS, machine)
+    # From jax 0.12 on, large constants are not in the text.
+    constants = [np.asarray(values).tobytes() for values in lowered._lowering.const_args]
+    code = _name(function.__name__, lowered.as_text(), *constants, structure, lowered.out_tree, CPU_OPTIONS, machine)
     try:
         result = _load(_read(folder / code), device)
     except Exception:
+        # Under this name, JAX's own cache does not take it for a function that differs only in those constants.
+        module: Any = lowered.compiler_ir("stablehlo")
+        module.operation.attributes["sym_name"] = ir.StringAttr.get(code, module.context)
         result = lowered.compile()
         with suppress(Exception):  # The disk is full, say. The next run then compiles again.
-            content = pickle.dumps(serialize_executable.serialize(result))
-            # What JAX took from its own cache is written without its code, and that shows only when it is called.
-            jax.block_until_ready(_load(content, device)(*structure.unflatten(np.zeros(*each) for each in types)))
-            _write(folder / code, content)
+            _save(folder / code, result, device, structure.unflatten(np.zeros(*each) for each in types))
     with suppress(OSError):
         _write(folder / note, code.encode())
     return result
 
 
+def _save(file: Path, function: jax.stages.Compiled, device: jax.Device, zeros: Any) -> None:
+    """What JAX took from its own cache is written without its code, and that shows only in a call. So one is tried."""
+    if scratch_bytes(function) < LARGEST_TRIAL:
+        content = pickle.dumps(serialize_executable.serialize(function))
+        jax.block_until_ready(_load(content, device)(*zeros))
+        _write(file, content)
+
+
 def _load(content: bytes, device: jax.Device) -> jax.stages.Compiled:
-    parts = pickle.loads(content)
-    return serialize_executable.deserialize_and_load(*parts, backend=device.client, execution_devices=[device])
+    code, arguments, results = pickle.loads(content)
+    return serialize_executable.deserialize_and_load(code, arguments, results, device.client, [device])
 
 
 def _read(file: Path) -> bytes:

@@ -59,7 +59,8 @@ class _Reader:
         known = dict(zip([*body.constvars, *body.invars], [*trace.consts, *args], strict=True))
 
         def value_of(variable: Any) -> Value:
-            return np.asarray(variable.val, variable.aval.dtype) if isinstance(variable, Literal) else known[variable]
+            kind = variable.aval
+            return np.asarray(variable.val, kind.dtype) if isinstance(variable, Literal) else known[variable]
 
         for operation in body.eqns:
             values = [value_of(variable) for variable in operation.invars]
