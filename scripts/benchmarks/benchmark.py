@@ -187,7 +187,7 @@ def runs(folder: Path) -> None:
         write_l1c_stack(products, scene=Scene(FRAME, bandwidth=60e6), polarizations=("HV",))
     if not cube.exists():
         write_scene(cube, shape=(2048, 2048), kind="covariance")
-    print("| input | reading, s | run, s | ratio | host's share, s | ratio |\n|---|---|---|---|---|---|")
+    print("| Input | Reading | Run | Without the estimators |\n|---|---|---|---|")
     for name, path, read in [
         ("BIOMASS-size frame, zarr", frame, partial(read_zarr, frame, ["slc", "latitude", "longitude"])),
         ("BIOMASS-size frame, L1c", products, partial(read_tiffs, products)),
@@ -195,8 +195,7 @@ def runs(folder: Path) -> None:
     ]:
         campaign = write_campaign(path)
         jobs = {"read": read, "run": partial(tomomet.run, campaign, overwrite=True), "host": host_share(campaign)}
-        reading, *others = best_times(jobs, 2).values()
-        print(f"| {name} | {reading:.1f} | {' | '.join(f'{t:.1f} | {t / reading:.2f}' for t in others)} |", flush=True)
+        print(f"| {name} | {' | '.join(f'{seconds:.1f} s' for seconds in best_times(jobs, 2).values())} |", flush=True)
 
 
 def start(folder: Path) -> None:

@@ -14,6 +14,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -39,6 +40,11 @@ class Run(NamedTuple):
     @property
     def outside_tiles(self) -> float:
         return self.exit - (self.last_tile - self.first_tile)
+
+    def row(self, name: str) -> str:
+        ends = 0, self.first_tile - self.compiling, self.first_tile, self.last_tile, self.exit
+        seconds = (*(end - start for start, end in pairwise(ends)), self.exit)
+        return f"| {name} | {' | '.join(f'{part:.1f} s' for part in seconds)} | {self.gigabytes:.2f} GB |"
 
 
 def read_tiffs(folder: Path) -> None:
@@ -83,17 +89,11 @@ def launch(campaign: Path, *options: str, whole: bool = True) -> Run:
 def measure(frame: Path, campaign: Path) -> dict[str, bool]:
     subprocess.run([*TOMOMET, "init", frame, "--output", campaign], check=True, capture_output=True)
     cold = launch(campaign)
-    print(
-        f"First run: {cold.exit:.1f} s, of which compiling {cold.compiling:.1f} s; {cold.gigabytes:.2f} GB", flush=True
-    )
     decodings, runs = zip(*((time_decoding(frame), launch(campaign)) for _ in range(2)), strict=True)
     decoding, warm = min(decodings), min(runs, key=lambda run: run.exit)
-    print(
-        f"Later runs: {warm.exit:.1f} s. Starting {warm.first_tile - warm.compiling:.1f} s, loading the compiled "
-        f"functions {warm.compiling:.1f} s, tiles {warm.last_tile - warm.first_tile:.1f} s, exports and exit "
-        f"{warm.exit - warm.last_tile:.1f} s. Decoding the TIFFs alone: {decoding:.1f} s",
-        flush=True,
-    )
+    print("| | Starting | Compiling or loading | Tiles | Exports | In all | Peak memory |\n" + "|---" * 7 + "|")
+    print(cold.row("the first run"), warm.row("later runs"), sep="\n")
+    print(f"\nDecoding the TIFFs alone takes {decoding:.1f} s.\n", flush=True)
     other = launch(campaign, "--set", "multilook.window=[30,4]", whole=False)
     # The survey compiles a little too, so all that the start takes beyond a later run's counts as compiling.
     first, again = (run.first_tile - (warm.first_tile - warm.compiling) for run in (cold, other))
