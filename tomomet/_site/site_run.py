@@ -1,12 +1,15 @@
 """The steps of a site's run: look at the stacks, run each into a store of its own, merge them, and export."""
 
+import ctypes
+import os
 import shutil
+import sys
 import tempfile
 import time
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -48,12 +51,14 @@ from tomomet._version import __version__
 from tomomet._windows.devices import gpu_failure
 
 SCRATCH = "run/scratch"
+M_ARENA_MAX = -8
 SLIVER = 0.02
 """A stack whose outline has less than this share of the area may have no pixel in it."""
 
 
 def run_site(campaign: Campaign, context: Context) -> RunSummary:
     output, store = campaign.output, MapStore(campaign.output.path)
+    _limit_heaps()
 
     # Whatever can be refused is refused before anything is touched.
     check_exports(output)
@@ -168,9 +173,8 @@ class _SiteRun:
                 warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
         sentences = [str(warning.message) for warning in caught if issubclass(warning.category, TomometWarning)]
         source = f"{inputs.stack.attrs['source']}: "
-        corrections = (
-            open_maps(summary.path).attrs.get("corrections", {}).values()
-        )  # A resumed run does not give these.
+        # A resumed run does not give these.
+        corrections = open_maps(summary.path).attrs.get("corrections", {}).values()
         sentences += [*(entry["text"] for entry in corrections if entry["warning"]), *summary.findings]
         for sentence in dict.fromkeys(sentence.removeprefix(source) for sentence in sentences):
             self.remarks[sentence].append(stack.name)
@@ -211,6 +215,13 @@ class _SiteRun:
         timings = records.add_timings([own.attrs["timings"] for own in stores])
         source = campaign.input.path if isinstance(campaign.input.path, str) else ", ".join(campaign.input.path)
         store.finish(**attrs, source=source, timings=timings | {"mosaic": time.perf_counter() - started})
+
+
+def _limit_heaps() -> None:
+    """Each stack has new threads. glibc would give them up to 8 heaps a core, each keeping 20 MB that it has freed."""
+    if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
+        with suppress(AttributeError, OSError):
+            ctypes.CDLL(None).mallopt(M_ARENA_MAX, max(os.cpu_count() or 1, 4))
 
 
 def _is_complete(stack: Stack) -> bool:
