@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import socket
@@ -16,6 +17,10 @@ if _OWN_CACHE:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _OWN_CACHE
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+gc.set_threshold(100_000)  # As the commands do. JAX's traces are many small objects.
+
+COMPILING_MOST = ("forest/", "numerics/", "test_demo.py", "fetch/test_tutorial.py", "instrument/", "pipeline/")
+"""These go first, so that no process is left alone with a long file at the end."""
 
 
 def _stay_away_from_esa(host, *args, look_up=socket.getaddrinfo, **options):
@@ -33,6 +38,10 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: runs only with --slow")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.nodeid.removeprefix("tests/").startswith(COMPILING_MOST))
 
 
 def pytest_runtest_setup(item):
