@@ -1,7 +1,6 @@
 """The adjusted map, the GeoTIFFs and the report of a run: writing those that are due."""
 
 import glob
-import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from tomomet._run.changes import OLDER_RELEASES
 from tomomet._run.ledger import Ledger, Recipes
 from tomomet._settings.output import OutputSettings
 from tomomet._store.adjusted import ADJUSTED, adjusted_maps, remove_adjusted, write_adjusted
@@ -53,20 +53,22 @@ class Exports:
     def write(self) -> list[str] | None:
         """Write the exports that are missing or out of date. Returns the warnings of a new report, if there is one."""
         self._note_settings()
-        with ThreadPoolExecutor(1) as beside:
-            try:
-                reference = _reference(self._output)
-                compared = reference and reference.digest()
-                self.matches = self._adjust(self._ledger.recipe(compared))
-                recipes = self._begin_report(compared)
-                report = beside.submit(self._write_report) if recipes else None
-                if report and self._output.slices:  # It opens the stack, and silences the process's warnings meanwhile.
-                    wait([report])
-            finally:  # A reference that does not serve must not cost the user the other maps.
-                if not isinstance(sys.exception(), KeyboardInterrupt):
-                    self._write_geotiffs()
-        if report is None:
+        try:
+            reference = _reference(self._output)
+            compared = reference and reference.digest()
+            self.matches = self._adjust(self._ledger.recipe(compared))
+            recipes = self._begin_report(compared)
+        except Exception:  # A reference that does not serve must not cost the user the other maps.
+            self._write_geotiffs()
+            raise
+        if not recipes:
+            self._write_geotiffs()
             return None
+        with ThreadPoolExecutor(1) as beside:
+            report = beside.submit(self._write_report)
+            if self._output.slices or self._store.attrs["tomomet_version"] in OLDER_RELEASES:
+                wait([report])  # It then opens the stack, and silences the whole process's warnings meanwhile.
+            self._write_geotiffs()
         findings = report.result()
         self._ledger.end(recipes)
         return findings
