@@ -96,7 +96,7 @@ def measure(frame: Path, campaign: Path) -> dict[str, bool]:
     print(f"\nDecoding the TIFFs alone takes {decoding:.1f} s.\n", flush=True)
     other = launch(campaign, "--set", "multilook.window=[30,4]", whole=False)
     # The survey compiles a little too, so all that the start takes beyond a later run's counts as compiling.
-    first, again = (run.first_tile - (warm.first_tile - warm.compiling) for run in (cold, other))
+    first, again = (max(run.compiling, run.first_tile - warm.first_tile + warm.compiling) for run in (cold, other))
     whole, outside, peak = warm.exit / decoding, warm.outside_tiles / decoding, max(r.gigabytes for r in (cold, *runs))
     return {
         f"launch to exit takes {whole:.1f} times the decoding (at most 6)": whole <= 6,
