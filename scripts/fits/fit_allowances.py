@@ -48,10 +48,11 @@ LANDS = {
         Landscape(slope=20, hills=400, heights=(20, 45), surface_blur=45, clearings=False),
     ],
 }
-CANOPY_SHIFTS = ("uneven_ground", "uneven_top", "uneven_smear", "rise", "blur")
+CANOPY_SHIFTS = ("blurred_top", "blur")
 CANOPY_ERRORS = (
     "mixed_stands",
     "low_canopy",
+    "uneven_smear",
     "uneven_ground",
     "uneven_top",
     "rise",
@@ -69,10 +70,10 @@ MOMENT_ERRORS = (
 CAUSES = {
     "mean_height": (("faded",), MOMENT_ERRORS),
     "spread": (("faded", "uneven_offset"), MOMENT_ERRORS),
-    "ground_height": (("uneven_ground", "blur"), ("uneven_ground", "uneven_smear", "rise", "tilted")),
+    "ground_height": (("uneven_ground", "blur"), ("uneven_ground", "uneven_smear", "rise", "tilted", "shrunk")),
 } | dict.fromkeys(FOREST[1:], (CANOPY_SHIFTS, CANOPY_ERRORS))
 """Which may shift each map, and which may add to its error."""
-FREEDOM, PULL, SMALLEST, HELD = 7, 0.002, 0.015, 0.91
+FREEDOM, PULL, SMALLEST, HELD = 7, 0.002, 0.015, 0.9
 """Of the Student distribution; towards shifts of 0; the least weight kept; the least coverage of any kind of scene."""
 
 
@@ -118,7 +119,7 @@ def by_blur(scenes: list[Scene]) -> dict[str, float]:
 
 
 def fit_weights(name: str, groups: Any, constants: Allowances) -> tuple[float, dict[str, float], dict[str, float]]:
-    """The least unlikelihood, the shifts and the errors."""
+    """How far the coverage in the kinds of scene is from 95 %, the shifts and the errors."""
     shifts, errors = CAUSES[name]
     columns = []
     for number, group in enumerate(groups.values()):
@@ -143,14 +144,14 @@ def fit_weights(name: str, groups: Any, constants: Allowances) -> tuple[float, d
         likely = np.log(variance) + (FREEDOM + 1) * np.log1p(residual**2 / (variance * (FREEDOM - 2)))
         return float(share @ likely / 2 + PULL * weights[: len(shifts)] @ weights[: len(shifts)])
 
-    best = minimize(unlikelihood, np.r_[np.zeros(len(shifts)), np.full(len(errors), 0.1)], method="L-BFGS-B")
-    weights = best.x
+    weights = minimize(unlikelihood, np.r_[np.zeros(len(shifts)), np.full(len(errors), 0.1)], method="L-BFGS-B").x
     for scale in np.arange(1, 2, 0.05):
         residual, variance = residuals(weights, scale)
-        if (np.bincount(group, residual**2 < 1.96**2 * variance) / np.bincount(group)).min() >= HELD:
+        held = np.bincount(group, residual**2 < 1.96**2 * variance) / np.bincount(group)
+        if held.min() >= HELD:
             break
     found = zip(shifts, weights, strict=False), zip(errors, scale * abs(weights[len(shifts) :]), strict=True)
-    return best.fun, *(
+    return np.std(held - 0.95) + abs(held.mean() - 0.95), *(
         {cause: float(f"{weight:.2g}") for cause, weight in part if abs(weight) >= SMALLEST} for part in found
     )
 
@@ -167,7 +168,7 @@ def fit(groups: Any, blur_errors: dict[str, float]) -> None:
 
     grid = product((1.0, 1.5, 2.5), (0.1, 0.15, 0.2, 0.3), (50.0, 80.0, 150.0))
     constants = min((Allowances(*each, 1.0, nothing, known) for each in grid), key=typical_error)
-    options = [constants._replace(steadied=factor) for factor in (0.6, 0.7, 0.8, 0.9, 1.0)]
+    options = [constants._replace(steadied=factor) for factor in (0.7, 0.75, 0.8, 0.85, 0.9, 1.0)]
     constants = min(options, key=lambda each: fit_weights("ground_height", groups, each)[0])
     weights = {name: fit_weights(name, groups, constants)[1:] for name in CAUSES}
     fitted = constants._replace(

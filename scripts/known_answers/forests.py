@@ -1,8 +1,11 @@
-"""Random forests with known moments, as sample covariances. The accuracy study and the tests share them."""
+"""Textbook forests in closed form, for comparing estimators and the paper on any kz. `scenes` has realistic ones."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+
+from scripts.known_answers import scenes
 
 LEVELS = (np.arange(48) + 0.5) / 48
 
@@ -58,28 +61,21 @@ def forests(kz, count, looks, seed=0, *, snr_db=10.0, phase_error=0.0, decorrela
     return Forests(speckle(signal + 10 ** (-snr_db / 10) * np.eye(tracks), looks, rng), *_truth(height, power), kz)
 
 
-def biomass_forests(kz, count, looks, seed=0, *, snr_db=10.0, phase_error=0.05):
-    """The same forests on slopes of up to 8 degrees, at an incidence of 28 degrees and a bandwidth of 6 MHz.
-
-    The passes are 3 days apart in the order of ``kz``, and the canopy's coherence fades over 100 to 400 days.
-    """
-    rng, tracks = np.random.default_rng(seed), len(kz)
-    height, power = _profiles(count, rng)
-    incidence, slope = np.radians(28), np.radians(rng.uniform(-8, 8, (count, 1)))
-    kz = kz * np.sin(incidence) * np.cos(slope) / np.sin(incidence - slope)
-    smear = 25 * np.cos(incidence - slope) / np.cos(slope)
-    band = np.pad(0.8555 + 0.1445 * np.cos(np.linspace(-np.pi, np.pi, 400)), 1)
-    overlap = np.correlate(band, band, "full")[len(band) - 1 :] / (band @ band)
-    shift = abs(kz[:, :, None] - kz[:, None]) * smear[..., None] / (2 * np.pi)
-    system = np.interp(400 * shift, np.arange(len(overlap)), overlap)
-
-    steering = np.exp(1j * kz[..., None] * height[:, None, 1:])
-    days = 3 * abs(np.arange(tracks)[:, None] - np.arange(tracks))
-    canopy = (steering * power[:, None, 1:]) @ steering.conj().swapaxes(1, 2)
-    signal = system * (power[:, :1, None] + canopy * np.exp(-days / rng.uniform(100, 400, (count, 1, 1))))
-    turns = np.exp(1j * phase_error * rng.standard_normal((count, tracks, 1)))
-    covariance = signal * turns * turns.conj().swapaxes(1, 2) + 10 ** (-snr_db / 10) * np.eye(tracks)
-    return Forests(speckle(covariance, looks, rng), *_truth(height, power), kz, system)
+def biomass_forests(kz, count, looks, seed=0, *, phase_error=0.05):
+    """The HV of the realistic simulator's satellite over level ground, with about this many looks and a power of 1."""
+    radar, window = scenes.SATELLITE, (round(looks / 3), 4)
+    radar = replace(radar, kz=tuple(1.05 * np.asarray(kz)), sway=0.05, fading=250)
+    keys = {
+        "heights": (5, 45),
+        "ground_db": (-3, 5),
+        "phase": (phase_error,) * 2,
+        "noise_db": (-25, -22),
+        "uneven": 0.5,
+    }
+    inputs, truth = scenes.forests(radar, count, seed, window=window, **keys).only("HV")
+    covariance = inputs["covariance"] / truth["power"][:, None, None]
+    true = (truth[name] for name in ("mean_height", "spread", "canopy_height"))
+    return Forests(covariance, *true, inputs["kz"], inputs["system_coherence"])
 
 
 def plain_capon(covariance, kz):

@@ -1,6 +1,7 @@
 """Stacks of the realistic simulator with their true maps, in memory, for the fits, the studies and the tests."""
 
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import xarray as xr
 
 from tomomet._numerics.instrument import Instrument, view_pixel, window_slopes
 from tomomet._numerics.looks import measure_oversampling
-from tomomet._simulation.echoes import POLARIZATIONS, Echoes
+from tomomet._simulation.echoes import POLARIZATIONS, Echoes, scatterers
 from tomomet._simulation.landscape import Landscape
 from tomomet._simulation.lattice import Lattice
 from tomomet._simulation.radar import HAMMING, Radar
@@ -126,6 +127,31 @@ def forests(radar, count, seed, *, window=None, heights=(6, 48), ground_db=(-7, 
     looks = samples.shape[-1] / measure_oversampling([images[1]], sides)
     inputs = {"covariance": covariance.astype("c8"), "kz": kz, "looks": looks, "polarizations": POLARIZATIONS}
     return Forests(inputs | {"system_coherence": system, "days": radar.days}, truth)
+
+
+@cache
+def canopy_profiles(levels):
+    """(window, level): the canopy's power from the ground to the highest scatterer, in windows of 24 to 96 m."""
+    rng, found, line = np.random.default_rng(0), [], 3.0 * np.arange(128)
+    for seed in range(48):
+        kind = {
+            "uneven": rng.uniform(0, 1),
+            "cover": min(rng.uniform(0.4, 2), 1),
+            "stand_size": 300,
+            "clearings": False,
+        }
+        side = rng.choice([8, 16, 32])
+        height, power = (
+            values[1:]
+            .reshape(-1, 128 // side, side, 128 // side, side)
+            .transpose(1, 3, 0, 2, 4)[:4, :4]
+            .reshape(16, -1)
+            for values in scatterers(Landscape(seed, **kind).on(Lattice(line, line)), rng)
+        )
+        found += [
+            np.histogram(z, levels, (0, z.max()), weights=p)[0] for z, p in zip(height, power, strict=True) if p.any()
+        ]
+    return np.array(found)
 
 
 def scores(pairs, name):

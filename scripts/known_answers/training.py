@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scripts.known_answers.forests import speckle
+from scripts.known_answers.scenes import canopy_profiles
 
 TRACKS = (3, 4, 5, 6, 7, 10, 15, 25)
 LEVELS = (np.arange(40) + 0.5) / 40
@@ -80,17 +81,8 @@ def _profiles(pixels: int, tallest: float, rng: np.random.Generator) -> tuple[np
     def between(low: float, high: float) -> np.ndarray:
         return rng.uniform(low, high, (pixels, 1))
 
-    def layer(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return np.exp(-0.5 * ((LEVELS - centre) / width) ** 2)
-
-    shapes = [
-        layer(between(0.4, 0.8), between(0.08, 0.25)),
-        1.0 * (between(0, 0.6) < LEVELS),
-        np.exp(between(-2, 5) * LEVELS),
-        LEVELS ** between(0.3, 5) * (1 - LEVELS) ** between(0.3, 3),
-        layer(between(0.7, 0.9), between(0.05, 0.15)) + between(0, 1.5) * layer(between(0.1, 0.5), between(0.05, 0.2)),
-    ]
-    canopy = np.choose(rng.integers(len(shapes), size=(pixels, 1)), shapes)
+    canopy = canopy_profiles(len(LEVELS))
+    canopy = canopy[rng.integers(len(canopy), size=pixels)]
     ground = np.maximum(between(-0.1, 0.8), 0)
     share = np.hstack([ground * [0.25, 0.5, 0.25], (1 - ground) * canopy / canopy.sum(1, keepdims=True)])
     top = tallest * np.maximum(between(-0.1, 1), 0)

@@ -1,5 +1,7 @@
 """The forest estimator as users call it. Each set of tracks, polarisations and options compiles, so few are used."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -8,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scripts.known_answers import threshold
-from scripts.known_answers.canopies import FLAWED, RADARS, forests
+from scripts.known_answers.scenes import AIRBORNE, FLAWED, SATELLITE, THREE_TRACKS, forests
 from tomomet import TomometError, estimate_forest
 from tomomet._forest_maps import FOREST_MAPS, ForestFlag
 from tomomet._numerics.forest.quality import HEIGHTS
 
-QUAD, THREE = RADARS["satellite, 7 tracks"], RADARS["satellite, 3 tracks"]
-FLIGHT = QUAD._replace(smear=1.5, revisit=0)
+QUAD, THREE = SATELLITE, THREE_TRACKS
+FLIGHT = replace(AIRBORNE, kz=QUAD.kz)
 
 
 def estimate(scene, **changes):
@@ -32,12 +34,12 @@ def scene():
 
 @pytest.fixture(scope="module")
 def known():
-    return forests(THREE, 32, 0).only("HV").on_known_ground()
+    return forests(THREE, 200, 0).only("HV").on_known_ground()
 
 
 @pytest.mark.parametrize(("radar", "limits"), [(QUAD, (1.5, 2.7, 2.1, 1.7)), (FLIGHT, (0.9, 1.7, 1.4, 1.4))])
 def test_heights_and_their_errors(radar, limits):
-    scene = forests(radar, 500, 1)
+    scene = forests(radar, 500, 1, uneven=0.5)
     result = estimate(scene)
     assert list(result.maps()) == list(FOREST_MAPS)
     assert np.mean(result.forest_flags > 0) < 0.12
@@ -51,7 +53,7 @@ def test_heights_and_their_errors(radar, limits):
 
 
 def test_powers():
-    scene = forests(FLIGHT, 300, 1, tops=(20, 45))
+    scene = forests(FLIGHT, 300, 1, heights=(20, 45))
     result = estimate(scene)
     for name in ("ground_power", "canopy_power"):
         assert np.median(abs(10 * np.log10(getattr(result, name) / scene.truth[name]))) < 1
@@ -65,9 +67,18 @@ def test_it_beats_the_threshold_at_its_best_and_that_beats_its_usual_settings():
 
 
 def test_bare_ground_has_no_canopy_and_no_flag():
-    result = estimate(forests(QUAD, 200, 4, tops=(0, 0)))
+    result = estimate(forests(QUAD, 200, 4, heights=(0, 0)))
     assert np.median(result.canopy_height) < 2
     assert np.mean(result.forest_flags > 0) < 0.03
+
+
+@pytest.mark.parametrize("radar", [QUAD, FLIGHT])
+def test_a_canopy_that_a_strong_ground_may_hide_has_a_large_error(radar):
+    scene = forests(radar, 200, 9, heights=(12, 25), ground_db=(6, 10), cover=0.3)
+    result = estimate(scene)
+    error = abs(result.canopy_height - scene.truth["canopy_height"])
+    assert np.mean(error > 5) > 0.05
+    assert np.mean((result.forest_flags == 0) & (error > np.maximum(5, 3 * result.canopy_height_std))) < 0.03
 
 
 def test_a_flawed_stack_widens_its_errors():
@@ -79,11 +90,11 @@ def test_a_flawed_stack_widens_its_errors():
 @pytest.mark.parametrize(
     ("radar", "changes", "flag"),
     [
-        (QUAD, {"ground_db": (-60, -60), "tops": (20, 45)}, ForestFlag.NO_GROUND),
-        (FLIGHT, {"ground_db": (-60, -60), "tops": (20, 45)}, ForestFlag.NO_GROUND),
-        (QUAD, {"tops": (65, 80)}, ForestFlag.TOO_TALL),
-        (FLIGHT._replace(kz=tuple(2.4 * np.array(QUAD.kz))), {"tops": (35, 45)}, ForestFlag.TOO_TALL),
-        (QUAD, {"snr_db": (-40, -40)}, ForestFlag.NO_SIGNAL),
+        (QUAD, {"ground_db": (-60, -60), "heights": (20, 45)}, ForestFlag.NO_GROUND),
+        (FLIGHT, {"ground_db": (-60, -60), "heights": (20, 45)}, ForestFlag.NO_GROUND),
+        (QUAD, {"heights": (65, 80)}, ForestFlag.TOO_TALL),
+        (replace(FLIGHT, kz=tuple(2.9 * np.array(QUAD.kz))), {"heights": (38, 48)}, ForestFlag.TOO_TALL),
+        (QUAD, {"noise_db": (30, 30)}, ForestFlag.NO_SIGNAL),
     ],
 )
 def test_what_cannot_be_measured_is_flagged(radar, changes, flag):
@@ -91,13 +102,17 @@ def test_what_cannot_be_measured_is_flagged(radar, changes, flag):
 
 
 def test_tracks_out_of_order_fit_poorly():
-    scene = forests(FLIGHT, 100, 7, tops=(15, 30))
+    scene = forests(FLIGHT, 100, 7, heights=(15, 30))
     flags = estimate(scene, kz=scene.inputs["kz"][:, [3, 0, 5, 1, 6, 2, 4]]).forest_flags
     assert np.mean(flags & ForestFlag.POOR_FIT > 0) > 0.8
 
 
 def test_a_bad_pixel_is_blank_and_flagged_and_harms_no_other(scene):
-    covariance, kz, looks = scene.inputs["covariance"].copy(), scene.inputs["kz"].copy(), np.full(32, 100.0)
+    covariance, kz, looks = (
+        scene.inputs["covariance"].copy(),
+        scene.inputs["kz"].copy(),
+        np.full(32, scene.inputs["looks"]),
+    )
     covariance[0, 3, 17], covariance[1], covariance[2, 9], covariance[2, :, 9] = np.nan, 0, 0, 0
     covariance[3, 0, 0], kz[4, 2], kz[5], looks[6:8] = np.inf, np.nan, 0.1, (0, np.nan)
     maps, clean = estimate(scene, covariance=covariance, kz=kz, looks=looks).maps(), estimate(scene).maps()
@@ -145,7 +160,7 @@ def test_a_known_ground_is_a_measurement(known):
 
 
 def test_a_height_range_finds_a_ground_beyond_one_ambiguity_and_flags_one_outside():
-    scene = forests(THREE, 64, 8, tops=(15, 30)).only("HH", "HV")
+    scene = forests(THREE, 64, 8, heights=(15, 30)).only("HH", "HV")
     ground, kz = np.repeat([200, 175], 32), scene.inputs["kz"]
     turn = np.tile(np.exp(1j * kz * (ground - scene.truth["ground_height"])[:, None]), 2)
     covariance = scene.inputs["covariance"] * turn[:, :, None] * turn[:, None].conj()

@@ -14,13 +14,13 @@ from scripts.known_answers.miscalibrated import self_calibrate
 from tomomet._cli.app import app
 
 
-def init_and_run(stack, folder):
-    """The maps of the campaign that init writes, without its exports and forest maps, which take long."""
+def init_and_run(stack, folder, *, forest=False):
+    """The maps of the campaign that init writes, without its exports and, unless asked for, its forest maps."""
     campaign = folder / "campaign.yaml"
     with warnings.catch_warnings(action="ignore", category=tomomet.TomometWarning):
         CliRunner().invoke(app, ["init", str(stack), "--output", str(campaign)], catch_exceptions=False)
         settings = yaml.safe_load(campaign.read_text(encoding="utf-8"))
-        settings.pop("forest", None)
+        settings["forest"] = forest
         campaign.write_text(json.dumps(settings | {"output": {"path": "maps.zarr"}}))
         return xr.open_zarr(tomomet.run(campaign).path).load()
 
@@ -32,11 +32,16 @@ def regions(maps, truth):
 
 
 def test_biomass_forest_on_slopes(samples, tmp_path):
-    maps = init_and_run(samples / "biomass/stacks/quad_forest", tmp_path)
+    maps = init_and_run(samples / "biomass/stacks/quad_forest", tmp_path, forest=True)
     assert [maps.attrs["corrections"][name]["applied"] for name in ("slope", "range_response")] == [True, True]
     for region, found in regions(maps, samples / "biomass/stacks/truth_forest.json"):
         assert found["mean_height"] == pytest.approx(region["mean_height_m"]["HV"], abs=1)
         assert found["spread"] == pytest.approx(region["spread_m"]["HV"], abs=1.2 if region["canopy_height_m"] else 2)
+
+    # At the breaks of slope too, no canopy that is not flagged is taller than the stands on either side.
+    usable = maps.where(maps["forest_flags"] == 0)
+    assert usable["canopy_height"].notnull().mean() > 0.6
+    assert not (usable["canopy_height"] - 33.85 > np.maximum(5, 3 * usable["canopy_height_std"])).any()
 
 
 @pytest.mark.parametrize(("name", "said"), [("quad_forest", "is allowed for"), ("xx_corrected", "is left off")])

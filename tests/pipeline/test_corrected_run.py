@@ -80,7 +80,8 @@ def test_layover_has_a_flag_an_incidence_and_a_coherence_but_no_height(run):
 def test_the_store_and_the_console_say_what_was_done(run):
     corrections = run.maps.attrs["corrections"]
     assert [corrections[name]["applied"] for name in ("slope", "range_response", "phase")] == [True] * 3
-    assert all(correction["text"] in run.said for correction in corrections.values())
+    assert all(corrections[name]["text"] in run.said for name in ("slope", "range_response", "phase"))
+    assert "no dates" in corrections["decorrelation"]["text"]
     assert "21 x 24 x 20 values" in run.said
     assert run.maps.attrs["sign"] == "plus"
     np.testing.assert_allclose(xr.open_zarr(run.path, group="calibration").gain, GAIN, rtol=0.05)

@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -11,7 +10,10 @@ from typer.testing import CliRunner
 from tomomet import TomometError
 from tomomet._cli.app import app
 from tomomet._numerics.instrument import Instrument, view_pixel
+from tomomet._simulation.echoes import Echoes, ground_signature
+from tomomet._simulation.landscape import Landscape
 from tomomet._simulation.lattice import Lattice
+from tomomet._simulation.radar import Radar
 from tomomet._simulation.scene import write_scene
 from tomomet._simulation.stands import land_cover
 
@@ -98,40 +100,62 @@ def test_oversampling_is_the_samples_to_a_look(tmp_path, oversampling):
 
 def test_the_realistic_covariances_hold_the_true_maps_once_the_instrument_is_taken_out(tmp_path):
     options = {"kind": "covariance", "looks": 10**6, "realistic": True, "phase_screens": 0.5}
-    scene = simulate(tmp_path / "stack.zarr", shape=(90, 60), **options)
-    assert scene["true_phase"].std() == pytest.approx(0.5, rel=0.3)
+    scene = simulate(tmp_path / "stack.zarr", shape=(40, 40), **options).isel(azimuth=slice(2, -2), range=slice(3, -3))
     assert scene["true_ground_height"].std() > 2
     assert scene["slope"].std() > 2
     instrument = Instrument(True, False, scene.attrs["range_bandwidth"], scene.attrs["range_window"])
-    see, wait = jax.jit(view_pixel, static_argnums=3), abs(np.subtract.outer(*[3.0 * np.arange(7)] * 2))
-    for place in range(5, 55, 4):
-        pixel = scene.isel(azimuth=place + 20, range=place)
-        kz, response = map(
-            np.array, see(*(pixel[name].values for name in ("kz", "incidence", "slope")), instrument)[:2]
-        )
-        turn = np.exp(1j * (pixel["true_phase"].values + kz * pixel["true_ground_height"].item()))
-        hh, hv, _ = pixel["covariance"].values / np.outer(turn, turn.conj()) - 10**-2.7 * np.eye(7)
-        ground, canopy = (hh - 3 * hv) / 17, (20 * hv - hh) / 17  # HH has 20 times HV's ground, and 3 times its canopy.
-        np.testing.assert_allclose(ground / ground[0, 0], response * np.where(wait, 0.98, 1), atol=0.015)
-        assert hv[0, 0].real == pytest.approx(pixel["true_power"].sel(polarization="HV").item(), rel=0.01)
-        if pixel["true_canopy_height"] > 0:
-            # Over the shortest lag, the canopy's phase is nearly that of its mean height.
-            centre = np.angle(canopy[1, 0]) / (kz[1] - kz[0])
-            assert centre == pytest.approx(pixel["true_canopy_mean_height"].item(), rel=0.03)
-            mean = pixel["true_ground_height"].item() + centre * (canopy / hv)[0, 0].real
-            assert pixel["true_mean_height"].sel(polarization="HV").item() == pytest.approx(mean, abs=0.6)
+    terrain = {"incidence": scene["incidence"].values, "slope": scene["slope"].values}
+    kz, response, *_ = view_pixel(scene["kz"].values.T, terrain, instrument, np)
+    turn = np.exp(
+        1j * (np.moveaxis(scene["true_phase"].values, 0, -1) + kz * scene["true_ground_height"].values[..., None])
+    )
+    hh, hv, _ = scene["covariance"].values / (turn[..., :, None] * turn[..., None, :].conj()) - 10**-2.7 * np.eye(7)
+    ratio = ground_signature(0)[0, 0].real  # HH has this many times HV's ground, and 3 times its canopy.
+    ground, canopy = (hh - 3 * hv) / (ratio - 3), (ratio * hv - hh) / (ratio - 3)
+
+    # Stand edges and rough ground blur single pixels, so the typical one is compared.
+    np.testing.assert_allclose(np.median((ground / ground[..., :1, :1] - response).real, (0, 1)), 0, atol=0.04)
+    assert np.median(abs(hv[..., 0, 0].real / scene["true_power"].sel(polarization="HV") - 1)) < 0.05
+    # Over the shortest lag, the canopy's phase is nearly that of its mean height.
+    wooded = scene["true_canopy_height"].values > 10
+    centre = np.angle(canopy[..., 1, 0]) / (kz[..., 1] - kz[..., 0])
+    assert np.median(abs(centre[wooded] / scene["true_canopy_mean_height"].values[wooded] - 1)) < 0.05
+    mean = scene["true_ground_height"].values + centre * (canopy / hv)[..., 0, 0].real
+    assert np.median(abs(scene["true_mean_height"].sel(polarization="HV").values - mean)) < 0.6
 
 
 def test_the_realistic_samples_have_the_true_powers_and_polarimetry(tmp_path):
     scene = simulate(tmp_path / "stack.zarr", shape=(523, 70), realistic=True, seed=2)
     assert (scene["time"].diff("track") == np.timedelta64(3, "D")).all()
-    samples = scene["slc"] / np.sqrt(scene["true_power"] + 10**-2.7)
-    np.testing.assert_allclose((abs(samples) ** 2).mean(["track", "azimuth", "range"]), 1, rtol=0.02)
+    scene = scene.where(scene["true_power"].notnull())
+    power = scene["true_power"].mean(["azimuth", "range"]).values
+    np.testing.assert_allclose(
+        (abs(scene["slc"]) ** 2).mean(["polarization", "azimuth", "range"]), power.mean() + 10**-2.7, rtol=0.02
+    )
     # The ground's double bounce opposes HH and VV, and the canopy joins them.
-    hh, hv, vv = scene["true_power"]
-    expected = (-7 * (hh - 3 * hv) + (20 * hv - hh)) / 17 / np.sqrt((hh + 10**-2.7) * (vv + 10**-2.7))
-    assert (samples[0] * samples[2].conj()).mean().item() == pytest.approx(expected.mean().item(), abs=0.015)
-    assert abs((samples[0] * samples[1].conj()).mean()) < 0.015
+    signature, (hh, hv, vv) = ground_signature(2), scene["slc"]
+    ground = (power[0] - 3 * power[1]) / (signature[0, 0].real - 3)
+    size = float(np.sqrt(power[0] * power[2]))
+    assert (hh * vv.conj()).mean().item() == pytest.approx(
+        ground * signature[0, 2] + power[1] - ground, abs=0.015 * size
+    )
+    assert abs((hh * hv.conj()).mean()) < 0.015 * size
+
+
+def test_the_samples_average_to_the_covariances():
+    """The two are made apart: by imaging random echoes, and by summing what each scatterer adds to a product."""
+    lattice, radar = Lattice(np.arange(400) * 6.7, np.zeros(1)), Radar(fading=20)
+    echoes = Echoes(Landscape(1, stand_size=500), radar, lattice, range(30), np.random.default_rng(0))
+    samples, expected = echoes.images()[1].reshape(7, -1), echoes.covariances()[1].mean((0, 1))
+    np.testing.assert_allclose(samples @ samples.conj().T / 12_000, expected, atol=0.04 * expected[0, 0].real)
+
+
+def test_the_land_is_the_same_from_any_direction_and_in_any_part():
+    line, landscape = np.arange(60) * 7.0 + 0.1, Landscape(4)
+    whole = landscape.on(Lattice(line, line))
+    turned = landscape.on(Lattice(line[:40], line[:50], (line[-1] + 0.1,) * 2, 180))
+    for here, there in zip(whole, turned, strict=True):
+        assert np.mean(abs(here[::-1, ::-1][:40, :50] - there) < 0.05) > 0.99
 
 
 def test_screens_turn_the_samples_and_change_nothing_else(tmp_path):

@@ -40,7 +40,7 @@ def finish_maps(
 
 
 def sight_of(patch: Patch, setup: Setup, pixels: Sequence[slice]) -> tuple[Sight, Any]:
-    """And the share (polarization, azimuth, range) of the power that fades."""
+    """And the share (polarization, 1, 1) of the power that fades."""
     instrument, terrain, zero = setup.recipe.instrument or Instrument(), patch.terrain, np.zeros(patch.shape, "f4")
     incidence, stretched, unevenness = zero, zero + 1, zero
     if instrument.slope:
@@ -50,7 +50,7 @@ def sight_of(patch: Patch, setup: Setup, pixels: Sequence[slice]) -> tuple[Sight
         stretched = stretch(incidence, slope)
     smear = LIGHT_SPEED / (2 * instrument.range_bandwidth) if instrument.range_bandwidth else 0.0
 
-    loss, blur, blur_error, fades = zero, zero, zero, zero[None]
+    loss, blur, blur_error, fades = zero, zero, zero, np.zeros((1, 1, 1))
     if setup.fading is not None and (days := setup.days) is not None:
         here = setup.fading.at(*(np.r_[part] for part in with_halo(patch, pixels)))
         kz = np.ascontiguousarray(_local_kz(patch, instrument, stretched))
@@ -61,7 +61,7 @@ def sight_of(patch: Patch, setup: Setup, pixels: Sequence[slice]) -> tuple[Sight
             here.rate * days_per_kz,
             here.error * days_per_kz,
         )
-        fades = np.moveaxis(here.share, -1, 0)
+        fades = here.share[:, None, None]
 
     across = setup.grid.range
     step = setup.range_step and setup.range_step * across.stride * across.apart

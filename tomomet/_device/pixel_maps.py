@@ -47,7 +47,7 @@ def places_of(patch: Patch, setup: Setup, pixels: Sequence[slice]) -> Place:
     fading = None
     if setup.fading is not None:
         here = setup.fading.at(*(np.r_[part] for part in pixels))
-        fading = np.dstack([here.rate, here.share])
+        fading = np.dstack([here.rate, np.broadcast_to(here.share, (*patch.shape, len(here.share)))])
     with np.errstate(invalid="ignore", over="ignore"):
         # Only differences of kz matter, and float32 would lose them beside a large common part.
         return Place(patch.kz - patch.kz[..., :1], terrain, phase, fading)

@@ -11,8 +11,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._maps import PIXELS
-from tomomet._numerics.fading import FEWEST_TRACKS, Likelihood, is_fading, most_likely, weigh_rates
+from tomomet._numerics.calibration.cells import measure_cells
+from tomomet._numerics.fading import FADES, FEWEST_TRACKS, Values, is_fading, most_likely, weigh_rates
 from tomomet._numerics.instrument import Instrument
+from tomomet._stack.choices import listed
 from tomomet._windows.corrected import correct_windows
 from tomomet._windows.covariances import count_looks, has_enough_samples, read_windows
 from tomomet._windows.patches import POSITIONS
@@ -20,6 +22,8 @@ from tomomet._windows.tiling import Axis, Grid
 
 SIDE = 32
 """Each region is measured on a square of this many windows a side, in its middle."""
+CELL = 8
+"""Its phase errors are first taken out in cells of this many windows a side, so that it needs no calibration."""
 REGIONS, WIDEST = 9, 300
 """A scene has about this many regions, unless they would be under `SIDE` or over this many windows wide."""
 FEWEST_PIXELS = 100
@@ -29,7 +33,7 @@ THREADS = 4
 
 
 class FadingMap(NamedTuple):
-    """The arrays are (row, column) of the regions."""
+    """The rate and its error are (row, column) of the regions."""
 
     rows: NDArray[np.float64]
     columns: NDArray[np.float64]
@@ -37,9 +41,9 @@ class FadingMap(NamedTuple):
     rate: NDArray[np.float64]
     """Per day, of the canopy's coherence."""
     error: NDArray[np.float64]
-    """The standard error of the rate times the share, over the share."""
+    """Its standard error."""
     share: NDArray[np.float64]
-    """(row, column, polarization): the part of the power that fades."""
+    """(polarization): the part of the power that fades."""
 
     def at(self, rows: NDArray[Any], columns: NDArray[Any]) -> "FadingMap":
         """Interpolated to these pixels, element by element so that no tile changes a bit of it."""
@@ -47,9 +51,10 @@ class FadingMap(NamedTuple):
         def along(values: NDArray[Any], nodes: NDArray[Any], wanted: NDArray[Any]) -> NDArray[Any]:
             place = np.interp(wanted, nodes, np.arange(len(nodes)))
             before, after = (values[side(place).astype(int)].T for side in (np.floor, np.ceil))
-            return (before + place % 1 * (after - before)).T.swapaxes(0, 1)
+            return before + place % 1 * (after - before)
 
-        return FadingMap(rows, columns, *(along(along(v, self.rows, rows), self.columns, columns) for v in self[2:]))
+        rate, error = (along(along(each, self.rows, rows), self.columns, columns) for each in (self.rate, self.error))
+        return FadingMap(rows, columns, rate, error, self.share)
 
     def to_json(self) -> str:
         return json.dumps({name: values.tolist() for name, values in self._asdict().items()})
@@ -79,13 +84,16 @@ def measure_fading(
         return None, f"Fading in time cannot be measured without {lacking}. If there is any, spreads read too high."
 
     scene = scene.drop_vars([*POSITIONS, "ground"], errors="ignore")
+    names = listed(stack.attrs.get("polarization")) or ["HV"] * stack.sizes.get("polarization", 1)
+    shares = np.array([FADES.get(name.upper(), FADES["HV"]) for name in names])
+    scene = scene.isel(polarization=int(shares.argmax()), missing_dims="ignore")
     middles = _middles(grid)
     starts = [int(np.argmax(scene[dim].values == stack[dim].values[0])) for dim in PIXELS]
 
-    def weigh(region: tuple[int, ...]) -> Likelihood | None:
+    def weigh(region: tuple[int, ...]) -> Values | None:
         places = zip(PIXELS, grid, starts, (middles[0][region[0]], middles[1][region[1]]), strict=True)
         square = [_square(axis, scene.sizes[dim], start, middle) for dim, axis, start, middle in places]
-        return _weigh_square(scene, square, looks_per_sample, instrument, days)
+        return _weigh_square(scene, square, looks_per_sample, instrument, days, shares.max())
 
     shape = len(middles[0]), len(middles[1])
     with ThreadPoolExecutor(THREADS) as pool:
@@ -98,8 +106,9 @@ def measure_fading(
         )
     if not is_fading(measured):
         return None, "No fading of the canopy's coherence in time was found."
-    estimates = zip(*(most_likely(found[region], measured, days) for region in found), strict=True)
-    fading = FadingMap(*middles, *(np.reshape(each, (*shape, *np.shape(each)[1:])).round(6) for each in estimates))
+    estimates = np.round([most_likely(found[region], measured, days) for region in found], 6)
+    rate, error = estimates.T.reshape(2, *shape)
+    fading = FadingMap(middles[0], middles[1], rate, error, shares)
     return fading, _describe(fading, float(np.ptp(days)))
 
 
@@ -125,7 +134,8 @@ def _weigh_square(
     looks_per_sample: float,
     instrument: Instrument,
     days: NDArray[np.float32],
-) -> Likelihood | None:
+    share: float,
+) -> Values | None:
     (rows, down), (columns, across) = square
     grid = Grid(down, across)
     try:
@@ -136,12 +146,28 @@ def _weigh_square(
     powered = np.einsum("...ii->...i", covariance).real.min(-1) > 0
     usable = (has_enough_samples(windows.count, grid) & powered & np.isfinite(covariance).all(axis=(-2, -1))).all(0)
     usable &= np.isfinite(kz).all(-1)
+    looks = np.where(usable, count_looks(windows.count[0], looks_per_sample), np.nan)
+    turn = np.exp(-1j * _cell_phases(covariance[0], windows.kz, looks))
+    usable &= np.isfinite(turn).all(-1)
     if usable.sum() < FEWEST_PIXELS:
         return None
     if (unevenness := windows.terrain.get("unevenness")) is not None:
         usable &= ~(unevenness > np.quantile(np.nan_to_num(unevenness[usable]), UNEVEN))
-    looks = count_looks(windows.count[0, usable], looks_per_sample)
-    return weigh_rates(covariance[:, usable], kz[usable], None if system is None else system[usable], looks, days)
+    covariance = covariance[0, usable] * (turn[usable, :, None] * turn[usable, None].conj())
+    return weigh_rates(covariance, kz[usable], None if system is None else system[usable], days, share)
+
+
+def _cell_phases(covariance: NDArray[Any], kz: NDArray[Any], looks: NDArray[Any]) -> NDArray[np.float32]:
+    """(azimuth, range, track): the phase errors of each pixel's cell, or NaN where they cannot be found."""
+    rows, columns = (-(-size // CELL) for size in looks.shape)
+
+    def in_cells(values: NDArray[Any]) -> NDArray[Any]:
+        padding = [(0, -size % CELL) for size in looks.shape] + [(0, 0)] * (values.ndim - 2)
+        cells = np.pad(values, padding, constant_values=np.nan).reshape(rows, CELL, columns, CELL, *values.shape[2:])
+        return cells.swapaxes(1, 2).reshape(rows * columns, CELL**2, *values.shape[2:])
+
+    phase = measure_cells(*map(in_cells, (covariance, kz, looks)), np.zeros((CELL**2, 2))).phase
+    return phase.reshape(rows, columns, -1)[np.ix_(*(np.arange(size) // CELL for size in looks.shape))]
 
 
 def _describe(fading: FadingMap, span: float) -> str:

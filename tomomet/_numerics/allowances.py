@@ -15,6 +15,8 @@ Maps = dict[str, Any]
 Weights = dict[str, dict[str, float]]
 
 MOMENTS, FOREST = ("mean_height", "spread"), ("ground_height", "canopy_height", "canopy_mean_height", "canopy_spread")
+SOFT_TOP = 4.0
+"""The metres over which a canopy thins out at its top. A blur adds to that in quadrature."""
 LOW_CANOPY = 15.0
 """Under about these metres, a canopy over a strong ground cannot be told from the range cell's smear."""
 
@@ -37,64 +39,66 @@ FITTED = Allowances(
     wander=1.0,
     tilt=0.3,
     reach=50.0,
-    steadied=0.9,
+    steadied=0.7,
     shifts={
-        "mean_height": {"faded": 1.9},
-        "spread": {"faded": -0.83, "uneven_offset": 0.22},
-        "ground_height": {"uneven_ground": 0.13, "blur": -0.28},
-        "canopy_height": {
-            "uneven_ground": -0.3,
-            "uneven_top": -1.5,
-            "uneven_smear": 2.0,
-            "rise": -0.055,
-            "blur": -0.28,
-        },
-        "canopy_mean_height": {"uneven_ground": 0.16, "uneven_top": -0.75, "uneven_smear": 0.78, "rise": 0.37},
-        "canopy_spread": {
-            "uneven_ground": -0.14,
-            "uneven_top": -0.73,
-            "uneven_smear": 0.69,
-            "rise": -0.16,
-            "blur": -0.24,
-        },
+        "mean_height": {"faded": 1.8},
+        "spread": {"faded": -1.4, "uneven_offset": 0.13},
+        "ground_height": {"uneven_ground": 0.15, "blur": -0.25},
+        "canopy_height": {"blurred_top": -0.94, "blur": -0.7},
+        "canopy_mean_height": {"blurred_top": -0.12, "blur": 0.041},
+        "canopy_spread": {"blurred_top": -0.8, "blur": -0.54},
     },
     errors={
         "mean_height": {
-            "mixed_stands": 0.038,
+            "mixed_stands": 0.04,
             "rough_ground": 0.32,
             "uneven_offset": 1.3,
-            "uneven_spread": 0.4,
-            "faded": 0.12,
-            "blur_error": 0.035,
+            "uneven_spread": 0.39,
+            "faded": 0.11,
+            "blur_error": 0.034,
         },
-        "spread": {"mixed_stands": 0.022, "uneven_offset": 0.84, "uneven_spread": 0.42, "blur_error": 0.65},
-        "ground_height": {"uneven_ground": 1.0, "rise": 0.16, "tilted": 0.18, "blur_error": 0.57},
+        "spread": {
+            "mixed_stands": 0.023,
+            "uneven_offset": 0.87,
+            "uneven_spread": 0.42,
+            "faded": 0.11,
+            "blur_error": 0.67,
+        },
+        "ground_height": {
+            "uneven_ground": 1.0,
+            "uneven_smear": 0.15,
+            "rise": 0.31,
+            "tilted": 0.19,
+            "shrunk": 0.42,
+            "blur_error": 0.57,
+        },
         "canopy_height": {
-            "mixed_stands": 0.032,
-            "low_canopy": 0.39,
-            "uneven_top": 0.99,
-            "rise": 0.56,
-            "tilted": 0.26,
-            "tilt_error": 0.32,
-            "blur_error": 1.7,
+            "mixed_stands": 0.033,
+            "low_canopy": 0.47,
+            "uneven_smear": 0.53,
+            "uneven_top": 1.1,
+            "rise": 0.64,
+            "tilted": 0.27,
+            "tilt_error": 0.33,
+            "blur_error": 2.0,
         },
         "canopy_mean_height": {
-            "mixed_stands": 0.023,
-            "low_canopy": 0.13,
-            "uneven_ground": 0.4,
-            "uneven_top": 0.094,
-            "rise": 0.54,
-            "tilted": 0.25,
-            "tilt_error": 0.25,
-            "blur_error": 0.49,
+            "mixed_stands": 0.024,
+            "low_canopy": 0.2,
+            "uneven_smear": 0.32,
+            "uneven_ground": 0.43,
+            "rise": 0.49,
+            "tilted": 0.28,
+            "tilt_error": 0.26,
+            "blur_error": 0.53,
         },
         "canopy_spread": {
-            "mixed_stands": 0.018,
-            "low_canopy": 0.057,
-            "rise": 0.14,
-            "tilted": 0.071,
-            "tilt_error": 0.075,
-            "blur_error": 0.5,
+            "mixed_stands": 0.023,
+            "low_canopy": 0.068,
+            "rise": 0.16,
+            "tilted": 0.13,
+            "tilt_error": 0.074,
+            "blur_error": 0.57,
         },
     },
 )
@@ -165,15 +169,18 @@ def forest_causes(maps: Maps, sight: Sight, fades: Values, allowances: Allowance
             ratio = 1 + (ratio - 1) / (1 + (sight.step / allowances.reach) ** 2)
         maps |= {name + end: maps[name + end] / ratio for name in FOREST[1:] for end in ("", "_std")}
     share, top = np.nan_to_num(maps["ground_power"] / (maps["ground_power"] + maps["canopy_power"])), top / ratio
+    uneven_top = sight.unevenness * abs(maps["ground_height"] + top)
     return maps, {
         "mixed_stands": sight.is_known * top,
         "low_canopy": sight.is_known * sight.smear * share * np.exp(-top / LOW_CANOPY),
         "uneven_ground": sight.unevenness * abs(maps["ground_height"]),
-        "uneven_top": sight.unevenness * abs(maps["ground_height"] + top),
+        "uneven_top": uneven_top,
+        "blurred_top": np.hypot(uneven_top, SOFT_TOP) - SOFT_TOP,
         "uneven_smear": sight.unevenness * sight.smear * share * -np.expm1(-2 * top / LOW_CANOPY),
         "rise": rise,
         "tilted": abs(ratio - 1) * top,
         "tilt_error": doubt * top,
+        "shrunk": np.maximum(sight.stretch / SHRUNK - 1, 0) * abs(maps["ground_height"]),
         "blur": sight.blur * fades,
         "blur_error": sight.blur_error * fades,
     }

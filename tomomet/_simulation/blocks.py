@@ -22,6 +22,9 @@ PARTS = {"slc": (1, 1), "covariance": (4, 3)}
 STAND = {"slc": (24, 4), "covariance": (1, 1)}
 """The samples, 120 to 160 m square, over which its true canopy height is taken."""
 
+TRUE_MAPS = ("mean_height", "spread", "power", "ground_height", "canopy_height", "canopy_mean_height")
+"""The first three are the plain scene's too."""
+
 Arrays = dict[str, NDArray[Any]]
 
 
@@ -83,7 +86,7 @@ def _realistic(
         factors = (np.linalg.cholesky(averaged(channel)) for channel in echoes.covariances())
         data = np.stack([draw_covariance(factor, recipe.looks, random) for factor in factors])
     truth = true_maps(echoes, (lines, samples), STAND[recipe.kind])
-    maps = {f"true_{name}": values for name, values in truth.items() if name != "canopy_spread"}
+    maps = {f"true_{name}": values for name, values in truth.items() if name in TRUE_MAPS}
     return data, maps | {name: averaged(getattr(echoes, name)) for name in ("slope", "surface", "across")}
 
 

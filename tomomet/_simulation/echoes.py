@@ -54,7 +54,7 @@ class Echoes:
         land = landscape.on(lattice._replace(across=across))
 
         self.ground = land.terrain - land.surface
-        self.height, self.power = _scatterers(land, random)
+        self.height, self.power = scatterers(land, random)
         sample, self._angle = radar.sees(across, land.terrain + self.height)
         self.sample = sample - samples.start
         self._width = FINE * fft.next_fast_len(len(samples) + 2 * GUARD)
@@ -132,7 +132,7 @@ def _phasor(phase: NDArray[np.float32]) -> Complex:
     return np.stack([np.cos(phase), np.sin(phase)], axis=-1).view("c8")[..., 0]
 
 
-def _scatterers(land: Land, random: np.random.Generator) -> tuple[Values, Values]:
+def scatterers(land: Land, random: np.random.Generator) -> tuple[Values, Values]:
     """Their heights above the terrain, and their powers in HV. A taller tree holds more wood."""
     down = (np.arange(BRANCHES)[:, None, None] + random.random((BRANCHES, *land.top.shape))) / BRANCHES
     height = land.top * (1 - land.depth * down**1.3)

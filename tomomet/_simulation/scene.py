@@ -19,7 +19,7 @@ from tomomet._forest_maps import FOREST_MAPS
 from tomomet._maps import MAPS, PIXELS
 from tomomet._paths import is_url
 from tomomet._simulation.acquisition import CYCLE, FIRST_PASS, KZ
-from tomomet._simulation.blocks import simulate_block, swath
+from tomomet._simulation.blocks import TRUE_MAPS, simulate_block, swath
 from tomomet._simulation.echoes import POLARIZATIONS
 from tomomet._simulation.plain import Truth
 from tomomet._simulation.radar import HAMMING
@@ -110,7 +110,7 @@ def _layout(recipe: Recipe) -> dict[str, tuple[tuple[str, ...], type, dict[str, 
     if recipe.realistic:
         layout["slope"] = PIXELS, np.float32, {"units": "degrees"}
         layout["surface"] = PIXELS, np.float32, {"units": "m"}
-        for name in ("ground_height", "canopy_height", "canopy_mean_height"):
+        for name in TRUE_MAPS[3:]:
             layout[f"true_{name}"] = PIXELS, np.float32, FOREST_MAPS[name]._asdict()
     if recipe.phase_screens:
         layout["true_phase"] = ("track", *PIXELS), np.float32, {"units": "rad"}

@@ -29,6 +29,9 @@ def true_maps(echoes: Echoes, window: Pair, around: Pair = (1, 1)) -> dict[str, 
         sums = np.bincount(index.ravel(), np.broadcast_to(values, index.shape).ravel(), (rows * columns + 1) * count)
         return sums[:-count].reshape(rows, columns, count)
 
+    def summed(layers: slice, signature: Any) -> Values:
+        return np.trace(signature).real * total(layers, echoes.power[layers])[..., 0] / (window[0] * window[1])
+
     ground, canopy = np.s_[:1], np.s_[1:]
     above = echoes.ground + echoes.height
     power, first, second = (
@@ -49,6 +52,8 @@ def true_maps(echoes: Echoes, window: Pair, around: Pair = (1, 1)) -> dict[str, 
             "power": power / (window[0] * window[1]),
             "ground_height": (total(ground, echoes.ground) / total(ground, 1))[..., 0],
             "canopy_height": _top(uniform_filter(profile, (*around, 1))),
+            "ground_power": summed(ground, echoes.signatures[0]),
+            "canopy_power": summed(canopy, echoes.signatures[1]),
             "canopy_mean_height": np.nan_to_num(own[1] / own[0]),
             "canopy_spread": np.nan_to_num(np.sqrt(np.maximum(own[2] / own[0] - (own[1] / own[0]) ** 2, 0))),
         }
