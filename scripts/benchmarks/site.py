@@ -2,8 +2,9 @@
 
     python scripts/benchmarks/site.py [--folder DIR] [growth] [frames] [kills]
 
-growth runs 5 and 50 small stacks, with exports. frames runs two BIOMASS-size frames of one polarisation, the case in
-which a run is fastest, and takes 5 GB of disk. A folder that is given keeps the stacks.
+growth runs 5 and 50 small stacks. Memory is compared without exports, since the smaller mosaic does not fill the
+blocks that those work in. frames runs two BIOMASS-size frames of one polarisation, the case in which a run is fastest,
+and takes 5 GB of disk. A folder that is given keeps the stacks.
 """
 
 import argparse
@@ -58,10 +59,15 @@ def simulated(folder: Path, count: int, shape: tuple[int, int]) -> list[Path]:
 def check_growth(folder: Path) -> dict[str, bool]:
     stacks = simulated(folder / "small", FEW * TIMES, SMALL)
     measure(stacks[:1], EXPORTS)  # It compiles.
-    few, many = (show(f"{count} small stacks", stacks[:count], EXPORTS) for count in (FEW, FEW * TIMES))
+    few, many, few_bare, many_bare = (
+        show(f"{count} small stacks{'' if exports else ', no exports'}", stacks[:count], exports)
+        for exports in (EXPORTS, {})
+        for count in (FEW, FEW * TIMES)
+    )
     return {
         "ten times the stacks take at most eleven times as long": many[0] <= 11 * few[0],
-        "memory grows by less than 20 %, and is under 2 GB": many[2] < min(1.2 * few[2], 2),
+        "memory grows by less than 20 %": many_bare[2] < 1.2 * few_bare[2],
+        "under 2 GB, with exports": many[2] < 2,
     }
 
 

@@ -25,6 +25,8 @@ from tomomet._mosaic.pooling import SHARED
 
 NEAR = 80 / 111_000
 """Half a pixel, in degrees."""
+SEED = 1
+"""Another land than that on which the mosaic is judged."""
 LAGS = (1, 2, 3)
 
 
@@ -51,7 +53,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", type=Path, help="keeps the stacks and their maps")
     with TemporaryDirectory() as scratch:
-        _, stacks = run_site((parser.parse_args().folder or Path(scratch)).absolute() / "realistic", "realistic")
+        _, stacks = run_site((parser.parse_args().folder or Path(scratch)).absolute() / "sharing", "realistic", SEED)
         for name in (name for name in SHARED if name != "canopy_spread"):
             found = shares(stacks, name)
             fitted = math.ceil(20 * max(found)) / 20

@@ -44,11 +44,11 @@ def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.nanmean(np.square(values))))
 
 
-def run_site(folder: Path, scene: str) -> tuple[xr.Dataset, list[xr.Dataset]]:
+def run_site(folder: Path, scene: str, seed: int = 0) -> tuple[xr.Dataset, list[xr.Dataset]]:
     """The mosaic, and the maps of each stack."""
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / "stacks").exists():
-        tomomet(folder, "simulate", "stacks", "--stacks", "4", *SCENES[scene])
+        tomomet(folder, "simulate", "stacks", "--stacks", "4", "--seed", str(seed), *SCENES[scene])
     tomomet(folder, "init", "stacks", "--overwrite")
     tomomet(folder, "run", "campaign.yaml")
     stores = [folder / "site.zarr", *sorted((folder / "site_stacks").iterdir())]

@@ -13,10 +13,10 @@ Values = NDArray[Any]
 
 SHARED = {
     "mean_height": 0.1,
-    "spread": 0.45,
-    "power": 0.4,
-    "ground_height": 0.55,
-    "canopy_height": 0.65,
+    "spread": 0.4,
+    "power": 0.45,
+    "ground_height": 0.45,
+    "canopy_height": 0.5,
     "canopy_mean_height": 0.55,
     "canopy_spread": 0.55,
 }
