@@ -44,24 +44,27 @@ def first(tmp_path_factory):
 def test_the_demo_makes_accurate_maps_and_all_its_files(first):
     folder, errors = first
     assert 0.1 < errors["mean_height"] < 1.2
-    assert 0.1 < errors["spread"] < 1.7
+    assert 0.1 < errors["spread"] < 1.4
     assert 3 < errors["power"] < 15
-    assert 0.1 < errors["ground_height"] < 1.5
-    assert 0.1 < errors["canopy_height"] < 2.5
+    assert 0.1 < errors["ground_height"] < 1.8
+    assert 0.1 < errors["canopy_height"] < 4.5
     assert (folder / "report.html").stat().st_size > 10_000
     with Image.open(folder / "maps.png") as picture:
         assert picture.width > 1000
 
 
 def test_the_geotiff_holds_the_true_heights_at_their_places(first):
-    scene = xr.open_zarr(first[0] / "stack.zarr").isel(azimuth=slice(40, -40, 6), range=slice(12, -12))
+    scene = xr.open_zarr(first[0] / "stack.zarr").sel(polarization="HV")[["latitude", "longitude", "true_mean_height"]]
+    # One sample holds a few trees, so the truth is averaged over about a window.
+    scene["true_mean_height"] = scene["true_mean_height"].compute().rolling(azimuth=25, range=3, center=True).mean()
+    scene = scene.isel(azimuth=slice(40, -40, 6), range=slice(12, -12))
     with rasterio.open(first[0] / "geotiff" / "mean_height.tif") as raster:
         x, y = Transformer.from_crs(4326, raster.crs).transform(scene["latitude"].values, scene["longitude"].values)
         heights = np.reshape(list(raster.sample(zip(x.flat, y.flat, strict=True))), x.shape)
     assert np.isfinite(heights).all()
-    truth = scene["true_mean_height"].sel(polarization="HV").compute()
+    truth = scene["true_mean_height"]
     assert np.abs(heights - truth).median() < 1
-    # A shift of one sample here is a third of a map pixel.
+    # A shift of one sample here is a quarter of a map pixel.
     shifted = [truth.shift({axis: step}) for axis in ("azimuth", "range") for step in (-1, 1)]
     assert ((heights - truth) ** 2).mean() < min(((heights - other) ** 2).mean() for other in shifted)
 

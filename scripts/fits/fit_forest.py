@@ -21,7 +21,7 @@ from tomomet._numerics.batching.pixelwise import pixelwise
 from tomomet._numerics.forest.classes import forest_classes
 from tomomet._numerics.forest.kernel import fit_forest
 from tomomet._numerics.forest.options import ForestOptions
-from tomomet._numerics.forest.quality import HEIGHTS, allow_for_hidden_canopy, to_forest_maps
+from tomomet._numerics.forest.quality import HEIGHTS, allow_for_hidden_canopy, smear_of, to_forest_maps
 from tomomet._numerics.forest.tuning import Tuning
 from tomomet._simulation.radar import Radar
 
@@ -35,6 +35,8 @@ START = {
     "usual_misfit": 0.4,
     "doubt": 1.3,
 }
+WOODLAND, WOODLAND_WEIGHT = (4, 8), 6.0
+"""Which scenes are open woodland, and their weight in the errors of a hidden canopy. There it matters most."""
 PULL = 1.0
 """Holds a constant that the scenes hardly feel near its start."""
 
@@ -77,7 +79,12 @@ def scenes() -> list[Forests]:
 def compiled(names: tuple[str, ...], tracks: int) -> Any:
     """The kernel with its constants as an argument."""
     fit = partial(fit_forest, ForestOptions(names), forest_classes(tracks, names))
-    kernel = pixelwise(lambda tuning, *args: to_forest_maps(fit(tuning, *args), tuning), block=32)
+
+    def maps(tuning: Tuning, *args: Any) -> dict[str, Any]:
+        found = fit(tuning, *args)
+        return to_forest_maps(found, tuning) | {"smear": smear_of(found.pixel)}
+
+    kernel = pixelwise(maps, block=32)
     return jit_for(default_platform(), jax.vmap(kernel, (None, 0, 0, None, 0, None, 0)))
 
 
@@ -94,7 +101,12 @@ def main() -> None:
 
     def tuning(logarithms: np.ndarray) -> Tuning:
         constants = np.exp(logarithms - 1) * list(START.values())
-        return Tuning(**dict(zip(START, constants, strict=True)), error_scales=(1.0,) * len(HEIGHTS), hidden_canopy=0.0)
+        return Tuning(
+            **dict(zip(START, constants, strict=True)),
+            error_scales=(1.0,) * len(HEIGHTS),
+            hidden_canopy=0.0,
+            hidden_by_smear=0.0,
+        )
 
     def errors(logarithms: np.ndarray) -> np.ndarray:
         """(scene, map, pixel)"""
@@ -120,25 +132,26 @@ def main() -> None:
         name: (maps[name] - np.concatenate([scene.truth[name] for scene in all_scenes]))[usable] for name in HEIGHTS
     }
     maps = {name: values[usable].astype(float) for name, values in maps.items()}
+    weight = np.repeat([WOODLAND_WEIGHT if n in WOODLAND else 1 for n in range(len(results))], PIXELS)[usable]
     share = maps["ground_power"] / (maps["ground_power"] + maps["canopy_power"])
 
     def stated(scales: Any, hidden: Any) -> dict[str, np.ndarray]:
         scaled = maps | {
             f"{name}_std": scale * maps[f"{name}_std"] for name, scale in zip(HEIGHTS, scales, strict=True)
         }
-        constants = Tuning(hidden_canopy=hidden[0], hidden_below=hidden[1])
-        return scaled | jax.device_get(allow_for_hidden_canopy(scaled, share, constants))
+        constants = Tuning(hidden_canopy=hidden[0], hidden_by_smear=hidden[1], hidden_below=hidden[2])
+        return scaled | jax.device_get(allow_for_hidden_canopy(scaled, share, maps["smear"], constants))
 
     def unlikelihood(values: np.ndarray) -> float:
         std = stated([values[0]] * 4, values[1:])["canopy_height_std"].astype(float)
-        return float(np.mean(np.log(std) + (wrong["canopy_height"] / std) ** 2 / 2))
+        return float(np.average(np.log(std) + (wrong["canopy_height"] / std) ** 2 / 2, weights=weight))
 
-    hidden, scales = minimize(unlikelihood, [0.7, 8, 6], method="Nelder-Mead").x[1:], np.ones(4)
+    hidden, scales = minimize(unlikelihood, [0.7, 8, 0.5, 8], method="Nelder-Mead").x[1:], np.ones(4)
     for _ in range(20):
         errors_now = stated(scales, hidden)
         scales *= [np.quantile(abs(wrong[name]) / errors_now[f"{name}_std"], 0.95) / 1.96 for name in HEIGHTS]
     print("error_scales =", tuple(scales.round(2).tolist()))
-    print("hidden_canopy, hidden_below =", abs(hidden).round(1).tolist())
+    print("hidden_canopy, hidden_by_smear, hidden_below =", hidden.round(2).tolist())
 
 
 if __name__ == "__main__":

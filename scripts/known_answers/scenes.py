@@ -81,16 +81,17 @@ class Forests(NamedTuple):
         return self._replace(inputs=self.inputs | {"ground_height": self.truth["ground_height"] + error})
 
 
-FLAWED = {"phase": (0.05, 0.35), "rain": 0.15, "noise_db": (-30, -16)}
+FLAWED = {"phase": (0.05, 0.35), "rough": 1.0, "noise_db": (-30, -16)}
 """Arguments of `forests` for a stack with many flaws at once."""
 
 
 def forests(radar, count, seed, *, window=None, heights=(6, 48), ground_db=(-7, 6), phase=(0, 0.18), gain_db=0.0,
-            noise_db=(-32, -22), rain=0.0, **landscape):  # fmt: skip
+            noise_db=(-32, -22), rough=0.0, **landscape):  # fmt: skip
     """Single windows for `estimate_forest`, on nearly level ground that lies within 15 m of the flattening surface.
 
-    Each pair is a range that every 50 windows draw from. `phase` and `gain_db` are each track's errors, and `rain` the
-    mean share of its coherence that a track loses with all others. Other keywords go to the `Landscape`.
+    Each pair is a range that every 50 windows draw from. `phase` and `gain_db` are each track's errors. `rough`, from 0
+    to 1, adds the flaws of real stacks: tracks that lose coherence with all others, parts of a window whose phases
+    wander between passes, and a few bright samples that leave fewer looks. Other keywords go to the `Landscape`.
     """
     rng, tracks, parts = np.random.default_rng(seed), len(radar.kz), []
     for _ in range(-(-count // 50)):
@@ -118,7 +119,10 @@ def forests(radar, count, seed, *, window=None, heights=(6, 48), ground_db=(-7, 
         images, ground = stack["slc"].sel(polarization=list(POLARIZATIONS)).values, rng.uniform(-15, 15, 50)
         samples = by_window(images).transpose(2, 0, 1, 3)
         errors = 1j * rng.uniform(*phase) * rng.normal(size=kz.shape) + gain_db / 8.686 * rng.normal(size=kz.shape)
-        wet = np.sqrt(2 * rain * rng.exponential(size=(50, 1, tracks, 1))) * rng.normal(size=samples[:, :1].shape)
+        flaws, part = rough * rng.uniform(0.3, 1), rng.integers(8, size=samples.shape[-1])
+        texture = np.exp(flaws * rng.normal(size=(50, 1, 1, len(part))) / 2 - flaws**2 / 4)
+        samples = samples * texture * np.exp(0.5j * flaws * rng.normal(size=(50, 1, tracks, 8))[..., part])
+        wet = np.sqrt(0.3 * flaws * rng.exponential(size=(50, 1, tracks, 1))) * rng.normal(size=samples[:, :1].shape)
         samples = samples * np.exp((1j * kz * ground[:, None] + errors)[:, None, :, None] + 1j * wet)
         samples = samples.reshape(50, 3 * tracks, -1)
         truth = {name: values.ravel() + ground * (name in MAPS[::2]) for name, values in truth.items()}

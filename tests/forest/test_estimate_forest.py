@@ -34,12 +34,12 @@ def scene():
 
 @pytest.fixture(scope="module")
 def known():
-    return forests(THREE, 200, 0).only("HV").on_known_ground()
+    return forests(THREE, 200, 0, window=(33, 4), uneven=0.5).only("HV").on_known_ground()
 
 
 @pytest.mark.parametrize(("radar", "limits"), [(QUAD, (1.5, 2.7, 2.1, 1.7)), (FLIGHT, (0.9, 1.7, 1.4, 1.4))])
 def test_heights_and_their_errors(radar, limits):
-    scene = forests(radar, 500, 1, uneven=0.5)
+    scene = forests(radar, 1000, 1, window=(33, 4), uneven=0.7)
     result = estimate(scene)
     assert list(result.maps()) == list(FOREST_MAPS)
     assert np.mean(result.forest_flags > 0) < 0.12
@@ -74,7 +74,7 @@ def test_bare_ground_has_no_canopy_and_no_flag():
 
 @pytest.mark.parametrize("radar", [QUAD, FLIGHT])
 def test_a_canopy_that_a_strong_ground_may_hide_has_a_large_error(radar):
-    scene = forests(radar, 200, 9, heights=(12, 25), ground_db=(6, 10), cover=0.3)
+    scene = forests(radar, 200, 9, heights=(12, 25), ground_db=(3, 7), cover=0.4)
     result = estimate(scene)
     error = abs(result.canopy_height - scene.truth["canopy_height"])
     assert np.mean(error > 5) > 0.05

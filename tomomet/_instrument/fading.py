@@ -106,7 +106,7 @@ def measure_fading(
         )
     if not is_fading(measured):
         return None, "No fading of the canopy's coherence in time was found."
-    estimates = np.round([most_likely(found[region], measured, days) for region in found], 6)
+    estimates = np.array([most_likely(found[region], measured, days) for region in found]).round(6)
     rate, error = estimates.T.reshape(2, *shape)
     fading = FadingMap(middles[0], middles[1], rate, error, shares)
     return fading, _describe(fading, float(np.ptp(days)))
@@ -166,7 +166,7 @@ def _cell_phases(covariance: NDArray[Any], kz: NDArray[Any], looks: NDArray[Any]
         cells = np.pad(values, padding, constant_values=np.nan).reshape(rows, CELL, columns, CELL, *values.shape[2:])
         return cells.swapaxes(1, 2).reshape(rows * columns, CELL**2, *values.shape[2:])
 
-    phase = measure_cells(*map(in_cells, (covariance, kz, looks)), np.zeros((CELL**2, 2))).phase
+    phase = measure_cells(in_cells(covariance), in_cells(kz), in_cells(looks), np.zeros((CELL**2, 2))).phase
     return phase.reshape(rows, columns, -1)[np.ix_(*(np.arange(size) // CELL for size in looks.shape))]
 
 

@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 
 from tomomet._numerics.geometry import height_of_ambiguity
 
-Values = NDArray[np.float64]
+Values = NDArray[np.floating[Any]]
 
 LAYERS = np.linspace(-40, 35, 24)
 """Metres from a pixel's phase centre. They hold a forest of some 60 m on rough ground."""

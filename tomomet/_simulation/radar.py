@@ -32,7 +32,7 @@ class Radar:
 
     @property
     def days(self) -> Values:
-        return self.revisit * np.arange(len(self.kz))
+        return self.revisit * np.arange(len(self.kz), dtype=np.float64)
 
     @property
     def ground_spacing(self) -> float:

@@ -27,7 +27,7 @@ def true_maps(echoes: Echoes, window: Pair, around: Pair = (1, 1)) -> dict[str, 
     def total(layers: slice, values: Any, bins: Any = 0, count: int = 1) -> Values:
         index = pixel[layers] * count + bins
         sums = np.bincount(index.ravel(), np.broadcast_to(values, index.shape).ravel(), (rows * columns + 1) * count)
-        return sums[:-count].reshape(rows, columns, count)
+        return np.asarray(sums[:-count], float).reshape(rows, columns, count)
 
     def summed(layers: slice, signature: Any) -> Values:
         return np.trace(signature).real * total(layers, echoes.power[layers])[..., 0] / (window[0] * window[1])

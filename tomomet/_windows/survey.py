@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -62,7 +62,8 @@ def _survey(source: Source) -> Survey:
         source = Source(source.stack.isel(polarization=0), source.grid, [], keep_blocks=False)
     grid, shape = source.grid, _patch_shape(source.grid)
     images: list[NDArray[np.complex64]] = []
-    samples, errors = [], []
+    samples: list[tuple[Any, ...]] = []
+    errors = []
     for (rows, columns), reading in _read_patches(source, shape):
         try:
             patch = reading.result()

@@ -118,7 +118,7 @@ def average(candidates: Candidates, freedom: int, tuning: Tuning) -> Posterior:
     weight /= weight.sum()
     mean = (weight * candidates.properties).sum((1, 2))
     scatter = excess * candidates.variance[:, None] + (candidates.properties - mean[:, None, None]) ** 2
-    other_shapes = (prior.TOP_ERROR * mean[SPREAD]) ** 2 * (np.arange(len(mean)) == TOP)
+    other_shapes = (mean[SPREAD] * np.array([*prior.SHAPE_ERRORS, 0, 0], "f4")) ** 2
     error = jnp.sqrt((weight * scatter).sum((1, 2)) + other_shapes) * jnp.array([*tuning.error_scales, 1, 1])
     return Posterior(
         mean, error, 2 * weight[0].sum() - 1, least / freedom, weight.sum(0), candidates.properties[GROUND].mean(0)

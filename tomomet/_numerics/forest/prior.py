@@ -17,9 +17,9 @@ TALLEST = 65.0
 DEPTH = 0.7
 TOP_SHARE = 0.98
 """The share of the canopy's power that lies below `canopy_height`."""
-RARE_ABOVE = 52.0
+RARE_ABOVE = 48.0
 """Canopy heights are equally likely up to about this many metres, and fade beyond."""
-RARE_SHARE = 0.55
+RARE_SHARE = 0.5
 """They also fade beyond this share of the height of ambiguity, since a stack is planned for its forest."""
 BARE = 0.15
 """The odds of ground with no canopy."""
@@ -43,14 +43,14 @@ GROUND_THICKNESS = 0.008
 """The mean standard deviation of the ground's own heights: up to 0.5 m. A run allows for rougher ground afterwards."""
 KNOWN_GROUND_ERROR = 1.2
 """The standard error of a known ground, in metres."""
-UNDERSTOREY = 0.5
+UNDERSTOREY = 0.4
 """The most power of the understorey and the regrowth in gaps, over that of the crowns. A third of that is usual."""
-EMERGENT_RISE, EMERGENT_POWER = 0.3, 0.15
+EMERGENT_RISE, EMERGENT_POWER = 0.3, 0.11
 """The share of a forest's height by which single crowns may rise above the others, and their power at that."""
 ROUGHNESS = 0.12
 """The standard deviation of each of four ripples on the logarithm of the profile."""
-TOP_ERROR = 0.2
-"""What shapes outside that family add to the error of the top, over the canopy's spread."""
+SHAPE_ERRORS = (0.0, 0.2, 0.3, 0.3)
+"""What shapes outside that family add to the errors of ground, top, mean and spread, over the canopy's spread."""
 LAYERING = 0.02
 """The standard deviation of the canopy's mean height between polarisations, over its top."""
 
@@ -60,7 +60,7 @@ INCOHERENT = 0.5
 More suits low canopies and flawed stacks, and less suits the ground under tall forest.
 """
 DECAY_DAYS = 30.0
-DECAY = 0.15
+DECAY = 0.11
 DECAY_ERROR = 0.12
 """Passes t days apart lose ``DECAY (1 - exp(-t / DECAY_DAYS))`` of their coherence, besides what all pairs lose."""
 

@@ -76,7 +76,7 @@ def to_forest_maps(fit: ForestFit, tuning: Tuning) -> dict[str, Array]:
     share = shares @ fit.polarimetry.power / total
     coherent = total * _coherent_share(fit, share)
     maps["ground_power"], maps["canopy_power"] = share * coherent, (1 - share) * coherent
-    maps |= allow_for_hidden_canopy(maps, share, tuning)
+    maps |= allow_for_hidden_canopy(maps, share, smear_of(fit.pixel), tuning)
 
     flags = _doubts(fit, maps)
     flags = jnp.where(is_noise(fit.pixel), int(ForestFlag.NO_SIGNAL), flags)
@@ -88,9 +88,15 @@ def to_forest_maps(fit: ForestFit, tuning: Tuning) -> dict[str, Array]:
     return {name: maps[name] for name in FOREST_MAPS if name in maps} | {"forest_flags": flags.astype("u2")}
 
 
-def allow_for_hidden_canopy(maps: dict[str, Array], share: Array, tuning: Tuning) -> dict[str, Array]:
+def smear_of(pixel: Pixel) -> Array:
+    """The metres over which a range cell would have to smear a thin layer to give the pixel's system coherence."""
+    return 2 * np.pi * pixel.height_unit * (1 - pixel.response).sum() / abs(pixel.lag).sum()
+
+
+def allow_for_hidden_canopy(maps: dict[str, Array], share: Array, smear: Array, tuning: Tuning) -> dict[str, Array]:
     """The canopy's errors. Over a strong ground, a few tall trees look like many short ones, or like none."""
-    hidden = tuning.hidden_canopy * share**3 * jnp.exp(-maps["canopy_height"] / tuning.hidden_below)
+    low = share * jnp.exp(-maps["canopy_height"] / (2 * tuning.hidden_below))
+    hidden = share * low * (tuning.hidden_canopy * low + tuning.hidden_by_smear * smear)
     return {
         f"{name}_std": jnp.sqrt(maps[f"{name}_std"] ** 2 + (part * hidden) ** 2) for name, part in OF_THE_TOP.items()
     }
