@@ -1,13 +1,10 @@
 """Measure the accuracy figures of docs/accuracy.md on simulated forests. Each part takes a few minutes of one core.
 
-    python scripts/studies/accuracy.py [orders] [errors] [flags] [methods] [forest] [--tracks 3 7 25]
-
-The tables of the part `forest` are those of docs/forest.md.
+python scripts/studies/accuracy.py [orders] [errors] [flags] [methods] [--tracks 3 7 25]
 """
 
 import argparse
 
-import forest_studies
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -160,7 +157,7 @@ if __name__ == "__main__":
     parser.add_argument("--tracks", type=int, nargs="*", default=[3, 4, 5, 7, 10, 15, 25])
     arguments = parser.parse_args()
     parts = {"orders": lambda: against_fixed_orders(arguments.tracks), "errors": error_bars, "flags": flags}
-    parts |= {"methods": competitors, "forest": forest_studies.main}
+    parts |= {"methods": competitors}
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"there is no part {', '.join(unknown)}: choose from {', '.join(parts)}")
     for part in arguments.parts or parts:

@@ -1,85 +1,123 @@
-"""Measure the figures of docs/forest.md on simulated forests. It takes about three minutes of one core.
+"""Measure the figures of docs/forest.md and of the README on the realistic simulator, in a few minutes.
 
-python scripts/studies/forest_studies.py
+    python scripts/studies/forest_studies.py [scenes] [stacks] [assumptions]
+
+Its seeds are not among those that the constants were fitted on.
 """
 
+import sys
+import warnings
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
+import tomomet
 from scripts.known_answers import threshold
-from scripts.known_answers.canopies import FLAWED, RADARS, Forests, forests
-from tomomet import estimate_forest
+from scripts.known_answers.scenes import (
+    AIRBORNE,
+    FADING,
+    FLAWED,
+    MAPS,
+    SATELLITE,
+    THREE_TRACKS,
+    Forests,
+    forests,
+    scores,
+    simulate,
+)
+from tomomet._first_look.window import choose_window
+from tomomet._settings.input import InputSettings
+from tomomet._simulation.landscape import Landscape
+from tomomet._simulation.radar import Radar
+from tomomet._stack.layout import conform
 
-PIXELS = 1000
-SEED = 2000  # Not among the seeds that the constants were fitted on.
-SATELLITE, AIRBORNE = RADARS["satellite, 7 tracks"], RADARS["airborne, 6 tracks"]
-SHOWN = ("ground_height", "canopy_height")
-COLUMNS = "ground | canopy height | held | flagged | wrong"
+PIXELS, SEED = 1000, 2000
+LANDS = {
+    "forest": [Landscape(slope=3), Landscape(slope=5, hills=800), Landscape(slope=7, hills=400, surface_blur=40)],
+    "open woodland": [Landscape(slope=5, heights=(8, 28), cover=0.5, ground_db=6)],
+    "mountains": [Landscape(slope=20, hills=900, heights=(20, 45))],
+}
+
+
+def per_cent(share: float) -> str:
+    return f"{100 * share:.0f} %"
+
+
+def whole_run(landscape: Landscape, radar: Radar) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The maps, with the window that ``tomomet init`` picks, and the truth."""
+    glimpse = conform(simulate(landscape, radar, (12, 32)).stack.isel(polarization=0), "The scene")
+    window = choose_window(glimpse, InputSettings(path="none")).sides
+    stack, truth, _ = simulate(landscape, radar, (40, 40), window)
+    maps = tomomet.process(stack, window=window, forest=True).sel(polarization="HV").compute()
+    return {name: maps[name].values for name in maps} | {"window": window}, truth
+
+
+def scenes() -> None:
+    print("| scene | window | RMSE of each map | flagged: moments, forest | least within | most far off |")
+    seeds = iter(range(SEED, SEED + 100))
+    for title, radar in {"BIOMASS": SATELLITE, "BIOMASS, fading": FADING, "Airborne": AIRBORNE}.items():
+        for kind, lands in list(LANDS.items())[: 1 if radar is FADING else None]:
+            pairs = [whole_run(replace(land, seed=next(seeds)), radar) for land in lands]
+            found = [scores(pairs, name) for name in MAPS]
+            cells = [f"{title}, {kind}", str(pairs[0][0]["window"]), *(f"{each['rmse']:.1f}" for each in found)]
+            cells += [per_cent(1 - found[index]["usable"]) for index in (0, 2)]
+            cells += [
+                per_cent(min(each["held"] for each in found)),
+                f"{100 * max(each['wrong'] for each in found):.1f} %",
+            ]
+            print("|", " | ".join(cells), "| bias of the top", f"{found[3]['bias']:+.1f}", flush=True)
 
 
 def row(scene: Forests) -> str:
-    """RMSE (bias) over all pixels, the 95 % intervals that hold, the flagged, and the unflagged that are far off."""
-    maps = estimate_forest(**scene.inputs).maps()
-    errors = {name: maps[name] - scene.truth[name] for name in SHOWN}
-    cells = [f"{np.sqrt(np.nanmean(error**2)):.1f} ({np.nanmean(error):+.1f})" for error in errors.values()]
-    held = ", ".join(f"{100 * np.mean(abs(errors[name]) < 1.96 * maps[name + '_std']):.0f}" for name in SHOWN)
-    flagged = maps["forest_flags"] > 0
-    far_off = np.any([abs(errors[name]) > np.maximum(5, 3 * maps[name + "_std"]) for name in SHOWN], axis=0)
-    return " | ".join([*cells, held, f"{100 * flagged.mean():.0f}", f"{100 * np.mean(far_off & ~flagged):.0f}"])
+    """The RMSE of ground and top, the flagged, the top's intervals that hold, and the unflagged that are far off."""
+    pairs = [(tomomet.estimate_forest(**scene.inputs).maps(), scene.truth)]
+    ground, top = (scores(pairs, name) for name in MAPS[2:])
+    shares = 1 - top["usable"], top["held"], max(ground["wrong"], top["wrong"])
+    return " | ".join([f"{ground['rmse']:.1f}", f"{top['rmse']:.1f}", *map(per_cent, shares)])
 
 
-def accuracy() -> None:
-    print(f"| stack | {COLUMNS} | threshold, ESA's settings | threshold, best |")
-    for name, radar in RADARS.items():
-        training, scene = (forests(radar, PIXELS if len(radar.kz) < 10 else 200, seed) for seed in (SEED + 1, SEED))
+def stacks() -> None:
+    print("\n| stack | ground | top | flagged | within | far off | ESA's settings | the best |")
+    for name, radar in {
+        "BIOMASS, 7 tracks": SATELLITE,
+        "BIOMASS, 3 tracks": THREE_TRACKS,
+        "Airborne, 6 tracks": AIRBORNE,
+    }.items():
+        training, scene = (forests(radar, PIXELS, seed) for seed in (SEED + 1, SEED))
         baseline = np.transpose(list(threshold.errors(training, scene).values()))
         print(f"| {name} | {row(scene)} |", " | ".join(f"{a:.1f}, {b:.1f}" for a, b in baseline), "|", flush=True)
     satellite, error = forests(SATELLITE, PIXELS, SEED), np.random.default_rng(SEED).normal(size=PIXELS)
     others = {
-        "satellite, 7 tracks, HH and HV": satellite.only("HH", "HV"),
-        "satellite, 7 tracks, ground known to 1 m": satellite.on_known_ground(error),
-        "the same, HV alone": satellite.only("HV").on_known_ground(error),
-        "airborne, 6 tracks, HH alone": forests(AIRBORNE, PIXELS, SEED).only("HH"),
+        "BIOMASS, HV alone, ground known to 1 m": satellite.only("HV").on_known_ground(error),
+        "Airborne, HH alone": forests(AIRBORNE, PIXELS, SEED).only("HH"),
     }
     for name, scene in others.items():
-        print(f"| {name} | {row(scene)} | | |", flush=True)
+        print(f"| {name} | {row(scene)} |", flush=True)
 
 
-def false_assumptions() -> None:
+def assumptions() -> None:
     cases: dict[str, dict[str, Any]] = {
-        "bare ground": {"tops": (0, 0)},
-        "ground 3 m thick": {"thickness": (3, 3)},
-        "terrain that rises 15 m across the window": {"slope": (15, 15)},
-        "understorey with 30 % of the canopy's power": {"understorey": 0.3},
-        "ground 15 dB weaker": {"ground_db": (-21, -7)},
-        "ground 15 dB stronger": {"ground_db": (9, 23)},
-        "canopy 6 dB stronger in HH than in VV": {"polarised": 6},
-        "canopy 20 % lower in HH than in VV": {"layered": 0.2},
-        "canopy 60 to 90 m tall": {"tops": (60, 90)},
-        "phase errors of 0.4 rad": {"phase": (0.4, 0.4)},
-        "gain errors of 2 dB": {"gain_db": 2},
-        "noise as strong as the canopy's HV": {"snr_db": (5, 5)},
-        "many flaws at once": FLAWED,
+        "Bare ground": {"heights": (0, 0)},
+        "Ground 15 dB weaker": {"ground_db": (-22, -9)},
+        "Ground 15 dB stronger": {"ground_db": (8, 21)},
+        "Canopy 60 to 90 m tall": {"heights": (60, 90)},
+        "Phase errors of 0.4 rad": {"phase": (0.4, 0.4)},
+        "Gain errors of 2 dB": {"gain_db": 2},
+        "Noise as strong as the canopy's HV": {"noise_db": (-13, -13)},
+        "Rain, bright targets, noise and phase errors at once": FLAWED,
     }
-    for title, radar in (("satellite, 7 tracks", SATELLITE), ("airborne, 6 tracks", AIRBORNE)):
-        print(f"\n| {title} | {COLUMNS} |")
-        for name, changes in cases.items():
-            print(f"| {name} | {row(forests(radar, PIXELS, SEED, **changes))} |", flush=True)
-        coarse = radar._replace(kz=tuple(2.4 * np.array(radar.kz)))
-        print(f"| canopy 35 to 60 m, ambiguity about 48 m | {row(forests(coarse, PIXELS, SEED, tops=(35, 60)))} |")
-
-    print(f"\n| known ground | {COLUMNS} |")
+    print("\n| case | ground | top | flagged | within | far off |")
+    for name, changes in cases.items():
+        print(f"| {name} | {row(forests(SATELLITE, PIXELS, SEED, **changes))} |", flush=True)
     scene = forests(SATELLITE, PIXELS, SEED)
-    for (name, channels), error in product({"all three": scene, "HV": scene.only("HV")}.items(), (-10, -3, 3, 10)):
-        print(f"| {name}, {error:+} m off | {row(channels.on_known_ground(error))} |")
-
-
-def main() -> None:
-    accuracy()
-    false_assumptions()
+    for (name, channels), error in product({"HH, HV and VV": scene, "HV alone": scene.only("HV")}.items(), (-10, 10)):
+        print(f"| {name}, terrain model {error:+} m off | {row(channels.on_known_ground(error))} |", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore")
+    parts = {"scenes": scenes, "stacks": stacks, "assumptions": assumptions}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
