@@ -54,19 +54,22 @@ def test_the_demo_makes_accurate_maps_and_all_its_files(first):
 
 
 def test_the_geotiff_holds_the_true_heights_at_their_places(first):
-    scene = xr.open_zarr(first[0] / "stack.zarr").sel(polarization="HV")[["latitude", "longitude", "true_mean_height"]]
+    scene = xr.open_zarr(first[0] / "stack.zarr").sel(polarization="HV").drop_vars("slc").compute()
     # One sample holds a few trees, so the truth is averaged over about a window.
-    scene["true_mean_height"] = scene["true_mean_height"].compute().rolling(azimuth=25, range=3, center=True).mean()
+    scene["true_mean_height"] = scene["true_mean_height"].rolling(azimuth=25, range=3, center=True).mean()
     scene = scene.isel(azimuth=slice(40, -40, 6), range=slice(12, -12))
-    with rasterio.open(first[0] / "geotiff" / "mean_height.tif") as raster:
-        x, y = Transformer.from_crs(4326, raster.crs).transform(scene["latitude"].values, scene["longitude"].values)
-        heights = np.reshape(list(raster.sample(zip(x.flat, y.flat, strict=True))), x.shape)
+
+    def at_samples(name):
+        with rasterio.open(first[0] / "geotiff" / f"{name}.tif") as raster:
+            x, y = Transformer.from_crs(4326, raster.crs).transform(scene["latitude"].values, scene["longitude"].values)
+            return np.reshape(list(raster.sample(zip(x.flat, y.flat, strict=True))), x.shape)
+
+    heights, surface = at_samples("mean_height"), at_samples("surface")
     assert np.isfinite(heights).all()
-    truth = scene["true_mean_height"]
-    assert np.abs(heights - truth).median() < 1
-    # A shift of one sample here is a quarter of a map pixel.
-    shifted = [truth.shift({axis: step}) for axis in ("azimuth", "range") for step in (-1, 1)]
-    assert ((heights - truth) ** 2).mean() < min(((heights - other) ** 2).mean() for other in shifted)
+    assert np.abs(heights - scene["true_mean_height"]).median() < 1
+    # The surface has no speckle, so it shows a shift of one sample here, which is a quarter of a map pixel.
+    shifted = [scene["surface"].shift({axis: step}) for axis in ("azimuth", "range") for step in (-1, 1)]
+    assert ((surface - scene["surface"]) ** 2).mean() < min(((surface - other) ** 2).mean() for other in shifted)
 
 
 def test_the_example_in_the_manual_runs(first, monkeypatch, capsys):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from tomomet._numerics.allowances import Sight, is_steep
+from tomomet._numerics.allowances import FOREST, MOMENTS, Sight, allow_for, is_steep
 from tomomet._numerics.instrument import Instrument, view_pixel, window_slopes
 from tomomet._numerics.neighbours import Ground, ground_tilt, steady_ground
 from tomomet._windows.in_windows import WindowReader
@@ -70,6 +70,17 @@ def test_a_vague_ground_is_drawn_to_its_neighbours_and_a_sure_step_stays():
     assert abs(steady.height[0, 2]) < 2.5
     assert_allclose(steady.height[0, [5, 7, 8]], [12, np.nan, 3], atol=0.01)
     assert_allclose(steady.error[0, [5, 8]], 1, atol=0.01)
+
+
+@pytest.mark.parametrize("has_terrain_model", [False, True])
+def test_a_terrain_model_and_a_spread_of_zero_are_left_as_they_are(has_terrain_model):
+    one = np.ones((1, 5))
+    maps = {name + end: one for name in MOMENTS + FOREST for end in ("", "_std")}
+    maps |= {"ground_power": one, "canopy_power": one, "spread": 0 * one, "ground_height": np.eye(5)[2:3]}
+    sight = Sight(True, 25 * one, one, 0.01 * one, 25, *[0 * one] * 3, 1, 160, has_terrain_model)
+    found = allow_for(maps, sight, np.zeros((1, 1, 1)))
+    assert (found["spread"] == 0).all()
+    assert (abs(found["ground_height"][0, 2] - 1) < 0.01) == has_terrain_model
 
 
 @pytest.mark.parametrize("away", [1, -1])

@@ -163,9 +163,10 @@ def test_the_series_is_the_damped_least_squares_of_the_docs():
     """Against a slow float64 version."""
     pairs = np.triu_indices(7, 1)
     lag = (KZ[:, None] - KZ)[pairs]
-    scene, centre, width, noise = forests(KZ, 1, 100, seed=3), 12.0, 7.0, 0.01
+    scene, centre, width, noise = forests(KZ, 50, 100, seed=3), 12.0, 7.0, 0.01
     system = np.maximum(1 - 3.5 * abs(KZ[:, None] - KZ), 0)
-    covariance = system * scene.covariance[0] / scene.covariance[0].diagonal().real.mean()
+    covariance = scene.covariance[abs(scene.mean_height - centre).argmin()]
+    covariance = system * covariance / covariance.diagonal().real.mean()
     end = np.hypot(FITTED.least_reach * np.ptp(KZ) / 6, FITTED.reach / width)
     longest, degree = min(end, np.ptp(KZ)), np.arange(12)
     blur = FITTED.envelope * width**2

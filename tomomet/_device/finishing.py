@@ -66,7 +66,7 @@ def sight_of(patch: Patch, setup: Setup, pixels: Sequence[slice]) -> tuple[Sight
     across = setup.grid.range
     step = setup.range_step and setup.range_step * across.stride * across.apart
     sight = Sight(instrument.slope, incidence, stretched, unevenness, smear, loss, blur, blur_error, across.apart, step)
-    return sight, fades
+    return sight._replace(has_terrain_model="ground" in terrain), fades
 
 
 def _local_kz(patch: Patch, instrument: Instrument, stretched: Any) -> Any:

@@ -69,6 +69,7 @@ FITTED = Allowances(
             "uneven_smear": 0.12,
             "rise": 0.29,
             "tilted": 0.18,
+            # On a steep slope, a ground far below the flattening surface lies under another part of it.
             "shrunk": 0.44,
             "blur_error": 0.55,
         },
@@ -130,6 +131,7 @@ class Sight(NamedTuple):
     apart: int
     step: float | None
     """The pixels and the metres to a neighbour in range: see `ground_tilt`."""
+    has_terrain_model: bool = False
 
 
 def allow_for(maps: Maps, sight: Sight, fades: Values, allowances: Allowances = FITTED) -> Maps:
@@ -143,6 +145,7 @@ def allow_for(maps: Maps, sight: Sight, fades: Values, allowances: Allowances = 
 
 
 def moment_causes(maps: Maps, sight: Sight, fades: Values) -> Maps:
+    """An uneven stretch scatters each height in proportion to its distance from z = 0. A faded canopy weighs less."""
     offset, spread = abs(maps["mean_height"]), maps["spread"]
     return {
         "mixed_stands": sight.is_known * spread,
@@ -161,9 +164,10 @@ def forest_causes(maps: Maps, sight: Sight, fades: Values, allowances: Allowance
     ratio, doubt, rise = 1 + 0 * top, 0 * top, 0 * top
     if sight.is_known:
         found = Ground(maps["ground_height"], maps["ground_height_std"])
-        ground = steady_ground(found, sight.apart, allowances.wander)
-        maps["ground_height"], maps["ground_height_std"] = ground.height, allowances.steadied * ground.error
-        rises = [abs(beside(found.height, side * sight.apart) - ground.height) for side in (-1, 1)]
+        if not sight.has_terrain_model:  # Its errors are shared with the neighbours, so they would add nothing.
+            ground = steady_ground(found, sight.apart, allowances.wander)
+            maps["ground_height"], maps["ground_height_std"] = ground.height, allowances.steadied * ground.error
+        rises = [abs(beside(found.height, side * sight.apart) - maps["ground_height"]) for side in (-1, 1)]
         rise, doubt = np.nan_to_num(np.fmin(*rises)), doubt + allowances.tilt
         if sight.step:
             geometry = sight.stretch, sight.incidence, sight.apart, sight.step
@@ -173,15 +177,16 @@ def forest_causes(maps: Maps, sight: Sight, fades: Values, allowances: Allowance
     share, top = np.nan_to_num(maps["ground_power"] / (maps["ground_power"] + maps["canopy_power"])), top / ratio
     uneven_top = sight.unevenness * abs(maps["ground_height"] + top)
     return maps, {
-        "mixed_stands": sight.is_known * top,
+        "mixed_stands": sight.is_known * top,  # A window holds more kinds of tree than the prior's one profile.
         "low_canopy": sight.is_known * sight.smear * share * np.exp(-top / LOW_CANOPY),
         "uneven_ground": sight.unevenness * abs(maps["ground_height"]),
         "uneven_top": uneven_top,
         "blurred_top": np.hypot(uneven_top, SOFT_TOP) - SOFT_TOP,
         "uneven_smear": sight.unevenness * sight.smear * share * -np.expm1(-2 * top / LOW_CANOPY),
-        "rise": rise,
-        "tilted": abs(ratio - 1) * top,
+        "rise": rise,  # of the ground across the window
+        "tilted": abs(ratio - 1) * top,  # What the ground's own slope has changed.
         "tilt_error": doubt * top,
+        # On a steep slope, a ground far below the flattening surface lies under another part of it.
         "shrunk": np.maximum(sight.stretch / SHRUNK - 1, 0) * abs(maps["ground_height"]),
         "blur": sight.blur * fades,
         "blur_error": sight.blur_error * fades,
@@ -192,7 +197,9 @@ def _apply(maps: Maps, causes: Maps, names: tuple[str, ...], allowances: Allowan
     maps = dict(maps)
     for name in names:
         shifted = maps[name] + sum(weight * causes[cause] for cause, weight in allowances.shifts[name].items())
-        maps[name] = (shifted if name in ("mean_height", "ground_height") else np.maximum(shifted, 0)).astype("f4")
+        if name not in ("mean_height", "ground_height"):  # A size of 0 stays 0, as `negative_variance` says.
+            shifted = np.maximum(shifted, 0) * (maps[name] > 0)
+        maps[name] = shifted.astype("f4")
         if f"{name}_std" in maps:
             added = sum((weight * causes[cause]) ** 2 for cause, weight in allowances.errors[name].items())
             maps[f"{name}_std"] = np.sqrt(maps[f"{name}_std"] ** 2 + added).astype("f4")
