@@ -61,6 +61,7 @@ def test_intervals_hold_the_truth_and_power_is_unbiased(weighting):
     assert np.mean(result.flags > 0) < 0.01
 
 
+@pytest.mark.slow
 def test_known_looks_correct_the_power_of_a_fixed_inverse_fit():
     covariance = forests(KZ, 1000, 50).covariance
     raw, corrected = (tomomet.estimate(covariance, KZ, order=6, weighting="inverse", looks=n) for n in (None, 50))
@@ -165,7 +166,7 @@ def test_the_series_is_the_damped_least_squares_of_the_docs():
     lag = (KZ[:, None] - KZ)[pairs]
     scene, centre, width, noise = forests(KZ, 50, 100, seed=3), 12.0, 7.0, 0.01
     system = np.maximum(1 - 3.5 * abs(KZ[:, None] - KZ), 0)
-    covariance = scene.covariance[abs(scene.mean_height - centre).argmin()]
+    covariance = scene.covariance[abs(scene.mean_height - (centre + 4)).argmin()]  # A guess is a few metres off.
     covariance = system * covariance / covariance.diagonal().real.mean()
     end = np.hypot(FITTED.least_reach * np.ptp(KZ) / 6, FITTED.reach / width)
     longest, degree = min(end, np.ptp(KZ)), np.arange(12)
