@@ -41,7 +41,7 @@ def test_biomass_forest_on_slopes(samples, tmp_path):
     # At the breaks of slope too, no canopy that is not flagged is taller than the stands on either side.
     usable = maps.where(maps["forest_flags"] == 0)
     assert usable["canopy_height"].notnull().mean() > 0.6
-    assert not (usable["canopy_height"] - 33.85 > np.maximum(5, 3 * usable["canopy_height_std"])).any()
+    assert usable["canopy_height"].max() < 33.85 + 5
 
 
 @pytest.mark.parametrize(("name", "said"), [("quad_forest", "is allowed for"), ("xx_corrected", "is left off")])

@@ -16,7 +16,7 @@ from scripts.known_answers.forests import biomass_forests, coverage, forests, pl
 from scripts.known_answers.paper import IRREGULAR as KZ
 from tomomet._maps import Flag
 from tomomet._numerics.momet.constants import FITTED
-from tomomet._numerics.momet.expansion import Guess, expand
+from tomomet._numerics.momet.expansion import LEAST_DAMPING, Guess, expand
 from tomomet._numerics.pixel import make_pixel
 
 
@@ -176,7 +176,8 @@ def test_the_series_is_the_damped_least_squares_of_the_docs():
     design *= (root * system[pairs] * np.exp(-blur * lag**2 / 2))[:, None]
     data = root * covariance[pairs] * np.exp(-1j * lag * centre)
     sizes = (FITTED.extent * width * longest / 2) ** degree / factorial(degree)
-    matrix = (design.conj().T @ design).real + np.diag(noise / sizes**2 * (degree > 2))
+    least = LEAST_DAMPING * np.sum(abs(design[:, 0]) ** 2)
+    matrix = (design.conj().T @ design).real + np.diag((noise / sizes**2 + least) * (degree > 2))
     series = chebyshev.cheb2poly(np.linalg.solve(matrix, (design.conj().T @ data).real) * 1j**degree)
     mean = series[1].imag / series[0].real / longest
     expected = series[0].real, mean, blur - 2 * (series[2] / series[0]).real / longest**2 - mean**2

@@ -8,7 +8,16 @@ import numpy as np
 from tomomet._constants import LIGHT_SPEED
 from tomomet._device.pixel_maps import with_halo
 from tomomet._maps import Flag
-from tomomet._numerics.allowances import FITTED, Allowances, Maps, Sight, allow_for, is_steep
+from tomomet._numerics.allowances import (
+    BROKEN_TOP,
+    FITTED,
+    Allowances,
+    Maps,
+    Sight,
+    allow_for,
+    is_steep,
+    scatter_of_top,
+)
 from tomomet._numerics.fading import revisit
 from tomomet._numerics.instrument import Instrument, stretch
 from tomomet._planning.recipe import Setup
@@ -25,9 +34,10 @@ def finish_maps(
         maps = allow_for(maps, sight, fades, allowances)
         if instrument.slope:
             steep = is_steep(sight, patch.terrain["hidden"], _local_kz(patch, instrument, sight.stretch))
-            for flags, name in (("flags", "mean_height"), ("forest_flags", "ground_height")):
-                if flags in maps:
-                    maps[flags] = maps[flags] | (steep & np.isfinite(maps[name])) * np.uint16(Flag.STEEP)
+            maps["flags"] = maps["flags"] | (steep & np.isfinite(maps["mean_height"])) * np.uint16(Flag.STEEP)
+            if "forest_flags" in maps:
+                steep = (steep | (scatter_of_top(maps, sight) > BROKEN_TOP)) & np.isfinite(maps["ground_height"])
+                maps["forest_flags"] = maps["forest_flags"] | steep * np.uint16(Flag.STEEP)
     maps = maps | patch.carried
     if "slope" in patch.terrain:
         maps["slope"] = np.broadcast_to(patch.terrain["slope"], patch.shape).astype(np.float32)

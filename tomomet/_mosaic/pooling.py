@@ -16,9 +16,9 @@ SHARED = {
     "spread": 0.4,
     "power": 0.45,
     "ground_height": 0.45,
-    "canopy_height": 0.5,
-    "canopy_mean_height": 0.55,
-    "canopy_spread": 0.55,
+    "canopy_height": 0.55,
+    "canopy_mean_height": 0.4,
+    "canopy_spread": 0.4,
 }
 """The share of each map's error variance that pixels and stacks have in common, from scripts/fits/fit_sharing.py."""
 

@@ -108,6 +108,8 @@ FITTED = Allowances(
 
 STEEPEST = 0.5
 """The unevenness from which a window is flagged. Its stretch then differs threefold from one part to another."""
+BROKEN_TOP = 5.0
+"""The forest maps are flagged too where the uneven stretch scatters the canopy's top by this many metres."""
 SMALLEST_AMBIGUITY, SHRUNK = 60.0, 1.25
 """A pixel is flagged if its slope has shrunk its height of ambiguity by this factor, to under these metres."""
 
@@ -175,7 +177,7 @@ def forest_causes(maps: Maps, sight: Sight, fades: Values, allowances: Allowance
             ratio = 1 + (ratio - 1) / (1 + (sight.step / allowances.reach) ** 2)
         maps |= {name + end: maps[name + end] / ratio for name in FOREST[1:] for end in ("", "_std")}
     share, top = np.nan_to_num(maps["ground_power"] / (maps["ground_power"] + maps["canopy_power"])), top / ratio
-    uneven_top = sight.unevenness * abs(maps["ground_height"] + top)
+    uneven_top = scatter_of_top(maps, sight)
     return maps, {
         "mixed_stands": sight.is_known * top,  # A window holds more kinds of tree than the prior's one profile.
         "low_canopy": sight.is_known * sight.smear * share * np.exp(-top / LOW_CANOPY),
@@ -191,6 +193,10 @@ def forest_causes(maps: Maps, sight: Sight, fades: Values, allowances: Allowance
         "blur": sight.blur * fades,
         "blur_error": sight.blur_error * fades,
     }
+
+
+def scatter_of_top(maps: Maps, sight: Sight) -> Values:
+    return sight.unevenness * abs(maps["ground_height"] + maps["canopy_height"])
 
 
 def _apply(maps: Maps, causes: Maps, names: tuple[str, ...], allowances: Allowances) -> Maps:
