@@ -25,6 +25,7 @@ from tomomet._stack.content import has_false_phases
 from tomomet._stack.layout import data_name
 from tomomet._stack.positions import scene_bounds
 from tomomet._stack.sampling import patches
+from tomomet._stack.times import first_and_last
 from tomomet._windows.patches import Source
 from tomomet._windows.survey import survey_input
 from tomomet._windows.tiling import make_grid
@@ -123,11 +124,9 @@ def describe(summary: Summary) -> str:
 
 
 def _dates(stack: xr.Dataset) -> str:
-    if "time" not in stack.coords:
-        return ""
-    days = stack["time"].values.astype("M8[D]")
-    # Times that were given as plain numbers of days count from 1970.
-    return f", from {days.min()} to {days.max()}" if days.min() > np.datetime64("1975") else f", over {np.ptp(days)}"
+    if dates := first_and_last(stack):
+        return f", from {dates[0]} to {dates[1]}"
+    return f", over {np.ptp(stack['time'].values.astype('M8[D]'))}" if "time" in stack.coords else ""
 
 
 def _edge_kz(kz: xr.DataArray) -> NDArray[np.float64]:

@@ -12,6 +12,7 @@ from tomomet._maps import MAPS, PIXELS, Flag
 from tomomet._numerics.instrument import Instrument
 from tomomet._planning.recipe import PROXIES, Recipe, Setup
 from tomomet._stack.choices import listed
+from tomomet._stack.times import first_and_last
 from tomomet._version import __version__
 
 CARRIED = {
@@ -61,9 +62,7 @@ def describe_maps(stack: xr.Dataset, setup: Setup) -> xr.Dataset:
 
 
 def _dates(stack: xr.Dataset) -> dict[str, list[str]]:
-    days = stack["time"].values.astype("M8[D]") if "time" in stack.coords else np.array(["NaT"], "M8[D]")
-    # Times that were given as plain numbers of days count from 1970.
-    return {"dates": [str(days.min()), str(days.max())]} if days.min() > np.datetime64("1975") else {}
+    return {"dates": [str(day) for day in dates]} if (dates := first_and_last(stack)) else {}
 
 
 def _map_attrs(name: str, recipe: Recipe, datum: str) -> dict[str, Any]:

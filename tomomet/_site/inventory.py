@@ -8,9 +8,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, NamedTuple
 
-import numpy as np
 import shapely
-import xarray as xr
 import xxhash
 
 from tomomet._errors import TomometError
@@ -27,6 +25,7 @@ from tomomet._settings.output import OutputSettings
 from tomomet._site.finding import Found, find_site, settings_of
 from tomomet._stack.choices import CROSS_POLAR, listed
 from tomomet._stack.outline import read_outline
+from tomomet._stack.times import first_and_last
 from tomomet._store.arrays import encode_json
 from tomomet._windows.tiling import make_grid
 
@@ -208,7 +207,7 @@ def _open(stack: Stack) -> Footprint:
     if (footprint := find_footprint(scene)) is None:
         raise TomometError("It has no positions, so it cannot be placed. Give input.latitude and input.longitude.")
     stack.direction = stack.direction or footprint.direction
-    stack.dates = _dates(scene) or stack.dates
+    stack.dates = first_and_last(scene) or stack.dates
     grid = make_grid(scene, stack.campaign.multilook)
     steps = footprint.steps[0] * grid.stride[0], footprint.steps[1] * grid.stride[1]
     stack.footprint = footprint._replace(steps=steps, margin=max(footprint.margin, *steps))
@@ -223,12 +222,6 @@ def _open(stack: Stack) -> Footprint:
         "number of looks": "known" if "slc" in scene or "looks" in attrs else "not known",
     }
     return footprint
-
-
-def _dates(scene: xr.Dataset) -> tuple[date, date] | None:
-    days = scene["time"].values.astype("M8[D]") if "time" in scene.coords else None
-    # Times that were given as plain numbers of days count from 1970.
-    return None if days is None or not days.min() > np.datetime64("1975") else (days.min().item(), days.max().item())
 
 
 def _measure_shares(inventory: Inventory) -> None:

@@ -1,6 +1,7 @@
 """The time of each track, from dates in whatever form a file or a user gives them."""
 
 from contextlib import suppress
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,14 @@ def track_times(dataset: xr.Dataset, names: list[str]) -> Times | None:
         return as_times(dataset.variables["time"])
     dates = own_dates(names)
     return None if dates is None else np.array(dates, "M8[ns]")
+
+
+def first_and_last(stack: xr.Dataset) -> tuple[date, date] | None:
+    """The stack's first and last date. Times that were given as plain numbers of days count from 1970, and are none."""
+    if "time" not in stack.coords:
+        return None
+    days = stack["time"].values.astype("M8[D]")
+    return (days.min().item(), days.max().item()) if days.min() > np.datetime64("1975") else None
 
 
 def as_times(variable: xr.Variable) -> Times | None:
