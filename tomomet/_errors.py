@@ -1,9 +1,49 @@
-"""What tomomet raises and warns when the user can mend the cause."""
+"""The errors that tomomet raises when the user can fix the cause. Callers tell them apart by class."""
+
+import copy
+from typing import Any, TypeVar
 
 
 class TomometError(ValueError):
     """Bad input or a failed run. The message names the file, the cause and the fix."""
 
 
+class InputError(TomometError):
+    """The message names a key of the ``input`` section, which the user should set, change or remove."""
+
+
+class EmptyAreaError(InputError):
+    """The study area holds no pixel of the scene."""
+
+
+class FileError(TomometError):
+    """A file is missing, damaged or of the wrong kind. The message is the file, its `fault` and the `fix`."""
+
+    def __init__(self, file: object, fault: str, fix: str) -> None:
+        super().__init__(f"{file}: {fault}. {fix}")
+        self.file, self.fault, self.fix = str(file), fault, fix
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.file, self.fault, self.fix), {**vars(self), "args": self.args}
+
+
+class StoreError(TomometError):
+    """A run cannot go on with what is at ``output.path``, until that is overwritten or removed."""
+
+
+class ChangedSettingsError(StoreError):
+    """The store was made with other settings than the campaign's."""
+
+
 class TomometWarning(UserWarning):
     """Something that does not stop the work but may spoil its result."""
+
+
+AnyError = TypeVar("AnyError", bound=TomometError)
+
+
+def with_message(error: AnyError, message: str) -> AnyError:
+    """Return a copy of the error that has its class and its fields, and another message."""
+    changed = copy.copy(error)
+    changed.args = (message,)
+    return changed

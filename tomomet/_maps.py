@@ -1,6 +1,6 @@
 """The maps and flags that tomomet makes: their names, units and meanings."""
 
-from enum import IntFlag
+from enum import IntFlag, StrEnum
 from typing import NamedTuple
 
 PIXELS = ("azimuth", "range")
@@ -8,6 +8,19 @@ PIXELS = ("azimuth", "range")
 
 Pair = tuple[int, int]
 """A size or a place along those axes."""
+
+PROXIES = ("layer_power", "ground_cancelled_power")
+"""The maps that are biomass proxies."""
+
+
+class StackStatus(StrEnum):
+    """What became of a stack of a site. A mosaic's store holds these values."""
+
+    USED = "used"
+    PASSED_OVER = "passed over"
+    FAILED = "failed"
+    COPY = "copy"
+    OUTLIER = "outlier"
 
 
 class MapInfo(NamedTuple):

@@ -38,6 +38,5 @@ def init(
             draft = draft_site(site, settings, output)
     draft.write(output)
     name = f"./{output}" if str(output).startswith("-") else str(output)
-    out.print(
-        "\n".join([draft.found, "", *draft.choices, f"Wrote {output}. Next:", f"  tomomet run {shlex.quote(name)}"])
-    )
+    next_step = [f"Wrote {output}. Next:", f"  tomomet run {shlex.quote(name)}"]
+    out.print("\n".join([draft.found, "", *draft.choices.values(), *next_step]))

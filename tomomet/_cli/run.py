@@ -15,12 +15,13 @@ from rich.table import Table
 
 from tomomet._cli.compilations import keep_compilations
 from tomomet._cli.console import err, out
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import ChangedSettingsError, TomometError, TomometWarning, with_message
+from tomomet._stages import Stage
 
 if TYPE_CHECKING:
     from tomomet._run.summary import RunSummary
 
-TIMED_STAGES = ("Calibrating", "Compiling")
+TIMED_STAGES = (Stage.CALIBRATING, Stage.COMPILING)
 
 
 def run(
@@ -72,10 +73,10 @@ def show_run(
         *columns, TimeElapsedColumn(), TimeRemainingColumn(), console=err, transient=True, disable=not err.is_terminal
     )
     task = bar.add_task("Starting", total=None, count="")
-    logged: tuple[str, int] | None = None
+    logged: tuple[Stage, int] | None = None
     since = time.perf_counter()
 
-    def show(stage: str, done: int, total: int) -> None:
+    def show(stage: Stage, done: int, total: int) -> None:
         nonlocal task, logged, since
         step = stage, 10 * done // max(total, 1)
         if not logged or stage != logged[0]:
@@ -99,10 +100,10 @@ def show_run(
         err.print("Stopped. Finished tiles are kept: run the same command again, without --overwrite, to continue.")
         raise SystemExit(130) from None
     except TomometError as error:
-        if overwrite and logged and logged[0] in (*TIMED_STAGES, "Tiles", "Exporting"):
-            raise TomometError(f"{error} Leave out --overwrite to keep the finished tiles.") from error
-        if changes and into is None and "was made with other settings" in str(error):
-            raise TomometError(f"{error} To keep both, add --into FOLDER.") from error
+        if overwrite and logged and logged[0] in (*TIMED_STAGES, Stage.TILES, Stage.EXPORTING):
+            raise with_message(error, f"{error} Leave out --overwrite to keep the finished tiles.") from error
+        if changes and into is None and isinstance(error, ChangedSettingsError):
+            raise with_message(error, f"{error} To keep both, add --into FOLDER.") from error
         raise
     _print_summary(summary)
     return summary

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, with_message
 
 if TYPE_CHECKING:
     from tomomet._settings.input import InputSettings
@@ -61,7 +61,7 @@ def input_settings(
     settings = validate(model, values, "--set" if keys else path)
     try:
         yield settings
-    except TomometError as error:
-        if " input." not in str(error) or "--stack" in str(error) or from_file:
+    except InputError as error:
+        if from_file:
             raise
-        raise TomometError(f"{error}\nOn the command line, input.KEY is given as --set 'KEY=VALUE'.") from error
+        raise with_message(error, f"{error}\nOn the command line, input.KEY is given as --set 'KEY=VALUE'.") from error

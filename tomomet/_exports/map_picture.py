@@ -15,10 +15,10 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._exports.catalogue import FLAG_TABLES, describe_flags, flat_map_names, info_of, label_of
+from tomomet._exports.catalogue import FLAG_TABLES, describe_flags, flat_map_names, label_of
 from tomomet._exports.colours import FLAGGED, VEIL, flag_colour, main_flag, ramp_of, show
 from tomomet._forest_maps import FOREST_MAPS
-from tomomet._maps import PIXELS
+from tomomet._maps import PIXELS, PROXIES
 from tomomet._stack.positions import is_located, longitude_latitude, nodes, unwrap
 from tomomet._store.adjusted import ADJUSTED
 
@@ -42,7 +42,8 @@ def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
         maps = maps.isel(polarization=0)
     if "polarization" in layer.coords and name.removesuffix(ADJUSTED) not in SHARED:
         title += f" ({maps['polarization'].item()})"
-    title += ": a biomass proxy" * ("proxy" in info_of(layer).long_name and not name.endswith(ADJUSTED))
+    if name in PROXIES:
+        title += ": a biomass proxy"
     axes.set_title(title, parse_math=False)
 
     layer = maps[name].transpose(*PIXELS)

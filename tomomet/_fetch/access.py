@@ -11,7 +11,7 @@ import requests
 
 from tomomet._errors import TomometError
 from tomomet._fetch.credentials import GET_SECRET, GET_TOKEN, WEB_TOKEN, Credentials
-from tomomet._fetch.web import Passing, Refused, Web, host, keeps_secrets, one_line, origin
+from tomomet._fetch.web import Passing, RefusedError, Web, host, keeps_secrets, one_line, origin
 
 TOKEN_URL = "https://iam.maap.eo.esa.int/realms/esa-maap/protocol/openid-connect/token"
 USED_FOR = 0.9
@@ -57,7 +57,7 @@ class Access:
                     yield response
                     return
             if token is None or response.history:
-                raise Refused(
+                raise RefusedError(
                     f"{name}: {host(response.url)} answered {response.status_code}. It was sent no token: that goes "
                     "only to the catalogue's own address, and not along a redirect."
                 )
@@ -65,7 +65,7 @@ class Access:
                 token = self.token(refused=token)
         if response.status_code == 401:
             raise TomometError(f"{host(url)} refuses even a new access token. Is your account active? {GET_TOKEN}")
-        raise Refused(f"{name}: your account has no right to this file (403).")
+        raise RefusedError(f"{name}: your account has no right to this file (403).")
 
     def _sign_in(self) -> tuple[str, float]:
         own, asked = self._credentials, time.time()

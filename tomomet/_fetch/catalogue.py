@@ -15,7 +15,7 @@ from pystac_client.stac_api_io import StacApiIO
 
 from tomomet._errors import TomometError
 from tomomet._fetch.records import Record, Stack, counted, form_stacks, read_record
-from tomomet._fetch.web import Passing, Refused, Web, host, one_line, resolve
+from tomomet._fetch.web import Passing, RefusedError, Web, host, one_line, resolve
 from tomomet._formats.biomass.listing import footprint
 
 CATALOGUE = "https://catalog.maap.eo.esa.int/catalogue/"
@@ -98,7 +98,7 @@ class _Catalogue(StacApiIO):
         stacks = list({record.stack_id: record for record in seen}.values())
         for start in range(0, len(stacks), STACKS_AT_ONCE):
             some, found = stacks[start : start + STACKS_AT_ONCE], {}
-            with suppress(Refused):
+            with suppress(RefusedError):
                 text = " or ".join(f"{one.stack_key}='{one.stack_id}'" for one in some)
                 found = self._records(MOST_MEMBERS * len(some), filter=text)
             for one in some:
@@ -127,7 +127,9 @@ class _Catalogue(StacApiIO):
                 matched = page["numberMatched"] if isinstance(page.get("numberMatched"), int) else matched
                 records |= {str(item.get("id")): read_record(item, self.url) for item in page["features"]}
                 if max(matched, len(records)) > most:
-                    raise Refused(f"The catalogue has over {most:,} products there. Give a smaller --area or --dates.")
+                    raise RefusedError(
+                        f"The catalogue has over {most:,} products there. Give a smaller --area or --dates."
+                    )
                 if (following := str(page["links"])) in links:  # The pages go round in a circle.
                     break
                 links.add(following)
@@ -149,7 +151,9 @@ class _Catalogue(StacApiIO):
             page = self.web.json(response)
         if response.status_code != 200:
             reason = one_line((page or {}).get("description", response.reason))
-            raise Refused(f"{host(url)} answered {response.status_code} to the search ({reason}). Check --catalogue.")
+            raise RefusedError(
+                f"{host(url)} answered {response.status_code} to the search ({reason}). Check --catalogue."
+            )
         if page is None or not isinstance(page.get("features"), list):
             raise Passing("the answer is not a list of products")
         links = [link for link in page.get("links") or () if isinstance(link, dict) and link.get("rel") == "next"]

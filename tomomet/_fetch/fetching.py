@@ -18,7 +18,7 @@ from tomomet._fetch.credentials import find_credentials
 from tomomet._fetch.records import Asset, Record, Stack, counted, size_of
 from tomomet._fetch.remote import check_space, megabytes
 from tomomet._fetch.stacks import WORK, Folder, Meter
-from tomomet._fetch.web import Refused, Unavailable, Web, origin
+from tomomet._fetch.web import RefusedError, UnavailableError, Web, origin
 from tomomet._files.writing import PARTIAL, write_whole
 from tomomet._stack.outline import Area, describe_area, read_outline
 
@@ -79,7 +79,7 @@ def fetch(path: Path, request: Request, credentials: str | None, token_url: str 
             folder.mark(stack)
         failures, inside = _download(folder, found.stacks, access, display)
         # A file that is gone may have been processed again, which only a new search can show.
-        if not any(isinstance(error, Unavailable) for error in failures):
+        if not any(isinstance(error, UnavailableError) for error in failures):
             saved.unlink()
         for leftover in (path / WORK).glob(f"{PARTIAL}*"):
             leftover.unlink()
@@ -114,8 +114,8 @@ def _download(folder: Folder, stacks: list[Stack], access: Access, display: Disp
                 inside += 1
             else:
                 display.say("  The area lies just outside its images, so it is passed over.")
-        except (Refused, Unavailable) as error:
-            if (is_down := isinstance(error, Unavailable)) and was_down:
+        except (RefusedError, UnavailableError) as error:
+            if (is_down := isinstance(error, UnavailableError)) and was_down:
                 raise
             display.warn(str(error))
             failures.append(error)

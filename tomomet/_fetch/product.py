@@ -12,11 +12,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import FileError, TomometError
 from tomomet._fetch.access import Access
 from tomomet._fetch.records import FOLDERS, IMAGES, Record
 from tomomet._fetch.remote import Changed, Damaged, Remote, Span, settle
-from tomomet._fetch.web import Refused, one_line
+from tomomet._fetch.web import RefusedError, one_line
 from tomomet._files import gdal
 from tomomet._files.folders import File
 from tomomet._formats.biomass import cuts
@@ -99,7 +99,7 @@ class Download:
                 self.remotes[role].discard()
                 if role in IMAGES and isinstance(error, Changed):
                     self._path(role, CUTS).unlink(missing_ok=True)
-        raise Refused(f"{self.remotes[role].name}: arrived damaged {TRIES} times: {cause}.")
+        raise RefusedError(f"{self.remotes[role].name}: arrived damaged {TRIES} times: {cause}.")
 
     def _whole(self, role: str, *checks: Callable[[File], object]) -> None:
         """A file that is there already only has to pass the first check."""
@@ -186,5 +186,7 @@ def _decode(file: File, tiles: NDArray[np.bool_]) -> None:
 def _check(check: Callable[[File], object], path: Path) -> None:
     try:
         check(File(str(path)))
+    except FileError as error:
+        raise Damaged(one_line(f"it {error.fault}")) from None
     except Exception as error:  # The libraries raise every kind on a damaged file.
-        raise Damaged(one_line(str(error).replace(f"{path}:", "it", 1).rsplit(". ", 1)[0])) from None
+        raise Damaged(one_line(error).rstrip(".")) from None

@@ -17,7 +17,7 @@ import requests
 from tomomet._errors import TomometError
 from tomomet._fetch.access import Access
 from tomomet._fetch.records import Asset
-from tomomet._fetch.web import CHUNK, Passing, Refused
+from tomomet._fetch.web import CHUNK, Passing, RefusedError
 from tomomet._files.writing import write_whole
 
 PAGE = 4096
@@ -128,7 +128,7 @@ class Remote:
             return self.expect(int(total))
         if status not in (200, 206):
             cause = "it is no longer on the server" if status in (404, 410) else "the server does not give it"
-            raise Refused(f"{self.name}: {cause} ({status}).")
+            raise RefusedError(f"{self.name}: {cause} ({status}).")
         chunks = self.access.web.chunks(response)
         head = next(chunks, b"")
         is_encoded = headers.get("Content-Encoding", "identity") != "identity"

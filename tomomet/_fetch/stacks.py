@@ -13,7 +13,7 @@ from tomomet._fetch.access import Access
 from tomomet._fetch.product import Download
 from tomomet._fetch.records import IMAGES, Stack, size_of
 from tomomet._fetch.remote import check_space
-from tomomet._fetch.web import Refused
+from tomomet._fetch.web import RefusedError
 from tomomet._files.folders import File
 from tomomet._formats.biomass.coverage import windows_under
 from tomomet._formats.biomass.products import ROLES, UNFINISHED, Product, find_products, is_cut
@@ -136,7 +136,7 @@ class _Passes(list[Download]):
                     one = waiting.pop()
                 try:
                     results.append(step(one))
-                except Refused as error:
+                except RefusedError as error:
                     with lock:
                         self.remove(one)
                         self.refusals += (str(error),)
@@ -156,4 +156,4 @@ class _Passes(list[Download]):
     def raise_refusals(self) -> None:
         if self.refusals:
             more = f" So it is with {len(self.refusals) - 1} more of its passes." * (len(self.refusals) > 1)
-            raise Refused(min(self.refusals) + more)
+            raise RefusedError(min(self.refusals) + more)

@@ -3,6 +3,7 @@
 import ipaddress
 import json
 import random
+import ssl
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -40,11 +41,11 @@ class Passing(Exception):
         self.wait = wait
 
 
-class Refused(TomometError):
+class RefusedError(TomometError):
     """Another try would not help with this request, but others may succeed."""
 
 
-class Unavailable(TomometError):
+class UnavailableError(TomometError):
     """Every try failed."""
 
 
@@ -66,7 +67,9 @@ class Web:
                 failures *= progress() - before < TRICKLE
                 if failures == len(WAITS) or fault.wait > LONGEST_WAIT:
                     later = f" in {fault.wait / 60:.0f} minutes" if fault.wait > LONGEST_WAIT else " later"
-                    raise Unavailable(f"{what}: {fault}. Run the same command again{later}: it continues.") from None
+                    raise UnavailableError(
+                        f"{what}: {fault}. Run the same command again{later}: it continues."
+                    ) from None
                 # Threads that failed together should not all come back together.
                 wait = max(fault.wait, WAITS[failures] * random.uniform(0.8, 1.2))
                 self.say(f"{what}: {fault}. Trying again in {wait:.0f} s.")
@@ -183,16 +186,21 @@ def _asked_wait(response: requests.Response) -> float:
 
 
 def _explain(error: Exception, url: str) -> Exception:
-    text = str(error)
-    if "CERTIFICATE_VERIFY_FAILED" in text:
+    if _is_caused_by(error, ssl.SSLCertVerificationError):
         return TomometError(
             f"{host(url)}: its certificate is not trusted. If your network inspects HTTPS, set REQUESTS_CA_BUNDLE to "
             "its certificate file."
         )
     if isinstance(error, ValueError):
-        return Refused("The server gave an address that is not a web address.")
-    if "timed out" in text:
+        return RefusedError("The server gave an address that is not a web address.")
+    if _is_caused_by(error, TimeoutError, requests.Timeout, urllib3.exceptions.ReadTimeoutError):
         return Passing("the server stalled")
-    if any(kind in text for kind in ("NewConnectionError", "NameResolutionError", "ProxyError")):
+    if _is_caused_by(error, urllib3.exceptions.NewConnectionError, urllib3.exceptions.ProxyError):
         return Passing(f"{host(url)} cannot be reached")
     return Passing("the connection was cut")
+
+
+def _is_caused_by(error: BaseException, *kinds: type[Exception]) -> bool:
+    """Return whether the error, or one that requests or urllib3 has wrapped in it, is of one of these kinds."""
+    wrapped = (inner for inner in (*error.args, error.__cause__) if isinstance(inner, BaseException))
+    return isinstance(error, kinds) or any(_is_caused_by(inner, *kinds) for inner in wrapped)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from tomomet._errors import TomometError
+from tomomet._errors import FileError, TomometError
 
 MAX_FILES = 200_000
 """A search gives up here, so that pointing at a home folder by mistake fails fast."""
@@ -60,7 +60,7 @@ def stamp(path: str) -> tuple[int, int]:
 
 def check_size(path: str | Path, needed: int, basis: str) -> None:
     if (size := os.path.getsize(path)) < needed:
-        raise TomometError(f"{path}: is truncated: {size:,} bytes, but {basis} {needed:,}. Download or copy it again.")
+        raise FileError(path, f"is truncated: {size:,} bytes, but {basis} {needed:,}", "Download or copy it again.")
 
 
 def check_expansion(title: object, unpacked: int, packed: int) -> None:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from tomomet._errors import TomometError
+from tomomet._errors import FileError, InputError
 from tomomet._files.folders import File, check_expansion, check_size, stamp
 from tomomet._files.lazy import Index, bounds, lazy, positions, take, with_blocks
 
@@ -75,10 +75,10 @@ def opened(file: File, *, kept: bool = False) -> Iterator[rasterio.DatasetReader
     except RasterioError as error:
         cause = error.__cause__ or error
         if "not recognized as" in str(cause) and not str(file).lower().endswith((".tif", ".tiff", ".vrt")):
-            raise TomometError(
-                f"{file}: has no header that GDAL knows. Plain samples need a GAMMA .par, an ENVI .hdr or a VRT file."
+            raise FileError(
+                file, "has no header that GDAL knows", "Plain samples need a GAMMA .par, an ENVI .hdr or a VRT file."
             ) from error
-        raise TomometError(f"{file}: cannot be read as a raster ({cause}). Download or copy it again.") from error
+        raise FileError(file, f"cannot be read as a raster ({cause})", "Download or copy it again.") from error
 
 
 @lru_cache(maxsize=32)
@@ -98,7 +98,7 @@ def raster(file: File) -> xr.Variable:
     """A raster as (band, row, column), with NaN for no data. Its attrs tell of its files, bands and map grid."""
     with opened(file) as dataset:
         if not dataset.count:
-            raise TomometError(f"{file}: has no bands. Name a single raster, or use input.format: netcdf.")
+            raise InputError(f"{file}: has no bands. Name a single raster, or use input.format: netcdf.")
         check_complete(dataset, file)
         stored = dataset.dtypes[0].replace("complex_int16", "complex64")
         dtype = np.result_type(stored, np.float32)
@@ -157,7 +157,7 @@ def check_complete(dataset: rasterio.DatasetReader, file: File) -> None:
             for band in dataset.indexes
         )
         if (file.size if file.member else os.path.getsize(file.path)) < needed:
-            raise TomometError(f"{file}: is truncated: its last block is missing. Download or copy it again.")
+            raise FileError(file, "is truncated: its last block is missing", "Download or copy it again.")
     elif dataset.driver in ("ENVI", "ISCE", "ROI_PAC", "EHdr"):
         header = int(dataset.tags(ns="ENVI").get("header_offset", 0))
         needed = header + dataset.count * dataset.height * dataset.width * _item_size(dataset.dtypes[0])
@@ -178,7 +178,7 @@ def _check_sources(dataset: rasterio.DatasetReader, path: Path) -> None:
             if ":" in (name.text or "") or (name.text or "").startswith("/vsi"):
                 continue
             if not source.is_file():
-                raise TomometError(f"{path}: refers to {source}, which does not exist. Restore it, or mend the VRT.")
+                raise FileError(path, f"refers to {source}, which does not exist", "Restore it, or mend the VRT.")
             if band.get("subClass") != "VRTRawRasterBand":
                 raster(File(str(source)))
                 continue

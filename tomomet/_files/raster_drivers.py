@@ -42,7 +42,7 @@ NAMING = ("sourcefilename", "sourcedataset")
 DEEPEST = 8
 
 
-class NamesOthers(TomometError):
+class NamesOthersError(TomometError):
     """A file would have GDAL read something that the user did not name."""
 
 
@@ -56,7 +56,7 @@ def open_raster(source: Source, variable: str | None = None) -> DatasetReader:
 def check_plain(source: Source) -> None:
     """A VRT opens its rasters with any driver, so none may look like a virtual file to GDAL."""
     if source.suffix != ".vrt" and re.search(rb'<[A-Za-z_]{8}|\{\s*"\w{4}', _start(source.path).partition(b"\0")[0]):
-        raise NamesOthers(f"{source.title}: is not the raster that its name says. Leave it out.")
+        raise NamesOthersError(f"{source.title}: is not the raster that its name says. Leave it out.")
 
 
 def _open(source: Source, variable: str | None, checked: set[str], depth: int) -> DatasetReader:
@@ -75,7 +75,7 @@ def _open(source: Source, variable: str | None, checked: set[str], depth: int) -
             raster = DatasetReader(variable or source.path, driver=drivers)
     if "OVERVIEW_FILE" in map(str.upper, raster.tags(ns="OVERVIEWS")):
         raster.close()
-        raise NamesOthers(f"{source.title}: names another file for its overviews. Save it anew as a GeoTIFF.")
+        raise NamesOthersError(f"{source.title}: names another file for its overviews. Save it anew as a GeoTIFF.")
     return raster
 
 
@@ -84,7 +84,9 @@ def _check_side_files(source: Source) -> None:
     for side in (source.path + end for end in (".ovr", ".OVR", ".msk", ".MSK")):
         if os.path.isfile(side):
             if not _start(side).startswith(TIFF_STARTS):
-                raise NamesOthers(f"{source.title}: {os.path.basename(side)} beside it is not a TIFF. Remove that.")
+                raise NamesOthersError(
+                    f"{source.title}: {os.path.basename(side)} beside it is not a TIFF. Remove that."
+                )
             _check_side_files(source._replace(path=side))
 
 
@@ -95,9 +97,9 @@ def _check_virtual(source: Source, checked: set[str], depth: int) -> None:
     except ElementTree.ParseError as error:
         raise TomometError(f"{source.title}: cannot be read as a VRT ({error}). Build it again.") from error
     if root.tag != "VRTDataset":
-        raise NamesOthers(f"{source.title}: is not a virtual raster. Name the file that holds the data instead.")
+        raise NamesOthersError(f"{source.title}: is not a virtual raster. Name the file that holds the data instead.")
     if depth > DEEPEST:
-        raise NamesOthers(f"{source.title}: names itself, or too long a chain of VRTs. Name the rasters directly.")
+        raise NamesOthersError(f"{source.title}: names itself, or too long a chain of VRTs. Name the rasters directly.")
     for parent in (root, *root.findall("VRTRasterBand")):
         for notes in (*parent.findall("Metadata"), *parent.findall("Description")):
             if notes.get("domain", "").upper() not in ("GEOLOCATION", "OVERVIEWS", "XML:VRT"):
@@ -136,8 +138,8 @@ def _check_named(vrt: Source, name: str, folder: Path, is_raw: bool, checked: se
     checked.add(real)
 
 
-def _not_local(vrt: Source, name: str) -> NamesOthers:
-    return NamesOthers(
+def _not_local(vrt: Source, name: str) -> NamesOthersError:
+    return NamesOthersError(
         f"{vrt.title}: refers to {name[:200]}, which is not a local file. A VRT may read only local rasters: "
         "download or restore them, and build it again."
     )

@@ -27,7 +27,7 @@ Batch = tuple[Sequence[int], list[Sequence[str]]]
 """The numbers of some lines, and the cells on them of each column asked for."""
 
 
-class NoHeader(TomometError):
+class NoHeaderError(TomometError):
     """No line at the top of the file names the columns that are needed."""
 
 
@@ -55,7 +55,7 @@ class TextTable(Table):
         above = list(takewhile(lambda line: line[0] == "#" or not re.search(r"\d[.,]\d{3}", line), filled))
         shown = (above if 0 < len(above) < len(filled) else filled[:1])[-1:]
         found = f"Its header seems to be {shown[0][:200]!r}." if shown else "It is empty."
-        raise NoHeader(f"{self.title}: has no header that names {wanted}. {found}")
+        raise NoHeaderError(f"{self.title}: has no header that names {wanted}. {found}")
 
     def read(self, columns: Sequence[int]) -> Iterator[Batch]:
         """Empty rows, comments and repeats of the header, as in joined files, are left out."""
@@ -141,7 +141,7 @@ def _scan(source: Source) -> tuple[str, int]:
             file.seek(0)
             while block := file.read(BLOCK):
                 if len(block) == BLOCK and b"\n" not in block and b"\r" not in block:
-                    raise NoHeader(f"{source.title}: has a line of over {BLOCK // 10**6} MB, so it is no table.")
+                    raise NoHeaderError(f"{source.title}: has a line of over {BLOCK // 10**6} MB, so it is no table.")
                 feeds, returns = feeds + block.count(b"\n"), returns + (0 if feeds else block.count(b"\r"))
                 try:
                     decoder.decode(block if encoding == "utf-8" else b"")

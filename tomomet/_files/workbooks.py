@@ -12,7 +12,7 @@ from tomomet._errors import TomometError
 from tomomet._files.kinds import check_bytes
 from tomomet._files.sources import Source, scratch
 from tomomet._files.tables import as_text
-from tomomet._files.text_tables import NoHeader, TextTable
+from tomomet._files.text_tables import NoHeaderError, TextTable
 from tomomet._files.vector_drivers import for_gdal
 
 
@@ -28,7 +28,7 @@ def open_sheet(source: Source, sheet: str | None, is_header: Callable[[list[str]
         for name in (name for name in names if sheet is None or name.casefold() == sheet.casefold()):
             try:
                 tables[name] = TextTable(_as_csv(book, name, f"{source.title}, sheet {name}"), is_header, wanted)
-            except NoHeader as error:
+            except NoHeaderError as error:
                 problems.append(error)
     except (DataSourceError, DataLayerError, zipfile.BadZipFile) as error:
         raise TomometError(f"{source.title}: cannot be read as a workbook ({error}). Save it as a CSV file.") from error

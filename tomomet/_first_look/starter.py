@@ -40,7 +40,8 @@ class Draft(NamedTuple):
     examples: dict[str, Any]
     omit: set[str]
     found: str
-    choices: list[str]
+    choices: dict[str, str]
+    """A sentence on each section of the file whose values were chosen for the user."""
 
     def write(self, target: Path) -> None:
         parts: dict[str, Any] = {key: getattr(self, key) for key in ("heading", "remarks", "examples", "omit")}
@@ -65,17 +66,17 @@ def draft_campaign(summary: Summary, settings: InputSettings, target: Path) -> D
     }
     remarks = {"multilook.window": remark, "input.sign": f"Here it is {stack.attrs['sign']}."}
     remarks |= {key: f"For example {text}." for key, text in HINTS.items()}
-    choices = [f"Window: {window[0]} x {window[1]} samples. {remark}"]
+    choices = {"multilook": f"Window: {window[0]} x {window[1]} samples. {remark}"}
     if plan and plan.needs_calibration:
         values["calibration"] = {"method": "self"}
         remarks["calibration.method"] = plan.corrections["phase"]["text"]
-        choices.append(f"Self-calibration is turned on. {plan.corrections['phase']['text']}")
+        choices["calibration"] = f"Self-calibration is turned on. {plan.corrections['phase']['text']}"
         others = {name: correction for name, correction in plan.corrections.items() if name != "phase"}
         summary = summary._replace(plan=replace(plan, corrections=others))
     if _is_polarimetric(stack, settings):
         values["forest"] = {"ground": "estimate"}
         remarks["forest"] = "It reads every polarisation, and takes longer. Remove it to do without."
-        choices.append("The forest maps are turned on, as the stack is polarimetric.")
+        choices["forest"] = "The forest maps are turned on, as the stack is polarimetric."
     for name in ("slope", "range_response"):
         remarks[f"calibration.{name}"] = f"Here: {plan.corrections[name]['text']}" if plan else ""
     if offered := stack.encoding.get("polarizations"):

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from tomomet._constants import LIGHT_SPEED
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._files.folders import find_files
 from tomomet._files.lazy import joined, renamed, zeros_like
 from tomomet._formats.parts.complexes import flattened, from_bands
@@ -115,7 +115,7 @@ class _Folder:
                 needed = (pattern if int(own) or self.find(pattern, match["pol"]) else None for pattern in patterns)
                 stacks.setdefault("numbered", {})[own] = Track(own, rf"slc_{own}_{{}}", *needed)
         if not stacks:
-            raise TomometError(
+            raise InputError(
                 f"{self.path}: has no F-SAR slc_coreg_* files, which are in INF/INF-SR. "
                 "Give the campaign folder, or name other RAT files in input.slc."
             )

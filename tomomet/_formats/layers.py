@@ -6,7 +6,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._files.sources import files_on_disk
 from tomomet._formats.parts.grids import on_grid
 from tomomet._maps import PIXELS
@@ -56,7 +56,7 @@ def with_surface(stack: xr.Dataset, path: str | None, settings: InputSettings) -
         stack.attrs |= {"vertical_datum": datum} if datum else {}
     if settings.vertical_datum:
         if "surface" not in stack:
-            raise TomometError(f"{settings.path}: has no surface for input.vertical_datum. Give input.surface too.")
+            raise InputError(f"{settings.path}: has no surface for input.vertical_datum. Give input.surface too.")
         stack.attrs["vertical_datum"] = settings.vertical_datum
     return stack
 
@@ -65,12 +65,12 @@ def _describe_grid(path: str) -> tuple[bool, str | None]:
     """Whether a file is on a map grid, and its vertical datum if it declares one."""
     from tomomet._files.heights import open_heights
     from tomomet._files.kinds import TIFF
-    from tomomet._files.raster_drivers import NamesOthers
+    from tomomet._files.raster_drivers import NamesOthersError
 
     try:
         with open_heights(path, ROLE) as raster:
             return bool(raster.crs), raster.vertical_datum
     except TomometError as error:
-        if isinstance(error, NamesOthers) or path.lower().endswith(TIFF) or not os.path.isfile(path):
+        if isinstance(error, NamesOthersError) or path.lower().endswith(TIFF) or not os.path.isfile(path):
             raise
         return False, None  # It may be in a radar processor's own format.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import InputError, TomometError, TomometWarning, with_message
 from tomomet._files.lazy import combined
 from tomomet._formats.absent import absent_files, likely_cause
 from tomomet._formats.layers import add_raster, surface_file, with_surface
@@ -19,7 +19,7 @@ from tomomet._paths import locate
 from tomomet._settings.input import InputSettings
 from tomomet._settings.loading import validate
 from tomomet._stack.angles import check_swath
-from tomomet._stack.choices import SeveralStacks, choose_tracks, choose_window
+from tomomet._stack.choices import SeveralStacksError, choose_tracks, choose_window
 from tomomet._stack.fills import describe_fill, without_fill
 from tomomet._stack.layout import ANGLES, add_notes, arrange, check_values, data_name, labels
 from tomomet._stack.spacing import check_positions, measure_spacing
@@ -71,10 +71,10 @@ def open_scene(settings: InputSettings) -> xr.Dataset:
         surface = surface_file(settings)
         dataset = with_stated(_read(name, settings.model_copy(update={"surface": None} if surface else {})), settings)
         if "kz" not in dataset.variables:
-            raise TomometError(_ask_for_kz(dataset, name, source))
+            raise InputError(_ask_for_kz(dataset, name, source))
     except TomometError as error:
-        if not isinstance(error, SeveralStacks) and (cause := likely_cause(source)):
-            raise TomometError(f"{error}{cause}") from error
+        if not isinstance(error, SeveralStacksError) and (cause := likely_cause(source)):
+            raise with_message(error, f"{error}{cause}") from error
         raise
     add_notes(dataset, absent_files(dataset, source))
     sign = settings.sign or dataset.attrs.get("sign", "plus")
@@ -113,9 +113,9 @@ def _ask_for_kz(dataset: xr.Dataset, name: str, source: str) -> str:
 
 def _read(name: str, settings: InputSettings) -> xr.Dataset:
     if settings.kz and not is_stated(settings) and "slc" not in FORMATS[name].keys:
-        raise TomometError(f"{settings.path}: for the format {name}, input.kz can only be {HOW_TO_STATE}.")
+        raise InputError(f"{settings.path}: for the format {name}, input.kz can only be {HOW_TO_STATE}.")
     if isinstance(settings.time, str) and "covariance" not in FORMATS[name].keys:
-        raise TomometError(f"{settings.path}: for the format {name}, input.time can only be a list of dates.")
+        raise InputError(f"{settings.path}: for the format {name}, input.time can only be a list of dates.")
     try:
         dataset = reader(name).read(settings)
         if "slc" not in FORMATS[name].keys:
@@ -125,7 +125,7 @@ def _read(name: str, settings: InputSettings) -> xr.Dataset:
         raise
     # The libraries under the readers raise every kind of exception on a damaged file.
     except Exception as error:
-        raise TomometError(
+        raise InputError(
             f"{settings.path}: cannot be read as {FORMATS[name].title} ({type(error).__name__}: {error}). "
             "Check that it is complete and that input.format is right."
         ) from error

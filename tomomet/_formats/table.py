@@ -10,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
-from tomomet._errors import TomometError
+from tomomet._errors import FileError, InputError, TomometError
 from tomomet._files.folders import UNFINISHED
 from tomomet._paths import is_url
 from tomomet._settings.input import InputSettings
@@ -64,7 +64,7 @@ def find_format(settings: InputSettings) -> tuple[str, str]:
     for key in given:
         takers = [other for other, entry in FORMATS.items() if key in entry.keys]
         if takers and name not in takers:
-            raise TomometError(
+            raise InputError(
                 f"{settings.path}: input.{key} is for {', '.join(takers)}, but the format is {name}. Remove the key."
             )
     return name, path
@@ -92,19 +92,19 @@ def _look_inside(name: str, settings: InputSettings) -> tuple[str, str]:
 def _detect(settings: InputSettings) -> str:
     if settings.format not in ("auto", *FORMATS):
         hint = did_you_mean(settings.format, FORMATS) or f" Choose from auto, {', '.join(FORMATS)}."
-        raise TomometError(f"{settings.path}: input.format {settings.format!r} is unknown.{hint}")
+        raise InputError(f"{settings.path}: input.format {settings.format!r} is unknown.{hint}")
     if is_url(settings.path):
         if settings.format not in ("auto", "zarr"):
             raise TomometError(f"{settings.path}: only zarr is read from a URL. Download the stack first.")
         return "zarr"
     path = Path(settings.path)
     if path.is_symlink() and not path.exists():
-        raise TomometError(f"{path}: is a link to {path.readlink()}, which does not exist. Is its disk mounted?")
+        raise FileError(path, f"is a link to {path.readlink()}, which does not exist", "Is its disk mounted?")
     if path.name.lower().endswith(UNFINISHED) and path.is_file():
-        raise TomometError(f"{path}: is an unfinished download. Finish it.")
+        raise FileError(path, "is an unfinished download", "Finish it.")
     if not path.exists():
         nearby = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
-        raise TomometError(f"{path}: does not exist.{did_you_mean(path.name, nearby) or ' Check the path.'}")
+        raise FileError(path, "does not exist", did_you_mean(path.name, nearby).strip() or "Check the path.")
     if settings.format != "auto":
         return settings.format
     for name, entry in FORMATS.items():

@@ -26,6 +26,7 @@ from tomomet._mosaic.overlaps import Overlaps
 from tomomet._mosaic.sources import Member, Sources
 from tomomet._settings.mosaic import MosaicSettings
 from tomomet._stack.positions import on_pixel_axes
+from tomomet._stages import Stage
 from tomomet._store.map_store import MapStore
 
 LARGEST_TILE = 256
@@ -59,12 +60,12 @@ def build_mosaic(
     attrs: dict[str, Any],
     record: dict[str, Any],
     scratch: Path,
-    progress: Callable[[str, int, int], None] = lambda stage, done, total: None,
+    progress: Callable[[Stage, int, int], None] = lambda stage, done, total: None,
 ) -> Verdict:
     """Write every tile and the check of the overlaps. The caller holds the store's lock, and finishes it."""
     sources = Sources(site.members, site.grid, site.tile, scratch)
 
-    def follow(stage: str, steps: Iterable[Any], total: int) -> None:
+    def follow(stage: Stage, steps: Iterable[Any], total: int) -> None:
         progress(stage, 0, total)
         for done, _ in enumerate(steps, 1):
             progress(stage, done, total)
@@ -73,7 +74,7 @@ def build_mosaic(
     layout, warnings = describe_mosaic(named, site.grid)
     on_pixels = on_pixel_axes(layout)
     with _threads() as pool:
-        follow("Placing", sources.place(pool), len(site.members))
+        follow(Stage.PLACING, sources.place(pool), len(site.members))
         overlaps = Overlaps(sources, find_channels(on_pixels, COMPARED), pool)
         verdict = Check(overlaps, site.members, site.settings, "mean_height_std" in layout).run()
         verdict.warnings[:0] = warnings
@@ -92,7 +93,7 @@ def build_mosaic(
         def write(tile: Any) -> None:
             writer.write(tile, _make_tile(tile, site, sources, on_pixels, verdict), "0")
 
-        follow("Mosaic", pool.map(write, tiles), len(tiles))
+        follow(Stage.MOSAIC, pool.map(write, tiles), len(tiles))
     return verdict
 
 

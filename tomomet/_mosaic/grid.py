@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pyproj import CRS, Transformer
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._exports.projection import Projection, local_crs, parse_crs
 from tomomet._mosaic.footprint import METRES_PER_DEGREE, Footprint, centre_of
 from tomomet._stack.positions import WGS84, Coordinates, unwrap
@@ -84,7 +84,7 @@ def choose_site_grid(
             f"{pixel:g} m. It is in the unit of the CRS, the {grid.crs.axis_info[0].unit_name}. Raise it."
         )
     if cells > MOST_CELLS or (cells > ALWAYS_ALLOWED and _share_covered(grid, footprints) < 1 / EMPTIEST**2):
-        raise TomometError(
+        raise InputError(
             f"The stacks lie too far apart for one mosaic: it would have {grid.shape[0]:,} by {grid.shape[1]:,} cells, "
             "nearly all empty. Choose one site with input.area."
         )

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import InputError, TomometError, TomometWarning
 from tomomet._maps import PIXELS, Pair
 from tomomet._numerics.geometry import default_height_range, vertical_resolution
 from tomomet._numerics.instrument import Instrument
@@ -107,7 +107,7 @@ def check_datum(
     beam = ((steering.conj() @ covariance) * steering).real.sum(axis=-1)
     peak = np.take_along_axis(offsets, beam.argmax(axis=1)[:, None], axis=1)[:, 0]
     if np.mean(peak < -SLACK * vertical_resolution(kz)) > MOST_BELOW:
-        raise TomometError(
+        raise InputError(
             f"The terrain model {path} lies about {-np.median(peak):.0f} m above the strongest return, so it cannot be "
             f"the ground, unless input.sign is wrong. {DATUM}"
         )

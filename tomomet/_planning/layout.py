@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from tomomet._forest_maps import FOREST_MAPS, ForestFlag
-from tomomet._maps import MAPS, PIXELS, Flag
+from tomomet._maps import MAPS, PIXELS, PROXIES, Flag
 from tomomet._numerics.instrument import Instrument
-from tomomet._planning.recipe import PROXIES, Recipe, Setup
+from tomomet._planning.recipe import Recipe, Setup
 from tomomet._stack.choices import listed
 from tomomet._stack.times import first_and_last
 from tomomet._version import __version__

@@ -8,7 +8,7 @@ import psutil
 import xarray as xr
 from dask.system import CPU_COUNT
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._maps import Pair
 from tomomet._settings.campaign import Campaign
 from tomomet._stack.layout import data_name
@@ -97,7 +97,7 @@ def check_fits(stack: xr.Dataset, grid: Grid, campaign: Campaign | None = None) 
 
 def check_estimator_fits(needed: int, tracks: int) -> None:
     if needed > (available := available_memory()):
-        raise TomometError(
+        raise InputError(
             f"With {tracks} tracks, these maps need about {needed / 1e9:.1f} GB whatever the tile, and "
             f"{available / 1e9:.1f} GB is free. Choose fewer with input.tracks, or leave out the forest section and "
             "inverse weighting, which need the most."

@@ -8,14 +8,12 @@ from numpy.typing import NDArray
 
 from tomomet._forest_maps import FOREST_MAPS
 from tomomet._instrument.fading import FadingMap
-from tomomet._maps import Pair
+from tomomet._maps import PROXIES, Pair
 from tomomet._numerics.instrument import Instrument
 from tomomet._numerics.kernel import map_names
 from tomomet._numerics.options import Options
 from tomomet._settings.tomogram import TomogramSettings
 from tomomet._windows.tiling import Grid
-
-PROXIES = ("layer_power", "ground_cancelled_power")
 
 
 @dataclass(frozen=True)

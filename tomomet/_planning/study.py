@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import InputError, TomometError, TomometWarning
 from tomomet._instrument.fading import FadingMap, pass_days
 from tomomet._instrument.plan import Correction, plan_corrections, with_fading
 from tomomet._instrument.screens import screens_at
@@ -69,7 +69,7 @@ def study_stack(inputs: Inputs, source: Source, campaign: Campaign) -> Study:
     options = Options(**campaign.estimator.model_dump())
     check_geometry(kz, options)
     if campaign.forest and "covariance" in inputs.stack and not (campaign.input.looks or "looks" in inputs.stack.attrs):
-        raise TomometError(f"{name} does not give its number of looks, which the forest maps need. Set input.looks.")
+        raise InputError(f"{name} does not give its number of looks, which the forest maps need. Set input.looks.")
     looks_per_sample = _looks_per_sample(source, whole, campaign.input)
     plan = plan_corrections(inputs.scene, whole, looks_per_sample, campaign.calibration)
     if campaign.forest and campaign.forest.raster:

@@ -14,7 +14,7 @@ from tomomet._report.diagnosis import CORRECTIONS, JUDGED, Diagnosis, diagnose, 
 from tomomet._report.embedding import embed
 from tomomet._report.explorer import describe_explorer
 from tomomet._report.heading import describe_site
-from tomomet._report.input_lines import InputUnavailable
+from tomomet._report.input_lines import InputUnavailableError
 from tomomet._report.layers import MOST_POLARIZATIONS, choose_layers, read_layers
 from tomomet._report.overlays import find_overlays
 from tomomet._report.places import Store, kept_pixels, mosaic_profiles
@@ -105,7 +105,7 @@ def _of_stack(
     try:
         if cuts:
             slices = kept_slices(kept, cuts) if kept and lines is None else read_slices(maps, cuts, screens)
-    except InputUnavailable as error:
+    except InputUnavailableError as error:
         no_slices = str(error)
     fit = survey_tracks(survey)
     return {

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from tomomet._files.dates import own_dates
-from tomomet._maps import PIXELS
+from tomomet._maps import PIXELS, StackStatus
 from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._report.sample import split_polarizations
 from tomomet._report.view import View, name_degrees
@@ -27,7 +27,7 @@ def describe_site(maps: xr.Dataset, survey: xr.Dataset | None, view: View) -> di
         sides = np.array([(right - left) * view.x_scale, top - bottom]) * view.metres / 1000
         size = TIMES.join(map(_rounded, sides)) + " km"
     dates = attrs.get("dates") or (survey is not None and own_dates([str(name) for name in survey["track"].values]))
-    used = sum(stack["status"] == "used" for stack in attrs.get("stacks", ()))
+    used = sum(stack["status"] == StackStatus.USED for stack in attrs.get("stacks", ()))
     spacings = [attrs.get(f"{axis}_spacing", 0) for axis in PIXELS]
     facts = {
         "Extent": size,

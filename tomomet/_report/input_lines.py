@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import FileError, TomometError, TomometWarning
 from tomomet._formats.opening import open_scene
 from tomomet._instrument.screens import screens_at
 from tomomet._maps import PIXELS
@@ -58,12 +58,12 @@ class Line(NamedTuple):
     system_coherence: NDArray[np.float32] | None
 
 
-class InputUnavailable(TomometError):
+class InputUnavailableError(TomometError):
     """The stack is no longer as the run found it."""
 
 
 def read_lines(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) -> list[Seen]:
-    """Under the maps of one polarisation. Raises `InputUnavailable` if the input has gone or changed."""
+    """Under the maps of one polarisation. Raises `InputUnavailableError` if the input has gone or changed."""
     source = maps.attrs["settings"]["input"]["path"]
     try:
         stack, grid = _reopen(maps)
@@ -71,12 +71,19 @@ def read_lines(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) ->
         lines = [_read_line(stack, grid, maps, cut, screens) for cut in cuts] if same else []
     # Each format's library has exceptions of its own, and the rest of a report is still good.
     except Exception as error:
-        cause = str(error).removeprefix(f"{source}: ").partition(". ")[0].rstrip(".")
-        raise InputUnavailable(f"The input {source} has gone or cannot be read ({cause}).") from error
+        cause = _describe_cause(error, source)
+        raise InputUnavailableError(f"The input {source} has gone or cannot be read ({cause}).") from error
     # File dates could not tell a changed stack from a copied one, so its pixels are compared with the maps.
     if not same or not all(_is_plain_match(line.seen) or _gives_the_maps(line, maps.attrs) for line in lines):
-        raise InputUnavailable(f"The input {source} has changed since the maps were made.")
+        raise InputUnavailableError(f"The input {source} has changed since the maps were made.")
     return [line.seen for line in lines]
+
+
+def _describe_cause(error: Exception, source: str) -> str:
+    """Return a phrase for what went wrong. That of a faulty file leaves out the fix, and the name of `source`."""
+    if not isinstance(error, FileError):
+        return str(error).rstrip(".")
+    return error.fault if error.file == source else f"{error.file}: {error.fault}"
 
 
 def _reopen(maps: xr.Dataset) -> tuple[xr.Dataset, Grid]:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError
-from tomomet._maps import PIXELS
+from tomomet._maps import PIXELS, StackStatus
 from tomomet._report.input_lines import Cut
 from tomomet._report.reference.matching import Matches
 from tomomet._report.sample import spread_out
@@ -32,7 +32,7 @@ class Overlay(NamedTuple):
 
 def find_overlays(maps: xr.Dataset, view: View, cuts: list[Cut], matches: Matches | None) -> list[Overlay]:
     found = [*_area(maps, view)] if view.located else []
-    if outlines := [stack["outline"] for stack in maps.attrs.get("stacks", ()) if stack["status"] == "used"]:
+    if outlines := [stack["outline"] for stack in maps.attrs.get("stacks", ()) if stack["status"] == StackStatus.USED]:
         rings = [view.nearby(np.array([*outline, outline[0]]).T) for outline in outlines if outline and view.located]
         found.append(Overlay("Stacks", _joined(rings)))
     if cuts and min(maps.sizes[axis] for axis in PIXELS) > 1:

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError, TomometWarning
 from tomomet._exports.catalogue import is_usable
-from tomomet._maps import PIXELS
+from tomomet._maps import PIXELS, StackStatus
 from tomomet._paths import is_url
-from tomomet._report.input_lines import Cut, InputUnavailable, read_lines
+from tomomet._report.input_lines import Cut, InputUnavailableError, read_lines
 from tomomet._report.kept import MOST_PIXELS, read_kept
 from tomomet._report.profiles import Profiles, Seen, correct_kept, make_profiles, values_at
 from tomomet._report.reference.locating import find_pixels
@@ -114,7 +114,7 @@ def profiles_at(store: Store, polarization: str | None, at: Sequence[float]) -> 
 def _one_profile(store: Store, maps: xr.Dataset, pixel: NDArray[np.intp]) -> Profiles:
     try:
         (line,) = read_lines(maps, [Cut("azimuth", *pixel[0].tolist())], open_calibration(store))
-    except InputUnavailable as error:
+    except InputUnavailableError as error:
         first = next(iter(split_polarizations(open_maps(store))))
         if first not in split_polarizations(maps) or (line := kept_pixels(store, maps)) is None:  # type: ignore[assignment]
             raise
@@ -126,7 +126,7 @@ def _one_profile(store: Store, maps: xr.Dataset, pixel: NDArray[np.intp]) -> Pro
 def _members(store: Store, maps: xr.Dataset, polarization: str | None) -> Iterator[Member]:
     """The stacks that a mosaic used, as far as their stores are still there."""
     for stack in maps.attrs["stacks"]:
-        if stack["status"] != "used" or not stack["store"]:
+        if stack["status"] != StackStatus.USED or not stack["store"]:
             continue
         root, path = str(store).rstrip("/"), stack["store"]
         scheme, mark, root = root.rpartition("://") if is_url(root) else ("", "", root)

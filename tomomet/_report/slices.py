@@ -63,7 +63,10 @@ def choose_cuts(maps: xr.Dataset, lines: Sequence[int] | None, most: int = 3, ke
 
 
 def read_slices(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) -> list[Slice]:
-    """The slices through the maps of one polarisation. Raises `InputUnavailable` if the input has gone or changed."""
+    """Return the slices through the maps of one polarisation.
+
+    Raises `InputUnavailableError` if the input has gone or changed.
+    """
     return [Slice(cut, make_profiles(line)) for cut, line in zip(cuts, read_lines(maps, cuts, screens), strict=True)]
 
 

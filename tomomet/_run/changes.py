@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 import xxhash
 
-from tomomet._errors import TomometError
+from tomomet._errors import ChangedSettingsError, StoreError
 from tomomet._maps import PIXELS, Pair
 from tomomet._paths import is_url
 from tomomet._settings.campaign import Campaign
@@ -49,9 +49,9 @@ def check_settings(store: MapStore, campaign: Campaign) -> None:
             ):
                 changes.append(f"{section}.{key} was {_show(old)} and is now {_show(new)}")
     if changes:
-        raise TomometError(f"{store.path} was made with other settings: {'; '.join(changes)}. {WAY_OUT}")
+        raise ChangedSettingsError(f"{store.path} was made with other settings: {'; '.join(changes)}. {WAY_OUT}")
     if not store.attrs["complete"] and (store.attrs["tomomet_version"] != __version__ or lacks_corrections(store)):
-        raise TomometError(
+        raise StoreError(
             f"{store.path} was started by tomomet {store.attrs['tomomet_version']}, whose results may differ from "
             f"those of {__version__}. {WAY_OUT}"
         )
@@ -62,7 +62,7 @@ def check_input(store: MapStore, stack: xr.Dataset, grid: Grid, threads: int) ->
 
     File dates cannot decide this: copying a stack or mending an unreadable file changes them, and must lose nothing.
     """
-    changed = TomometError(f"The input {stack.attrs.get('source')} has changed since {store.path} was made. {WAY_OUT}")
+    changed = StoreError(f"The input {stack.attrs.get('source')} has changed since {store.path} was made. {WAY_OUT}")
     if not has_same_layout(store, stack):
         raise changed
     done, is_old = store.done(), lacks_corrections(store)

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Self
 
 from tomomet._settings.processing import ComputeSettings
+from tomomet._stages import Stage
 from tomomet._workers.scheduling import Threads, Workers, start_workers
 
-Progress = Callable[[str, int, int], None]
+Progress = Callable[[Stage, int, int], None]
 """Called with the stage, and the tiles done and in all (0 for a stage that has none)."""
 
 Say = Callable[[str], None]

@@ -8,7 +8,7 @@ from pathlib import Path, PurePath
 
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._paths import is_url
 from tomomet._settings.campaign import Campaign
 from tomomet._settings.output import OutputSettings
@@ -50,7 +50,7 @@ def check_room(cube: xr.DataArray, output: OutputSettings, *, share_left: float 
     for folder, _ in disks:
         needed = sum(size for other, size in disks if other.stat().st_dev == folder.stat().st_dev)
         if needed > (free := shutil.disk_usage(folder).free):
-            raise TomometError(
+            raise InputError(
                 f"The tomogram of {size} needs {_in_bytes(needed)} in {folder}, where {_in_bytes(free)} is free. Raise "
                 "tomogram.step or multilook.stride, narrow tomogram.heights, set input.area, or write to another disk."
             )

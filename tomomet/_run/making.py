@@ -13,6 +13,7 @@ from tomomet._planning.recipe import Setup
 from tomomet._planning.study import stored_survey
 from tomomet._run.exporting import importing_beside
 from tomomet._run.stack_run import StackRun
+from tomomet._stages import Stage
 from tomomet._store.opening import open_calibration
 from tomomet._windows.patches import Source
 from tomomet._windows.survey import survey_input
@@ -37,7 +38,7 @@ def make_maps(run: StackRun, source: Source, setup: Setup) -> Made:
 
     job = Job(run.stack, setup, run.store.writer)
     if pending:
-        run.context.progress("Compiling", 0, 0)
+        run.context.progress(Stage.COMPILING, 0, 0)
         workers = workers.compile(job)
     clock.append(time.perf_counter())
 
@@ -82,9 +83,9 @@ def _make_tiles(run: StackRun, job: Job, source: Source, pending: list[Pair], wo
             failures.append(outcome)
         else:
             done += 1
-            run.context.progress("Tiles", done, total)
+            run.context.progress(Stage.TILES, done, total)
 
-    run.context.progress("Tiles", done, total)
+    run.context.progress(Stage.TILES, done, total)
     if pending:
         workers.run(job, source, pending, report)
     if failures:

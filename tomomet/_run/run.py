@@ -9,6 +9,7 @@ from tomomet._run.stack_run import StackRun
 from tomomet._run.starting import create_store, plan_store, resume_store
 from tomomet._run.summary import RunSummary, summarize, warn_of_maps
 from tomomet._settings.campaign import Campaign
+from tomomet._stages import Stage
 from tomomet._store.lock import lock
 from tomomet._store.opening import open_maps
 from tomomet._windows.devices import gpu_failure
@@ -16,7 +17,7 @@ from tomomet._windows.devices import gpu_failure
 
 def run_stack(campaign: Campaign, context: Context, inputs: Inputs | None = None) -> RunSummary:
     """The steps of a run of one stack. Give the campaign's `inputs` if they are open already."""
-    context.progress("Opening", 0, 0)
+    context.progress(Stage.OPENING, 0, 0)
     check_exports(campaign.output)
     gpu_failure()  # Start JAX before anything else does, so that a failure is caught.
     inputs = inputs or open_inputs(campaign)
@@ -37,7 +38,7 @@ def run_stack(campaign: Campaign, context: Context, inputs: Inputs | None = None
         del plan, source  # They hold decoded blocks of the stack.
         warn_of_maps(store)
 
-        context.progress("Exporting", 0, 0)
+        context.progress(Stage.EXPORTING, 0, 0)
         exports = Exports(store, campaign.output)
         findings = exports.write()
         paths = export_paths(open_maps(store.path), campaign.output)

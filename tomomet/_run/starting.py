@@ -16,6 +16,7 @@ from tomomet._run import changes
 from tomomet._run.exporting import Exports, export_paths
 from tomomet._run.guards import check_exports_apart, check_room
 from tomomet._run.stack_run import StackRun
+from tomomet._stages import Stage
 from tomomet._store.opening import open_maps
 from tomomet._windows.patches import Source
 
@@ -77,7 +78,7 @@ def resume_store(run: StackRun) -> tuple[Source, Setup]:
     if store.record["files"] != files or not changes.has_same_layout(store, stack):
         if not store.done():  # Nothing is lost, and the looks are measured again.
             return create_store(run, plan_store(run))
-        run.context.progress("Comparing the input", 0, 0)
+        run.context.progress(Stage.COMPARING, 0, 0)
         changes.check_input(store, stack, grid, run.threads(grid))
         store.update_attrs(settings=run.settings(grid))
         store.update_record(files=files)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._formats.biomass.listing import Listed, list_stacks
 from tomomet._formats.biomass.products import ANY_PRODUCT, find_stacks
 from tomomet._formats.opening import open_scene
@@ -17,15 +17,15 @@ from tomomet._formats.table import CONTAINERS, reader
 from tomomet._paths import is_url, locate
 from tomomet._settings.input import InputSettings
 from tomomet._stack.checks import MIN_TRACKS
-from tomomet._stack.choices import SeveralStacks, listed, natural_key
+from tomomet._stack.choices import SeveralStacksError, listed, natural_key
 from tomomet._store.map_store import RECORD
 
 DEPTH = 3
 IMAGES = (".tif", ".tiff", ".slc", ".rslc", ".img", ".vrt", ".dim", ".rat")
 
 
-class NoStacks(TomometError):
-    pass
+class NoStacksError(InputError):
+    """There is no stack under ``input.path``."""
 
 
 class Found(NamedTuple):
@@ -58,7 +58,7 @@ def find_site(settings: InputSettings, others: Collection[str] = ()) -> list[Fou
         like = f" named like {settings.stack!r}" if settings.stack else ""
         where = ", ".join(entries)
         cause = f"holds no stack{like}" if any(map(os.path.exists, paths)) else "does not exist, and matches nothing"
-        raise NoStacks(f"{where}: {cause}. Give input.path a folder of stacks, a pattern or a list.")
+        raise NoStacksError(f"{where}: {cause}. Give input.path a folder of stacks, a pattern or a list.")
     return sorted(found, key=lambda one: natural_key(one.name))
 
 
@@ -127,7 +127,7 @@ class _Search(NamedTuple):
         try:
             with warnings.catch_warnings(action="ignore"):
                 kind = open_scene(settings_of(Found("", str(folder)), self.settings)).attrs["format"]
-        except SeveralStacks as error:
+        except SeveralStacksError as error:
             return [Found(name, str(folder), name, has_opened=True) for name in error.names], None
         except TomometError:
             return [], None

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import shapely
 import xxhash
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._formats.opening import cut_to_area, open_scene
+from tomomet._maps import StackStatus
 from tomomet._mosaic.footprint import METRES_PER_DEGREE, Footprint, centre_of, find_footprint
 from tomomet._paths import locate
 from tomomet._run.changes import relative_to_store
@@ -26,11 +27,10 @@ from tomomet._site.finding import Found, find_site, settings_of
 from tomomet._stack.choices import CROSS_POLAR, listed
 from tomomet._stack.outline import read_outline
 from tomomet._stack.times import first_and_last
+from tomomet._stages import Stage
 from tomomet._store.arrays import encode_json
 from tomomet._windows.tiling import make_grid
 
-USED, PASSED_OVER, FAILED, COPY, OUTLIER = "used", "passed over", "failed", "copy", "outlier"
-OUTSIDE = "It lies outside the area."
 REMEDIES = {
     "polarisation": "Set input.polarization to one that all have",
     "radiometry": "Give all the same radiometry",
@@ -44,8 +44,12 @@ class Stack:
     found: Found
     campaign: Campaign
     """Of this stack alone."""
-    status: str = USED
+    status: StackStatus = StackStatus.USED
     reason: str = ""
+    is_outside: bool = False
+    """Whether the reason is that it lies outside the study area."""
+    names_input_key: bool = False
+    """Whether the reason names a key of the ``input`` section, as an `InputError` does."""
     footprint: Footprint | None = None
     """With the steps of its maps' pixels."""
     dates: tuple[date, date] | None = None
@@ -59,13 +63,19 @@ class Stack:
     def name(self) -> str:
         return self.found.name
 
-    def drop(self, status: str, reason: str) -> None:
+    def drop(self, status: StackStatus, reason: str, *, names_input_key: bool = False) -> None:
         """The first reason stands."""
-        if self.status == USED:
-            self.status, self.reason = status, reason
+        if self.status == StackStatus.USED:
+            self.status, self.reason, self.names_input_key = status, reason, names_input_key
+
+    def drop_as_outside(self) -> None:
+        if self.status == StackStatus.USED:
+            self.drop(StackStatus.PASSED_OVER, "It lies outside the area.")
+            self.is_outside = True
 
     def fail(self, error: Exception) -> None:
-        self.drop(FAILED, str(error) if isinstance(error, TomometError) else f"{type(error).__name__}: {error}")
+        reason = str(error) if isinstance(error, TomometError) else f"{type(error).__name__}: {error}"
+        self.drop(StackStatus.FAILED, reason, names_input_key=isinstance(error, InputError))
 
 
 class Inventory(NamedTuple):
@@ -77,7 +87,7 @@ class Inventory(NamedTuple):
 
     @property
     def used(self) -> list[Stack]:
-        return [stack for stack in self.stacks if stack.status == USED]
+        return [stack for stack in self.stacks if stack.status == StackStatus.USED]
 
     @property
     def near_area(self) -> shapely.Geometry | None:
@@ -113,7 +123,7 @@ def take_inventory(campaign: Campaign, progress: Progress = lambda stage, done, 
     area = None if settings.area is None else read_outline(settings.area)
     stacks = [Stack(one, _campaign_of(one, campaign, chosen)) for one in found]
     for done, stack in enumerate(stacks):
-        progress("Opening", done, len(stacks) * (len(stacks) > 10))  # A few take no time worth a count.
+        progress(Stage.OPENING, done, len(stacks) * (len(stacks) > 10))  # A few take no time worth a count.
         _look_at(stack, area, chosen)
     located = [stack.footprint.points for stack in stacks if stack.footprint]
     inventory = Inventory(stacks, area, centre_of(located)[0] if located else 0.0)
@@ -133,7 +143,7 @@ def describe_stacks(inventory: Inventory) -> str:
     rows = [("stack", "dates", "direction", "share of the area" if has_area else "share of the site", "")]
     for stack in inventory.stacks:
         dates = " to ".join(map(str, stack.dates)) if stack.dates else "unknown"
-        remark = "" if stack.status == USED else f"{stack.status}. {stack.reason.partition(chr(10))[0]}"
+        remark = "" if stack.status == StackStatus.USED else f"{stack.status}. {stack.reason.partition(chr(10))[0]}"
         rows.append((stack.name, dates, stack.direction or "unknown", f"{stack.share:.0%}", remark))
     widths = [max(len(row[column]) for row in rows) for column in range(4)]
     lines = ["  ".join([*map(str.ljust, row, widths), row[4]]).rstrip() for row in rows]
@@ -143,12 +153,13 @@ def describe_stacks(inventory: Inventory) -> str:
 def refuse_empty(inventory: Inventory, settings: InputSettings) -> None:
     if inventory.used:
         return
-    opened = [stack for stack in inventory.stacks if stack.status != FAILED]
-    if opened and all(stack.reason == OUTSIDE for stack in opened):
+    opened = [stack for stack in inventory.stacks if stack.status != StackStatus.FAILED]
+    if opened and all(stack.is_outside for stack in opened):
         with warnings.catch_warnings(action="ignore"):  # Its error says where the scene is, and what may be meant.
             cut_to_area(open_scene(opened[0].campaign.input), settings)
     reasons = "".join(f"\n  {stack.name}: {stack.reason}" for stack in inventory.stacks)
-    raise TomometError(f"{', '.join(listed(settings.path))}: no stack is left for the mosaic.{reasons}")
+    error_class = InputError if any(stack.names_input_key for stack in inventory.stacks) else TomometError
+    raise error_class(f"{', '.join(listed(settings.path))}: no stack is left for the mosaic.{reasons}")
 
 
 def _campaign_of(found: Found, campaign: Campaign, chosen: MosaicSettings) -> Campaign:
@@ -183,29 +194,33 @@ def _look_at(stack: Stack, area: shapely.Geometry | None, chosen: MosaicSettings
         except Exception as caught:  # One stack must not stop the others.
             error = caught
     if area is not None and outline is not None and not area.dwithin(outline, margin):
-        stack.drop(PASSED_OVER, OUTSIDE)
+        stack.drop_as_outside()
         stack.footprint = None
     if any(part.lower() in stack.name.lower() for part in chosen.omit or ()):
-        stack.drop(PASSED_OVER, "It is in mosaic.omit.")
+        stack.drop(StackStatus.PASSED_OVER, "It is in mosaic.omit.")
     if chosen.dates and stack.dates:
         middle = stack.dates[0] + (stack.dates[1] - stack.dates[0]) / 2
         if not chosen.dates[0] <= middle <= chosen.dates[1]:
-            stack.drop(PASSED_OVER, f"Its middle date, {middle}, is not within mosaic.dates.")
+            stack.drop(StackStatus.PASSED_OVER, f"Its middle date, {middle}, is not within mosaic.dates.")
     if stack.direction and chosen.direction not in ("both", stack.direction):
-        stack.drop(PASSED_OVER, f"It is {stack.direction}.")
+        stack.drop(StackStatus.PASSED_OVER, f"It is {stack.direction}.")
     if error:
         stack.fail(error)
     if chosen.dates and not stack.dates:
-        stack.drop(FAILED, "It has no dates to compare with mosaic.dates. Give it input.time, in mosaic.overrides.")
+        stack.drop(
+            StackStatus.FAILED,
+            "It has no dates to compare with mosaic.dates. Give it input.time, in mosaic.overrides.",
+            names_input_key=True,
+        )
     if chosen.direction != "both" and not stack.direction:
-        stack.drop(FAILED, "Its direction is not known. Leave out mosaic.direction, and use mosaic.omit.")
+        stack.drop(StackStatus.FAILED, "Its direction is not known. Leave out mosaic.direction, and use mosaic.omit.")
 
 
 def _open(stack: Stack) -> Footprint:
     with warnings.catch_warnings(action="ignore"):  # The run opens it again, and gives them.
         scene = open_scene(stack.campaign.input)
     if (footprint := find_footprint(scene)) is None:
-        raise TomometError("It has no positions, so it cannot be placed. Give input.latitude and input.longitude.")
+        raise InputError("It has no positions, so it cannot be placed. Give input.latitude and input.longitude.")
     stack.direction = stack.direction or footprint.direction
     stack.dates = first_and_last(scene) or stack.dates
     grid = make_grid(scene, stack.campaign.multilook)
@@ -247,26 +262,27 @@ def _drop_older_copies(stacks: list[Stack], longitude: float) -> None:
                 and max(stack.dates[0], other.dates[0]) > min(stack.dates[1], other.dates[1])
             )
             if not is_later and outline.intersection(its_outline).area > outline.area / 2:
-                stack.drop(COPY, f"{other.name} is a newer processing of its passes.")
-        others += [(stack, outline)] * (stack.status == USED)
+                stack.drop(StackStatus.COPY, f"{other.name} is a newer processing of its passes.")
+        others += [(stack, outline)] * (stack.status == StackStatus.USED)
 
 
 def _drop_unlike(stacks: list[Stack]) -> None:
     """Stacks that differ from most are left out. With no majority, the user must choose."""
     for key, remedy in REMEDIES.items():
-        counts = Counter(value for stack in stacks if stack.status == USED and (value := stack.kind[key]))
+        counts = Counter(value for stack in stacks if stack.status == StackStatus.USED and (value := stack.kind[key]))
         if len(counts) < 2:
             continue
         usual, count = counts.most_common(1)[0]
         if 2 * count <= counts.total():
             kinds = "".join(f"\n  {stack.name}: {stack.kind[key]}" for stack in stacks if stack.kind[key])
-            raise TomometError(
+            raise InputError(
                 f"Stacks that differ in their {key} cannot make one mosaic. {remedy}, or choose among them with "
                 f"mosaic.omit:{kinds}"
             )
         for stack in stacks:
             if stack.kind[key] not in (None, usual):
                 stack.drop(
-                    FAILED,
+                    StackStatus.FAILED,
                     f"Its {key} is {stack.kind[key]} and the others' is {usual}: they cannot be mixed. {remedy}.",
+                    names_input_key=True,
                 )

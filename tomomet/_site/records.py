@@ -8,9 +8,10 @@ from typing import Any
 
 import shapely
 
+from tomomet._maps import StackStatus
 from tomomet._mosaic.checking import Verdict
 from tomomet._mosaic.sources import Member
-from tomomet._site.inventory import COPY, FAILED, OUTLIER, USED, Inventory, Stack
+from tomomet._site.inventory import Inventory, Stack
 
 NAMED = 4
 
@@ -34,7 +35,7 @@ def site_attrs(
     """`members` are the stacks that the verdict numbers."""
     offsets = {}
     for number, stack in enumerate(members):
-        for status, reasons in ((COPY, verdict.copies), (OUTLIER, verdict.outliers)):
+        for status, reasons in ((StackStatus.COPY, verdict.copies), (StackStatus.OUTLIER, verdict.outliers)):
             if number in reasons:
                 stack.drop(status, reasons[number])
         offsets[stack.name] = {
@@ -56,7 +57,7 @@ def site_attrs(
         }
         for stack in inventory.stacks
     ]
-    warnings = [lack(stack) for stack in inventory.stacks if stack.status == FAILED] + verdict.warnings
+    warnings = [lack(stack) for stack in inventory.stacks if stack.status == StackStatus.FAILED] + verdict.warnings
     if inventory.is_biomass and (gap := inventory.describe_gap()):  # Only these can the user go and get.
         warnings.append(gap)
     for sentence, names in remarks.items():
@@ -74,15 +75,15 @@ def add_timings(timings: Sequence[dict[str, Any]]) -> dict[str, Any]:
 
 def describe_mosaic(attrs: Mapping[str, Any]) -> str:
     counts = Counter(stack["status"] for stack in attrs["stacks"])
-    others = ", ".join(f"{status}: {count}" for status, count in counts.items() if status != USED)
+    others = ", ".join(f"{status}: {count}" for status, count in counts.items() if status != StackStatus.USED)
     lines = [
-        f"The mosaic has {counts[USED]} of the {counts.total()} stacks{f' ({others})' if others else ''}, "
+        f"The mosaic has {counts[StackStatus.USED]} of the {counts.total()} stacks{f' ({others})' if others else ''}, "
         f"in cells of {attrs['azimuth_spacing']:.4g} m."
     ]
     lines += [
         f"{stack['name']} is a copy, and counts once. {stack['reason']}"
         for stack in attrs["stacks"]
-        if stack["status"] == COPY
+        if stack["status"] == StackStatus.COPY
     ]
     for row in attrs["agreement"]:
         if row["map"].partition(" ")[0] in ("mean_height", "canopy_height"):

@@ -17,8 +17,9 @@ from typing import Any
 import xarray as xr
 import xxhash
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import EmptyAreaError, StoreError, TomometError, TomometWarning
 from tomomet._exports.map_grid import check_grid
+from tomomet._maps import StackStatus
 from tomomet._mosaic.build import Site, build_mosaic, choose_tile
 from tomomet._mosaic.grid import SiteGrid, choose_site_grid
 from tomomet._mosaic.layout import describe_mosaic
@@ -32,17 +33,9 @@ from tomomet._run.run import run_stack
 from tomomet._run.summary import RunSummary, summarize
 from tomomet._settings.campaign import Campaign
 from tomomet._site import records
-from tomomet._site.inventory import (
-    FAILED,
-    OUTSIDE,
-    PASSED_OVER,
-    Inventory,
-    Stack,
-    describe_stacks,
-    refuse_empty,
-    take_inventory,
-)
+from tomomet._site.inventory import Inventory, Stack, describe_stacks, refuse_empty, take_inventory
 from tomomet._stack.positions import on_pixel_axes
+from tomomet._stages import Stage
 from tomomet._store.arrays import encode_json
 from tomomet._store.lock import lock
 from tomomet._store.map_store import MapStore
@@ -83,7 +76,7 @@ def run_site(campaign: Campaign, context: Context) -> RunSummary:
                 warnings.warn(sentence, TomometWarning, stacklevel=2)
         context.say(records.describe_mosaic(store.attrs))
 
-        context.progress("Exporting", 0, 0)
+        context.progress(Stage.EXPORTING, 0, 0)
         exports = Exports(store, run.exported)
         findings = exports.write()
         paths = export_paths(open_maps(store.path), run.exported)
@@ -120,7 +113,7 @@ class _SiteRun:
         if self.context.overwrite:
             return
         if store.load() and "mosaic" not in store.record:
-            raise TomometError(f"{store.path} holds the maps of one stack, not a mosaic. {changes.WAY_OUT}")
+            raise StoreError(f"{store.path} holds the maps of one stack, not a mosaic. {changes.WAY_OUT}")
         for stack in self.inventory.used:
             own = MapStore(stack.campaign.output.path)
             try:
@@ -143,10 +136,10 @@ class _SiteRun:
             if not _is_complete(stack):
                 context.say(f"Stack {number} of {len(stacks)}: {stack.name}")
             self._run(stack)
-            if stack.status == FAILED:
+            if stack.status == StackStatus.FAILED:
                 self.said.add(sentence := records.lack(stack))
                 warnings.warn(sentence, TomometWarning, stacklevel=2)
-            elif stack.status != PASSED_OVER and len(self.summaries) == 1:
+            elif stack.status != StackStatus.PASSED_OVER and len(self.summaries) == 1:
                 self._check_exports(stack)
 
     def _run(self, stack: Stack) -> None:
@@ -161,10 +154,10 @@ class _SiteRun:
                 inputs = open_inputs(stack.campaign)
                 summary = run_stack(stack.campaign, replace(self.context, overwrite=False, say=say), inputs)
             except Exception as error:  # One stack must not stop the others.
-                if stack.share < SLIVER and isinstance(error, TomometError) and ": input.area " in str(error):
-                    stack.drop(PASSED_OVER, OUTSIDE)
+                if stack.share < SLIVER and isinstance(error, EmptyAreaError):
+                    stack.drop_as_outside()
                 stack.fail(error)
-                if "--overwrite" in stack.reason:
+                if isinstance(error, StoreError):
                     stack.reason += f" To make only this stack again, remove {stack.campaign.output.path}."
                 return
         self.summaries.append(summary)

@@ -15,7 +15,7 @@ from tomomet._settings.campaign import Campaign
 from tomomet._settings.input import InputSettings
 from tomomet._settings.mosaic import MosaicSettings
 from tomomet._settings.output import OutputSettings
-from tomomet._site.finding import NoStacks
+from tomomet._site.finding import NoStacksError
 from tomomet._site.inventory import Inventory, describe_stacks, refuse_empty, take_inventory
 from tomomet._stack.choices import listed
 
@@ -31,7 +31,7 @@ def look_for_site(settings: InputSettings) -> Inventory | None:
     campaign = Campaign.model_construct(input=settings, mosaic=MosaicSettings.model_construct(), output=output)
     try:
         inventory = take_inventory(campaign)
-    except NoStacks:
+    except NoStacksError:
         return None
     is_pattern = set(str(settings.path)) & set("*?[") and not Path(str(settings.path)).exists()
     is_site = (len(inventory.stacks) > 1 or is_pattern) and any(
@@ -61,7 +61,7 @@ def draft_site(inventory: Inventory, settings: InputSettings, target: Path) -> D
     values, folder = draft.values, target.absolute().parent.resolve()
     if not all("forest" in one.values for one in drafts):
         values.pop("forest", None)
-        draft.choices[:] = [choice for choice in draft.choices if "forest maps" not in choice]
+        draft.choices.pop("forest", None)
 
     # What was guessed of one stack, such as the names of its variables, need not hold for the next.
     keys: dict[str, Any] = settings.model_dump(exclude_defaults=True)
@@ -79,14 +79,14 @@ def draft_site(inventory: Inventory, settings: InputSettings, target: Path) -> D
         ]
         pixels[:] = metres = [math.ceil(side) for side in np.max(windows, axis=0)]
         values["multilook"] = {"window_metres": metres}
-        draft.choices[0] = f"Window: {metres[0]} x {metres[1]} m, as the stacks' samples differ in size."
+        draft.choices["multilook"] = f"Window: {metres[0]} x {metres[1]} m, as the stacks' samples differ in size."
     sized = [one._replace(steps=tuple(steps)) for one, steps in zip(footprints.values(), pixels.tolist(), strict=True)]
     grid = choose_site_grid(sized, inventory.near_area, None, None)
     values["mosaic"] = {"direction": "both"}
     values["output"] |= {"path": values["output"]["path"].replace("maps.zarr", "site.zarr"), "spacing": grid.spacing}
     if len(name := name_of(grid.crs)) < 20:
         values["output"]["crs"] = name
-    draft.choices.append(
+    draft.choices["mosaic"] = (
         f"Mosaic: {grid.shape[0]:,} x {grid.shape[1]:,} cells of {grid.spacing:g} m, in {grid.crs.name}."
     )
 

@@ -16,7 +16,7 @@ import shapely
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import EmptyAreaError, InputError, TomometWarning
 from tomomet._files.lazy import Index, combined, lazy, positions
 from tomomet._files.sources import files_on_disk
 from tomomet._maps import PIXELS, Pair
@@ -65,7 +65,7 @@ def crop_to_pixels(stack: xr.Dataset, area: Area, window: Pair, stride: Pair) ->
     """
     source = stack.attrs.get("source", "The stack")
     if not is_located(stack):
-        raise TomometError(
+        raise InputError(
             f"{source}: has no latitude and longitude, so input.area cannot be found in it. "
             "Give input.latitude and input.longitude, or choose samples with input.azimuth and input.range."
         )
@@ -75,7 +75,7 @@ def crop_to_pixels(stack: xr.Dataset, area: Area, window: Pair, stride: Pair) ->
     near = _narrow_down(place.scene, place.outline)
     found = near and _search_edges(place, near, stride)
     if not found:
-        raise TomometError(f"{source}: input.area {describe_area(area)} {_explain_miss(place, area, near)}")
+        raise EmptyAreaError(f"{source}: input.area {describe_area(area)} {_explain_miss(place, area, near)}")
     inside = lazy(PIXELS, [stack.sizes[axis] for axis in PIXELS], bool, partial(_Place.holds, place))
     inside.encoding["preferred_chunks"] = {}
     part = stack.assign(inside=inside)
@@ -119,12 +119,11 @@ def _in_order_meant(place: _Place, area: Area, source: str) -> _Place:
     """QGIS's west, east, south and north can also be read as a huge box, which holds the scene by chance."""
     if isinstance(area, str) or place.outline.is_empty or min((area[2] - area[0]) % 360, area[3] - area[1]) < 1:
         return place
-    for sentence, outline in likely_mistakes(area).items():
-        if outline.area < place.outline.area / HUGE and _holds_pixels(place._replace(outline=outline)):
-            cause, _, box = sentence.partition(": try ")
+    for cause, outline, box in likely_mistakes(area):
+        if box and outline.area < place.outline.area / HUGE and _holds_pixels(place._replace(outline=outline)):
             warnings.warn(
                 f"{source}: input.area {describe_area(area)} would be {area[3] - area[1]:.0f} degrees high. {cause}, "
-                f"so it is taken as [west, south, east, north] = {box}",
+                f"so it is taken as [west, south, east, north] = {describe_area(box)}.",
                 TomometWarning,
                 stacklevel=2,
             )
@@ -211,9 +210,9 @@ def _explain_miss(place: _Place, area: Area, near: Box | None) -> str:
         hull = shapely.multipoints(np.stack([unwrap(longitude, longitude[:1]), latitude], axis=-1)).convex_hull
         if hull.intersects(place.outline):
             return f"holds the centre of no pixel. Make it larger than multilook.window is on the ground. {bounds}"
-    for sentence, outline in likely_mistakes(area, _surroundings(place.scene, area)).items():
-        if _holds_pixels(place._replace(outline=outline)):
-            return f"misses the scene. {bounds} {sentence}"
+    for mistake in likely_mistakes(area, _surroundings(place.scene, area)):
+        if _holds_pixels(place._replace(outline=mistake.outline)):
+            return f"misses the scene. {bounds} {mistake.describe()}"
     if not isinstance(area, str) and box_outline(area).is_empty:
         return f"is not [west, south, east, north] in degrees. {bounds}"
     return f"misses the scene. {bounds}"

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._stack.sampling import patches
 
 MIN_TRACKS, MAX_TRACKS = 3, 128
@@ -20,7 +20,7 @@ def check_track_count(count: int, source: str) -> None:
     if count < MIN_TRACKS:
         raise TomometError(f"{source}: tomography needs at least {MIN_TRACKS} tracks, not {count}. Add more tracks.")
     if count > MAX_TRACKS:
-        raise TomometError(
+        raise InputError(
             f"{source}: has {count} tracks, over the limit of {MAX_TRACKS}. "
             "Choose some with input.tracks, or check that input.axes names the right axis as track."
         )

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import xarray as xr
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import InputError, TomometError, TomometWarning
 from tomomet._maps import PIXELS
 from tomomet._settings.input import InputSettings
 from tomomet._stack.layout import crop
@@ -20,7 +20,7 @@ MERGE = "Or merge them with a mosaic section, which tomomet init writes."
 Item = TypeVar("Item")
 
 
-class SeveralStacks(TomometError):
+class SeveralStacksError(TomometError):
     """A folder holds more than the one stack that was asked for."""
 
     names: list[str]
@@ -46,7 +46,7 @@ def choose_stack(stacks: Mapping[str, Sequence[Item]], settings: InputSettings) 
         )
         if not found:
             raise TomometError(message)
-        error = SeveralStacks(f"{message}\n{MERGE}")
+        error = SeveralStacksError(f"{message}\n{MERGE}")
         error.names = sorted(found)
         raise error
     return list(stacks[found[0]])
@@ -66,7 +66,7 @@ def choose_polarizations(offered: Sequence[str], settings: InputSettings) -> lis
         known = {"HV": known["XX"], "VH": known["XX"], **known}
     for name in listed(settings.polarization):
         if name.strip().upper() not in known:
-            raise TomometError(
+            raise InputError(
                 f"{settings.path}: has no polarisation {name}. Set input.polarization to {' or '.join(offered)}."
             )
     return list(dict.fromkeys(known[name.strip().upper()] for name in listed(settings.polarization)))
@@ -90,9 +90,9 @@ def track_numbers(names: list[str], settings: InputSettings) -> list[int]:
             number = names.index(found[0])
         else:
             choices = "".join(f"\n  {number}: {name}" for number, name in enumerate(names))
-            raise TomometError(f"{settings.path}: {track!r} in input.tracks names no single track of:{choices}")
+            raise InputError(f"{settings.path}: {track!r} in input.tracks names no single track of:{choices}")
         if number in chosen:
-            raise TomometError(f"{settings.path}: input.tracks has {names[number]} twice. Remove one.")
+            raise InputError(f"{settings.path}: input.tracks has {names[number]} twice. Remove one.")
         chosen.append(number)
     return chosen
 
@@ -101,7 +101,7 @@ def choose_window(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
     for axis in PIXELS:
         if ends := getattr(settings, axis):
             if ends[1] > stack.sizes[axis]:
-                raise TomometError(
+                raise InputError(
                     f"{settings.path}: has {stack.sizes[axis]} samples in {axis}, but input.{axis} is {list(ends)}. "
                     f"Keep it within [0, {stack.sizes[axis]}]."
                 )

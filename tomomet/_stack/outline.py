@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -38,13 +39,27 @@ def box_outline(box: Sequence[float]) -> shapely.Geometry:
     return _around_the_world(_in_one_piece(np.array([shapely.box(west, south, west + width, north)]), is_box=True))
 
 
-def likely_mistakes(area: Area, near: Sequence[float] | None = None) -> dict[str, shapely.Geometry]:
-    """What the user may have meant, each under a sentence that says so."""
+class Mistake(NamedTuple):
+    """A slip that the user may have made in an area, and the area that was then meant."""
+
+    cause: str
+    outline: shapely.Geometry
+    box: Area | None = None
+    """None if the area is a file or a shape."""
+
+    def describe(self) -> str:
+        """Return a sentence with the cause and the fix."""
+        if self.box is None:
+            return f"{self.cause}: the longitude must come first."
+        return f"{self.cause}: try {describe_area(self.box)}."
+
+
+def likely_mistakes(area: Area, near: Sequence[float] | None = None) -> list[Mistake]:
+    """Return what the user may have meant, the smallest area first."""
     if isinstance(area, str):
         polygons = _read_polygons(area, near and [near[number] for number in (1, 0, 3, 2)])
         turned = shapely.transform(polygons, lambda points: points[:, ::-1])
-        sentence = "Latitude and longitude look swapped in the file: the longitude must come first."
-        return {sentence: _joined(turned, area, near)}
+        return [Mistake("Latitude and longitude look swapped in the file", _joined(turned, area, near))]
     a, b, c, d = area
     boxes = [
         ("Latitude and longitude look swapped", (b, a, d, c)),
@@ -55,7 +70,7 @@ def likely_mistakes(area: Area, near: Sequence[float] | None = None) -> dict[str
         ("The limits look out of order", (c, min(a, b), d, max(a, b))),
     ]
     boxes.sort(key=lambda entry: box_outline(entry[1]).area)  # A huge box holds the scene by chance.
-    return {f"{cause}: try {describe_area(box)}.": box_outline(box) for cause, box in boxes}
+    return [Mistake(cause, box_outline(box), box) for cause, box in boxes]
 
 
 def describe_area(area: Area) -> str:

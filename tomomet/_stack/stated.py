@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError
 from tomomet._settings.input import Baselines, InputSettings
 from tomomet._stack.angles import STEEPEST
 from tomomet._stack.layout import add_notes, data_name
@@ -72,9 +72,9 @@ def _incidence(
 def _time(settings: InputSettings, tracks: int | None) -> xr.Variable:
     times = as_times(xr.Variable("track", np.array(settings.time)))
     if times is None:
-        raise TomometError(f"{settings.path}: input.time holds something that is no date. Write each as 2020-03-12.")
+        raise InputError(f"{settings.path}: input.time holds something that is no date. Write each as 2020-03-12.")
     if len(times) != tracks:
-        raise TomometError(
+        raise InputError(
             f"{settings.path}: has {tracks} tracks but input.time has {len(times)} dates. "
             "Give one for every track in the files."
         )

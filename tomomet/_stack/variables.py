@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._files.lazy import arranged, blocks, combined, renamed, with_blocks
 from tomomet._files.units import metres_in
 from tomomet._maps import PIXELS
@@ -20,12 +20,12 @@ def as_data(variable: xr.Variable, name: str, source: str) -> xr.Variable:
     dims = ("polarization", *AXES[name]) if "polarization" in variable.dims else AXES[name]
     # A transect lacks one of the pixel axes.
     if not set(dims) - set(PIXELS) <= set(variable.dims) <= set(dims) or not set(PIXELS) & set(variable.dims):
-        raise TomometError(
+        raise InputError(
             f"{source}: {name} has the axes {_listed(variable.dims)} but needs {_listed(AXES[name])}, in any order. "
             "Rename them, or give input.axes."
         )
     if variable.dtype.kind != "c":
-        raise TomometError(
+        raise InputError(
             f"{source}: {name} is real-valued ({variable.dtype}), but heights come from phases. "
             f"Give complex values, or their two parts as input.{name}: {{real: ..., imag: ...}}."
         )

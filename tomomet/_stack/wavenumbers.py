@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError
 from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._settings.input import Baselines, InputSettings
 from tomomet._stack.sampling import patches
@@ -26,7 +26,7 @@ def stated_kz(settings: InputSettings, data: xr.Variable) -> xr.Variable:
     kz, tracks = settings.kz, data.sizes.get("track", data.sizes.get("track_i"))
     values = np.asarray(kz.baselines if isinstance(kz, Baselines) else kz, float)
     if tracks is not None and len(values) != tracks:
-        raise TomometError(
+        raise InputError(
             f"{settings.path}: has {tracks} tracks but input.kz has {len(values)} values. "
             "Give one for every track in the files, with 0 for the reference."
         )
@@ -44,12 +44,12 @@ def _check_units(geometry: Baselines, kz: NDArray[np.float64], source: str) -> N
     """Refuse lengths that cannot be in metres. A radar on a tower has a short range too, but short baselines."""
     span, nearest = np.ptp(geometry.baselines), np.min(geometry.slant_range)
     if geometry.wavelength > LONGEST_WAVE:
-        raise TomometError(
+        raise InputError(
             f"{source}: input.kz.wavelength is {geometry.wavelength:g}, and no imaging radar has one over "
             f"{LONGEST_WAVE} m. Give it in metres, such as 0.69 for P band, and not in centimetres or as a frequency."
         )
     if span > nearest / 4 and (ambiguity := height_of_ambiguity(kz)) < LEAST_AMBIGUITY:
-        raise TomometError(
+        raise InputError(
             f"{source}: input.kz.slant_range is {nearest:g} m, with baselines that span {span:,.0f} m, so the height "
             f"of ambiguity would be {ambiguity:.2g} m. Give both in metres: {nearest:g} km is {1000 * nearest:.0f}."
         )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tomomet._errors import TomometError
+from tomomet._errors import StoreError
 from tomomet._store.arrays import decode_chunk, encode_chunk
 from tomomet._store.map_store import MapStore
 
@@ -35,7 +35,7 @@ def write_adjusted(store: MapStore, original: str, lines: Sequence[Line], attrs:
         key = ".".join(map(str, index))
         content = store.files.read(f"{original}/{key}")
         if content is None:
-            raise TomometError(f"{store.path}: {original}/{key} has gone. Use --overwrite to start again.")
+            raise StoreError(f"{store.path}: {original}/{key} has gone. Use --overwrite to start again.")
         scale, offset = lines[index[0] if len(index) > 2 else 0]
         if callable(offset):
             offset = offset(*(n * size + np.arange(size) for n, size in zip(index[-2:], chunks[-2:], strict=True)))

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import StoreError, TomometError
 from tomomet._files.writing import PARTIAL
 from tomomet._forest_maps import FOREST_MAPS
 from tomomet._maps import MAPS, PIXELS, Flag, Pair
@@ -86,7 +86,7 @@ class MapStore:
         if names == ["run"]:  # A run may have been killed between taking the lock and writing the record.
             names = [name for name in self.files.names("run") if name != "lock" and not name.startswith(PARTIAL)]
         if names:
-            raise TomometError(
+            raise StoreError(
                 f"{self.path} exists and is not a store that tomomet run made. Not even --overwrite removes it: "
                 "change output.path, or remove it yourself."
             )
@@ -105,7 +105,7 @@ class MapStore:
             return False
         metadata = read_metadata(self.files)
         if metadata is None or "id" not in self.record:
-            raise TomometError(f"{self.path} is damaged: its metadata cannot be read. Use --overwrite to start again.")
+            raise StoreError(f"{self.path} is damaged: its metadata cannot be read. Use --overwrite to start again.")
         self.metadata = metadata
         return True
 

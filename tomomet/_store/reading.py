@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import StoreError
 from tomomet._files.lazy import Index, lazy, positions, take, with_blocks
 from tomomet._store.arrays import chunk_key, decode_chunk
 from tomomet._store.files import Files
@@ -41,7 +41,7 @@ def _read(files: Files, name: str, array: dict[str, Any], *window: Index) -> NDA
         try:
             chunk = None if content is None else decode_chunk(content, array["dtype"], tuple(array["chunks"]))
         except (RuntimeError, ValueError):
-            raise TomometError(f"{files.path}: {key} is damaged. Use --overwrite to start again.") from None
+            raise StoreError(f"{files.path}: {key} is damaged. Use --overwrite to start again.") from None
         values[places] = float(array["fill_value"] or 0) if chunk is None else take(chunk, *inside)
     return values
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import StoreError
 from tomomet._forest_maps import ForestFlag
 from tomomet._maps import Flag
 from tomomet._store.arrays import chunk_key, decode_chunk
@@ -46,6 +46,6 @@ def _read(files: Files, metadata: dict[str, Any], name: str, index: tuple[int, .
     array, key = metadata[f"{name}/.zarray"], chunk_key(name, index)
     content = files.read(key)
     if content is None:
-        raise TomometError(f"{files.path}: {key} was written but has gone. Use --overwrite to start again.")
+        raise StoreError(f"{files.path}: {key} was written but has gone. Use --overwrite to start again.")
     left = np.array(array["shape"]) - np.multiply(index, array["chunks"])
     return decode_chunk(content, array["dtype"], tuple(array["chunks"]))[tuple(map(slice, left))]

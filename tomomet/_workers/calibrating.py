@@ -13,6 +13,7 @@ from tomomet._instrument.first_pass import FirstPass
 from tomomet._instrument.screens import fit_screens
 from tomomet._maps import Pair
 from tomomet._numerics.calibration.cells import Cells
+from tomomet._stages import Stage
 from tomomet._store.files import Files
 from tomomet._windows.patches import POSITIONS, TERRAIN, Source
 from tomomet._windows.tiling import Grid
@@ -54,7 +55,7 @@ def calibrate(
     height_range: tuple[float, float] | None,
     workers: Workers,
     files: Files,
-    progress: Callable[[str, int, int], None],
+    progress: Callable[[Stage, int, int], None],
 ) -> xr.Dataset:
     """The screens and gains of a stack. Blocks that an earlier call left in the store's `files` are not read again."""
     first = FirstPass(stack, grid, looks_per_sample)
@@ -68,9 +69,9 @@ def calibrate(
             return
         files.write({f"{FOLDER}/{_name(outcome.tile)}": _encode(outcome.cells)})
         blocks[outcome.tile] = outcome.cells
-        progress("Calibrating", len(blocks), len(tiles))
+        progress(Stage.CALIBRATING, len(blocks), len(tiles))
 
-    progress("Calibrating", len(blocks), len(tiles))
+    progress(Stage.CALIBRATING, len(blocks), len(tiles))
     if pending := [tile for tile in tiles if tile not in blocks]:
         needed = stack.drop_vars([*POSITIONS, *TERRAIN], errors="ignore")
         workers.run(CellJob(needed, first), Source(needed, first.grid, pending), pending, report)

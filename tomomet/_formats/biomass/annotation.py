@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from tomomet._errors import TomometError
+from tomomet._errors import FileError, TomometError
 from tomomet._files.folders import XML_BYTES, File, stamp
 
 
@@ -57,19 +57,19 @@ def _parse(file: File) -> ElementTree.Element:
     try:
         return ElementTree.fromstring(file.read(XML_BYTES))
     except (ElementTree.ParseError, zipfile.BadZipFile, zlib.error, OSError) as error:
-        raise TomometError(f"{file}: is truncated or damaged ({error}). Download it again.") from error
+        raise FileError(file, f"is truncated or damaged ({error})", "Download it again.") from error
 
 
 @lru_cache(maxsize=8192)
 def _annotation(file: File, _stamp: object) -> Annotation:
     root = _parse(file)
     if root.find("staCoregistrationParameters") is None:
-        raise TomometError(f"{file}: has no stack fields. Use the file of that name from annotation_coregistered.")
+        raise FileError(file, "has no stack fields", "Use the file of that name from annotation_coregistered.")
 
     def text(path: str, default: str | None = None) -> str:
         value = (root.findtext(path) or "").strip() or default
         if value is None:
-            raise TomometError(f"{file}: has no {path}. Download it again.")
+            raise FileError(file, f"has no {path}", "Download it again.")
         return value
 
     def flag(name: str) -> bool:
@@ -106,4 +106,4 @@ def _annotation(file: File, _stamp: object) -> Annotation:
     except TomometError:
         raise
     except ValueError as error:
-        raise TomometError(f"{file}: has a bad number ({error}). Download it again.") from error
+        raise FileError(file, f"has a bad number ({error})", "Download it again.") from error

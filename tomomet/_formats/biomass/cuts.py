@@ -13,7 +13,7 @@ from typing import IO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import FileError, TomometError
 from tomomet._files.folders import File
 
 WIDTH, HEIGHT, BANDS, STRIP_HEIGHT, TILE_WIDTH, TILE_HEIGHT, NO_DATA = 256, 257, 277, 278, 322, 323, 42113
@@ -129,7 +129,7 @@ def directory_of(file: File) -> Directory:
             if directory.spans().max() > (file.size if file.member else os.path.getsize(file.path)):
                 raise NoTiff("its last tiles are missing")
         except NoTiff as error:
-            raise TomometError(f"{file}: is truncated or damaged: {error}. Run tomomet fetch again.") from error
+            raise FileError(file, f"is truncated or damaged: {error}", "Run tomomet fetch again.") from error
     return directory
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from tomomet._constants import LIGHT_SPEED
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._files import gdal
 from tomomet._files.coarse import interpolated
 from tomomet._files.lazy import combined, joined, lazy, with_blocks, zeros_like
@@ -127,20 +127,20 @@ def _check_calibration(used: list[tuple[Product, Tables]], *, wanted: bool) -> t
         if product.is_primary:
             continue
         if not tables.has_values(KZ):
-            raise TomometError(f"{tables.file}: its {KZ} table is empty. Leave the pass out with input.tracks.")
+            raise InputError(f"{tables.file}: its {KZ} table is empty. Leave the pass out with input.tracks.")
         if not tables.has_values(GROUND):
             missing.append(product.track)
         elif product.annotation.corrected and not product.annotation.flattened_only:
             calibrated.append(product)
     if not wanted:
         if holed := [product for product in calibrated if product.annotation.skp_has_holes]:
-            raise TomometError(
+            raise InputError(
                 f"{holed[0].files['annotation']}: the processor has applied the SKP screen in some places only, so it "
                 "cannot be taken out again. Remove input.skp_screens."
             )
         return False, notes
     if missing and calibrated:
-        raise TomometError(
+        raise InputError(
             f"{calibrated[0].files['annotation']}: is calibrated to the ground, but there is no SKP screen for "
             f"{', '.join(missing)}, so they share no z = 0. Leave those out with input.tracks."
         )

@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import FileError
 from tomomet._files import hdf5
 from tomomet._files.coarse import Nodes, interpolated
 from tomomet._files.folders import File, stamp
@@ -49,7 +49,7 @@ class Tables:
                 name.rpartition("/")[2].replace("Phases", "Phase"): item for name, item in hdf5.datasets(lut).items()
             }
             if not {"relativeAzimuthTime", "slantRangeTime"} <= stored.keys():
-                raise TomometError(f"{self.file}: has no time axes, so it is no L1c table file. Download it again.")
+                raise FileError(self.file, "has no time axes, so it is no L1c table file", "Download it again.")
             lines = stored["relativeAzimuthTime"][:] / annotation.line_interval
             samples = (stored["slantRangeTime"][:] - annotation.first_sample_time) / annotation.sample_interval
             self.grid = (self._nodes(lines, annotation.shape[0]), self._nodes(samples, annotation.shape[1]))
@@ -57,7 +57,7 @@ class Tables:
 
     def __getitem__(self, name: str) -> xr.Variable:
         if name not in self.variables:
-            raise TomometError(f"{self.file}: has no table {name}. Download it again.")
+            raise FileError(self.file, f"has no table {name}", "Download it again.")
         return self.variables[name]
 
     def on_grid(self, name: str, grid: tuple[Nodes, Nodes]) -> xr.Variable:
@@ -87,12 +87,12 @@ class Tables:
         step = (places[-1] - places[0]) / (len(places) - 1) if len(places) > 1 else size
         even = step > 0 and np.allclose(places, places[0] + step * np.arange(len(places)), rtol=0, atol=0.05)
         if not (even and places[0] < 2 * step and places[-1] > size - 1 - 2 * step):
-            raise TomometError(f"{self.file}: its grid does not cover the image evenly. Is it from another product?")
+            raise FileError(self.file, "its grid does not cover the image evenly", "Is it from another product?")
         return Nodes(round(float(places[0]), 4), round(float(step), 7), len(places))
 
     def _variable(self, dataset: h5py.Dataset, name: str) -> xr.Variable:
         if dataset.shape != (self.grid[0].size, self.grid[1].size):
-            raise TomometError(f"{self.file}: {name} does not have the size of its time axes. Download it again.")
+            raise FileError(self.file, f"{name} does not have the size of its time axes", "Download it again.")
         degrees = name in PHASES and str(hdf5.attributes(dataset).get("units")).lower().startswith("deg")
         read = partial(_read, self.file, dataset.name, degrees, dataset.shape)
         return lazy(("row", "column"), dataset.shape, dataset.dtype, read)
@@ -152,7 +152,7 @@ def _opened(file: File) -> Iterator[h5py.File]:
         with _lock, h5py.File(_unpacked(file, stamp(file.path)).file if file.member else file.path) as lut:
             yield lut
     except (OSError, zipfile.BadZipFile, zlib.error) as error:
-        raise TomometError(f"{file}: cannot be read ({error}). Download it again.") from error
+        raise FileError(file, f"cannot be read ({error})", "Download it again.") from error
 
 
 class _Unpacked:

@@ -7,7 +7,7 @@ from itertools import combinations, permutations
 import numpy as np
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._files.lazy import combined, renamed
 from tomomet._maps import PIXELS
 from tomomet._stack.checks import MAX_TRACKS
@@ -62,7 +62,7 @@ def named(variable: xr.Variable, axes: Sequence[str], name: str, source: str) ->
     if len(axes) < variable.ndim:
         variable = squeezed(variable)
     if len(axes) != variable.ndim or len(set(axes)) != len(axes):
-        raise TomometError(
+        raise InputError(
             f"{source}: {name} has the shape {variable.shape}, but input.axes gives [{', '.join(axes)}]. "
             "List one different name for each axis."
         )
@@ -119,7 +119,7 @@ def like_data(
         if len(fits) == 1:
             return renamed(variable, fits[0])
         if fits:
-            raise TomometError(
+            raise InputError(
                 f"{source}: the axes of {name} {variable.shape} could be ({', '.join(fits[0])}) or "
                 f"({', '.join(fits[1])}). Give input.axes as a list for each variable: {{{name}: [...], ...}}."
             )

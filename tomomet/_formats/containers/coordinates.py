@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError
 from tomomet._files.coarse import Nodes
 from tomomet._formats.containers.guess import Arrays
 from tomomet._maps import PIXELS
@@ -38,7 +38,7 @@ def times(arrays: Arrays, settings: InputSettings, tracks: int | None) -> dict[s
     choices = [arrays[name] for name in ([str(settings.time)] if stated else named) if name in arrays]
     dates = next((as_times(array) for array in choices if array.size == tracks), None)
     if dates is None and stated:
-        raise TomometError(
+        raise InputError(
             f"{settings.path}: has no variable {settings.time} with one date a track. List the dates in input.time."
         )
     return {} if dates is None else {"time": xr.Variable("track", dates)}

@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._formats.containers import axes
 from tomomet._formats.containers.decoding import PART_NAMES
 from tomomet._formats.parts.complexes import unused_flattening
@@ -67,7 +67,7 @@ def _guess_data(arrays: Arrays, settings: InputSettings) -> dict[str, Any]:
     if len(found) != 1:
         if "mean_height" in arrays:
             raise TomometError(f"{settings.path}: holds maps, not a stack. Give the stack that they were made from.")
-        raise TomometError(
+        raise InputError(
             f"{settings.path}: has {'several complex variables' if found else 'no complex variable'}. "
             f"Name the data in input.slc or input.covariance. Its variables: {inventory(arrays)}."
         )

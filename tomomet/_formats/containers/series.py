@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._files.lazy import joined, renamed
 from tomomet._formats.containers import axes
 from tomomet._formats.series.assembly import read_series
@@ -64,7 +64,7 @@ def read_variables(variables: Variables, settings: InputSettings) -> xr.Dataset:
     guessed, notes = guess_kz(variables, real) | guess_layers(real), []
     if settings.slc is None:
         if (images := variables.guess()) is None:
-            raise TomometError(f"{settings.path}: cannot tell which variables are the images. Name them in input.slc.")
+            raise InputError(f"{settings.path}: cannot tell which variables are the images. Name them in input.slc.")
         guessed["slc"] = images
         planes = [name for name in real if axes.squeezed(variables.arrays[name]).ndim > 1]
         notes = [] if settings.flattening else unused_phases(variables, planes, images)
@@ -81,7 +81,7 @@ def as_tracks(array: xr.Variable, key: str, members: Members, title: str, name: 
     own = stated if isinstance(members.axes, dict) else None
     order = own or axes.by_name(array) or _order(array, key, stated, members.sizes, title)
     if order is None or len(order) != array.ndim or not set(order) <= {"track", *PIXELS}:
-        raise TomometError(
+        raise InputError(
             f"{title}: has the shape {array.shape}, but must be one image, or one stack of a single polarisation. "
             f"Save one variable for each polarisation and name them with {PLACEHOLDER}, or give input.axes."
         )

@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._files.lazy import renamed
 from tomomet._formats.containers import axes
 from tomomet._formats.containers.coordinates import coarse_nodes, coordinates, map_grid, times
@@ -59,7 +59,7 @@ def _from_cube(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings, g
         kz_shape = _get(arrays, kz_name, "kz", source).shape if kz_name else ()
         order = guessed["axes"] = axes.by_size(axes.squeezed(stored).shape, kind == "covariance", kz_shape)
         if order is None:
-            raise TomometError(
+            raise InputError(
                 f"{source}: cannot tell the axes of {name} {stored.shape}"
                 f"{f' from {kz_name} {kz_shape}, which needs one value a track' if kz_name else ''}. "
                 "Give input.axes, such as [range, azimuth, track] or [range, track_i, track_j]."
@@ -94,7 +94,7 @@ def _from_cube(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings, g
 
     if settings.flattening:
         if kind == "covariance":
-            raise TomometError(f"{source}: covariances cannot be flattened afterwards. Remove input.flattening.")
+            raise InputError(f"{source}: covariances cannot be flattened afterwards. Remove input.flattening.")
         if data.dtype.kind == "c":
             phases = [companion(phase, "flattening") for phase in listed(settings.flattening)]
             data = flattened(data, phases, settings.flattening_sign)
@@ -120,14 +120,14 @@ def _from_cube(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings, g
 
 def _one(names: Any, key: str, source: str) -> str:
     if len(listed(names)) != 1:
-        raise TomometError(f"{source}: input.{key} takes one variable, not a list.")
+        raise InputError(f"{source}: input.{key} takes one variable, not a list.")
     return listed(names)[0]
 
 
 def _get(arrays: Arrays, name: str, key: str, source: str) -> xr.Variable:
     if name.lstrip("/") not in arrays:
         hint = did_you_mean(name, arrays) or f" Its variables: {inventory(arrays)}."
-        raise TomometError(f"{source}: has no variable {name}, which input.{key} names.{hint}")
+        raise InputError(f"{source}: has no variable {name}, which input.{key} names.{hint}")
     return arrays[name.lstrip("/")]
 
 

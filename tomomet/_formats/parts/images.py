@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._maps import PIXELS
 
 
@@ -24,7 +24,7 @@ def check_same_size(images: Mapping[str, xr.Variable]) -> None:
 def check_complex(images: Mapping[str, xr.Variable]) -> None:
     for name, image in images.items():
         if image.dtype.kind != "c":
-            raise TomometError(
+            raise InputError(
                 f"{name}: is real-valued, but heights come from phases. "
                 "Give complex images, or their two parts as input.slc: {real: ..., imag: ...}."
             )

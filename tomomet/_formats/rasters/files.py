@@ -9,7 +9,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._files import gdal
 from tomomet._files.folders import UNFINISHED, File, find_files
 from tomomet._files.lazy import joined, renamed
@@ -43,9 +43,7 @@ class RasterFiles(Members):
         self.folder = self.path if self.path.is_dir() else self.path.parent
         order = [axis for axis in settings.axes or PIXELS if axis != "track"]
         if sorted(order) != sorted(PIXELS):
-            raise TomometError(
-                f"{self.path}: for one file a track, input.axes is [azimuth, range] or [range, azimuth]."
-            )
+            raise InputError(f"{self.path}: for one file a track, input.axes is [azimuth, range] or [range, azimuth].")
         self.transposed = order[0] == "range"
         self.loaded: dict[str, xr.Variable] = {}
         self.used: set[str] = set()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._formats.containers import matlab
 from tomomet._formats.containers.axes import squeezed
 from tomomet._formats.containers.series import Variables, read_variables
@@ -74,7 +74,7 @@ def _guess_keys(files: RasterFiles, settings: InputSettings) -> list[str]:
             arrays |= inside
             _check_one_stack(files, inside)
         if images is None:
-            raise TomometError(_no_images(files, found, arrays))
+            raise _no_images(files, found, arrays)
         files.guessed["slc"] = images
         names = [name for name in dict.fromkeys([*arrays, *found]) if _is_companion(files, name, arrays)]
         files.guessed |= guess_layers([name for name in names if name in arrays])
@@ -107,7 +107,7 @@ def _rasters(files: RasterFiles, found: list[str]) -> dict[str, xr.Variable]:
     paths = {name: files.folder / name for name in found if not is_container(name)}
     names = [name for name, path in paths.items() if has_header(path) or gamma.parameter_file(path)]
     if len(names) > MAX_RASTERS:
-        raise TomometError(f"{files.path}: holds over {MAX_RASTERS} rasters. Name the images in input.slc.")
+        raise InputError(f"{files.path}: holds over {MAX_RASTERS} rasters. Name the images in input.slc.")
     rasters = {name: files.open(name) for name in names}
     # Resampled GAMMA images may share the parameter file of their reference.
     shared = [name for name in paths if files.parameters and name.endswith(".rslc") and name not in rasters]
@@ -120,21 +120,21 @@ def _variables(files: RasterFiles, found: list[str]) -> dict[str, xr.Variable]:
     }
 
 
-def _no_images(files: RasterFiles, found: list[str], arrays: dict[str, xr.Variable]) -> str:
+def _no_images(files: RasterFiles, found: list[str], arrays: dict[str, xr.Variable]) -> TomometError:
     if arrays:
-        return (
+        return InputError(
             f"{files.path}: has only real-valued images, but heights come from phases. "
             "Give complex images, or their two parts as input.slc: {real: ..., imag: ...}."
         )
     if files.path.suffix.lower() == ".dim":
-        return (
+        return TomometError(
             f"{files.path}: its bands are in a folder {files.path.stem}.data, which is missing or empty. Copy it too."
         )
     if bare := [name for name in found if name.lower().endswith(("slc", ".img", ".bin", ".raw"))]:
-        return (
+        return TomometError(
             f"{files.title(bare[0])}: has no header that gives its size. Add its GAMMA .par, ENVI .hdr or a VRT file."
         )
-    return (
+    return TomometError(
         f"{files.path}: is not a stack that tomomet knows. Give a folder of BIOMASS L1c, UAVSAR, F-SAR, GAMMA, SNAP or "
         "raster files, a zarr store, or a netCDF or MATLAB file."
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError
 from tomomet._files.dates import own_dates
 from tomomet._formats.parts.complexes import unused_flattening
 from tomomet._formats.series.members import CHANNELS, PLACEHOLDER, Members
@@ -100,6 +100,6 @@ def _one_series(members: Members, names: list[str]) -> list[str]:
         return names
     if len(registered := [shape for shape in groups if shape.endswith(".rslc")]) == 1:
         return groups[registered[0]]
-    raise TomometError(
+    raise InputError(
         f"{members.source}: holds the same dates in several series: {', '.join(groups)}. Name one in input.slc."
     )

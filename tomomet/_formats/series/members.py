@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError
 from tomomet._formats.parts.images import check_same_size
 from tomomet._formats.series.names import in_time_order, is_reordered
 from tomomet._settings.input import InputSettings
@@ -72,13 +72,13 @@ class Members(ABC):
         groups = [self.expand(pattern, polarization) for pattern in listed(patterns)]
         for pattern, names in zip(listed(patterns), groups, strict=True):
             if not names:
-                raise TomometError(
+                raise InputError(
                     f"{self.title(pattern.replace(PLACEHOLDER, polarization or PLACEHOLDER))}: no {self.noun} fits "
                     f"this name in input.{key}. It counts from input.path."
                 )
             for name in names:
                 if name in members:
-                    raise TomometError(f"{self.title(name)}: is named twice in input.{key}. Remove one.")
+                    raise InputError(f"{self.title(name)}: is named twice in input.{key}. Remove one.")
                 members[name] = self.load(name, part or key)
         check_same_size({self.title(name): member for name, member in members.items()})
         groups = [list(members)] if key in self.guessed else groups

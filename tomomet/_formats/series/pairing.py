@@ -4,7 +4,7 @@ import json
 
 import xarray as xr
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._files.lazy import joined, zeros_like
 from tomomet._formats.series.members import Series
 from tomomet._formats.series.names import (
@@ -21,7 +21,7 @@ from tomomet._stack.sampling import is_zero
 def check_order(series: Series, by_position: str, source: str, listing: object = None, more: str = "") -> None:
     """Refuse to pair something by position with members whose order is in doubt."""
     if series.reordered:
-        raise TomometError(
+        raise InputError(
             f"{source}: {by_position} goes by position, but input.{series.key} sorts in one order by name and in "
             f"another by time. List its names one by one in the order meant. In order of time, that is:\n"
             f"  {series.key}: {json.dumps(listing or series.names, ensure_ascii=False)}{more}"
@@ -70,7 +70,7 @@ def per_track(
         present.insert(gap, zeros_like(present[0][:1]))
         doubt = f"{lacking} has nothing in input.{others.key}, so it is taken as the reference track."
         return joined("track", present), gap, [doubt] if gap and not named and reference is None else []
-    raise TomometError(
+    raise InputError(
         f"{source}: {lacking} has nothing in input.{others.key}, and it is not the reference track: {rival}. "
         f"Add what is missing, or leave {lacking} out of input.slc."
     )
@@ -82,7 +82,7 @@ def _in_order(images: Series, others: Series, source: str, notes: list[str]) -> 
     try:
         partners, dated = match_names(images.names, others.names) if one_each else (None, False)
     except ContradictionError as error:
-        raise TomometError(f"{source}: in input.slc and input.{others.key}, {error}. Check the names.") from None
+        raise InputError(f"{source}: in input.slc and input.{others.key}, {error}. Check the names.") from None
     by_hand = images.by_hand and others.by_hand
     if partners and None in partners and not (dated or by_hand) and are_shifted(images.names, others.names):
         notes.append(
@@ -93,15 +93,15 @@ def _in_order(images: Series, others: Series, source: str, notes: list[str]) -> 
         _check_partners(images, others, partners, source, dated)
         places = [place for place in partners if place is not None]
         if by_hand and not dated and places != sorted(places):
-            raise TomometError(
+            raise InputError(
                 f"{source}: the lists in input.slc and input.{others.key} are in different orders, by the numbers in "
                 "their names. Give both in one order, or rename them."
             )
         return [None if place is None else others.names[place] for place in partners]
     if images.tracks - others.tracks not in (0, 1):
-        raise TomometError(f"{source}: {_counts(images, others)} Only the reference track may go without.")
+        raise InputError(f"{source}: {_counts(images, others)} Only the reference track may go without.")
     if not others.by_hand and images.tracks != others.tracks and (skipped := gaps(others.names)):
-        raise TomometError(f"{source}: {_counts(images, others)} The numbers of the latter skip {skipped[0]}. Add it.")
+        raise InputError(f"{source}: {_counts(images, others)} The numbers of the latter skip {skipped[0]}. Add it.")
     check_order(images, f"input.{others.key}", source)
     check_order(others, "input.slc", source)
     return [*[None] * (images.tracks - others.tracks), *others.names]
@@ -119,7 +119,7 @@ def _check_partners(images: Series, others: Series, partners: Partners, source: 
         causes = [f"no image goes with {', '.join(spare)}"] if spare else []
         causes += [f"nothing goes with {', '.join(alone)}"] if len(alone) > 1 or images.tracks == others.tracks else []
         way_out = "list both keys one by one, in the same order" if _may_mislead(partners, dated) else "mend them"
-        raise TomometError(
+        raise InputError(
             f"{source}: {_counts(images, others)} By the {'dates' if dated else 'numbers'} in the names, "
             f"{' and '.join(causes)}. Add what is missing. If the names mislead, {way_out}."
         )

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._files.coarse import Nodes, interpolated
 from tomomet._files.dates import find_dates
 from tomomet._files.folders import find_files
@@ -140,7 +140,7 @@ class _Segments:
         paths = {track: [self._find(track, number, ".kz") for number in self.numbers] for track in tracks}
         lacking = [track for track in tracks if not any(paths[track])]
         if len(lacking) > 1:
-            raise TomometError(
+            raise InputError(
                 f"{self.folder}: has no .kz files for {', '.join(lacking)}. "
                 f"Download them, or give input.kz: {HOW_TO_STATE}."
             )

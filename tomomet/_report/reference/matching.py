@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError, TomometError
 from tomomet._exports.catalogue import flat_map_names
 from tomomet._files.sources import Source
 from tomomet._report.reference.columns import ELEVATION, find
@@ -89,7 +89,7 @@ def _open(maps: xr.Dataset, reference: Reference, name: str, near: bool) -> "Poi
     bounds = scene_bounds(maps, margin=0.1) if near else NOWHERE
     files = open_files(reference, name, bounds)
     if not isinstance(files, list) and not is_located(maps):
-        raise TomometError(
+        raise InputError(
             f"The points in {reference.path} cannot be placed, since the maps have no latitude and longitude. "
             "Give the stack input.latitude and input.longitude."
         )

@@ -4,15 +4,15 @@ import os
 import re
 from collections.abc import Callable, Sequence
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, with_message
 from tomomet._files import kinds
 from tomomet._files.granules import Granule, Shots, is_granule
 from tomomet._files.grids import is_list, open_netcdf
 from tomomet._files.heights import open_heights
-from tomomet._files.raster_drivers import NamesOthers
+from tomomet._files.raster_drivers import NamesOthersError
 from tomomet._files.sources import Source, find_sources, split_options
 from tomomet._files.tables import Table
-from tomomet._files.text_tables import NoHeader, TextTable
+from tomomet._files.text_tables import NoHeaderError, TextTable
 from tomomet._files.vector_drivers import is_vector
 from tomomet._files.vectors import Bounds, choose_layers, several_layers
 from tomomet._report.reference.columns import place_columns
@@ -32,7 +32,7 @@ def open_files(reference: Reference, name: str, near: Bounds | None = None) -> P
     try:
         sources = find_sources(reference.path, IN_FOLDERS)
     except TomometError as error:
-        raise TomometError(f"{ROLE} {error}") from error
+        raise with_message(error, f"{ROLE} {error}") from error
     tables = _tables(sources, reference, near)
     return PointFile(tables, reference, name) if tables else sources
 
@@ -52,10 +52,10 @@ def _tables(sources: Sequence[Source], reference: Reference, near: Bounds | None
             from tomomet._files.workbooks import open_sheet
 
             return [open_sheet(source, options.get("layername"), is_header, wanted) for source in sources]
-    except NoHeader as error:
+    except NoHeaderError as error:
         if first.suffix in kinds.TEXT and _is_raster(sources):  # GDAL has rasters with such endings too.
             return []
-        raise NoHeader(f"{error} {NAME_PLACE}") from None
+        raise with_message(error, f"{error} {NAME_PLACE}") from None
     if first.suffix == ".xls":
         raise TomometError(f"{ROLE} {first.title} is in Excel's old format. Save it as an .xlsx or CSV file.")
     if first.suffix in kinds.PARQUET:
@@ -99,7 +99,7 @@ def _is_raster(sources: Sequence[Source]) -> bool:
     try:
         with open_heights(sources[0].title, ROLE, sources[:1]) as raster:
             return raster.driver != "XYZ" or bool(raster.crs)
-    except NamesOthers:
+    except NamesOthersError:
         raise
     except TomometError:
         return False

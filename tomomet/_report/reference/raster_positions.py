@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import InputError
 from tomomet._files.heights import Heights
 from tomomet._maps import PIXELS
 from tomomet._report.sample import read_sample
@@ -44,7 +44,7 @@ def choose_placement(maps: xr.Dataset, raster: Heights, path: str) -> tuple[Loca
         to_input = (stride[1], 0, column, 0, stride[0], row)
         return lambda part: np.stack(indices(part, to_input), axis=-1), "on the samples of the input"
     cause = "the maps have no latitude and longitude" if raster.crs else "it has no CRS"
-    raise TomometError(
+    raise InputError(
         f"{ROLE} {path} cannot be placed: {cause}, and its size, {raster.shape[0]} x {raster.shape[1]}, is not "
         f"that of the maps ({shape[0]} x {shape[1]}) or of the input. "
         "Georeference both, set output.reference_crs, or resample it to either size."
