@@ -6,7 +6,8 @@ The names in ``__all__`` are the whole public interface. Each loads on first use
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import TomometError
+from tomomet._findings import TomometWarning
 from tomomet._version import __version__
 
 if TYPE_CHECKING:

@@ -35,10 +35,6 @@ class ChangedSettingsError(StoreError):
     """The store was made with other settings than the campaign's."""
 
 
-class TomometWarning(UserWarning):
-    """Something that does not stop the work but may spoil its result."""
-
-
 AnyError = TypeVar("AnyError", bound=TomometError)
 
 

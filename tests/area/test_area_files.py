@@ -11,9 +11,11 @@ import pyproj
 import pytest
 import shapely
 import xarray as xr
+from findings import warns
 
-from tomomet import TomometError, TomometWarning
+from tomomet import TomometError
 from tomomet._files import kinds, vectors
+from tomomet._findings import Code
 from tomomet._stack import outline
 from tomomet._stack.area import crop_to_area, parse_area
 from tomomet._stack.layout import arrange
@@ -157,7 +159,7 @@ def test_every_form_gives_the_same_samples(tmp_path, monkeypatch, form):
 
 
 def test_the_order_of_qgis_is_not_taken_for_a_huge_box():
-    with pytest.warns(TomometWarning, match=r"out of order.*\[-72.195, 42.47, -72.18, 42.49\]"):
+    with warns(Code.AREA_OUT_OF_ORDER, match=r"out of order.*\[-72.195, 42.47, -72.18, 42.49\]"):
         assert cropped([-72.195, -72.18, 42.47, 42.49]) == (10, 5, 20, 15)
     assert cropped([-100, -10, 40, 60]) == cropped([-180, -90, 180, 90]) == (0, 0, 40, 30)
 
@@ -200,5 +202,5 @@ def test_what_cannot_be_an_area_is_named(tmp_path, monkeypatch):
 def test_a_polygon_that_cannot_be_read_is_not_dropped_in_silence(tmp_path):
     content = polygon(RING)
     content["features"] += polygon([[None, 1], *RING])["features"]
-    with pytest.warns(TomometWarning, match="1 of its 2 features have no shape"):
+    with warns(Code.SKIPPED_FEATURES, match="1 of its 2 features have no shape"):
         assert cropped(text(tmp_path / "a.geojson", content)) == (10, 5, 20, 15)

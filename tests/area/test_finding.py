@@ -15,6 +15,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from tomomet import TomometError
+from tomomet._errors import EmptyAreaError
 from tomomet._files.lazy import lazy
 from tomomet._stack import area as area_module
 from tomomet._stack.area import crop_to_area, crop_to_pixels, parse_area
@@ -182,7 +183,7 @@ def test_stack_on_a_map_grid_stays_in_place():
     ],
 )
 def test_box_that_misses(area, message):
-    with pytest.raises(TomometError, match=message):
+    with pytest.raises(EmptyAreaError, match=message):
         crop_to_area(stack_at(*swath()), area)
 
 

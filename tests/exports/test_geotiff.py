@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
+from findings import warns
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
@@ -17,9 +18,10 @@ from pyproj import CRS, Proj, Transformer
 from report_runs import run_stack
 from scipy import ndimage
 
-from tomomet import TomometError, TomometWarning
+from tomomet import TomometError
 from tomomet._exports import resampling as placement
 from tomomet._exports.geotiff import check_grid, geotiff_paths, remove_geotiff, write_geotiffs
+from tomomet._findings import Code
 
 PLANE = ("azimuth", "range")
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning", "error::RuntimeWarning")
@@ -359,7 +361,7 @@ def test_input_on_a_map_grid_is_regridded_when_asked(tmp_path, crs, spacing, eps
     ],
 )
 def test_without_geolocation_it_writes_radar_geometry_and_says_so(tmp_path, maps):
-    with pytest.warns(TomometWarning, match="radar geometry"):
+    with warns(Code.RADAR_GEOMETRY):
         write_geotiffs(maps, tmp_path)
     with rasterio.open(tmp_path / "spread.tif") as raster:
         assert raster.crs is None

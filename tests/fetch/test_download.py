@@ -16,12 +16,14 @@ import pytest
 import rasterio
 from fetch.downloads import SCENE, TILE, box, command, contents, killed_at
 from fetch.stub_catalogue import OFFLINE_TOKEN, SECRET, Answer, Stub, as_json
+from findings import warns
 from numpy.testing import assert_array_equal
 
 from scripts.known_answers.l1c_writer import write_l1c_stack, zip_product
-from tomomet import TomometError, TomometWarning, open_stack
+from tomomet import TomometError, open_stack
 from tomomet._fetch import remote, web
 from tomomet._files.folders import File
+from tomomet._findings import Code
 from tomomet._formats.biomass import coverage, cuts
 from tomomet._formats.biomass.listing import list_stacks
 from tomomet._stack.outline import parse_area
@@ -76,7 +78,7 @@ def opened(folder, area):
 def test_a_site_is_read_as_from_the_whole_products_and_the_rest_is_no_data(archive, clean):
     assert opened(clean, SITE).equals(opened(archive, SITE))
     assert sum(path.is_file() for path in clean.glob("BIO*/**/*")) == 3 * 4
-    with pytest.warns(TomometWarning, match="% of the images has not been fetched"):
+    with warns(Code.NOT_FETCHED, match="% of the images has not been fetched"):
         slc = open_stack(clean, polarization="HV")["slc"].values
     held = np.isfinite(slc[0])
     assert held[230 - 96 : 250 + 96, : 12 + 14].all()
@@ -95,7 +97,7 @@ def test_a_larger_area_says_what_is_missing_and_fetch_adds_only_that(archive, st
     before = stub.bytes_sent()
     assert "Nothing more was needed" in fetch(stub, tmp_path)
     assert stub.bytes_sent() == before
-    with pytest.warns(TomometWarning, match=r"\d\d % of the study area .* latitudes 3\.51\d to 3\.540.*fetch"):
+    with warns(Code.NOT_FETCHED, match=r"\d\d % of the study area .* latitudes 3\.51\d to 3\.540.*fetch"):
         assert opened(tmp_path, LARGER).encoding["not_fetched"] > 0.3
     fetch(stub, tmp_path, LARGER)
     assert opened(tmp_path, LARGER).equals(opened(archive, LARGER))

@@ -22,12 +22,14 @@ import xarray as xr
 from fetch import real_servers
 from fetch.downloads import box, command
 from fetch.stub_catalogue import OFFLINE_TOKEN, SECRET, Stub
+from findings import warns
 from pyproj import Transformer
 from report_runs import white
 
 import tomomet
 from scripts.known_answers import l1c_writer
 from tomomet._fetch import catalogue
+from tomomet._findings import Code
 
 PAGE = Path(__file__).parents[2] / "docs" / "biomass-to-qgis.md"
 CORNERS = np.array([[60, 8], [90, 52], [640, 46], [600, 5]])
@@ -163,13 +165,13 @@ def test_a_run_on_more_than_was_fetched_says_so_and_is_made_again_after_fetch(ar
         f"input.area=[{area}]",
     ]
     run = ["run", folder / "campaign.yaml", *(f"--set={key}" for key in keys), *WITHOUT_EXPORTS, "--into", tmp_path]
-    with pytest.warns(tomomet.TomometWarning) as caught:
+    with warns(Code.NOT_FETCHED, Code.AREA_NOT_COVERED) as caught:
         succeed(*run)
-    assert any("of the study area in this stack has not been fetched" in str(one.message) for one in caught)
+    assert any("of the study area in this stack has not been fetched" in str(one) for one in caught)
     before = xr.open_zarr(tmp_path / "site.zarr").load()
     credentials = ["--credentials", folder / "credentials.txt"]
     succeed("fetch", tmp_path / "downloads", "--area", area, "--dates", "2026-05", *servers.flags, *credentials)
-    with pytest.warns(tomomet.TomometWarning, match="lies under no stack"):  # The corners of the box.
+    with warns(Code.AREA_NOT_COVERED):  # The corners of the box.
         succeed(*run)
     after = xr.open_zarr(tmp_path / "site.zarr").load()
     (store,) = (tmp_path / "site_stacks").glob("*.zarr")

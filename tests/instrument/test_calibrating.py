@@ -10,9 +10,11 @@ from numpy.testing import assert_allclose
 import tomomet
 from scripts.known_answers.miscalibrated import self_calibrate
 from tomomet import TomometError, TomometWarning
+from tomomet._findings import Code
 from tomomet._instrument import first_pass
 from tomomet._settings.processing import MultilookSettings
 from tomomet._site.run import run_campaign
+from tomomet._stages import Stage
 from tomomet._store.files import open_files
 from tomomet._store.opening import open_calibration
 from tomomet._windows.tiling import make_grid
@@ -68,8 +70,11 @@ def test_the_maps_are_those_of_the_clean_stack_and_the_screens_are_kept(calibrat
 
 
 def test_a_run_without_it_recommends_it(campaign):
-    with pytest.raises(TomometWarning, match=r"phase errors of .* \+6.\d dB in track 2.* calibration.method: self"):
+    with pytest.raises(
+        TomometWarning, match=r"phase errors of .* \+6.\d dB in track 2.* calibration.method: self"
+    ) as caught:
         tomomet.run(write_campaign(campaign.parent))
+    assert caught.value.finding.code == Code.PHASE_ERRORS
 
 
 def test_process_gives_the_same_maps(calibrated):
@@ -83,7 +88,7 @@ def test_the_screens_do_not_depend_on_the_tiles(campaign, calibrated):
         pass
 
     def stop_before_compiling(stage, done, total):
-        if stage == "Compiling":
+        if stage == Stage.COMPILING:
             raise Stop
 
     with pytest.raises(Stop):

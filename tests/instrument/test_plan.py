@@ -5,8 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 import xarray as xr
+from findings import codes, ignoring
 
 from scripts.known_answers.miscalibrated import GEOMETRIES, Conditions, miscalibrated_cube
+from tomomet._findings import Code
 from tomomet._instrument.plan import plan_corrections
 from tomomet._numerics.instrument import Instrument
 from tomomet._settings.calibration import CalibrationSettings
@@ -70,7 +72,9 @@ def test_each_correction_can_be_turned_off():
 )
 def test_a_correction_that_cannot_be_made_is_a_warning_only_if_it_would_matter(stated, advice):
     plan = plan_for(cube(), **stated)
-    assert [advice in warning for warning in plan.warnings] == ([True] if advice else [])
+    assert [advice in warning.text for warning in plan.warnings] == ([True] if advice else [])
+    lacking = Code.BASELINE_DECORRELATION if "range_bandwidth" in stated else Code.TERRAIN_SLOPE
+    assert set(codes(plan.warnings)) <= {lacking}
     assert not plan.instrument.slope
     assert plan.instrument.range_bandwidth is None
 
@@ -81,8 +85,9 @@ def test_phase_errors_are_measured_and_self_calibration_recommended():
     plan = plan_for(stack)
     assert plan.needs_calibration
     (warning,) = plan.warnings
-    assert float(warning.split("errors of ")[1].split()[0]) == pytest.approx(screens.std(), abs=0.03)
-    assert "calibration.method: self" in warning
+    assert warning.code == Code.PHASE_ERRORS
+    assert float(warning.text.split("errors of ")[1].split()[0]) == pytest.approx(screens.std(), abs=0.03)
+    assert "calibration.method: self" in warning.text
     assert not plan_for(stack, {"method": "self"}).warnings
 
 
@@ -95,7 +100,7 @@ def test_a_bright_track_is_named(decibels, needed, warned):
     assert [(float(size), track) for size, track in named] == [(pytest.approx(decibels, abs=0.2), "3")] * needed
 
 
-@pytest.mark.filterwarnings("ignore:.*not flattened")  # The steep scene is one slope of 79 m.
+@ignoring(Code.NOT_FLATTENED)  # The steep scene is one slope of 79 m.
 @pytest.mark.parametrize("conditions", [Conditions((16, 16), 12, (30, 50), relief=30), replace(SHORT, water=1)])
 def test_neither_tall_forest_nor_noise_looks_like_phase_errors(conditions):
     for kz in GEOMETRIES["3 uneven"], GEOMETRIES["7 nearly even"]:

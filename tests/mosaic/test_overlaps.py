@@ -1,9 +1,12 @@
 """What the overlaps find: offsets, wrong signs, copies, and errors that are too small."""
 
+import re
+
 import numpy as np
 import pytest
 from made_up_maps import cell_places, make_maps, make_mosaic, misses, places, rms, terrain
 
+from tomomet._findings import Code
 from tomomet._maps import Flag
 
 VIEWS = {"east": -2000}, {"heading": 192}, {"east": 2000, "north": 500}, {"east": 4000, "heading": 192}
@@ -25,7 +28,8 @@ def test_an_offset_is_levelled_and_reported(tmp_path):
     assert next(iter(verdict.offsets.values())) == pytest.approx([0, 0, -10], abs=0.15)
     assert rms(misses(mosaic)) < 0.9
     (warning,) = verdict.warnings
-    assert "2 by -10.0 m" in warning
+    assert warning.code == Code.HEIGHT_OFFSETS
+    assert "2 by -10.0 m" in warning.text
     rows = {(row["first"], row["second"]): row for row in mosaic.overlaps if row["map"] == "mean_height"}
     assert {pair: row["opposite"] for pair, row in rows.items()} == {
         ("0", "1"): True,
@@ -44,7 +48,8 @@ def test_two_stacks_cannot_tell_whose_level_is_right(tmp_path):
     mosaic, verdict = make_mosaic(tmp_path, stacks)
     assert rms(misses(mosaic) - 5) < 0.95
     assert share_within(mosaic) > 0.95
-    assert "uncertain by 5." in verdict.warnings[0]
+    assert verdict.warnings[0].code == Code.HEIGHT_OFFSETS
+    assert "uncertain by 5." in verdict.warnings[0].text
 
 
 def test_without_levelling_the_offset_widens_the_errors(tmp_path):
@@ -53,7 +58,8 @@ def test_without_levelling_the_offset_widens_the_errors(tmp_path):
     mosaic, verdict = make_mosaic(tmp_path, stacks, level=False)
     assert not verdict.offsets
     assert share_within(mosaic) > 0.9
-    assert verdict.warnings[0].startswith("2 disagrees with the rest")
+    assert verdict.warnings[0].code == Code.STACK_DISAGREES
+    assert verdict.warnings[0].text.startswith("2 ")
 
 
 @pytest.mark.parametrize(("count", "is_even"), [(3, False), (2, False), (3, True)])
@@ -64,8 +70,9 @@ def test_a_wrong_sign_is_named_and_left_out(tmp_path, count, is_even):
     stacks[0]["mean_height"] *= -1
     mosaic, verdict = make_mosaic(tmp_path, stacks)
     assert list(verdict.outliers) == [0]
-    assert verdict.warnings[0].startswith("The mosaic lacks 0. It seems to have the wrong sign")
-    assert ("check which" in verdict.warnings[0]) == (count == 2)
+    assert verdict.warnings[0].code == Code.STACK_LEFT_OUT
+    assert re.search(r" 0\. .*wrong sign", verdict.warnings[0].text)
+    assert ("check which" in verdict.warnings[0].text) == (count == 2)
     assert float(mosaic.mean_height.min()) > 2
     assert (mosaic["flags"] == Flag.STACK_LEFT_OUT).sum() > 1000
 
@@ -84,7 +91,8 @@ def test_it_can_be_kept_and_then_weighs_little(tmp_path):
     stacks[0]["mean_height"] *= -1
     mosaic, verdict = make_mosaic(tmp_path, stacks, outliers="keep")
     assert not verdict.outliers
-    assert "wrong sign" in verdict.warnings[0]
+    assert verdict.warnings[0].code == Code.OUTLIER_KEPT
+    assert "wrong sign" in verdict.warnings[0].text
     assert rms(misses(mosaic)[mosaic.stack_count == 3]) < 1.5
 
 
@@ -94,8 +102,9 @@ def test_a_stack_with_errors_that_it_does_not_state_is_named(tmp_path, noise, is
     stacks[1]["mean_height"] += np.random.default_rng(9).normal(0, noise, (70, 60)).astype("f4")
     mosaic, verdict = make_mosaic(tmp_path, stacks)
     assert list(verdict.outliers) == [1] * is_left_out
-    assert "disagrees with the rest" in verdict.warnings[0]
-    assert "1" in verdict.warnings[0][:20]
+    assert verdict.warnings[0].code == (Code.STACK_LEFT_OUT if is_left_out else Code.STACK_DISAGREES)
+    assert "disagrees with the rest" in verdict.warnings[0].text
+    assert "1" in verdict.warnings[0].text[:20]
     assert 0.92 < share_within(mosaic) < 0.99
     assert rms(misses(mosaic)[mosaic.stack_count > 2]) < 0.85
 
@@ -108,7 +117,7 @@ def test_errors_that_are_all_too_small_are_widened_under_one_stack_too(tmp_path)
     assert float(mosaic.mean_height_std.where(mosaic.stack_count == 1).median()) == pytest.approx(3, rel=0.1)
     assert 0.92 < share_within(mosaic) < 0.99
     (warning,) = verdict.warnings
-    assert warning.startswith("The stacks differ by more than their errors allow")
+    assert warning.code == Code.ERRORS_TOO_SMALL
 
 
 @pytest.mark.parametrize("count", [2, 3])
@@ -156,7 +165,8 @@ def test_elevations_on_different_datums_are_not_mixed(tmp_path):
     stacks[1].attrs["vertical_datum"] = "WGS 84 ellipsoid"
     mosaic, verdict = make_mosaic(tmp_path, stacks)
     assert not {"surface", "ground_elevation"} & set(mosaic)
-    assert "EGM2008; WGS 84 ellipsoid" in verdict.warnings[0]
+    assert verdict.warnings[0].code == Code.MIXED_DATUMS
+    assert "EGM2008; WGS 84 ellipsoid" in verdict.warnings[0].text
 
 
 def test_maps_without_errors_get_equal_weights(tmp_path):

@@ -1,6 +1,7 @@
 """A site from its folder to its exports, with the estimator. The stacks have the shapes that other tests compile."""
 
 import os
+import re
 import shutil
 from datetime import date
 
@@ -9,17 +10,21 @@ import pytest
 import rasterio
 import xarray as xr
 from campaigns import KZ, assert_identical_maps, make_stack, read_maps, snapshot, write_campaign, write_stack
+from findings import warns
 from made_up_maps import cell_places, local
 from typer.testing import CliRunner
 
 import tomomet
 from scripts.known_answers.l1c_writer import Scene, write_l1c_stack
-from tomomet import TomometError, TomometWarning
+from tomomet import TomometError
 from tomomet._cli.app import app
+from tomomet._errors import ChangedSettingsError, EmptyAreaError, StoreError
+from tomomet._findings import Code
 from tomomet._settings.loading import load_campaign
 from tomomet._site.finding import find_site
 from tomomet._site.inventory import take_inventory
 from tomomet._site.run import run_campaign
+from tomomet._stages import Stage
 
 
 def height(east, north):
@@ -91,38 +96,49 @@ def test_exports_are_on_the_mosaics_grid_and_nothing_is_made_again(folder):
 def test_only_a_new_stack_is_processed_and_a_broken_one_is_named(folder):
     write_view(folder / "stacks/later/s3.zarr", 3, 200, offset=10)
     (folder / "stacks/cut.nc").write_bytes(b"CDF")
-    with pytest.warns(TomometWarning) as caught:
+    with warns(Code.STACK_LEFT_OUT, Code.HEIGHT_OFFSETS) as caught:
         summary = tomomet.run(campaign_of(folder))
     assert summary.processed == 11 * 14
-    lacking, shifted = (str(warning.message) for warning in caught)
-    assert lacking.startswith("The mosaic lacks cut.nc.")
+    lacking, shifted = map(str, caught)
+    assert "cut.nc" in lacking
     assert "s3.zarr by -10." in shifted or "s3.zarr by -9.9" in shifted
     mosaic = read_maps(summary.path)
     assert mosaic.warnings == [lacking, shifted]
+    with warns(Code.STACK_LEFT_OUT, Code.HEIGHT_OFFSETS) as again:
+        assert tomomet.run(campaign_of(folder)).processed == 0
+    assert list(map(str, again)) == [lacking, shifted]
     assert float(abs(mosaic.mean_height - height(*cell_places(mosaic))).max()) < 1.2
+
+
+def test_a_warning_of_a_stack_keeps_its_code_and_is_said_under_its_name(folder):
+    write_view(folder / "stacks/s3.zarr", 3)
+    stack = xr.open_zarr(folder / "stacks/s3.zarr", chunks=None).load()
+    write_stack(folder / "stacks/s3.zarr", stack.assign(incidence=np.radians(50)), (90, 72))
+    with warns(Code.RADIANS_ASSUMED, match=r"^s3\.zarr: incidence: "):
+        tomomet.run(campaign_of(folder))
 
 
 def test_a_wrong_sign_is_left_out_until_it_is_overridden(folder):
     stack = xr.open_zarr(folder / "stacks/s1.zarr", chunks=None).load()
     write_stack(folder / "stacks/s1.zarr", stack.assign(slc=stack.slc.conj()), (90, 72))
-    with pytest.warns(TomometWarning, match=r"lacks s1\.zarr\. The input .* has changed.*remove .*s1-\w+\.zarr"):
+    with warns(Code.STACK_LEFT_OUT, match=r"lacks s1\.zarr\. The input .* has changed.*remove .*s1-\w+\.zarr"):
         tomomet.run(campaign_of(folder))
     shutil.rmtree(next(folder.glob("maps_stacks/s1-*")))
-    with pytest.warns(TomometWarning) as caught:
+    with warns(Code.STACK_LEFT_OUT, Code.MIRRORED_SIGN) as caught:
         tomomet.run(campaign_of(folder))
-    assert str(caught[0].message).startswith("The mosaic lacks s1.zarr. It seems to have the wrong sign")
+    assert re.search(r"s1\.zarr.*wrong sign", str(caught[0]))
     summary = tomomet.run(campaign_of(folder, mosaic={"overrides": {"s1": {"sign": "minus"}}}))
     assert int(read_maps(summary.path).stack_count.max()) == 3
 
 
-@pytest.mark.parametrize("stage", ["Tiles", "Mosaic"])
+@pytest.mark.parametrize("stage", [Stage.TILES, Stage.MOSAIC])
 def test_a_stopped_run_resumes_to_the_same_mosaic(made, folder, stage):
     def stop(now, done, total):
         if now == stage and done:
             raise KeyboardInterrupt
 
     shutil.rmtree(folder / "maps.zarr")
-    if stage == "Tiles":
+    if stage == Stage.TILES:
         shutil.rmtree(next(folder.glob("maps_stacks/s2-*")))
     with pytest.raises(KeyboardInterrupt):
         run_campaign(campaign_of(folder), False, stop)
@@ -131,11 +147,11 @@ def test_a_stopped_run_resumes_to_the_same_mosaic(made, folder, stage):
 
 def test_other_settings_and_other_stores_are_refused(folder):
     before = snapshot(folder / "maps.zarr")
-    with pytest.raises(TomometError, match=r"estimator\.order was auto"):
+    with pytest.raises(ChangedSettingsError, match=r"estimator\.order was auto"):
         tomomet.run(campaign_of(folder, estimator={"order": 3}))
-    with pytest.raises(TomometError, match="maps of one stack, not a mosaic"):
+    with pytest.raises(StoreError, match="maps of one stack, not a mosaic"):
         tomomet.run(campaign_of(folder, output={"path": next(folder.glob("maps_stacks/s0-*"))}))
-    with pytest.raises(TomometError, match="--overwrite"):
+    with pytest.raises(StoreError, match="--overwrite"):
         tomomet.run(write_campaign(folder, input={"path": "stacks/s0.zarr"}))
     with pytest.raises(TomometError, match="add the line `mosaic"):
         tomomet.run(write_campaign(folder, input={"path": ["stacks/s0.zarr", "stacks/s1.zarr"]}))
@@ -153,7 +169,7 @@ def test_stacks_are_chosen_by_name_date_direction_and_area(made):
     assert used(["stacks/s2.zarr", "stacks/s1*"]) == used(mosaic={"dates": "2026-05-20/2026-12-31"}) == names[1:]
     assert used(mosaic={"omit": "s2"}) == used(input={"area": [11.4, -0.3, 11.4945, -0.1]}) == names[:2]
     assert statuses(folder, ["stacks/s0.zarr", "stacks/s9.zarr"]) == {"s0.zarr": "used", "s9.zarr": "failed"}
-    with pytest.raises(TomometError, match="look swapped"):
+    with pytest.raises(EmptyAreaError, match="look swapped"):
         tomomet.run(campaign_of(folder, input={"area": [-0.3, 11.4, -0.1, 11.6]}))
     with pytest.raises(TomometError, match="no stack is named like 's7'"):
         used(mosaic={"omit": ["s7"]})

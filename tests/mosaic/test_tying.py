@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from made_up_maps import cell_places, local, make_maps, make_mosaic, places, rms, terrain, write_maps
 
+from tomomet._findings import Code
 from tomomet._report.reference.adjusting import adjust, check_adjusted
 from tomomet._report.reference.matching import Reference, match
 from tomomet._store.adjusted import write_adjusted
@@ -54,4 +55,4 @@ def test_points_at_one_end_do_not_vouch_for_the_rest(tmp_path, maps):
     found = tied(tmp_path, write_maps(tmp_path / "maps.zarr", maps), north=-4000)
     assert rms(found - terrain(*places(shape=SHAPE))) < 10
     (warning,) = check_adjusted({"map": found.attrs})
-    assert warning.startswith("The points cover too little")
+    assert warning.code == Code.SPARSE_POINTS

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
+from findings import warns
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial import chebyshev
@@ -14,6 +15,7 @@ import tomomet
 from scripts.known_answers import paper
 from scripts.known_answers.forests import biomass_forests, coverage, forests, plain_capon, rmse, speckle
 from scripts.known_answers.paper import IRREGULAR as KZ
+from tomomet._findings import Code
 from tomomet._maps import Flag
 from tomomet._numerics.momet.constants import FITTED
 from tomomet._numerics.momet.expansion import LEAST_DAMPING, Guess, expand
@@ -128,7 +130,7 @@ def test_a_tracks_gain_moves_no_height_and_a_gross_one_is_flagged():
 def test_a_rival_far_away_is_flagged_until_the_range_excludes_it():
     kz = paper.regular(7, 120)
     layer = paper.gaussian(kz, 0, 3)
-    with pytest.warns(tomomet.TomometWarning, match="ambiguity"):
+    with warns(Code.AMBIGUOUS_HEIGHT_RANGE):
         assert tomomet.estimate(layer, kz, looks=50, height_range=(-14, 146)).flags == Flag.AMBIGUOUS
     assert tomomet.estimate(layer, kz, looks=50).flags == 0
 

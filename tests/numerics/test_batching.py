@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from findings import warns
 from jax import lax
 
-from tomomet import TomometWarning
+from tomomet._findings import Code
 from tomomet._numerics.arithmetic.arrays import phasor
 from tomomet._numerics.arithmetic.loops import repeat
 from tomomet._numerics.batching import compiling, pixelwise, program
@@ -91,7 +92,7 @@ def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
 
 def test_a_trace_that_cannot_be_read_falls_back_on_vmap(monkeypatch):
     monkeypatch.setattr(program, "translate", lambda operation, args: operation.params["renamed"])
-    with pytest.warns(TomometWarning, match="slower"):
+    with warns(Code.SLOW_BATCHING):
         found = jax.vmap(pixelwise.pixelwise(unknown_operations), (0, None))(MATRICES, VECTORS[0])
     monkeypatch.undo()
     assert_close(found, jax.jit(jax.vmap(unknown_operations, (0, None)))(MATRICES, VECTORS[0]))

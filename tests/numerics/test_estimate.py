@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from findings import warns
 
 import tomomet
 from scripts.known_answers import paper
 from scripts.known_answers.forests import forests, speckle
 from scripts.known_answers.paper import IRREGULAR as KZ
+from tomomet._findings import Code
 from tomomet._maps import MAPS, Flag
 from tomomet._numerics.estimate import estimate_maps
 from tomomet._numerics.geometry import height_of_ambiguity
@@ -82,7 +84,7 @@ def test_the_default_range_is_one_ambiguity_from_a_third_below_zero(options):
 def test_a_height_with_a_rival_far_away_is_flagged(options):
     """The range holds 70 m and its twin at -50 m, but no twin of 10 m."""
     kz = paper.regular(7, 120)
-    with pytest.warns(tomomet.TomometWarning, match="ambiguity"):
+    with warns(Code.AMBIGUOUS_HEIGHT_RANGE):
         result = tomomet.estimate(paper.gaussian(kz, [10, 70], 2), kz, looks=50, height_range=(-70, 90), **options)
     assert (result.flags & Flag.AMBIGUOUS).tolist() == [0, Flag.AMBIGUOUS]
 
@@ -94,7 +96,7 @@ def test_a_repeated_track_does_not_widen_the_ambiguity():
 
 
 def test_a_range_wider_than_the_ambiguity_warns():
-    with pytest.warns(tomomet.TomometWarning, match="ambiguity of 117.8 m"):
+    with warns(Code.AMBIGUOUS_HEIGHT_RANGE, match="ambiguity of 117.8 m"):
         tomomet.estimate(LAYER, KZ, height_range=(-50, 90), looks=50)
 
 

@@ -13,6 +13,7 @@ import tomomet
 from tomomet import TomometError
 from tomomet._maps import Flag
 from tomomet._site.run import run_campaign
+from tomomet._stages import Stage
 from tomomet._store.opening import open_calibration, open_survey
 
 SHAPE, HEIGHT, SPREAD, INCIDENCE, BANDWIDTH = (192, 100), 14, 3, 28, 12e6
@@ -109,7 +110,7 @@ def test_the_cube_and_the_coherence_match_numpy_in_float64(run):
         assert run.maps.coherence[row, column] == pytest.approx(coherence, abs=1e-5)
 
 
-@pytest.mark.parametrize("stop_in", ["Calibrating", "Compiling", "Tiles"])
+@pytest.mark.parametrize("stop_in", [Stage.CALIBRATING, Stage.COMPILING, Stage.TILES])
 def test_a_run_stopped_in_any_stage_resumes_to_the_same_maps_in_any_tiles(run, campaign, stop_in):
     def progress(stage, done, total):
         if stage == stop_in and done >= min(total, 2):

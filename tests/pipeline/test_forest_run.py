@@ -5,10 +5,13 @@ import pytest
 import rasterio
 import xarray as xr
 from campaigns import KZ, TILE, WINDOW, assert_identical_maps, read_maps, write_campaign, write_stack
+from findings import warns
 
 import tomomet
-from tomomet import TomometError, TomometWarning
+from tomomet import TomometError
 from tomomet._device import compute
+from tomomet._errors import StoreError
+from tomomet._findings import Code
 from tomomet._forest_maps import FOREST_MAPS, ForestFlag
 from tomomet._planning.forest_inputs import forest_channels
 
@@ -67,7 +70,7 @@ def test_the_forest_maps_use_every_polarization_and_leave_the_others_as_they_wer
     )
     assert_identical_maps(read_maps(tomomet.run(other_tiles, overwrite=True).path), maps)
     write_terrain(campaign.parent, GROUND + 1)
-    with pytest.raises(TomometError, match="has changed"):
+    with pytest.raises(StoreError, match="has changed"):
         tomomet.run(other_tiles)
 
 
@@ -105,7 +108,7 @@ def test_polarizations_become_channels():
 
     assert channels("vv", "VH", "HV", "HH") == {"HH": (3,), "HV": (1, 2), "VV": (0,)}
     assert channels("XX", "RR") == {"HV": (0,)}
-    with pytest.warns(TomometWarning, match="take it for HH"):
+    with warns(Code.POLARIZATION_ASSUMED, match="take it for HH"):
         assert channels() == {"HH": (0,)}
     with pytest.raises(TomometError, match="need HH, HV, VH or VV"):
         channels("0", "1")

@@ -9,6 +9,7 @@ from campaigns import assert_identical_maps, make_stack, read_maps, write_campai
 
 import tomomet
 from tomomet import TomometError
+from tomomet._errors import StoreError
 from tomomet._site.run import run_campaign
 from tomomet._store.files import open_files
 from tomomet._store.lock import lock
@@ -64,7 +65,7 @@ def test_a_run_between_urls_stops_resumes_and_notices_new_input(s3, tmp_path, un
     assert open_survey(summary.path).sizes["track"] == 7
 
     write_stack("s3://bucket/stack.zarr", make_stack(seed=1), chunks=(45, 72))
-    with pytest.raises(TomometError, match="has changed"):
+    with pytest.raises(StoreError, match="has changed"):
         tomomet.run(campaign)
     assert (open_maps(tomomet.run(campaign, overwrite=True).path).power != unbroken.power).all()
 

@@ -6,15 +6,21 @@ import pytest
 import rasterio
 import xarray as xr
 from campaigns import make_stack, read_maps, snapshot, write_campaign, write_stack
+from findings import ignoring
 
 import tomomet
 from tomomet import TomometError
+from tomomet._findings import Code, Finding
 from tomomet._maps import Flag
 from tomomet._store.opening import open_survey
 
-pytestmark = pytest.mark.filterwarnings("ignore:The range response is not modelled")
-
 EXPORTS = {"geotiff": "tiffs", "report": "report.html"}
+
+
+@pytest.fixture(autouse=True)
+def without_bandwidth():
+    with ignoring(Code.BASELINE_DECORRELATION):
+        yield
 
 
 @pytest.fixture
@@ -23,7 +29,7 @@ def exporting(tmp_path, monkeypatch):
 
     def write_report(maps_path, report_path, *, slices, **others):
         (tmp_path / report_path).write_text(f"{read_maps(maps_path).power.values.sum()} {slices}")
-        return ["a finding"]
+        return [Finding(Code.OTHER, "a finding")]
 
     monkeypatch.setattr("tomomet._report.page.write_report", write_report)
     write_stack(tmp_path / "stack.zarr", make_stack().assign_attrs(crs="EPSG:32633", transform=[9, 0, 5e5, 0, -9, 6e6]))

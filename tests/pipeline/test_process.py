@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from campaigns import KZ, TILE, WINDOW, assert_identical_maps, make_stack, true_height, write_stack
+from findings import warns
 
 import tomomet
-from tomomet import TomometError, TomometWarning
+from tomomet import TomometError
+from tomomet._findings import Code
 from tomomet._maps import Flag
 
 PLANE = ("azimuth", "range")
@@ -153,7 +155,7 @@ def test_covariances_without_looks_have_no_error_maps_and_say_so():
     lags = np.subtract.outer(KZ, KZ)
     cube = np.broadcast_to(np.exp(12j * lags - 2 * lags**2) + 0.1 * np.eye(7), (5, 9, 7, 7))
     stack = xr.Dataset({"covariance": ((*PLANE, "track_i", "track_j"), cube), "kz": ("track", KZ)})
-    with pytest.warns(TomometWarning, match="no error maps"):
+    with warns(Code.UNKNOWN_LOOKS):
         maps = tomomet.process(stack, stride=(2, 3))
     assert "mean_height_std" not in maps
     assert maps.mean_height.shape == (3, 3)

@@ -10,9 +10,12 @@ import time
 import numpy as np
 import pytest
 from campaigns import assert_identical_maps, make_stack, read_maps, snapshot, write_campaign, write_stack
+from findings import warns
 
 import tomomet
-from tomomet import TomometError, TomometWarning
+from tomomet import TomometError
+from tomomet._errors import ChangedSettingsError, StoreError
+from tomomet._findings import Code
 from tomomet._maps import Flag
 from tomomet._site.run import run_campaign
 from tomomet._store.files import LocalFiles, open_files
@@ -53,7 +56,7 @@ def test_a_stopped_run_looks_unfinished_and_resumes_with_other_workers(campaign,
 
 def test_a_new_tile_size_does_not_change_the_grid_of_a_store(campaign, unbroken):
     store = stop_part_way(campaign)
-    with pytest.warns(TomometWarning, match="keeps the tile"):
+    with warns(Code.TILE_KEPT):
         tomomet.run(write_campaign(campaign.parent, compute={"tile": (5, 3)}))
     assert_identical_maps(read_maps(store), unbroken)
 
@@ -163,7 +166,7 @@ def test_a_finished_run_does_nothing(campaign):
 def test_changed_settings_are_refused_by_name(campaign, change):
     before = snapshot(stop_part_way(campaign))
     ((section, keys),) = change.items()
-    with pytest.raises(TomometError, match=rf"{section}\.{next(iter(keys))} was .*--overwrite"):
+    with pytest.raises(ChangedSettingsError, match=rf"{section}\.{next(iter(keys))} was .*--overwrite"):
         tomomet.run(write_campaign(campaign.parent, **change))
     assert snapshot(campaign.with_name("maps.zarr")) == before
 
@@ -180,7 +183,7 @@ def test_changed_input_is_refused_until_overwritten(campaign, change, finished):
     else:
         stack = stack.isel(azimuth=slice(80))
     write_stack(campaign.with_name("stack.zarr"), stack)
-    with pytest.raises(TomometError, match=r"input .* has changed.*--overwrite"):
+    with pytest.raises(StoreError, match=r"input .* has changed.*--overwrite"):
         tomomet.run(campaign)
     summary = tomomet.run(campaign, overwrite=True)
     assert summary.processed == summary.pixels

@@ -5,13 +5,14 @@ import sys
 import time
 
 import numpy as np
-import pytest
 from campaigns import make_stack, read_maps, snapshot, write_campaign, write_stack
+from findings import warns
 from typer.testing import CliRunner
 
-from tomomet import TomometWarning
 from tomomet._cli.app import app
 from tomomet._cli.compilations import keep_compilations
+from tomomet._errors import ChangedSettingsError
+from tomomet._findings import Code
 from tomomet._run.summary import RunSummary
 from tomomet._workers import job
 
@@ -50,6 +51,13 @@ def test_another_setting_goes_into_another_folder_and_warns_without_a_report(cam
     assert float(read_maps("trial/second/maps.zarr")["mean_height"].median()) < -5
     again = run("second.yaml", "--set", "input.sign=minus", "--into", "trial/second").output
     assert re.search("(?s)done before.*The sign looks mirrored", again)
+
+
+def test_other_settings_on_the_command_line_are_offered_another_folder(campaign):
+    run(campaign)
+    error = run(campaign, "--set", "input.sign=minus").exception
+    assert isinstance(error, ChangedSettingsError)
+    assert "--into" in str(error)
 
 
 def test_the_summary_covers_the_forest_maps(campaign, monkeypatch):
@@ -98,9 +106,9 @@ def test_a_run_without_a_height_says_so_with_the_cause(tmp_path):
     stack = make_stack()
     stack["slc"][3, :45], stack["slc"][5, 45:] = np.nan, np.nan
     write_stack(tmp_path / "stack.zarr", stack)
-    with pytest.warns(TomometWarning) as caught:
+    with warns(Code.NO_HEIGHTS) as caught:
         output = run(write_campaign(tmp_path, input={"oversampling": 1})).output
-    assert re.match("No pixel has a height. 100% are flagged no_data.*every track", str(caught[-1].message))
+    assert re.search("100% are flagged no_data.*every track", str(caught[-1]))
     assert "100.0% of the pixels (no_data 100.0%)\n" in output
 
 

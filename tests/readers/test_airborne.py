@@ -2,13 +2,16 @@ import numpy as np
 import pytest
 import small_stacks as small
 import xarray as xr
+from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
 from small_stacks import HEIGHT, KZ, SHAPE, height_of
 
-from tomomet import TomometError, TomometWarning, open_stack
+from tomomet import TomometError, open_stack
 from tomomet._files.dates import find_dates
+from tomomet._findings import Code
 from tomomet._formats.uavsar.annotation import Annotation
 from tomomet._formats.uavsar.geometry import angles
+from tomomet._stack.choices import SeveralStacksError
 
 
 @pytest.fixture
@@ -48,7 +51,7 @@ def test_uavsar_annotations_however_saved(uavsar, save):
 def test_uavsar_with_parts_not_downloaded(uavsar):
     for path in (*uavsar.glob("*_s1_*"), *uavsar.glob("*_008_*"), *uavsar.glob("*_002_*.kz")):
         path.unlink(missing_ok=True)
-    with pytest.warns(TomometWarning) as caught:
+    with warns(Code.MISSING_SEGMENTS, Code.MISSING_TRACKS, Code.REFERENCE_TRACK_ASSUMED) as caught:
         stack = open_stack(uavsar, polarization="HV")
     assert len(caught) == 3
     assert stack["slc"].shape == (6, 19, 20)
@@ -123,7 +126,7 @@ def test_uavsar_mistakes(uavsar):
     with pytest.raises(TomometError, match=f"{slc.name}: is missing"):
         open_stack(uavsar, polarization="HV")
     small.write_uavsar(uavsar, stack="04_BC")
-    with pytest.raises(TomometError, match="holds 2 stacks"):
+    with pytest.raises(SeveralStacksError, match="holds 2 stacks"):
         open_stack(uavsar)
     stack = open_stack(uavsar, stack="04_BC", polarization="HV")
     assert all("04_BC" in name for name in stack.encoding["source_files"])
@@ -147,7 +150,7 @@ def test_fsar_is_flattened_and_its_sign_turned(tmp_path, version, flat_earth):
 def test_fsar_groups_by_master_and_names_bad_files(tmp_path):
     small.write_fsar(tmp_path)
     small.write_fsar(tmp_path, master="16afrisr0702")
-    with pytest.raises(TomometError, match=r"(?s)holds 2 stacks.*16afrisr0602_P.*16afrisr0702_P"):
+    with pytest.raises(SeveralStacksError, match=r"(?s)holds 2 stacks.*16afrisr0602_P.*16afrisr0702_P"):
         open_stack(tmp_path)
     assert open_stack(tmp_path, stack="0702", polarization="HV")["track"][0] == "16afrisr0702"
     kz = next(tmp_path.rglob("kz_*0704_Phv*"))
@@ -166,7 +169,7 @@ def test_an_fsar_pass_without_its_image_is_named(tmp_path):
     small.write_fsar(tmp_path)
     for path in tmp_path.rglob("slc_coreg_*0605*"):
         path.unlink()
-    with pytest.warns(TomometWarning, match="no image of pass 16afrisr0605"):
+    with warns(Code.MISSING_TRACKS, match="no image of pass 16afrisr0605"):
         assert open_stack(tmp_path, polarization="HV").sizes["track"] == 6
 
 

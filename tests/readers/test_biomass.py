@@ -7,17 +7,20 @@ from datetime import date
 import h5py
 import numpy as np
 import pytest
+from findings import ignoring, warns
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.env import get_gdal_config
 from small_stacks import height_of
 
 from scripts.known_answers import l1c_writer
 from scripts.known_answers.l1c_writer import BASELINES, Scene, calibrated_strip, write_l1c_stack, zip_product
-from tomomet import TomometError, TomometWarning, open_stack
+from tomomet import TomometError, open_stack
 from tomomet._files.folders import File
+from tomomet._findings import Code
 from tomomet._formats.biomass import tables as biomass_tables
 from tomomet._formats.biomass.annotation import read_annotation
 from tomomet._formats.biomass.listing import list_stacks
+from tomomet._stack.choices import SeveralStacksError
 
 SCENE = Scene((100, 38))
 LINES, SAMPLES = np.ogrid[:100, :38]
@@ -83,7 +86,7 @@ def test_the_real_annotation_gives_its_time_and_range_response(samples):
     assert found.start_time == "2026-01-26T05:00:44.204989"
 
 
-@pytest.mark.filterwarnings("ignore:.*sign of heights")
+@ignoring(Code.UNCERTAIN_SIGN)
 @pytest.mark.parametrize("layout", ["current", "old"])
 def test_the_geometry_comes_from_the_product(tmp_path, layout):
     write(tmp_path, Scene((100, 38), slope=7), layout=layout)
@@ -95,7 +98,7 @@ def test_the_geometry_comes_from_the_product(tmp_path, layout):
 
 
 def test_samples_kz_and_position_match_the_closed_form_up_to_the_last_pixel(quad):
-    with pytest.warns(TomometWarning, match="Using polarisation HV"):
+    with warns(Code.POLARIZATION_ASSUMED, match="Using polarisation HV"):
         stack = open_stack(quad)
     assert_allclose(stack["slc"], TRUE, atol=3e-3)
     assert_allclose(stack["kz"], [-SCENE.kz(track, LINES, SAMPLES) for track in range(7)], atol=1e-7)
@@ -116,7 +119,7 @@ def test_screens_in_the_pixels_are_not_applied_again(tmp_path, applied):
 
 def test_old_layout_in_degrees_is_read_and_its_sign_doubted(tmp_path):
     write(tmp_path, layout="old")
-    with pytest.warns(TomometWarning, match=r"uncertain for processor version 3\.3\.0"):
+    with warns(Code.UNCERTAIN_SIGN, match=r"uncertain for processor version 3\.3\.0"):
         assert_allclose(open_stack(tmp_path)["slc"], TRUE, atol=3e-3)
     assert height_of(open_stack(tmp_path, sign="plus")) == pytest.approx(-SCENE.height, abs=0.6)
 
@@ -124,7 +127,7 @@ def test_old_layout_in_degrees_is_read_and_its_sign_doubted(tmp_path):
 def test_without_an_skp_screen_only_flattening_is_applied_whatever_the_flag(tmp_path):
     for product in write(tmp_path, skp=False):
         edit_annotation(product, "<skpPhaseCorrectionFlag>false", "<skpPhaseCorrectionFlag>true")
-    with pytest.warns(TomometWarning, match="no SKP"):
+    with warns(Code.MISSING_SKP_SCREEN):
         stack = open_stack(tmp_path)
     ground = np.array([SCENE.phase_error(track, LINES, SAMPLES) for track in range(7)])
     assert_allclose(stack["slc"][:, :97, :37], (TRUE * np.exp(-1j * ground))[:, :97, :37], atol=3e-3)
@@ -151,7 +154,7 @@ def test_the_dem_is_the_surface_only_with_the_skp_screens_left_out(tmp_path, app
 def test_leaving_out_the_one_pass_without_an_skp_screen_restores_the_ground(products, tmp_path):
     with h5py.File(only(products[6], "*/*.nc"), "r+") as lut:
         lut["skpPhaseCalibration/skpCalibrationPhaseScreen"][...] = -9999
-    with pytest.warns(TomometWarning, match="no SKP phase screen for 20260519T103000_C07"):
+    with warns(Code.MISSING_SKP_SCREEN, match="no SKP phase screen for 20260519T103000_C07"):
         open_stack(tmp_path, polarization="HV")
     assert_allclose(open_stack(tmp_path, polarization="HV", tracks=range(6))["slc"], TRUE[:6], atol=3e-3)
 
@@ -160,7 +163,7 @@ def test_kz_with_the_sign_of_the_baseline_means_plus(products):
     for product in products:
         with h5py.File(only(product, "*/*.nc"), "r+") as lut:
             lut["coregistration/waveNumbers"][...] *= -1
-    with pytest.warns(TomometWarning, match="taken as plus"):
+    with warns(Code.UNCERTAIN_SIGN, match="taken as plus"):
         assert height_of(open_stack(products[0].parent, polarization="HV")) == pytest.approx(SCENE.height, abs=0.6)
 
 
@@ -242,7 +245,7 @@ def test_a_zip_beside_its_unpacked_copy_counts_once(products, tmp_path):
 
 def test_several_stacks_are_listed_and_can_be_chosen(products, tmp_path):
     write(tmp_path, Scene((30, 10), BASELINES[2:5]), frame=2, polarizations=("HH", "XX", "VV"))
-    with pytest.raises(TomometError, match=r"(?s)holds 2 stacks.*F001.*\(7 tracks\).*F002.*\(3 tracks\)"):
+    with pytest.raises(SeveralStacksError, match=r"(?s)holds 2 stacks.*F001.*\(7 tracks\).*F002.*\(3 tracks\)"):
         open_stack(tmp_path)
     assert open_stack(tmp_path, stack="f002", polarization="HV").attrs["polarization"] == "XX"
 

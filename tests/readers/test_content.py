@@ -5,10 +5,12 @@ import pytest
 import scipy.ndimage
 import small_stacks as small
 import xarray as xr
+from findings import warns
 from numpy.testing import assert_array_equal
 from small_stacks import KZ, write_each
 
-from tomomet import TomometError, TomometWarning, open_stack
+from tomomet import TomometError, open_stack
+from tomomet._findings import Code
 from tomomet._stack.layout import conform
 
 SHAPE = (160, 200)
@@ -87,7 +89,7 @@ def test_real_images_referenced_to_their_primary_are_told_from_interferograms(sa
     slc = np.roll([np.fromfile(path, ">c8").reshape(557, 709) for path in paths], -3, axis=0)[:, 300:]
     assert "notes" not in check(referenced(slc), KZ / 1e3).attrs
     for first in (0, 1):
-        with pytest.warns(TomometWarning, match="look like interferograms"):
+        with warns(Code.INTERFEROGRAMS):
             check(slc[0] * slc[first:].conj(), KZ[first:] / 1e3)
 
 
@@ -101,7 +103,7 @@ def test_real_images_referenced_to_their_primary_are_told_from_interferograms(sa
     ],
 )
 def test_a_stack_that_is_not_flattened_is_named(values, message):
-    with pytest.warns(TomometWarning, match=f"^mine: The stack is not flattened.*{message}"):
+    with warns(Code.NOT_FLATTENED, match=f"^mine: .*{message}"):
         check(values())
 
 
@@ -111,12 +113,12 @@ def test_interferograms_are_named(form):
     values[0] = {"with ones": 1, "with the SLC": SLC[0]}.get(form, values[0])
     values = scipy.ndimage.uniform_filter(values, (1, 4, 4)) if form == "multilooked" else values
     first = int(form == "without it")
-    with pytest.warns(TomometWarning, match="look like interferograms"):
+    with warns(Code.INTERFEROGRAMS):
         check(values[first:], KZ[first:])
 
 
 def test_an_image_that_is_there_twice_is_named():
-    with pytest.warns(TomometWarning, match="1 and 5 are the same image"):
+    with warns(Code.DUPLICATE_TRACK, match="1 and 5"):
         check(SLC[[0, 1, 2, 3, 4, 1, 6]])
 
 
@@ -166,10 +168,10 @@ def test_an_undeclared_fill_becomes_missing_data(tmp_path, fill, where):
     values, expected = SLC.copy(), SLC.copy()
     values[where], expected[where] = fill, np.nan
     small.write_raster(tmp_path / "s.tif", values)
-    with pytest.warns(TomometWarning, match="taken to mean no data") as caught:
+    with warns(Code.FILL_VALUE, match="taken to mean no data") as caught:
         assert_array_equal(open_stack(tmp_path, kz=KZ)["slc"], expected)
-    assert f"constant {np.real(fill):.6g}," in str(caught[0].message)
-    with pytest.warns(TomometWarning, match="make it NaN"):
+    assert f"constant {np.real(fill):.6g}," in str(caught[0])
+    with warns(Code.FILL_VALUE, match="make it NaN"):
         check(values)
 
 
@@ -181,8 +183,9 @@ def test_a_fill_is_found_in_matrices_and_after_flattening(tmp_path):
     small.write_raster(tmp_path / "s.tif", np.where(LINES < 3, -9999, SLC * np.exp(-1j * phase)).astype("c8"))
     small.write_raster(tmp_path / "p.tif", phase)
     for keys in ({"path": tmp_path / "c.nc"}, {"path": tmp_path, "slc": "s.tif", "kz": KZ, "flattening": "p.tif"}):
-        with pytest.warns(TomometWarning, match="9999"):
+        with warns(Code.FILL_VALUE, match="9999"):
             stack = open_stack(**keys)
+        assert stack.attrs["note_codes"] == ["fill_value"]
         missing = stack["covariance" if "covariance" in stack else "slc"].compute().isnull()
         assert missing.isel(azimuth=slice(3)).all()
         assert not missing.isel(azimuth=slice(3, None)).any()

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 from rasterio import Affine
 from small_stacks import KZ, SHAPE
 
-from tomomet import TomometError, open_stack
+from tomomet import TomometError, TomometWarning, open_stack
+from tomomet._findings import Code
 from tomomet._stack.cross_polar import align_cross_polar
 from tomomet._stack.layout import conform
 
@@ -30,8 +31,11 @@ GEOMETRY = {
 
 
 def with_warnings(function, *arguments, **keys):
+    """Return the function's result, the codes of its warnings, and their messages as one text."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        return function(*arguments, **keys), " ".join(str(warning.message) for warning in caught)
+        result = function(*arguments, **keys)
+    said = [warning.message for warning in caught]
+    return result, [one.finding.code for one in said if isinstance(one, TomometWarning)], " ".join(map(str, said))
 
 
 def saved(folder, **variables):
@@ -48,33 +52,34 @@ def saved(folder, **variables):
     ],
 )
 def test_typed_radians(tmp_path, keys, slope):
-    stack, said = with_warnings(open_stack, saved(tmp_path), **keys)
-    assert "radians are assumed" in said
+    stack, found, _ = with_warnings(open_stack, saved(tmp_path), **keys)
+    assert Code.RADIANS_ASSUMED in found
     assert_allclose([stack["incidence"].mean(), stack["slope"]], [26, slope], rtol=1e-5)
     assert_allclose(stack["kz"], KZ)
 
 
 @pytest.mark.parametrize(
-    ("name", "incidence", "slope", "expected", "message"),
+    ("name", "incidence", "slope", "expected", "code", "message"),
     [
-        ("inc", FLAT, HILLS, 26, "^$"),
-        ("a_lv_theta", np.radians(90 - FLAT), HILLS, 26, "counts from the horizon"),
-        ("elevation_angle", 90 - FLAT, HILLS, 64, "named like an elevation or look angle"),
-        ("localIncidenceAngle", FLAT - 8, 0 * FLAT + 8, 26, "local incidence.*slope is added"),
-        ("inc", FLAT - HILLS, HILLS, 26, "local incidence.*slope is added"),
-        ("inc", FLAT - HILLS, None, FLAT - HILLS, "local incidence.*Give that one"),
-        ("inc", FLAT, np.radians(HILLS), 26, "slope: no value is over 1.6"),
-        ("inc", (70 - SAMPLE).astype("f4"), None, 70 - SAMPLE, "falls across the swath"),
+        ("inc", FLAT, HILLS, 26, None, "^$"),
+        ("a_lv_theta", np.radians(90 - FLAT), HILLS, 26, Code.ANGLE_FROM_HORIZON, "a_lv_theta"),
+        ("elevation_angle", 90 - FLAT, HILLS, 64, Code.DOUBTFUL_INCIDENCE, "named like an elevation or look angle"),
+        ("localIncidenceAngle", FLAT - 8, 0 * FLAT + 8, 26, Code.LOCAL_INCIDENCE, "slope is added"),
+        ("inc", FLAT - HILLS, HILLS, 26, Code.LOCAL_INCIDENCE, "slope is added"),
+        ("inc", FLAT - HILLS, None, FLAT - HILLS, Code.LOCAL_INCIDENCE, "Give that one"),
+        ("inc", FLAT, np.radians(HILLS), 26, Code.SLOPE_UNIT_UNCLEAR, "slope: no value is over 1.6"),
+        ("inc", (70 - SAMPLE).astype("f4"), None, 70 - SAMPLE, Code.DOUBTFUL_INCIDENCE, "falls across the swath"),
     ],
 )
-def test_angle_rasters(tmp_path, name, incidence, slope, expected, message):
+def test_angle_rasters(tmp_path, name, incidence, slope, expected, code, message):
     small.write_each(tmp_path, "slc_{}.tif", SLC)
     small.write_each(tmp_path, "kz_{}.tif", small.kz_field())
     small.write_raster(tmp_path / f"{name}.tif", incidence)
     small.write_raster(tmp_path / "tilt.tif", FLAT if slope is None else slope)
-    stack, said = with_warnings(
+    stack, found, said = with_warnings(
         open_stack, tmp_path, incidence=f"{name}.tif", slope=None if slope is None else "tilt.tif"
     )
+    assert code in found if code else not found
     assert re.search(message, said)
     assert_allclose(stack["incidence"], expected, atol=1e-4)
 
@@ -88,7 +93,7 @@ def test_declared_units(tmp_path):
     for name, expected in {"latitude": latitude, "longitude": longitude, "slope": 45, "surface": 26 * 0.3048}.items():
         assert_allclose(stack[name], expected, rtol=1e-6)
     (tmp_path / "bare").mkdir()
-    assert "If these are radians" in with_warnings(open_stack, saved(tmp_path / "bare", **radians))[1]
+    assert Code.POSITIONS_IN_RADIANS in with_warnings(open_stack, saved(tmp_path / "bare", **radians))[1]
 
 
 def test_lengths_that_are_not_metres(tmp_path):
@@ -99,29 +104,32 @@ def test_lengths_that_are_not_metres(tmp_path):
     ):
         with pytest.raises(TomometError, match=message):
             open_stack(path, kz=GEOMETRY | change)
-    assert re.search("ambiguity of 0.12 m, so this is no stack", with_warnings(open_stack, path, kz=1000 * KZ)[1])
-    assert "vertical resolution of 20,268 m" in with_warnings(open_stack, path, kz=KZ / 1000)[1]
+    for kz, figure in ((1000 * KZ, "ambiguity of 0.12 m"), (KZ / 1000, "vertical resolution of 20,268 m")):
+        _, found, said = with_warnings(open_stack, path, kz=kz)
+        assert Code.IMPLAUSIBLE_KZ in found
+        assert figure in said
     tower = {"baselines": [0, 0.8, 1.6, 2.4, 3.2, 4, 4.8], "wavelength": 0.6, "slant_range": 70, "incidence": 45}
-    assert "kz" not in with_warnings(open_stack, path, kz=tower)[1]
+    assert "kz" not in with_warnings(open_stack, path, kz=tower)[2]
 
 
 @pytest.mark.parametrize(
-    ("turn", "message"),
+    ("turn", "code", "message"),
     [
-        (1, "^$"),
-        (-1, "opposite signs"),
-        (np.exp(-2j), "115 degrees apart"),
-        (np.array([1, 1, 1, -1, 1, -1, -1]), "track to track"),
+        (1, None, "^$"),
+        (-1, Code.CROSS_POLAR_OFFSET, "opposite signs"),
+        (np.exp(-2j), Code.CROSS_POLAR_OFFSET, "115 degrees apart"),
+        (np.array([1, 1, 1, -1, 1, -1, -1]), Code.CROSS_POLAR_INCONSISTENT, "track to track"),
     ],
 )
 @pytest.mark.parametrize("chunked", [False, True])
-def test_vh_is_turned_to_hv(turn, message, chunked):
+def test_vh_is_turned_to_hv(turn, code, message, chunked):
     images = np.array([SLC[::-1], SLC, SLC * np.reshape(turn, (-1, 1, 1))], "c8")
     given = xr.Dataset(
         {"slc": (("polarization", "track", *PLANE), images), "kz": ("track", KZ)}, {"polarization": ["HH", "HV", "VH"]}
     )
     stack = with_warnings(conform, given, "stack")[0]
-    aligned, said = with_warnings(align_cross_polar, stack, given.chunk() if chunked else None)
+    aligned, found, said = with_warnings(align_cross_polar, stack, given.chunk() if chunked else None)
+    assert code in found if code else not found
     assert re.search(message, said)
     assert_allclose(aligned["slc"], images if np.ndim(turn) else [SLC[::-1], SLC, SLC], atol=1e-5)
 

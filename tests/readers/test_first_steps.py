@@ -6,7 +6,6 @@ import re
 import shlex
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,18 +14,19 @@ import rasterio
 import scipy.io
 import small_stacks as small
 import xarray as xr
+from findings import ignoring
 from pyproj import Transformer
 from typer.testing import CliRunner
 
 from scripts.known_answers.l1c_writer import Scene, write_l1c_stack, zip_product
 from tomomet import TomometError
 from tomomet._cli.app import app
+from tomomet._errors import FileError, InputError
+from tomomet._findings import Code
 from tomomet._formats.opening import open_input
 from tomomet._numerics.options import Options, check_geometry
 from tomomet._planning.inputs import open_inputs
 from tomomet._settings.loading import load_campaign
-
-pytestmark = pytest.mark.filterwarnings("ignore:The GeoTIFFs in .* are in radar geometry")
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 FIELD = small.kz_field()
@@ -36,6 +36,12 @@ SLC = small.images(FIELD)
 @pytest.fixture(autouse=True)
 def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def in_radar_geometry():
+    with ignoring(Code.RADAR_GEOMETRY):
+        yield
 
 
 def tomomet(*arguments):
@@ -81,7 +87,7 @@ def write_example(name):
         )
 
 
-@pytest.mark.filterwarnings("ignore:Terrain slope is not known")
+@ignoring(Code.RADAR_GEOMETRY, Code.TERRAIN_SLOPE)
 @pytest.mark.parametrize("name", ["biomass", "uavsar", "fsar", "rasters", "matlab", "netcdf", "zarr"])
 def test_each_example_runs_and_gives_the_known_height(name):
     write_example(name)
@@ -195,6 +201,19 @@ def test_init_turns_on_what_the_stack_needs_and_inspect_names_the_corrections():
     assert "calibration.slope is none" in tomomet("inspect", "campaign.yaml")
 
 
+def test_only_an_error_that_names_an_input_key_says_how_to_give_it_on_the_command_line():
+    xr.Dataset({"slc": (("track", "azimuth", "range"), SLC)}).to_netcdf("s.nc", engine="h5netcdf")
+    Path("c.yaml").write_text("{input: {path: s.nc}, output: {path: maps.zarr}}")
+    for path, kind, has_hint in (
+        ("s.nc", InputError, True),
+        ("c.yaml", InputError, False),
+        ("no.nc", FileError, False),
+    ):
+        with pytest.raises(kind) as caught:
+            tomomet("inspect", path)
+        assert ("--set" in str(caught.value)) == has_hint
+
+
 def test_a_study_area_is_shown_and_written_but_does_not_shrink_the_window():
     small.write_uavsar(Path("lope"))
     box = [11.6, -0.2, 11.6001, -0.19995]
@@ -215,8 +234,7 @@ def test_the_keys_that_init_comments_out_work_alone_and_together(name):
         edited = [line.replace("# ", "", 1) if number in chosen else line for number, line in enumerate(lines)]
         Path("edited.yaml").write_text("\n".join(edited))
         campaign = load_campaign("edited.yaml")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*are taken as")
+    with ignoring(Code.AXES_ASSUMED):
         inputs = open_inputs(campaign)
     kz = inputs.stack["kz"].compute().transpose(..., "track").values
     check_geometry(kz, Options(**campaign.estimator.model_dump()))

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import small_stacks as small
 import xarray as xr
+from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
 from small_stacks import KZ, SHAPE
 
-from tomomet import TomometError, TomometWarning, open_stack
+from tomomet import TomometError, open_stack
 from tomomet._files.dates import own_dates
+from tomomet._findings import Code
 from tomomet._formats.series.names import in_time_order
 from tomomet._stack.layout import conform
 
@@ -55,7 +57,7 @@ def test_stated_values_replace_those_of_the_files(tmp_path):
 def test_rasters_of_angles_in_radians_are_converted(tmp_path):
     for name, values in {"s": SLC, "i": np.radians(INCIDENCE + 0 * SLOPE), "d": np.radians(SLOPE)}.items():
         small.write_raster(tmp_path / f"{name}.tif", values)
-    with pytest.warns(TomometWarning, match="incidence and slope: .* radians"):
+    with warns(Code.RADIANS_ASSUMED, match="incidence and slope: "):
         stack = open_stack(tmp_path, slc="s.tif", kz=KZ, incidence="i.tif", slope="d.tif")
     assert_allclose([stack["incidence"], stack["slope"]], np.broadcast_arrays(INCIDENCE, SLOPE), rtol=1e-5)
 

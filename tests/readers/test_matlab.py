@@ -9,10 +9,12 @@ import pytest
 import scipy.io
 import small_stacks as small
 import xarray as xr
+from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
 from small_stacks import KZ, cell, struct_array
 
-from tomomet import TomometError, TomometWarning, open_stack
+from tomomet import TomometError, open_stack
+from tomomet._findings import Code
 
 FIELD = small.kz_field()
 SLC = small.images(FIELD)
@@ -55,7 +57,7 @@ def test_nested_and_two_dimensional_cells(tmp_path, save, cells, last):
     stack = open_stack(tmp_path / "s.mat", axes=["azimuth", "range", *last], polarization=1)
     assert_array_equal(pickle.loads(pickle.dumps(stack))["slc"], SLC)
     assert_array_equal(stack["kz"], FIELD)
-    with pytest.warns(TomometWarning, match=rf"taken as \[azimuth, range, {', '.join(last)}\]"):
+    with warns(Code.AXES_ASSUMED, match=rf"taken as \[azimuth, range, {', '.join(last)}\]"):
         assert_array_equal(open_stack(tmp_path / "s.mat", polarization=0)["slc"], OTHER)
 
 

@@ -6,10 +6,12 @@ import rasterio
 import small_stacks as small
 import xarray as xr
 from affine import Affine
+from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
 from small_stacks import KZ, SHAPE, write_each, write_raster
 
-from tomomet import TomometError, TomometWarning, open_stack
+from tomomet import TomometError, open_stack
+from tomomet._findings import Code
 
 FIELD = small.kz_field()
 SLC = small.images(FIELD)
@@ -123,7 +125,7 @@ def test_a_snap_stack_with_its_tie_points(tmp_path, path):
 def test_tie_points_are_left_out_without_the_file_that_places_them(tmp_path):
     write_snap(tmp_path)
     (tmp_path / "stack.dim").unlink()
-    with pytest.warns(TomometWarning, match=r"Not using.*stack\.dim: is missing"):
+    with warns(Code.UNUSED_LAYER, match=r"stack\.dim: is missing"):
         assert set(open_stack(tmp_path, kz=KZ)) == {"slc", "kz"}
 
 
@@ -133,7 +135,7 @@ def test_snaps_bands_of_positions_come_first_and_missing_bands_are_named(tmp_pat
         small.write_envi(tmp_path / f"stack.data/{name}_band.img", values, big_endian=True)
     for path in tmp_path.glob("*/*slv6*"):
         path.unlink()
-    with pytest.warns(TomometWarning, match="not in its folder: i_HV_slv6"):
+    with warns(Code.MISSING_TRACKS, match="i_HV_slv6"):
         stack = open_stack(tmp_path / "stack.dim", slc={"real": "i_*", "imag": "q_*"}, kz=KZ[:6])
     assert_array_equal([stack["latitude"], stack["longitude"]], POSITION + 1)
 
@@ -141,14 +143,14 @@ def test_snaps_bands_of_positions_come_first_and_missing_bands_are_named(tmp_pat
 def test_the_real_gamma_export_is_in_order_and_not_flattened(samples):
     with pytest.raises(TomometError, match=r"(?s)has no kz.*7 tracks.*0: 20160509.*3: 20160614.*6: 20160813"):
         open_stack(samples / "tartu/rslc")
-    with pytest.warns(TomometWarning, match=r"not flattened.* 1\.\d+ m a sample along range"):
+    with warns(Code.NOT_FLATTENED, match=r" 1\.\d+ m a sample along range"):
         stack = open_stack(samples / "tartu/rslc", kz=TARTU)
     assert_array_equal(stack["slc"][2].values.ravel(), np.fromfile(samples / "tartu/rslc/20160602.rslc", ">c8"))
 
 
 def test_the_real_snap_bands_are_located_and_are_interferograms(samples):
     real = sorted(path.name for path in (samples / "tartu/snap.data").glob("i_*.img"))
-    with pytest.warns(TomometWarning, match="look like interferograms"):
+    with warns(Code.INTERFEROGRAMS):
         stack = open_stack(samples / "tartu/snap.data", slc={"real": real, "imag": "q_*"}, kz=KZ[:6])
     assert (stack["latitude"][278, 354], stack["longitude"][278, 354]) == pytest.approx((58.38, 26.73), abs=0.02)
 
@@ -196,7 +198,7 @@ def test_rasters_of_multilooked_kz_and_positions(tmp_path):
     with pytest.raises(TomometError, match=r"kz1\.tif: is 40 x 20 samples, but the images are 48 x 20"):
         open_stack(tmp_path)
     write_each(tmp_path, "kz{}.tif", FIELD[1:, :24], first=1)
-    with pytest.warns(TomometWarning, match="kz is 24 x 20 samples, and is taken to cover all"):
+    with warns(Code.COARSE_GRID_ASSUMED, match="kz is 24 x 20 samples"):
         open_stack(tmp_path)
 
 

@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 import small_stacks as small
 from affine import Affine
+from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
 from small_stacks import HEIGHT, KZ, height_of, write_each, write_raster
 
-from tomomet import TomometError, TomometWarning, open_stack
+from tomomet import TomometError, open_stack
+from tomomet._findings import Code
 from tomomet._stack.layout import conform
 
 FIELD = small.kz_field()
@@ -29,12 +31,12 @@ def test_envi_with_flattening_and_no_files_for_the_reference(tmp_path):
     write_each(tmp_path, "SLC_{}_20151013_L_hv", slc, small.write_envi)
     write_each(tmp_path, "Kz_{}_20151013_L_hv", FIELD[1:], small.write_envi, first=1)
     write_each(tmp_path, "Pha_{}_20151013_L_hv", terrain[1:], small.write_envi, first=1)
-    with pytest.warns(TomometWarning, match="may be flattening phases|not flattened") as caught:
+    with warns(Code.UNUSED_FLATTENING, Code.NOT_FLATTENED) as caught:
         assert open_stack(tmp_path).attrs["polarization"] == "HV"
     assert len(caught) == 2
     keys = {"slc": "SLC_*", "kz": "Kz_*", "flattening": "Pha_*", "sign": "minus"}
     assert height_of(open_stack(tmp_path, **keys)) == pytest.approx(HEIGHT, abs=0.1)
-    with pytest.warns(TomometWarning, match="not flattened.*flattening_sign"):
+    with warns(Code.NOT_FLATTENED, match="flattening_sign"):
         opposite = open_stack(tmp_path, **keys, flattening_sign="minus")
     assert_allclose(opposite["slc"], slc * np.exp(-1j * terrain), atol=1e-5)
 

@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 import small_stacks as small
 import xarray as xr
+from findings import ignoring, warns
 from numpy.testing import assert_allclose, assert_array_equal
 from small_stacks import KZ, write_each, write_raster
 
-from tomomet import TomometError, TomometWarning, open_stack
+from tomomet import TomometError, open_stack
 from tomomet._files import folders
+from tomomet._findings import Code
 
 FIELD = small.kz_field()
 SLC = small.images(FIELD)
@@ -111,7 +113,7 @@ def test_kz_between_neighbouring_dates_is_refused(tmp_path):
 def test_lists_overrule_numbers_that_mislead_but_not_ones_that_contradict(tmp_path):
     write_each(tmp_path, "s{}.img", SLC, small.write_envi)
     write_each(tmp_path, "kz{}.img", FIELD, small.write_envi, first=1)
-    with pytest.warns(TomometWarning, match=r"paired in order: s0\.img with kz1\.img"):
+    with warns(Code.PAIRED_BY_POSITION, match=r"s0\.img with kz1\.img"):
         assert_array_equal(open_stack(tmp_path)["kz"], FIELD)
     (tmp_path / "kz7.img").rename(tmp_path / "kz9.img")
     (tmp_path / "kz7.hdr").rename(tmp_path / "kz9.hdr")
@@ -137,7 +139,7 @@ def test_a_reference_without_a_date_keeps_its_place(tmp_path):
 def test_pairing_by_position_says_when_a_file_may_be_missing(tmp_path):
     write_dated(tmp_path, "s_%Y%m%d.img", SLC)
     write_each(tmp_path, "kz{}.img", FIELD + 0.3, small.write_envi)
-    with pytest.warns(TomometWarning, match="by position, and none of it is 0"):
+    with warns(Code.PAIRED_BY_POSITION, match="by position, and none of it is 0"):
         open_stack(tmp_path)
     remove(tmp_path, "kz3")
     with pytest.raises(TomometError, match="skip 3"):
@@ -168,7 +170,7 @@ def test_a_track_without_kz_is_the_reference_only_if_no_other_is(numbered):
         open_stack(numbered)
     write_each(numbered, "kz_{}.img", FIELD - FIELD[3], small.write_envi)
     remove(numbered, "kz_3")
-    with pytest.warns(TomometWarning, match=r"slc_3\.img .* taken as the reference"):
+    with warns(Code.REFERENCE_TRACK_ASSUMED, match=r"slc_3\.img "):
         assert_array_equal(open_stack(numbered)["kz"], FIELD - FIELD[3])
     write_each(numbered, "flat_{}.img", 1 + FIELD[1:], small.write_envi, first=1)
     with pytest.raises(TomometError, match=r"slc_0\.img has nothing in input\.flattening"):
@@ -180,7 +182,7 @@ def test_a_gap_in_the_numbers_is_named(numbered):
     with pytest.raises(TomometError, match=r"no image goes with kz_4\.img"):
         open_stack(numbered)
     remove(numbered, "kz_4")
-    with pytest.warns(TomometWarning, match="numbers skip 4"):
+    with warns(Code.MISSING_TRACKS, match="numbers skip 4"):
         assert open_stack(numbered).sizes["track"] == 6
 
 
@@ -194,7 +196,7 @@ def test_a_track_that_would_be_lost_is_refused(numbered, trace):
     for keys in ({}, {"slc": "slc_*", "kz": "kz_*"}):
         with pytest.raises(TomometError, match=r"slc_6\S* is (an unfinished|a link to|a header)"):
             open_stack(numbered, **keys)
-    with pytest.warns(TomometWarning, match="may be incomplete: slc_6"):
+    with warns(Code.LEFTOVER_FILES, match="slc_6"):
         open_stack(numbered, slc=[f"slc_{number}.img" for number in range(6)], kz=KZ[:6])
 
 
@@ -209,9 +211,8 @@ def test_unfinished_products_of_a_mission_are_named(tmp_path):
     small.write_uavsar(tmp_path)
     for path in tmp_path.glob("*_008_*"):
         path.rename(f"{path}.part")
-    with pytest.warns(TomometWarning) as caught:
+    with ignoring(Code.MISSING_TRACKS), warns(Code.LEFTOVER_FILES, match=r"_008_\S+\.part is an unfinished download"):
         open_stack(tmp_path, polarization="HV")
-    assert any(re.search(r"_008_\S+\.part is an unfinished download", str(warning.message)) for warning in caught)
 
 
 def test_a_folder_with_too_many_files_is_refused_unless_the_images_are_named(numbered, monkeypatch):

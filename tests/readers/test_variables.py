@@ -13,13 +13,15 @@ import small_stacks as small
 import xarray as xr
 import zarr
 from affine import Affine
+from findings import warns
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.crs import CRS
 from small_stacks import HEIGHT, KZ, height_of
 
-from tomomet import TomometError, TomometWarning, open_stack
+from tomomet import TomometError, open_stack
+from tomomet._findings import Code
 from tomomet._formats.containers import matlab
 from tomomet._stack.layout import conform
 
@@ -108,9 +110,10 @@ def test_course_netcdf_with_split_parts_two_screens_and_a_fill_value(tmp_path, e
     arrays |= {"insar_wavenumbers": FIELD, "dem_phases": terrain, "calibration_phases": terrain / 2}
     dataset = xr.Dataset({name: (("polarisation", *dims)[-array.ndim :], array) for name, array in arrays.items()})
     dataset.to_netcdf(tmp_path / "s.nc", engine=engine, encoding={"slc_real": {"_FillValue": -9999}})
-    with pytest.warns(TomometWarning, match="phases may be flattening phases|not flattened") as caught:
+    with warns(Code.UNUSED_FLATTENING, Code.NOT_FLATTENED) as caught:
         open_stack(tmp_path / "s.nc")
     assert len(caught) == 2
+    assert any("phases may be" in str(warning) for warning in caught)
     stack = open_stack(tmp_path / "s.nc", flattening=["dem_phases", "calibration_phases"], sign="-")
     assert_array_equal(np.isnan(stack["slc"]), np.isnan(slc[0]))
     assert height_of(pickle.loads(pickle.dumps(stack))) == pytest.approx(HEIGHT, abs=0.1)
@@ -160,7 +163,7 @@ def test_matlab_stack_in_matlabs_axis_order(tmp_path, version, cells):
     assert_array_equal(stack["slc"], SLC)
     assert height_of(stack) == pytest.approx(HEIGHT, abs=0.1)
     assert len(pickle.dumps(stack)) < SLC.nbytes / 4
-    with pytest.warns(TomometWarning, match=r"taken as \[azimuth, range, track, polarization\]"):
+    with warns(Code.AXES_ASSUMED, match=r"taken as \[azimuth, range, track, polarization\]"):
         assert open_stack(tmp_path / "s.mat", polarization=0)["slc"].shape == (7, 20, 48)
 
 

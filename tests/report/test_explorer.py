@@ -8,10 +8,12 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
+from findings import warns
 from PIL import Image
 from report_runs import KZ, run_stack, to_covariance, white
 
 import tomomet
+from tomomet._findings import Code
 
 NAME = "<img src=x onerror=alert(1)><!--.zarr"
 WEST, SOUTH, STEP = 179.99, 60.0, 0.0005
@@ -161,7 +163,7 @@ def test_exploring_a_mosaic(tmp_path, visit):
     """The last stack alone covers the far place, and its heights are 10 m off until the mosaic levels them."""
     for seed, (first_column, offset) in enumerate([(0, 0), (8, 0), (24, 10)]):
         layer_stack(seed, first_column, offset).to_zarr(tmp_path / "stacks" / f"<b>{seed}.zarr", zarr_format=2)
-    with pytest.warns(tomomet.TomometWarning, match="do not share one z = 0"):
+    with warns(Code.HEIGHT_OFFSETS):
         store = run_stack(tmp_path, None, "stacks", mosaic={}, output={"report": "report.html"})
     page, far = visit(tmp_path), (WEST + 0.058, SOUTH + 0.003)
     assert "do not share one z = 0" in page.inner_text("#warnings")
@@ -206,7 +208,7 @@ def test_a_profile_outlives_its_input_and_a_wrong_place_is_refused(stack_folder,
         tomomet.plot(stack_folder / "maps.zarr", "profile", at=LOW[::-1])
     (stack_folder / NAME).rename(tmp_path / "away")
     try:
-        with pytest.warns(tomomet.TomometWarning, match="nearest pixel that the run kept"):
+        with warns(Code.NEAREST_PROFILE):
             power, heights = tomomet.plot(stack_folder / "maps.zarr", "profile", at=LOW).axes[0].lines[0].get_data()
     finally:
         (tmp_path / "away").rename(stack_folder / NAME)

@@ -1,7 +1,6 @@
 import base64
 import io
 import os
-import re
 import shutil
 from html.parser import HTMLParser
 from pathlib import Path
@@ -10,14 +9,16 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
+from findings import codes, warns
 from matplotlib.figure import Figure
 from PIL import Image
 from report_runs import QUICK, forest_stack, run_stack, white
 from typer.testing import CliRunner
 
 import tomomet
-from tomomet import TomometError, TomometWarning, __version__
+from tomomet import TomometError, __version__
 from tomomet._cli.app import app
+from tomomet._findings import Code
 from tomomet._report import contents, embedding
 from tomomet._report.page import write_report
 from tomomet._report.reference.matching import Reference
@@ -209,17 +210,19 @@ def test_second_polarization_is_shown_and_checked(tmp_path, no_drawing):
     (warning,) = write_report(
         run_stack(tmp_path, stack, input={"polarization": ["HH", "HV"]}, estimator=QUICK), tmp_path / "r.html"
     )
-    assert re.match("The sign looks mirrored.*Seen in HV", warning)
+    assert warning.code == Code.MIRRORED_SIGN
+    assert "Seen in HV" in warning.text
     assert Page(tmp_path / "r.html").pictures.count("Map: standard deviation of the height profile") == 2
 
 
 def test_without_looks(tmp_path, no_drawing):
     stack = forest_stack(looks=4)
     del stack["covariance"].attrs["looks"]
-    with pytest.warns(TomometWarning, match="number of looks"):
+    with warns(Code.UNKNOWN_LOOKS):
         maps = run_stack(tmp_path, stack, estimator=QUICK)
     (warning,) = write_report(maps, tmp_path / "report.html")
-    assert warning.startswith("Too few looks: a typical pixel has about 4,")
+    assert warning.code == Code.TOO_FEW_LOOKS
+    assert "about 4," in warning.text
     report = Page(tmp_path / "report.html")
     assert "no error maps" in report.text
     assert not any("standard error" in name for name in report.pictures)
@@ -230,14 +233,14 @@ def test_scene_without_data(tmp_path):
     stack = forest_stack()
     stack["covariance"][:] = np.nan
     (warning,) = write_report(run_stack(tmp_path, stack), tmp_path / "report.html")
-    assert "has a height" in warning
+    assert warning.code == Code.NO_HEIGHTS
     assert "100.0 %" in Page(tmp_path / "report.html").text
 
 
 def test_store_of_the_first_release(tmp_path, no_drawing):
     shutil.unpack_archive(Path(__file__).parents[1] / "store/format_1.zip", tmp_path)
     store = next(tmp_path.rglob("mean_height")).parent
-    assert "Made without corrections" in " ".join(write_report(store, tmp_path / "report.html"))
+    assert Code.MADE_WITHOUT_CORRECTIONS in codes(write_report(store, tmp_path / "report.html"))
     assert "No warnings" not in Page(tmp_path / "report.html").text
 
 

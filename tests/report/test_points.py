@@ -80,7 +80,7 @@ def test_statistics_by_slope_and_height(tmp_path):
     heights = {name: row.pairs for name, row in pairs.by_reference(" m").items()}
     assert heights == {"under 10 m": 479, "10 to 20 m": 600, "20 to 30 m": 600, "from 30 m": 420}
     assert not check_units(pairs, "canopy_height")
-    assert "centimetres" in check_units(pairs._replace(reference=100 * pairs.reference), "canopy_height")[0]
+    assert "centimetres" in check_units(pairs._replace(reference=100 * pairs.reference), "canopy_height")[0].text
 
 
 def test_points_that_miss(tmp_path):

@@ -7,9 +7,11 @@ import pytest
 import rasterio
 import rasterio.shutil
 import xarray as xr
+from findings import codes
 from rasterio import Affine
 
 from tomomet import TomometError
+from tomomet._findings import Code
 from tomomet._report.reference import raster as raster_module
 from tomomet._report.reference.comparison import check_reference, pair_up
 from tomomet._report.reference.matching import Reference, match, open_reference
@@ -214,19 +216,24 @@ def test_declared_units_are_converted(tmp_path, factor, declared):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"),
+    ("change", "code", "message"),
     [
-        (lambda heights: heights / 0.3048, "another quantity.*feet"),
-        (lambda heights: heights * 10, "another quantity.*decimetres"),
-        (lambda heights: heights + 35, "another quantity.*elevation above the sea"),
-        (lambda heights: heights * (np.arange(32) < 24), "25% of it is exactly 0.*other 36 pairs.*RMSE of 0.00 m"),
-        (lambda heights: np.where(np.arange(32) < 28, heights, 777), "no forest has: 6 of 48, such as 777"),
-        (lambda heights: heights * 1.9, None),  # the canopy's top over its mean scattering height
+        (lambda heights: heights / 0.3048, Code.REFERENCE_UNITS, "feet"),
+        (lambda heights: heights * 10, Code.REFERENCE_UNITS, "decimetres"),
+        (lambda heights: heights + 35, Code.REFERENCE_UNITS, "elevation above the sea"),
+        (
+            lambda heights: heights * (np.arange(32) < 24),
+            Code.REFERENCE_ZEROS,
+            "25% of it is exactly 0.*other 36 pairs.*RMSE of 0.00 m",
+        ),
+        (lambda heights: np.where(np.arange(32) < 28, heights, 777), Code.REFERENCE_OUTLIERS, "6 of 48, such as 777"),
+        (lambda heights: heights * 1.9, None, None),  # the canopy's top over its mean scattering height
     ],
 )
-def test_what_is_not_declared_is_warned_of(tmp_path, change, message):
+def test_what_is_not_declared_is_warned_of(tmp_path, change, code, message):
     found = agreement(write_bands(tmp_path / "a.tif", [change(STANDS)]))[3]
-    assert [bool(re.search(message, warning)) for warning in found] == [True] * bool(message)
+    assert codes(found) == ([code] if code else [])
+    assert all(re.search(message, warning.text) for warning in found)
 
 
 def test_zeros_on_bare_ground_are_not_doubted(tmp_path):

@@ -9,9 +9,11 @@ import pytest
 import rasterio
 import xarray as xr
 from campaigns import assert_identical_maps, make_stack, read_maps, snapshot, write_campaign, write_stack
+from findings import codes, ignoring, warns
 
 import tomomet
-from tomomet import TomometError, TomometWarning
+from tomomet._errors import StoreError
+from tomomet._findings import Code, notes_of
 from tomomet._store.opening import open_maps
 
 
@@ -25,10 +27,11 @@ def folder(tmp_path):
     return tmp_path
 
 
-@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning", "ignore:.*in radar geometry")
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+@ignoring(Code.RADAR_GEOMETRY)
 def test_a_complete_one_is_exported_with_a_note(folder):
     before = snapshot(folder / "maps.zarr/power")
-    with pytest.warns(TomometWarning, match=r"0\.1\.0, so it lacks the corrections"):
+    with warns(Code.MADE_WITHOUT_CORRECTIONS, match=r"tomomet 0\.1\.0"):
         summary = tomomet.run(write_campaign(folder, output={"geotiff": "tiffs"}))
     assert (summary.processed, summary.pixels, summary.flags["no_data"]) == (0, 35, 1 / 35)
     assert snapshot(folder / "maps.zarr/power") == before
@@ -39,7 +42,7 @@ def test_a_complete_one_is_exported_with_a_note(folder):
 
 def test_its_input_is_still_compared(folder):
     write_stack(folder / "stack.zarr", make_stack((40, 35), seed=1))
-    with pytest.raises(TomometError, match="has changed"):
+    with pytest.raises(StoreError, match="has changed"):
         tomomet.run(write_campaign(folder))
 
 
@@ -47,9 +50,30 @@ def test_an_unfinished_one_gets_no_new_tiles(folder):
     attrs = folder / "maps.zarr/.zattrs"
     attrs.write_text(json.dumps(json.loads(attrs.read_text()) | {"complete": False}))
     before = snapshot(folder / "maps.zarr")
-    with pytest.raises(TomometError, match=r"started by tomomet 0\.1\.0.*--overwrite"):
+    with pytest.raises(StoreError, match=r"started by tomomet 0\.1\.0.*--overwrite"):
         tomomet.run(write_campaign(folder))
     assert snapshot(folder / "maps.zarr") == before
+
+
+@pytest.mark.parametrize(
+    ("note", "code"),
+    [
+        ("The stack is not flattened, it seems: the ground rises by 1.2 m a sample along range.", Code.NOT_FLATTENED),
+        ("The images look like interferograms, not SLCs, so spread and power will be wrong.", Code.INTERFEROGRAMS),
+        ("kz gives a height of ambiguity of 2 m, so this is no stack that can measure a forest.", Code.IMPLAUSIBLE_KZ),
+    ],
+)
+def test_its_notes_get_their_codes_and_its_files_stay_as_they_are(folder, note, code):
+    store, notes = folder / "maps.zarr", ["1 and 5 are the same image.", note]
+    (store / ".zattrs").write_text(json.dumps(json.loads((store / ".zattrs").read_text()) | {"notes": notes}))
+    before = snapshot(store)
+    attrs = open_maps(store).attrs
+    assert (attrs["notes"], codes(notes_of(attrs))) == (notes, [Code.OTHER, code])
+    assert snapshot(store) == before
+    with warns(Code.MADE_WITHOUT_CORRECTIONS):
+        (finding,) = tomomet.run(write_campaign(folder)).findings
+    assert note in finding
+    assert "note_codes" not in (store / ".zattrs").read_text()
 
 
 def test_one_of_0_2_0_with_forest_maps_and_a_cube_is_resumed_and_exported(tmp_path):

@@ -16,7 +16,8 @@ from tomomet._cli.inspect import inspect
 from tomomet._cli.report import report
 from tomomet._cli.run import run
 from tomomet._cli.simulate import simulate
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import TomometError
+from tomomet._findings import TomometWarning
 from tomomet._version import __version__
 
 

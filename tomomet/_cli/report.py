@@ -10,6 +10,7 @@ import typer
 from tomomet._cli.compilations import keep_compilations
 from tomomet._cli.console import err, out
 from tomomet._errors import TomometError
+from tomomet._findings import Code, Finding
 from tomomet._paths import locate
 
 
@@ -69,7 +70,8 @@ def report(
         except TomometError as error:
             if given:
                 raise
-            lost = [f"The campaign's reference is left out: {error} To name it again, use --reference."]
+            text = f"The campaign's reference is left out: {error} To name it again, use --reference."
+            lost = [Finding(Code.REFERENCE_LEFT_OUT, text)]
     elif given:
         raise TomometError(f"--reference-{next(iter(given))} needs a --reference.")
     lines = campaign.get("slices") if lines is None else lines
@@ -77,7 +79,7 @@ def report(
         found = write_report(maps, output, slices=lines, reference=asked, warnings=lost)
     out.print(f"Report: {output}")
     for warning in found:
-        err.print(f"Warning: {warning}", style="yellow")
+        err.print(f"Warning: {warning.text}", style="yellow")
 
 
 @contextmanager

@@ -15,7 +15,8 @@ from rich.table import Table
 
 from tomomet._cli.compilations import keep_compilations
 from tomomet._cli.console import err, out
-from tomomet._errors import ChangedSettingsError, TomometError, TomometWarning, with_message
+from tomomet._errors import ChangedSettingsError, TomometError, with_message
+from tomomet._findings import TomometWarning
 from tomomet._stages import Stage
 
 if TYPE_CHECKING:

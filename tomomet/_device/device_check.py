@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from tomomet._device.compute import run_on_device, tile_input
 from tomomet._device.pixel_maps import places_of
 from tomomet._device.tile_function import TileInput
-from tomomet._errors import TomometWarning
+from tomomet._findings import TomometWarning
 from tomomet._planning.inputs import open_inputs
 from tomomet._planning.recipe import Recipe
 from tomomet._planning.study import study_stack

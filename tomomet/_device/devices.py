@@ -1,12 +1,12 @@
 """Choosing the device that JAX computes on."""
 
 import os
-import warnings
 from importlib.util import find_spec
 
 import jax
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import TomometError
+from tomomet._findings import Code, Finding, warn
 from tomomet._windows.devices import cpu, gpu_failure
 
 CHECK_THE_CARD = "See whether nvidia-smi works, shows free memory, and has a CUDA version as new as JAX's plugin"
@@ -28,7 +28,7 @@ def describe_device(choice: str) -> str:
 def warn_of_failed_gpu(choice: str) -> None:
     if choice == "auto" and gpu_failure() and not _gpus():
         message = f"The run is on the CPU, since {_why_no_gpu()}. compute.device: cpu silences this."
-        warnings.warn(message, TomometWarning, stacklevel=2)
+        warn(Finding(Code.GPU_FAILED, message))
 
 
 def gpu_names(choice: str) -> list[str]:

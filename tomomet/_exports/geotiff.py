@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometWarning
 from tomomet._exports.catalogue import flags_of, is_usable, load_if_small, map_names
 from tomomet._exports.map_grid import check_grid, choose_grid
 from tomomet._exports.projection import parse_crs
 from tomomet._files.lazy import combined
+from tomomet._findings import Code, Finding, warn
 from tomomet._stack.positions import is_on_map_grid, on_pixel_axes
 from tomomet._store.adjusted import ADJUSTED
 from tomomet._version import __version__
@@ -63,12 +62,11 @@ def write_geotiffs(
     tags["TIFFTAG_SOFTWARE"] = f"tomomet {__version__}"
     if grid is None and not is_on_map_grid(maps):
         tags["geometry"] = "radar: rows are azimuth, columns are range"
-        warnings.warn(
+        text = (
             f"The GeoTIFFs in {folder} are in radar geometry, with azimuth down and range across, and no CRS. "
-            "To place them on a map, give the stack a latitude and a longitude for each pixel.",
-            TomometWarning,
-            stacklevel=2,
+            "To place them on a map, give the stack a latitude and a longitude for each pixel."
         )
+        warn(Finding(Code.RADAR_GEOMETRY, text))
     # A run asks this module for file names before its first tile, and must not wait for GDAL and SciPy to load.
     from tomomet._exports.geotiff_set import write_layers
 

@@ -15,11 +15,12 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import TomometError
 from tomomet._files.kinds import MOST_MARKUP_BYTES, XML
 from tomomet._files.sources import Source
 from tomomet._files.tables import Table, as_numbers, as_text
 from tomomet._files.vector_drivers import for_gdal
+from tomomet._findings import Code, Finding, warn
 
 BATCH = 100_000
 """The features whose shapes are in memory at once."""
@@ -171,7 +172,7 @@ class Layer(Table):
             )
             if lost == len(shapes):
                 raise TomometError(f"{message} Mend them, or export the area again.")
-            warnings.warn(f"{message} They are left out.", TomometWarning, stacklevel=2)
+            warn(Finding(Code.SKIPPED_FEATURES, f"{message} They are left out."))
         return polygons_of(shapes), self._opening.crs or about["crs"], bool(box)
 
     def centres(self) -> NDArray[np.float64]:

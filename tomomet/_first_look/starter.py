@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import TomometError
 from tomomet._files.writing import write_whole
+from tomomet._findings import TomometWarning
 from tomomet._first_look.summary import Summary, describe
 from tomomet._formats.opening import open_scene
 from tomomet._formats.table import FORMATS
@@ -86,7 +87,7 @@ def draft_campaign(summary: Summary, settings: InputSettings, target: Path) -> D
     heading = [
         "A tomomet campaign. Paths count from this file. To use a key that is commented out, remove its # and space.",
         stack.attrs.get("height_reference", ""),
-        *(f"Check: {note}" for note in summary.notes),
+        *(f"Check: {note.text}" for note in summary.notes),
     ]
     return Draft(values, heading, remarks, _examples(summary), _other_keys(stack), describe(summary), choices)
 

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import TomometError
+from tomomet._findings import Code, Finding, TomometWarning, notes_of
 from tomomet._first_look.window import Window, choose_window
 from tomomet._formats.opening import cut_to_area, open_scene
 from tomomet._formats.table import FORMATS
@@ -42,7 +43,7 @@ class Summary(NamedTuple):
     window: Window
     plan: Plan | None
     """None if no sample could be read."""
-    notes: list[str]
+    notes: list[Finding]
 
 
 def summarize(settings: InputSettings, campaign: Campaign | None = None) -> Summary:
@@ -54,7 +55,7 @@ def summarize(settings: InputSettings, campaign: Campaign | None = None) -> Summ
     kz = _edge_kz(stack["kz"])
     window = choose_window(scene, settings, make_grid(scene, campaign.multilook).window if campaign else None)
     plan = _plan(scene, stack, window, campaign.calibration if campaign else CalibrationSettings.model_construct())
-    notes = [*stack.attrs.get("notes", ()), *_geometry_notes(stack, kz), *_image_notes(stack, plan)]
+    notes = [*notes_of(stack.attrs), *_geometry_notes(stack, kz), *_image_notes(stack, plan)]
     return Summary(scene, stack, kz, window, plan, notes)
 
 
@@ -77,7 +78,7 @@ def _plan(scene: xr.Dataset, stack: xr.Dataset, window: Window, settings: Calibr
 def describe(summary: Summary) -> str:
     scene, stack, kz, _, plan, notes = summary
     corrections = list(plan.corrections.values()) if plan else []
-    notes = notes + [correction["text"] for correction in corrections if correction["warning"]]
+    notes = notes + (plan.warnings if plan else [])
     bounds = scene_bounds(scene)
     attrs, names = stack.attrs, stack["track"].values.tolist()
     looks = f"{attrs['looks']:g} looks" if "looks" in attrs else "looks unknown"
@@ -116,7 +117,7 @@ def describe(summary: Summary) -> str:
             "",
             *(correction["text"] for correction in corrections if not correction["warning"]),
             *(
-                [f"Check: {note}" for note in notes]
+                [f"Check: {note.text}" for note in notes]
                 or [f"Nothing {'else ' * bool(plan and plan.needs_calibration)}looks suspicious."]
             ),
         ]
@@ -139,21 +140,25 @@ def _edge_kz(kz: xr.DataArray) -> NDArray[np.float64]:
     return np.full((2, kz.sizes["track"]), np.nan)
 
 
-def _geometry_notes(stack: xr.Dataset, kz: NDArray[np.float64]) -> list[str]:
+def _geometry_notes(stack: xr.Dataset, kz: NDArray[np.float64]) -> list[Finding]:
     if not np.isfinite(kz).all():
-        return ["No line that was sampled has a kz for all tracks. Check input.kz, or leave out a track."]
+        text = "No line that was sampled has a kz for all tracks. Check input.kz, or leave out a track."
+        return [Finding(Code.MISSING_KZ, text)]
     notes, resolution, ambiguity = [], vertical_resolution(kz), height_of_ambiguity(kz)
     if resolution.min() < 0.5 or resolution.max() > 500:
-        notes.append("The vertical resolution is implausible. kz must be in rad/m, not baselines or degrees.")
+        text = "The vertical resolution is implausible. kz must be in rad/m, not baselines or degrees."
+        notes.append(Finding(Code.IMPLAUSIBLE_KZ, text))
     elif ambiguity.min() < 30:
-        notes.append(f"The height of ambiguity falls to {ambiguity.min():.0f} m. Taller forest will fold over.")
+        text = f"The height of ambiguity falls to {ambiguity.min():.0f} m. Taller forest will fold over."
+        notes.append(Finding(Code.LOW_AMBIGUITY_HEIGHT, text))
     order, names = np.argsort(kz[0]), stack["track"].values
     for gap in np.flatnonzero(np.abs(np.diff(kz[:, order])).max(axis=0) < 1e-4 * np.ptp(kz[0])):
-        notes.append(f"Tracks {names[order[gap]]} and {names[order[gap + 1]]} have the same kz. Is one there twice?")
+        text = f"Tracks {names[order[gap]]} and {names[order[gap + 1]]} have the same kz. Is one there twice?"
+        notes.append(Finding(Code.DUPLICATE_TRACK, text))
     return notes
 
 
-def _image_notes(stack: xr.Dataset, plan: Plan | None) -> list[str]:
+def _image_notes(stack: xr.Dataset, plan: Plan | None) -> list[Finding]:
     """What a few small patches show about each track."""
     powers = []
     for patch in patches(stack.variables[data_name(stack)], PATCH):
@@ -162,18 +167,23 @@ def _image_notes(stack: xr.Dataset, plan: Plan | None) -> list[str]:
     power = np.concatenate(powers, axis=1) if powers else np.zeros((1, 1))
     valid = power > 0
     if not valid.any():
-        return ["No data was found at the places that were sampled. The files may be empty or damaged."]
+        text = "No data was found at the places that were sampled. The files may be empty or damaged."
+        return [Finding(Code.NO_DATA, text)]
     notes, names = [], stack["track"].values
     if empty := names[~valid.any(axis=1)].tolist():
-        notes.append(
+        text = (
             f"No data was found for {', '.join(empty)}. A sample counts only if all tracks have it: see input.tracks."
         )
+        notes.append(Finding(Code.EMPTY_TRACK, text))
     level = 10 * np.log10([np.median(row[row > 0]) if row.any() else np.nan for row in np.maximum(power, 0)])
     odd = names[np.abs(level - np.nanmedian(level)) > 6].tolist()
     if odd and not (plan and (plan.needs_calibration or plan.corrections["phase"]["applied"])):
-        notes.append(f"The power of {', '.join(odd)} is over 6 dB from the other tracks'. Check the calibration.")
+        text = f"The power of {', '.join(odd)} is over 6 dB from the other tracks'. Check the calibration."
+        notes.append(Finding(Code.UNEVEN_POWER, text))
     if "covariance" in stack and np.allclose(power[valid], 1, atol=1e-3):
-        notes.append("The matrices have a unit diagonal: they are coherences, so the power map is relative.")
+        text = "The matrices have a unit diagonal: they are coherences, so the power map is relative."
+        notes.append(Finding(Code.COHERENCE_MATRICES, text))
     if "covariance" in stack and "looks" not in stack.attrs:
-        notes.append("The number of looks is unknown, so there will be no error maps. Give input.looks.")
+        text = "The number of looks is unknown, so there will be no error maps. Give input.looks."
+        notes.append(Finding(Code.UNKNOWN_LOOKS, text))
     return notes

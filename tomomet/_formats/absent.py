@@ -8,13 +8,14 @@ import xarray as xr
 
 from tomomet._errors import TomometError
 from tomomet._files.leftovers import Leftover, find_leftovers
+from tomomet._findings import Code, Finding
 from tomomet._paths import is_url
 
 ALIKE = 0.7
 """How alike the name of a leftover must be to one of the stack's own, from 0 to 1."""
 
 
-def absent_files(stack: xr.Dataset, path: str) -> list[str]:
+def absent_files(stack: xr.Dataset, path: str) -> list[Finding]:
     """A note on leftovers that look like the stack's files. A pattern that would lose a track to one is refused."""
     sources = [Path(source) for source in stack.encoding.get("source_files", ())]
     if is_url(path) or sources == [Path(path)] or not sources:
@@ -29,7 +30,7 @@ def absent_files(stack: xr.Dataset, path: str) -> list[str]:
         raise TomometError(
             f"{path}: a track would be lost: {_listed(lost)}. Fetch what is missing. To do without it, move that away."
         )
-    return [f"The stack may be incomplete: {_listed(found)}."] if found else []
+    return [Finding(Code.LEFTOVER_FILES, f"The stack may be incomplete: {_listed(found)}.")] if found else []
 
 
 def likely_cause(path: str) -> str:

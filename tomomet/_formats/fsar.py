@@ -12,6 +12,7 @@ from tomomet._constants import LIGHT_SPEED
 from tomomet._errors import InputError, TomometError
 from tomomet._files.folders import find_files
 from tomomet._files.lazy import joined, renamed, zeros_like
+from tomomet._findings import Code, Finding, add_notes
 from tomomet._formats.parts.complexes import flattened, from_bands
 from tomomet._formats.parts.images import check_complex, check_same_size
 from tomomet._formats.rasters.files import open_raster
@@ -72,9 +73,10 @@ def read(settings: InputSettings) -> xr.Dataset:
     incidence, typical = folder.incidence(tracks[0], chosen[0]) or (None, None)
     if incidence is not None and incidence.shape == channels[0].shape[1:]:
         variables["incidence"] = incidence
-    attrs = {"sign": "minus", "height_reference": REFERENCE, "notes": folder.absent(tracks) or None}
+    attrs = {"sign": "minus", "height_reference": REFERENCE}
     attrs |= folder.parameters(tracks[0], chosen[0], typical)
     stack = xr.Dataset(variables, {"polarization": chosen, "track": [track.name for track in tracks]}, attrs)
+    add_notes(stack.attrs, folder.absent(tracks))
     stack.encoding |= {"source_files": sorted(folder.images), "polarizations": offered}
     return stack
 
@@ -152,7 +154,7 @@ class _Folder:
         phases = [self.image(pattern, polarization) for pattern in patterns if pattern]
         return flattened(image, phases) if phases else image
 
-    def absent(self, tracks: list[Track]) -> list[str]:
+    def absent(self, tracks: list[Track]) -> list[Finding]:
         """A note on passes that have a kz or a phase but no image, or that the course copy's numbers skip."""
         names = [track.name for track in tracks]
         shapes = {
@@ -165,7 +167,10 @@ class _Folder:
         absent = {match[1] for match in matches if match} - set(names)
         if not absent and all(map(str.isdigit, names)):
             absent = set(map(str, gaps(names)))
-        return [f"There is no image of pass {', '.join(sorted(absent))}. Add it, or do without."] if absent else []
+        if not absent:
+            return []
+        text = f"There is no image of pass {', '.join(sorted(absent))}. Add it, or do without."
+        return [Finding(Code.MISSING_TRACKS, text)]
 
     def incidence(self, master: Track, polarization: str) -> tuple[xr.Variable, float] | None:
         """The master's incidence, and its typical value in radians."""

@@ -8,11 +8,12 @@ import xarray as xr
 
 from tomomet._errors import InputError, TomometError
 from tomomet._files.sources import files_on_disk
+from tomomet._findings import add_notes
 from tomomet._formats.parts.grids import on_grid
 from tomomet._maps import PIXELS
 from tomomet._paths import is_url, locate
 from tomomet._settings.input import InputSettings
-from tomomet._stack.layout import add_notes, data_name
+from tomomet._stack.layout import data_name
 
 ROLE = "The surface"
 
@@ -25,7 +26,7 @@ def add_raster(stack: xr.Dataset, key: str, name: str, settings: InputSettings) 
     files = RasterFiles(settings.model_copy(update={"axes": tuple(axis for axis in axes if axis in PIXELS)}))
     name, raster = next(iter(files.find(name, key).members.items()))
     stack[key], notes = on_grid(raster[0], stack.variables[data_name(stack)], key, files.title(name))
-    add_notes(stack, notes)
+    add_notes(stack.attrs, notes)
     stack.encoding["source_files"] = sorted({*stack.encoding["source_files"], *files.used})
 
 

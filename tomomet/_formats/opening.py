@@ -1,7 +1,6 @@
 """Opening a stack of any format."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import Any
@@ -9,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tomomet._errors import InputError, TomometError, TomometWarning, with_message
+from tomomet._errors import InputError, TomometError, with_message
 from tomomet._files.lazy import combined
+from tomomet._findings import Code, Finding, add_notes, notes_of, warn
 from tomomet._formats.absent import absent_files, likely_cause
 from tomomet._formats.layers import add_raster, surface_file, with_surface
 from tomomet._formats.table import FORMATS, find_format, reader
@@ -21,7 +21,7 @@ from tomomet._settings.loading import validate
 from tomomet._stack.angles import check_swath
 from tomomet._stack.choices import SeveralStacksError, choose_tracks, choose_window
 from tomomet._stack.fills import describe_fill, without_fill
-from tomomet._stack.layout import ANGLES, add_notes, arrange, check_values, data_name, labels
+from tomomet._stack.layout import ANGLES, arrange, check_values, data_name, labels
 from tomomet._stack.spacing import check_positions, measure_spacing
 from tomomet._stack.stated import with_stated
 from tomomet._stack.wavenumbers import HOW_TO_STATE, check_scale, is_stated
@@ -76,7 +76,7 @@ def open_scene(settings: InputSettings) -> xr.Dataset:
         if not isinstance(error, SeveralStacksError) and (cause := likely_cause(source)):
             raise with_message(error, f"{error}{cause}") from error
         raise
-    add_notes(dataset, absent_files(dataset, source))
+    add_notes(dataset.attrs, absent_files(dataset, source))
     sign = settings.sign or dataset.attrs.get("sign", "plus")
     stack = with_surface(arrange(dataset, source), surface, settings)
     if sign == "minus":
@@ -87,7 +87,8 @@ def open_scene(settings: InputSettings) -> xr.Dataset:
     notes, fill = check_values(stack, source)
     if fill is not None:
         stack[data_name(stack)] = without_fill(stack.variables[data_name(stack)], fill)
-        notes.append(f"Whole stretches hold the constant {describe_fill(fill)}, which is taken to mean no data.")
+        text = f"Whole stretches hold the constant {describe_fill(fill)}, which is taken to mean no data."
+        notes.append(Finding(Code.FILL_VALUE, text))
     stack.attrs.update(source=source, format=name)
     if settings.looks and "covariance" in stack:
         stack.attrs["looks"] = settings.looks
@@ -96,9 +97,9 @@ def open_scene(settings: InputSettings) -> xr.Dataset:
             stack.attrs[f"{axis}_spacing"] = spacing
     if "incidence" in stack and ("slc" in FORMATS[name].keys or settings.incidence is not None):
         notes += check_swath(stack.variables["incidence"], stack.variables["kz"])
-    add_notes(stack, notes + check_scale(stack.variables["kz"]) + check_positions(stack))
-    for note in stack.attrs.get("notes", ()):
-        warnings.warn(f"{source}: {note}", TomometWarning, stacklevel=4)
+    add_notes(stack.attrs, notes + check_scale(stack.variables["kz"]) + check_positions(stack))
+    for note in notes_of(stack.attrs):
+        warn(note, source=source, stacklevel=4)
     return stack
 
 
@@ -107,7 +108,7 @@ def _ask_for_kz(dataset: xr.Dataset, name: str, source: str) -> str:
     tracks = labels(dataset, "track") if "track" in dataset.coords else []
     found = "".join(f"\n  {number}: {track}" for number, track in enumerate(tracks))
     order = f"\nIts {len(tracks)} tracks, in the order that the numbers must follow:{found}" if tracks else ""
-    notes = "".join(f"\nCheck: {note}" for note in dataset.attrs.get("notes") or ())
+    notes = "".join(f"\nCheck: {note.text}" for note in notes_of(dataset.attrs))
     return f"{source}: has no kz. Give input.kz: {named}{HOW_TO_STATE}.{order}{notes}"
 
 

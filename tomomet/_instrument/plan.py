@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from tomomet._constants import LIGHT_SPEED
+from tomomet._findings import Finding, correction_warnings
 from tomomet._instrument.fading import FadingMap, measure_fading
 from tomomet._instrument.needs import GAIN_HARMS, PHASE_HARMS, PHASE_MATTERS, describe_gains, sample_errors
 from tomomet._instrument.response import TOO_MANY, share_too_coherent
@@ -42,8 +43,8 @@ class Plan:
     fading: FadingMap | None = None
 
     @property
-    def warnings(self) -> list[str]:
-        return [correction["text"] for correction in self.corrections.values() if correction["warning"]]
+    def warnings(self) -> list[Finding]:
+        return correction_warnings(self.corrections)
 
 
 def plan_corrections(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tomomet._findings import Code, Finding
 from tomomet._mosaic import network
 from tomomet._mosaic.channels import FROM_ZERO, TABULATED, Channel
 from tomomet._mosaic.overlaps import Overlap, Overlaps
@@ -41,7 +42,7 @@ class Verdict:
     excess: dict[Channel, Values] = field(default_factory=dict)
     steps: dict[Channel, Values] = field(default_factory=dict)
     table: list[dict[str, Any]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
 
 
 class Check:
@@ -66,9 +67,13 @@ class Check:
             doubts = self._solve()
         for number, (ratio, reason) in doubts.items():
             if ratio <= OUTLYING or number not in outliers:
-                verdict.warnings.append(f"{self._name(number)} {reason} Its errors are widened, so it weighs less.")
+                text = f"{self._name(number)} {reason} Its errors are widened, so it weighs less."
+                verdict.warnings.append(Finding(Code.STACK_DISAGREES, text))
         verdict.warnings += [
-            f"The power of {self._name(number)} is about {decibels:.0f} dB from the others'. Check its radiometry."
+            Finding(
+                Code.POWER_OFFSET,
+                f"The power of {self._name(number)} is about {decibels:.0f} dB from the others'. Check its radiometry.",
+            )
             for number, decibels in self._bright.items()
             if number in verdict.used
         ]
@@ -107,11 +112,13 @@ class Check:
 
     def _leave_out(self, number: int, reason: str) -> None:
         if self._settings.outliers == "keep":
-            self._verdict.warnings.append(f"{self._name(number)} {reason} It is used, as mosaic.outliers is keep.")
+            text = f"{self._name(number)} {reason} It is used, as mosaic.outliers is keep."
+            self._verdict.warnings.append(Finding(Code.OUTLIER_KEPT, text))
             return
         self._verdict.used.remove(number)
         self._verdict.outliers[number] = f"It {reason}"
-        self._verdict.warnings.append(f"The mosaic lacks {self._name(number)}. It {reason}")
+        text = f"The mosaic lacks {self._name(number)}. It {reason}"
+        self._verdict.warnings.append(Finding(Code.STACK_LEFT_OUT, text))
 
     def _surfaces_differ(self) -> bool:
         """Whether any two stacks agree clearly better in their elevations than in their heights."""
@@ -186,21 +193,23 @@ class Check:
                 more = f", and {len(moved) - 8} more" if len(moved) > 8 else ""
                 error = errors[moved].max()
                 level = f" Their common level is uncertain by {error:.1f} m." if error > 1 else ""
-                verdict.warnings.append(
+                text = (
                     f"The stacks do not share one z = 0. To agree in their overlaps, {channel.label} was shifted: "
                     f"{shifts}{more}.{level}"
                 )
+                verdict.warnings.append(Finding(Code.HEIGHT_OFFSETS, text))
 
     def _warn_of_errors(self) -> None:
         rows = [row for row in agreement(self._verdict.table) if (row["within"] or 0) < TOO_FEW_WITHIN]
         if rows and self._has_errors:
             row = min(rows, key=lambda row: row["within"])
             which = "opposite directions" if row["opposite"] else "one direction"
-            self._verdict.warnings.append(
-                f"The stacks differ by more than their errors allow. Between those of {which}, {row['map']} differs by "
-                f"{row['rms']:.1f} m RMS, and only {row['within']:.0%} of the differences are within the 95 % "
-                "intervals. The mosaic's errors are widened to match."
+            text = (
+                f"The stacks differ by more than their errors allow. Between those of {which}, {row['map']} "
+                f"differs by {row['rms']:.1f} m RMS, and only {row['within']:.0%} of the differences are within the "
+                "95 % intervals. The mosaic's errors are widened to match."
             )
+            self._verdict.warnings.append(Finding(Code.ERRORS_TOO_SMALL, text))
 
     def _name(self, number: int) -> str:
         return self._members[number].name

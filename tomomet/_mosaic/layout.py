@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from tomomet._exports.catalogue import label_of, map_names
+from tomomet._findings import Code, Finding
 from tomomet._mosaic.channels import ELEVATIONS, TABULATED
 from tomomet._mosaic.grid import SiteGrid, name_of
 from tomomet._store.adjusted import ADJUSTED
@@ -17,7 +18,7 @@ COMMON = ("format", "polarization", "forest_polarizations", "radiometry", "heigh
 """Attributes that the mosaic has if all its stacks agree in them."""
 
 
-def describe_mosaic(stacks: Iterable[tuple[str, xr.Dataset]], grid: SiteGrid) -> tuple[xr.Dataset, list[str]]:
+def describe_mosaic(stacks: Iterable[tuple[str, xr.Dataset]], grid: SiteGrid) -> tuple[xr.Dataset, list[Finding]]:
     """From each stack's name and maps. Also gives warnings of the maps that it must do without."""
     first = None
     names, attrs, corrections = {}, [], []
@@ -31,13 +32,15 @@ def describe_mosaic(stacks: Iterable[tuple[str, xr.Dataset]], grid: SiteGrid) ->
     warnings = []
     if "surface" not in common and any("surface" in some for some in names.values()):
         lacking = ", ".join([name for name, some in names.items() if "surface" not in some][:8])
-        warnings.append(f"The mosaic has no elevations, since z = 0 is not known for {lacking}. Give input.surface.")
+        text = f"The mosaic has no elevations, since z = 0 is not known for {lacking}. Give input.surface."
+        warnings.append(Finding(Code.UNKNOWN_SURFACE, text))
     elif "surface" in common and len(datums := {str(some["vertical_datum"]) for some in attrs}) > 1:
         common = [name for name in common if name not in ELEVATIONS]
-        warnings.append(
+        text = (
             f"The mosaic has no elevations, since its stacks count them from different datums: "
             f"{'; '.join(sorted(datums))}. Give them one input.surface."
         )
+        warnings.append(Finding(Code.MIXED_DATUMS, text))
 
     def blank(like: xr.DataArray, dtype: Any, described: dict[str, Any]) -> xr.Variable:
         values = np.broadcast_to(np.zeros((), dtype), (*like.shape[:-2], *grid.shape))

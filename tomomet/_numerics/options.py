@@ -1,6 +1,5 @@
 """The choices that define an estimator, checked against each other and against a stack's geometry."""
 
-import warnings
 from dataclasses import dataclass, replace
 from math import ceil, isfinite
 from numbers import Integral
@@ -9,7 +8,8 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import TomometError
+from tomomet._findings import Code, Finding, warn
 from tomomet._numerics.geometry import height_of_ambiguity, highest_order, vertical_resolution
 
 MOST_CELLS = 256
@@ -118,9 +118,8 @@ def check_geometry(kz: ArrayLike, options: Options) -> None:
             "and check that kz is in rad/m."
         )
     if width > 1.01 * ambiguity:
-        warnings.warn(
+        text = (
             f"height_range spans {width:.4g} m, more than the height of ambiguity of {ambiguity:.4g} m. Heights that "
-            "far apart look alike: narrow the range, or leave it out.",
-            TomometWarning,
-            stacklevel=3,
+            "far apart look alike: narrow the range, or leave it out."
         )
+        warn(Finding(Code.AMBIGUOUS_HEIGHT_RANGE, text), stacklevel=3)

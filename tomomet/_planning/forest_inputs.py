@@ -1,11 +1,10 @@
 """What the forest maps take from a stack: its channels, each pixel's neighbours, and a known ground."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
-from tomomet._errors import InputError, TomometError, TomometWarning
+from tomomet._errors import InputError, TomometError
+from tomomet._findings import Code, Finding, Severity, warn
 from tomomet._maps import PIXELS, Pair
 from tomomet._numerics.geometry import default_height_range, vertical_resolution
 from tomomet._numerics.instrument import Instrument
@@ -44,7 +43,7 @@ def forest_channels(stack: xr.Dataset) -> tuple[tuple[str, tuple[int, ...]], ...
             f"{source}: its polarisations are {', '.join(names)}. The forest maps need HH, HV, VH or VV."
         )
     message = f"{source} is not named HH, HV, VH or VV, so the forest maps take it for HH."
-    warnings.warn(message, TomometWarning, stacklevel=2)
+    warn(Finding(Code.POLARIZATION_ASSUMED, message))
     return (("HH", (0,)),)
 
 
@@ -92,7 +91,7 @@ def check_datum(
     known = np.isfinite(ground) & np.isfinite(covariance).all(axis=(1, 2)) & (np.ptp(kz, axis=1) > 0)
     if not known.any():
         message = f"The terrain model {path} covers none of the pixels sampled, so its datum is not checked. {DATUM}"
-        warnings.warn(message, TomometWarning, stacklevel=2)
+        warn(Finding(Code.TERRAIN_DATUM_UNCHECKED, message, Severity.UNCHECKED))
         return
     covariance, kz, ground = covariance[known], kz[known], ground[known]
     below, above = default_height_range(kz)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from tomomet._errors import TomometWarning
+from tomomet._findings import TomometWarning
 from tomomet._formats.opening import open_scene
 from tomomet._planning.forest_inputs import with_ground
 from tomomet._settings.campaign import Campaign

@@ -1,12 +1,12 @@
 """What is settled once for a whole stack: its looks, the fitness of its geometry, its corrections, and the recipe."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from tomomet._errors import InputError, TomometError, TomometWarning
+from tomomet._errors import InputError, TomometError
+from tomomet._findings import Code, Finding, warn
 from tomomet._instrument.fading import FadingMap, pass_days
 from tomomet._instrument.plan import Correction, plan_corrections, with_fading
 from tomomet._instrument.screens import screens_at
@@ -75,8 +75,8 @@ def study_stack(inputs: Inputs, source: Source, campaign: Campaign) -> Study:
     if campaign.forest and campaign.forest.raster:
         check_datum(source, survey, plan.instrument, campaign.estimator.height_range, campaign.forest.raster)
     plan = with_fading(plan, inputs.scene, inputs.stack, source.grid, looks_per_sample, campaign.calibration)
-    for text in plan.warnings:
-        _warn(text)
+    for finding in plan.warnings:
+        warn(finding, stacklevel=1)
     options = options.sized_for(kz, margin=STEEP if plan.instrument.slope else 1)
     setup = make_setup(inputs, source.grid, campaign, Settled(looks_per_sample, plan.instrument, options, plan.fading))
     return Study(setup, survey, plan.corrections)
@@ -129,7 +129,8 @@ def _looks_per_sample(source: Source, survey: Survey, settings: InputSettings) -
     if "covariance" in stack:
         looks = settings.looks or stack.attrs.get("looks")
         if not looks:
-            _warn(f"{name} does not give its number of looks, so there are no error maps. Set input.looks to get them.")
+            text = f"{name} does not give its number of looks, so there are no error maps. Set input.looks to get them."
+            warn(Finding(Code.UNKNOWN_LOOKS, text), stacklevel=1)
             return None
         return float(looks) / (settings.oversampling or 1 if window != (1, 1) else 1)
     if settings.looks:
@@ -142,12 +143,9 @@ def _looks_per_sample(source: Source, survey: Survey, settings: InputSettings) -
     if settings.oversampling:
         return 1 / settings.oversampling
     if not survey.images:
-        _warn(
+        text = (
             f"{name} has no valid samples where its oversampling is measured, so the errors assume independent "
             "samples and may be too small. Set input.oversampling."
         )
+        warn(Finding(Code.UNKNOWN_OVERSAMPLING, text), stacklevel=1)
     return 1 / measure_oversampling(survey.images, window)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, TomometWarning, stacklevel=2)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from tomomet._exports.catalogue import FLAG_TABLES, flat_map_names, info_of, label_of
+from tomomet._findings import Finding, notes_of
 from tomomet._maps import PIXELS
 from tomomet._report import charts
 from tomomet._report.diagnosis import CORRECTIONS, JUDGED, Diagnosis, diagnose, survey_tracks
@@ -54,6 +55,7 @@ def gather(store: Store, maps: xr.Dataset, lines: Sequence[int] | None, matches:
     corrections = maps.attrs.get("corrections", {})
     return own | {
         "attrs": maps.attrs,
+        "notes": notes_of(maps.attrs),
         "corrections": {CORRECTIONS.get(key, "Fading in time"): entry for key, entry in corrections.items()},
         "polarizations": list(layers),
         "left_out": list(every)[MOST_POLARIZATIONS:],
@@ -163,7 +165,7 @@ def _compare(maps: xr.Dataset, matches: Matches) -> dict[str, Any]:
     info = info_of(maps[matches.name])
     unit = " m" if info.units == "m" else ""
     parts = {}
-    warnings: list[str] = []
+    warnings: list[Finding] = []
     for key, layer in list(layers_of(maps, matches.name).items())[:MOST_POLARIZATIONS]:
         pairs = pair_up(layer, matches)
         warnings = warnings or check_reference(pairs, matches)

@@ -1,6 +1,7 @@
 """The warnings of a run and its report: mistakes that give plausible maps, in plain words and with what to change."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._exports.catalogue import FLAG_TABLES, HARMLESS
+from tomomet._findings import Code, Finding, Severity, correction_warnings, notes_of
 from tomomet._maps import Flag
 from tomomet._numerics.geometry import default_height_range, height_of_ambiguity, vertical_resolution
 from tomomet._report.sample import counted_flags, read_sample, split_polarizations, spread_out
 from tomomet._report.tracks import LOW_GAIN, MOST_BAD, PHASE_ERROR, TrackFit, fit_tracks, rough_heights, to_coherence
-from tomomet._stack.wavenumbers import NO_FOREST_STACK
 
 FEWEST_SAMPLES = 20
 """A survey of fewer pixels is not evidence of anything."""
@@ -45,18 +46,19 @@ CORRECTIONS = {
     "phase": "Phase and gain",
     "decorrelation": "Fading in time",
 }
-UNFIT_INPUT = ("not flattened", "interferograms", NO_FOREST_STACK)
-"""A note on the input with these words explains whatever else is wrong."""
-UNCORRECTED = (
+UNFIT_INPUT = (Code.NOT_FLATTENED, Code.INTERFEROGRAMS, Code.IMPLAUSIBLE_KZ)
+"""A note on the input with one of these codes explains whatever else is wrong."""
+UNCORRECTED = Finding(
+    Code.MADE_WITHOUT_CORRECTIONS,
     "Made without corrections: tomomet 0.1.0 did not allow for slope, range response or phase errors. On a spaceborne "
-    "stack its spreads are too wide, and its heights wrong on slopes. Run the campaign again with --overwrite."
+    "stack its spreads are too wide, and its heights wrong on slopes. Run the campaign again with --overwrite.",
 )
 
 
 class Diagnosis(NamedTuple):
-    warnings: list[str]
+    warnings: list[Finding]
     """Each starts with a headline and a colon, if it has one."""
-    unjudged: list[str]
+    unjudged: list[Finding]
     """What could not be checked, and why. Only if there is none of either has all been found well."""
 
 
@@ -85,18 +87,19 @@ def diagnose(samples: dict[str, xr.Dataset], survey: xr.Dataset, fit: TrackFit) 
     covariance, kz = _coherent_pixels(survey)
     rough = rough_heights(covariance, kz, fit.bad) if len(kz) >= FEWEST_SAMPLES else np.empty(0)
     looks, corrections = _typical_looks(first, survey), attrs.get("corrections", {})
-    lacking = [entry["text"] for entry in corrections.values() if entry["warning"]]
+    lacking = correction_warnings(corrections)
     lacking += [UNCORRECTED] * attrs["tomomet_version"].startswith("0.1.")
     few_looks = _check_looks(looks, attrs["settings"]["estimator"], tracks)
-    unfit = [note for note in attrs.get("notes", ()) if any(words in note for words in UNFIT_INPUT)]
+    unfit = [note for note in notes_of(attrs) if note.code in UNFIT_INPUT]
 
     if unfit:
-        return Diagnosis([f"The input is unfit for tomography: {unfit[0]} No map here can be trusted."], [])
+        text = f"The input is unfit for tomography: {unfit[0].text} No map here can be trusted."
+        return Diagnosis([Finding(Code.UNFIT_INPUT, text)], [])
     if few_looks and looks is not None and looks < tracks / 2:
         found = [few_looks]
     elif _disagree_widely(fit):
         found = [_describe_disagreement(corrections.get("phase", {}).get("applied", False))]
-        lacking = [text for text in lacking if text != corrections.get("phase", {}).get("text")]
+        lacking = [finding for finding in lacking if finding.code != Code.PHASE_ERRORS]
     else:
         # The survey is of the first polarisation.
         heights = (
@@ -111,8 +114,8 @@ def diagnose(samples: dict[str, xr.Dataset], survey: xr.Dataset, fit: TrackFit) 
     return Diagnosis(found + lacking, _not_judged(first, survey, fit, looks))
 
 
-def _seen_in(warning: str | None, name: str, samples: dict[str, xr.Dataset]) -> str | None:
-    return f"{warning} Seen in {name}." if warning and len(samples) > 1 else warning
+def _seen_in(warning: Finding | None, name: str, samples: dict[str, xr.Dataset]) -> Finding | None:
+    return replace(warning, text=f"{warning.text} Seen in {name}.") if warning and len(samples) > 1 else warning
 
 
 def _coherent_pixels(survey: xr.Dataset) -> tuple[NDArray, NDArray]:
@@ -134,7 +137,7 @@ def _slack(survey: xr.Dataset) -> float:
     return max(1.5, 0.1 * float(np.median(vertical_resolution(_usable_kz(survey)))))
 
 
-def _check_heights(maps: xr.Dataset, survey: xr.Dataset, rough: NDArray[np.float64], fit: TrackFit) -> str | None:
+def _check_heights(maps: xr.Dataset, survey: xr.Dataset, rough: NDArray[np.float64], fit: TrackFit) -> Finding | None:
     """At most one warning, since a mirrored sign also drives heights to the lower edge of the range."""
     heights, flags = maps["mean_height"].values.ravel(), maps["flags"].values.ravel()
     kz = _usable_kz(survey)
@@ -155,10 +158,11 @@ def _check_heights(maps: xr.Dataset, survey: xr.Dataset, rough: NDArray[np.float
     evidence = rough if (confined or fit.bad) and rough.size else heights
     below, above = (np.mean(side) if evidence.size else 0 for side in (evidence < -slack, evidence > slack))
     if _looks_mirrored(evidence, slack) and not _is_under_canopy_model(maps):
-        return (
+        return Finding(
+            Code.MIRRORED_SIGN,
             f"The sign looks mirrored: {below:.0%} of the heights are more than {slack:.1f} m below zero, and "
             f"{above:.0%} as far above. If z = 0 is the ground, change input.sign and run again. If it is a "
-            "surface model that follows the canopy, such heights are to be expected."
+            "surface model that follows the canopy, such heights are to be expected.",
         )
     if confined:
         lying = ""
@@ -166,12 +170,16 @@ def _check_heights(maps: xr.Dataset, survey: xr.Dataset, rough: NDArray[np.float
             middle = (low + high) / 2
             bottom, top = np.percentile((rough - middle + period / 2) % period + middle - period / 2, [2, 98])
             lying = f" A sample of the input has them from about {math.floor(bottom)} to {math.ceil(top)} m."
-        return (
+        return Finding(
+            Code.NARROW_HEIGHT_RANGE,
             f"Heights crowd the edge of the range: about {max(at_edge, outside):.0%} of the pixels belong at or beyond "
-            f"the limits of {low:.4g} to {high:.4g} m.{lying} Widen or shift estimator.height_range."
+            f"the limits of {low:.4g} to {high:.4g} m.{lying} Widen or shift estimator.height_range.",
         )
     if not heights.size:
-        return f"No pixel that was sampled has a height: {_main_flag(counted_flags(maps, 'flags'), 'flags')}"
+        return Finding(
+            Code.NO_HEIGHTS,
+            f"No pixel that was sampled has a height: {_main_flag(counted_flags(maps, 'flags'), 'flags')}",
+        )
     return None
 
 
@@ -189,7 +197,7 @@ def _is_under_canopy_model(maps: xr.Dataset) -> bool:
     return bool(known.any() and np.median(heights) > -IN_CANOPY * np.median(spreads))
 
 
-def _check_flags(maps: xr.Dataset, name: str) -> str | None:
+def _check_flags(maps: xr.Dataset, name: str) -> Finding | None:
     if name not in maps:
         return None
     flags = counted_flags(maps, name) & ~np.uint16(HARMLESS[name])
@@ -200,7 +208,8 @@ def _check_flags(maps: xr.Dataset, name: str) -> str | None:
         return None
     which = "Many pixels" if name == "flags" else "Many pixels of the forest maps"
     among = "with a signal" if judged is heard else "with data"
-    return f"{which} are flagged: {share:.0%} of those {among} cannot be trusted, and {_main_flag(judged, name)}"
+    text = f"{which} are flagged: {share:.0%} of those {among} cannot be trusted, and {_main_flag(judged, name)}"
+    return Finding(Code.MANY_FLAGGED, text)
 
 
 def _main_flag(flags: NDArray[np.uint16], name: str) -> str:
@@ -220,14 +229,15 @@ def _typical_looks(maps: xr.Dataset, survey: xr.Dataset) -> float | None:
     return rank if rank < survey.sizes["track"] else None
 
 
-def _check_looks(looks: float | None, estimator: dict, tracks: int) -> str | None:
+def _check_looks(looks: float | None, estimator: dict, tracks: int) -> Finding | None:
     inverts = estimator["weighting"] == "inverse" or estimator["method"] in ("capon", "gaussian_ml")
     needed = max(FEWEST_LOOKS, 2 * tracks if inverts else 0)
     if looks is None or round(looks) >= needed:
         return None
-    return (
+    return Finding(
+        Code.TOO_FEW_LOOKS,
         f"Too few looks: a typical pixel has about {looks:.0f}, and these settings need {needed} or more. The maps "
-        "are noisy, and their errors too small to trust. Widen multilook.window."
+        "are noisy, and their errors too small to trust. Widen multilook.window.",
     )
 
 
@@ -243,16 +253,17 @@ def _disagree_widely(fit: TrackFit) -> bool:
     return len(fit.bad) > 1 or scatter > AGREEMENT
 
 
-def _describe_disagreement(calibrated: bool) -> str:
+def _describe_disagreement(calibrated: bool) -> Finding:
     remedy = "Self-calibration has not mended it." if calibrated else "If so, set calibration.method: self."
-    return (
+    return Finding(
+        Code.TRACKS_DISAGREE,
         "The tracks disagree with each other: several do not fit the rest, which points to one cause and not to bad "
         "tracks. Check that the images are flattened and that each kz belongs to its image. "
-        f"{remedy} Until then, neither the heights nor their sign can be judged."
+        f"{remedy} Until then, neither the heights nor their sign can be judged.",
     )
 
 
-def _describe_track(fit: TrackFit, track: int, name: str) -> str:
+def _describe_track(fit: TrackFit, track: int, name: str) -> Finding:
     if np.abs(fit.phase[track]) > PHASE_ERROR and fit.gain[track] >= LOW_GAIN:
         fault = (
             f"its phase is {np.degrees(fit.phase[track]):+.0f} degrees from what the other tracks predict. "
@@ -263,24 +274,26 @@ def _describe_track(fit: TrackFit, track: int, name: str) -> str:
             f"it has {fit.gain[track]:.0%} of the coherence that other tracks have at like baselines. It is "
             "decorrelated, or its phase error varies over the scene. Leave it out with input.tracks."
         )
-    return f"Track {name} fits badly: {fault}"
+    return Finding(Code.BAD_TRACK, f"Track {name} fits badly: {fault}")
 
 
-def _not_judged(maps: xr.Dataset, survey: xr.Dataset, fit: TrackFit, looks: float | None) -> list[str]:
-    found = []
+def _not_judged(maps: xr.Dataset, survey: xr.Dataset, fit: TrackFit, looks: float | None) -> list[Finding]:
+    reasons = {}
     heights = maps["mean_height"].values[np.isfinite(maps["mean_height"].values)]
     if np.count_nonzero(np.abs(heights) > _slack(survey)) <= CROWDED * heights.size:
-        found.append("the sign, since hardly a height is clearly above or below zero")
+        reasons[Code.SIGN_UNCHECKED] = "the sign, since hardly a height is clearly above or below zero"
     elif _looks_mirrored(heights, _slack(survey)) and _is_under_canopy_model(maps):
-        found.append(SIGN_UNDER_MODEL)
+        reasons[Code.SIGN_UNDER_ELEVATION_MODEL] = SIGN_UNDER_MODEL
     if looks is None:
-        found.append("the looks and the fit, since the number of looks is not known (set input.looks)")
+        reasons[Code.LOOKS_UNCHECKED] = (
+            "the looks and the fit, since the number of looks is not known (set input.looks)"
+        )
     unknown = survey["track"].values[np.isnan(fit.gain)]
     if len(_coherent_pixels(survey)[1]) < FEWEST_SAMPLES:
-        found.append("the tracks, since the sample of the input has too few coherent pixels")
+        reasons[Code.TRACKS_UNCHECKED] = "the tracks, since the sample of the input has too few coherent pixels"
     elif unknown.size:
         which = "the tracks" if unknown.size == fit.gain.size else f"track {', '.join(map(str, unknown))}"
-        found.append(f"{which}, for want of other pairs at like baselines")
+        reasons[Code.TRACKS_UNCHECKED] = f"{which}, for want of other pairs at like baselines"
     if np.isnan(fit.phase).all() and unknown.size < fit.gain.size:
-        found.append("the phases of the tracks, which takes 5 of them")
-    return found
+        reasons[Code.PHASES_UNCHECKED] = "the phases of the tracks, which takes 5 of them"
+    return [Finding(code, text, Severity.UNCHECKED) for code, text in reasons.items()]

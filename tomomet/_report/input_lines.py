@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import FileError, TomometError, TomometWarning
+from tomomet._errors import FileError, TomometError
+from tomomet._findings import TomometWarning
 from tomomet._formats.opening import open_scene
 from tomomet._instrument.screens import screens_at
 from tomomet._maps import PIXELS

@@ -14,6 +14,7 @@ from tomomet._errors import TomometError
 from tomomet._exports.catalogue import load_if_small
 from tomomet._exports.colours import FLAGGED, MISSING, VEIL
 from tomomet._files.writing import write_whole
+from tomomet._findings import Finding
 from tomomet._paths import is_url
 from tomomet._report.contents import draw_maps, gather
 from tomomet._report.explorer import read_scripts
@@ -37,9 +38,9 @@ def write_report(
     *,
     slices: Sequence[int] | None = None,
     reference: Reference | Matches | None = None,
-    warnings: Sequence[str] = (),
+    warnings: Sequence[Finding] = (),
     maps: xr.Dataset | None = None,
-) -> list[str]:
+) -> list[Finding]:
     """Write the report of a map store and return its warnings, those given included.
 
     Each file appears whole or not at all. Give the store's `maps` if they are in memory already.

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,8 +9,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import TomometError
 from tomomet._exports.catalogue import is_usable
+from tomomet._findings import Code, Finding, warn
 from tomomet._maps import PIXELS, StackStatus
 from tomomet._paths import is_url
 from tomomet._report.input_lines import Cut, InputUnavailableError, read_lines
@@ -119,7 +119,7 @@ def _one_profile(store: Store, maps: xr.Dataset, pixel: NDArray[np.intp]) -> Pro
         if first not in split_polarizations(maps) or (line := kept_pixels(store, maps)) is None:  # type: ignore[assignment]
             raise
         message = f"{error} The profile is of the nearest pixel that the run kept."
-        warnings.warn(message, TomometWarning, stacklevel=4)
+        warn(Finding(Code.NEAREST_PROFILE, message), stacklevel=4)
     return make_profiles(line.where([np.argmin(np.hypot(*(line.pixels - pixel).T))]))
 
 

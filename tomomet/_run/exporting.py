@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from tomomet._exports.catalogue import load_if_small
+from tomomet._findings import Finding
 from tomomet._run.changes import OLDER_RELEASES
 from tomomet._run.ledger import Ledger, Recipes
 from tomomet._settings.output import OutputSettings
@@ -51,7 +52,7 @@ class Exports:
         self.matches: Matches | None = None
         """Those of the reference, once an export has needed them."""
 
-    def write(self) -> list[str] | None:
+    def write(self) -> list[Finding] | None:
         """Write the exports that are missing or out of date. Returns the warnings of a new report, if there is one."""
         self._note_settings()
         try:
@@ -100,7 +101,7 @@ class Exports:
             self.matches = match(maps, reference)
         return recipes
 
-    def _write_report(self, maps: xr.Dataset) -> list[str]:
+    def _write_report(self, maps: xr.Dataset) -> list[Finding]:
         from tomomet._report.page import write_report
 
         output = self._output

@@ -2,12 +2,12 @@
 
 import math
 import time
-import warnings
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import TomometError
+from tomomet._findings import Code, Finding, warn
 from tomomet._maps import Pair
 from tomomet._planning.recipe import Setup
 from tomomet._planning.study import stored_survey
@@ -66,7 +66,7 @@ def _calibrated(run: StackRun, source: Source, setup: Setup, workers: Workers) -
         store.update_attrs(corrections=store.attrs["corrections"] | {"phase": screens.attrs["correction"]})
         store.update_record(calibrated=True)
     if screens.attrs["correction"]["warning"]:
-        warnings.warn(screens.attrs["correction"]["text"], TomometWarning, stacklevel=2)
+        warn(Finding(Code.PHASE_ERRORS, screens.attrs["correction"]["text"]))
     else:
         context.say(screens.attrs["correction"]["text"])
     return replace(setup, screens=screens)

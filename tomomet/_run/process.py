@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -16,7 +15,7 @@ from numpy.typing import NDArray
 
 from tomomet._device.compute import compute_maps
 from tomomet._device.devices import pick_device, warn_of_failed_gpu
-from tomomet._errors import TomometWarning
+from tomomet._findings import Code, Finding, warn
 from tomomet._instrument.first_pass import FirstPass
 from tomomet._instrument.screens import fit_screens
 from tomomet._maps import Pair
@@ -149,7 +148,7 @@ def _calibrate(given: GivenStack, stack: xr.Dataset, setup: Setup) -> xr.Dataset
     (cells,) = dask.compute({tile: blocks[tile] for tile in first.grid.tiles()})
     screens = fit_screens(stack, first, cells, setup.recipe.options.height_range)
     if screens.attrs["correction"]["warning"]:
-        warnings.warn(screens.attrs["correction"]["text"], TomometWarning, stacklevel=3)
+        warn(Finding(Code.PHASE_ERRORS, screens.attrs["correction"]["text"]), stacklevel=3)
     return screens
 
 

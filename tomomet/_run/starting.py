@@ -1,12 +1,11 @@
 """The start of a run: planning a new store and making it, or taking up the one that is there."""
 
-import warnings
 from dataclasses import asdict
 from typing import NamedTuple
 
 import xarray as xr
 
-from tomomet._errors import TomometWarning
+from tomomet._findings import Code, Finding, warn
 from tomomet._planning.forest_inputs import with_neighbours
 from tomomet._planning.layout import describe_maps
 from tomomet._planning.memory import default_tile
@@ -88,7 +87,7 @@ def resume_store(run: StackRun) -> tuple[Source, Setup]:
     _check_outputs(run, maps, len(pending) / len(grid.tiles()))
     if tile and grid.with_tile(tile) != grid and not store.attrs["complete"]:
         message = f"{store.path} keeps the tile it was started with, {list(grid.tile)}. --overwrite starts again."
-        warnings.warn(message, TomometWarning, stacklevel=2)
+        warn(Finding(Code.TILE_KEPT, message))
     return Source(stack, grid, pending), setup
 
 

@@ -1,15 +1,15 @@
 """What a finished run has to say of its maps."""
 
 import math
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import xarray as xr
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import TomometError
+from tomomet._findings import CORRECTION_CODES, Code, Finding, Severity, notes_of, warn
 from tomomet._maps import FLAGS, Flag
 from tomomet._run.changes import lacks_corrections
 from tomomet._settings.output import OutputSettings
@@ -50,6 +50,8 @@ class RunSummary:
     forest_flags: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     """What is worth knowing and is no warning: the agreement with the reference, and what heights count from."""
+    _findings: tuple[Finding, ...] = field(default=(), repr=False)
+    """The `findings` with their codes, for a site that collects those of its stacks."""
 
 
 def summarize(
@@ -57,21 +59,26 @@ def summarize(
     exports: list[Path],
     processed: int,
     seconds: float,
-    findings: list[str] | None,
+    findings: list[Finding] | None,
     output: OutputSettings | None = None,
     matches: "Matches | None" = None,
 ) -> RunSummary:
     """`findings` are those of a report, if one has just been written, and `matches` its reference's, if at hand."""
     attrs, maps = _counted(store), open_maps(store.path)
-    compared, doubts = _compare(maps, output, matches)
-    unjudged: list[str] = []
-    if findings is None or "surface" in maps:
-        found, unjudged = _diagnose(store, maps)
-        findings = found if findings is None else findings
-    # The run has said these itself.
-    said = {*attrs.get("warnings", ()), *(entry["text"] for entry in attrs.get("corrections", {}).values())}
+    compared = _compare(maps, output, matches)
+    diagnosed = _diagnose(store, maps) if findings is None or "surface" in maps else []
+    if findings is None:
+        findings = diagnosed
+    warnings = tuple(
+        finding
+        for finding in dict.fromkeys([*findings, *compared])
+        # The run has warned of its corrections itself.
+        if finding.severity is Severity.WARNING and finding.code not in CORRECTION_CODES.values()
+    )
+    notes = [finding for finding in (*compared, *diagnosed) if finding.severity is not Severity.WARNING]
     has_forest = "forest_flags" in maps
-    lacks_elevation = has_forest and "surface" not in maps and attrs.get("height_reference")
+    if has_forest and "surface" not in maps and attrs.get("height_reference"):
+        notes.append(Finding(Code.HEIGHT_REFERENCE, f"Heights count from: {attrs['height_reference']}", Severity.NOTE))
     return RunSummary(
         path=store.path,
         exports=tuple(exports),
@@ -80,15 +87,12 @@ def summarize(
         processed=processed,
         seconds=seconds,
         device=attrs["timings"]["device"],
-        findings=tuple(finding for finding in dict.fromkeys([*findings, *doubts]) if finding not in said),
+        findings=tuple(finding.text for finding in warnings),
         flags=_flag_shares(attrs),
         forest_flagged=attrs["forest_flagged_pixels"] / attrs["forest_counted_pixels"] if has_forest else None,
         forest_flags=_flag_shares(attrs, "forest_") if has_forest else {},
-        notes=(
-            *compared,
-            *unjudged,
-            *([f"Heights count from: {attrs['height_reference']}"] if lacks_elevation else ()),
-        ),
+        notes=tuple(note.text for note in notes),
+        _findings=warnings,
     )
 
 
@@ -96,29 +100,30 @@ def warn_of_maps(store: MapStore) -> None:
     """What must be known of a complete store before anything else."""
     attrs = _counted(store)
     if not attrs["has_heights"]:
-        warnings.warn(_explain_no_height(attrs), TomometWarning, stacklevel=2)
+        warn(Finding(Code.NO_HEIGHTS, _explain_no_height(attrs)))
     if lacks_corrections(store):
         message = (
             f"{store.path} was made by tomomet {attrs['tomomet_version']}, so it lacks the corrections for terrain "
             "slope and the range response. --overwrite makes it again with them."
         )
-        warnings.warn(message, TomometWarning, stacklevel=2)
+        warn(Finding(Code.MADE_WITHOUT_CORRECTIONS, message))
 
 
-def _diagnose(store: MapStore, maps: xr.Dataset) -> tuple[list[str], list[str]]:
-    """The warnings, and a sentence if the sign is in doubt without being warned of."""
-    from tomomet._report.diagnosis import SIGN_UNDER_MODEL, diagnose_maps
+def _diagnose(store: MapStore, maps: xr.Dataset) -> list[Finding]:
+    """Return the warnings about the maps, and a finding if the sign is in doubt without being warned of."""
+    from tomomet._report.diagnosis import diagnose_maps
 
     if "stacks" in maps.attrs:  # A mosaic has no sample of the input. Its stacks are judged one by one.
-        return [], []
+        return []
     found, unjudged = diagnose_maps(maps, open_survey(store.path))
-    return found, [f"Not checked: {SIGN_UNDER_MODEL}."] * (SIGN_UNDER_MODEL in unjudged)
+    doubts = (one for one in unjudged if one.code == Code.SIGN_UNDER_ELEVATION_MODEL)
+    return found + [replace(one, text=f"Not checked: {one.text}.") for one in doubts]
 
 
-def _compare(maps: xr.Dataset, output: OutputSettings | None, matches: "Matches | None") -> tuple[list[str], list[str]]:
-    """The agreement with the reference, and the warnings about it."""
+def _compare(maps: xr.Dataset, output: OutputSettings | None, matches: "Matches | None") -> list[Finding]:
+    """Return notes on the agreement with the reference, and the warnings about it."""
     if not (output and output.reference):
-        return [], []
+        return []
     from tomomet._report.reference.adjusting import check_adjusted
     from tomomet._report.reference.comparison import check_reference, pair_up
     from tomomet._report.reference.matching import Reference, match
@@ -130,7 +135,7 @@ def _compare(maps: xr.Dataset, output: OutputSettings | None, matches: "Matches 
         key, layer = next(iter(layers_of(maps, matches.name).items()))
         pairs = pair_up(layer, matches)
     except TomometError as error:  # An export that needs the reference has raised this before.
-        return [], [f"The maps are not compared with the reference: {error}"]
+        return [Finding(Code.REFERENCE_LEFT_OUT, f"The maps are not compared with the reference: {error}")]
     found, unit = pairs.statistics(), " m" * is_in_metres(matches.name)
     figures = f"bias {found.bias:+.2f}{unit}, RMSE {found.rmse:.2f}{unit}"
     line = f"Reference: {found.pairs:,} pairs with {f'{matches.name} {key}'.strip()}, {figures}. {matches.method}"
@@ -141,7 +146,9 @@ def _compare(maps: xr.Dataset, output: OutputSettings | None, matches: "Matches 
         + (f", without {wild:,} wild ones." if (wild := fit.get("wild_pairs", [0])[0]) else ".")
         for name, fit in adjusted.items()
     ]
-    return [line, *fits], [*check_reference(pairs, matches), *check_adjusted(adjusted)]
+    notes = [Finding(Code.REFERENCE_AGREEMENT, line, Severity.NOTE)]
+    notes += [Finding(Code.ADJUSTMENT_ERROR, text, Severity.NOTE) for text in fits]
+    return [*notes, *check_reference(pairs, matches), *check_adjusted(adjusted)]
 
 
 def _counted(store: MapStore) -> dict[str, Any]:
@@ -171,5 +178,5 @@ def _explain_no_height(attrs: dict[str, Any]) -> str:
         )
     elif flag == Flag.NO_SIGNAL:
         remedy = "The images may not be coregistered, flattened or phase-calibrated, or kz may belong to other tracks."
-    notes = "".join(f" {note}" for note in attrs.get("notes", ()))
+    notes = "".join(f" {note.text}" for note in notes_of(attrs))
     return f"No pixel has a height. {share:.0%} are flagged {word}: {cause[0].lower()}{cause[1:]}{notes} {remedy}"

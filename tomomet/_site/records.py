@@ -4,10 +4,12 @@ import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import shapely
 
+from tomomet._findings import Code, Finding
 from tomomet._maps import StackStatus
 from tomomet._mosaic.checking import Verdict
 from tomomet._mosaic.sources import Member
@@ -25,13 +27,11 @@ def member(stack: Stack) -> Member:
     return Member(stack.name, stack.campaign.output.path, stack.footprint and stack.footprint.heading, passes, made)
 
 
-def lack(stack: Stack) -> str:
-    return f"The mosaic lacks {stack.name}. {stack.reason}"
+def lack(stack: Stack) -> Finding:
+    return Finding(Code.STACK_LEFT_OUT, f"The mosaic lacks {stack.name}. {stack.reason}")
 
 
-def site_attrs(
-    inventory: Inventory, members: Sequence[Stack], verdict: Verdict, remarks: Mapping[str, list[str]], path: str
-) -> dict[str, Any]:
+def site_attrs(inventory: Inventory, members: Sequence[Stack], verdict: Verdict, path: str) -> dict[str, Any]:
     """`members` are the stacks that the verdict numbers."""
     offsets = {}
     for number, stack in enumerate(members):
@@ -57,14 +57,25 @@ def site_attrs(
         }
         for stack in inventory.stacks
     ]
+    days = [str(day) for stack in inventory.used for day in stack.dates or ()]
+    return {"stacks": stacks} | ({"dates": [min(days), max(days)]} if days else {})
+
+
+def site_warnings(
+    inventory: Inventory, members: Sequence[Stack], verdict: Verdict, remarks: Mapping[Finding, list[str]]
+) -> list[Finding]:
+    """Return what the mosaic lacks, and what is doubtful about its stacks. Call it after `site_attrs`."""
     warnings = [lack(stack) for stack in inventory.stacks if stack.status == StackStatus.FAILED] + verdict.warnings
     if inventory.is_biomass and (gap := inventory.describe_gap()):  # Only these can the user go and get.
-        warnings.append(gap)
-    for sentence, names in remarks.items():
-        who = ", ".join(names[:NAMED]) + f" and {len(names) - NAMED} more" * (len(names) > NAMED)
-        warnings.append(f"{'Every stack' if len(names) == len(members) > 1 else who}: {sentence}")
-    days = [str(day) for stack in inventory.used for day in stack.dates or ()]
-    return {"stacks": stacks, "warnings": warnings} | ({"dates": [min(days), max(days)]} if days else {})
+        warnings.append(Finding(Code.AREA_NOT_COVERED, gap))
+    for finding, names in remarks.items():
+        who = ", ".join(names[:NAMED])
+        if len(names) == len(members) > 1:
+            who = "Every stack"
+        elif len(names) > NAMED:
+            who += f" and {len(names) - NAMED} more"
+        warnings.append(replace(finding, text=f"{who}: {finding.text}"))
+    return warnings
 
 
 def add_timings(timings: Sequence[dict[str, Any]]) -> dict[str, Any]:

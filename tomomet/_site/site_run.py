@@ -17,8 +17,9 @@ from typing import Any
 import xarray as xr
 import xxhash
 
-from tomomet._errors import EmptyAreaError, StoreError, TomometError, TomometWarning
+from tomomet._errors import EmptyAreaError, StoreError, TomometError
 from tomomet._exports.map_grid import check_grid
+from tomomet._findings import Finding, TomometWarning, correction_warnings, stored_findings, warn
 from tomomet._maps import StackStatus
 from tomomet._mosaic.build import Site, build_mosaic, choose_tile
 from tomomet._mosaic.grid import SiteGrid, choose_site_grid
@@ -71,9 +72,9 @@ def run_site(campaign: Campaign, context: Context) -> RunSummary:
         run.run_stacks()
         refuse_empty(inventory, campaign.input)
         run.merge()
-        for sentence in store.attrs["warnings"]:
-            if sentence not in run.said:
-                warnings.warn(sentence, TomometWarning, stacklevel=2)
+        for finding in stored_findings(store.attrs["warnings"], store.record.get("warning_codes")):
+            if finding.text not in run.said:
+                warn(finding)
         context.say(records.describe_mosaic(store.attrs))
 
         context.progress(Stage.EXPORTING, 0, 0)
@@ -93,7 +94,7 @@ class _SiteRun:
     grid: SiteGrid
     store: MapStore
     summaries: list[RunSummary] = field(default_factory=list)
-    remarks: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    remarks: dict[Finding, list[str]] = field(default_factory=lambda: defaultdict(list))
     """The warnings of the stacks' own runs, each with the names of the stacks that gave it."""
     said: set[str] = field(default_factory=set)
 
@@ -137,8 +138,9 @@ class _SiteRun:
                 context.say(f"Stack {number} of {len(stacks)}: {stack.name}")
             self._run(stack)
             if stack.status == StackStatus.FAILED:
-                self.said.add(sentence := records.lack(stack))
-                warnings.warn(sentence, TomometWarning, stacklevel=2)
+                finding = records.lack(stack)
+                self.said.add(finding.text)
+                warn(finding)
             elif stack.status != StackStatus.PASSED_OVER and len(self.summaries) == 1:
                 self._check_exports(stack)
 
@@ -161,16 +163,16 @@ class _SiteRun:
                     stack.reason += f" To make only this stack again, remove {stack.campaign.output.path}."
                 return
         self.summaries.append(summary)
+        findings = []
         for warning in caught:
-            if not issubclass(warning.category, TomometWarning):
+            if isinstance(warning.message, TomometWarning):
+                findings.append(warning.message.finding)
+            else:
                 warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-        sentences = [str(warning.message) for warning in caught if issubclass(warning.category, TomometWarning)]
-        source = f"{inputs.stack.attrs['source']}: "
         # A resumed run does not give these.
-        corrections = open_maps(summary.path).attrs.get("corrections", {}).values()
-        sentences += [*(entry["text"] for entry in corrections if entry["warning"]), *summary.findings]
-        for sentence in dict.fromkeys(sentence.removeprefix(source) for sentence in sentences):
-            self.remarks[sentence].append(stack.name)
+        findings += correction_warnings(open_maps(summary.path).attrs.get("corrections", {}))
+        for finding in dict.fromkeys([*findings, *summary._findings]):
+            self.remarks[finding].append(stack.name)
 
     def _check_exports(self, first: Stack) -> None:
         """The first stack shows which maps there will be, so an unfit reference or a taken name stops the run now."""
@@ -204,7 +206,10 @@ class _SiteRun:
         record = {"mosaic": signature, "files": "", "layout": ""}
         with _scratch(store) as scratch:
             verdict = build_mosaic(store, site, {"settings": settings}, record, scratch, self.context.progress)
-        attrs = records.site_attrs(inventory, stacks, verdict, self.remarks, store.path)
+        attrs = records.site_attrs(inventory, stacks, verdict, store.path)
+        found = records.site_warnings(inventory, stacks, verdict, self.remarks)
+        attrs["warnings"] = [finding.text for finding in found]
+        store.update_record(warning_codes=[finding.code for finding in found])  # For a run that finds it complete.
         timings = records.add_timings([own.attrs["timings"] for own in stores])
         source = campaign.input.path if isinstance(campaign.input.path, str) else ", ".join(campaign.input.path)
         store.finish(**attrs, source=source, timings=timings | {"mosaic": time.perf_counter() - started})

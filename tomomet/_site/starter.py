@@ -93,7 +93,7 @@ def draft_site(inventory: Inventory, settings: InputSettings, target: Path) -> D
     days = [day for stack in inventory.used for day in stack.dates or ()]
     table = describe_stacks(inventory)
     notes = {note: name for name, (summary, _) in reversed(summaries.items()) for note in summary.notes}
-    checks = [f"Check: {name}: {note}" for note, name in notes.items()]
+    checks = [f"Check: {name}: {note.text}" for note, name in notes.items()]
     own = {"input.tracks", "input.azimuth", "input.range", "input.spacing", "input.sign", "output.slices"}
     return draft._replace(
         heading=[draft.heading[0], draft.heading[1], *checks],

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._files.lazy import arranged, combined
+from tomomet._findings import Code, Finding
 from tomomet._maps import PIXELS
 from tomomet._stack.sampling import patches, read, windows
 
@@ -26,7 +27,7 @@ ROUGH = 1.0
 """Degrees RMS about a smooth surface, within one patch. On the ellipsoid the incidence has none of that."""
 
 
-def in_degrees(angles: Mapping[str, xr.Variable], source: str) -> tuple[dict[str, xr.Variable], list[str]]:
+def in_degrees(angles: Mapping[str, xr.Variable], source: str) -> tuple[dict[str, xr.Variable], list[Finding]]:
     """The angles as float32 with the attribute ``units``, and notes on whatever had to be guessed or converted."""
     result, guessed, notes = {}, list[str](), []
     for name, variable in angles.items():
@@ -36,11 +37,13 @@ def in_degrees(angles: Mapping[str, xr.Variable], source: str) -> tuple[dict[str
             units = "radians"
             guessed.append(name)
         elif not is_stated and "called" in variable.attrs and name == "slope" and _is_small(variable):
-            notes.append("slope: no value is over 1.6. It is taken as degrees: convert it if it is in radians.")
+            text = "slope: no value is over 1.6. It is taken as degrees: convert it if it is in radians."
+            notes.append(Finding(Code.SLOPE_UNIT_UNCLEAR, text))
         convert = np.degrees if units.startswith("rad") else _from_percent if units in ("%", "percent") else None
         result[name] = _converted(convert, variable.compute() if variable.ndim < 2 else variable)
     if guessed:
-        notes.insert(0, f"{' and '.join(guessed)}: no value is over 1.6, so radians are assumed.")
+        text = f"{' and '.join(guessed)}: no value is over 1.6, so radians are assumed."
+        notes.insert(0, Finding(Code.RADIANS_ASSUMED, text))
     # Only the user's own rasters and variables say what they are called.
     if "incidence" in angles and (called := angles["incidence"].attrs.get("called")):
         result["incidence"], note = _on_ellipsoid(result["incidence"], result.get("slope"), str(called))
@@ -54,7 +57,7 @@ def check_angle(variable: xr.Variable, name: str, source: str) -> None:
         raise TomometError(f"{source}: {name} is about {typical:.4g}. Give it in degrees, from {low} to {high}.")
 
 
-def check_swath(incidence: xr.Variable, kz: xr.Variable) -> list[str]:
+def check_swath(incidence: xr.Variable, kz: xr.Variable) -> list[Finding]:
     """A note if the incidence falls across the swath as kz does. kz goes with 1 / (range x sin(incidence))."""
     if "range" not in incidence.dims or "range" not in kz.dims or (columns := kz.sizes["range"]) < 8:
         return []
@@ -66,33 +69,35 @@ def check_swath(incidence: xr.Variable, kz: xr.Variable) -> list[str]:
     near, far = np.ptp(wavenumbers, axis=0)
     if not (angles[0] - angles[1] > 0.3 and near > 1.01 * far):
         return []
-    return [
-        f"The incidence falls across the swath, from {angles[0]:.1f} to {angles[1]:.1f} degrees, where kz says that it "
-        "rises. If it is an elevation angle, which counts from the horizon, give 90 degrees less it."
-    ]
+    text = (
+        f"The incidence falls across the swath, from {angles[0]:.1f} to {angles[1]:.1f} degrees, where kz says "
+        "that it rises. If it is an elevation angle, which counts from the horizon, give 90 degrees less it."
+    )
+    return [Finding(Code.DOUBTFUL_INCIDENCE, text)]
 
 
-def _on_ellipsoid(incidence: xr.Variable, slope: xr.Variable | None, called: str) -> tuple[xr.Variable, str | None]:
+def _on_ellipsoid(incidence: xr.Variable, slope: xr.Variable | None, called: str) -> tuple[xr.Variable, Finding | None]:
     words = called.lower().replace(" ", "_")
     if FROM_HORIZON.search(words):
-        note = f"incidence: {called} counts from the horizon, so the incidence is taken as 90 degrees less it."
-        return _converted(partial(np.subtract, 90), incidence), note
+        text = f"incidence: {called} counts from the horizon, so the incidence is taken as 90 degrees less it."
+        return _converted(partial(np.subtract, 90), incidence), Finding(Code.ANGLE_FROM_HORIZON, text)
     if UNCLEAR.search(words) and "incid" not in words:
-        return incidence, (
+        text = (
             f"incidence: {called} is named like an elevation or look angle, and is used as it is. The incidence counts "
             "from the vertical on the ground: for an angle from the horizon, give 90 degrees less it."
         )
+        return (incidence, Finding(Code.DOUBTFUL_INCIDENCE, text))
     rough = _roughness(incidence) > ROUGH
     if not rough and (not LOCAL.search(words) or "ellips" in words):
         return incidence, None
-    note = (
+    text = (
         f"incidence: {called} looks like a local incidence, which holds the slope and is not the one on the ellipsoid."
     )
     if slope is not None:
         total = _converted(np.add, incidence, slope)
         if not rough or _roughness(total) < 0.7 * _roughness(incidence):
-            return total, f"{note} The slope is added to it, so as not to count twice."
-    return incidence, f"{note} Give that one, and the slope in input.slope."
+            return total, Finding(Code.LOCAL_INCIDENCE, f"{text} The slope is added to it, so as not to count twice.")
+    return incidence, Finding(Code.LOCAL_INCIDENCE, f"{text} Give that one, and the slope in input.slope.")
 
 
 def _roughness(angle: xr.Variable) -> float:

@@ -6,7 +6,6 @@ are then searched pixel by pixel, from the outside in. So little of the geolocat
 
 import copy
 import math
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -16,9 +15,10 @@ import shapely
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import EmptyAreaError, InputError, TomometWarning
+from tomomet._errors import EmptyAreaError, InputError
 from tomomet._files.lazy import Index, combined, lazy, positions
 from tomomet._files.sources import files_on_disk
+from tomomet._findings import Code, Finding, warn
 from tomomet._maps import PIXELS, Pair
 from tomomet._paths import is_shape
 from tomomet._stack.layout import crop
@@ -121,12 +121,11 @@ def _in_order_meant(place: _Place, area: Area, source: str) -> _Place:
         return place
     for cause, outline, box in likely_mistakes(area):
         if box and outline.area < place.outline.area / HUGE and _holds_pixels(place._replace(outline=outline)):
-            warnings.warn(
-                f"{source}: input.area {describe_area(area)} would be {area[3] - area[1]:.0f} degrees high. {cause}, "
-                f"so it is taken as [west, south, east, north] = {describe_area(box)}.",
-                TomometWarning,
-                stacklevel=2,
+            text = (
+                f"input.area {describe_area(area)} would be {area[3] - area[1]:.0f} degrees high. {cause}, "
+                f"so it is taken as [west, south, east, north] = {describe_area(box)}."
             )
+            warn(Finding(Code.AREA_OUT_OF_ORDER, text), source=source)
             return place._replace(outline=outline)
     return place
 

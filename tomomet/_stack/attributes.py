@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError
+from tomomet._findings import add_notes, notes_of
 from tomomet._settings.input import check_bandwidth, window_text
 
 ATTRIBUTES = (
     *("source", "format", "polarization", "looks", "azimuth_spacing", "range_spacing"),
-    *("crs", "transform", "height_reference", "radiometry", "notes", "sign"),
+    *("crs", "transform", "height_reference", "radiometry", "sign"),
     *("range_bandwidth", "range_window", "kz_follows_slope", "vertical_datum", "orbit_direction"),
 )
 
@@ -43,8 +44,7 @@ def known_attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, A
         attrs = {key: value for key, value in attrs.items() if key not in ("crs", "transform")}
     else:
         attrs["transform"] = np.ravel(attrs["transform"])[:6].tolist()
-    if isinstance(attrs.get("notes"), str):
-        attrs["notes"] = [attrs["notes"]]
+    add_notes(attrs, notes_of(given))
     if name == "slc":
         attrs.pop("looks", None)
     return attrs

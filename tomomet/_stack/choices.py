@@ -1,13 +1,13 @@
 """The user's choices among what a stack offers: which stack, polarisations, tracks and sub-window."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import xarray as xr
 
-from tomomet._errors import InputError, TomometError, TomometWarning
+from tomomet._errors import InputError, TomometError
+from tomomet._findings import Code, Finding, warn
 from tomomet._maps import PIXELS
 from tomomet._settings.input import InputSettings
 from tomomet._stack.layout import crop
@@ -60,7 +60,7 @@ def choose_polarizations(offered: Sequence[str], settings: InputSettings) -> lis
         default = (cross or offered)[0]
         if len(offered) > 1:
             message = f"Using polarisation {default} of {', '.join(offered)}. Choose with input.polarization."
-            warnings.warn(message, TomometWarning, stacklevel=2)
+            warn(Finding(Code.POLARIZATION_ASSUMED, message))
         return [default]
     if "XX" in known:
         known = {"HV": known["XX"], "VH": known["XX"], **known}

@@ -8,14 +8,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from tomomet._findings import Code, Finding, notes_of
 from tomomet._stack.checks import check_images, check_matrices
 from tomomet._stack.fills import blank, find_fill
-from tomomet._stack.fringes import NOT_FLATTENED, Sample, flattening_note, unit_phasors
+from tomomet._stack.fringes import Sample, flattening_note, unit_phasors
 from tomomet._stack.sampling import CORNERS, patches, read, windows
 
-INTERFEROGRAMS = (
+INTERFEROGRAMS = Finding(
+    Code.INTERFEROGRAMS,
     "The images look like interferograms, not SLCs, so spread and power will be wrong and heights may be mirrored. "
-    "Give the coregistered SLCs."
+    "Give the coregistered SLCs.",
 )
 LAG = 6
 """Samples this far apart have independent speckle."""
@@ -23,12 +25,12 @@ SPECKLE = np.pi**2 / 24
 """The variance of the logarithm of speckle's amplitude. A product of two images has two to four times as much."""
 
 
-class Findings(NamedTuple):
-    notes: list[str]
+class Examination(NamedTuple):
+    notes: list[Finding]
     fill: complex | None
 
 
-def examine(data: xr.Variable, kz: xr.Variable, names: Sequence[str], source: str) -> Findings:
+def examine(data: xr.Variable, kz: xr.Variable, names: Sequence[str], source: str) -> Examination:
     """Refuse canonical data that cannot give heights, and say what would make them wrong."""
     is_slc = "track" in data.dims
     drawn = _samples(data, kz, 64 if is_slc else 32 if len(names) < 32 else 12)
@@ -52,12 +54,12 @@ def examine(data: xr.Variable, kz: xr.Variable, names: Sequence[str], source: st
         if next((verdict for verdict in verdicts if verdict is not None), False):
             notes.append(INTERFEROGRAMS)
         notes.append(_copies(seen[0], names))
-    return Findings([note for note in notes if note], fill)
+    return Examination([note for note in notes if note], fill)
 
 
 def has_false_phases(stack: xr.Dataset) -> bool:
     """Whether opening found a fault that calibration would only mistake for phase errors."""
-    return any(note == INTERFEROGRAMS or note.startswith(NOT_FLATTENED) for note in stack.attrs.get("notes", ()))
+    return any(note.code in (Code.INTERFEROGRAMS, Code.NOT_FLATTENED) for note in notes_of(stack.attrs))
 
 
 def _check(patch: NDArray[np.complex64], kz: NDArray[np.float64], names: Sequence[str], source: str) -> None:
@@ -103,9 +105,12 @@ def _are_interferograms(patch: NDArray[np.complex64]) -> bool | None:
     return True if min(smoothness) > max(0.08, 4 / np.sqrt(valid.sum())) else None
 
 
-def _copies(patch: NDArray[np.complex64], names: Sequence[str]) -> str | None:
+def _copies(patch: NDArray[np.complex64], names: Sequence[str]) -> Finding | None:
     varied = {name: image.tobytes() for name, image in zip(names, patch, strict=True) if np.unique(image[:8]).size > 16}
     for one, other in combinations(varied, 2):
         if varied[one] == varied[other]:
-            return f"{one} and {other} are the same image. Replace one, or leave it out with input.tracks."
+            return Finding(
+                Code.DUPLICATE_TRACK,
+                f"{one} and {other} are the same image. Replace one, or leave it out with input.tracks.",
+            )
     return None

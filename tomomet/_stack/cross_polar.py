@@ -1,14 +1,12 @@
 """HV and VH in phase with each other, so that their mean is the cross-polar channel and not its noise."""
 
-import warnings
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from tomomet._errors import TomometWarning
 from tomomet._files.lazy import combined
-from tomomet._stack.layout import add_notes
+from tomomet._findings import Code, Finding, add_notes, warn
 from tomomet._stack.sampling import read, windows
 
 IN_PHASE = np.radians(20)
@@ -33,9 +31,10 @@ def align_cross_polar(stack: xr.Dataset, given: xr.Dataset | None = None) -> xr.
     coherence = _coherence(slc, pair)
     phase = float(np.angle(coherence.sum()))
     if (np.abs(np.angle(coherence * np.exp(-1j * phase))[coherence != 0]) > 2 * IN_PHASE).any():
-        note = (
+        note = Finding(
+            Code.CROSS_POLAR_INCONSISTENT,
             "The phase between HV and VH differs from track to track, so they partly cancel in the forest maps, and "
-            "one of them has phase errors. Calibrate the polarimetry, or leave one of them out of the stack."
+            "one of them has phase errors. Calibrate the polarimetry, or leave one of them out of the stack.",
         )
     else:
         is_opposite = np.pi - abs(phase) < IN_PHASE / 2
@@ -43,10 +42,13 @@ def align_cross_polar(stack: xr.Dataset, given: xr.Dataset | None = None) -> xr.
         factors[pair[1]] = -1 if is_opposite else np.exp(1j * phase)
         result = result.assign(slc=_times(result.variables["slc"], xr.Variable("polarization", factors)))
         differ = "have opposite signs" if is_opposite else f"are {np.degrees(phase):.0f} degrees apart in phase"
-        note = f"HV and VH {differ}, so they would cancel in the forest maps. VH is turned to the phase of HV."
+        note = Finding(
+            Code.CROSS_POLAR_OFFSET,
+            f"HV and VH {differ}, so they would cancel in the forest maps. VH is turned to the phase of HV.",
+        )
     result = result.copy()
-    add_notes(result, [note])
-    warnings.warn(f"{stack.attrs.get('source', 'The stack')}: {note}", TomometWarning, stacklevel=2)
+    add_notes(result.attrs, [note])
+    warn(note, source=stack.attrs.get("source", "The stack"))
     return result
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tomomet._findings import Code, Finding
 from tomomet._numerics.geometry import height_of_ambiguity
 
-NOT_FLATTENED = "The stack is not flattened"
 MOST_PAIRS = 21
 LINES = 4
 """Neighbouring lines that are added before their spectrum is taken."""
@@ -22,7 +22,7 @@ Sample = tuple[NDArray[np.complex64], NDArray[Any]]
 """A patch of images (track, azimuth, range) or of matrices (azimuth, range, track, track), and its kz."""
 
 
-def flattening_note(samples: Iterable[Sample], shape: tuple[int, int]) -> str | None:
+def flattening_note(samples: Iterable[Sample], shape: tuple[int, int]) -> Finding | None:
     """Samples are drawn only until one shows level ground, so a flattened stack usually costs one."""
     rises: dict[int, list[float]] = {1: [], 0: []}
     ambiguity = 0.0
@@ -41,11 +41,12 @@ def flattening_note(samples: Iterable[Sample], shape: tuple[int, int]) -> str | 
             return None
     for axis, found in rises.items():
         if len(found) >= 3 and abs(rise := float(np.median(found))) * shape[axis] > max(TALLEST, ambiguity / 2):
-            return (
-                f"{NOT_FLATTENED}, it seems: the ground {'rises' if rise > 0 else 'falls'} by "
+            return Finding(
+                Code.NOT_FLATTENED,
+                f"The stack is not flattened, it seems: the ground {'rises' if rise > 0 else 'falls'} by "
                 f"{abs(rise):.3g} m a sample along {('azimuth', 'range')[axis]}, {abs(rise) * shape[axis]:,.0f} m in "
                 "all, so heights will wrap around. Remove the flat-earth and terrain phase, or name it in "
-                "input.flattening; if you have, check input.flattening_sign."
+                "input.flattening; if you have, check input.flattening_sign.",
             )
     return None
 

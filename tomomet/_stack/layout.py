@@ -1,17 +1,17 @@
 """The stack layout: checking a dataset against it, and putting the dataset in the one form the rest relies on."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from tomomet._errors import TomometError, TomometWarning
+from tomomet._errors import TomometError
+from tomomet._findings import Code, Finding, add_notes, notes_of, warn
 from tomomet._maps import PIXELS
 from tomomet._stack.angles import check_angle, in_degrees
 from tomomet._stack.attributes import known_attributes
 from tomomet._stack.checks import check_track_count, check_wavenumbers
-from tomomet._stack.content import Findings, examine
+from tomomet._stack.content import Examination, examine
 from tomomet._stack.fills import describe_fill
 from tomomet._stack.times import track_times
 from tomomet._stack.variables import AXES as AXES
@@ -38,34 +38,31 @@ def conform(dataset: xr.Dataset, source: str) -> xr.Dataset:
     stack = arrange(dataset, source)
     notes, fill = check_values(stack, source)
     if fill is not None:
-        notes.append(f"Whole stretches hold the constant {describe_fill(fill)}. If it means no data, make it NaN.")
-    add_notes(stack, notes)
-    for note in stack.attrs.get("notes", ()):
-        if note not in dataset.attrs.get("notes", ()):
-            warnings.warn(f"{source}: {note}", TomometWarning, stacklevel=3)
+        text = f"Whole stretches hold the constant {describe_fill(fill)}. If it means no data, make it NaN."
+        notes.append(Finding(Code.FILL_VALUE, text))
+    add_notes(stack.attrs, notes)
+    brought = {note.text for note in notes_of(dataset.attrs)}
+    for note in notes_of(stack.attrs):
+        if note.text not in brought:
+            warn(note, source=source, stacklevel=3)
     return stack
 
 
-def check_values(stack: xr.Dataset, source: str) -> Findings:
+def check_values(stack: xr.Dataset, source: str) -> Examination:
     """Refuse an arranged stack whose values cannot give heights. Returns what is doubtful about them."""
-    tracks, findings = stack.sizes["track"], Findings([], None)
+    tracks, examined = stack.sizes["track"], Examination([], None)
     check_track_count(tracks, source)
     kz, data = stack.variables["kz"], stack.variables[data_name(stack)]
     # Arithmetic drops the encoding, so changed values are checked again.
     if kz.encoding.get("checked") != tracks:
         check_wavenumbers(kz, source)
     if data.encoding.get("checked") != tracks:
-        findings = examine(data, kz, stack["track"].values.tolist(), source)
+        examined = examine(data, kz, stack["track"].values.tolist(), source)
     kz.encoding["checked"] = data.encoding["checked"] = tracks
     for name in ANGLES:
         if name in stack:
             check_angle(stack.variables[name], name, source)
-    return findings
-
-
-def add_notes(stack: xr.Dataset, notes: list[str]) -> None:
-    if notes:
-        stack.attrs["notes"] = list(dict.fromkeys([*(stack.attrs.get("notes") or ()), *notes]))
+    return examined
 
 
 def arrange(dataset: xr.Dataset, source: str) -> xr.Dataset:
@@ -105,7 +102,7 @@ def arrange(dataset: xr.Dataset, source: str) -> xr.Dataset:
         coords[axis] = dataset.variables[axis] if own else np.arange(data.sizes[axis])
     stack = xr.Dataset(variables, coords, attrs)
     stack.encoding = dict(dataset.encoding)
-    add_notes(stack, notes)
+    add_notes(stack.attrs, notes)
     _follow_slicing(stack)
     return stack
 

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from tomomet._constants import EARTH_RADIUS
+from tomomet._findings import Code, Finding
 from tomomet._stack.sampling import read
 
 FINEST = 0.5
@@ -34,7 +35,7 @@ def measure_spacing(stack: xr.Dataset, axis: str) -> float | None:
     return None
 
 
-def check_positions(stack: xr.Dataset) -> list[str]:
+def check_positions(stack: xr.Dataset) -> list[Finding]:
     """Positions in radians put any scene in the sea off West Africa, and make it 57 times too small."""
     if "latitude" not in stack or "transform" in stack.attrs:
         return []
@@ -44,10 +45,11 @@ def check_positions(stack: xr.Dataset) -> list[str]:
         return []
     if not 0 < (measure_spacing(stack, "azimuth") or 0) < FINEST:
         return []
-    return [
-        f"The scene lies at sea, at longitude {longitude:.3f} and latitude {latitude:.3f}, and is tiny. If these are "
-        "radians, convert them to degrees, or give them the attribute units = radians."
-    ]
+    text = (
+        f"The scene lies at sea, at longitude {longitude:.3f} and latitude {latitude:.3f}, and is tiny. If "
+        "these are radians, convert them to degrees, or give them the attribute units = radians."
+    )
+    return [Finding(Code.POSITIONS_IN_RADIANS, text)]
 
 
 def _from_transform(stack: xr.Dataset, axis: str) -> float | None:

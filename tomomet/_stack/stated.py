@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import InputError
+from tomomet._findings import Code, Finding, add_notes
 from tomomet._settings.input import Baselines, InputSettings
 from tomomet._stack.angles import STEEPEST
-from tomomet._stack.layout import add_notes, data_name
+from tomomet._stack.layout import data_name
 from tomomet._stack.times import as_times
 from tomomet._stack.wavenumbers import across_swath, is_stated, stated_kz
 
@@ -38,11 +39,11 @@ def with_stated(dataset: xr.Dataset, settings: InputSettings) -> xr.Dataset:
     attrs |= settings.model_dump(include={"range_bandwidth", "range_window", "kz_follows_slope"}, exclude_none=True)
     stack = dataset.drop_vars(variables, errors="ignore").assign(variables)
     stack.attrs, stack.encoding = attrs, dataset.encoding
-    add_notes(stack, notes)
+    add_notes(stack.attrs, notes)
     return stack
 
 
-def typed_in_degrees(settings: InputSettings) -> tuple[InputSettings, list[str]]:
+def typed_in_degrees(settings: InputSettings) -> tuple[InputSettings, list[Finding]]:
     """The settings with any angles that were typed in radians converted, and a note that says so."""
     changes: dict[str, Any] = {}
     if isinstance(kz := settings.kz, Baselines) and np.max(kz.incidence) < STEEPEST:
@@ -52,8 +53,8 @@ def typed_in_degrees(settings: InputSettings) -> tuple[InputSettings, list[str]]
     if changes and isinstance(settings.slope, float) and 0 < abs(settings.slope) < STEEPEST:
         changes["slope"] = _degrees(settings.slope)
     keys = " and ".join(f"input.{key.replace('kz', 'kz.incidence')}" for key in changes)
-    notes = [f"{keys}: no value is over 1.6, so radians are assumed. Give degrees."] if changes else []
-    return settings.model_copy(update=changes), notes
+    note = Finding(Code.RADIANS_ASSUMED, f"{keys}: no value is over 1.6, so radians are assumed. Give degrees.")
+    return settings.model_copy(update=changes), [note] if changes else []
 
 
 def _degrees(angles: Any) -> Any:

@@ -5,12 +5,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import InputError
+from tomomet._findings import Code, Finding
 from tomomet._numerics.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._settings.input import Baselines, InputSettings
 from tomomet._stack.sampling import patches
 
 HOW_TO_STATE = "one number a track, or {baselines: [...], wavelength: ..., slant_range: ..., incidence: ...}"
-NO_FOREST_STACK = "no stack that can measure a forest"
 LEAST_AMBIGUITY, COARSEST = 10, 500
 """Metres. Campaigns over forest have heights of ambiguity from about 30 m, and resolutions up to about 100 m."""
 LONGEST_WAVE = 15
@@ -55,7 +55,7 @@ def _check_units(geometry: Baselines, kz: NDArray[np.float64], source: str) -> N
         )
 
 
-def check_scale(kz: xr.Variable) -> list[str]:
+def check_scale(kz: xr.Variable) -> list[Finding]:
     """A note if kz as a whole cannot be that of a stack over forest, whichever of its factors is in a wrong unit."""
     for patch in patches(kz, 4):
         columns = patch.reshape(len(patch), -1).T
@@ -67,10 +67,11 @@ def check_scale(kz: xr.Variable) -> list[str]:
                 fault = f"a vertical resolution of {resolution:,.0f} m"
             else:
                 return []
-            return [
-                f"kz gives {fault}, so this is {NO_FOREST_STACK}. kz must be in rad/m, and the baselines, wavelength "
-                "and slant_range that it is made from in metres."
-            ]
+            text = (
+                f"kz gives {fault}, so this is no stack that can measure a forest. kz must be in rad/m, and the "
+                "baselines, wavelength and slant_range that it is made from in metres."
+            )
+            return [Finding(Code.IMPLAUSIBLE_KZ, text)]
     return []
 
 

@@ -11,13 +11,16 @@ from tomomet._paths import is_url
 from tomomet._stack.positions import on_pixel_axes
 from tomomet._store.files import Files, open_files
 from tomomet._store.reading import read_arrays
+from tomomet._store.upgrading import with_note_codes
 
 FORMAT_VERSION = 1
 
 
 def open_maps(path: str | os.PathLike[str]) -> xr.Dataset:
     """The maps of a complete store, lazily indexed. A mosaic's y and x are named as a stack's axes are."""
-    return on_pixel_axes(_open(path, ""))
+    maps = _open(path, "")
+    maps.attrs = with_note_codes(maps.attrs)
+    return on_pixel_axes(maps)
 
 
 def open_survey(path: str | os.PathLike[str]) -> xr.Dataset:

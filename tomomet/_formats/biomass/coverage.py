@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from tomomet._files.folders import File
 from tomomet._files.lazy import renamed
+from tomomet._findings import Code, Finding
 from tomomet._formats.biomass.cuts import directory_of
 from tomomet._formats.biomass.tables import Tables
 from tomomet._maps import PIXELS
@@ -32,7 +33,7 @@ class Coverage(NamedTuple):
     """(row, column): the tiles that every image has."""
     lacking: float
     """The share that has not been fetched, of the samples that the settings ask for."""
-    notes: list[str]
+    notes: list[Finding]
 
 
 def windows_under(outline: shapely.Geometry, tables: Tables) -> list[tuple[slice, slice]]:
@@ -76,7 +77,7 @@ def find_coverage(cuts: Sequence[File], tables: Tables, tile: tuple[int, int], s
     if not missing.any():
         return Coverage(held_at(*corners), 0.0, [])
     share = float(missing.sum() / asked.sum())
-    return Coverage(held_at(*corners), share, [_describe(missing, share, tables, settings)])
+    return Coverage(held_at(*corners), share, [Finding(Code.NOT_FETCHED, _describe(missing, share, tables, settings))])
 
 
 def _describe(missing: NDArray[np.bool_], share: float, tables: Tables, settings: InputSettings) -> str:

@@ -11,6 +11,7 @@ from tomomet._errors import InputError, TomometError
 from tomomet._files import gdal
 from tomomet._files.coarse import interpolated
 from tomomet._files.lazy import combined, joined, lazy, with_blocks, zeros_like
+from tomomet._findings import Code, Finding, add_notes
 from tomomet._formats.biomass.geometry import with_geometry
 from tomomet._formats.biomass.pixels import Pass, sample_reader
 from tomomet._formats.biomass.products import Product, check_members, find_stacks, is_cut, product_files
@@ -61,7 +62,8 @@ def read(settings: InputSettings) -> xr.Dataset:
     to_ground, notes = _check_calibration(used, wanted=settings.skp_screens is not False)
     # Without its primary, a stack has a gap on purpose.
     if any(product.is_primary for product in products) and (skipped := gaps(names)):
-        notes.append(f"There is no product of repeat cycle {', '.join(map(str, skipped))}. Download it, or do without.")
+        text = f"There is no product of repeat cycle {', '.join(map(str, skipped))}. Download it, or do without."
+        notes.append(Finding(Code.MISSING_TRACKS, text))
     sign, sign_notes = _find_sign(used, geometry)
     measure = settings.radiometry or "beta0"
     factors = [geometry.on_grid(FACTORS[measure], table.grid) if measure in FACTORS else None for table in tables]
@@ -92,7 +94,7 @@ def read(settings: InputSettings) -> xr.Dataset:
         stack.attrs["vertical_datum"] = "WGS 84 ellipsoid"
     stack.attrs["orbit_direction"] = products[0].annotation.direction
     stack.attrs["azimuth_spacing"] = products[0].annotation.azimuth_spacing
-    stack.attrs["notes"] = notes + ([] if settings.sign else sign_notes) or None
+    add_notes(stack.attrs, notes if settings.sign else notes + sign_notes)
     stack.encoding["source_files"] = sorted({file.path for product in products for file in product.files.values()})
     stack.encoding |= {"polarizations": offered, "not_fetched": lacking}
     return stack
@@ -118,12 +120,13 @@ def _kz(product: Product, tables: Tables) -> xr.Variable:
     return zeros_like(kz) if product.is_primary else kz
 
 
-def _check_calibration(used: list[tuple[Product, Tables]], *, wanted: bool) -> tuple[bool, list[str]]:
+def _check_calibration(used: list[tuple[Product, Tables]], *, wanted: bool) -> tuple[bool, list[Finding]]:
     """Whether all passes are to be calibrated to the ground, and what is doubtful about that."""
     notes, missing, calibrated = [], [], []
     for product, tables in used:
         if wanted and product.annotation.quality & SKP_FAILED:
-            notes.append(f"The quality index of {product.track} says that its SKP estimation failed.")
+            text = f"The quality index of {product.track} says that its SKP estimation failed."
+            notes.append(Finding(Code.SKP_FAILED, text))
         if product.is_primary:
             continue
         if not tables.has_values(KZ):
@@ -145,10 +148,11 @@ def _check_calibration(used: list[tuple[Product, Tables]], *, wanted: bool) -> t
             f"{', '.join(missing)}, so they share no z = 0. Leave those out with input.tracks."
         )
     if missing:
-        notes.append(
+        text = (
             f"There is no SKP phase screen for {', '.join(missing)}. The images are only flattened, whatever their "
             "flags say: heights count from the DEM, and phase errors remain."
         )
+        notes.append(Finding(Code.MISSING_SKP_SCREEN, text))
     return not missing, notes
 
 
@@ -177,7 +181,7 @@ def _plan_pass(
     )
 
 
-def _find_sign(used: list[tuple[Product, Tables]], geometry: Tables) -> tuple[str, list[str]]:
+def _find_sign(used: list[tuple[Product, Tables]], geometry: Tables) -> tuple[str, list[Finding]]:
     """The phase convention, from how kz compares with the normal baseline, and what is doubtful about it."""
     first, notes = used[0][0].annotation, []
     slant_range = LIGHT_SPEED / 2 * (first.first_sample_time + first.sample_interval * first.shape[1] / 2)
@@ -195,16 +199,15 @@ def _find_sign(used: list[tuple[Product, Tables]], geometry: Tables) -> tuple[st
     sign = "plus" if ratios.size and (ratios > 0).all() else "minus"
     advice = "Check that the canopy lies above 0 m, and set input.sign to plus or minus."
     if sign == "plus":
-        notes.append(
-            f"kz has the sign of normalBaseline, unlike in current products, so the sign is taken as plus. {advice}"
-        )
+        text = f"kz has the sign of normalBaseline, unlike in current products, so the sign is taken as plus. {advice}"
+        notes.append(Finding(Code.UNCERTAIN_SIGN, text))
     elif (ratios > 0).any():
-        notes.append(f"kz opposes normalBaseline in only some of the passes. {advice}")
+        notes.append(Finding(Code.UNCERTAIN_SIGN, f"kz opposes normalBaseline in only some of the passes. {advice}"))
     if (np.abs(np.log2(np.abs(ratios) + 1e-9)) > 1).any():
-        notes.append("kz is not within a factor of 2 of what normalBaseline gives, so heights may be to a wrong scale.")
+        text = "kz is not within a factor of 2 of what normalBaseline gives, so heights may be to a wrong scale."
+        notes.append(Finding(Code.KZ_BASELINE_MISMATCH, text))
     versions = sorted({product.annotation.version for product, _ in used})
     if old := [text for text in versions if tuple(map(int, re.findall(r"\d+", text)[:3])) < SIGN_KNOWN_FROM]:
-        notes.append(
-            f"The sign of heights is uncertain for processor version {', '.join(old)} (before 4.4.1). {advice}"
-        )
+        text = f"The sign of heights is uncertain for processor version {', '.join(old)} (before 4.4.1). {advice}"
+        notes.append(Finding(Code.UNCERTAIN_SIGN, text))
     return sign, notes

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from tomomet._errors import InputError, TomometError
+from tomomet._findings import Finding
 from tomomet._formats.containers import axes
 from tomomet._formats.containers.decoding import PART_NAMES
 from tomomet._formats.parts.complexes import unused_flattening
@@ -80,7 +81,7 @@ def _guess_data(arrays: Arrays, settings: InputSettings) -> dict[str, Any]:
     return {"covariance" if square else "slc": value}
 
 
-def unused_phases(arrays: Arrays, data: xr.Variable) -> list[str]:
+def unused_phases(arrays: Arrays, data: xr.Variable) -> list[Finding]:
     names = [
         name for name, array in arrays.items() if re.search("pha|flat", name.lower()) and 2 < array.ndim <= data.ndim
     ]

@@ -7,6 +7,7 @@ import xarray as xr
 
 from tomomet._errors import InputError, TomometError
 from tomomet._files.lazy import renamed
+from tomomet._findings import Code, Finding, add_notes
 from tomomet._formats.containers import axes
 from tomomet._formats.containers.coordinates import coarse_nodes, coordinates, map_grid, times
 from tomomet._formats.containers.guess import Arrays, guess_names, inventory, unused_phases
@@ -23,7 +24,7 @@ from tomomet._stack.wavenumbers import is_stated
 
 def assemble(arrays: Arrays, attrs: Mapping[str, Any], settings: InputSettings) -> xr.Dataset:
     """The stack among `arrays`. What had to be guessed is in ``encoding["guessed"]``, as input keys."""
-    attrs = {key: value for key, value in attrs.items() if key not in ("notes", "sign")}
+    attrs = {key: value for key, value in attrs.items() if key not in ("notes", "note_codes", "sign")}
     if names_series(settings, arrays):
         return _from_series(arrays, attrs, settings)
     try:
@@ -65,7 +66,8 @@ def _from_cube(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings, g
                 "Give input.axes, such as [range, azimuth, track] or [range, track_i, track_j]."
             )
         if set(PIXELS) <= set(order):
-            notes.append(f"The axes of {name} {stored.shape} are taken as [{', '.join(order)}]. Set input.axes.")
+            text = f"The axes of {name} {stored.shape} are taken as [{', '.join(order)}]. Set input.axes."
+            notes.append(Finding(Code.AXES_ASSUMED, text))
     data = axes.named(stored, order, name, source)
     dims = stored.dims if len(order) == stored.ndim else axes.squeezed(stored).dims
     known = {dim: axis for dim, axis in zip(dims, order, strict=True) if dim not in axes.unnamed(stored.ndim)}
@@ -107,11 +109,13 @@ def _from_cube(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings, g
         except TomometError:
             if keys[0] not in guessed:
                 raise
-            notes.append(f"{' and '.join(guessed.pop(key) for key in keys)}: not on the data's grid, so not used.")
+            text = f"{' and '.join(guessed.pop(key) for key in keys)}: not on the data's grid, so not used."
+            notes.append(Finding(Code.UNUSED_LAYER, text))
     if guessed.get("slc", "slc") != "slc" and not settings.flattening:
         notes += unused_phases(arrays, stored)
     coords |= times(arrays, settings, sizes.get("track", sizes.get("track_i")))
-    attrs |= map_grid(arrays, stored, coords, known) | ({"notes": notes} if notes else {})
+    attrs |= map_grid(arrays, stored, coords, known)
+    add_notes(attrs, notes)
     stack = _choose_polarizations(xr.Dataset(variables, coords, attrs), settings)
     # Names that are the layout's own need no key.
     stack.encoding |= {"source_files": [source], "guessed": {k: v for k, v in guessed.items() if k != v}}

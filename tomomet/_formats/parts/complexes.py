@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._files.lazy import combined, joined, renamed
+from tomomet._findings import Code, Finding
 from tomomet._maps import PIXELS
 from tomomet._stack.sampling import patches
 
@@ -59,10 +60,11 @@ def flattened(slc: xr.Variable, phases: list[xr.Variable], sign: str = "plus") -
     return combined(partial(_rotate, 1 if sign == "plus" else -1), slc.dims, np.complex64, slc, *phases)
 
 
-def unused_flattening(names: str) -> str:
-    return (
+def unused_flattening(names: str) -> Finding:
+    return Finding(
+        Code.UNUSED_FLATTENING,
         f"{names} may be flattening phases, but they are not applied. If the images need them, name them in "
-        "input.flattening. Data from F-SAR and BIOMASS also need input.sign: minus."
+        "input.flattening. Data from F-SAR and BIOMASS also need input.sign: minus.",
     )
 
 

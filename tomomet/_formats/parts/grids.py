@@ -11,13 +11,14 @@ from tomomet._errors import TomometError
 from tomomet._files.coarse import Nodes, interpolated
 from tomomet._files.codes import FILLS
 from tomomet._files.lazy import combined, joined
+from tomomet._findings import Code, Finding
 from tomomet._maps import PIXELS
 
 LEAST_FACTOR = 1.5
 """A table that is nearer than this to the images' size is cut differently, not coarser."""
 
 
-def on_grid(table: xr.Variable, images: xr.Variable, key: str, title: str) -> tuple[xr.Variable, list[str]]:
+def on_grid(table: xr.Variable, images: xr.Variable, key: str, title: str) -> tuple[xr.Variable, list[Finding]]:
     """A table with a value for each sample of the images, and a note if its place among them is in doubt.
 
     Its entries lie where ``attrs["nodes"]`` or its map grid say, and otherwise evenly over the whole scene.
@@ -40,7 +41,8 @@ def on_grid(table: xr.Variable, images: xr.Variable, key: str, title: str) -> tu
             )
         nodes = {axis: known.get(axis) or _spread_nodes(*pair) for axis, pair in sizes.items()}
         if not known and not all(node.step > 1 and float(node.step).is_integer() for node in nodes.values()):
-            notes.append(f"{key} is {shapes[0]} samples, and is taken to cover all of the images' {shapes[1]}.")
+            text = f"{key} is {shapes[0]} samples, and is taken to cover all of the images' {shapes[1]}."
+            notes.append(Finding(Code.COARSE_GRID_ASSUMED, text))
         table = _interpolate(table, nodes, images, longitude=key == "longitude")
     table.attrs = {name: attrs[name] for name in ("units", "vertical_datum") if name in attrs}
     # What an angle is measured from shows only in what it is called.

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import InputError, TomometError
+from tomomet._findings import Code, Finding, add_notes
 from tomomet._formats.containers import matlab
 from tomomet._formats.containers.axes import squeezed
 from tomomet._formats.containers.series import Variables, read_variables
@@ -62,9 +63,9 @@ def _image_names(files: RasterFiles, settings: InputSettings) -> list[str]:
     )
 
 
-def _guess_keys(files: RasterFiles, settings: InputSettings) -> list[str]:
+def _guess_keys(files: RasterFiles, settings: InputSettings) -> list[Finding]:
     """Fill in the keys that the files' types and names suggest. Returns what the user should check about them."""
-    names, notes = list[str](), list[str]()
+    names, notes = list[str](), list[Finding]()
     if settings.slc is None:
         found = files.search()
         arrays = _rasters(files, found)
@@ -191,5 +192,5 @@ def _add_metadata(stack: xr.Dataset, files: RasterFiles, images: Series) -> None
     elif header := files.header(first):
         stack.attrs |= header.geometry()
         if missing := header.missing_bands():
-            note = f"{header.path.name} lists bands that are not in its folder: {', '.join(missing)}."
-            stack.attrs["notes"] = [*(stack.attrs["notes"] or ()), note]
+            text = f"{header.path.name} lists bands that are not in its folder: {', '.join(missing)}."
+            add_notes(stack.attrs, [Finding(Code.MISSING_TRACKS, text)])

@@ -11,6 +11,7 @@ import xarray as xr
 from tomomet._errors import TomometError
 from tomomet._files.dates import own_dates
 from tomomet._files.lazy import joined
+from tomomet._findings import Code, Finding, add_notes
 from tomomet._formats.parts.complexes import flattened, from_parts
 from tomomet._formats.parts.grids import on_grid
 from tomomet._formats.parts.images import check_complex, check_same_size
@@ -26,7 +27,7 @@ from tomomet._stack.sampling import is_zero
 from tomomet._stack.wavenumbers import is_stated
 
 
-def read_series(members: Members, settings: InputSettings, notes: list[str]) -> tuple[xr.Dataset, Series]:
+def read_series(members: Members, settings: InputSettings, notes: list[Finding]) -> tuple[xr.Dataset, Series]:
     """The stack that the settings and the members' guessed keys describe, and the members that name its tracks."""
     settings = InputSettings(**{**settings.model_dump(), **members.guessed})
     source, slc = settings.path, settings.slc
@@ -43,7 +44,7 @@ def read_series(members: Members, settings: InputSettings, notes: list[str]) -> 
     notes = notes + _name_notes(images, settings)
     if images.reordered and (is_stated(settings) or settings.time):
         listing = {part: members.find(names, "slc", chosen[0], part).names for part, names in patterns.items()}
-        more = "".join(f"\nCheck: {note}" for note in notes if note == INTERFEROGRAMS)
+        more = "".join(f"\nCheck: {note.text}" for note in notes if note.code == Code.INTERFEROGRAMS)
         check_order(
             images, f"input.{'kz' if is_stated(settings) else 'time'}", source, listing.get("slc", listing), more
         )
@@ -74,27 +75,30 @@ def read_series(members: Members, settings: InputSettings, notes: list[str]) -> 
     coords: dict[str, Any] = {"track": _track_names(images), **({"polarization": chosen} if offered else {})}
     if images.tracks == len(images.members) and (dates := own_dates(images.names)):
         coords["time"] = ("track", np.array(dates, "M8[ns]"))
-    stack = xr.Dataset(variables, coords, {"notes": list(dict.fromkeys(notes)) or None})
+    stack = xr.Dataset(variables, coords)
+    add_notes(stack.attrs, notes)
     stack.encoding |= {"polarizations": offered, "guessed": members.guessed}
     return stack, images
 
 
-def _name_notes(images: Series, settings: InputSettings) -> list[str]:
+def _name_notes(images: Series, settings: InputSettings) -> list[Finding]:
     notes = []
     if images.reordered and any(isinstance(track, int) and track < images.tracks for track in settings.tracks or ()):
-        notes.append("input.tracks counts in order of time, which is not that of the names. Give dates to be sure.")
+        text = "input.tracks counts in order of time, which is not that of the names. Give dates to be sure."
+        notes.append(Finding(Code.TRACK_ORDER, text))
     if not images.by_hand and "[" not in repr(settings.slc) and (skipped := gaps(images.names)):
-        notes.append(
+        text = (
             f"The images' numbers skip {', '.join(map(str, skipped))}, between {images.names[0]} and "
             f"{images.names[-1]}. Add what is missing, or list the images in input.slc."
         )
+        notes.append(Finding(Code.MISSING_TRACKS, text))
     if all(has_word(name, "interferogram") for name in images.names) and own_dates(images.names):
         notes.append(INTERFEROGRAMS)
     return notes
 
 
 def _channel(
-    members: Members, patterns: Mapping[str, Any], images: Series, polarization: str, notes: list[str]
+    members: Members, patterns: Mapping[str, Any], images: Series, polarization: str, notes: list[Finding]
 ) -> xr.Variable:
     parts = {}
     for part, names in patterns.items():
@@ -113,7 +117,7 @@ def _check_full_size(members: Members, series: Series, images: Series) -> None:
 
 
 def _layers(
-    members: Members, patterns: Mapping[str, Any], images: Series, polarization: str, notes: list[str]
+    members: Members, patterns: Mapping[str, Any], images: Series, polarization: str, notes: list[Finding]
 ) -> dict[str, xr.Variable]:
     """Layers that stand or fall together. Guessed ones that do not fit are left out."""
     layers = {}
@@ -129,7 +133,8 @@ def _layers(
     except TomometError as error:
         if not patterns.keys() <= members.guessed.keys():
             raise
-        notes.append(f"Not using {' and '.join(map(members.guessed.pop, patterns))}. {error}")
+        text = f"Not using {' and '.join(map(members.guessed.pop, patterns))}. {error}"
+        notes.append(Finding(Code.UNUSED_LAYER, text))
         return {}
     return layers
 

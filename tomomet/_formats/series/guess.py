@@ -9,6 +9,7 @@ import xarray as xr
 
 from tomomet._errors import InputError
 from tomomet._files.dates import own_dates
+from tomomet._findings import Finding
 from tomomet._formats.parts.complexes import unused_flattening
 from tomomet._formats.series.members import CHANNELS, PLACEHOLDER, Members
 from tomomet._formats.series.names import in_time_order, shape_of
@@ -58,7 +59,7 @@ def guess_layers(names: Sequence[str]) -> dict[str, str]:
     return {key: name for key, name in found.items() if located or key == "incidence"}
 
 
-def unused_phases(members: Members, names: Sequence[str], images: Any) -> list[str]:
+def unused_phases(members: Members, names: Sequence[str], images: Any) -> list[Finding]:
     found = [name for name in names if has_word(name, "phase") and not has_word(name, "kz")]
     if not found or (isinstance(images, dict) and "phase" in images):
         return []

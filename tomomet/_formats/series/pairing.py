@@ -6,6 +6,7 @@ import xarray as xr
 
 from tomomet._errors import InputError, TomometError
 from tomomet._files.lazy import joined, zeros_like
+from tomomet._findings import Code, Finding
 from tomomet._formats.series.members import Series
 from tomomet._formats.series.names import (
     ContradictionError,
@@ -28,7 +29,7 @@ def check_order(series: Series, by_position: str, source: str, listing: object =
         )
 
 
-def aligned(images: Series, others: Series, source: str, notes: list[str]) -> Series:
+def aligned(images: Series, others: Series, source: str, notes: list[Finding]) -> Series:
     """`others` in the order of `images`, of which each must have its partner."""
     parts = _in_order(images, others, source, notes)
     if None in parts:
@@ -39,9 +40,9 @@ def aligned(images: Series, others: Series, source: str, notes: list[str]) -> Se
 
 def per_track(
     images: Series, others: Series, source: str, reference: int | None = None
-) -> tuple[xr.Variable, int | None, list[str]]:
+) -> tuple[xr.Variable, int | None, list[Finding]]:
     """One layer for every track, with zeros for the reference if it has none; which track that is; and any doubt."""
-    doubts: list[str] = []
+    doubts: list[Finding] = []
     names = _in_order(images, others, source, doubts)
     present = [others.members[name] for name in names if name is not None]
     layers = joined("track", present)
@@ -51,9 +52,10 @@ def per_track(
         unsure = bool(doubts) or (
             len(present) == images.tracks and not others.by_hand and match_names(images.names, others.names)[0] is None
         )
-        doubt = (
+        doubt = Finding(
+            Code.PAIRED_BY_POSITION,
             f"input.{others.key} is paired with the images by position, and none of it is 0, as the reference track's "
-            "would be. Check that no image is missing; listing the names one by one ends this warning."
+            "would be. Check that no image is missing; listing the names one by one ends this warning.",
         )
         return layers, None, doubts + [doubt] * (unsure and next(zeros, None) is None)
     gap = names.index(None)
@@ -68,7 +70,10 @@ def per_track(
         rival = f"that is {named[0]}"
     else:
         present.insert(gap, zeros_like(present[0][:1]))
-        doubt = f"{lacking} has nothing in input.{others.key}, so it is taken as the reference track."
+        doubt = Finding(
+            Code.REFERENCE_TRACK_ASSUMED,
+            f"{lacking} has nothing in input.{others.key}, so it is taken as the reference track.",
+        )
         return joined("track", present), gap, [doubt] if gap and not named and reference is None else []
     raise InputError(
         f"{source}: {lacking} has nothing in input.{others.key}, and it is not the reference track: {rival}. "
@@ -76,7 +81,7 @@ def per_track(
     )
 
 
-def _in_order(images: Series, others: Series, source: str, notes: list[str]) -> list[str | None]:
+def _in_order(images: Series, others: Series, source: str, notes: list[Finding]) -> list[str | None]:
     """The names of `others` as the images need them. One may be None, where the reference track would be."""
     one_each = all(series.tracks == len(series.members) for series in (images, others))
     try:
@@ -85,10 +90,11 @@ def _in_order(images: Series, others: Series, source: str, notes: list[str]) -> 
         raise InputError(f"{source}: in input.slc and input.{others.key}, {error}. Check the names.") from None
     by_hand = images.by_hand and others.by_hand
     if partners and None in partners and not (dated or by_hand) and are_shifted(images.names, others.names):
-        notes.append(
+        text = (
             f"The numbers of input.{others.key} start elsewhere than the images', so they are paired in order: "
             f"{images.names[0]} with {others.names[0]}, and so on. Check that nothing is missing at either end."
         )
+        notes.append(Finding(Code.PAIRED_BY_POSITION, text))
     elif partners is not None and not (by_hand and images.tracks == others.tracks and _may_mislead(partners, dated)):
         _check_partners(images, others, partners, source, dated)
         places = [place for place in partners if place is not None]

@@ -17,6 +17,7 @@ from tomomet._files.dates import find_dates
 from tomomet._files.folders import find_files
 from tomomet._files.lazy import combined, joined, zeros_like
 from tomomet._files.raw import raw
+from tomomet._findings import Code, Finding, add_notes
 from tomomet._formats.uavsar.annotation import Annotation
 from tomomet._formats.uavsar.geometry import angles
 from tomomet._maps import PIXELS
@@ -64,16 +65,17 @@ def read(settings: InputSettings) -> xr.Dataset:
     listed = takewhile(bool, (annotation.text(f"stackline{number}") for number in count(1)))
     notes = segments.notes
     if absent := [str(line) for line in listed if not any(str(line).startswith(name) for name in tracks)]:
-        notes.append(f"The annotation lists tracks that are not in the folder: {', '.join(absent)}.")
+        text = f"The annotation lists tracks that are not in the folder: {', '.join(absent)}."
+        notes.append(Finding(Code.MISSING_TRACKS, text))
     attrs: dict[str, Any] = {
         "height_reference": reference,
         "vertical_datum": _datum(annotation) if "surface" in variables else None,
-        "notes": notes or None,
         "azimuth_spacing": annotation.number("1x1 SLC Azimuth Pixel Spacing", default=0) or None,
         "range_bandwidth": 1e6 * annotation.number("Bandwidth", default=0) or None,
         "kz_follows_slope": int("kz" in variables),
     }
     stack = xr.Dataset(variables, {"polarization": chosen, "track": list(tracks)}, attrs)
+    add_notes(stack.attrs, notes)
     if all(times := [_time(name, track[chosen[0]]) for name, track in tracks.items()]):
         stack.coords["time"] = ("track", np.array(times, "M8[ns]"))
     stack.encoding |= {"source_files": sorted(map(str, segments.used)), "polarizations": offered}
@@ -117,7 +119,7 @@ class _Segments:
     def __init__(self, annotation: Annotation) -> None:
         self.annotation, self.folder = annotation, annotation.path.parent
         self.names = sorted(file.name for file in self.folder.iterdir())
-        self.used, self.notes = {annotation.path}, list[str]()
+        self.used, self.notes = {annotation.path}, list[Finding]()
         self.total = int(annotation.number("Number of Segments", default=1))
         # Segments are large, and users often fetch only the ones over their site.
         stack = annotation.path.stem.split("_")[:2]
@@ -125,9 +127,8 @@ class _Segments:
         present = [int(match[1]) for match in found if match] or [1]
         self.numbers = range(min(present), max(present) + 1)
         if len(self.numbers) < self.total:
-            self.notes.append(
-                f"Only segments {self.numbers[0]} to {self.numbers[-1]} of {self.total} are in the folder."
-            )
+            text = f"Only segments {self.numbers[0]} to {self.numbers[-1]} of {self.total} are in the folder."
+            self.notes.append(Finding(Code.MISSING_SEGMENTS, text))
         self.shapes = {number: annotation.sizes(f"slc_{number}_1x1") for number in self.numbers}
         if len({shape["range"] for shape in self.shapes.values()}) > 1:
             raise TomometError(f"{annotation.path}: its segments differ in width. Keep one segment in the folder.")
@@ -159,7 +160,8 @@ class _Segments:
                 f"{reference} is 0. Download it, or move the rest of its track away."
             )
         if lacking:
-            self.notes.append(f"{lacking[0]} has no .kz file, so it is taken as the reference track, with kz = 0.")
+            text = f"{lacking[0]} has no .kz file, so it is taken as the reference track, with kz = 0."
+            self.notes.append(Finding(Code.REFERENCE_TRACK_ASSUMED, text))
         return joined("track", [found.get(track, zeros_like(next(iter(found.values())))) for track in tracks])
 
     def geometry(self) -> dict[str, xr.Variable]:

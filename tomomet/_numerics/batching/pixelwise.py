@@ -4,7 +4,6 @@ A plain `vmap` puts the pixels first, and a CPU then vectorises over a handful o
 traced once and run with the pixels last: in blocks that fit a core's cache on a CPU, and all at once on a GPU.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
@@ -17,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
-from tomomet._errors import TomometWarning
+from tomomet._findings import Code, Finding, warn
 from tomomet._numerics.batching.compiling import own_settings
 from tomomet._numerics.batching.passes import Target
 from tomomet._numerics.batching.program import Program
@@ -100,12 +99,11 @@ def _lowering(fast: Callable[..., list[Array]]) -> Any:
             try:
                 return fast(*args, trace=trace, block=block, own=own)
             except Exception as error:
-                warnings.warn(
+                text = (
                     f"tomomet's fast batching does not work with jax {jax.__version__} ({error!r}), so the estimators "
-                    "run several times slower. Upgrade tomomet, or install a release of jax that it was tested with.",
-                    TomometWarning,
-                    stacklevel=1,
+                    "run several times slower. Upgrade tomomet, or install a release of jax that it was tested with."
                 )
+                warn(Finding(Code.SLOW_BATCHING, text), stacklevel=1)
                 return jax.vmap(jaxpr_as_fun(trace), tuple(0 if is_own else None for is_own in own))(*args)
 
     return mlir.lower_fun(fast_or_plain, multiple_results=True)

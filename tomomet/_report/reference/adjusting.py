@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._exports.catalogue import info_of
+from tomomet._findings import Code, Finding
 from tomomet._maps import PIXELS
 from tomomet._report.reference.comparison import Pairs, check_units, pair_up
 from tomomet._report.reference.matching import Matches
@@ -70,17 +71,23 @@ def adjust(maps: xr.Dataset, matches: Matches) -> tuple[list[Line], dict[str, An
     return [(fit.scale, fit.offset) for fit in fits.values()], attrs
 
 
-def check_adjusted(adjusted: dict[str, dict[str, Any]]) -> list[str]:
+def check_adjusted(adjusted: dict[str, dict[str, Any]]) -> list[Finding]:
     """Warnings, from the attributes of each adjusted map."""
     return [
-        f"The adjusted map is of no use: away from where it is fitted, {name} is hardly nearer to the reference than "
-        "the reference's own mean is. Check that the two measure the same thing, in the same places."
+        Finding(
+            Code.USELESS_ADJUSTMENT,
+            f"The adjusted map is of no use: away from where it is fitted, {name} is hardly nearer to the reference "
+            "than the reference's own mean is. Check that the two measure the same thing, in the same places.",
+        )
         for name, fit in adjusted.items()
         if (np.array(fit["held_out_rmse"]) > USELESS * np.array(fit["held_out_rmse_of_mean"])).all()
     ] + [
-        f"The points cover too little of {name}: its pixels lie {fit['distance_to_points'][0] / 1000:.1f} km from the "
-        f"nearest on average, and its error was measured at {fit['held_out_distance'][0] / 1000:.1f} km. Far from "
-        "them, only their mean offset is removed."
+        Finding(
+            Code.SPARSE_POINTS,
+            f"The points cover too little of {name}: its pixels lie {fit['distance_to_points'][0] / 1000:.1f} km from "
+            f"the nearest on average, and its error was measured at {fit['held_out_distance'][0] / 1000:.1f} km. Far "
+            "from them, only their mean offset is removed.",
+        )
         for name, fit in adjusted.items()
         if "held_out_distance" in fit and fit["distance_to_points"][0] > 2 * fit["held_out_distance"][0]
     ]

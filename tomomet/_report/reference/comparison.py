@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._exports.catalogue import HARMLESS, error_of, flags_of
+from tomomet._findings import Code, Finding
 from tomomet._report.reference.matching import Matches
 from tomomet._report.reference.request import is_in_metres, is_of_canopy
 from tomomet._report.sample import read_pixels
@@ -104,7 +105,7 @@ def pair_up(maps: xr.Dataset, matches: Matches) -> Pairs:
     return pairs if matches.cells is None else _averaged(pairs, matches.cells[known])
 
 
-def check_reference(pairs: Pairs, matches: Matches) -> list[str]:
+def check_reference(pairs: Pairs, matches: Matches) -> list[Finding]:
     """Warnings of a reference that would give plausible but wrong figures."""
     zero = pairs.reference == 0
     zeros = _check_zeros(pairs, zero, matches.name) if is_in_metres(matches.name) and zero.any() else []
@@ -112,7 +113,7 @@ def check_reference(pairs: Pairs, matches: Matches) -> list[str]:
     return zeros + (check_units(others, matches.name) or _check_outliers(others, matches.name))
 
 
-def check_units(pairs: Pairs, name: str) -> list[str]:
+def check_units(pairs: Pairs, name: str) -> list[Finding]:
     """A warning if the reference cannot be the same heights in metres."""
     if not is_in_metres(name):
         return []
@@ -124,13 +125,14 @@ def check_units(pairs: Pairs, name: str) -> list[str]:
         return []
     near = (unit for unit, factor in UNITS.items() if 0.8 < ratio / factor < (2.2 if is_of_canopy(name) else 1.1))
     datum = "an elevation above the sea" if "elevation" not in name else "on another vertical datum, geoid or ellipsoid"
-    return [
+    text = (
         f"The reference looks like another quantity: its median is {theirs:,.0f}, against "
         f"{ours:,.0f} m in {name}. It may be in {next(near, 'feet or centimetres')}, or {datum}."
-    ]
+    )
+    return [Finding(Code.REFERENCE_UNITS, text)]
 
 
-def _check_zeros(pairs: Pairs, zero: NDArray[np.bool_], name: str) -> list[str]:
+def _check_zeros(pairs: Pairs, zero: NDArray[np.bool_], name: str) -> list[Finding]:
     """Bare ground is 0 too, but the map is low there."""
     there, elsewhere = (float(np.median(np.abs(pairs.value[part]))) if part.any() else 0 for part in (zero, ~zero))
     tall = np.abs(pairs.value[zero]) > max(5, elsewhere / 2)
@@ -138,21 +140,23 @@ def _check_zeros(pairs: Pairs, zero: NDArray[np.bool_], name: str) -> list[str]:
         return []
     rest = pairs.where(~zero).statistics()
     without = f" The other {rest.pairs:,} pairs have a bias of {rest.bias:+.2f} m and an RMSE of {rest.rmse:.2f} m."
-    return [
+    text = (
         f"The reference has zeros that may mean no data: {zero.mean():.0%} of it is exactly 0, where {name} is "
         f"typically {there:.0f} m.{without * bool(rest.pairs)} If they lie outside the survey, declare 0 as its "
         "no-data value, or remove those points."
-    ]
+    )
+    return [Finding(Code.REFERENCE_ZEROS, text)]
 
 
-def _check_outliers(pairs: Pairs, name: str) -> list[str]:
+def _check_outliers(pairs: Pairs, name: str) -> list[Finding]:
     wild = np.abs(pairs.reference - np.median(pairs.reference)) > TALLEST
     if not is_of_canopy(name) or wild.mean() < 0.005:
         return []
-    return [
+    text = (
         f"The reference has values that no forest has: {wild.sum():,} of {wild.size:,}, such as "
         f"{np.sort(pairs.reference[wild])[wild.sum() // 2]:,.0f}. They may be clouds or no-data codes. Remove them."
-    ]
+    )
+    return [Finding(Code.REFERENCE_OUTLIERS, text)]
 
 
 def _averaged(pairs: Pairs, cells: NDArray[np.intp]) -> Pairs:
