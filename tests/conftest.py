@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+pytest_plugins = ["support.campaigns"]  # It holds the fixtures `campaign` and `unbroken`.
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -29,8 +31,7 @@ os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.fsync = lambda descriptor: None  # It is slow, and only a power cut would show the difference.
 gc.set_threshold(100_000)  # As the commands do. JAX's traces are many small objects.
 
-COMPILING_MOST = ("forest/", "numerics/", "test_demo.py", "fetch/test_tutorial.py", "instrument/", "pipeline/")
-COMPILING_MOST += ("test_project.py", "readers/test_first_steps.py", "exports/", "fetch/", "mosaic/", "report/")
+COMPILING_MOST = ("estimators/", "pipeline/", "workflows/", "jit/", "fetch/", "test_project.py")
 """These go first, so that no process is left alone with a long file at the end."""
 SHARING_KERNELS = ("test_automatic", "test_competitors", "test_estimate", "test_momet", "test_theory")
 """One process runs all these, so that each estimator is traced once. Any other file goes whole to any process."""
@@ -56,7 +57,7 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        is_shared = item.path.parent.name == "numerics" and item.path.stem in SHARING_KERNELS
+        is_shared = item.path.parent.name == "estimators" and item.path.stem in SHARING_KERNELS
         item.add_marker(pytest.mark.xdist_group("kernels" if is_shared else item.path.stem))
     items.sort(key=lambda item: not item.nodeid.removeprefix("tests/").startswith(COMPILING_MOST))
 

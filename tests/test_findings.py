@@ -6,13 +6,13 @@ from importlib import import_module
 
 import numpy as np
 import pytest
-from findings import codes, warns
+from support.findings import codes, warns
 
 import tomomet
 from tomomet import TomometError, TomometWarning
 from tomomet._errors import FileError, with_message
 from tomomet._findings import Code, Finding, Severity, add_notes, notes_of, warn
-from tomomet._stack.choices import SeveralStacksError
+from tomomet._readers.stack.choices import SeveralStacksError
 
 TILTED = Finding(Code.NOT_FLATTENED, "The ground rises.")
 

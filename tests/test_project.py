@@ -31,7 +31,7 @@ def test_imports_point_one_way():
             used = {name.split(".")[1] for name in imports(file) if name.startswith("tomomet.")}
             assert used <= set(layers[: layers.index(own) + 1]), file
             assert "tomomet" not in set(imports(file)), file
-        if own == "_numerics":
+        if own == "_estimators":
             assert not {name.split(".")[0] for name in imports(file)} & {"xarray", "dask", "zarr", "pathlib", "os"}, (
                 file
             )

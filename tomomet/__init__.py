@@ -11,13 +11,13 @@ from tomomet._findings import TomometWarning
 from tomomet._version import __version__
 
 if TYPE_CHECKING:
-    from tomomet._formats.opening import open_stack
-    from tomomet._numerics.estimate import estimate
-    from tomomet._numerics.forest.estimate import estimate_forest
-    from tomomet._numerics.momet.theory import predict_errors
-    from tomomet._report.plot import plot
-    from tomomet._run.process import process
-    from tomomet._site.run import run
+    from tomomet._estimators.estimate import estimate
+    from tomomet._estimators.forest.estimate import estimate_forest
+    from tomomet._estimators.momet.theory import predict_errors
+    from tomomet._output.plot import plot
+    from tomomet._pipeline.process import process
+    from tomomet._readers.opening import open_stack
+    from tomomet._workflows.run import run
 
 __all__ = [
     "TomometError",
@@ -33,13 +33,13 @@ __all__ = [
 ]
 
 _MODULES = {
-    "estimate": "_numerics.estimate",
-    "estimate_forest": "_numerics.forest.estimate",
-    "open_stack": "_formats.opening",
-    "plot": "_report.plot",
-    "predict_errors": "_numerics.momet.theory",
-    "process": "_run.process",
-    "run": "_site.run",
+    "estimate": "_estimators.estimate",
+    "estimate_forest": "_estimators.forest.estimate",
+    "open_stack": "_readers.opening",
+    "plot": "_output.plot",
+    "predict_errors": "_estimators.momet.theory",
+    "process": "_pipeline.process",
+    "run": "_workflows.run",
 }
 
 

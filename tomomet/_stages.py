@@ -1,5 +1,6 @@
 """The stages of a run, which it reports as it goes."""
 
+from collections.abc import Callable
 from enum import StrEnum
 
 
@@ -14,3 +15,10 @@ class Stage(StrEnum):
     PLACING = "Placing"
     MOSAIC = "Mosaic"
     EXPORTING = "Exporting"
+
+
+Progress = Callable[[Stage, int, int], None]
+"""Called with the stage, and the tiles done and in all (0 for a stage that has none)."""
+
+Say = Callable[[str], None]
+"""Called with a sentence that is worth knowing and is no warning."""

@@ -21,7 +21,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
-from tomomet._cli.compilations import keep_compilations
+from tomomet._jit.cache_folder import keep_compilations
 
 keep_compilations()
 
@@ -36,11 +36,12 @@ from scripts.benchmarks.waiting import read_tiffs
 from scripts.known_answers.forests import forests
 from scripts.known_answers.l1c_writer import Scene, write_l1c_stack
 from scripts.known_answers.paper import IRREGULAR, regular
-from tomomet._device import compute
-from tomomet._numerics.arithmetic.arrays import aligned_zeros
-from tomomet._numerics.batching.compiling import default_platform, jit_for
-from tomomet._numerics.multilook import window_covariances
-from tomomet._numerics.tomogram import height_profiles
+from tomomet._estimators.multilook import window_covariances
+from tomomet._estimators.tomogram import height_profiles
+from tomomet._jit.batches import aligned_zeros
+from tomomet._jit.compiling import default_platform, jit_for
+from tomomet._pipeline import tile
+from tomomet._pipeline.tile import run_on_device
 from tomomet._simulation.scene import write_scene
 
 FRAME, RANGE = (20765, 1315), (-30.0, 70.0)
@@ -155,7 +156,7 @@ def write_campaign(stack: Path, more: str = "") -> Path:
 
 def host_share(campaign: Path) -> Callable[[], object]:
     """The run with a device that takes no time. Each tile gets the maps of the first, so writing costs as much."""
-    results, real = [], compute.run_on_device
+    results, real = [], run_on_device
 
     def at_once(*arguments: object) -> dict:
         if not results:
@@ -163,7 +164,7 @@ def host_share(campaign: Path) -> Callable[[], object]:
         return results[0]
 
     def run() -> None:
-        with patch.object(compute, "run_on_device", at_once):
+        with patch.object(tile, "run_on_device", at_once):
             tomomet.run(campaign, overwrite=True)
 
     return run

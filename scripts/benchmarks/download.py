@@ -22,7 +22,7 @@ import numpy as np
 from scripts.known_answers.l1c_writer import Scene, write_l1c_stack
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
-from fetch.real_servers import Servers, serving
+from support.real_servers import Servers, serving
 
 FRAME = Scene((20765, 1315))
 SITES = {"10 km, in one column of tiles": (9000, 780), "10 km, across two": (9984, 512)}

@@ -24,7 +24,7 @@ FRAME = (741, 328)
 """The pixels of a BIOMASS frame under windows of 28 x 4 samples."""
 HEIGHTS = np.arange(-20.0, 71, 2)
 EXPORT = """import sys, xarray
-from tomomet._exports.geotiff import write_geotiffs
+from tomomet._output.geotiff import write_geotiffs
 write_geotiffs(xarray.open_dataset(sys.argv[1], engine="zarr", cache=False), sys.argv[2])"""
 
 

@@ -24,8 +24,8 @@ import numpy as np
 import zarr
 
 from scripts.known_answers.l1c_writer import Scene, write_l1c_stack
-from tomomet._simulation.acquisition import locate
-from tomomet._simulation.recipe import BLOCK, SPACING
+from tomomet._simulation.blocks import BLOCK, SPACING
+from tomomet._simulation.radar import locate
 from tomomet._simulation.scene import write_scene
 
 FRAME, SEED_LINES, TIMES = (20765, 1315), 1024, 10

@@ -20,7 +20,7 @@ from tempfile import TemporaryDirectory
 import xarray as xr
 
 from scripts.benchmarks.scaling import FRAME, RUN, made
-from tomomet._simulation.site import write_site
+from tomomet._simulation.scene import write_site
 
 SMALL, FEW, TIMES, KILLS = (2048, 256), 5, 10, 20
 EXPORTS = {"geotiff": "geotiff", "report": "report.html"}

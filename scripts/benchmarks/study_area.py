@@ -17,7 +17,7 @@ import xarray as xr
 
 import tomomet
 from scripts.known_answers.l1c_writer import write_l1c_stack
-from tomomet._cli.compilations import keep_compilations
+from tomomet._jit.cache_folder import keep_compilations
 from tomomet._simulation.scene import write_scene
 
 FRAME = (20765, 1315)

@@ -1,4 +1,4 @@
-"""Fit the weights of `tomomet/_numerics/allowances.py` to simulated scenes, and print them.
+"""Fit the weights of `tomomet/_estimators/empirical_corrections.py` to simulated scenes, and print them.
 
     python scripts/fits/fit_allowances.py
 
@@ -16,19 +16,17 @@ import numpy as np
 from scipy.optimize import minimize
 
 from scripts.known_answers.scenes import AIRBORNE, FADING, SATELLITE, Scene, scores, simulate
-from tomomet._device.compute import run_on_device, tile_input
-from tomomet._device.finishing import finish_maps, sight_of
-from tomomet._device.pixel_maps import places_of
-from tomomet._numerics.allowances import FOREST, MOMENTS, Allowances, forest_causes, moment_causes
-from tomomet._planning.forest_inputs import with_neighbours
-from tomomet._planning.inputs import Inputs
-from tomomet._planning.study import study_stack
-from tomomet._settings.campaign import Campaign
+from tomomet._config.campaign import Campaign
+from tomomet._estimators.empirical_corrections import FOREST, MOMENTS, Allowances, forest_causes, moment_causes
+from tomomet._jit.devices import cpu
+from tomomet._pipeline.forest_inputs import with_neighbours
+from tomomet._pipeline.grid import make_grid
+from tomomet._pipeline.kernels import places_of
+from tomomet._pipeline.patches import Source
+from tomomet._pipeline.plan import Inputs, study_stack
+from tomomet._pipeline.tile import finish_maps, run_on_device, sight_of, tile_input
+from tomomet._readers.stack.layout import conform
 from tomomet._simulation.landscape import Landscape
-from tomomet._stack.layout import conform
-from tomomet._windows.devices import cpu
-from tomomet._windows.patches import Source
-from tomomet._windows.tiling import make_grid
 
 SHAPE, PHASE_ERROR = (28, 32), 0.07
 LANDS = {

@@ -16,12 +16,12 @@ from jax import Array
 from scipy.optimize import minimize
 
 from scripts.known_answers.training import TRACKS, stacks
-from tomomet._numerics.batching.compiling import jit_for
-from tomomet._numerics.batching.pixelwise import pixelwise
-from tomomet._numerics.momet import automatic
-from tomomet._numerics.momet.constants import FITTED, Constants
-from tomomet._numerics.options import Options
-from tomomet._numerics.pixel import make_pixel
+from tomomet._estimators.momet import automatic
+from tomomet._estimators.momet.constants import FITTED, Constants
+from tomomet._estimators.options import Options
+from tomomet._estimators.pixel import make_pixel
+from tomomet._jit.batching.pixelwise import pixelwise
+from tomomet._jit.compiling import jit_for
 
 STACKS = 36
 """For each number of tracks."""

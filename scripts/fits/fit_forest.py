@@ -1,4 +1,4 @@
-"""Fit the constants of `tomomet/_numerics/forest/tuning.py` to simulated forests, and print them.
+"""Fit the constants of `tomomet/_estimators/forest/constants.py` to simulated forests, and print them.
 
     python scripts/fits/fit_forest.py
 
@@ -16,13 +16,13 @@ import numpy as np
 from scipy.optimize import least_squares, minimize
 
 from scripts.known_answers.scenes import AIRBORNE, FLAWED, SATELLITE, THREE_TRACKS, Forests, forests
-from tomomet._numerics.batching.compiling import default_platform, jit_for
-from tomomet._numerics.batching.pixelwise import pixelwise
-from tomomet._numerics.forest.classes import forest_classes
-from tomomet._numerics.forest.kernel import fit_forest
-from tomomet._numerics.forest.options import ForestOptions
-from tomomet._numerics.forest.quality import HEIGHTS, allow_for_hidden_canopy, smear_of, to_forest_maps
-from tomomet._numerics.forest.tuning import Tuning
+from tomomet._estimators.forest.classes import forest_classes
+from tomomet._estimators.forest.constants import Tuning
+from tomomet._estimators.forest.kernel import fit_forest
+from tomomet._estimators.forest.quality import HEIGHTS, allow_for_hidden_canopy, smear_of, to_forest_maps
+from tomomet._estimators.options import ForestOptions
+from tomomet._jit.batching.pixelwise import pixelwise
+from tomomet._jit.compiling import default_platform, jit_for
 from tomomet._simulation.radar import Radar
 
 PIXELS = 600

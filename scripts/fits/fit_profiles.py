@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripts.known_answers.forests import forests, speckle
-from tomomet._numerics.geometry import height_of_ambiguity
-from tomomet._numerics.tomogram import LOADING
+from tomomet._estimators.geometry import height_of_ambiguity
+from tomomet._estimators.tomogram import LOADING
 
 Values = NDArray[Any]
 

@@ -20,8 +20,8 @@ from scipy.spatial import KDTree
 
 from scripts.known_answers.sites import true_pixels
 from scripts.studies.site_study import run_site
-from tomomet._exports.catalogue import flags_of, is_usable
 from tomomet._mosaic.pooling import SHARED
+from tomomet._store.contents import flags_of, is_usable
 
 NEAR = 80 / 111_000
 """Half a pixel, in degrees."""

@@ -7,12 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-from tomomet._instrument.first_pass import FirstPass
-from tomomet._instrument.screens import fit_screens, screens_at
-from tomomet._settings.processing import MultilookSettings
-from tomomet._stack.layout import conform
-from tomomet._windows.patches import Source
-from tomomet._windows.tiling import make_grid
+from tomomet._config.campaign import MultilookSettings
+from tomomet._pipeline.calibration import FirstPass, fit_screens, screens_at
+from tomomet._pipeline.grid import make_grid
+from tomomet._pipeline.patches import Source
+from tomomet._readers.stack.layout import conform
 
 
 def _irregular(tracks, step, seed):

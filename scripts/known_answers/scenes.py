@@ -8,13 +8,11 @@ import jax
 import numpy as np
 import xarray as xr
 
-from tomomet._numerics.instrument import Instrument, view_pixel, window_slopes
-from tomomet._numerics.looks import measure_oversampling
-from tomomet._simulation.echoes import POLARIZATIONS, Echoes, scatterers
-from tomomet._simulation.landscape import Landscape
-from tomomet._simulation.lattice import Lattice
+from tomomet._estimators.instrument import Instrument, view_pixel, window_slopes
+from tomomet._estimators.looks import measure_oversampling
+from tomomet._simulation.echoes import POLARIZATIONS, Echoes, scatterers, true_maps
+from tomomet._simulation.landscape import Landscape, Lattice
 from tomomet._simulation.radar import HAMMING, Radar
-from tomomet._simulation.truth import true_maps
 
 SATELLITE = Radar()
 FAR_SWATH = Radar((-0.11, -0.075, -0.04, 0, 0.032, 0.067, 0.1), incidence=29, spacing=(6.7, 19))

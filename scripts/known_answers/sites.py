@@ -10,12 +10,10 @@ import xarray as xr
 from pyproj import Transformer
 
 from scripts.known_answers.l1c_writer import Scene, write_l1c_stack
-from tomomet._simulation.acquisition import locate
 from tomomet._simulation.echoes import POLARIZATIONS, Echoes
-from tomomet._simulation.landscape import Landscape
-from tomomet._simulation.lattice import Lattice
-from tomomet._simulation.radar import Radar
-from tomomet._simulation.site import view_of
+from tomomet._simulation.landscape import Landscape, Lattice
+from tomomet._simulation.radar import Radar, locate
+from tomomet._simulation.scene import view_of
 
 RADAR = Radar(spacing=(6.7089, 19.8139))
 """With the samples of the L1c writer's annotation."""

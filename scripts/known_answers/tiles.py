@@ -8,22 +8,17 @@ import jax
 import numpy as np
 import xarray as xr
 
-from tomomet._device.compute import functions_for
-from tomomet._device.pixel_maps import Shared
-from tomomet._device.tile_function import TileInput, estimate
-from tomomet._numerics.coarse_tables import Places, Tables
-from tomomet._numerics.corrections import Place
-from tomomet._numerics.instrument import Instrument
-from tomomet._numerics.kernel import ESTIMATORS
-from tomomet._numerics.options import Options
-from tomomet._numerics.polar import Polar
-from tomomet._planning.memory import default_tile
-from tomomet._planning.recipe import Recipe
-from tomomet._settings.campaign import Campaign
-from tomomet._settings.processing import MultilookSettings
-from tomomet._settings.tomogram import TomogramSettings
-from tomomet._stack.layout import AXES
-from tomomet._windows.tiling import make_grid, padded_tile
+from tomomet._config.campaign import Campaign, MultilookSettings, TomogramSettings
+from tomomet._estimators.instrument import Instrument, Place
+from tomomet._estimators.kernel import ESTIMATORS
+from tomomet._estimators.options import Options
+from tomomet._estimators.polar import Places, Polar, Tables
+from tomomet._pipeline.grid import make_grid, padded_tile
+from tomomet._pipeline.kernels import Shared, TileInput, estimate
+from tomomet._pipeline.memory import default_tile
+from tomomet._pipeline.plan import Recipe
+from tomomet._pipeline.tile import functions_for
+from tomomet._readers.stack.layout import AXES
 
 FRAME = (20765, 1315)
 TABLE_STEP = (12, 2)

@@ -11,8 +11,8 @@ from numpy.polynomial import chebyshev
 import tomomet
 from scripts.known_answers.forests import Forests, biomass_forests, coverage, forests, plain_capon, rmse, speckle
 from scripts.known_answers.paper import IRREGULAR, gaussian, regular
+from tomomet._estimators.estimate import Estimate
 from tomomet._maps import Flag
-from tomomet._numerics.estimate import Estimate
 
 # Ambiguity, looks, and how far the tracks stray from even steps.
 STACKS = [(80, 50, 0.0), (80, 200, 0.15), (110, 100, 0.3), (140, 50, 0.15), (140, 200, 0.0)]

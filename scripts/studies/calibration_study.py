@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from scripts.known_answers.miscalibrated import GEOMETRIES, Conditions, miscalibrated_cube, self_calibrate
-from tomomet._numerics.calibration.unwrapping import find_datum
-from tomomet._numerics.geometry import default_height_range
+from tomomet._estimators.calibration.screens import find_datum
+from tomomet._estimators.geometry import default_height_range
 
 HARD = Conditions(smear=23, slopes=0.15, ageing=0.35, water=0.15)
 CASES = {

@@ -27,11 +27,11 @@ from scripts.known_answers.scenes import (
     scores,
     simulate,
 )
-from tomomet._first_look.window import choose_window
-from tomomet._settings.input import InputSettings
+from tomomet._config.input import InputSettings
+from tomomet._readers.stack.layout import conform
 from tomomet._simulation.landscape import Landscape
 from tomomet._simulation.radar import Radar
-from tomomet._stack.layout import conform
+from tomomet._workflows.inspection import choose_window
 
 PIXELS, SEED = 1000, 2000
 LANDS = {

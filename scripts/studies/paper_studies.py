@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import tomomet
 from scripts.known_answers.forests import speckle
-from tomomet._numerics.momet.theory import cost_curve
+from tomomet._estimators.momet.theory import cost_curve
 
 ROOT = Path(__file__).parents[2]
 KZ = np.arange(7.0)

@@ -14,19 +14,20 @@ import filelock
 import numpy as np
 import pytest
 import rasterio
-from fetch.downloads import SCENE, TILE, box, command, contents, killed_at
-from fetch.stub_catalogue import OFFLINE_TOKEN, SECRET, Answer, Stub, as_json
-from findings import warns
 from numpy.testing import assert_array_equal
+from support.downloads import SCENE, TILE, box, command, contents, killed_at
+from support.findings import warns
+from support.stub_catalogue import OFFLINE_TOKEN, SECRET, Answer, Stub, as_json
 
 from scripts.known_answers.l1c_writer import write_l1c_stack, zip_product
 from tomomet import TomometError, open_stack
 from tomomet._fetch import remote, web
-from tomomet._files.folders import File
 from tomomet._findings import Code
-from tomomet._formats.biomass import coverage, cuts
-from tomomet._formats.biomass.listing import list_stacks
-from tomomet._stack.outline import parse_area
+from tomomet._readers.files.folders import File
+from tomomet._readers.formats.biomass import cuts
+from tomomet._readers.formats.biomass import cuts as coverage
+from tomomet._readers.formats.biomass.products import list_stacks
+from tomomet._readers.stack.outline import parse_area
 
 SITE, LARGER = box((230, 250), (10, 12)), box((230, 600), (10, 60))
 HTML = Answer(200, b"<!DOCTYPE html><html>Under maintenance</html>", {"Content-Type": "text/html"})

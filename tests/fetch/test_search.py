@@ -6,13 +6,12 @@ from datetime import date, timedelta
 from pathlib import Path
 
 import pytest
-from fetch.downloads import command
-from fetch.stub_catalogue import OFFLINE_TOKEN, SECRET, Answer, Stub, as_json, web_token
+from support.downloads import command
+from support.stub_catalogue import OFFLINE_TOKEN, SECRET, Answer, Stub, as_json, web_token
 
 from tomomet import TomometError
-from tomomet._fetch.catalogue import parse_dates
-from tomomet._fetch.credentials import find_credentials
-from tomomet._fetch.records import read_record
+from tomomet._fetch.access import find_credentials
+from tomomet._fetch.catalogue import parse_dates, read_record
 from tomomet._fetch.web import keeps_secrets, origin
 
 FILES = ("measurement/x_i_abs.tiff", "measurement/x_i_phase.tiff")

@@ -19,12 +19,12 @@ import pytest
 import rasterio
 import shapely
 import xarray as xr
-from fetch import real_servers
-from fetch.downloads import box, command
-from fetch.stub_catalogue import OFFLINE_TOKEN, SECRET, Stub
-from findings import warns
 from pyproj import Transformer
-from report_runs import white
+from support import real_servers
+from support.downloads import box, command
+from support.findings import warns
+from support.report_runs import white
+from support.stub_catalogue import OFFLINE_TOKEN, SECRET, Stub
 
 import tomomet
 from scripts.known_answers import l1c_writer

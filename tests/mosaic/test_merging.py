@@ -8,12 +8,23 @@ import pytest
 import rasterio
 import shapely
 import xarray as xr
-from made_up_maps import GABON, PIXELS, cell_places, height, make_maps, make_mosaic, misses, places, rms, terrain
+from support.made_up_maps import (
+    GABON,
+    PIXELS,
+    cell_places,
+    height,
+    make_maps,
+    make_mosaic,
+    misses,
+    places,
+    rms,
+    terrain,
+)
 
 from tomomet import TomometError
+from tomomet._geo.footprint import find_footprint
 from tomomet._maps import Flag
-from tomomet._mosaic.footprint import find_footprint
-from tomomet._mosaic.grid import choose_site_grid
+from tomomet._mosaic.placing import choose_site_grid
 from tomomet._mosaic.pooling import SHARED, Cells, Estimates, blend_stacks, overlap_factor
 
 MANUAL = Path(__file__).parents[2] / "docs/sites.md"

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from made_up_maps import cell_places, make_maps, make_mosaic, misses, places, rms, terrain
+from support.made_up_maps import cell_places, make_maps, make_mosaic, misses, places, rms, terrain
 
 from tomomet._findings import Code
 from tomomet._maps import Flag

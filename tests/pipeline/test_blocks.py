@@ -3,22 +3,20 @@ import collections
 import numpy as np
 import pytest
 import xarray as xr
-from campaigns import make_stack, write_campaign, write_stack
 from hypothesis import given
 from hypothesis import strategies as st
+from support.campaigns import make_stack, write_campaign, write_stack
 from zarr.storage import LocalStore
 
 import tomomet
 from tomomet import TomometError
-from tomomet._files.lazy import lazy, positions, take, with_blocks
-from tomomet._formats import opening
-from tomomet._planning import memory
-from tomomet._planning.memory import TILE_BYTES, default_tile, default_workers, working_bytes
-from tomomet._settings.campaign import Campaign
-from tomomet._windows import decoded_chunks as blocks
-from tomomet._windows.decoded_chunks import BlockReader
-from tomomet._windows.tiling import Axis, Grid
-from tomomet._workers import job, scheduling
+from tomomet._config.campaign import Campaign
+from tomomet._lazy import lazy, positions, take, with_blocks
+from tomomet._pipeline import blocks, memory, workers
+from tomomet._pipeline.blocks import BlockReader
+from tomomet._pipeline.grid import Axis, Grid
+from tomomet._pipeline.memory import TILE_BYTES, default_tile, default_workers, working_bytes
+from tomomet._readers import opening
 
 axes = st.builds(Axis, st.integers(1, 12), st.integers(1, 7), st.integers(1, 7), st.integers(1, 5))
 pairs = st.tuples(st.integers(1, 20), st.integers(1, 20))
@@ -74,7 +72,7 @@ def test_a_run_decodes_each_chunk_once_and_keeps_few(tmp_path, monkeypatch):
     monkeypatch.setattr(LocalStore, "get", get)
     monkeypatch.setattr(BlockReader, "release", release)
     monkeypatch.setattr(blocks, "SMALLEST_READ", 1)
-    monkeypatch.setattr("tomomet._planning.inputs.open_scene", open_scene)
+    monkeypatch.setattr("tomomet._readers.opening.open_scene", open_scene)
     tomomet.run(write_campaign(tmp_path, compute={"workers": 3}))
     assert [count for key, count in reads.items() if key.startswith("slc/0.")] == [1] * 48
     assert max(kept[-15:]) <= 21
@@ -88,8 +86,8 @@ def test_the_default_tile_fits_the_memory(tracks, stride, monkeypatch):
     )
     grid = Grid(Axis(19994 // stride, 7, stride, 1), Axis(1309 // stride, 7, stride, 1))
     for free, budget in ((2**36, TILE_BYTES), (2**28, 2**24)):
-        monkeypatch.setattr("tomomet._planning.memory.available_memory", lambda free=free: free)
-        monkeypatch.setattr("tomomet._planning.memory.CPU_COUNT", 64)
+        monkeypatch.setattr("tomomet._pipeline.memory.available_memory", lambda free=free: free)
+        monkeypatch.setattr("tomomet._pipeline.memory.CPU_COUNT", 64)
         tiled = grid.with_tile(default_tile(stack, grid))
         fullness = working_bytes(stack, tiled) / budget, np.prod(tiled.tile) / memory.TILE_PIXELS
         assert 1 / 4 < max(fullness) <= 1
@@ -109,13 +107,13 @@ def test_forest_maps_of_very_many_tracks_are_refused_before_compiling(monkeypatc
 
 
 def test_the_compilers_own_figure_limits_the_threads_and_refuses(campaign, monkeypatch):
-    def compile_for(patch, setup, original=job.compile_for):
+    def compile_for(patch, setup, original=workers.compile_for):
         assert 0 < original(patch, setup) < memory.BLOCK_BYTES
         return needed
 
     threads = []
-    monkeypatch.setattr(job, "compile_for", compile_for)
-    monkeypatch.setattr(scheduling, "map_tiles", lambda work, tiles, count, report: threads.append(count) or 1 / 0)
+    monkeypatch.setattr(workers, "compile_for", compile_for)
+    monkeypatch.setattr(workers, "map_tiles", lambda work, tiles, count, report: threads.append(count) or 1 / 0)
     needed = 2**50
     with pytest.raises(TomometError, match="whatever the tile"):
         tomomet.run(campaign)

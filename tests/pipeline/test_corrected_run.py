@@ -7,14 +7,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import xarray as xr
-from campaigns import KZ, TILE, WINDOW, assert_identical_maps, read_maps, write_campaign, write_stack
+from support.campaigns import KZ, TILE, WINDOW, assert_identical_maps, read_maps, write_campaign, write_stack
 
 import tomomet
 from tomomet import TomometError
 from tomomet._maps import Flag
-from tomomet._site.run import run_campaign
 from tomomet._stages import Stage
 from tomomet._store.opening import open_calibration, open_survey
+from tomomet._workflows.run import run_campaign
 
 SHAPE, HEIGHT, SPREAD, INCIDENCE, BANDWIDTH = (192, 100), 14, 3, 28, 12e6
 SLOPE = np.repeat([-8, 0, 8, 8, 25], 20)

@@ -7,15 +7,17 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from campaigns import TILE, WINDOW, assert_identical_maps, make_stack, read_maps, write_campaign, write_stack
 from distributed import Client, LocalCluster
+from support.campaigns import TILE, WINDOW, assert_identical_maps, make_stack, read_maps, write_campaign, write_stack
 
 import tomomet
 from tomomet import TomometError
-from tomomet._device import compute, devices
-from tomomet._settings.processing import ComputeSettings
-from tomomet._site.run import run_campaign
-from tomomet._workers import scheduling
+from tomomet._config.campaign import ComputeSettings
+from tomomet._jit import devices
+from tomomet._pipeline import tile
+from tomomet._pipeline.tile import run_on_device
+from tomomet._pipeline.workers import Threads, start_workers
+from tomomet._workflows.run import run_campaign
 
 OUT_OF_MEMORY = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1 bytes."
 
@@ -36,19 +38,19 @@ def test_asking_for_an_absent_gpu_says_how_to_get_one(campaign, monkeypatch):
 def test_each_gpu_gets_a_process_that_sees_it_alone(monkeypatch):
     pretend_gpus(monkeypatch, 2)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3, 5")
-    with scheduling.start_workers(ComputeSettings(), 4) as workers:
+    with start_workers(ComputeSettings(), 4) as workers:
         seen = workers._client.run(lambda: (os.getpid(), os.environ["CUDA_VISIBLE_DEVICES"]))
     assert sorted(gpu for _, gpu in seen.values()) == ["3", "5"]
     assert len({os.getpid(), *(pid for pid, _ in seen.values())}) == 3
     assert all(address.startswith("tcp://127.0.0.1:") for address in seen)
     assert os.environ["CUDA_VISIBLE_DEVICES"] == "3, 5"
-    with scheduling.start_workers(ComputeSettings(device="cpu"), 4) as workers:
-        assert workers == scheduling.Threads(4, "CPU")
+    with start_workers(ComputeSettings(device="cpu"), 4) as workers:
+        assert workers == Threads(4, "CPU")
 
 
 @pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
 def test_a_tile_that_does_not_fit_is_made_in_parts(campaign, monkeypatch, kind):
-    def on_a_small_device(tile, recipe, device, original=compute.run_on_device):
+    def on_a_small_device(tile, recipe, device, original=run_on_device):
         rows, columns = tile.places.kz.shape[:2]
         sizes.append((rows, columns))
         if rows * columns > 256:
@@ -62,7 +64,7 @@ def test_a_tile_that_does_not_fit_is_made_in_parts(campaign, monkeypatch, kind):
     sizes = []
     write_stack(campaign.with_name("stack.zarr"), make_stack((320, 150)))
     whole = read_maps(tomomet.run(write_campaign(campaign.parent, compute={"tile": (20, 30), "workers": 1})).path)
-    monkeypatch.setattr(compute, "run_on_device", on_a_small_device)
+    monkeypatch.setattr(tile, "run_on_device", on_a_small_device)
     assert_identical_maps(read_maps(tomomet.run(campaign, overwrite=True).path), whole)
     assert sizes == [(32, 32), (16, 32)] + [(16, 16)] * 8
 
@@ -71,7 +73,7 @@ def test_out_of_memory_that_never_ends_is_explained(campaign, monkeypatch):
     def run_on_device(*args):
         raise ValueError(OUT_OF_MEMORY)
 
-    monkeypatch.setattr(compute, "run_on_device", run_on_device)
+    monkeypatch.setattr(tile, "run_on_device", run_on_device)
     with pytest.raises(TomometError, match="ran out of memory"):
         tomomet.run(campaign)
 
@@ -91,7 +93,7 @@ def test_a_gpu_that_fails_to_start_is_named_and_leaves_the_cpu_usable(tmp_path, 
     )
     program = """
 import jax, tomomet
-from tomomet._device.devices import pick_device, warn_of_failed_gpu
+from tomomet._jit.devices import pick_device, warn_of_failed_gpu
 print(jax.device_put(1.0, pick_device("cpu")) + 1)
 warn_of_failed_gpu("cpu")
 warn_of_failed_gpu("auto")

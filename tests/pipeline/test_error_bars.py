@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import xarray as xr
-from campaigns import KZ
+from support.campaigns import KZ
 
 import tomomet
 from scripts.known_answers.forests import forests
-from tomomet._simulation.speckle import draw_slc
+from tomomet._simulation.echoes import draw_slc
 
 STANDS, STAND, WINDOW = (10, 12), (48, 32), (12, 8)
 

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
-from campaigns import KZ, TILE, WINDOW, assert_identical_maps, read_maps, write_campaign, write_stack
-from findings import warns
+from support.campaigns import KZ, TILE, WINDOW, assert_identical_maps, read_maps, write_campaign, write_stack
+from support.findings import warns
 
 import tomomet
 from tomomet import TomometError
-from tomomet._device import compute
 from tomomet._errors import StoreError
 from tomomet._findings import Code
-from tomomet._forest_maps import FOREST_MAPS, ForestFlag
-from tomomet._planning.forest_inputs import forest_channels
+from tomomet._maps import FOREST_MAPS, ForestFlag
+from tomomet._pipeline import tile
+from tomomet._pipeline.forest_inputs import forest_channels
 
 SHAPE, TOP, GROUND = (64, 40), 24, 6
 GRID = {"crs": "EPSG:32633", "transform": [2, 0, 5e5, 0, -2, 6e6]}
@@ -123,7 +123,7 @@ def test_the_proxies_count_from_the_ground_of_the_forest_maps(monkeypatch):
         names = FOREST_MAPS if step.estimate["is_forest"] else step.estimate["recipe"].outputs
         return {name: ground[None, None] if name == "tomogram" else ground[None] for name in names}
 
-    monkeypatch.setattr(compute, "_estimate", estimate)
+    monkeypatch.setattr(tile, "_estimate", estimate)
     stack = forest_stack().sel(polarization="HV")
     maps = tomomet.process(stack, window=WINDOW, forest={"ground": "zero"}, tomogram={"proxies": True})
     assert (maps["layer_power"] == 17).all()

@@ -2,8 +2,8 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from campaigns import KZ, TILE, WINDOW, assert_identical_maps, make_stack, true_height, write_stack
-from findings import warns
+from support.campaigns import KZ, TILE, WINDOW, assert_identical_maps, make_stack, true_height, write_stack
+from support.findings import warns
 
 import tomomet
 from tomomet import TomometError

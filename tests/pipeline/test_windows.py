@@ -1,15 +1,15 @@
 import jax
 import numpy as np
 import pytest
-from campaigns import WINDOW, make_stack
+from support.campaigns import WINDOW, make_stack
 
 import tomomet
 from scripts.known_answers.l1c_writer import Scene, write_l1c_stack
-from tomomet._numerics.polar import Polar, to_complex
-from tomomet._settings.processing import MultilookSettings
-from tomomet._windows.covariances import read_windows
-from tomomet._windows.patches import Source
-from tomomet._windows.tiling import make_grid
+from tomomet._config.campaign import MultilookSettings
+from tomomet._estimators.polar import Polar, to_complex
+from tomomet._pipeline.grid import make_grid
+from tomomet._pipeline.patches import Source
+from tomomet._pipeline.survey import read_windows
 
 
 def grid_of(stack):

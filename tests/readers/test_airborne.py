@@ -2,16 +2,15 @@ import numpy as np
 import pytest
 import small_stacks as small
 import xarray as xr
-from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
-from small_stacks import HEIGHT, KZ, SHAPE, height_of
+from support.findings import warns
+from support.small_stacks import HEIGHT, KZ, SHAPE, height_of
 
 from tomomet import TomometError, open_stack
-from tomomet._files.dates import find_dates
 from tomomet._findings import Code
-from tomomet._formats.uavsar.annotation import Annotation
-from tomomet._formats.uavsar.geometry import angles
-from tomomet._stack.choices import SeveralStacksError
+from tomomet._readers.files.dates import find_dates
+from tomomet._readers.formats.uavsar import Annotation, angles
+from tomomet._readers.stack.choices import SeveralStacksError
 
 
 @pytest.fixture

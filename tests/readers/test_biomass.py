@@ -7,20 +7,19 @@ from datetime import date
 import h5py
 import numpy as np
 import pytest
-from findings import ignoring, warns
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.env import get_gdal_config
-from small_stacks import height_of
+from support.findings import ignoring, warns
+from support.small_stacks import height_of
 
 from scripts.known_answers import l1c_writer
 from scripts.known_answers.l1c_writer import BASELINES, Scene, calibrated_strip, write_l1c_stack, zip_product
 from tomomet import TomometError, open_stack
-from tomomet._files.folders import File
 from tomomet._findings import Code
-from tomomet._formats.biomass import tables as biomass_tables
-from tomomet._formats.biomass.annotation import read_annotation
-from tomomet._formats.biomass.listing import list_stacks
-from tomomet._stack.choices import SeveralStacksError
+from tomomet._readers.files.folders import File
+from tomomet._readers.formats.biomass import pixels
+from tomomet._readers.formats.biomass.products import list_stacks, read_annotation
+from tomomet._readers.stack.choices import SeveralStacksError
 
 SCENE = Scene((100, 38))
 LINES, SAMPLES = np.ogrid[:100, :38]
@@ -219,7 +218,7 @@ def test_zips_read_alike_from_threads_and_after_pickling(quad, tmp_path, compres
 
 def test_a_long_scene_passes_through_the_table_cache_in_blocks(quad, products, tmp_path, monkeypatch):
     whole = open_stack(quad, polarization="HV").load()
-    monkeypatch.setattr(biomass_tables, "BLOCK", 80)
+    monkeypatch.setattr(pixels, "BLOCK", 80)
     stack = open_stack(tmp_path, polarization="HV")
     assert_array_equal(stack["slc"], whole["slc"])
     some = {"azimuth": [99, 0, 0, 50], "range": slice(1, None, 9)}

@@ -5,13 +5,13 @@ import pytest
 import scipy.ndimage
 import small_stacks as small
 import xarray as xr
-from findings import warns
 from numpy.testing import assert_array_equal
-from small_stacks import KZ, write_each
+from support.findings import warns
+from support.small_stacks import KZ, write_each
 
 from tomomet import TomometError, open_stack
 from tomomet._findings import Code
-from tomomet._stack.layout import conform
+from tomomet._readers.stack.layout import conform
 
 SHAPE = (160, 200)
 LINES, SAMPLES = np.ogrid[: SHAPE[0], : SHAPE[1]]

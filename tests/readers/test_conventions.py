@@ -10,12 +10,12 @@ import small_stacks as small
 import xarray as xr
 from numpy.testing import assert_allclose
 from rasterio import Affine
-from small_stacks import KZ, SHAPE
+from support.small_stacks import KZ, SHAPE
 
 from tomomet import TomometError, TomometWarning, open_stack
 from tomomet._findings import Code
-from tomomet._stack.cross_polar import align_cross_polar
-from tomomet._stack.layout import conform
+from tomomet._readers.stack.cross_polar import align_cross_polar
+from tomomet._readers.stack.layout import conform
 
 PLANE = ("azimuth", "range")
 SLC = small.images(small.kz_field())

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 import small_stacks as small
 import xarray as xr
-from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
-from small_stacks import KZ, SHAPE
+from support.findings import warns
+from support.small_stacks import KZ, SHAPE
 
 from tomomet import TomometError, open_stack
-from tomomet._files.dates import own_dates
 from tomomet._findings import Code
-from tomomet._formats.series.names import in_time_order
-from tomomet._stack.layout import conform
+from tomomet._readers.files.dates import own_dates
+from tomomet._readers.guessing.track_names import in_time_order
+from tomomet._readers.stack.layout import conform
 
 SLC = small.images(small.kz_field())
 IMAGE = ("track", "azimuth", "range")

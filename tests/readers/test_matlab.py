@@ -9,9 +9,9 @@ import pytest
 import scipy.io
 import small_stacks as small
 import xarray as xr
-from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
-from small_stacks import KZ, cell, struct_array
+from support.findings import warns
+from support.small_stacks import KZ, cell, struct_array
 
 from tomomet import TomometError, open_stack
 from tomomet._findings import Code

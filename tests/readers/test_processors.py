@@ -6,9 +6,9 @@ import rasterio
 import small_stacks as small
 import xarray as xr
 from affine import Affine
-from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
-from small_stacks import KZ, SHAPE, write_each, write_raster
+from support.findings import warns
+from support.small_stacks import KZ, SHAPE, write_each, write_raster
 
 from tomomet import TomometError, open_stack
 from tomomet._findings import Code

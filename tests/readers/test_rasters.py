@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import small_stacks as small
 from affine import Affine
-from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
-from small_stacks import HEIGHT, KZ, height_of, write_each, write_raster
+from support.findings import warns
+from support.small_stacks import HEIGHT, KZ, height_of, write_each, write_raster
 
 from tomomet import TomometError, open_stack
 from tomomet._findings import Code
-from tomomet._stack.layout import conform
+from tomomet._readers.stack.layout import conform
 
 FIELD = small.kz_field()
 SLC = small.images(FIELD)

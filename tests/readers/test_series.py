@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 import small_stacks as small
 import xarray as xr
-from findings import ignoring, warns
 from numpy.testing import assert_allclose, assert_array_equal
-from small_stacks import KZ, write_each, write_raster
+from support.findings import ignoring, warns
+from support.small_stacks import KZ, write_each, write_raster
 
 from tomomet import TomometError, open_stack
-from tomomet._files import folders
 from tomomet._findings import Code
+from tomomet._readers.files import folders
 
 FIELD = small.kz_field()
 SLC = small.images(FIELD)

@@ -13,17 +13,17 @@ import small_stacks as small
 import xarray as xr
 import zarr
 from affine import Affine
-from findings import warns
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.crs import CRS
-from small_stacks import HEIGHT, KZ, height_of
+from support.findings import warns
+from support.small_stacks import HEIGHT, KZ, height_of
 
 from tomomet import TomometError, open_stack
 from tomomet._findings import Code
-from tomomet._formats.containers import matlab
-from tomomet._stack.layout import conform
+from tomomet._readers.formats import matlab
+from tomomet._readers.stack.layout import conform
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning", "ignore::FutureWarning")
 

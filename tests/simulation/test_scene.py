@@ -9,13 +9,11 @@ from typer.testing import CliRunner
 
 from tomomet import TomometError
 from tomomet._cli.app import app
-from tomomet._numerics.instrument import Instrument, view_pixel
+from tomomet._estimators.instrument import Instrument, view_pixel
 from tomomet._simulation.echoes import Echoes, ground_signature
-from tomomet._simulation.landscape import Landscape
-from tomomet._simulation.lattice import Lattice
+from tomomet._simulation.landscape import Landscape, Lattice, land_cover
 from tomomet._simulation.radar import Radar
 from tomomet._simulation.scene import write_scene
-from tomomet._simulation.stands import land_cover
 
 
 def simulate(path, **options):

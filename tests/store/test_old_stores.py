@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
-from campaigns import assert_identical_maps, make_stack, read_maps, snapshot, write_campaign, write_stack
-from findings import codes, ignoring, warns
+from support.campaigns import assert_identical_maps, make_stack, read_maps, snapshot, write_campaign, write_stack
+from support.findings import codes, ignoring, warns
 
 import tomomet
 from tomomet._errors import StoreError

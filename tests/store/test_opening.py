@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from campaigns import KZ, true_height
+from support.campaigns import KZ, true_height
 
 from tomomet import TomometError
 from tomomet._maps import Flag

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from made_up_maps import make_maps
+from support.made_up_maps import make_maps
 
 from tomomet import TomometError
 from tomomet._store.map_store import MapStore

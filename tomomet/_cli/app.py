@@ -7,15 +7,12 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from tomomet._cli.check_gpu import check_gpu
 from tomomet._cli.console import err, out, outlast_closed_pipes, quick_exit
-from tomomet._cli.demo import demo
 from tomomet._cli.fetch import fetch
-from tomomet._cli.init import init
-from tomomet._cli.inspect import inspect
 from tomomet._cli.report import report
 from tomomet._cli.run import run
-from tomomet._cli.simulate import simulate
+from tomomet._cli.stacks import init, inspect
+from tomomet._cli.trials import check_gpu, demo, simulate
 from tomomet._errors import TomometError
 from tomomet._findings import TomometWarning
 from tomomet._version import __version__

@@ -35,7 +35,7 @@ def fetch(
     from tomomet._fetch import fetching
     from tomomet._fetch.catalogue import parse_dates
     from tomomet._fetch.remote import megabytes
-    from tomomet._stack.outline import parse_area
+    from tomomet._readers.stack.outline import parse_area
 
     request = fetching.Request(parse_area(area), None if dates is None else parse_dates(dates), catalogue)
     display, folder = _Display(), folder.expanduser()

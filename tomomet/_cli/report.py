@@ -7,10 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
-from tomomet._cli.compilations import keep_compilations
 from tomomet._cli.console import err, out
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
+from tomomet._jit.cache_folder import keep_compilations
 from tomomet._paths import locate
 
 
@@ -54,8 +54,9 @@ def report(
     options = {"column": reference_column, "map": reference_map, "place": place, "crs": reference_crs}
     given: dict[str, Any] = {key: value for key, value in options.items() if value}
     keep_compilations()
-    from tomomet._report.page import write_report
-    from tomomet._report.reference.matching import Matches, Reference, match
+    from tomomet._analysis.references.columns import Reference
+    from tomomet._analysis.references.matching import Matches, match
+    from tomomet._output.report.page import write_report
     from tomomet._store.opening import open_maps
 
     stored = open_maps(maps)
@@ -85,9 +86,9 @@ def report(
 @contextmanager
 def _still_the_runs(maps: str, page: Path) -> Iterator[None]:
     """A page that replaces the run's own stays the run's to replace. Else the next run would refuse it."""
-    from tomomet._report.reference.pairs_file import is_pairs_file, pairs_path
-    from tomomet._run.ledger import Ledger
+    from tomomet._analysis.references.comparison import is_pairs_file, pairs_path
     from tomomet._store.map_store import MapStore
+    from tomomet._workflows.exports import Ledger
 
     ledger = None
     with suppress(TomometError, OSError):

@@ -13,14 +13,14 @@ import typer
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 from rich.table import Table
 
-from tomomet._cli.compilations import keep_compilations
 from tomomet._cli.console import err, out
 from tomomet._errors import ChangedSettingsError, TomometError, with_message
 from tomomet._findings import TomometWarning
+from tomomet._jit.cache_folder import keep_compilations
 from tomomet._stages import Stage
 
 if TYPE_CHECKING:
-    from tomomet._run.summary import RunSummary
+    from tomomet._workflows.summary import RunSummary
 
 TIMED_STAGES = (Stage.CALIBRATING, Stage.COMPILING)
 
@@ -93,8 +93,8 @@ def show_run(
 
     try:
         with bar:
-            from tomomet._settings.loading import load_campaign
-            from tomomet._site.run import run_campaign
+            from tomomet._config.loading import load_campaign
+            from tomomet._workflows.run import run_campaign
 
             summary = run_campaign(campaign, overwrite, show, err.print, load_campaign(campaign, changes, into))
     except KeyboardInterrupt:
@@ -121,7 +121,7 @@ def _own_folders(campaigns: list[Path], into: Path | None) -> list[Path | None]:
 
 def _check_not_written(campaign: Path, changes: Sequence[str], into: Path | None, written: dict[str, Path]) -> None:
     """With --overwrite, a later file that names the same output would otherwise replace an earlier one's results."""
-    from tomomet._settings.loading import load_campaign
+    from tomomet._config.loading import load_campaign
 
     output = load_campaign(campaign, changes, into).output
     taken = written | {os.path.dirname(path): earlier for path, earlier in written.items() if path.endswith(".tif")}

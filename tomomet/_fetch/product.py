@@ -14,15 +14,14 @@ from numpy.typing import NDArray
 
 from tomomet._errors import FileError, TomometError
 from tomomet._fetch.access import Access
-from tomomet._fetch.records import FOLDERS, IMAGES, Record
+from tomomet._fetch.catalogue import FOLDERS, IMAGES, Record
 from tomomet._fetch.remote import Changed, Damaged, Remote, Span, settle
 from tomomet._fetch.web import RefusedError, one_line
-from tomomet._files import gdal
-from tomomet._files.folders import File
-from tomomet._formats.biomass import cuts
-from tomomet._formats.biomass.annotation import Annotation, read_annotation
-from tomomet._formats.biomass.products import CUTS, ROLES, STEM, Product
-from tomomet._formats.biomass.tables import Tables, read_through
+from tomomet._readers.files.folders import File
+from tomomet._readers.files.rasters import open_dataset
+from tomomet._readers.formats.biomass import cuts
+from tomomet._readers.formats.biomass.pixels import LookUpTables, read_through
+from tomomet._readers.formats.biomass.products import CUTS, ROLES, STEM, Annotation, Product, read_annotation
 
 TRIES = 3
 """At a file that arrives damaged. The catalogue has no checksums, so that shows only when the file is read."""
@@ -68,7 +67,7 @@ class Download:
         self._whole("annotation", read_annotation)
 
     def get_tables(self) -> None:
-        self._whole("lut", lambda file: Tables(Product("", {"lut": file}, self.annotation, None)), read_through)
+        self._whole("lut", lambda file: LookUpTables(Product("", {"lut": file}, self.annotation, None)), read_through)
 
     def measure_images(self, windows: Windows) -> int:
         """The bytes that are still to come. It reads the images' directories from the server."""
@@ -178,7 +177,7 @@ def _tiles(plan: _Plan, cut: Path, remote: Remote) -> Iterator[tuple[int, bytes]
 
 def _decode(file: File, tiles: NDArray[np.bool_]) -> None:
     cuts.directory_of(file)
-    with gdal.opened(file) as dataset:
+    with open_dataset(file) as dataset:
         for row, column in np.argwhere(tiles):
             dataset.read(window=dataset.block_window(1, row, column))
 

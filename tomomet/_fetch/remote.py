@@ -16,9 +16,9 @@ import requests
 
 from tomomet._errors import TomometError
 from tomomet._fetch.access import Access
-from tomomet._fetch.records import Asset
+from tomomet._fetch.catalogue import Asset
 from tomomet._fetch.web import CHUNK, Passing, RefusedError
-from tomomet._files.writing import write_whole
+from tomomet._writing import write_whole
 
 PAGE = 4096
 """A directory is read in pages, to save requests."""

@@ -8,13 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tomomet._config.campaign import MosaicSettings
 from tomomet._findings import Code, Finding
-from tomomet._mosaic import network
-from tomomet._mosaic.channels import FROM_ZERO, TABULATED, Channel
-from tomomet._mosaic.overlaps import Overlap, Overlaps
+from tomomet._mosaic.layer import FROM_ZERO, TABULATED, Channel
+from tomomet._mosaic.overlaps import (
+    MAD,
+    Overlap,
+    Overlaps,
+    excess_variances,
+    find_mirrored,
+    groups_of,
+    level,
+    levelled,
+    step_variances,
+)
+from tomomet._mosaic.placing import Member
 from tomomet._mosaic.pooling import Values
-from tomomet._mosaic.sources import Member
-from tomomet._settings.mosaic import MosaicSettings
 
 SAME_SPECKLE = 0.2
 """Stacks whose heights differ by less than this share of their errors were made from the same samples."""
@@ -91,18 +100,18 @@ class Check:
         ]
         for overlap in self._overlaps.of(self._heights, verdict.used):
             offset, pair = np.median(overlap.difference), (overlap.first, overlap.second)
-            scatter = network.MAD * np.median(np.abs(overlap.difference - offset) / np.sqrt(overlap.variance))
+            scatter = MAD * np.median(np.abs(overlap.difference - offset) / np.sqrt(overlap.variance))
             if scatter < SAME_SPECKLE * (1 if self._has_errors else 0.1):
                 twins.append(pair)
                 if abs(offset) < 1 and self._overlaps.coincide(*pair) > SAME_PLACE:
                     older, newer = sorted(pair, key=lambda number: (members[number].made, members[number].name))
                     verdict.copies[older] = f"It has the same pixels as {self._name(newer)}, which is no older."
-        verdict.speckle = network.groups_of(twins, self._count)
+        verdict.speckle = groups_of(twins, self._count)
         verdict.used = [number for number in verdict.used if number not in verdict.copies]
 
     def _find_mirrored(self) -> None:
         overlaps = self._overlaps.of(self._heights, self._verdict.used)
-        for number, is_outnumbered in network.find_mirrored(overlaps, self._count).items():
+        for number, is_outnumbered in find_mirrored(overlaps, self._count).items():
             doubt = "" if is_outnumbered else " As many stacks have the other sign, so check which kind is right."
             self._leave_out(
                 number,
@@ -142,13 +151,13 @@ class Check:
         for channel in self._overlaps.channels:
             overlaps, offsets = self._compare(channel, verdict.used), np.zeros(self._count)
             if channel.name in FROM_ZERO and self._settings.level:
-                offsets, verdict.level_errors[channel] = network.level(overlaps, self._count)
+                offsets, verdict.level_errors[channel] = level(overlaps, self._count)
                 verdict.offsets[channel] = offsets
             overlaps = [one for one in overlaps if verdict.speckle[one.first] != verdict.speckle[one.second]]
             if channel.name == "surface" or not overlaps:
                 continue
-            excess = verdict.excess[channel] = network.excess_variances(overlaps, offsets)
-            verdict.steps[channel] = network.step_variances(overlaps, offsets)
+            excess = verdict.excess[channel] = excess_variances(overlaps, offsets)
+            verdict.steps[channel] = step_variances(overlaps, offsets)
             checked = sorted({number for overlap in overlaps for number in overlap[:2]})
             errors = np.sqrt(np.median([np.median(overlap.variance) / 2 for overlap in overlaps]) + excess)
             for number in checked:
@@ -170,7 +179,7 @@ class Check:
                 offset, is_used = np.median(overlap.difference), not verdict.outliers.keys() & overlap[:2]
                 difference = overlap.difference
                 if channel in verdict.offsets:
-                    difference = network.levelled(overlap, verdict.offsets[channel]) if is_used else difference - offset
+                    difference = levelled(overlap, verdict.offsets[channel]) if is_used else difference - offset
                 within = np.mean(difference**2 <= INTERVAL**2 * overlap.variance)
                 first, second = (self._members[number] for number in overlap[:2])
                 turn = 0 if first.heading is None or second.heading is None else first.heading - second.heading

@@ -9,9 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._maps import Flag
-from tomomet._mosaic.channels import FROM_ZERO, Channel, find_channels
 from tomomet._mosaic.checking import Verdict
-from tomomet._mosaic.layer import Layer
+from tomomet._mosaic.layer import FROM_ZERO, Channel, Layer, find_channels
 from tomomet._mosaic.pooling import Cells, Estimates, Values, blend_stacks
 
 DERIVED = ("_std", "_disagreement", "stack_count", "ground_elevation")

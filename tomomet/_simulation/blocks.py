@@ -1,19 +1,96 @@
-"""One block of a simulated scene: its samples, its geometry and its true maps, by the names they are stored under."""
+"""One block of a simulated scene: its samples, its geometry and its true maps."""
 
-from typing import Any
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import zarr
 from numpy.typing import NDArray
 
-from tomomet._simulation.acquisition import KZ, footprints, locate, phase_screens, swath_kz
-from tomomet._simulation.echoes import Echoes
-from tomomet._simulation.landscape import Landscape
-from tomomet._simulation.lattice import Lattice
-from tomomet._simulation.plain import true_covariance, true_moments
-from tomomet._simulation.recipe import RADAR, SPACING, Recipe
-from tomomet._simulation.speckle import draw_covariance, draw_slc
-from tomomet._simulation.stands import Cover, land_cover
-from tomomet._simulation.truth import true_maps
+from tomomet._errors import TomometError
+from tomomet._simulation.echoes import Echoes, draw_covariance, draw_slc, true_maps
+from tomomet._simulation.landscape import TALLEST, Cover, Landscape, Lattice, land_cover
+from tomomet._simulation.radar import KZ, Radar, footprints, locate, phase_screens, swath_kz
+
+RADAR = Radar()
+"""Of the realistic scene."""
+SPACING = {"slc": (6.7, 40.0), "covariance": (120.0, 120.0)}
+"""Metres on the ground from one sample to the next, azimuth by range."""
+BLOCK = {"slc": (512, 256), "covariance": (128, 128)}
+"""The storage chunk, which is also what is simulated at once. Speckle is independent from block to block."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    shape: tuple[int, int]
+    kind: Literal["slc", "covariance"]
+    seed: int
+    looks: int
+    oversampling: float
+    realistic: bool = False
+    phase_screens: float = 0.0
+    origin: tuple[float, float] = (0.0, 0.0)
+    turn: float = 0.0
+    """Where the scene lies on the land, as for `Lattice`."""
+    visit: int = 0
+    """Which of several stacks of that land this is. Each has its own dates, speckle and phase screens."""
+
+    def __post_init__(self) -> None:
+        if self.kind not in BLOCK:
+            raise TomometError(f"The kind of scene must be slc or covariance, not {self.kind!r}.")
+        if len(self.shape) != 2 or min(self.shape) < 1:
+            raise TomometError(f"The shape must be two positive sizes, azimuth and range, not {self.shape}.")
+        if self.seed < 0:
+            raise TomometError(f"The seed must be 0 or more, not {self.seed}.")
+        if not 1 <= self.looks <= 1_000_000:
+            raise TomometError(f"The number of looks must be from 1 to 1,000,000, not {self.looks}.")
+        if not self.oversampling >= 1 or (self.oversampling != 1 and self.kind != "slc"):
+            raise TomometError(f"Oversampling must be 1 or more, and is for SLCs only: got {self.oversampling}.")
+        if not 0 <= self.phase_screens <= 100:
+            raise TomometError(f"The phase screens must be from 0 to 100 rad, not {self.phase_screens}.")
+
+
+def read_recipe(path: Path) -> Recipe | None:
+    """How the scene at `path` was simulated, or None if anything else is there."""
+    try:
+        stored: Any = zarr.open_group(path, mode="r", zarr_format=2).attrs
+        given = {field.name: stored[key] for field in fields(Recipe) if (key := f"simulation_{field.name}") in stored}
+        return Recipe(**{key: tuple(value) if isinstance(value, list) else value for key, value in given.items()})  # type: ignore[arg-type]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+GROUND_SPREAD = 0.3
+CANOPY_CENTRE, CANOPY_SPREAD = 0.65, 0.16
+"""As shares of the forest's height."""
+SIGNAL_TO_NOISE = 10.0
+
+
+class Truth(NamedTuple):
+    mean_height: NDArray[np.float64]
+    spread: NDArray[np.float64]
+    power: NDArray[np.float64]
+
+
+def true_moments(cover: Cover) -> Truth:
+    """The moments of the height profile: what a perfect estimator would give."""
+    height, ground = cover
+    mean = (1 - ground) * CANOPY_CENTRE * height
+    mean_square = ground * GROUND_SPREAD**2 + (1 - ground) * (CANOPY_CENTRE**2 + CANOPY_SPREAD**2) * height**2
+    decibels = np.where(height > 0, -15 + 7 * np.sqrt(height / TALLEST) + 6 * (ground - 0.3), -19)
+    return Truth(mean, np.sqrt(mean_square - mean**2), 10 ** (decibels / 10))
+
+
+def true_covariance(cover: Cover, kz: NDArray[np.float64]) -> NDArray[np.complex128]:
+    """The covariance (pixel, track, track), noise included, of `cover` (pixel,) seen with `kz` (pixel, track)."""
+    height, ground, power = (values[:, None, None] for values in (*cover, true_moments(cover).power))
+    lag = kz[:, :, None] - kz[:, None, :]
+    floor = np.exp(-0.5 * (GROUND_SPREAD * lag) ** 2)
+    canopy = np.exp(1j * CANOPY_CENTRE * height * lag - 0.5 * (CANOPY_SPREAD * height * lag) ** 2)
+    noise = np.eye(kz.shape[-1]) / SIGNAL_TO_NOISE
+    return np.asarray(power * (ground * floor + (1 - ground) * canopy + noise), complex)
+
 
 HEIGHT_STEP, SHARE_STEP = 0.25, 0.01
 """The plain cover is rounded to these, so that pixels of one column share a covariance and its factorisation."""

@@ -1,4 +1,4 @@
-"""What a radar records of a landscape: point scatterers, each at its exact range and look angle.
+"""What a radar records of a landscape of point scatterers, and the true maps of those scatterers.
 
 No covariance model is assumed. The stretch of slopes, the range response and layover all follow from the geometry.
 """
@@ -8,12 +8,50 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, sparse
+from scipy.ndimage import uniform_filter
 
-from tomomet._simulation.landscape import Land, Landscape
-from tomomet._simulation.lattice import Lattice, Values
+from tomomet._estimators.forest.prior import TOP_SHARE
+from tomomet._maps import Pair
+from tomomet._simulation.landscape import TALLEST, Land, Landscape, Lattice, Values
 from tomomet._simulation.radar import HAMMING, Radar
-from tomomet._simulation.speckle import Complex, white
-from tomomet._simulation.stands import TALLEST
+
+Complex = NDArray[np.complex64]
+
+
+def draw_slc(factor: Complex, oversampling: float, random: np.random.Generator) -> Complex:
+    """Single-look samples (track, azimuth, range), with `oversampling` samples to an independent look."""
+    return np.einsum("armn,arn->mar", factor, draw_speckle(factor.shape[:3], oversampling, random))
+
+
+def draw_speckle(shape: tuple[int, ...], oversampling: float, random: np.random.Generator) -> Complex:
+    """Independent images (azimuth, range, image) of unit power."""
+    rows, columns, images = shape
+    if oversampling == 1:
+        return white(shape, random)
+    # With 256 frequencies or more an axis, the band's width is right to 0.5 %.
+    plane = max(rows, 256), max(columns, 256)
+    along, across = (np.abs(np.fft.fftfreq(size)) <= 0.5 / np.sqrt(oversampling) for size in plane)
+    band = np.outer(along, across).astype(np.float32)
+    spectrum = white((*plane, images), random) * (band / np.sqrt(band.mean()))[..., None]
+    return np.fft.ifft2(spectrum, axes=(0, 1), norm="ortho")[:rows, :columns].astype(np.complex64)
+
+
+def draw_covariance(factor: Complex, looks: int, random: np.random.Generator) -> Complex:
+    """Sample covariances of `looks` independent looks. Bartlett's decomposition makes any count equally cheap."""
+    pixels, tracks = factor.shape[:2], factor.shape[-1]
+    diagonal = np.arange(min(looks, tracks))
+    bartlett = np.tril(white((*pixels, tracks, diagonal.size), random), -1)
+    bartlett[..., diagonal, diagonal] = np.sqrt(random.gamma(looks - diagonal, size=(*pixels, diagonal.size)))
+    root = factor @ bartlett
+    total = root @ root.conj().swapaxes(-1, -2)
+    return (total + total.conj().swapaxes(-1, -2)) * np.float32(0.5 / looks)  # Hermitian to the last bit
+
+
+def white(shape: tuple[int, ...], random: np.random.Generator) -> Complex:
+    """Circular Gaussian noise of unit power."""
+    parts = random.standard_normal((*shape, 2), np.float32) * np.float32(np.sqrt(0.5))
+    return parts.view(np.complex64)[..., 0]
+
 
 POLARIZATIONS = ("HH", "HV", "VV")
 CANOPY_SIGNATURE = np.array([[3, 0, 1], [0, 1, 0], [1, 0, 3]])
@@ -140,3 +178,61 @@ def scatterers(land: Land, random: np.random.Generator) -> tuple[Values, Values]
     wood = land.top / np.maximum(0.65 * land.stand, 1e-9) / BRANCHES
     canopy = closed * wood * 10 ** (EXTINCTION * (np.minimum(height, land.stand) - 0.5 * land.stand) / 10)
     return np.concatenate([0 * height[:1], height]), np.concatenate([(closed * land.ground_ratio)[None], canopy])
+
+
+LEVEL = 1.0
+"""The metres between the levels on which the canopy's power is counted."""
+
+
+def true_maps(echoes: Echoes, window: Pair, around: Pair = (1, 1)) -> dict[str, Values]:
+    """For windows that do not overlap. The moments have the polarisations on their first axis.
+
+    The canopy's height is that of `around` windows about each, since a single sample holds too few trees to have one.
+    """
+    rows, columns = (size // side for size, side in zip(echoes.angle.shape, window, strict=True))
+    row, column = np.arange(len(echoes.angle))[:, None] // window[0], (echoes.sample + 0.5) // window[1]
+    inside = (row < rows) & (column >= 0) & (column < columns)
+    pixel = np.where(inside, row * columns + column, rows * columns).astype(int)
+
+    def total(layers: slice, values: Any, bins: Any = 0, count: int = 1) -> Values:
+        index = pixel[layers] * count + bins
+        sums = np.bincount(index.ravel(), np.broadcast_to(values, index.shape).ravel(), (rows * columns + 1) * count)
+        return np.asarray(sums[:-count], float).reshape(rows, columns, count)
+
+    def summed(layers: slice, signature: Any) -> Values:
+        return np.trace(signature).real * total(layers, echoes.power[layers])[..., 0] / (window[0] * window[1])
+
+    ground, canopy = np.s_[:1], np.s_[1:]
+    above = echoes.ground + echoes.height
+    power, first, second = (
+        sum(
+            np.diag(signature).real * total(layers, echoes.power[layers] * above[layers] ** order)
+            for layers, signature in zip((ground, canopy), echoes.signatures, strict=True)
+        ).transpose(2, 0, 1)  # type: ignore[union-attr]
+        for order in range(3)
+    )
+    height, wood = echoes.height[canopy], echoes.power[canopy]
+    own = [total(canopy, wood * height**order)[..., 0] for order in range(3)]
+    levels = (height / LEVEL).astype(int)
+    profile = total(canopy, wood, levels, levels.max() + 1).astype("f4")
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return {
+            "mean_height": first / power,
+            "spread": np.sqrt(np.maximum(second / power - (first / power) ** 2, 0)),
+            "power": power / (window[0] * window[1]),
+            "ground_height": (total(ground, echoes.ground) / total(ground, 1))[..., 0],
+            "canopy_height": _top(uniform_filter(profile, (*around, 1))),
+            "ground_power": summed(ground, echoes.signatures[0]),
+            "canopy_power": summed(canopy, echoes.signatures[1]),
+            "canopy_mean_height": np.nan_to_num(own[1] / own[0]),
+            "canopy_spread": np.nan_to_num(np.sqrt(np.maximum(own[2] / own[0] - (own[1] / own[0]) ** 2, 0))),
+        }
+
+
+def _top(profile: Any) -> Values:
+    """The height with `TOP_SHARE` of a profile (..., level) below it, or 0 if it has no power."""
+    below = profile.cumsum(-1)
+    wanted = TOP_SHARE * below[..., -1:]
+    level = (below >= wanted).argmax(-1)[..., None]
+    excess = (np.take_along_axis(below, level, -1) - wanted) / np.take_along_axis(profile, level, -1)
+    return np.where(wanted > 1e-7, LEVEL * (level + 1 - excess), 0)[..., 0]

@@ -1,4 +1,7 @@
-"""The realistic scenes' land: rough hills, single crowns and gaps, and a terrain model that lies in the canopy."""
+"""The simulated land: its stands, clearings and rivers, its hills and crowns, and its terrain model.
+
+Every field is a function of position and seed alone. So any part of a scene can be made on its own, from any direction.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,8 +10,96 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
-from tomomet._simulation.lattice import Lattice, Values
-from tomomet._simulation.stands import SHORTEST, STAND_SIZE, TALLEST, land_cover
+Values = NDArray[np.float64]
+
+
+class Lattice(NamedTuple):
+    """The points `along` (azimuth,) by `across` (range,), in metres. The land's own axes are y and x."""
+
+    along: Values
+    across: Values
+    origin: tuple[float, float] = (0.0, 0.0)
+    """The y and x of the point (0, 0)."""
+    turn: float = 0.0
+    """The degrees by which `along` is turned from y towards x."""
+
+    def place(self, along: Values, across: Values) -> tuple[Values, Values]:
+        """The y and x of any points."""
+        cos, sin = np.cos(np.radians(self.turn)), np.sin(np.radians(self.turn))
+        return self.origin[0] + along * cos - across * sin, self.origin[1] + along * sin + across * cos
+
+    def points(self) -> tuple[Values, Values]:
+        return self.place(self.along[:, None], self.across)
+
+    def smooth_field(self, wavelength: float, seed: list[int]) -> Values:
+        """Of unit variance, with wavelengths within a factor of two of this one."""
+        count, random = 12, np.random.default_rng(seed)
+        wavelengths = wavelength / 2 ** random.uniform(-1, 1, count)
+        return self.waves(wavelengths, np.full(count, np.sqrt(2 / count)), random)
+
+    def waves(self, wavelengths: Values, amplitudes: Values, random: np.random.Generator) -> Values:
+        """A sum of plane waves in random directions. Each is the outer product of two lines."""
+        wavenumber = 2 * np.pi / wavelengths
+        direction, phase = random.uniform(0, 2 * np.pi, (2, len(wavelengths)))
+        phase += wavenumber * (self.origin[0] * np.cos(direction) + self.origin[1] * np.sin(direction))
+        direction -= np.radians(self.turn)
+        a = np.outer(self.along, wavenumber * np.cos(direction)) + phase
+        b = np.outer(self.across, wavenumber * np.sin(direction))
+        return np.hstack([amplitudes * np.cos(a), -amplitudes * np.sin(a)]) @ np.hstack([np.cos(b), np.sin(b)]).T
+
+
+STAND_SIZE = 2200.0
+"""The mean distance between stands, in metres."""
+RIVER_DISTANCE = 26_000.0
+RIVER_WIDTH = 520.0
+CLEARING_SHARE = 0.12
+SHORTEST, TALLEST = 5.0, 45.0
+
+
+class Cover(NamedTuple):
+    """What grows at each point. A clearing has height 0 and all its power from the ground."""
+
+    height: Values
+    ground_share: Values
+
+
+def land_cover(lattice: Lattice, seed: int) -> Cover:
+    def waves(layer: int, wavelength: float) -> Values:
+        return lattice.smooth_field(wavelength, [seed, layer])
+
+    # Bending the coordinates turns straight borders into natural ones.
+    y, x = (place + 170 * waves(layer, 2600) for layer, place in enumerate(lattice.points()))
+    age, openness, felled = _stand_traits(y / STAND_SIZE, x / STAND_SIZE, seed)
+    growth = 0.5 + 0.75 * (age - 0.5) + 0.14 * waves(2, 14_000) + 0.035 * waves(3, 1800)
+    height = SHORTEST + (TALLEST - SHORTEST) * np.clip(growth, 0, 1)
+
+    meander = 1500 * np.sin(y / 1900 + seed % 7) + 650 * np.sin(y / 770) + 0.45 * y
+    river = np.abs((x - meander - 3000 + RIVER_DISTANCE / 2) % RIVER_DISTANCE - RIVER_DISTANCE / 2) < RIVER_WIDTH / 2
+    bare = river | (felled < CLEARING_SHARE)
+    return Cover(np.where(bare, 0.0, height), np.where(bare, 1.0, 0.2 + 0.25 * openness))
+
+
+def _stand_traits(y: Values, x: Values, seed: int) -> Values:
+    """Three uniform numbers (3, azimuth, range) of the nearest stand. Each unit square holds one stand's centre."""
+    rows = range(int(np.floor(y.min())) - 1, int(np.floor(y.max())) + 2)
+    columns = range(int(np.floor(x.min())) - 1, int(np.floor(x.max())) + 2)
+    stands = np.array(
+        [np.random.default_rng([seed, 4, i % 2**32, j % 2**32]).random(5) for i in rows for j in columns]
+    ).T
+    y, x = y - rows.start, x - columns.start
+    cell = y.astype(np.intp) * len(columns) + x.astype(np.intp)
+    y, x = (y % 1).astype(np.float32), (x % 1).astype(np.float32)
+    centre_y, centre_x = stands[:2].astype(np.float32)
+
+    nearest, shortest = cell, np.full(cell.shape, np.inf, np.float32)
+    for i in (-1, 0, 1):
+        for j in (-1, 0, 1):
+            stand = cell + (i * len(columns) + j)
+            distance = (centre_y[stand] + i - y) ** 2 + (centre_x[stand] + j - x) ** 2
+            nearest = np.where(distance < shortest, stand, nearest)
+            shortest = np.minimum(distance, shortest)
+    return stands[2:, nearest]
+
 
 WAVELENGTHS = np.geomspace(15, 9000, 96)
 """Of the terrain, in metres."""

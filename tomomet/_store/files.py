@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from tomomet._errors import TomometError
-from tomomet._files.writing import whole_files
 from tomomet._paths import is_url
+from tomomet._writing import whole_files
 
 
 def open_files(path: str | os.PathLike[str]) -> "Files":

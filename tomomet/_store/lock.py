@@ -15,9 +15,9 @@ import psutil
 from filelock import FileLock, Timeout
 
 from tomomet._errors import TomometError
-from tomomet._files.writing import PARTIAL
 from tomomet._store.files import Files, LocalFiles, explain_write_error
 from tomomet._store.map_store import LOCK, read_json
+from tomomet._writing import PARTIAL
 
 LEASE_SECONDS = 120.0
 """Where there are no locks, as on object storage, a run renews a lease. It outlives its last renewal by this long."""

@@ -2,6 +2,7 @@
 
 import json
 import uuid
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +11,20 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import StoreError, TomometError
-from tomomet._files.writing import PARTIAL
-from tomomet._forest_maps import FOREST_MAPS
-from tomomet._maps import MAPS, PIXELS, Flag, Pair
+from tomomet._maps import ADJUSTED, FOREST_MAPS, MAPS, PIXELS, Flag, Pair
 from tomomet._store import georeferencing
-from tomomet._store.arrays import chunk_key, describe_array, encode_chunk, encode_json, encode_small
+from tomomet._store.arrays import (
+    chunk_key,
+    count_pixels,
+    decode_chunk,
+    describe_array,
+    encode_chunk,
+    encode_json,
+    encode_small,
+)
 from tomomet._store.files import Files, open_files
 from tomomet._store.opening import FORMAT_VERSION, read_metadata
-from tomomet._store.tally import count_pixels
+from tomomet._writing import PARTIAL
 
 RECORD = "run/record.json"
 """Written before anything else, so it tells our folders from others. It is empty while a store is made or cleared."""
@@ -201,3 +208,36 @@ def _chunk_shape(name: str, shape: tuple[int, ...], tile: Pair) -> tuple[int, ..
 
 def _consolidate(documents: dict[str, Any]) -> bytes:
     return encode_json({"zarr_consolidated_format": 1, "metadata": documents})
+
+
+Line = tuple[float, float | Callable[..., Any]]
+"""A scale, and an offset or a function that gives the offsets at some rows and columns."""
+
+
+def adjusted_maps(store: MapStore) -> dict[str, dict[str, Any]]:
+    """The attributes of each, by its name."""
+    keys = (key for key in store.metadata if key.endswith(f"{ADJUSTED}/.zattrs"))
+    return {key.partition("/")[0]: store.metadata[key] for key in keys}
+
+
+def remove_adjusted(store: MapStore) -> None:
+    for name in adjusted_maps(store):
+        store.update_metadata({f"{name}/.zarray": None, f"{name}/.zattrs": None})
+        store.files.remove(name)
+
+
+def write_adjusted(store: MapStore, original: str, lines: Sequence[Line], attrs: dict[str, Any]) -> None:
+    """`lines` holds one for each polarisation. The metadata goes last, so the map appears whole."""
+    name, array = original + ADJUSTED, store.metadata[f"{original}/.zarray"]
+    shape, chunks = np.array(array["shape"]), tuple(array["chunks"])
+    for index in np.ndindex(*-(-shape // chunks)):
+        key = ".".join(map(str, index))
+        content = store.files.read(f"{original}/{key}")
+        if content is None:
+            raise StoreError(f"{store.path}: {original}/{key} has gone. Use --overwrite to start again.")
+        scale, offset = lines[index[0] if len(index) > 2 else 0]
+        if callable(offset):
+            offset = offset(*(n * size + np.arange(size) for n, size in zip(index[-2:], chunks[-2:], strict=True)))
+        values = scale * decode_chunk(content, array["dtype"], chunks).astype(float) + offset
+        store.files.write({f"{name}/{key}": encode_chunk(values.astype(array["dtype"]), chunks)})
+    store.update_metadata({f"{name}/.zarray": array, f"{name}/.zattrs": store.metadata[f"{original}/.zattrs"] | attrs})

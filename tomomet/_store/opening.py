@@ -7,10 +7,10 @@ from typing import Any
 import xarray as xr
 
 from tomomet._errors import TomometError
+from tomomet._geo.positions import on_pixel_axes
 from tomomet._paths import is_url
-from tomomet._stack.positions import on_pixel_axes
+from tomomet._store.arrays import read_arrays
 from tomomet._store.files import Files, open_files
-from tomomet._store.reading import read_arrays
 from tomomet._store.upgrading import with_note_codes
 
 FORMAT_VERSION = 1

@@ -1,0 +1,137 @@
+import os
+import re
+import subprocess
+import sys
+import time
+
+import numpy as np
+from support.campaigns import make_stack, read_maps, snapshot, write_campaign, write_stack
+from support.findings import warns
+from typer.testing import CliRunner
+
+from tomomet._cli.app import app
+from tomomet._errors import ChangedSettingsError
+from tomomet._findings import Code
+from tomomet._jit.cache_folder import keep_compilations
+from tomomet._pipeline import workers
+from tomomet._workflows.summary import RunSummary
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, ["run", *map(str, arguments)])
+
+
+def test_the_summary_names_device_speed_flags_and_place(campaign):
+    result = run(write_campaign(campaign.parent, output={"path": "[red]maps.zarr"}, compute={"device": "cpu"}))
+    assert result.exit_code == 0
+    flagged = (read_maps(campaign.with_name("[red]maps.zarr")).flags != 0).mean()
+    for text in ("9 of 9", "154 pixels", "on CPU", "pixels/s", f"{float(flagged):.1%}", "[red]maps.zarr"):
+        assert text in result.output
+
+
+def test_several_campaigns_go_on_past_a_failure_and_end_with_a_table(campaign, monkeypatch):
+    monkeypatch.chdir(campaign.parent)
+    write_campaign(".", "bad.yaml", input={"path": "nowhere.zarr"}, output={"path": "bad.zarr"})
+    result = run("bad.yaml", "campaign.yaml")
+    assert result.exit_code == 1
+    assert [line.split()[:2] for line in result.stdout.splitlines()[-2:]] == [
+        ["bad.yaml", "failed"],
+        ["campaign.yaml", "done"],
+    ]
+    assert read_maps("maps.zarr").attrs["complete"]
+
+
+def test_another_setting_goes_into_another_folder_and_warns_without_a_report(campaign, monkeypatch):
+    monkeypatch.chdir(campaign.parent)
+    write_campaign(".", "second.yaml")
+    result = run("campaign.yaml", "second.yaml", "--set", "input.sign=minus", "--into", "trial")
+    assert (result.exit_code, result.output.count("Warning: The sign looks mirrored")) == (0, 2)
+    assert [line.split()[-1] for line in result.stdout.splitlines()[-3:]] == ["warnings", "1", "1"]
+    assert not campaign.with_name("maps.zarr").exists()
+    assert float(read_maps("trial/second/maps.zarr")["mean_height"].median()) < -5
+    again = run("second.yaml", "--set", "input.sign=minus", "--into", "trial/second").output
+    assert re.search("(?s)done before.*The sign looks mirrored", again)
+
+
+def test_other_settings_on_the_command_line_are_offered_another_folder(campaign):
+    run(campaign)
+    error = run(campaign, "--set", "input.sign=minus").exception
+    assert isinstance(error, ChangedSettingsError)
+    assert "--into" in str(error)
+
+
+def test_the_summary_covers_the_forest_maps(campaign, monkeypatch):
+    summary = RunSummary("maps", (), 9, 0.0, 0, 0, "CPU", (), forest_flagged=1.0, forest_flags={"range_edge": 1.0})
+    monkeypatch.setattr("tomomet._workflows.run.run_campaign", lambda *arguments: summary)
+    monkeypatch.chdir(campaign.parent)
+    lines = run(campaign.name, campaign.name).stdout.splitlines()
+    assert "Flagged:  100.0% of the forest pixels (range_edge 100.0%)" in lines
+    assert lines[-1].split()[-2:] == ["0.0%", "100.0%"]
+
+
+def test_one_campaign_never_overwrites_another_of_the_same_command(campaign):
+    result = run(campaign, write_campaign(campaign.parent, "other.yaml", input={"looks": 9}), "--overwrite")
+    assert result.exit_code == 1
+    assert "also an output of" in result.output
+    assert read_maps(campaign.with_name("maps.zarr")).attrs["settings"]["input"]["looks"] is None
+
+
+def test_compilations_are_kept_per_user_unless_the_user_chose_a_place(tmp_path, monkeypatch):
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path / name)
+    monkeypatch.setattr(os, "environ", {"JAX_COMPILATION_CACHE_DIR": "theirs"})
+    keep_compilations()
+    assert os.environ == {"JAX_COMPILATION_CACHE_DIR": "theirs"}
+    assert not snapshot(tmp_path)
+    os.environ.clear()
+    keep_compilations()
+    assert os.environ["JAX_COMPILATION_CACHE_DIR"].startswith(str(tmp_path / "tomomet"))
+
+
+def test_the_pipeline_imports_no_library_that_a_plain_run_does_not_need():
+    slow = {"distributed", "matplotlib", "rasterio", "scipy.optimize"}
+    code = f"import sys, tomomet; tomomet.run; print({slow} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_compiling_is_a_stage_of_its_own_and_no_part_of_the_speed(campaign, monkeypatch):
+    now, clock = [0.0], time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() + now[0])
+    monkeypatch.setattr(workers, "compile_for", lambda *args: now.insert(0, 5000) or 0)
+    assert re.search(r"Compiling took 50\d\d", run(campaign).output)
+    timings = read_maps(campaign.with_name("maps.zarr")).attrs["timings"]
+    assert timings["seconds"] < 5000 <= timings["compiling"]
+
+
+def test_a_run_without_a_height_says_so_with_the_cause(tmp_path):
+    stack = make_stack()
+    stack["slc"][3, :45], stack["slc"][5, 45:] = np.nan, np.nan
+    write_stack(tmp_path / "stack.zarr", stack)
+    with warns(Code.NO_HEIGHTS) as caught:
+        output = run(write_campaign(tmp_path, input={"oversampling": 1})).output
+    assert re.search("100% are flagged no_data.*every track", str(caught[-1]))
+    assert "100.0% of the pixels (no_data 100.0%)\n" in output
+
+
+def test_a_truncated_compilation_is_replaced(tmp_path):
+    program = "from tomomet._cli.compilations import *; keep_compilations(); import jax; print(jax.lax.sin(0.0))"
+
+    def compile_sine():
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+        ended = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+        assert (ended.stdout, "compilation cache" in ended.stderr) == ("0.0\n", False)
+        return next(tmp_path.glob("jit_sin-*-cache"))
+
+    entry = compile_sine()
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert compile_sine().stat().st_size > 100
+
+
+def test_inspect_lists_the_stacks_of_a_site(tmp_path):
+    line, sample = 1e-4 * np.indices((90, 72))
+    for name, west in (("east.zarr", 11.004), ("west.zarr", 11)):
+        positions = {"latitude": (("azimuth", "range"), 1 + line), "longitude": (("azimuth", "range"), west + sample)}
+        write_stack(tmp_path / "site" / name, make_stack().assign(positions))
+    listed = write_campaign(tmp_path, input={"path": ["site/east.zarr", "site/west.zarr"]}, mosaic={})
+    for path in (tmp_path / "site", listed):
+        rows = CliRunner().invoke(app, ["inspect", str(path)]).stdout.splitlines()[1:3]
+        assert [row.split()[0] for row in rows] == ["east.zarr", "west.zarr"]

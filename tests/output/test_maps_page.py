@@ -1,0 +1,23 @@
+import re
+from pathlib import Path
+
+from tomomet._maps import FLAGS, FOREST_FLAGS, FOREST_MAPS, MAPS, Flag, ForestFlag
+from tomomet._output.cog import FLAGS_NO_DATA
+
+PAGE = (Path(__file__).parents[2] / "docs" / "maps.md").read_text(encoding="utf-8")
+
+
+def test_the_page_lists_every_map():
+    rows = re.findall(r"^\| `(\w+)` \| (.+?) \| (.+?) \|", PAGE, re.MULTILINE)
+    assert rows == [(name, info.units, info.long_name) for name, info in (MAPS | FOREST_MAPS).items()]
+
+
+def test_the_page_lists_every_flag():
+    rows = re.findall(r"^\| (\d+) \| `(\w+)` \| (.+?) \| (.+?) \|", PAGE, re.MULTILINE)
+    assert rows[: len(Flag)] == [(str(flag.value), flag.word, *FLAGS[flag]) for flag in Flag]
+    shared = re.findall(r"`(\w+)`", re.search(r"There,(.*?)are as above", PAGE, re.DOTALL)[1])
+    assert all(ForestFlag[word.upper()] == Flag[word.upper()] for word in shared)
+    own = [flag for flag in ForestFlag if flag.word not in shared]
+    assert rows[len(Flag) :] == [(str(flag.value), flag.word, *FOREST_FLAGS[flag]) for flag in own]
+    assert f"`forest_flags.tif`, {FLAGS_NO_DATA}" in PAGE
+    assert max(sum(Flag), sum(ForestFlag)) < FLAGS_NO_DATA

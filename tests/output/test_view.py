@@ -1,0 +1,98 @@
+"""Where the page puts each pixel, and which pixels a run keeps for it."""
+
+import base64
+import zlib
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from pyproj import Proj
+
+from tomomet._estimators.instrument import Place
+from tomomet._output.report import view
+from tomomet._output.report.explorer import pack
+from tomomet._pipeline import kept_covariances
+from tomomet._pipeline.grid import Axis, Grid
+from tomomet._pipeline.kept_covariances import FEWEST_PIXELS, MOST_PIXELS, keep_pixels, kept_in, read_kept
+from tomomet._store.files import open_files
+
+PLANE = ("azimuth", "range")
+
+
+def swath(shape, centre=(11.6, -0.4), heading=0):
+    row, column = np.indices(shape)
+    place = (50 * (row - shape[0] / 2) + 80j * (column - shape[1] / 2)) * np.exp(1j * np.radians(90 - heading))
+    longitude, latitude = Proj(proj="stere", lon_0=centre[0], lat_0=centre[1])(place.real, place.imag, inverse=True)
+    return xr.Dataset({"longitude": (PLANE, longitude), "latitude": (PLANE, latitude)})
+
+
+@settings(max_examples=12)
+@given(
+    st.sampled_from([(40, 30), (1, 50), (300, 3)]),
+    st.sampled_from([(11.6, -0.4), (180, 66), (-70, -55)]),
+    st.floats(0, 360),
+    st.sampled_from([10_000, 300]),
+)
+def test_each_pixel_lies_at_its_own_position(shape, centre, heading, most):
+    maps = swath(shape, centre, heading)
+    found = view.make_view(maps, most)
+    rows, columns = (np.arange(size)[found.thinning[axis]] for size, axis in zip(shape, PLANE, strict=True))
+    pixels = np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
+    (x, y), (left, bottom, right, top) = found.place(maps, pixels), found.box
+    cells = ((top - y) / (top - bottom), (x - left) / (right - left)) * np.array(found.cells.shape)[:, None]
+    assert found.located
+    assert len(pixels) <= most
+    assert right - left < 1
+    np.testing.assert_array_equal(found.cells[*cells.astype(int)], np.arange(len(pixels)))
+
+
+@pytest.mark.parametrize("maps", [swath((30, 20), (0, 89.999)), swath((1, 1)), swath((30, 20)) * np.nan])
+def test_without_a_north_the_view_is_in_radar_geometry(maps):
+    found = view.make_view(maps, 1000)
+    assert not found.located
+    np.testing.assert_array_equal(found.cells.ravel(), np.arange(maps["latitude"].size))
+
+
+def test_a_wild_position_does_not_shrink_the_scene():
+    maps = swath((30, 20))
+    maps["latitude"][10, 10] = 25
+    assert view.make_view(maps, 1000).box[3] < 0
+
+
+@given(arrays("f8", 20, elements=st.floats(-9000, 9000) | st.just(np.nan)), st.sampled_from([1e-5, 0.1, 1]))
+def test_packed_numbers_keep_their_unit(values, unit):
+    packed = pack(values, unit)
+    planes = np.frombuffer(zlib.decompress(base64.b64decode(packed["packed"])), np.uint8).reshape(-1, 20)
+    codes = 256 ** np.arange(len(planes)) @ planes
+    np.testing.assert_allclose(np.where(codes, (codes + packed["origin"]) * unit, np.nan), values, atol=0.51 * unit)
+
+
+@pytest.mark.parametrize("tracks", [7, 128])
+@pytest.mark.parametrize("shape", [(1038, 438), (1, 90_000), (29_660, 2), (60, 50)])
+def test_kept_pixels_are_few_and_near_every_place(shape, tracks):
+    chosen = kept_in(shape, tracks, slice(0, shape[0]), slice(0, shape[1]))
+    most = MOST_PIXELS if tracks == 7 else FEWEST_PIXELS
+    assert min(chosen.size, most / 4) <= chosen.sum() <= 2.2 * most
+    for axis in (0, 1):
+        gaps = np.diff(np.flatnonzero(chosen.sum(axis=axis)), prepend=-1, append=shape[1 - axis])
+        assert gaps.max() <= max(shape[1 - axis] / 8, 2)
+
+
+def test_what_is_kept_does_not_depend_on_the_tiles(tmp_path, monkeypatch):
+    monkeypatch.setattr(kept_covariances, "MOST_PIXELS", FEWEST_PIXELS)
+    random = np.random.default_rng(0)
+    halves = random.normal(size=(70, 50, 3, 3)) + 1j * random.normal(size=(70, 50, 3, 3))
+    covariance, kz = halves + halves.conj().mT, random.normal(size=(1, 50, 3))
+    found = []
+    for tile in ((70, 50), (16, 7)):
+        grid, files = Grid(Axis(70, 1, 1, tile[0]), Axis(50, 1, 1, tile[1])), open_files(tmp_path / str(tile))
+        for index in grid.tiles():
+            rows, columns = grid.pixels_of(index)
+            files.write(keep_pixels(grid, index, covariance[rows, columns], Place(kz[:, columns], {}, None)))
+        found.append(read_kept(files))
+    np.testing.assert_array_equal(found[0].pixels, found[1].pixels)
+    np.testing.assert_allclose(found[1].covariance, covariance[*found[1].pixels.T], atol=1e-5)
+    np.testing.assert_allclose(found[1].place.kz, kz[0, found[1].pixels[:, 1]], atol=1e-6)

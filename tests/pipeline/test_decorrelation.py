@@ -1,0 +1,117 @@
+"""Fading in time: measuring it by region, and a run that allows for it on rough, wooded hills."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import xarray as xr
+from support.campaigns import assert_identical_maps, read_maps, write_campaign, write_stack
+from typer.testing import CliRunner
+
+import tomomet
+from scripts.known_answers.scenes import FADING, MAPS, scores, simulate
+from tomomet._cli.app import app
+from tomomet._config.campaign import MultilookSettings
+from tomomet._estimators.instrument import Instrument
+from tomomet._pipeline.decorrelation import FadingMap, measure_fading
+from tomomet._pipeline.grid import make_grid
+from tomomet._readers.stack.layout import conform
+from tomomet._simulation.landscape import Landscape
+
+LAND = Landscape(7, heights=(20, 42), clearings=False)
+STEADY = replace(FADING, fading=1e9)
+
+
+@cache
+def scene(radar):
+    return simulate(LAND, radar, (32, 32))
+
+
+def measure(stack):
+    stack = conform(stack.isel(polarization=[0]), "The scene")
+    instrument = Instrument(True, False, stack.attrs["range_bandwidth"], stack.attrs["range_window"])
+    return measure_fading(stack, stack, make_grid(stack, MultilookSettings(window=(22, 4))), 0.75, instrument)
+
+
+def test_each_region_has_its_own_rate_whatever_the_phase_errors():
+    stack = xr.concat([scene(FADING).stack, scene(STEADY).stack], "azimuth")
+    stack["slc"] = stack["slc"] * xr.DataArray(np.exp(1j * np.arange(7) ** 2).astype("c8"), dims="track")
+    fading, text = measure(stack)
+    assert 0.5 < fading.rate[0, 0] * FADING.fading < 1.2  # It errs on the low side.
+    assert fading.rate[1, 0] < 0.15 / FADING.fading
+    assert "by region" in text
+    between = FadingMap.from_json(fading.to_json()).at(np.array([0, 31.5, 63]), np.array([5]))
+    np.testing.assert_allclose(between.rate[:, 0], [fading.rate[0, 0], fading.rate.mean(), fading.rate[1, 0]])
+
+
+@pytest.mark.parametrize("rainy", [None, 0, 3, 6])
+def test_neither_a_steady_canopy_nor_one_rainy_pass_is_taken_for_fading(rainy):
+    stack = scene(STEADY).stack.copy(deep=True)
+    if rainy is not None:
+        stack["slc"].values[:, rainy] *= np.exp(1j * np.random.default_rng(0).normal(size=stack["slope"].shape))
+    assert measure(stack) == (None, "No fading of the canopy's coherence in time was found.")
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda stack: stack.drop_vars("time"), "no dates"),
+        (lambda stack: stack.assign_coords(time=stack["time"][[0] * 7].variable), "of one day"),
+        (lambda stack: stack.isel(track=slice(4)), "without 5 tracks"),
+        (lambda stack: stack.isel(azimuth=slice(44)), "too few pixels"),
+    ],
+)
+def test_it_says_why_it_cannot_be_measured(change, cause):
+    fading, text = measure(change(scene(FADING).stack))
+    assert fading is None
+    assert cause in text
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fading")
+    write_stack(folder / "stack.zarr", scene(FADING).stack)
+    keys = {"input": {"polarization": ["HV", "HH"]}, "multilook": {"window": (22, 4)}, "forest": {}}
+    campaign = write_campaign(folder, compute={"tile": (32, 7)}, **keys)
+    return campaign, keys, read_maps(tomomet.run(campaign).path)
+
+
+def test_a_run_allows_for_it_and_its_errors_hold(run):
+    """Without the allowance, the spread reads 2.5 m high and half of its intervals miss."""
+    maps = run[2].sel(polarization="HV")
+    arrays = {name: maps[name].values for name in maps.data_vars}
+    for name, limit in zip(MAPS, (1.7, 1.7, 1.3, 4), strict=True):
+        found = scores([(arrays, scene(FADING).truth)], name)
+        assert found["rmse"] < limit
+        assert found["usable"] > 0.9
+        assert 0.88 < found["held"] < 0.995
+        assert abs(found["bias"]) < 1
+    np.testing.assert_array_equal(maps["ground_elevation"], maps["surface"] + maps["ground_height"])
+    surface = scene(FADING).stack["surface"].coarsen(azimuth=22, range=4).mean()
+    np.testing.assert_allclose(maps["surface"], surface, atol=0.3)
+    assert maps.attrs["dates"] == ["2026-05-01", "2026-05-19"]
+
+    (hv, hh, _), found = (
+        FadingMap.from_json(maps.attrs["fading"]).share,
+        maps.attrs["corrections"]["decorrelation"],
+    )
+    assert hv > hh + 0.2  # The ground, which does not fade, is stronger in HH.
+    assert found["applied"]
+    said = " ".join(CliRunner().invoke(app, ["inspect", str(run[0])], catch_exceptions=False).output.split())
+    assert "The canopy's coherence fades by" in said
+
+
+def test_no_map_depends_on_the_tiles(run):
+    campaign, keys, maps = run
+    other = write_campaign(campaign.parent, compute={"tile": (13, 20)}, **keys)
+    assert_identical_maps(read_maps(tomomet.run(other, overwrite=True).path), maps)
+    lazy = tomomet.process(scene(FADING).stack.chunk(range=50), window=(22, 4), tile=(32, 7), forest=True).compute()
+    for name in ("ground_height", "canopy_height", "canopy_height_std"):
+        np.testing.assert_array_equal(lazy[name], maps[name])
+
+
+def test_it_can_be_turned_off():
+    maps = tomomet.process(scene(FADING).stack, window=(22, 4), calibration={"decorrelation": "none"})
+    assert "fading" not in maps.attrs
+    assert "calibration.decorrelation is none" in maps.attrs["corrections"]

@@ -1,0 +1,188 @@
+"""An area or a reference is read as what its name says. It opens no other file, and asks no server."""
+
+import gzip
+import json
+import threading
+import zipfile
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import h5py
+import numpy as np
+import pytest
+import rasterio
+import rasterio.shutil
+import xarray as xr
+from rasterio import Affine
+from rasterio.vrt import WarpedVRT
+
+from tomomet import TomometError, open_stack
+from tomomet._analysis.references.columns import Reference
+from tomomet._analysis.references.matching import match
+from tomomet._readers.files import folders
+from tomomet._readers.stack.outline import read_outline
+
+GRID = Affine(0.01, 0, 11, 0, -0.01, 1)
+MAPS = xr.Dataset(
+    {"mean_height": (("azimuth", "range"), np.ones((4, 4)))}, attrs={"crs": "EPSG:4326", "transform": GRID[:6]}
+)
+SQUARE = {"type": "Polygon", "coordinates": [[[11, 0.97], [11.02, 0.97], [11.02, 1], [11, 1], [11, 0.97]]]}
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """The address of the test's folder on loopback. Its `asked` lists the requests."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setenv("GDAL_HTTP_TIMEOUT", "1")
+
+    class Address(str):
+        asked: list
+
+    class Handler(SimpleHTTPRequestHandler):
+        def log_message(self, *_):
+            pass
+
+        def setup(self):
+            address.asked.append(self.client_address)
+            super().setup()
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as running:
+        address = Address(f"http://127.0.0.1:{running.server_port}")
+        address.asked = []
+        threading.Thread(target=running.serve_forever, args=(0.005,), daemon=True).start()
+        yield address
+        running.shutdown()
+
+
+def raster(path, **tags):
+    with rasterio.open(path, "w", "GTiff", 4, 4, 1, "EPSG:4326", GRID, "float32") as file:
+        file.write(np.full((1, 4, 4), 7, "f4"))
+        file.update_tags(ns="OVERVIEWS", **tags)
+    return path
+
+
+def virtual_raster(source, tag="SourceFilename"):
+    return (
+        '<VRTDataset rasterXSize="4" rasterYSize="4"><SRS>EPSG:4326</SRS>'
+        "<GeoTransform>11,0.01,0,1,0,-0.01</GeoTransform>"
+        f'<VRTRasterBand dataType="Float32" band="1"><SimpleSource><{tag} relativeToVRT="1">{source}</{tag}>'
+        "<SourceBand>1</SourceBand></SimpleSource></VRTRasterBand></VRTDataset>"
+    )
+
+
+def virtual_vector(source):
+    layer = f'<OGRVRTLayer name="other"><SrcDataSource>{source}</SrcDataSource></OGRVRTLayer>'
+    return f"<OGRVRTDataSource>{layer}</OGRVRTDataSource>"
+
+
+def features(geometry=SQUARE, **more):
+    feature = {"type": "Feature", "properties": {"rh98": 7}, "geometry": geometry}
+    return json.dumps({"type": "FeatureCollection", **more, "features": [feature]})
+
+
+def values(path):
+    return set(match(MAPS, Reference(str(path))).values)
+
+
+@pytest.mark.parametrize(
+    "end", [".geojson", ".gpkg", ".shp", ".kml", ".csv", ".xlsx", ".tif", ".asc", ".vrt", ".nc", ""]
+)
+def test_a_virtual_file_under_another_name_is_refused(tmp_path, server, end):
+    raster(tmp_path / "other.tif")
+    (tmp_path / "other.geojson").write_text(features())
+    pipeline = {"type": "gdal_streamed_alg", "command_line": f"gdal vector pipeline ! read {server}/other.geojson"}
+    contents = [
+        *(virtual_vector(folder + "/other.geojson") for folder in (str(tmp_path), f"/vsicurl/{server}")),
+        f"<kml/>{virtual_vector(tmp_path / 'other.geojson')}",
+        virtual_raster(f"/vsicurl/{server}/other.tif"),
+        *[virtual_raster("other.tif")] * (end != ".vrt"),
+        f"<GDAL_WMTS><GetCapabilitiesUrl>{server}/tiles</GetCapabilitiesUrl></GDAL_WMTS>",
+        json.dumps(pipeline),
+    ]
+    for number, content in enumerate(contents):
+        (path := tmp_path / f"given{number}{end}").write_text(content)
+        with zipfile.ZipFile(tmp_path / f"{number}.zip", "w") as archive:
+            archive.write(path, path.name)
+        for given in (path, tmp_path / f"{number}.zip"):
+            for read in (values, read_outline):
+                with pytest.raises(TomometError, match=f"given{number}"):
+                    read(str(given))
+    assert not server.asked
+
+
+def test_a_linked_crs_is_not_fetched(tmp_path, server):
+    link = {"type": "link", "properties": {"href": f"{server}/crs", "type": "proj4"}}
+    texts = [features(crs=link), features(SQUARE | {"crs": link})]
+    for number, text in enumerate([*texts, *(texts[0].replace('"crs"', name) for name in ('"CRS"', r'"\u0063rs"'))]):
+        (path := tmp_path / f"{number}.geojson").write_text(text)
+        for read in (values, read_outline):
+            with pytest.raises(TomometError, match="by a link, which is not followed"):
+                read(str(path))
+    (path := tmp_path / "named.geojson").write_text(
+        features(crs={"type": "name", "properties": {"name": f"{server}/crs"}})
+    )
+    with pytest.raises(TomometError, match="CRS is not known"):
+        values(path)
+    assert not server.asked
+
+
+def test_a_vrt_reads_local_rasters_and_no_url(tmp_path, server):
+    raster(tmp_path / "chm.tif")
+    (tmp_path / "local.vrt").write_text(virtual_raster("chm.tif"))
+    (tmp_path / "nested.vrt").write_text(virtual_raster("local.vrt"))
+    assert values(tmp_path / "local.vrt") == values(tmp_path / "nested.vrt") == {7}
+    with zipfile.ZipFile(tmp_path / "chm.zip", "w") as archive:
+        archive.write(tmp_path / "chm.tif", "chm.tif")
+    (tmp_path / "zipped.vrt").write_text(virtual_raster(f"/vsizip/{tmp_path}/chm.zip/chm.tif"))
+    rasterio.shutil.copy(tmp_path / "chm.tif", tmp_path / "copy.vrt", driver="VRT")
+    with rasterio.open(tmp_path / "chm.tif") as file, WarpedVRT(file, crs="EPSG:3857") as warped:
+        rasterio.shutil.copy(warped, tmp_path / "warped.vrt", driver="VRT")
+    assert [values(tmp_path / f"{name}.vrt") for name in ("zipped", "copy", "warped")] == [{7}] * 3
+    for name in ("remote.vrt", "remote.tif"):
+        (tmp_path / name).write_text(virtual_raster(f"/vsicurl/{server}/chm.tif"))
+    remote = [f"{server}/chm.tif", f"/vsizip//vsicurl/{server}/a.zip/chm.tif", f'NETCDF:"{server}/a.nc":z']
+    texts = [virtual_raster(name) for name in (*remote, "remote.vrt", "remote.tif", "a.vrt", "absent.tif")]
+    for text in (*texts, virtual_raster(remote[0], "sourcefilename")):
+        (tmp_path / "a.vrt").write_text(text)
+        with pytest.raises(TomometError, match=r"a\.vrt.*(not a local file|not the raster|names itself)"):
+            values(tmp_path / "a.vrt")
+    assert not server.asked
+
+
+def test_side_files_and_links_of_a_raster_lead_nowhere_else(tmp_path, server):
+    (tmp_path / "masked.tif.msk").write_text(virtual_raster(f"/vsicurl/{server}/a.tif"))
+    with h5py.File(tmp_path / "linked.nc", "w") as file:
+        file["lat"], file["lon"] = [0.985, 0.995], [11.005, 11.015]
+        file.create_dataset("height", (2,), "u1", external=[(tmp_path / "masked.tif.msk", 0, 2)])
+    for path, message in {
+        raster(tmp_path / "masked.tif"): "masked.tif.msk beside it is not a TIFF",
+        raster(tmp_path / "a.tif", OVERVIEW_FILE=f"/vsicurl/{server}/a.tif"): "another file for its overviews",
+        tmp_path / "linked.nc": "keeps some values in other files",
+    }.items():
+        with pytest.raises(TomometError, match=message):
+            values(path)
+    assert not server.asked
+
+
+def test_a_url_that_the_user_names_is_read(tmp_path, server):
+    (tmp_path / "site.geojson").write_text(features())
+    assert read_outline(f"{server}/site.geojson").area == pytest.approx(3 * 0.02 * 0.03)
+    assert server.asked
+
+
+def test_what_unpacks_to_far_more_than_it_weighs_is_stopped(tmp_path, monkeypatch):
+    monkeypatch.setattr(folders, "ANY_EXPANSION", 10**5)
+    table = b"lon,lat,rh98\n" + b"\n" * 3_000_000
+    (tmp_path / "a.csv.gz").write_bytes(gzip.compress(table))
+    with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a.csv", table)
+    for read in (partial(values, tmp_path / "a.csv.gz"), partial(values, tmp_path / "a.zip")):
+        with pytest.raises(TomometError, match=r"unpacks to 3 MB or more.*300 times"):
+            read()
+    with pytest.raises(TomometError, match="300 times"):
+        folders.zip_members(tmp_path / "a.zip")[0].read(10**7)
+    with zipfile.ZipFile(tmp_path / "stack.zarr.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(".zgroup", '{"zarr_format": 2}')
+        archive.writestr(".zattrs", " " * 11_000_000)
+    with pytest.raises(TomometError, match="zattrs: has 11 MB, and the limit is 10 MB"):
+        open_stack(tmp_path / "stack.zarr.zip")

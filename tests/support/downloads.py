@@ -1,0 +1,52 @@
+"""What the tests of `tomomet fetch` share."""
+
+import itertools
+import os
+import signal
+import sys
+
+import numpy as np
+from typer.testing import CliRunner
+
+from scripts.known_answers.l1c_writer import BASELINES, Scene
+from tomomet import TomometError
+from tomomet._cli.app import app
+from tomomet._readers.formats.biomass import cuts
+
+SCENE = Scene((1100, 96), BASELINES[2:5])
+TILE = 48
+
+
+def command(*words):
+    """What the command prints, with its error if it ends in one."""
+    result = CliRunner().invoke(app, list(map(str, words)))
+    if result.exception and not isinstance(result.exception, TomometError):
+        raise AssertionError(result.output) from result.exception
+    return result.output + (f"Error: {result.exception}" if result.exception else "")
+
+
+def killed_at(step, folder, words):
+    """Run a command, and kill the process just before that many changes to the folder."""
+    steps = itertools.count(1)
+
+    def watch(event, arguments):
+        is_change = event.startswith(("os.re", "os.mkdir", "os.rmdir")) or (event == "open" and arguments[2] & 3)
+        is_there = is_change and (str(arguments[0]).startswith(str(folder)) or event != "open")
+        if is_there and next(steps) == step:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    cuts.LEAST = 0, 0
+    sys.addaudithook(watch)
+    assert "Next:" in command(*words)
+
+
+def box(lines, samples, scene=SCENE):
+    """As --area takes it: the box around some lines and samples."""
+    lines, samples = np.meshgrid(lines, samples)
+    longitude, latitude = scene.longitude(lines, samples), scene.latitude(lines, samples)
+    return f"{longitude.min():.5f},{latitude.min():.5f},{longitude.max():.5f},{latitude.max():.5f}"
+
+
+def contents(folder):
+    """Every file and folder, hidden ones too."""
+    return {str(path.relative_to(folder)): path.is_file() and path.read_bytes() for path in folder.rglob("*")}

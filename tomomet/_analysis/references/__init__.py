@@ -1,0 +1,1 @@
+"""Comparing the maps with lidar or field plots, and adjusting them to those."""

@@ -1,1 +1,0 @@
-"""A tile on the device: the jitted function, compiling it, and the transfers."""

@@ -1,0 +1,1 @@
+"""Multilooking, the estimators and their errors. They see arrays only: no paths, xarray or dask."""

@@ -1,0 +1,126 @@
+"""The public forest estimator: check the arguments, run the kernel, and name its results."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tomomet._errors import TomometError
+from tomomet._estimators.estimate import Arguments, Map
+from tomomet._estimators.forest.kernel import forest_kernel
+from tomomet._estimators.options import ForestOptions, Options, check_geometry
+from tomomet._jit.batches import Each, batch_size, is_traced, map_pixels
+from tomomet._jit.compiling import default_platform
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class ForestEstimate:
+    """The forest maps, as NumPy arrays with the shape of the pixels."""
+
+    ground_height: Map
+    canopy_height: Map
+    canopy_mean_height: Map
+    canopy_spread: Map
+    ground_height_std: Map
+    canopy_height_std: Map
+    canopy_mean_height_std: Map
+    canopy_spread_std: Map
+    ground_power: Map
+    canopy_power: Map
+    forest_flags: NDArray[np.uint16]
+
+    def maps(self) -> dict[str, NDArray[Any]]:
+        """The maps by name."""
+        return dict(vars(self))
+
+
+def estimate_forest(
+    covariance: ArrayLike,
+    kz: ArrayLike,
+    *,
+    looks: ArrayLike,
+    polarizations: Sequence[str] = ("HH", "HV", "VV"),
+    system_coherence: ArrayLike | None = None,
+    days: ArrayLike | None = None,
+    ground_height: ArrayLike | None = None,
+    height_range: tuple[float, float] | None = None,
+) -> ForestEstimate:
+    """Estimate the height of each pixel's ground and of its canopy, with standard errors.
+
+    The covariance of all polarisations is matched to a ground and a canopy, each with its own polarimetric signature.
+    The answer is the posterior mean over a wide family of canopy shapes, so the errors include what the unknown shape
+    adds. It works inside `jax.jit` and `jax.vmap`, and there returns a pytree of JAX arrays.
+
+    Parameters
+    ----------
+    covariance
+        NumPy, JAX or xarray array (..., P M, P M) for P polarisations and M >= 3 tracks, with
+        ``row = polarisation * M + track`` and ``R[m, n] = mean(s[m] * conj(s[n]))``. DataArrays are aligned by the
+        names of their axes.
+    kz
+        Vertical wavenumbers for the local slope in rad/m, (M,) or broadcastable to (..., M). A scatterer at height z
+        gives ``exp(+1j * kz * z)``.
+    looks
+        Independent looks in each covariance, one number or one a pixel.
+    polarizations
+        The rows' polarisations in their order: one or more of HH, HV, VH and VV. HV and VH are averaged, so
+        they must have the same sign.
+    system_coherence
+        The coherence that a thin layer would keep between tracks, real and broadcastable to (..., M, M).
+    days
+        The times of the passes (M,), in days from any origin or as ``datetime64``. Without them, coherence is not
+        taken to fall with time.
+    ground_height
+        A known terrain height above the flattening surface, in metres, one number or one a pixel. It counts as a
+        measurement with an error of 1.2 m.
+    height_range
+        The lowest and highest height of an unknown ground, in metres. By default the profile's centre is sought over
+        one height of ambiguity, from a third of it below zero.
+
+    Returns
+    -------
+    ForestEstimate
+        The maps as attributes, heights in metres. Canopy heights count from the ground. A pixel with no answer has
+        NaN, and a pixel that should not be used has non-zero ``forest_flags``.
+    """
+    options = ForestOptions(polarizations, height_range)
+    given = Arguments(covariance)
+    rows, count = given.covariance.shape[-1], len(options.polarizations)
+    tracks = rows // count
+    if rows % count or (not hasattr(kz, "dims") and np.shape(kz)[-1:] == (rows,) != (tracks,)):
+        raise TomometError(
+            f"covariance has {rows} rows, which is not the {count} polarisations {', '.join(options.polarizations)} "
+            'times the tracks of kz. Name those it holds, as in polarizations=["HV"].'
+        )
+    if looks is None:
+        raise TomometError("looks is None: the forest estimator needs the number of independent looks.")
+    kz = given.kz(kz, tracks)
+    check_geometry(np.full(tracks, np.nan) if is_traced(kz) else kz, Options(height_range=options.height_range))
+    arguments = (
+        (given.covariance, (rows, rows), "c8"),
+        (kz, (tracks,), "f4"),
+        (given.looks(looks), (), "f4"),
+        (given.system_coherence(system_coherence, tracks), (tracks, tracks), "f4"),
+        (_days(given, days, tracks), (tracks,), "f4"),
+        (given.real("ground_height", ground_height), (), "f4"),
+    )
+    each = [None if argument[0] is None else Each(*argument) for argument in arguments]
+    batch = batch_size(rows**2, default_platform())
+    return ForestEstimate(**map_pixels(forest_kernel(options, tracks), given.shape, each, batch))
+
+
+def _days(given: Arguments, days: Any, tracks: int) -> Any:
+    """Days since the first track, taken at full precision."""
+    if days is None:
+        return None
+    if not is_traced(days) and np.asarray(days).dtype.kind in "Mm":
+        times = days if hasattr(days, "dims") else np.asarray(days)
+        days = (times - times.min()) / np.timedelta64(1, "D")
+    days = given.real("days", days, (tracks,))
+    if days.shape[-1:] != (tracks,) or not (is_traced(days) or np.isfinite(days).all()):
+        raise TomometError(f"days must hold a finite time for each of the {tracks} tracks, or be None.")
+    return days - days[..., :1]

@@ -1,0 +1,85 @@
+"""From the covariance of all polarisations to two matrices between tracks: their mean and their contrast.
+
+The model is ``W = Cg (x) Rg + Cv (x) Rv``, and the polarimetric covariance is ``C = Cg + Cv``. A Hermitian matrix U
+combines the blocks of W into ``sum(U[q, p] W[p, q]) = tr(U Cg) Rg + tr(U Cv) Rv``. With ``U = inv(C) / P`` that is a
+mix of Rg and Rv. With ``tr(U C) = 0`` it is a multiple of ``Rg - Rv``, whatever the signatures Cg and Cv are.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tomomet._estimators.arithmetic import Complex, diagonal, identity, invert, trace
+from tomomet._estimators.options import CHANNEL_OF, ForestOptions
+
+LOADING = 1e-3
+"""Keeps two polarisations that are fully correlated apart."""
+
+
+class Polarimetry(NamedTuple):
+    """Each polarisation is scaled to a power of 1."""
+
+    blocks: Complex
+    """(P, P, track, track): W."""
+    inverse: Complex
+    """(P, P): inv(C)."""
+    coherence: Complex
+    """(P, P): C."""
+    power: Array
+    """(P): before the scaling."""
+
+    def combined(self, weights: Complex) -> Complex:
+        """(track, track), for the weights U."""
+        terms = self.blocks * weights.conj().at(np.s_[:, :, None, None])
+        return Complex(terms.real.sum((0, 1)), terms.imag.sum((0, 1)))
+
+
+def split_polarizations(covariance: Array | Complex, options: ForestOptions) -> Polarimetry:
+    tracks = len(covariance.real) // len(options.polarizations)
+    blocks = Complex(_blocks(covariance.real, options, tracks), _blocks(covariance.imag, options, tracks))
+    polarimetric = Complex(trace(blocks.real) / tracks, trace(blocks.imag) / tracks)
+    power = diagonal(polarimetric.real)
+    scale = jnp.sqrt(1 / power)
+    scale = scale[:, None] * scale
+    coherence = polarimetric * scale
+    inverse, _ = invert(Complex(coherence.real + LOADING * identity(len(power)), coherence.imag))
+    return Polarimetry(blocks * scale[:, :, None, None], inverse, coherence, power)
+
+
+def _blocks(matrix: Array, options: ForestOptions, tracks: int) -> Array:
+    """(P, P, track, track), with HV and VH averaged."""
+    count = len(options.polarizations)
+    blocks = matrix.reshape(count, tracks, count, tracks).swapaxes(1, 2)
+    if options.polarizations == options.channels:
+        return blocks
+    members = np.equal.outer(options.channels, [CHANNEL_OF[name] for name in options.polarizations])
+    average = (members / members.sum(1, keepdims=True)).astype("f4")
+    return jnp.einsum("pa,qb,abmn->pqmn", average, average, blocks)
+
+
+def strongest_contrast(polarimetry: Polarimetry, probes: Complex) -> tuple[Complex, Array, Array]:
+    """The U with ``tr(U C) = 0`` and ``tr(U C U C) = 1`` that responds most to a mix of probes (probe, track, track).
+
+    Also gives that mix and the squared response. Every other such U holds only speckle.
+    """
+    blocks, inverse, count = polarimetry.blocks, polarimetry.inverse, len(polarimetry.power)
+    terms = blocks * probes.conj().at(np.s_[:, None, None])
+    responses = inverse @ Complex(terms.real.sum((3, 4)), terms.imag.sum((3, 4)))
+    responses = responses._replace(real=responses.real - trace(responses.real)[:, None, None] / count * identity(count))
+    products = (responses.real[:, None] * responses.real.mT - responses.imag[:, None] * responses.imag.mT).sum((2, 3))
+
+    leading = products / (trace(products) + 1e-20) + 1e-6 * identity(len(products))
+    for _ in range(2):  # The power method, by squaring.
+        leading = leading @ leading
+    mix = leading @ leading[0]
+    mix *= jnp.sqrt(1 / (mix @ mix + 1e-37))
+    strength = mix @ products @ mix + 1e-20
+    weighted = responses * (mix * jnp.sqrt(1 / strength))[:, None, None]
+    return Complex(weighted.real.sum(0), weighted.imag.sum(0)) @ inverse, mix, strength
+
+
+def contrast_in_each(polarimetry: Polarimetry, weights: Complex) -> Array:
+    """(P): the ground's share of each polarisation, over the mean share, for a unit of the contrast that U gives."""
+    return ((polarimetry.coherence @ weights) * polarimetry.coherence.conj()).real.sum(1)

@@ -1,1 +1,0 @@
-"""GeoTIFFs and pictures made from maps."""

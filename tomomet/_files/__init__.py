@@ -1,1 +1,0 @@
-"""File access: arrays that read only the window asked of them, whatever kind of file holds them."""

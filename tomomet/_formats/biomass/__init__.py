@@ -1,1 +1,0 @@
-"""ESA BIOMASS L1c products."""

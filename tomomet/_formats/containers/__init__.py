@@ -1,1 +1,0 @@
-"""Files that hold named arrays: zarr, netCDF and MATLAB."""

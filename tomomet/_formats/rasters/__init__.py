@@ -1,1 +1,0 @@
-"""Stacks with one raster file, or one band, a track."""

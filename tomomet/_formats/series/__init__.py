@@ -1,1 +1,0 @@
-"""Stacks with one member a track, be the members files or variables."""

@@ -1,1 +1,0 @@
-"""JPL UAVSAR SLC stacks."""

@@ -1,0 +1,1 @@
+"""Where things lie on Earth: positions, projections, footprints and resampling."""

@@ -1,0 +1,69 @@
+"""The distance on the ground between samples, measured from a stack's geolocation."""
+
+from contextlib import suppress
+
+import numpy as np
+import xarray as xr
+
+from tomomet._findings import Code, Finding
+from tomomet._lazy import try_load
+from tomomet._units import EARTH_RADIUS
+
+FINEST = 0.5
+"""Metres between samples. In radians, those of up to 28 m would seem finer."""
+REACH = 2048
+"""Samples measured along an axis: enough to average out the relief, few enough to read at once."""
+
+
+def measure_spacing(stack: xr.Dataset, axis: str) -> float | None:
+    """Metres per sample along a pixel axis, near the middle of the scene, or None if the stack does not tell."""
+    if "transform" in stack.attrs:
+        return _from_transform(stack, axis)
+    if "latitude" not in stack:
+        return None
+    other, size = "range" if axis == "azimuth" else "azimuth", stack.sizes[axis]
+    start = max(0, (size - REACH) // 2)
+    samples = np.unique(np.linspace(start, min(size, start + REACH) - 1, 9).astype(int))
+    line = stack[["latitude", "longitude"]].isel({axis: samples, other: stack.sizes[other] // 2})
+    # A damaged block spoils only its own tiles, and the run names them.
+    with suppress(Exception):
+        latitude, longitude = np.radians(line["latitude"].values), np.radians(line["longitude"].values)
+        north, east = np.diff(latitude), np.angle(np.exp(1j * np.diff(longitude))) * np.cos(latitude[1:])
+        metres = EARTH_RADIUS * np.hypot(north, east)
+        if (valid := metres > 0).any():
+            return float(metres[valid].sum() / np.diff(samples)[valid].sum())
+    return None
+
+
+def check_positions(stack: xr.Dataset) -> list[Finding]:
+    """Positions in radians put any scene in the sea off West Africa, and make it 57 times too small."""
+    if "latitude" not in stack or "transform" in stack.attrs:
+        return []
+    middle = {"azimuth": stack.sizes["azimuth"] // 2, "range": stack.sizes["range"] // 2}
+    longitude, latitude = (try_load(stack.variables[name], middle) for name in ("longitude", "latitude"))
+    if longitude is None or latitude is None or not (abs(longitude) <= np.pi and 0.002 < abs(latitude) <= np.pi / 2):
+        return []
+    if not 0 < (measure_spacing(stack, "azimuth") or 0) < FINEST:
+        return []
+    text = (
+        f"The scene lies at sea, at longitude {longitude:.3f} and latitude {latitude:.3f}, and is tiny. If "
+        "these are radians, convert them to degrees, or give them the attribute units = radians."
+    )
+    return [Finding(Code.POSITIONS_IN_RADIANS, text)]
+
+
+def _from_transform(stack: xr.Dataset, axis: str) -> float | None:
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    matrix = np.reshape(stack.attrs["transform"], (2, 3))
+    east, north = matrix[:, 1 if axis == "azimuth" else 0]
+    try:
+        crs = CRS(stack.attrs["crs"])
+    except CRSError:
+        return None
+    unit = crs.axis_info[0].unit_conversion_factor
+    if not crs.is_geographic:
+        return float(unit * np.hypot(east, north))
+    latitude = unit * matrix[1] @ (stack.sizes["range"] / 2, stack.sizes["azimuth"] / 2, 1)
+    return float(EARTH_RADIUS * unit * np.hypot(east * np.cos(latitude), north))

@@ -1,1 +1,0 @@
-"""Which corrections a stack needs and allows, and self-calibration."""

@@ -1,0 +1,1 @@
+"""All that touches JAX's internals: batching, compiling, the cache of compiled code, and the devices."""

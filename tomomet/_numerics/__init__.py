@@ -1,1 +1,0 @@
-"""Multilooking and estimators. This package sees arrays only: no paths, no xarray, no dask."""

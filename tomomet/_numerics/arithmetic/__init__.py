@@ -1,1 +1,0 @@
-"""Small-array arithmetic that knows nothing of radar."""

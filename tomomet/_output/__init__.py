@@ -1,0 +1,1 @@
+"""GeoTIFFs, figures and the report."""

@@ -1,0 +1,116 @@
+"""The report: one HTML page with its pictures and scripts inside it, and the table of pairs beside it."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+
+import jinja2
+import matplotlib.style
+import xarray as xr
+
+from tomomet._analysis.references.columns import Reference
+from tomomet._analysis.references.comparison import is_pairs_file, pairs_path, write_pairs
+from tomomet._analysis.references.matching import Matches, match
+from tomomet._analysis.sample import layers_of
+from tomomet._errors import TomometError
+from tomomet._findings import Finding
+from tomomet._output.colours import FLAGGED, MISSING, VEIL
+from tomomet._output.report.contents import draw_maps, gather, name_dates
+from tomomet._output.report.explorer import read_scripts
+from tomomet._paths import is_url
+from tomomet._store.contents import load_if_small
+from tomomet._store.opening import open_maps
+from tomomet._version import __version__
+from tomomet._writing import write_whole
+
+MARK = '<meta name="generator" content="tomomet report">'
+"""Near the top of every report. Only a file that has it is ever replaced."""
+MOST_BYTES = 14_500_000
+MOST_VALUES = 4_600_000
+"""In all layers of the large map. They take about 1.6 bytes of the page each."""
+
+
+def write_report(
+    maps_path: str | os.PathLike[str],
+    report_path: str | os.PathLike[str],
+    *,
+    slices: Sequence[int] | None = None,
+    reference: Reference | Matches | None = None,
+    warnings: Sequence[Finding] = (),
+    maps: xr.Dataset | None = None,
+) -> list[Finding]:
+    """Write the report of a map store and return its warnings, those given included.
+
+    Each file appears whole or not at all. Give the store's `maps` if they are in memory already.
+    """
+    maps = load_if_small(open_maps(maps_path) if maps is None else maps)
+    target = _check_target(report_path, _is_report, "a tomomet report")
+    matches = match(maps, reference) if isinstance(reference, Reference) else reference
+    table = None
+    if matches and matches.file:
+        table = _check_target(pairs_path(Path(report_path)), is_pairs_file, "a report's table of pairs")
+        if table.exists() and any(os.path.exists(file) and table.samefile(file) for file in matches.files):
+            raise TomometError(f"The pairs would replace the reference {matches.path}. Give the report another name.")
+    # A style that the user has chosen for their own figures could make these unreadable, or call LaTeX.
+    # Titles in a fixed place spare a second layout of every axis.
+    with matplotlib.style.context(["default", {"axes.titley": 1}]):
+        content = gather(maps_path, maps, slices, matches)
+    content["diagnosis"].warnings.extend(warnings)
+    title = os.path.basename(str(maps_path).rstrip("/") if is_url(maps_path) else os.path.abspath(maps_path))
+    content |= {"title": title, "pairs_file": table and table.name, "scripts": read_scripts()}
+    for halvings in range(8):  # Only maps that are all noise need a second turn.
+        text = _template().render(content | draw_maps(maps, content, MOST_VALUES >> halvings))
+        if len(text.encode(errors="replace")) <= MOST_BYTES:
+            break
+    try:
+        if table and matches:
+            write_pairs(table, layers_of(maps, matches.name), matches)
+        write_whole(_check_target(target, _is_report, "a tomomet report"), text)
+    except OSError as error:
+        raise TomometError(
+            f"{target} cannot be written: {error.strerror}. Choose another place for the report."
+        ) from error
+    return content["diagnosis"].warnings
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("tomomet._output.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"share": _format_share, "figure": _format_figure, "dates": name_dates}
+    environment.policies["json.dumps_kwargs"] = {"allow_nan": False}
+    environment.globals |= {"version": __version__, "flagged": FLAGGED, "missing": MISSING, "veil": VEIL}
+    return environment.get_template("page.html")
+
+
+def _check_target(path: str | os.PathLike[str], is_ours: Callable[[Path], bool], kind: str) -> Path:
+    if is_url(path):
+        raise TomometError(f"The report cannot be written to the URL {path}. Give a local file.")
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    if target.is_dir():
+        raise TomometError(f"{path} is a folder. Give a file name for the report, such as report.html.")
+    if target.exists() and not (target.is_file() and is_ours(target)):
+        raise TomometError(f"{path} exists and is not {kind}, so it is left alone. Give the report another name.")
+    return target
+
+
+def _is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        return MARK.encode() in file.read(256)
+
+
+def _format_share(share: float | None) -> str:
+    if share is None or math.isnan(share):
+        return "\N{EN DASH}"
+    return "< 0.1 %" if 0 < share < 0.001 else f"{100 * share:.1f} %"
+
+
+def _format_figure(value: float | None, form: str, unit: str = "") -> str:
+    return "\N{EN DASH}" if value is None or math.isnan(value) else f"{value:{form.replace('.', 'z.')}}{unit}"

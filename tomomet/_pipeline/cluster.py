@@ -1,0 +1,122 @@
+"""Tiles on a dask.distributed cluster. Workers read and write for themselves: only tile numbers travel."""
+
+import logging
+import math
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import islice
+from typing import Any
+
+from distributed import Client, Future, KilledWorker, Nanny, Scheduler, SpecCluster, as_completed, default_client
+
+from tomomet._errors import TomometError
+from tomomet._jit.devices import describe_device
+from tomomet._maps import Pair
+from tomomet._pipeline.patches import Source
+from tomomet._pipeline.workers import Job, Outcome, Pass
+from tomomet._version import __version__
+
+TILES_PER_TASK = 8
+"""Neighbouring tiles go to one worker together, so that it decodes the blocks they share once."""
+TASKS_IN_FLIGHT = 1024
+
+
+class Cluster:
+    def __init__(self, client: Client, device: str) -> None:
+        self._client = client
+        # This task names only built-ins, so a worker without tomomet fails it instead of failing to load it.
+        found = client.submit(lambda: __import__("tomomet._version", fromlist=["*"]).__version__, pure=False)
+        with self._explained():
+            version = None if isinstance(found.exception(), ImportError) else found.result()
+            if version != __version__:
+                has = f"tomomet {version}" if version else "no tomomet"
+                raise TomometError(f"The dask workers have {has}. Install tomomet {__version__} in their environment.")
+            try:
+                self.device = f"{client.submit(describe_device, device, pure=False).result()} on a dask cluster"
+            except RuntimeError as error:  # The scheduler loads each task before it hands it on.
+                raise TomometError(
+                    f"The dask cluster cannot run tomomet ({str(error).strip().splitlines()[0]}). "
+                    "Install it in the environment of the scheduler too."
+                ) from error
+
+    def compile(self, job: Job) -> "Cluster":
+        """On each worker that is there now. One that comes later compiles with its first tile."""
+        client, content = self._client, pickle.dumps(job)
+        with self._explained():
+            places = [{"workers": [worker], "allow_other_workers": True} for worker in client.nthreads()]
+            client.gather([client.submit(_compile, content, pure=False, **place) for place in places])
+        return self
+
+    def run(self, job: Pass, source: Source, tiles: Sequence[Pair], report: Callable[[Any], None]) -> None:
+        client = self._client
+        with self._explained():
+            size = min(TILES_PER_TASK, math.ceil(len(tiles) / (4 * max(1, sum(client.nthreads().values())))))
+            batches = (tiles[start : start + size] for start in range(0, len(tiles), size))
+            # Unlike scattered data, the result of a task is made again if its worker dies. As bytes, the job is
+            # not taken apart by dask.
+            shared = client.submit(pickle.loads, pickle.dumps(job), pure=False)
+            running: dict[Future, Sequence[Pair]] = {}
+            finished = as_completed(loop=client.loop)
+            try:
+                while True:
+                    for batch in islice(batches, TASKS_IN_FLIGHT - len(running)):
+                        future = client.submit(type(job).make_tiles, shared, tuple(batch), pure=False)
+                        running[future] = batch
+                        finished.add(future)
+                    if not running:
+                        return
+                    future = next(finished)
+                    batch = running.pop(future)
+                    try:
+                        outcomes = future.result()
+                    except KilledWorker:
+                        cause = "several workers died on it, perhaps for want of memory"
+                        outcomes = [Outcome(tile, cause) for tile in batch]
+                    for outcome in outcomes:
+                        report(outcome)
+            finally:
+                for future in running:
+                    future.release()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (CancelledError, KilledWorker, OSError) as error:
+            raise TomometError(
+                f"The dask cluster failed: {error}. Finished tiles are kept: run the same command again."
+            ) from error
+
+
+def _compile(job: bytes) -> None:
+    pickle.loads(job).compile()
+
+
+def active_client() -> AbstractContextManager[Client]:
+    return nullcontext(default_client())
+
+
+def connect(address: str) -> AbstractContextManager[Client]:
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise TomometError(
+            f"No dask scheduler answers at {address}: {error}. Start one with dask scheduler, or leave "
+            "compute.scheduler out."
+        ) from error
+
+
+@contextmanager
+def one_worker_per_gpu(gpus: Sequence[str], threads: int) -> Iterator[Client]:
+    """JAX takes most of the memory of a GPU it uses, so each GPU gets a process that sees it alone."""
+    gpus = gpus[:threads]
+    scheduler = {"host": "127.0.0.1", "port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    worker = {"host": "127.0.0.1", "nthreads": math.ceil(threads / len(gpus)), "memory_limit": 0}
+    workers = {gpu: {"cls": Nanny, "options": {**worker, "env": {"CUDA_VISIBLE_DEVICES": gpu}}} for gpu in gpus}
+    with (
+        SpecCluster(workers, {"cls": Scheduler, "options": scheduler}, silence_logs=logging.ERROR) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client

@@ -1,0 +1,242 @@
+"""Maps as a lazy dataset, for users who bring their own dask workflow."""
+
+import json
+import os
+import uuid
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+from numpy.typing import NDArray
+
+from tomomet._config.campaign import Campaign
+from tomomet._config.loading import validate
+from tomomet._findings import Code, Finding, warn
+from tomomet._jit.devices import pick_device, warn_of_failed_gpu
+from tomomet._lazy import Index, lazy, take
+from tomomet._maps import PIXELS, Pair
+from tomomet._paths import locate
+from tomomet._pipeline.calibration import FirstPass, fit_screens
+from tomomet._pipeline.forest_inputs import with_ground, with_neighbours
+from tomomet._pipeline.grid import Grid, make_grid, padded_tile
+from tomomet._pipeline.map_layout import describe_maps
+from tomomet._pipeline.memory import default_tile
+from tomomet._pipeline.patches import Patch, Source
+from tomomet._pipeline.plan import Inputs, Setup, study_stack
+from tomomet._pipeline.tile import compute_maps
+from tomomet._pipeline.workers import has_client
+from tomomet._readers.stack.cross_polar import align_cross_polar
+from tomomet._readers.stack.layout import ANGLES, LAYERS, arrange, conform, data_name
+
+Work = Callable[[Patch, Pair], Any]
+
+
+class GivenStack(NamedTuple):
+    stack: xr.Dataset
+    """With its dask-backed variables lazily indexed instead."""
+    chunked: dict[Hashable, xr.Variable]
+    """Those variables."""
+    ground: xr.Variable | None = None
+
+    def map_tiles(self, work: Work, grid: Grid) -> da.Array:
+        """An array whose blocks are what `work` makes of each tile's patch.
+
+        What the user gave as dask arrays stays part of the graph. The rest is read by the tile itself.
+        """
+        name, used = f"tomomet-{uuid.uuid4().hex}", (data_name(self.stack), "kz", *LAYERS, *ANGLES)
+        dims = {key: variable.dims for key, variable in self.chunked.items() if key in used}
+        arrays: list[Any] = [_by_tile(self.chunked[key], grid) for key in dims]
+        shared = DataNode(f"stack-{name}", (self.stack.drop_vars(self.chunked), self.ground, dims, grid, work))
+        graph: dict[Any, Any] = {shared.key: shared}
+        for tile in grid.tiles():
+            place: dict[Hashable, int] = dict(zip(PIXELS, tile, strict=True))
+            blocks = ([place.get(dim, 0) for dim in names] for names in dims.values())
+            parts = (TaskRef((array.name, *block)) for array, block in zip(arrays, blocks, strict=True))
+            graph[name, *tile] = Task((name, *tile), _work_on_tile, shared.ref(), tile, *parts)
+        layers = HighLevelGraph.from_collections(name, graph, arrays)
+        return da.Array(layers, name, da.core.normalize_chunks(grid.tile, grid.shape), dtype=object)
+
+
+def split_stack(stack: xr.Dataset) -> GivenStack:
+    if not isinstance(stack, xr.Dataset):
+        return GivenStack(stack, {})  # conform says what is wrong with it.
+    chunked = {name: variable for name, variable in stack.variables.items() if variable.chunks}
+    stack = stack.copy()
+    for name, variable in chunked.items():
+        stack[name] = lazy(variable.dims, variable.shape, variable.dtype, partial(_compute_window, variable.data))
+        stack[name].attrs = variable.attrs
+    return GivenStack(stack, chunked)
+
+
+def _compute_window(array: da.Array, *window: Index) -> NDArray[Any]:
+    return np.asarray(take(array, *window))  # type: ignore[arg-type]
+
+
+def _by_tile(variable: xr.Variable, grid: Grid) -> da.Array:
+    """A dask-backed variable with one chunk for each tile, halo included."""
+    array = variable.data
+    for dim, axis in zip(PIXELS, grid, strict=True):
+        if dim in variable.dims:
+            number = variable.dims.index(dim)
+            windows = (axis.samples_of(axis.read_for(tile)) for tile in range(axis.tiles))
+            parts = [array[(slice(None),) * number + (window,)] for window in windows]
+            array = da.concatenate(parts, number).rechunk({number: tuple(part.shape[number] for part in parts)})
+    return array.rechunk({number: -1 for number, dim in enumerate(variable.dims) if dim not in PIXELS})
+
+
+def _work_on_tile(shared: tuple[Any, ...], tile: Pair, *parts: NDArray[Any]) -> Any:
+    rest, ground, dims, grid, work = shared
+    pixels = grid.read_for(tile)
+    window = {dim: axis.samples_of(part) for dim, axis, part in zip(PIXELS, grid, pixels, strict=True)}
+    own = {key: (dims[key], part) for key, part in zip(dims, parts, strict=True)}
+    stack = arrange(rest.isel(window, missing_dims="ignore").assign(own), "The stack").drop_encoding()
+    if ground is not None:
+        stack["ground"] = ground.isel(window, missing_dims="ignore")
+    alone = Grid(*(axis._replace(pixels=part.stop - part.start) for axis, part in zip(grid, pixels, strict=True)))
+    patch = Source(stack, alone, [], keep_blocks=False).read(
+        [slice(0, a.pixels) for a in alone], padded_tile(stack, grid)
+    )
+    return work(patch._replace(own=grid.range.own_of(tile[1])), tile)
+
+
+Keys = Mapping[str, Any]
+
+
+def process(
+    stack: xr.Dataset,
+    *,
+    window: tuple[int, int] | None = None,
+    window_metres: tuple[float, float] | None = None,
+    stride: tuple[int, int] | None = None,
+    looks: float | None = None,
+    oversampling: float | None = None,
+    method: str = "momet",
+    order: int | str = "auto",
+    weighting: str = "identity",
+    height_range: tuple[float, float] | None = None,
+    higher_moments: bool = False,
+    tile: tuple[int, int] | None = None,
+    device: str = "auto",
+    calibration: Keys | None = None,
+    forest: Keys | bool | None = None,
+    tomogram: Keys | bool | None = None,
+) -> xr.Dataset:
+    """The maps of a stack, as a lazy dask-backed dataset. Each option is the campaign key of the same name.
+
+    A few small patches are read at once, to check the geometry and measure the oversampling. The rest is read and
+    computed when values are asked for, on dask's current scheduler. Compute the maps you need in one call, as in
+    ``maps[["mean_height", "spread"]].compute()``: a tile makes them all together.
+
+    Parameters
+    ----------
+    stack
+        From `open_stack`, or any dataset in the stack layout: in memory, lazily indexed or dask-backed.
+        A scatterer at height z gives exp(+j kz z).
+    window, window_metres, stride
+        The samples averaged, azimuth by range, or their extent on the ground; and the samples between pixels.
+        The window is (7, 7) for SLCs and (1, 1) for covariances by default, and the stride is the window.
+    looks, oversampling
+        Independent looks in one covariance or one full window of SLCs; or SLC samples per look.
+    method, order, weighting, height_range, higher_moments
+        As for `estimate`.
+    tile
+        The size of the dask chunks, in pixels of the maps.
+    device
+        "auto", "cpu" or "gpu".
+    calibration, forest, tomogram
+        The keys of these sections, as in ``calibration={"method": "self"}``. ``True`` or ``{}`` turns the forest maps
+        or the tomogram on with their defaults. Both use every polarisation of `stack`. Self-calibration is not lazy:
+        it goes through the stack before this function returns.
+
+    Returns
+    -------
+    xarray.Dataset
+        The maps that ``tomomet run`` stores. The attributes ``settings``, ``corrections`` and ``instrument`` are JSON
+        text, so that netCDF can hold them.
+    """
+    source = str(getattr(stack, "attrs", {}).get("source", "The stack"))
+    fit = {"order": order, "weighting": weighting, "height_range": height_range, "higher_moments": higher_moments}
+    sections = {
+        "input": {"path": source, "looks": looks, "oversampling": oversampling},
+        "multilook": {"window": window, "window_metres": window_metres, "stride": stride},
+        "estimator": {"method": method, **fit},
+        "compute": {"tile": tile, "device": device},
+        "output": {"path": "none"},
+    }
+    optional = {"calibration": calibration, "forest": forest, "tomogram": tomogram}
+    sections |= {name: _section(keys) for name, keys in optional.items() if keys is not None and keys is not False}
+    campaign = validate(Campaign, sections, "process")
+    if campaign.forest and campaign.forest.raster:
+        located = campaign.forest.model_copy(update={"ground": locate(campaign.forest.raster)})
+        campaign = campaign.model_copy(update={"forest": located})
+    if not has_client():
+        pick_device(campaign.compute.device)
+        warn_of_failed_gpu(campaign.compute.device)
+
+    dataset, given = stack, split_stack(stack)
+    stack = conform(given.stack, source)
+    if campaign.forest and (aligned := align_cross_polar(stack, dataset)) is not dataset:
+        given = split_stack(aligned)
+        stack = conform(given.stack, source)
+    grid = with_neighbours(make_grid(stack, campaign.multilook), stack, campaign)
+    stack = with_ground(stack, campaign.forest, grid.window)
+    given = given._replace(ground=stack.variables.get("ground"))
+    inputs = Inputs(stack, stack, grid, stack.sizes.get("polarization", 1))
+    grid = grid.with_tile(campaign.compute.tile or default_tile(stack, grid, campaign))
+    setup, _, corrections = study_stack(inputs, Source(stack, grid, []), campaign)
+    if campaign.calibration.method == "self":
+        screens = _calibrate(given, stack, setup)
+        setup, corrections = replace(setup, screens=screens), corrections | {"phase": screens.attrs["correction"]}
+
+    maps = describe_maps(stack, setup)
+    settings = campaign.model_dump(exclude={"output"}) | {
+        "input": {"looks": campaign.input.looks, "oversampling": campaign.input.oversampling},
+        "multilook": {"window": grid.window, "stride": grid.stride},
+        "compute": {"device": campaign.compute.device, "tile": grid.tile},
+    }
+    texts = {"settings": settings, "corrections": corrections, "instrument": maps.attrs["instrument"]}
+    maps.attrs |= {name: json.dumps(value) for name, value in texts.items()}
+    tiles = given.map_tiles(partial(_make_tile, setup), grid)
+    return maps.copy(data={name: _pick(tiles, str(name), blank.variable) for name, blank in maps.data_vars.items()})
+
+
+def _section(keys: Any) -> Any:
+    if not isinstance(keys, Mapping):
+        return {} if keys is True else keys
+    return {key: os.fspath(value) if isinstance(value, os.PathLike) else value for key, value in keys.items()}
+
+
+def _calibrate(given: GivenStack, stack: xr.Dataset, setup: Setup) -> xr.Dataset:
+    first = FirstPass(stack, setup.grid, setup.looks_per_sample)
+    blocks = given._replace(ground=None).map_tiles(partial(_measure, first), first.grid).to_delayed()
+    (cells,) = dask.compute({tile: blocks[tile] for tile in first.grid.tiles()})
+    screens = fit_screens(stack, first, cells, setup.recipe.options.height_range)
+    if screens.attrs["correction"]["warning"]:
+        warn(Finding(Code.PHASE_ERRORS, screens.attrs["correction"]["text"]), stacklevel=3)
+    return screens
+
+
+def _measure(first: FirstPass, patch: Patch, tile: Pair) -> Any:
+    return first.measure(patch)
+
+
+def _make_tile(setup: Setup, patch: Patch, tile: Pair) -> dict[str, NDArray[Any]]:
+    return compute_maps(patch, setup, setup.grid.pixels_of(tile)).maps
+
+
+def _pick(tiles: da.Array, name: str, blank: xr.Variable) -> da.Array:
+    leading = blank.shape[:-2]
+    chunks = (*((size,) for size in leading), *tiles.chunks)
+    meta = np.empty((0,) * blank.ndim, blank.dtype)
+    return tiles.map_blocks(_get, name, chunks=chunks, new_axis=list(range(len(leading))) or None, meta=meta)
+
+
+def _get(maps: dict[str, NDArray[Any]], key: str) -> NDArray[Any]:
+    return np.require(maps[key], requirements="W")  # Users change what they get, and JAX's arrays are read-only.

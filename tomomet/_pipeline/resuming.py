@@ -1,0 +1,165 @@
+"""Noticing that the settings or the input differ from those a store was started with."""
+
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import xarray as xr
+import xxhash
+
+from tomomet._config.campaign import Campaign
+from tomomet._errors import ChangedSettingsError, StoreError
+from tomomet._maps import PIXELS, Pair
+from tomomet._paths import is_url
+from tomomet._pipeline.grid import Grid
+from tomomet._pipeline.patches import Patch, Source
+from tomomet._pipeline.survey import unreadable
+from tomomet._pipeline.workers import map_tiles
+from tomomet._readers.stack.layout import ANGLES
+from tomomet._store.arrays import encode_json
+from tomomet._store.files import open_filesystem
+from tomomet._store.map_store import MapStore
+from tomomet._version import __version__
+
+INSTRUMENT_ATTRS = ("range_bandwidth", "range_window", "kz_follows_slope")
+OLDER_RELEASES = ("0.1.0", "0.2.0")
+"""They read no surface, and no neighbours of a tile."""
+WAY_OUT = "Use --overwrite to start again, or change output.path."
+
+
+def check_settings(store: MapStore, campaign: Campaign) -> None:
+    """Refuse other settings. Those of ``compute`` and ``output`` do not change the maps, so they are free."""
+    before, now = store.attrs["settings"], campaign.model_dump(mode="json")
+    changes = []
+    for section in ("input", "multilook", "estimator", "calibration", "forest", "tomogram"):
+        was = before.get(section)
+        if section == "calibration" and was is None:  # Release 0.1.0 made none of the corrections.
+            was = now[section] | {"method": "none"}
+        if was is None or now[section] is None:
+            if was is not now[section]:
+                changes.append(f"the {section} section was {'added' if was is None else 'removed'}")
+            continue
+        defaults = type(getattr(campaign, section)).model_construct().model_dump(mode="json")
+        for key, new in now[section].items():
+            old = was.get(key, defaults.get(key))
+            if old != new and relative_to_store(old, before["output"]["path"]) != relative_to_store(
+                new, now["output"]["path"]
+            ):
+                changes.append(f"{section}.{key} was {_show(old)} and is now {_show(new)}")
+    if changes:
+        raise ChangedSettingsError(f"{store.path} was made with other settings: {'; '.join(changes)}. {WAY_OUT}")
+    if not store.attrs["complete"] and (store.attrs["tomomet_version"] != __version__ or lacks_corrections(store)):
+        raise StoreError(
+            f"{store.path} was started by tomomet {store.attrs['tomomet_version']}, whose results may differ from "
+            f"those of {__version__}. {WAY_OUT}"
+        )
+
+
+def check_input(store: MapStore, stack: xr.Dataset, grid: Grid, threads: int) -> None:
+    """Refuse input that differs under any finished tile.
+
+    File dates cannot decide this: copying a stack or mending an unreadable file changes them, and must lose nothing.
+    """
+    changed = StoreError(f"The input {stack.attrs.get('source')} has changed since {store.path} was made. {WAY_OUT}")
+    if not has_same_layout(store, stack):
+        raise changed
+    done, is_old = store.done(), lacks_corrections(store)
+    source = Source(_as_seen_by(store, stack), grid, list(done), as_stored=not is_old)
+
+    def read(tile: Pair) -> Patch:
+        if not is_old:
+            return source.read_tile(tile)
+        is_padded = "slc" in stack or grid.window != (1, 1)
+        return source.read(grid.pixels_of(tile), grid.tile if is_padded else grid.shape_of(tile))
+
+    def is_same(tile: Pair) -> bool:
+        try:
+            return read(tile).checksum() == done[tile]
+        except Exception as error:
+            raise unreadable(stack, error) from error
+
+    def insist(same: bool) -> None:
+        if not same:
+            raise changed
+
+    map_tiles(is_same, sorted(done), threads, insist)
+
+
+def lacks_corrections(store: MapStore) -> bool:
+    """Whether release 0.1.0 made the store."""
+    return "corrections" not in store.attrs
+
+
+def has_same_layout(store: MapStore, stack: xr.Dataset) -> bool:
+    return store.record["layout"] == layout_signature(_as_seen_by(store, stack))
+
+
+def _as_seen_by(store: MapStore, stack: xr.Dataset) -> xr.Dataset:
+    """Without what the store's release passed over."""
+    if store.attrs["tomomet_version"] in OLDER_RELEASES:
+        stack = stack.drop_vars("surface", errors="ignore")
+    if not lacks_corrections(store):
+        return stack
+    older = stack.drop_vars([*ANGLES, "time"], errors="ignore")
+    older.attrs = {key: value for key, value in stack.attrs.items() if key not in INSTRUMENT_ATTRS}
+    return older
+
+
+def layout_signature(stack: xr.Dataset) -> str:
+    """A digest of what the maps take from a stack besides its pixels."""
+    keys = ("polarization", "looks", "azimuth_spacing", "range_spacing", "crs", "transform")
+    layout = {
+        "variables": {name: dict(stack[name].sizes) for name in sorted(map(str, stack.variables))},
+        "coordinates": [xxhash.xxh3_64_hexdigest(stack[dim].values.astype("<f8").tobytes()) for dim in PIXELS],
+        "attrs": [stack.attrs.get(key) for key in keys],
+    }
+    layout |= {key: stack.attrs[key] for key in INSTRUMENT_ATTRS if key in stack.attrs}
+    if "time" in stack.coords:
+        layout["time"] = stack["time"].values.astype(str)
+    return xxhash.xxh3_64_hexdigest(encode_json(layout))
+
+
+def files_signature(stack: xr.Dataset) -> str:
+    """A digest of the names, sizes and dates of the files that a stack is read from."""
+    digest = xxhash.xxh3_64()
+    for path in stack.encoding.get("source_files", ()):
+        try:
+            for entry in _remote_entries(str(path)) if is_url(path) else _local_entries(str(path)):
+                digest.update(repr(entry).encode())
+        except Exception:  # A web server may not list folders. The path is then all that we know.
+            digest.update(os.fsencode(path))
+    return digest.hexdigest()
+
+
+def _local_entries(path: str) -> Iterator[tuple[Any, ...]]:
+    status = os.stat(path)
+    if stat.S_ISDIR(status.st_mode):
+        for name in sorted(os.listdir(path)):
+            with suppress(OSError):
+                yield from _local_entries(os.path.join(path, name))
+    else:
+        yield path, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _remote_entries(url: str) -> Iterator[tuple[Any, ...]]:
+    system, root = open_filesystem(url)
+    for name, details in sorted(system.find(root, detail=True).items()):
+        yield name, *(str(details.get(key)) for key in ("size", "ETag", "etag", "LastModified", "mtime"))
+
+
+def relative_to_store(value: Any, store: str) -> Any:
+    """A setting with its paths as seen from the store, which stay the same when a whole project is moved."""
+    if isinstance(value, list):
+        return [relative_to_store(item, store) for item in value]
+    if isinstance(value, dict):
+        return {key: relative_to_store(item, store) for key, item in value.items()}
+    if isinstance(value, str) and os.path.isabs(value) and not is_url(store):
+        with suppress(ValueError):  # Another drive.
+            return os.path.relpath(value, store)
+    return value
+
+
+def _show(value: Any) -> str:
+    return "not set" if value is None else str(value)

@@ -1,0 +1,1 @@
+"""From the user's files to a stack in the stack layout. `opening.py` has the steps."""

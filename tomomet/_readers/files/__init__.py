@@ -1,0 +1,1 @@
+"""Access to kinds of file: rasters, binary arrays, tables and vector files."""

@@ -1,0 +1,187 @@
+"""Looking through a user's folder: its files, its zip members, and the traces of files that should be there."""
+
+import glob
+import os
+import re
+import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from difflib import SequenceMatcher
+from itertools import islice
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from tomomet._errors import FileError, TomometError
+from tomomet._readers.files.dates import without_dates
+
+MAX_FILES = 200_000
+"""A search gives up here, so that pointing at a home folder by mistake fails fast."""
+XML_BYTES = 10 * 10**6
+"""The largest XML or JSON header that is parsed, which takes 25 times its size in memory. Real ones have 0.1 MB."""
+MOST_EXPANSION, ANY_EXPANSION = 300, 200 * 10**6
+"""A file may unpack to this many times its size, or else to this many bytes. One byte repeated reaches 1,000."""
+UNFINISHED = (
+    ".part",
+    ".partial",
+    ".crdownload",
+    ".download",
+    ".opdownload",
+    ".filepart",
+    ".incomplete",
+    ".tmp",
+    ".aria2",
+)
+"""What browsers and other programs add to the name of a file that they are still fetching."""
+
+
+def find_files(folder: Path, depth: int) -> Iterator[Path]:
+    """The files in a folder and up to `depth` folders below it, without hidden ones and zarr stores."""
+    for count, path in enumerate(walk(folder, depth) if folder.is_dir() else [folder]):
+        if count == MAX_FILES:
+            raise TomometError(
+                f"{folder}: holds over {MAX_FILES:,} files, too many to search for a stack. "
+                "Give the folder of the stack itself, or move the other files away."
+            )
+        if os.path.isfile(path):
+            yield path
+
+
+def walk(folder: Path, depth: int) -> Iterator[Path]:
+    """The same without a limit, and with links that lead nowhere."""
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        deeper = len(Path(parent).relative_to(folder).parts) < depth
+        folders[:] = sorted(name for name in folders if deeper and name[0] != "." and not name.endswith(".zarr"))
+        # Safari downloads into a folder.
+        files += [name for name in folders if name.endswith(".download")]
+        folders[:] = [name for name in folders if not name.endswith(".download")]
+        yield from (Path(parent, name) for name in sorted(files) if name[0] != ".")
+
+
+def stamp(path: str) -> tuple[int, int]:
+    """Changes when a file does. It is part of every cache key, so that no cache serves a replaced file."""
+    status = os.stat(path)
+    return status.st_mtime_ns, status.st_size
+
+
+def check_size(path: str | Path, needed: int, basis: str) -> None:
+    if (size := os.path.getsize(path)) < needed:
+        raise FileError(path, f"is truncated: {size:,} bytes, but {basis} {needed:,}", "Download or copy it again.")
+
+
+def check_expansion(title: object, unpacked: int, packed: int) -> None:
+    if unpacked > max(MOST_EXPANSION * packed, ANY_EXPANSION):
+        raise TomometError(
+            f"{title}: unpacks to {unpacked / 1e6:,.0f} MB or more from {packed / 1e6:,.1f} MB, and the limit is "
+            f"{MOST_EXPANSION} times a file's size. If it is sound, unpack it yourself."
+        )
+
+
+def check_limit(title: object, size: int, limit: float, fix: str = "Is it the right file?") -> None:
+    if size > limit:
+        raise TomometError(f"{title}: has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. {fix}")
+
+
+class File(NamedTuple):
+    """A file on disk, or a member of a zip."""
+
+    path: str
+    member: str = ""
+    size: int = 0
+    deflated: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.path}/{self.member}" if self.member else self.path
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        if self.member:
+            check_expansion(self, self.size, os.path.getsize(self.path))
+            with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
+                yield file
+        else:
+            with open(self.path, "rb") as file:
+                yield file
+
+    def read(self, limit: int) -> bytes:
+        """The whole file, unless its unpacked size is over the limit."""
+        check_limit(self, self.size if self.member else os.path.getsize(self.path), limit)
+        with self.open() as file:
+            return file.read(limit)
+
+
+def zip_members(path: Path) -> list[File]:
+    with zipfile.ZipFile(path) as archive:
+        return [
+            File(str(path), info.filename, info.file_size, info.compress_type != zipfile.ZIP_STORED)
+            for info in archive.infolist()
+        ]
+
+
+LOOKED_AT = 20_000
+"""The files looked through. This search only adds advice, so it may stop early."""
+_HEADER = re.compile(r"(.+\.(?:r?slc|rat|img))\.(?:par|hdr|xml)")
+
+
+class Leftover(NamedTuple):
+    path: Path
+    stands_for: str
+    """The name of the file that should be there."""
+    what: str
+
+    def __str__(self) -> str:
+        return f"{self.path.name} is {self.what}"
+
+    def is_like(self, names: Collection[str], least: float) -> bool:
+        """Whether the missing file's name is like one of these, dates and numbers apart. 1 asks for the same."""
+        own = _outline(self.stands_for)
+        # Chrome does not keep the name of a download that waits for an answer.
+        nameless = least < 1 and own.startswith("unconfirmed")
+        return nameless or any(
+            SequenceMatcher(None, own, other).ratio() >= least for other in set(map(_outline, names))
+        )
+
+
+def find_leftovers(folder: Path, depth: int) -> Iterator[Leftover]:
+    for path in islice(walk(folder, depth), LOOKED_AT):
+        name = path.name
+        if suffix := next((suffix for suffix in UNFINISHED if name.lower().endswith(suffix)), None):
+            whole = path.with_name(name[: -len(suffix)])
+            # aria2 keeps its notes beside a file that has its full size from the start.
+            if suffix == ".aria2" or not (_has_content(whole) or whole.with_suffix("").is_dir()):
+                yield Leftover(path, whole.name, "an unfinished download")
+        elif not os.path.exists(path):
+            yield Leftover(path, name, f"a link to {os.readlink(path)}, which does not exist")
+        elif raster := _described(path):
+            yield Leftover(path, raster, "a header without its raster")
+
+
+def _described(header: Path) -> str | None:
+    """The raster that a header is for, if there is no trace of it."""
+    if match := _HEADER.fullmatch(header.name):
+        name = match[1]
+    elif header.suffix == ".hdr":
+        name = f"{header.stem}.img"
+        if (
+            os.path.lexists(header.with_name(name))
+            or len(list(header.parent.glob(f"{glob.escape(header.stem)}.*"))) > 1
+        ):
+            return None
+    else:
+        return None
+    names = (
+        name,
+        header.stem,
+        name.replace(".slc", ".rslc"),
+        f"{name}.full",
+        f"{name}.vrt",
+        *(name + end for end in UNFINISHED),
+    )
+    return None if any(os.path.lexists(header.with_name(other)) for other in names) else name
+
+
+def _has_content(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
+def _outline(name: str) -> str:
+    return re.sub(r"mst|slv|[0-9*]", "", without_dates(name).lower())

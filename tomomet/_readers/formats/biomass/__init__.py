@@ -1,0 +1,1 @@
+"""ESA's BIOMASS L1c products."""

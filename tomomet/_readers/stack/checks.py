@@ -1,0 +1,310 @@
+"""Whether a stack's values can give heights, judged from a few patches before any work starts."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, combinations, islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tomomet._errors import InputError, TomometError
+from tomomet._estimators.geometry import height_of_ambiguity
+from tomomet._findings import Code, Finding, notes_of
+from tomomet._lazy import try_load
+from tomomet._readers.no_data import blank, find_fill
+from tomomet._readers.stack.sampling import CORNERS, patches, windows
+
+MIN_TRACKS, MAX_TRACKS = 3, 128
+"""The largest published campaigns have about 30 tracks."""
+
+BYTE_ORDER = "Change the byte order in its header (ENVI: byte order = 1 for big-endian, as GAMMA and SNAP write)."
+
+
+def check_track_count(count: int, source: str) -> None:
+    if count < MIN_TRACKS:
+        raise TomometError(f"{source}: tomography needs at least {MIN_TRACKS} tracks, not {count}. Add more tracks.")
+    if count > MAX_TRACKS:
+        raise InputError(
+            f"{source}: has {count} tracks, over the limit of {MAX_TRACKS}. "
+            "Choose some with input.tracks, or check that input.axes names the right axis as track."
+        )
+
+
+def check_wavenumbers(kz: xr.Variable, source: str) -> None:
+    equal = False
+    for patch in patches(kz, 4):
+        sizes = np.abs(patch[np.isfinite(patch) & (patch != 0)])
+        if sizes.size and (np.mean(sizes > 1e6) > 0.1 or np.mean(sizes < 1e-20) > 0.3):
+            raise TomometError(
+                f"{source}: kz ranges from {sizes.min():.0e} to {sizes.max():.0e} rad/m in size, as if it were read in "
+                f"the wrong byte order or as the wrong type. {BYTE_ORDER}"
+            )
+        span = np.ptp(patch, axis=0)
+        if (span > 0).any():
+            return
+        equal |= bool((span == 0).any())
+    if equal:
+        raise TomometError(f"{source}: kz is the same for all tracks, so they hold no height. Give each its own kz.")
+    if kz.ndim == 1:
+        raise TomometError(f"{source}: kz is not finite for every track. Give 0 for the reference track.")
+
+
+def check_images(patch: NDArray[np.complex64], names: Sequence[str], source: str) -> None:
+    """Refuse a patch (track, azimuth, range) that is no radar image."""
+    if swapped := [name for name, image in zip(names, patch, strict=True) if _is_swapped(image)]:
+        raise TomometError(
+            f"{source}: {'the images have' if len(swapped) == len(names) else ', '.join(swapped) + ' has'} values "
+            f"like those of a file that is read in the wrong byte order, or as the wrong type. {BYTE_ORDER}"
+        )
+    values = patch[np.isfinite(patch) & (patch != 0)]
+    if np.unique(values).size > len(patch):
+        if not values.imag.any():
+            raise TomometError(f"{source}: the images have no imaginary part. Give complex images, not amplitudes.")
+        if not values.real.any() or (values.real == values.imag).all():
+            raise TomometError(f"{source}: every sample has the same phase. Give the real and the imaginary part.")
+
+
+def _is_swapped(image: NDArray[np.complex64]) -> bool:
+    if image.shape[-1] > 8 and np.diff(np.isinf(image.real)).mean() > 0.2:
+        return True  # Swapped doubles overflow here and there.
+    values = np.unique(image.real[np.isfinite(image.real) & (image.real != 0)])
+    if values.size < 16:
+        return False
+    low, high = np.percentile(np.log10(np.abs(values).astype(float)), [10, 90])
+    # Swapping makes the exponent of a float random, or 0 if it was a whole number.
+    if high - low > 20 or high < -37:
+        return True
+    if np.abs(values).max() > 32768 or (values != np.rint(values)).any() or not (values % 256).any():
+        return False
+    return bool(np.abs(values.astype(np.int16).byteswap().astype(float)).mean() < np.abs(values).mean() / 3)
+
+
+def check_matrices(patch: NDArray[np.complex64], kz: NDArray[Any], source: str) -> None:
+    """Refuse a patch (azimuth, range, track, track) that holds no whole covariance matrices."""
+    matrices = patch.reshape(-1, *patch.shape[-2:])
+    if _is_swapped(matrices):
+        raise TomometError(f"{source}: the covariances have values like those read in the wrong byte order.")
+    filled = np.isfinite(matrices) & (matrices != 0)
+    _check_filled(filled.any(axis=0), np.isnan(matrices[filled.any(axis=(1, 2))]).any(), kz, source)
+    matrices = matrices[np.isfinite(matrices).all(axis=(1, 2)) & filled.any(axis=(1, 2))]
+    error = np.abs(matrices - matrices.conj().swapaxes(1, 2)).max(axis=(1, 2))
+    if matrices.size and np.mean(error > 1e-3 * np.abs(matrices).max(axis=(1, 2))) > 0.5:
+        raise TomometError(
+            f"{source}: the covariance matrices are not Hermitian. Store both triangles of mean(s_i conj(s_j)), one "
+            "the conjugate of the other, and check which axes are track_i and track_j."
+        )
+    with np.errstate(all="ignore"):
+        coherence = matrices[:, 0, 1] / np.sqrt(matrices[:, 0, 0] * matrices[:, 1, 1])
+    # A model of scatterers at 0 m has no phase either, but it lacks the speckle of measured matrices.
+    if not matrices.imag.any() and np.unique(coherence.real.round(6)).size > max(3, len(matrices) / 4):
+        raise TomometError(
+            f"{source}: the covariance matrices have no phase, as if they were magnitudes of coherence. "
+            "Heights come from phases: give the complex values."
+        )
+
+
+def _check_filled(filled: NDArray[np.bool_], has_nan: bool, kz: NDArray[Any], source: str) -> None:
+    """`filled` says which entries have a value in any matrix. A track with no value at all is merely missing."""
+    tracks = filled.any(axis=0) | filled.any(axis=1)
+    filled, lags = filled[np.ix_(tracks, tracks)], np.abs(np.subtract.outer(kz[tracks], kz[tracks]))
+    pairs = ~np.eye(len(filled), dtype=bool)
+    if filled.all() or not filled[pairs].any():
+        return
+    if not filled.diagonal().all():
+        problem = "their diagonal is empty"
+    elif (filled != filled.T).any():
+        problem = "they hold only one triangle, and so are not Hermitian"
+    # In a model, the longest lags may have no coherence at all.
+    elif (has_nan and tracks.all()) or lags[~filled].min() < 0.99 * lags[filled].max():
+        problem = f"{(~filled).sum() // 2} of the {pairs.sum() // 2} pairs of tracks are empty"
+    else:
+        return
+    raise TomometError(
+        f"{source}: the covariance matrices are half filled: {problem}. Store every entry of mean(s_i conj(s_j))."
+    )
+
+
+MOST_PAIRS = 21
+LINES = 4
+"""Neighbouring lines that are added before their spectrum is taken."""
+FREQUENCIES = 256
+TALLEST = 70.0
+"""Metres. No forest explains a rise of more than this."""
+LEAST_RISE = {3: 0.2, 4: 1.0}
+"""Metres a sample, for images and for matrices. The flat-earth phase gives the range spacing times cos(incidence)."""
+
+Sample = tuple[NDArray[np.complex64], NDArray[Any]]
+"""A patch of images (track, azimuth, range) or of matrices (azimuth, range, track, track), and its kz."""
+
+
+def flattening_note(samples: Iterable[Sample], shape: tuple[int, int]) -> Finding | None:
+    """Samples are drawn only until one shows level ground, so a flattened stack usually costs one."""
+    rises: dict[int, list[float]] = {1: [], 0: []}
+    ambiguity = 0.0
+    for patch, kz in samples:
+        if not (np.isfinite(kz).all() and np.ptp(kz) > 0):
+            continue
+        ambiguity = float(height_of_ambiguity(kz))
+        phasors, lags = _interferograms(patch, kz)
+        for axis in list(rises):
+            local = _rise(phasors if axis else phasors.swapaxes(1, 2), lags, ambiguity)
+            if local is not None:
+                rises[axis].append(local)
+                if abs(local) < LEAST_RISE[patch.ndim] or not 1 / 6 < local / rises[axis][0] < 6:
+                    del rises[axis]
+        if not rises:
+            return None
+    for axis, found in rises.items():
+        if len(found) >= 3 and abs(rise := float(np.median(found))) * shape[axis] > max(TALLEST, ambiguity / 2):
+            return Finding(
+                Code.NOT_FLATTENED,
+                f"The stack is not flattened, it seems: the ground {'rises' if rise > 0 else 'falls'} by "
+                f"{abs(rise):.3g} m a sample along {('azimuth', 'range')[axis]}, {abs(rise) * shape[axis]:,.0f} m in "
+                "all, so heights will wrap around. Remove the flat-earth and terrain phase, or name it in "
+                "input.flattening; if you have, check input.flattening_sign.",
+            )
+    return None
+
+
+def unit_phasors(values: NDArray[np.complex64]) -> NDArray[np.complex64]:
+    """0 where there is no value."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(values / np.abs(values), posinf=0, neginf=0)
+
+
+def _interferograms(patch: NDArray[np.complex64], kz: NDArray[Any]) -> tuple[NDArray[np.complex64], NDArray[Any]]:
+    """The phases (pair, azimuth, range) of the pairs that are nearest in kz, and their lags."""
+    first, second = np.triu_indices(len(kz), 1)
+    lags = kz[first] - kz[second]
+    order = np.argsort(np.abs(lags))
+    # With many tracks, the very shortest lags would hardly see a rise.
+    order = order[: max(MOST_PAIRS, len(order) // 3)]
+    chosen = order[np.unique(np.linspace(0, len(order) - 1, MOST_PAIRS).astype(int))]
+    first, second = first[chosen], second[chosen]
+    if patch.ndim == 4:
+        return unit_phasors(np.moveaxis(patch[:, :, first, second], 2, 0)), lags[chosen]
+    phasors = unit_phasors(patch)
+    return phasors[first] * phasors[second].conj(), lags[chosen]
+
+
+def _rise(phasors: NDArray[np.complex64], lags: NDArray[Any], ambiguity: float) -> float | None:
+    """The metres a sample by which the ground rises along the last axis, or None if the phases are only noise."""
+    pairs, lines, length = phasors.shape
+    if length < 8:
+        return 0.0
+    strips = np.add.reduceat(phasors, np.arange(0, lines, LINES), axis=1)
+    spectra = (np.abs(np.fft.fft(strips, FREQUENCIES)) ** 2).sum(axis=1)
+    if not spectra.any():
+        return None
+    spectra /= np.maximum(spectra.mean(axis=1, keepdims=True), 1e-9)
+    step = 2 * np.pi / (FREQUENCIES * np.abs(lags).max())
+    trials = step * np.arange(-(reach := min(int(ambiguity / 2 / step), 4096)), reach + 1)
+    bins = np.rint(np.outer(lags, trials) * FREQUENCIES / (2 * np.pi)).astype(int) % FREQUENCIES
+    score = np.take_along_axis(spectra, bins, axis=1).mean(axis=0)
+    # Noise scores 1, and up to 2 if the images are oversampled.
+    if score.max() < 2.5 + 6 / np.sqrt(pairs * strips.shape[1]):
+        return None
+    return float(trials[score.argmax()]) if score.max() > 1.2 * score[reach] else 0.0
+
+
+INTERFEROGRAMS = Finding(
+    Code.INTERFEROGRAMS,
+    "The images look like interferograms, not SLCs, so spread and power will be wrong and heights may be mirrored. "
+    "Give the coregistered SLCs.",
+)
+LAG = 6
+"""Samples this far apart have independent speckle."""
+SPECKLE = np.pi**2 / 24
+"""The variance of the logarithm of speckle's amplitude. A product of two images has two to four times as much."""
+
+
+class Examination(NamedTuple):
+    notes: list[Finding]
+    fill: complex | None
+
+
+def examine(data: xr.Variable, kz: xr.Variable, names: Sequence[str], source: str) -> Examination:
+    """Refuse canonical data that cannot give heights, and say what would make them wrong."""
+    is_slc = "track" in data.dims
+    drawn = _samples(data, kz, 64 if is_slc else 32 if len(names) < 32 else 12)
+    first = list(islice(drawn, 1))
+    fill = find_fill(chain((patch for patch, _ in first), patches(data, 24 if is_slc else 4, CORNERS)))
+    seen: list[NDArray[np.complex64]] = []
+
+    def checked() -> Iterator[Sample]:
+        for patch, wavenumbers in chain(first, drawn):
+            patch = patch if fill is None else blank(patch, fill)
+            if not seen:
+                _check(patch, wavenumbers, names, source)
+            if (np.isfinite(patch) & (patch != 0)).any():
+                seen.append(patch)
+                yield patch, wavenumbers
+
+    samples = checked()
+    notes = [flattening_note(samples, (data.sizes["azimuth"], data.sizes["range"]))]
+    if is_slc and seen:
+        verdicts = map(_are_interferograms, chain(list(seen), (patch for patch, _ in samples)))
+        if next((verdict for verdict in verdicts if verdict is not None), False):
+            notes.append(INTERFEROGRAMS)
+        notes.append(_copies(seen[0], names))
+    return Examination([note for note in notes if note], fill)
+
+
+def has_false_phases(stack: xr.Dataset) -> bool:
+    """Whether opening found a fault that calibration would only mistake for phase errors."""
+    return any(note.code in (Code.INTERFEROGRAMS, Code.NOT_FLATTENED) for note in notes_of(stack.attrs))
+
+
+def _check(patch: NDArray[np.complex64], kz: NDArray[np.float64], names: Sequence[str], source: str) -> None:
+    if patch.ndim == 3:
+        check_images(patch, names, source)
+    else:
+        check_matrices(patch, kz, source)
+
+
+def _samples(data: xr.Variable, kz: xr.Variable, size: int) -> Iterator[Sample]:
+    for window in windows(data.sizes, size):
+        if (patch := try_load(data, window)) is not None:
+            values = try_load(kz, {axis: slice(part.start, part.stop, 8) for axis, part in window.items() if part})
+            values = np.full(len(kz), np.nan) if values is None else values
+            columns = values.reshape(len(values), -1).T
+            known = columns[np.isfinite(columns).all(axis=1)]
+            yield patch, (known if known.size else columns).mean(axis=0)
+
+
+def _are_interferograms(patch: NDArray[np.complex64]) -> bool | None:
+    """An SLC's phase is random from place to place, and an interferogram's is smooth.
+
+    So is that of an SLC which was referenced to its primary's phase, which is valid. Its amplitude tells it apart.
+    None means that this patch cannot tell.
+    """
+    valid = (np.isfinite(patch) & (patch != 0)).all(axis=0)
+    phasors, level = unit_phasors(patch), np.log(np.abs(np.where(valid, patch, 1)).astype(float))
+    smoothness, variance = [], []
+    for ahead, behind in ((np.s_[..., LAG:, :], np.s_[..., :-LAG, :]), (np.s_[..., LAG:], np.s_[..., :-LAG])):
+        both = valid[ahead] & valid[behind]
+        if both.sum() < 400:
+            return None
+        smoothness.append(np.median(np.abs((phasors[ahead] * phasors[behind].conj())[:, both].mean(axis=1))))
+        variance.append((level[ahead] - level[behind])[:, both].var(axis=1) / (2 * SPECKLE))
+    speckles = np.min(variance, axis=0)
+    typical = np.median(speckles)
+    primaries = speckles[(np.abs(phasors[:, valid].imag) < 1e-3).all(axis=1)]
+    if primaries.size and typical > 1.9:  # The primary is then its own power, or less rough than the products.
+        return bool(primaries[0] > 3.5 or typical > 1.6 * primaries[0])
+    # Multilooked interferograms have less speckle than an SLC, and a model's images have none.
+    if not (typical > 1.9 or 0.02 < typical < 0.6):
+        return False
+    return True if min(smoothness) > max(0.08, 4 / np.sqrt(valid.sum())) else None
+
+
+def _copies(patch: NDArray[np.complex64], names: Sequence[str]) -> Finding | None:
+    varied = {name: image.tobytes() for name, image in zip(names, patch, strict=True) if np.unique(image[:8]).size > 16}
+    for one, other in combinations(varied, 2):
+        if varied[one] == varied[other]:
+            return Finding(
+                Code.DUPLICATE_TRACK,
+                f"{one} and {other} are the same image. Replace one, or leave it out with input.tracks.",
+            )
+    return None

@@ -1,0 +1,296 @@
+"""The stack layout: checking a dataset against it, and putting the dataset in the one form that the rest relies on."""
+
+from collections.abc import Hashable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tomomet._config.input import check_bandwidth, window_text
+from tomomet._errors import InputError, TomometError
+from tomomet._findings import Code, Finding, add_notes, notes_of, warn
+from tomomet._lazy import arranged, blocks, combined, renamed, with_blocks
+from tomomet._maps import PIXELS
+from tomomet._readers.files.dates import track_times
+from tomomet._readers.no_data import describe_fill
+from tomomet._readers.stack.angles import check_angle, in_degrees
+from tomomet._readers.stack.checks import Examination, check_track_count, check_wavenumbers, examine
+from tomomet._units import metres_in
+
+ATTRIBUTES = (
+    *("source", "format", "polarization", "looks", "azimuth_spacing", "range_spacing"),
+    *("crs", "transform", "height_reference", "radiometry", "sign"),
+    *("range_bandwidth", "range_window", "kz_follows_slope", "vertical_datum", "orbit_direction"),
+)
+
+
+def known_attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, Any]:
+    """Those of the dataset and of its data `name` that the layout knows, checked and as plain values."""
+    given = {**dataset.attrs, **{key: value for key, value in dataset[name].attrs.items() if key == "looks"}}
+    if "surface" in dataset.variables and (datum := dataset["surface"].attrs.get("vertical_datum")):
+        given.setdefault("vertical_datum", datum)
+    if hasattr(given.get("crs"), "to_wkt"):
+        given["crs"] = given["crs"].to_wkt()
+    attrs = {key: np.asarray(given[key]).tolist() for key in ATTRIBUTES if given.get(key) is not None}
+    for key in ("looks", "azimuth_spacing", "range_spacing", "range_bandwidth"):
+        if key in attrs:
+            number = np.nan
+            with suppress(ValueError, TypeError):
+                number = float(np.asarray(attrs[key]).item())
+            if not 0 < number < np.inf:
+                raise TomometError(f"{source}: its attribute {key} is {attrs[key]!r}. Make it one positive number.")
+            attrs[key] = number
+    for key, check in (("range_bandwidth", check_bandwidth), ("range_window", window_text)):
+        try:
+            attrs |= {key: check(attrs[key])} if key in attrs else {}
+        except ValueError as error:
+            raise TomometError(f"{source}: its attribute {key} is {attrs[key]!r}: {error}.") from None
+    if str(attrs.pop("kz_follows_slope", 0)).strip("[]").lower() in ("1", "1.0", "true", "yes"):
+        attrs["kz_follows_slope"] = 1
+    if "crs" not in attrs or np.size(attrs.get("transform", ())) not in (6, 9):
+        attrs = {key: value for key, value in attrs.items() if key not in ("crs", "transform")}
+    else:
+        attrs["transform"] = np.ravel(attrs["transform"])[:6].tolist()
+    add_notes(attrs, notes_of(given))
+    if name == "slc":
+        attrs.pop("looks", None)
+    return attrs
+
+
+AXES = {"slc": ("track", *PIXELS), "covariance": (*PIXELS, "track_i", "track_j")}
+
+
+def as_data(variable: xr.Variable, name: str, source: str) -> xr.Variable:
+    dims = ("polarization", *AXES[name]) if "polarization" in variable.dims else AXES[name]
+    # A transect lacks one of the pixel axes.
+    if not set(dims) - set(PIXELS) <= set(variable.dims) <= set(dims) or not set(PIXELS) & set(variable.dims):
+        raise InputError(
+            f"{source}: {name} has the axes {_listed(variable.dims)} but needs {_listed(AXES[name])}, in any order. "
+            "Rename them, or give input.axes."
+        )
+    if variable.dtype.kind != "c":
+        raise InputError(
+            f"{source}: {name} is real-valued ({variable.dtype}), but heights come from phases. "
+            f"Give complex values, or their two parts as input.{name}: {{real: ..., imag: ...}}."
+        )
+    if variable.sizes.get("track_i") != variable.sizes.get("track_j") or variable.size == 0:
+        raise TomometError(f"{source}: {name} is empty or its matrices are not square: {dict(variable.sizes)}.")
+    data = arranged(variable, dims, np.complex64)
+    stored = {**{dim: sizes[0] for dim, sizes in variable.chunksizes.items()}, **blocks(variable)}
+    data.attrs = {}
+    kept = ("block_origin", "checked", "held_blocks")
+    data.encoding = {key: value for key, value in variable.encoding.items() if key in kept}
+    data.encoding.setdefault("block_origin", dict.fromkeys(PIXELS, 0))
+    return with_blocks(data, {axis: int(np.max(stored.get(axis, 1))) for axis in PIXELS})
+
+
+def as_wavenumbers(kz: xr.Variable, data: xr.Variable, source: str) -> xr.Variable:
+    if "track" not in kz.dims:
+        kz = renamed(kz, ["track" if dim in ("track_i", "track_j") else dim for dim in kz.dims])
+    if kz.dims.count("track") != 1 or not set(kz.dims) <= {"track", *PIXELS} or kz.dtype.kind not in "iuf":
+        raise TomometError(
+            f"{source}: kz is {kz.dtype} with the axes {_listed(kz.dims)}. "
+            "It must be real, with the axis track and perhaps azimuth and range."
+        )
+    tracks = data.sizes.get("track", data.sizes.get("track_i"))
+    if kz.sizes["track"] != tracks:
+        raise TomometError(
+            f"{source}: has {tracks} tracks but kz for {kz.sizes['track']}. Give one kz a track, 0 for the reference."
+        )
+    _check_pixels(kz, "kz", data, source)
+    result = arranged(kz, [dim for dim in AXES["slc"] if dim in kz.dims], kz.dtype if kz.dtype == "f4" else np.float64)
+    result.encoding = {key: value for key, value in kz.encoding.items() if key in ("checked", "preferred_chunks")}
+    return result
+
+
+def is_plane(variable: xr.Variable) -> bool:
+    return set(variable.dims) <= set(PIXELS) and variable.dtype.kind in "iuf"
+
+
+def as_layer(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> xr.Variable:
+    if not set(variable.dims) <= set(PIXELS):
+        raise TomometError(f"{source}: {name} has the axes {_listed(variable.dims)}. It needs {_listed(PIXELS)}.")
+    _check_pixels(variable, name, data, source)
+    units = str(variable.attrs.get("units", ""))
+    scale = metres_in(units) if name == "surface" else np.degrees(1) if units.lower().startswith("rad") else None
+    if variable.ndim < 2:
+        variable = variable.compute().set_dims({axis: data.sizes[axis] for axis in PIXELS})
+    if name != "mask":
+        if scale not in (None, 1):
+            variable = combined(partial(np.multiply, scale), PIXELS, np.float64, variable)
+        return arranged(variable, PIXELS, np.float64)
+    if variable.dtype == bool:
+        return arranged(variable, PIXELS, bool)
+    mask = combined(_is_set, PIXELS, bool, variable)
+    return mask.load() if variable._in_memory else mask
+
+
+def as_angle(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> xr.Variable:
+    # The tracks' angles differ by far less than matters.
+    variable = variable.isel(track=0, missing_dims="ignore")
+    if not set(variable.dims) <= set(PIXELS) or variable.dtype.kind not in "iuf":
+        raise TomometError(
+            f"{source}: {name} is {variable.dtype} with the axes {_listed(variable.dims)}. "
+            "It must be real: one number, or one for each azimuth, range or both."
+        )
+    _check_pixels(variable, name, data, source)
+    return variable
+
+
+def _is_set(values: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.isfinite(values) & (values != 0)
+
+
+def _check_pixels(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> None:
+    if any(variable.sizes.get(axis, data.sizes[axis]) != data.sizes[axis] for axis in PIXELS):
+        raise TomometError(f"{source}: {name} is {dict(variable.sizes)}, unlike the images. Put both on one grid.")
+
+
+def _listed(dims: tuple[Hashable, ...]) -> str:
+    return f"({', '.join(map(str, dims))})"
+
+
+LAYERS = ("latitude", "longitude", "mask", "surface")
+ANGLES = ("incidence", "slope")
+
+
+def data_name(stack: xr.Dataset) -> str:
+    return "covariance" if "covariance" in stack else "slc"
+
+
+def conform(dataset: xr.Dataset, source: str) -> xr.Dataset:
+    """Check a dataset in the stack layout and return its canonical form, reading only a few samples, and those once.
+
+    The canonical form has ``slc`` (track, azimuth, range) or ``covariance`` (azimuth, range, track_i, track_j), with a
+    leading ``polarization`` only if there are several; ``kz`` (track[, azimuth][, range]); and perhaps ``latitude``,
+    ``longitude``, ``mask`` and ``surface`` (azimuth, range), ``incidence`` and ``slope`` ([azimuth][, range]) in
+    degrees, and the coordinate ``time`` (track).
+    Variables that are not in memory are lazily indexed, never dask arrays.
+    The data's encoding has ``preferred_chunks`` and ``block_origin``, which say where the storage blocks lie.
+    """
+    stack = arrange(dataset, source)
+    notes, fill = check_values(stack, source)
+    if fill is not None:
+        text = f"Whole stretches hold the constant {describe_fill(fill)}. If it means no data, make it NaN."
+        notes.append(Finding(Code.FILL_VALUE, text))
+    add_notes(stack.attrs, notes)
+    brought = {note.text for note in notes_of(dataset.attrs)}
+    for note in notes_of(stack.attrs):
+        if note.text not in brought:
+            warn(note, source=source, stacklevel=3)
+    return stack
+
+
+def check_values(stack: xr.Dataset, source: str) -> Examination:
+    """Refuse an arranged stack whose values cannot give heights. Returns what is doubtful about them."""
+    tracks, examined = stack.sizes["track"], Examination([], None)
+    check_track_count(tracks, source)
+    kz, data = stack.variables["kz"], stack.variables[data_name(stack)]
+    # Arithmetic drops the encoding, so changed values are checked again.
+    if kz.encoding.get("checked") != tracks:
+        check_wavenumbers(kz, source)
+    if data.encoding.get("checked") != tracks:
+        examined = examine(data, kz, stack["track"].values.tolist(), source)
+    kz.encoding["checked"] = data.encoding["checked"] = tracks
+    for name in ANGLES:
+        if name in stack:
+            check_angle(stack.variables[name], name, source)
+    return examined
+
+
+def arrange(dataset: xr.Dataset, source: str) -> xr.Dataset:
+    """The canonical form, checked for names and shapes but not for values."""
+    if not isinstance(dataset, xr.Dataset):
+        raise TomometError(f"{source}: is not an xarray.Dataset. tomomet.open_stack makes one from a path.")
+    name = data_name(dataset)
+    for needed in (name, "kz"):
+        if needed not in dataset.variables:
+            wanted = "kz" if needed == "kz" else "slc or covariance"
+            found = ", ".join(map(str, dataset.data_vars)) or "none"
+            raise TomometError(f"{source}: has no variable {wanted}, which a stack needs. Its variables: {found}.")
+    attrs = known_attributes(dataset, name, source)
+    if dataset.sizes.get("polarization") == 1:
+        dataset = dataset.isel(polarization=0)
+    if "polarization" in dataset.coords:
+        names = labels(dataset, "polarization")
+        attrs["polarization"] = names if "polarization" in dataset.dims else names[0]
+    data = as_data(dataset.variables[name], name, source)
+    variables = {name: data, "kz": as_wavenumbers(dataset.variables["kz"], data, source)}
+    for layer in LAYERS:
+        # Datasets from before the layout had a surface may use that name for something else.
+        if layer in dataset.variables and (layer != "surface" or is_plane(dataset.variables[layer])):
+            variables[layer] = as_layer(dataset.variables[layer], layer, data, source)
+    if ("latitude" in variables) != ("longitude" in variables):
+        raise TomometError(f"{source}: has only one of latitude and longitude. Give both, or neither.")
+    angles = {key: as_angle(dataset.variables[key], key, data, source) for key in ANGLES if key in dataset.variables}
+    angles, notes = in_degrees(angles, source)
+    variables |= angles
+    coords: dict[str, Any] = {"track": labels(dataset, "track", variables["kz"].sizes["track"])}
+    if (times := track_times(dataset, coords["track"])) is not None:
+        coords["time"] = ("track", times)
+    if "polarization" in data.dims:
+        coords["polarization"] = attrs["polarization"] = labels(dataset, "polarization")
+    for axis in PIXELS:
+        own = axis in dataset.dims and axis in dataset.coords and dataset[axis].dtype.kind in "iuf"
+        coords[axis] = dataset.variables[axis] if own else np.arange(data.sizes[axis])
+    stack = xr.Dataset(variables, coords, attrs)
+    stack.encoding = dict(dataset.encoding)
+    add_notes(stack.attrs, notes)
+    _follow_slicing(stack)
+    return stack
+
+
+def labels(dataset: xr.Dataset, axis: str, count: int | None = None) -> list[str]:
+    """The names along an axis: its coordinate as text, or else numbers from 0."""
+    if axis not in dataset.coords:
+        return [str(number) for number in range(count or dataset.sizes[axis])]
+    values = np.atleast_1d(dataset[axis].values)
+    if values.dtype.kind == "M":
+        values = np.datetime_as_string(values, unit="auto")
+    return [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values]
+
+
+def crop(stack: xr.Dataset, axis: str, start: int, stop: int) -> xr.Dataset:
+    """A part of a canonical stack, with its map transform and block origin moved along."""
+    part = stack.isel({axis: slice(start, stop)}).copy()
+    _move(part, axis, start, 1)
+    part.encoding["grid"] = _grid(part)
+    return part
+
+
+def _grid(stack: xr.Dataset) -> dict[str, tuple[float, float]]:
+    """The first coordinate and the step of each evenly spaced pixel axis."""
+    grid = {}
+    for axis in PIXELS:
+        values = stack[axis].values.astype(float)
+        steps = np.diff(values)
+        if steps.size and steps[0] and np.allclose(steps, steps[0], rtol=1e-3, atol=0):
+            grid[axis] = (float(values[0]), float(steps.mean()))
+    return grid
+
+
+def _follow_slicing(stack: xr.Dataset) -> None:
+    """Keep a stack in its place on the map when its user has sliced it since it was opened."""
+    before, now = stack.encoding.get("grid", {}), _grid(stack)
+    for axis in before.keys() & now.keys():
+        (old_first, old_step), (first, step) = before[axis], now[axis]
+        start, stride = (first - old_first) / old_step, step / old_step
+        if abs(start - round(start)) < 0.01 and abs(stride - round(stride)) < 1e-6 and round(stride):
+            _move(stack, axis, round(start), round(stride))
+    stack.encoding["grid"] = now
+
+
+def _move(stack: xr.Dataset, axis: str, start: int, stride: int) -> None:
+    encoding = stack.variables[data_name(stack)].encoding
+    encoding["block_origin"] = {**encoding["block_origin"], axis: encoding["block_origin"][axis] + start}
+    if f"{axis}_spacing" in stack.attrs:
+        stack.attrs[f"{axis}_spacing"] *= abs(stride)
+    if "transform" in stack.attrs:
+        matrix = np.reshape(stack.attrs["transform"], (2, 3)).astype(float)
+        column = 1 if axis == "azimuth" else 0
+        matrix[:, 2] += matrix[:, column] * (start + (1 - stride) / 2)
+        matrix[:, column] *= stride
+        stack.attrs["transform"] = matrix.ravel().tolist()

@@ -1,1 +1,0 @@
-"""A run from its campaign file to its exports, and `process`."""

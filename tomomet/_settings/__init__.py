@@ -1,1 +1,0 @@
-"""The campaign file: one validated model, and how it is read."""

@@ -1,1 +1,0 @@
-"""A campaign of many stacks: finding them, running each, and making their mosaic."""

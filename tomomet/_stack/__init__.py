@@ -1,1 +1,0 @@
-"""The stack layout that every format returns, and its checks."""

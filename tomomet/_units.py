@@ -1,0 +1,37 @@
+"""Physical constants in SI units, and units of length as files spell them."""
+
+import re
+from typing import Any
+
+LIGHT_SPEED = 299_792_458.0
+EARTH_RADIUS = 6_371_000.0
+"""The mean radius."""
+
+
+FOOT, SURVEY_FOOT = 0.3048, 1200 / 3937
+METRES = {
+    r"m|met(er|re)s?": 1.0,
+    r"dm|decimet(er|re)s?": 0.1,
+    r"cm|centimet(er|re)s?": 0.01,
+    r"mm|millimet(er|re)s?": 0.001,
+    r"km|kilomet(er|re)s?": 1000.0,
+    r"(international|intl?)?(ft|foot|feet)(international|intl?)?": FOOT,
+    r"(us|ussurvey|survey)(ft|foot|feet)|(ft|foot|feet)(us|ussurvey|survey)": SURVEY_FOOT,
+}
+
+
+def metres_in(unit: str | None) -> float | None:
+    """The length of a unit, or None for text that names none."""
+    word = re.sub(r"[\W_]", "", (unit or "").lower())
+    return next((metres for spelling, metres in METRES.items() if re.fullmatch(spelling, word)), None)
+
+
+def band_unit(raster: Any, band: int) -> str:
+    """The unit of length that a raster declares for a band, counted from 0, or else for its vertical CRS."""
+    import pyproj
+
+    tags = {key.lower(): value for key, value in (raster.tags() | raster.tags(band + 1)).items()}
+    if stated := raster.units[band] or tags.get("units") or tags.get("unit"):
+        return stated if metres_in(stated) else ""
+    axes = pyproj.CRS(raster.crs.to_wkt()).axis_info if raster.crs else ()
+    return next((axis.unit_name for axis in axes if axis.direction == "up" and metres_in(axis.unit_name)), "")

@@ -1,1 +1,0 @@
-"""How a stack is cut into windows and tiles, and reading the samples under them."""

@@ -1,0 +1,1 @@
+"""What the commands do, from a campaign file to the finished exports."""
