@@ -1,9 +1,9 @@
 import jax
 import numpy as np
-import point_scatterers as exact
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from support import point_scatterers as exact
 
 import tomomet
 from tomomet._estimators.instrument import Instrument, view_pixel

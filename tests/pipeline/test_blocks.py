@@ -16,6 +16,7 @@ from tomomet._pipeline import blocks, memory, workers
 from tomomet._pipeline.blocks import BlockReader
 from tomomet._pipeline.grid import Axis, Grid
 from tomomet._pipeline.memory import TILE_BYTES, default_tile, default_workers, working_bytes
+from tomomet._pipeline.tile import compile_for
 from tomomet._readers import opening
 
 axes = st.builds(Axis, st.integers(1, 12), st.integers(1, 7), st.integers(1, 7), st.integers(1, 5))
@@ -107,7 +108,7 @@ def test_forest_maps_of_very_many_tracks_are_refused_before_compiling(monkeypatc
 
 
 def test_the_compilers_own_figure_limits_the_threads_and_refuses(campaign, monkeypatch):
-    def compile_for(patch, setup, original=workers.compile_for):
+    def compile_for(patch, setup, original=compile_for):
         assert 0 < original(patch, setup) < memory.BLOCK_BYTES
         return needed
 

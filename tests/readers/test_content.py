@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import scipy.ndimage
-import small_stacks as small
 import xarray as xr
 from numpy.testing import assert_array_equal
+from support import small_stacks as small
 from support.findings import warns
 from support.small_stacks import KZ, write_each
 

@@ -6,10 +6,10 @@ import warnings
 import numpy as np
 import pyproj
 import pytest
-import small_stacks as small
 import xarray as xr
 from numpy.testing import assert_allclose
 from rasterio import Affine
+from support import small_stacks as small
 from support.small_stacks import KZ, SHAPE
 
 from tomomet import TomometError, TomometWarning, open_stack

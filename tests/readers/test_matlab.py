@@ -7,9 +7,9 @@ import struct
 import numpy as np
 import pytest
 import scipy.io
-import small_stacks as small
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from support import small_stacks as small
 from support.findings import warns
 from support.small_stacks import KZ, cell, struct_array
 

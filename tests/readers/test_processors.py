@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import rasterio
-import small_stacks as small
 import xarray as xr
 from affine import Affine
 from numpy.testing import assert_allclose, assert_array_equal
+from support import small_stacks as small
 from support.findings import warns
 from support.small_stacks import KZ, SHAPE, write_each, write_raster
 

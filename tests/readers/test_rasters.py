@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-import small_stacks as small
 from affine import Affine
 from numpy.testing import assert_allclose, assert_array_equal
+from support import small_stacks as small
 from support.findings import warns
 from support.small_stacks import HEIGHT, KZ, height_of, write_each, write_raster
 

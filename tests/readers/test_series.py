@@ -6,9 +6,9 @@ from datetime import date, timedelta
 
 import numpy as np
 import pytest
-import small_stacks as small
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from support import small_stacks as small
 from support.findings import ignoring, warns
 from support.small_stacks import KZ, write_each, write_raster
 

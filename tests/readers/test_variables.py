@@ -9,7 +9,6 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-import small_stacks as small
 import xarray as xr
 import zarr
 from affine import Affine
@@ -17,6 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.crs import CRS
+from support import small_stacks as small
 from support.findings import warns
 from support.small_stacks import HEIGHT, KZ, height_of
 

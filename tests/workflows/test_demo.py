@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 from tomomet import TomometError
 from tomomet._cli.app import app
 from tomomet._simulation.scene import write_scene
+from tomomet._workflows import demo
 from tomomet._workflows import demo as demo_scene
 
 
@@ -30,7 +31,7 @@ def contents(folder):
 @pytest.fixture(scope="module", autouse=True)
 def small_scene():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(demo_scene, "SHAPE", (720, 150))
+        patch.setattr(demo, "SHAPE", (720, 150))
         patch.setenv("JAX_COMPILATION_CACHE_DIR", "")
         yield
 
@@ -119,7 +120,7 @@ def test_an_edited_campaign_cannot_turn_it_on_other_files(tmp_path, name):
 
 
 def test_the_plain_scene_of_an_older_demo_stays_for_as_long_as_its_campaign_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(demo_scene, "OLDER_SHAPES", [(20, 20)])
+    monkeypatch.setattr(demo, "OLDER_SHAPES", [(20, 20)])
     stack, campaign = (
         write_scene(tmp_path / "stack.zarr", shape=(20, 20), seed=demo_scene.SEED),
         tmp_path / "campaign.yaml",

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 import rasterio
 import scipy.io
-import small_stacks as small
 import xarray as xr
 from pyproj import Transformer
+from support import small_stacks as small
 from support.findings import ignoring
 from typer.testing import CliRunner
 

@@ -1,7 +1,7 @@
 """Self-calibration: a first pass that measures cells of pixels, and the phase screens and gains fitted to them."""
 
 import math
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,18 +18,11 @@ from tomomet._estimators.calibration.cells import (
 from tomomet._estimators.geometry import default_height_range
 from tomomet._geo.interpolation import Nodes, Window
 from tomomet._maps import PIXELS, Pair
-from tomomet._pipeline.corrections import describe_gains
+from tomomet._pipeline.corrections import Correction, describe_gains
 from tomomet._pipeline.grid import Axis, Grid
 from tomomet._pipeline.patches import Patch
 from tomomet._pipeline.survey import average_patch, count_looks, has_enough_samples
 from tomomet._readers.stack.layout import data_name
-
-
-class Correction(TypedDict):
-    applied: bool
-    text: str
-    warning: bool
-
 
 SMALLEST, LARGEST, AFFORDABLE = 8, 16, {"slc": 150_000, "covariance": 60_000}
 """A cell is 8 windows a side. It grows to 16 where cells times tracks squared would pass what a run can afford."""

@@ -1,7 +1,7 @@
 """Which corrections a stack gets, from its geometry, the settings and the survey, and what to say of them."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import xarray as xr
@@ -11,11 +11,17 @@ from tomomet._config.campaign import CalibrationSettings
 from tomomet._estimators.calibration.cells import measure_cells, nearest_layer, typical_gain, without_height
 from tomomet._estimators.instrument import Instrument, view_pixel
 from tomomet._findings import Finding, correction_warnings
-from tomomet._pipeline.calibration import Correction
 from tomomet._pipeline.decorrelation import FadingMap, measure_fading
 from tomomet._pipeline.grid import Grid
 from tomomet._pipeline.survey import Survey, count_looks
 from tomomet._units import LIGHT_SPEED
+
+
+class Correction(TypedDict):
+    applied: bool
+    text: str
+    warning: bool
+
 
 CELL = 32
 PHASE_MATTERS, GAIN_MATTERS = 0.12, 1.0

@@ -17,8 +17,8 @@ from tomomet._estimators.looks import measure_oversampling
 from tomomet._estimators.options import Options, check_geometry
 from tomomet._findings import Code, Finding, TomometWarning, warn
 from tomomet._maps import FOREST_MAPS, PROXIES, Pair
-from tomomet._pipeline.calibration import Correction, screens_at
-from tomomet._pipeline.corrections import plan_corrections, with_fading
+from tomomet._pipeline.calibration import screens_at
+from tomomet._pipeline.corrections import Correction, plan_corrections, with_fading
 from tomomet._pipeline.decorrelation import FadingMap, pass_days
 from tomomet._pipeline.forest_inputs import check_datum, forest_channels, range_step, with_ground
 from tomomet._pipeline.grid import Grid, make_grid

@@ -17,8 +17,7 @@ from tomomet._estimators.looks import measure_oversampling
 from tomomet._findings import Code, Finding, TomometWarning, notes_of
 from tomomet._geo.positions import scene_bounds
 from tomomet._maps import PIXELS, Pair
-from tomomet._pipeline.calibration import Correction
-from tomomet._pipeline.corrections import Plan, plan_corrections, with_fading
+from tomomet._pipeline.corrections import Correction, Plan, plan_corrections, with_fading
 from tomomet._pipeline.grid import make_grid
 from tomomet._pipeline.patches import Source
 from tomomet._pipeline.survey import survey_input
