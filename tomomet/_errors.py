@@ -1,6 +1,8 @@
 """The errors that tomomet raises when the user can fix the cause. Callers tell them apart by class."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 
@@ -27,6 +29,10 @@ class FileError(TomometError):
         return type(self), (self.file, self.fault, self.fix), {**vars(self), "args": self.args}
 
 
+class UnreadableError(TomometError):
+    """A library could not read a file. The message is what the library said, after the file's name if that is known."""
+
+
 class StoreError(TomometError):
     """A run cannot go on with what is at ``output.path``, until that is overwritten or removed."""
 
@@ -43,3 +49,19 @@ def with_message(error: AnyError, message: str) -> AnyError:
     changed = copy.copy(error)
     changed.args = (message,)
     return changed
+
+
+@contextmanager
+def reading(file: object | None) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into an `UnreadableError`.
+
+    Libraries raise every kind of exception then. So keep the block to their calls: a bug of ours inside it would be
+    reported as a damaged file.
+    """
+    try:
+        yield
+    except (TomometError, MemoryError):
+        raise
+    except Exception as error:
+        cause = str(error) or type(error).__name__
+        raise UnreadableError(cause if file is None or str(file) in cause else f"{file}: {cause}") from error

@@ -6,14 +6,17 @@ worker can use them.
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
+
+from tomomet._errors import reading
 
 Window = dict[str, Any]
 
@@ -23,6 +26,8 @@ Index = slice | NDArray[np.intp]
 
 Reader = Callable[..., NDArray[Any]]
 """Takes one `Index` an axis and returns their outer product, with every axis kept."""
+
+_STORAGE = "tomomet_storage"
 
 
 class _Windowed(BackendArray):
@@ -99,6 +104,67 @@ def with_blocks(variable: xr.Variable, sizes: Mapping[Any, int]) -> xr.Variable:
     return variable
 
 
+@dataclass(frozen=True)
+class Storage:
+    """How a variable is stored. It is part of the encoding, which slicing keeps and arithmetic drops."""
+
+    origin: Mapping[str, int] = field(default_factory=dict)
+    """Where the first sample lies in the file, by axis. With `blocks`, that says where the storage blocks lie."""
+    held_blocks: NDArray[np.bool_] | None = None
+    """Which storage blocks are on disk, if the images were fetched in part."""
+    checked_tracks: int | None = None
+    """The number of tracks with which the values have passed their checks, which are then not made again."""
+
+
+def storage_of(variable: xr.Variable) -> Storage:
+    """Return what is known of how the variable is stored."""
+    return variable.encoding.get(_STORAGE, Storage())
+
+
+def update_storage(variable: xr.Variable, **fields: Any) -> None:
+    """Set these fields of the variable's `Storage`."""
+    variable.encoding = {**variable.encoding, _STORAGE: replace(storage_of(variable), **fields)}
+
+
+def copy_storage(source: xr.Variable, target: xr.Variable) -> None:
+    """Give `target` the blocks and the `Storage` of `source`, and no other encoding."""
+    target.encoding = {key: source.encoding[key] for key in ("preferred_chunks", _STORAGE) if key in source.encoding}
+
+
+def is_in_memory(variable: xr.Variable) -> bool:
+    """Return whether the variable holds its values, so that using them reads nothing."""
+    return variable._in_memory
+
+
+class ReaderView(NamedTuple):
+    """A lazy variable as a window of what its reader gives."""
+
+    reader: Reader
+    shape: tuple[int, ...]
+    """The shape of all that the reader gives."""
+    key: tuple[Any, ...]
+    """The variable's index into that, with one entry for each axis."""
+
+
+def view_of_reader(variable: xr.Variable) -> ReaderView | None:
+    """Return the reader behind a variable that `lazy` made, or None if more than indexing has been done to it."""
+    view: Any = variable._data
+    if isinstance(view, indexing.LazilyIndexedArray) and isinstance(view.array, _Windowed):
+        return ReaderView(view.array.read, view.array.shape, view.key.tuple)
+    return None
+
+
+def load(variable: xr.Variable) -> NDArray[Any]:
+    """Return the values of a variable, and raise `UnreadableError` if the file behind them is damaged.
+
+    The readers given to `lazy` raise that themselves. Other variables are read by xarray or dask.
+    """
+    if is_in_memory(variable) or view_of_reader(variable):
+        return variable.values
+    with reading(variable.encoding.get("source")):
+        return variable.values
+
+
 def combined(
     function: Callable[..., NDArray[Any]], dims: Sequence[Hashable], dtype: DTypeLike, *inputs: xr.Variable
 ) -> xr.Variable:
@@ -122,7 +188,7 @@ def _read_combined(
 
 def arranged(variable: xr.Variable, dims: Sequence[Hashable], dtype: DTypeLike) -> xr.Variable:
     """The variable with the axes `dims`. xarray's own lazy transpose would index every sample separately."""
-    if variable._in_memory:
+    if is_in_memory(variable):
         return variable.set_dims(dims).astype(dtype, copy=False)
     if variable.dims == tuple(dims) and variable.dtype == dtype and variable.chunks is None:
         return variable.copy(deep=False)

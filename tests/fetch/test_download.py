@@ -27,6 +27,7 @@ from tomomet._readers.files.folders import File
 from tomomet._readers.formats.biomass import cuts
 from tomomet._readers.formats.biomass import cuts as coverage
 from tomomet._readers.formats.biomass.products import list_stacks
+from tomomet._readers.source import source_of
 from tomomet._readers.stack.outline import parse_area
 
 SITE, LARGER = box((230, 250), (10, 12)), box((230, 600), (10, 60))
@@ -99,7 +100,7 @@ def test_a_larger_area_says_what_is_missing_and_fetch_adds_only_that(archive, st
     assert "Nothing more was needed" in fetch(stub, tmp_path)
     assert stub.bytes_sent() == before
     with warns(Code.NOT_FETCHED, match=r"\d\d % of the study area .* latitudes 3\.51\d to 3\.540.*fetch"):
-        assert opened(tmp_path, LARGER).encoding["not_fetched"] > 0.3
+        assert source_of(opened(tmp_path, LARGER)).not_fetched > 0.3
     fetch(stub, tmp_path, LARGER)
     assert opened(tmp_path, LARGER).equals(opened(archive, LARGER))
     assert sent_twice(stub) <= 6 * remote.PAGE  # The page that holds an image's directory may also hold pixels.

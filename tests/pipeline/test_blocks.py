@@ -11,7 +11,7 @@ from zarr.storage import LocalStore
 import tomomet
 from tomomet import TomometError
 from tomomet._config.campaign import Campaign
-from tomomet._lazy import lazy, positions, take, with_blocks
+from tomomet._lazy import lazy, positions, take, update_storage, with_blocks
 from tomomet._pipeline import blocks, memory, workers
 from tomomet._pipeline.blocks import BlockReader
 from tomomet._pipeline.grid import Axis, Grid
@@ -36,7 +36,7 @@ def test_windows_are_right_and_with_room_each_block_is_read_once(rows, columns, 
 
     dims = ("azimuth", "range")
     variable = with_blocks(lazy(dims, image.shape, image.dtype, read), dict(zip(dims, block, strict=True)))
-    variable.encoding["block_origin"] = dict(zip(dims, origin, strict=True))
+    update_storage(variable, origin=dict(zip(dims, origin, strict=True)))
     windows = [[axis.samples_of(axis.pixels_of(tile)) for tile in range(axis.tiles)] for axis in grid]
     tiles = random.sample(grid.tiles(), len(grid.tiles()))
     with pytest.MonkeyPatch.context() as patch:

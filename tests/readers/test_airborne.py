@@ -10,6 +10,7 @@ from tomomet import TomometError, open_stack
 from tomomet._findings import Code
 from tomomet._readers.files.dates import find_dates
 from tomomet._readers.formats.uavsar import Annotation, angles
+from tomomet._readers.source import source_of
 from tomomet._readers.stack.choices import SeveralStacksError
 
 
@@ -128,7 +129,7 @@ def test_uavsar_mistakes(uavsar):
     with pytest.raises(SeveralStacksError, match="holds 2 stacks"):
         open_stack(uavsar)
     stack = open_stack(uavsar, stack="04_BC", polarization="HV")
-    assert all("04_BC" in name for name in stack.encoding["source_files"])
+    assert all("04_BC" in name for name in source_of(stack).files)
 
 
 @pytest.mark.parametrize(

@@ -16,9 +16,11 @@ from scripts.known_answers import l1c_writer
 from scripts.known_answers.l1c_writer import BASELINES, Scene, calibrated_strip, write_l1c_stack, zip_product
 from tomomet import TomometError, open_stack
 from tomomet._findings import Code
+from tomomet._lazy import storage_of
 from tomomet._readers.files.folders import File
 from tomomet._readers.formats.biomass import pixels
 from tomomet._readers.formats.biomass.products import list_stacks, read_annotation
+from tomomet._readers.source import source_of
 from tomomet._readers.stack.choices import SeveralStacksError
 
 SCENE = Scene((100, 38))
@@ -187,7 +189,7 @@ def test_choices_and_radiometry(quad):
     gain = np.sqrt(np.tan(np.radians(SCENE.incidence(LINES, SAMPLES))))
     assert_allclose(stack["slc"].sel(polarization="HV"), (TRUE * gain)[[6, 1, 2], 13:90, 3:], atol=3e-3)
     assert stack["polarization"].values.tolist() == ["VV", "HV"]
-    assert stack["slc"].encoding["block_origin"] == {"azimuth": 13, "range": 3}
+    assert storage_of(stack.variables["slc"]).origin == {"azimuth": 13, "range": 3}
     assert stack["azimuth"][0] == 13
 
 
@@ -212,7 +214,7 @@ def test_zips_read_alike_from_threads_and_after_pickling(quad, tmp_path, compres
     with ThreadPoolExecutor(4) as pool:
         slc = np.concatenate(list(pool.map(lambda part: pickle.loads(part)["slc"].values, parts)), axis=1)
     assert_array_equal(slc, open_stack(quad, polarization="HV")["slc"])
-    assert stack.encoding["source_files"] == sorted(map(str, folder.iterdir()))
+    assert list(source_of(stack).files) == sorted(map(str, folder.iterdir()))
     assert get_gdal_config("GDAL_CACHEMAX") == cache
 
 
@@ -239,7 +241,7 @@ def test_a_zip_beside_its_unpacked_copy_counts_once(products, tmp_path):
     zip_product(products[2], into=tmp_path)
     stack = open_stack(tmp_path, polarization="HV")
     assert stack.sizes["track"] == 7
-    assert not any(name.endswith(".zip") for name in stack.encoding["source_files"])
+    assert not any(name.endswith(".zip") for name in source_of(stack).files)
 
 
 def test_several_stacks_are_listed_and_can_be_chosen(products, tmp_path):
@@ -264,7 +266,7 @@ def test_a_listing_tells_copies_apart_and_a_damaged_stack_spoils_no_other(produc
     assert damaged.acquisition != old.acquisition == new.acquisition
     assert old.processing < new.processing
     stack = open_stack(tmp_path, stack=new.name)
-    assert all("02_DZZZZZ" in name for name in stack.encoding["source_files"])
+    assert all("02_DZZZZZ" in name for name in source_of(stack).files)
     assert stack.attrs["orbit_direction"] == "descending"
 
 

@@ -14,6 +14,7 @@ from support.small_stacks import KZ, SHAPE
 
 from tomomet import TomometError, TomometWarning, open_stack
 from tomomet._findings import Code
+from tomomet._readers.source import source_of
 from tomomet._readers.stack.cross_polar import align_cross_polar
 from tomomet._readers.stack.layout import conform
 
@@ -159,4 +160,4 @@ def test_surface_from_an_elevation_model_in_another_crs(tmp_path):
     )
     assert_allclose(stack["surface"], (100 + 0.1 * (east - 400_000) + 0.05 * (5_000_000 - north))[:, 2:9], atol=1e-3)
     assert stack.attrs["vertical_datum"] == "EGM2008 geoid"
-    assert str(tmp_path / "dem.tif") in stack.encoding["source_files"]
+    assert str(tmp_path / "dem.tif") in source_of(stack).files

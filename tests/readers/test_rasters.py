@@ -8,6 +8,7 @@ from support.small_stacks import HEIGHT, KZ, height_of, write_each, write_raster
 
 from tomomet import TomometError, open_stack
 from tomomet._findings import Code
+from tomomet._readers.source import source_of
 from tomomet._readers.stack.layout import conform
 
 FIELD = small.kz_field()
@@ -19,7 +20,7 @@ def test_geotiffs_are_found_and_sorted_in_natural_order(tmp_path):
     write_each(folder, "pass_{}.tif", SLC, first=7)
     write_each(folder, "kz_{}.tif", FIELD, first=7)
     stack = open_stack(folder)
-    assert stack.encoding["guessed"] == {"slc": "pass_*.tif", "kz": "kz_*.tif"}
+    assert source_of(stack).guessed == {"slc": "pass_*.tif", "kz": "kz_*.tif"}
     assert stack["track"].values.tolist() == [f"pass_{number}" for number in range(7, 14)]
     assert_array_equal(stack["slc"], SLC)
     assert height_of(stack) == pytest.approx(HEIGHT, abs=0.1)

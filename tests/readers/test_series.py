@@ -15,6 +15,7 @@ from support.small_stacks import KZ, write_each, write_raster
 from tomomet import TomometError, open_stack
 from tomomet._findings import Code
 from tomomet._readers.files import folders
+from tomomet._readers.source import source_of
 
 FIELD = small.kz_field()
 SLC = small.images(FIELD)
@@ -56,7 +57,7 @@ def test_files_are_paired_by_name_and_put_in_order_of_time(tmp_path, images, kz)
     assert_array_equal(stack["slc"], SLC)
     assert_array_equal(stack["kz"], FIELD)
     assert stack["time"].values.astype("M8[D]").tolist() == DAYS
-    assert open_stack(tmp_path, **stack.encoding["guessed"])["kz"].equals(stack["kz"])
+    assert open_stack(tmp_path, **source_of(stack).guessed)["kz"].equals(stack["kz"])
 
 
 def test_parts_polarizations_and_flattening_are_paired_by_date_too(tmp_path):

@@ -19,7 +19,7 @@ from tomomet._geo.resampling import find_pixels
 from tomomet._maps import PIXELS, StackStatus
 from tomomet._paths import is_url
 from tomomet._pipeline.kept_covariances import MOST_PIXELS, read_kept
-from tomomet._store.contents import is_usable
+from tomomet._store.contents import is_mosaic, is_usable
 from tomomet._store.files import open_files
 from tomomet._store.opening import open_calibration, open_maps
 
@@ -95,7 +95,7 @@ def profiles_at(store: Store, polarization: str | None, at: Sequence[float]) -> 
     """The profile of one pixel, under no name. For a mosaic, that of each stack there, with the mosaic's heights."""
     maps = choose_polarization(open_maps(store), polarization)
     pixel = locate(maps, at)
-    if "stacks" not in maps.attrs:
+    if not is_mosaic(maps):
         found = {"": _one_profile(store, maps, pixel)}
     else:
         found, values = {}, values_at(maps, pixel)

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._geo.positions import WGS84, Coordinates, is_on_map_grid, longitude_latitude
-from tomomet._lazy import spread_out
+from tomomet._lazy import is_in_memory, spread_out
 from tomomet._maps import PIXELS
-from tomomet._store.contents import flags_of
+from tomomet._store.contents import flags_of, is_mosaic
 
 CHUNK_COST = 256 * 256
 """Reading a smaller chunk takes about as long as reading one of this many pixels."""
@@ -48,7 +48,7 @@ def layers_of(maps: xr.Dataset, name: str) -> dict[str, xr.Dataset]:
 
 def has_area(maps: xr.Dataset) -> bool:
     """Whether the map ``mask`` tells what belongs to the site: a study area, or the ground under a mosaic's stacks."""
-    return "mask" in maps and bool("stacks" in maps.attrs or maps.attrs["settings"]["input"].get("area"))
+    return "mask" in maps and bool(is_mosaic(maps) or maps.attrs["settings"]["input"].get("area"))
 
 
 def counted_flags(sample: xr.Dataset, name: str) -> NDArray[np.uint16]:
@@ -91,7 +91,7 @@ def read_sample(maps: xr.Dataset, names: list[str], effort: float = 1) -> Sample
 
 def read_pixels(array: xr.DataArray, pixels: NDArray[np.intp]) -> NDArray:
     """A map's values at the rows and columns (pixel, 2). Only the chunks that hold them are read, each once."""
-    if array.variable._in_memory:
+    if is_in_memory(array.variable):
         return array.variable.transpose(*PIXELS).values[*pixels.T]
     side = [size * max(1, 512 // size) for size in chunk_shape(array)]
     block = (pixels // side) @ [2**32, 1]

@@ -30,6 +30,7 @@ from tomomet._pipeline.grid import Grid, make_grid
 from tomomet._pipeline.survey import correct_windows, read_windows
 from tomomet._readers.opening import open_scene
 from tomomet._readers.stack.layout import data_name
+from tomomet._store.contents import is_mosaic
 from tomomet._version import __version__
 
 MOST_PIXELS = 500
@@ -174,7 +175,7 @@ class Slice(NamedTuple):
 def choose_cuts(maps: xr.Dataset, lines: Sequence[int] | None, most: int = 3, kept: Seen | None = None) -> list[Cut]:
     """The azimuth lines asked for, or at `most` a few that have data: among the `kept` pixels, if given."""
     rows, columns = (maps.sizes[axis] for axis in PIXELS)
-    if "stacks" in maps.attrs:
+    if is_mosaic(maps):
         if lines:
             raise TomometError(
                 "A mosaic has no azimuth lines to slice. Ask for them in the store of one of its stacks."

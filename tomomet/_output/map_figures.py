@@ -23,7 +23,7 @@ from tomomet._errors import TomometError
 from tomomet._geo.positions import is_located, longitude_latitude, nodes, unwrap
 from tomomet._maps import ADJUSTED, FOREST_MAPS, PIXELS, PROXIES, Flag
 from tomomet._output.colours import FLAGGED, VEIL, flag_colour, main_flag, needed_for, ramp_of, show
-from tomomet._store.contents import FLAG_TABLES, describe_flags, flat_map_names, label_of
+from tomomet._store.contents import FLAG_TABLES, describe_flags, flat_map_names, is_mosaic, label_of
 
 SHARED = (*FOREST_MAPS, "local_incidence", "surface", "ground_elevation")
 """The maps that belong to no one polarisation."""
@@ -71,7 +71,7 @@ def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
     rows, columns = values.shape
     extent: Any = (-steps[1] / 2, (columns - 0.5) * steps[1], (rows - 0.5) * steps[0], -steps[0] / 2)
     aspect, labels, x_unit = _pixel_aspect(maps), ("range (map pixels)", "azimuth (map pixels)"), 1.0
-    if is_mosaic := "stacks" in maps.attrs:
+    if mosaic := is_mosaic(maps):
         x, y = (maps[axis].values for axis in PIXELS[::-1])
         x_unit, y_unit = (np.diff(each[:2]).item() for each in (x, y))
         extent = (*(x[0] + x_unit * end for end in extent[:2]), *(y[0] + y_unit * end for end in extent[2:]))
@@ -87,7 +87,7 @@ def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
     axes.set(xlabel=labels[0], ylabel=labels[1])
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(
-            MaxNLocator(4 if is_mosaic else "auto", integer=not is_mosaic, steps=[1, 2, 5, 10], min_n_ticks=1)
+            MaxNLocator(4 if mosaic else "auto", integer=not mosaic, steps=[1, 2, 5, 10], min_n_ticks=1)
         )
 
     tallness = _tallness(maps)
@@ -103,7 +103,7 @@ def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
 
 def face_north(axes: Axes, maps: xr.Dataset) -> None:
     """Reverse the axes of a stack's map where needed, so that it is no mirror image and north points upwards."""
-    if not (is_located(maps) and axes.images) or "stacks" in maps.attrs:
+    if not (is_located(maps) and axes.images) or is_mosaic(maps):
         return
     longitude, latitude = longitude_latitude(maps, *(nodes(0, maps.sizes[axis], 5) for axis in PIXELS))
     if not (known := np.isfinite(latitude)).any():
@@ -227,13 +227,13 @@ def plan_strips(maps: xr.Dataset, effort: float = 1) -> Strips:
 
 def map_figure(maps: xr.Dataset, name: str, strips: Strips) -> Figure:
     small = is_transect(maps) or max(maps.sizes[axis] for axis in PIXELS) <= MAX_FIGURE_PIXELS
-    is_mosaic = "stacks" in maps.attrs  # Its axes are coordinates, which strips would break.
-    whole = is_mosaic or (small and len(strips.starts) == 1 and strips.share == 1)
+    mosaic = is_mosaic(maps)  # Its axes are coordinates, which strips would break.
+    whole = mosaic or (small and len(strips.starts) == 1 and strips.share == 1)
     shown, steps = (maps, {}) if whole else _join_strips(maps, name, strips)
     figure = Figure()
     draw_map(figure.add_subplot(), shown, name)
     rows, columns = (spacing * steps.get(axis, 1) for axis, spacing in _spacing(maps).items())
-    if figure.axes[0].images and not is_mosaic:
+    if figure.axes[0].images and not mosaic:
         figure.axes[0].set_aspect(rows / columns)
     tallness = rows * shown.sizes["azimuth"] / (columns * shown.sizes["range"])
     _lay_out(

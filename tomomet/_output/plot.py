@@ -24,7 +24,7 @@ from tomomet._output.charts import screens_figure
 from tomomet._output.colours import needed_for
 from tomomet._output.map_figures import map_figure, plan_strips
 from tomomet._output.report.view import name_degrees
-from tomomet._store.contents import FLAG_TABLES, KNOWN, flat_map_names
+from tomomet._store.contents import FLAG_TABLES, KNOWN, flat_map_names, is_mosaic
 from tomomet._store.opening import open_calibration, open_maps, open_survey
 
 Plotted = str | os.PathLike[str] | xr.Dataset
@@ -162,7 +162,7 @@ def plot(
         profiles = profiles_at(store, polarization or _polarization_of(maps), at)
         return charts.profile_figure(profiles, _name_pixel(open_maps(store), next(iter(profiles.values())).pixels))
     if kind == "slice":
-        if "stacks" in maps.attrs:
+        if is_mosaic(maps):
             raise TomometError(NOT_OF_A_MOSAIC.format(kind))
         cuts = choose_cuts(maps, None if line is None else [line], most=1)
         if not cuts:
@@ -190,7 +190,7 @@ def plot(
 
 def _plot_input(store: str | os.PathLike[str], kind: str) -> Figure:
     """The plots of what the run found in its input."""
-    if "stacks" in open_maps(store).attrs:
+    if is_mosaic(open_maps(store)):
         raise TomometError(NOT_OF_A_MOSAIC.format(kind))
     survey = open_survey(store)
     if kind == "screens":

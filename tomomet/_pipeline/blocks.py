@@ -12,15 +12,14 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from xarray.core.indexing import LazilyIndexedArray
 
 from tomomet._estimators.polar import Tables
-from tomomet._lazy import Index, lazy, positions
+from tomomet._lazy import Index, blocks, is_in_memory, lazy, positions, storage_of, view_of_reader
 from tomomet._maps import PIXELS, Pair
 from tomomet._readers.stack.layout import AXES
 
@@ -152,8 +151,8 @@ def as_indexer(samples: Indices) -> slice | Indices:
 
 def _block_edges(variable: xr.Variable, wanted: Sequence[Indices], limit: int) -> list[Indices]:
     """Where the blocks begin and end among the wanted samples, or nothing if blocks are not worth keeping."""
-    chunks, origin = variable.encoding.get("preferred_chunks", {}), variable.encoding.get("block_origin", {})
-    if not limit or variable._in_memory or not all(isinstance(chunks.get(dim), int | np.integer) for dim in PIXELS):
+    chunks, origin = blocks(variable), storage_of(variable).origin
+    if not limit or is_in_memory(variable) or not all(isinstance(chunks.get(dim), int | np.integer) for dim in PIXELS):
         return []
     sizes = [variable.sizes[dim] for dim in PIXELS]
     block = [chunks[dim] for dim in PIXELS]
@@ -174,6 +173,7 @@ Numbers = NDArray[np.intp]
 SPARE_BLOCKS = 3
 
 
+@runtime_checkable
 class PolarReader(Protocol):
     """What the reader of a lazy (polarization, track, azimuth, range) variable may offer besides complex samples."""
 
@@ -228,12 +228,11 @@ class StoredImages:
 
 def stored_images(slc: xr.Variable) -> StoredImages | None:
     """None unless the variable is still a window of what its reader gives: any other change makes it ordinary."""
-    view: Any = slc._data
-    reader: Any = getattr(view.array, "read", None) if isinstance(view, LazilyIndexedArray) else None
-    if not hasattr(reader, "polar"):
+    view = view_of_reader(slc)
+    if view is None or not isinstance(view.reader, PolarReader):
         return None
-    channels, tracks, rows, columns = view.key.tuple
+    reader, (channels, tracks, rows, columns) = view.reader, view.key
     if not all(isinstance(part, slice) and part.step in (None, 1) for part in (rows, columns)):
         return None
-    channels, tracks = np.arange(view.array.shape[0])[channels], np.arange(view.array.shape[1])[tracks]
+    channels, tracks = np.arange(view.shape[0])[channels], np.arange(view.shape[1])[tracks]
     return StoredImages(reader, np.atleast_1d(channels), np.atleast_1d(tracks), (rows.start or 0, columns.start or 0))

@@ -13,6 +13,7 @@ from tomomet._maps import PIXELS, Pair
 from tomomet._pipeline.grid import Axis, Grid
 from tomomet._pipeline.patches import Source
 from tomomet._pipeline.survey import Survey, correct_windows, survey_input
+from tomomet._readers.source import add_source_files, name_of_stack
 from tomomet._readers.stack.choices import listed
 
 CHANNELS = {"HH": ("HH",), "HV": ("HV", "VH", "XX"), "VV": ("VV",)}
@@ -29,7 +30,7 @@ DATUM = (
 
 def forest_channels(stack: xr.Dataset) -> tuple[tuple[str, tuple[int, ...]], ...]:
     """Each channel that the stack has, with the numbers of its polarisations."""
-    names, source = listed(stack.attrs.get("polarization")), stack.attrs.get("source", "The stack")
+    names, source = listed(stack.attrs.get("polarization")), name_of_stack(stack)
     found = {
         channel: tuple(number for number, name in enumerate(names) if name.strip().upper() in spellings)
         for channel, spellings in CHANNELS.items()
@@ -74,7 +75,7 @@ def with_ground(stack: xr.Dataset, forest: ForestSettings | None, window: Pair) 
     from tomomet._readers.stack.layers import raster_on_samples
 
     stack = stack.assign(ground=raster_on_samples(stack, forest.raster, window, "The terrain model"))
-    stack.encoding = {**stack.encoding, "source_files": [*stack.encoding.get("source_files", ()), forest.raster]}
+    add_source_files(stack, [forest.raster])
     return stack
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from tomomet._config.campaign import LARGEST_WINDOW, MultilookSettings
 from tomomet._errors import TomometError
 from tomomet._maps import PIXELS, Pair
+from tomomet._readers.source import name_of_stack
 from tomomet._readers.stack.layout import data_name
 
 SMALL_TILE, FEW_VALUES = 32, 2**21
@@ -104,7 +105,7 @@ class Grid(NamedTuple):
 
 def make_grid(stack: xr.Dataset, settings: MultilookSettings) -> Grid:
     """The grid of a stack's maps, as one tile."""
-    source = stack.attrs.get("source", "The stack")
+    source = name_of_stack(stack)
     scene = stack.sizes["azimuth"], stack.sizes["range"]
     window = settings.window or _window_from_metres(stack, settings.window_metres)
     if window is None:
@@ -140,7 +141,7 @@ def round_size(pixels: int) -> int:
 def _window_from_metres(stack: xr.Dataset, metres: tuple[float, float] | None) -> Pair | None:
     if metres is None:
         return None
-    source = stack.attrs.get("source", "The stack")
+    source = name_of_stack(stack)
     spacings = [stack.attrs.get(f"{dim}_spacing", 0) for dim in PIXELS]
     if not all(spacings):
         raise TomometError(

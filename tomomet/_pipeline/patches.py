@@ -15,6 +15,7 @@ from tomomet._estimators.instrument import window_slopes
 from tomomet._estimators.multilook import Samples
 from tomomet._estimators.polar import Polar
 from tomomet._jit.batches import aligned_zeros
+from tomomet._lazy import storage_of, update_storage
 from tomomet._maps import PIXELS, Pair
 from tomomet._pipeline.blocks import BlockReader, Indices, as_indexer, stored_images
 from tomomet._pipeline.grid import Axis, Grid, padded_tile
@@ -161,6 +162,7 @@ class Source:
             """A variable that does not say how it is stored is taken to be stored as the images are."""
             variable = variable.copy(deep=False)
             variable.encoding = images.encoding | variable.encoding
+            update_storage(variable, origin=storage_of(images).origin)
             return variable
 
         every = [np.arange(axis.span(axis.pixels)) for axis in grid]

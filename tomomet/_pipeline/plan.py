@@ -25,6 +25,7 @@ from tomomet._pipeline.grid import Grid, make_grid
 from tomomet._pipeline.patches import Source
 from tomomet._pipeline.survey import Survey, correct_windows, count_looks, survey_input
 from tomomet._readers.opening import open_scene
+from tomomet._readers.source import name_of_stack, source_of
 from tomomet._readers.stack.choices import listed
 from tomomet._readers.stack.cross_polar import align_cross_polar
 from tomomet._store.map_store import MapStore
@@ -96,7 +97,7 @@ class Inputs(NamedTuple):
 def open_inputs(campaign: Campaign) -> Inputs:
     scene = open_scene(campaign.input)
     chosen = listed(scene.attrs.get("polarization"))
-    if campaign.forest and (others := [name for name in scene.encoding.get("polarizations", ()) if name not in chosen]):
+    if campaign.forest and (others := [name for name in source_of(scene).polarizations if name not in chosen]):
         with warnings.catch_warnings(action="ignore", category=TomometWarning):  # They have just been given.
             scene = open_scene(campaign.input.model_copy(update={"polarization": (*chosen, *others)}))
     if campaign.forest:
@@ -150,7 +151,7 @@ def study_stack(inputs: Inputs, source: Source, campaign: Campaign) -> Study:
         whole = survey_input(Source(inputs.scene, make_grid(inputs.scene, inputs.multilook), [], keep_blocks=False))
     kz = np.concatenate([whole.swath_kz.values, whole.kz])
     kz = kz[np.isfinite(kz).all(axis=1)]
-    name = source.stack.attrs.get("source", "The stack")
+    name = name_of_stack(source.stack)
     if not len(kz):
         raise TomometError(f"{name}: kz is missing for some track wherever it was sampled. Leave that track out.")
     options = Options(**campaign.estimator.model_dump())
@@ -212,7 +213,7 @@ def stored_survey(survey: Survey, setup: Setup) -> xr.Dataset:
 
 def _looks_per_sample(source: Source, survey: Survey, settings: InputSettings) -> float | None:
     stack, window, samples = source.stack, source.grid.window, source.grid.window_samples
-    name = stack.attrs.get("source", "The stack")
+    name = name_of_stack(stack)
     if "covariance" in stack:
         looks = settings.looks or stack.attrs.get("looks")
         if not looks:

@@ -17,6 +17,7 @@ from tomomet._pipeline.grid import Grid
 from tomomet._pipeline.patches import Patch, Source
 from tomomet._pipeline.survey import unreadable
 from tomomet._pipeline.workers import map_tiles
+from tomomet._readers.source import source_of
 from tomomet._readers.stack.layout import ANGLES
 from tomomet._store.arrays import encode_json
 from tomomet._store.files import open_filesystem
@@ -124,7 +125,7 @@ def layout_signature(stack: xr.Dataset) -> str:
 def files_signature(stack: xr.Dataset) -> str:
     """A digest of the names, sizes and dates of the files that a stack is read from."""
     digest = xxhash.xxh3_64()
-    for path in stack.encoding.get("source_files", ()):
+    for path in source_of(stack).files:
         try:
             for entry in _remote_entries(str(path)) if is_url(path) else _local_entries(str(path)):
                 digest.update(repr(entry).encode())

@@ -14,12 +14,13 @@ from tomomet._config.loading import validate
 from tomomet._errors import InputError, TomometError, with_message
 from tomomet._findings import Code, Finding, add_notes, notes_of, warn
 from tomomet._geo.spacing import check_positions, measure_spacing
-from tomomet._lazy import combined
+from tomomet._lazy import combined, is_in_memory
 from tomomet._maps import PIXELS
 from tomomet._paths import is_url, locate
 from tomomet._readers.files.folders import Leftover, find_leftovers
 from tomomet._readers.formats.table import FORMATS, find_format, reader
 from tomomet._readers.no_data import describe_fill, without_fill
+from tomomet._readers.source import source_of
 from tomomet._readers.stack.angles import check_swath
 from tomomet._readers.stack.choices import SeveralStacksError, choose_tracks, choose_window
 from tomomet._readers.stack.layers import add_raster, surface_file, with_surface
@@ -32,7 +33,7 @@ ALIKE = 0.7
 
 def absent_files(stack: xr.Dataset, path: str) -> list[Finding]:
     """A note on leftovers that look like the stack's files. A pattern that would lose a track to one is refused."""
-    sources = [Path(source) for source in stack.encoding.get("source_files", ())]
+    sources = [Path(source) for source in source_of(stack).files]
     if is_url(path) or sources == [Path(path)] or not sources:
         return []
     folder = Path(path) if Path(path).is_dir() else Path(path).parent
@@ -40,7 +41,7 @@ def absent_files(stack: xr.Dataset, path: str) -> list[Finding]:
     names = {name for parts in inside for name in parts}
     depth = max(map(len, inside), default=1) - 1
     found = [leftover for leftover in find_leftovers(folder, depth) if leftover.is_like(names, ALIKE)]
-    series = stack.encoding.pop("pattern_files", ())
+    series = source_of(stack).pattern_files
     if lost := [leftover for leftover in found if leftover.is_like([os.path.basename(name) for name in series], 1)]:
         raise TomometError(
             f"{path}: a track would be lost: {_listed(lost)}. Fetch what is missing. To do without it, move that away."
@@ -113,7 +114,7 @@ def open_scene(settings: InputSettings) -> xr.Dataset:
     stack = with_surface(arrange(dataset, source), surface, settings)
     if sign == "minus":
         kz = stack.variables["kz"]
-        stack["kz"] = -kz if kz._in_memory else combined(np.negative, kz.dims, kz.dtype, kz)
+        stack["kz"] = -kz if is_in_memory(kz) else combined(np.negative, kz.dims, kz.dtype, kz)
     stack.attrs["sign"] = sign
     stack = arrange(choose_window(choose_tracks(stack, settings), settings), source)
     notes, fill = check_values(stack, source)

@@ -64,3 +64,8 @@ def describe_flags(value: int, name: str) -> str:
 def label_of(name: str) -> str:
     name = name.replace("_disagreement", ", disagreement of the stacks")
     return name.replace(ADJUSTED, ", adjusted").replace("_std", ", standard error").replace("_", " ")
+
+
+def is_mosaic(maps: xr.Dataset) -> bool:
+    """Return whether the maps are a site's mosaic, and not those of one stack."""
+    return "stacks" in maps.attrs

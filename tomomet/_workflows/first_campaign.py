@@ -22,6 +22,7 @@ from tomomet._mosaic.placing import choose_site_grid, name_of
 from tomomet._paths import is_shape, is_url, locate
 from tomomet._readers.formats.table import FORMATS
 from tomomet._readers.opening import open_scene
+from tomomet._readers.source import source_of
 from tomomet._readers.stack.checks import has_false_phases
 from tomomet._readers.stack.choices import CROSS_POLAR, listed
 from tomomet._workflows.inspection import Summary, describe, summarize
@@ -85,7 +86,7 @@ def draft_campaign(summary: Summary, settings: InputSettings, target: Path) -> D
         choices["forest"] = "The forest maps are turned on, as the stack is polarimetric."
     for name in ("slope", "range_response"):
         remarks[f"calibration.{name}"] = f"Here: {plan.corrections[name]['text']}" if plan else ""
-    if offered := stack.encoding.get("polarizations"):
+    if offered := source_of(stack).polarizations:
         remarks["input.polarization"] = f"This stack has {', '.join(offered)}."
     for axis in PIXELS:
         remarks[f"input.{axis}"] = "" if getattr(settings, axis) else f"This stack has {stack.sizes[axis]}."
@@ -99,7 +100,7 @@ def draft_campaign(summary: Summary, settings: InputSettings, target: Path) -> D
 
 def _is_polarimetric(stack: xr.Dataset, settings: InputSettings) -> bool:
     """Whether there are co-polar and cross-polar images, all complete, from which to tell ground from canopy."""
-    offered = stack.encoding.get("polarizations", ())
+    offered = source_of(stack).polarizations
     names = {name.upper() for name in offered}
     if not (names & {"HH", "VV"} and names & set(CROSS_POLAR)) or not _has_looks(stack) or has_false_phases(stack):
         return False
@@ -116,7 +117,7 @@ def _has_looks(stack: xr.Dataset) -> bool:
 
 
 def _input_keys(stack: xr.Dataset, settings: InputSettings, folder: Path) -> dict[str, Any]:
-    keys = {**stack.encoding.get("guessed", {}), **settings.model_dump(exclude_defaults=True)}
+    keys = {**source_of(stack).guessed, **settings.model_dump(exclude_defaults=True)}
     keys |= {"path": from_folder(stack.attrs["source"], folder), "format": stack.attrs["format"]}
     if isinstance(settings.surface, str) and Path(locate(settings.surface)).exists():
         keys["surface"] = from_folder(locate(settings.surface), folder)

@@ -57,15 +57,15 @@ def check_room(cube: xr.DataArray, output: OutputSettings, *, share_left: float 
     return f"The tomogram has {size}. It takes up to {_in_bytes(cube.nbytes)} in the store{export}."
 
 
-def check_store_apart(campaign: Campaign, stack: xr.Dataset) -> None:
+def check_store_apart(campaign: Campaign, input_files: Iterable[str]) -> None:
     store = _place(campaign.output.path)
-    for source in stack.encoding.get("source_files", ()):
+    for source in input_files:
         if store.is_relative_to(_place(source)) or _place(source).is_relative_to(store):
             raise TomometError(f"output.path {campaign.output.path} overlaps the input {source}. Choose another place.")
 
 
-def check_exports_apart(paths: Iterable[Path], campaign: Campaign, file: Path, stack: xr.Dataset) -> None:
-    used = [*stack.encoding.get("source_files", ()), file, campaign.output.reference, campaign.output.path]
+def check_exports_apart(paths: Iterable[Path], campaign: Campaign, file: Path, input_files: Iterable[str]) -> None:
+    used = [*input_files, file, campaign.output.reference, campaign.output.path]
     places = {_place(source): source for source in used if source}
     for path in paths:
         own = _place(path)

@@ -24,6 +24,7 @@ from tomomet._pipeline.survey import survey_input
 from tomomet._readers.files.dates import first_and_last
 from tomomet._readers.formats.table import FORMATS
 from tomomet._readers.opening import cut_to_area, open_scene
+from tomomet._readers.source import source_of
 from tomomet._readers.stack.checks import has_false_phases
 from tomomet._readers.stack.choices import listed
 from tomomet._readers.stack.layout import data_name
@@ -118,7 +119,7 @@ def describe(summary: Summary) -> str:
     looks = f"{attrs['looks']:g} looks" if "looks" in attrs else "looks unknown"
     kind = f"covariance matrices, {looks}" if "covariance" in stack else "SLC images"
     spacing = [f"{attrs[key]:.3g} m" if key in attrs else "unknown" for key in ("azimuth_spacing", "range_spacing")]
-    offered, chosen = stack.encoding.get("polarizations"), ", ".join(listed(attrs.get("polarization")))
+    offered, chosen = source_of(stack).polarizations, ", ".join(listed(attrs.get("polarization")))
     geolocation = "map grid" if "crs" in attrs else "latitude and longitude" if "latitude" in stack else None
     facts = {
         "Format": f"{FORMATS[attrs['format']].title}: {kind}",

@@ -14,7 +14,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
 import xxhash
 
 from tomomet._config.campaign import Campaign
@@ -99,10 +98,8 @@ class _SiteRun:
     def __post_init__(self) -> None:
         # The mosaic is on the GeoTIFFs' grid already.
         self.exported = self.campaign.output.model_copy(update={"crs": None, "spacing": None})
-        self._sources = xr.Dataset()
         # A folder of a mission's products may hold the outputs too.
-        paths = (stack.found.path for stack in self.inventory.stacks if not stack.found.stack)
-        self._sources.encoding["source_files"] = list(paths)
+        self._sources = [stack.found.path for stack in self.inventory.stacks if not stack.found.stack]
 
     def check_stores(self) -> None:
         """Stacks that were made with other settings stop the run, or new ones would replace them in the mosaic."""

@@ -33,6 +33,7 @@ from tomomet._pipeline.resuming import (
 )
 from tomomet._pipeline.survey import survey_input
 from tomomet._pipeline.workers import Job, Outcome, Threads, Workers, describe_failures, start_workers
+from tomomet._readers.source import source_of
 from tomomet._stages import Progress, Say, Stage
 from tomomet._store.lock import lock
 from tomomet._store.map_store import MapStore
@@ -142,7 +143,7 @@ def create_store(run: StackRun, plan: Plan) -> tuple[Source, Setup]:
         "options": asdict(setup.recipe.options),
         "files": plan.files,
         "layout": layout_signature(run.stack),
-        "not_fetched": run.stack.encoding.get("not_fetched", 0),
+        "not_fetched": source_of(run.stack).not_fetched,
     }
     store.create(plan.maps, plan.survey, setup.grid.tile, record)
     return plan.source, setup
@@ -152,7 +153,7 @@ def resume_store(run: StackRun) -> tuple[Source, Setup]:
     """Refuse other settings and other input, and go on with all that the store's first run settled."""
     store, stack, tile = run.store, run.stack, run.campaign.compute.tile
     check_settings(store, run.campaign)
-    if stack.encoding.get("not_fetched", 0) < store.record.get("not_fetched", 0):
+    if source_of(stack).not_fetched < store.record.get("not_fetched", 0):
         run.context.say("More of the area has been fetched, so the maps are made again.")
         return create_store(run, plan_store(run))
     grid, files = run.inputs.grid.with_tile(store.writer.tile), files_signature(stack)
@@ -178,7 +179,7 @@ def resume_store(run: StackRun) -> tuple[Source, Setup]:
 def _check_outputs(run: StackRun, maps: xr.Dataset, share_left: float = 1) -> None:
     output = run.campaign.output
     paths = export_paths(maps, output)
-    check_exports_apart(paths, run.campaign, run.context.file, run.stack)
+    check_exports_apart(paths, run.campaign, run.context.file, source_of(run.stack).files)
     if output.report and output.slices:
         from tomomet._analysis.slices import choose_cuts
 
@@ -269,7 +270,7 @@ def run_stack(campaign: Campaign, context: Context, inputs: Inputs | None = None
     store = run.store
 
     # Whatever can be refused is refused before anything is touched.
-    check_store_apart(campaign, run.stack)
+    check_store_apart(campaign, source_of(run.stack).files)
     store.check_ours()
     plan = plan_store(run) if context.overwrite or not store.exists() else None
 

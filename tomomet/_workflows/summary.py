@@ -14,6 +14,7 @@ from tomomet._findings import CORRECTION_CODES, Code, Finding, Severity, notes_o
 from tomomet._maps import ADJUSTED, FLAGS, Flag
 from tomomet._pipeline.resuming import lacks_corrections
 from tomomet._store.arrays import count_pixels
+from tomomet._store.contents import is_mosaic
 from tomomet._store.map_store import MapStore
 from tomomet._store.opening import open_maps, open_survey
 
@@ -113,7 +114,7 @@ def _diagnose(store: MapStore, maps: xr.Dataset) -> list[Finding]:
     """Return the warnings about the maps, and a finding if the sign is in doubt without being warned of."""
     from tomomet._analysis.diagnosis import diagnose_maps
 
-    if "stacks" in maps.attrs:  # A mosaic has no sample of the input. Its stacks are judged one by one.
+    if is_mosaic(maps):  # A mosaic has no sample of the input. Its stacks are judged one by one.
         return []
     found, unjudged = diagnose_maps(maps, open_survey(store.path))
     doubts = (one for one in unjudged if one.code == Code.SIGN_UNDER_ELEVATION_MODEL)

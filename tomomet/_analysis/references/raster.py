@@ -19,6 +19,7 @@ from tomomet._maps import PIXELS
 from tomomet._readers.files.heights import Bands, Heights, open_heights
 from tomomet._readers.files.sources import Source
 from tomomet._readers.stack.layers import apply_affine, raster_cells
+from tomomet._store.contents import is_mosaic
 
 ROLE = "The reference"
 TILE = 128
@@ -44,7 +45,7 @@ def choose_placement(maps: xr.Dataset, raster: Heights, path: str) -> tuple[Loca
     shape = tuple(maps.sizes[axis] for axis in PIXELS)
     if raster.shape == shape:
         return lambda part: np.stack(indices(part, (1, 0, 0, 0, 1, 0)), axis=-1), "pixel for pixel"
-    multilook = {} if "stacks" in maps.attrs else maps.attrs["settings"].get("multilook", {})
+    multilook = {} if is_mosaic(maps) else maps.attrs["settings"].get("multilook", {})
     window, stride = (np.array(multilook.get(key, (1, 1))) for key in ("window", "stride"))
     if tuple((raster.shape - window) // stride + 1) == shape:
         row, column = (window - stride) / 2

@@ -27,7 +27,7 @@ from tomomet._output.report.explorer import MOST_POLARIZATIONS, choose_layers, d
 from tomomet._output.report.stills import LARGE, draw_curve, draw_frame, draw_still, embed
 from tomomet._output.report.view import View, find_overlays, make_view, name_degrees
 from tomomet._readers.files.dates import own_dates
-from tomomet._store.contents import FLAG_TABLES, flat_map_names, info_of, label_of
+from tomomet._store.contents import FLAG_TABLES, flat_map_names, info_of, is_mosaic, label_of
 from tomomet._store.opening import open_calibration, open_survey
 
 TIMES = " \N{MULTIPLICATION SIGN} "
@@ -102,7 +102,7 @@ def gather(store: Store, maps: xr.Dataset, lines: Sequence[int] | None, matches:
     def each(name: str) -> dict[str, xr.Dataset]:
         return sampled if "polarization" in maps[name].dims else {"": next(iter(sampled.values()))}
 
-    own = _of_mosaic(store, first) if "stacks" in maps.attrs else _of_stack(store, first, sampled, lines)
+    own = _of_mosaic(store, first) if is_mosaic(maps) else _of_stack(store, first, sampled, lines)
     adjusted = {name: maps[name].attrs for name in flat_map_names(maps) if name.endswith(ADJUSTED)}
     own["diagnosis"].warnings.extend([*(reference["warnings"] if reference else ()), *check_adjusted(adjusted)])
     corrections = maps.attrs.get("corrections", {})

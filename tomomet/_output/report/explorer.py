@@ -28,6 +28,7 @@ from tomomet._store.contents import (
     flags_of,
     flat_map_names,
     info_of,
+    is_mosaic,
     label_of,
 )
 
@@ -142,7 +143,7 @@ def describe_explorer(
             "cells": pack(view.cells[::-1], 1, smooth=True),
             "columns": layers[0].shown.values.shape[1],
             "thinning": [(view.thinning[axis].start, view.thinning[axis].step) for axis in PIXELS],
-            "axes": ("row", "column") if "stacks" in maps.attrs else PIXELS,
+            "axes": ("row", "column") if is_mosaic(maps) else PIXELS,
         },
         "colours": {"missing": MISSING, "flagged": FLAGGED, "veil": VEIL, **LINE_COLOURS},
         "flags": {

@@ -20,6 +20,7 @@ from tomomet._readers.assembly.series import Variables, names_series, read_varia
 from tomomet._readers.files.dates import as_times
 from tomomet._readers.guessing import axes
 from tomomet._readers.guessing.roles import Arrays, guess_names, inventory, unused_phases
+from tomomet._readers.source import update_source
 from tomomet._readers.stack.choices import choose_polarizations, listed
 from tomomet._readers.stack.layout import labels
 from tomomet._readers.stack.stated import is_stated
@@ -91,7 +92,7 @@ def coarse_nodes(
 
 
 def assemble(arrays: Arrays, attrs: Mapping[str, Any], settings: InputSettings) -> xr.Dataset:
-    """The stack among `arrays`. What had to be guessed is in ``encoding["guessed"]``, as input keys."""
+    """The stack among `arrays`. What had to be guessed is in its `StackSource`."""
     attrs = {key: value for key, value in attrs.items() if key not in ("notes", "note_codes", "sign")}
     if names_series(settings, arrays):
         return _from_series(arrays, attrs, settings)
@@ -105,8 +106,8 @@ def assemble(arrays: Arrays, attrs: Mapping[str, Any], settings: InputSettings) 
 
 
 def _from_series(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings) -> xr.Dataset:
-    stack = read_variables(Variables(arrays, settings), settings)
-    first = axes.squeezed(arrays[stack.encoding.pop("first_image")])
+    stack, images = read_variables(Variables(arrays, settings), settings)
+    first = axes.squeezed(arrays[images.names[0]])
     known = dict(zip(first.dims, axes.by_name(first) or (), strict=False))
     coords = coordinates(arrays, known, {str(axis): size for axis, size in stack.sizes.items()})
     if "time" not in stack.coords or isinstance(settings.time, str):
@@ -186,7 +187,7 @@ def _from_cube(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings, g
     add_notes(attrs, notes)
     stack = _choose_polarizations(xr.Dataset(variables, coords, attrs), settings)
     # Names that are the layout's own need no key.
-    stack.encoding |= {"source_files": [source], "guessed": {k: v for k, v in guessed.items() if k != v}}
+    update_source(stack, files=(source,), guessed={key: name for key, name in guessed.items() if key != name})
     return stack
 
 
@@ -237,5 +238,5 @@ def _choose_polarizations(stack: xr.Dataset, settings: InputSettings) -> xr.Data
         offered = listed(own)[:1] or [name.upper() for name in listed(settings.polarization)[:1]]
         if offered:
             stack.attrs["polarization"] = choose_polarizations(offered, settings)[0]
-    stack.encoding["polarizations"] = offered
+    update_source(stack, polarizations=tuple(offered))
     return stack

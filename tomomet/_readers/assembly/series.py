@@ -32,6 +32,7 @@ from tomomet._readers.files.dates import own_dates
 from tomomet._readers.guessing import axes
 from tomomet._readers.guessing.roles import guess_images, guess_kz, guess_layers, has_word, unused_phase_files
 from tomomet._readers.guessing.track_names import gaps
+from tomomet._readers.source import update_source
 from tomomet._readers.stack.checks import INTERFEROGRAMS
 from tomomet._readers.stack.choices import choose_polarizations, listed
 from tomomet._readers.stack.layout import ANGLES, LAYERS
@@ -89,7 +90,7 @@ def read_series(members: Members, settings: InputSettings, notes: list[Finding])
         coords["time"] = ("track", np.array(dates, "M8[ns]"))
     stack = xr.Dataset(variables, coords)
     add_notes(stack.attrs, notes)
-    stack.encoding |= {"polarizations": offered, "guessed": members.guessed}
+    update_source(stack, polarizations=tuple(offered), guessed=members.guessed)
     return stack, images
 
 
@@ -202,7 +203,7 @@ def names_series(settings: InputSettings, arrays: Mapping[str, xr.Variable]) -> 
     return not settings.covariance and (several or any(mark in name for name in patterns for mark in "*?[{"))
 
 
-def read_variables(variables: Variables, settings: InputSettings) -> xr.Dataset:
+def read_variables(variables: Variables, settings: InputSettings) -> tuple[xr.Dataset, Series]:
     real = [name for name, array in variables.arrays.items() if array.dtype.kind != "c"]
     guessed, notes = guess_kz(variables, real) | guess_layers(real), []
     if settings.slc is None:
@@ -213,8 +214,8 @@ def read_variables(variables: Variables, settings: InputSettings) -> xr.Dataset:
         notes = [] if settings.flattening else unused_phase_files(variables, planes, images)
     variables.guessed = {key: value for key, value in guessed.items() if getattr(settings, key) is None}
     stack, images = read_series(variables, settings, notes)
-    stack.encoding |= {"source_files": [settings.path], "first_image": images.names[0]}
-    return stack
+    update_source(stack, files=(settings.path,))
+    return stack, images
 
 
 def as_tracks(array: xr.Variable, key: str, members: Members, title: str, name: str = "") -> xr.Variable:

@@ -18,6 +18,7 @@ from tomomet._readers.assembly.members import check_complex, check_same_size
 from tomomet._readers.files.folders import find_files
 from tomomet._readers.formats.raster_files import open_raster
 from tomomet._readers.guessing.track_names import gaps
+from tomomet._readers.source import update_source
 from tomomet._readers.stack.choices import choose_polarizations, choose_stack, natural_key
 from tomomet._readers.stack.stated import is_stated
 from tomomet._units import LIGHT_SPEED
@@ -77,7 +78,7 @@ def read(settings: InputSettings) -> xr.Dataset:
     attrs |= folder.parameters(tracks[0], chosen[0], typical)
     stack = xr.Dataset(variables, {"polarization": chosen, "track": [track.name for track in tracks]}, attrs)
     add_notes(stack.attrs, folder.absent(tracks))
-    stack.encoding |= {"source_files": sorted(folder.images), "polarizations": offered}
+    update_source(stack, files=tuple(sorted(folder.images)), polarizations=tuple(offered))
     return stack
 
 

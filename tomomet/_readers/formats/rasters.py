@@ -25,6 +25,7 @@ from tomomet._readers.guessing.roles import (
     unused_phase_files,
     without_channel,
 )
+from tomomet._readers.source import update_source
 from tomomet._readers.stack.choices import listed
 
 MAX_RASTERS = 1000
@@ -47,7 +48,7 @@ def read(settings: InputSettings) -> xr.Dataset:
     files = RasterFiles(settings)
     if bands := _named_bands(files, settings):
         settings = settings.model_copy(update={"slc": None}) if _image_names(files, settings) else settings
-        stack = read_variables(Variables(bands, settings), settings)
+        stack, _ = read_variables(Variables(bands, settings), settings)
         stack.attrs |= _map_grid(files, {files.path.name: files.open(files.path.name)})
         return stack
     notes = _guess_keys(files, settings)
@@ -55,10 +56,8 @@ def read(settings: InputSettings) -> xr.Dataset:
     stack.attrs |= _map_grid(files, images.members | files.loaded)
     matlab.check_fits((path for path in files.used if path.lower().endswith(".mat")), settings.path)
     _add_metadata(stack, files, images)
-    stack.encoding |= {
-        "source_files": sorted(files.used),
-        "pattern_files": [name.partition(":")[0] for name in files.matched],
-    }
+    matched = tuple(name.partition(":")[0] for name in files.matched)
+    update_source(stack, files=tuple(sorted(files.used)), pattern_files=matched)
     return stack
 
 

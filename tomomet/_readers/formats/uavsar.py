@@ -23,6 +23,7 @@ from tomomet._maps import PIXELS
 from tomomet._readers.files.arrays import raw
 from tomomet._readers.files.dates import find_dates
 from tomomet._readers.files.folders import find_files
+from tomomet._readers.source import update_source
 from tomomet._readers.stack.choices import choose_polarizations, choose_stack, natural_key
 from tomomet._readers.stack.sampling import is_zero
 from tomomet._readers.stack.stated import HOW_TO_STATE, is_stated
@@ -182,7 +183,7 @@ def read(settings: InputSettings) -> xr.Dataset:
     add_notes(stack.attrs, notes)
     if all(times := [_time(name, track[chosen[0]]) for name, track in tracks.items()]):
         stack.coords["time"] = ("track", np.array(times, "M8[ns]"))
-    stack.encoding |= {"source_files": sorted(map(str, segments.used)), "polarizations": offered}
+    update_source(stack, files=tuple(sorted(map(str, segments.used))), polarizations=tuple(offered))
     return stack
 
 

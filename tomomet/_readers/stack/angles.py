@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
-from tomomet._lazy import arranged, combined, try_load
+from tomomet._lazy import arranged, combined, is_in_memory, try_load
 from tomomet._maps import PIXELS
 from tomomet._readers.stack.sampling import patches, windows
 
@@ -116,7 +116,7 @@ def _converted(function: Callable[..., NDArray[Any]] | None, *angles: xr.Variabl
     dims = [axis for axis in PIXELS if any(axis in angle.dims for angle in angles)]
     if function is None:
         result = arranged(angles[0], dims, np.float32).copy(deep=False)
-    elif all(angle._in_memory for angle in angles):
+    elif all(is_in_memory(angle) for angle in angles):
         result = arranged(xr.apply_ufunc(function, *angles), dims, np.float32)
     else:
         result = combined(function, dims, np.float32, *angles)

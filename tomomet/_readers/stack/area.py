@@ -28,10 +28,11 @@ from tomomet._geo.positions import (
     scene_bounds,
     unwrap,
 )
-from tomomet._lazy import Index, combined, lazy, positions
+from tomomet._lazy import Index, combined, lazy, positions, with_blocks
 from tomomet._maps import PIXELS, Pair
 from tomomet._paths import is_shape
 from tomomet._readers.files.sources import files_on_disk
+from tomomet._readers.source import add_source_files, name_of_stack
 from tomomet._readers.stack.layout import crop
 from tomomet._readers.stack.outline import Area, box_outline, describe_area, likely_mistakes, parse_area, read_outline
 
@@ -63,7 +64,7 @@ def crop_to_pixels(stack: xr.Dataset, area: Area, window: Pair, stride: Pair) ->
 
     Its variable ``inside`` says so of each window, at the sample ``(window - 1) // 2`` from its start.
     """
-    source = stack.attrs.get("source", "The stack")
+    source = name_of_stack(stack)
     if not is_located(stack):
         raise InputError(
             f"{source}: has no latitude and longitude, so input.area cannot be found in it. "
@@ -77,12 +78,11 @@ def crop_to_pixels(stack: xr.Dataset, area: Area, window: Pair, stride: Pair) ->
     if not found:
         raise EmptyAreaError(f"{source}: input.area {describe_area(area)} {_explain_miss(place, area, near)}")
     inside = lazy(PIXELS, [stack.sizes[axis] for axis in PIXELS], bool, partial(_Place.holds, place))
-    inside.encoding["preferred_chunks"] = {}
-    part = stack.assign(inside=inside)
+    part = stack.assign(inside=with_blocks(inside, {}))
     for axis, pixels, size, step in zip(PIXELS, found, window, stride, strict=True):
         part = crop(part, axis, pixels[0] * step, pixels[-1] * step + size)
     if isinstance(area, str) and not is_shape(area):
-        part.encoding["source_files"] = [*part.encoding.get("source_files", ()), *files_on_disk(area)]
+        add_source_files(part, files_on_disk(area))
     return part
 
 

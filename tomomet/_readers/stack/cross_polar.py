@@ -7,6 +7,7 @@ import xarray as xr
 
 from tomomet._findings import Code, Finding, add_notes, warn
 from tomomet._lazy import combined, try_load
+from tomomet._readers.source import name_of_stack
 from tomomet._readers.stack.sampling import windows
 
 IN_PHASE = np.radians(20)
@@ -48,7 +49,7 @@ def align_cross_polar(stack: xr.Dataset, given: xr.Dataset | None = None) -> xr.
         )
     result = result.copy()
     add_notes(result.attrs, [note])
-    warn(note, source=stack.attrs.get("source", "The stack"))
+    warn(note, source=name_of_stack(stack))
     return result
 
 

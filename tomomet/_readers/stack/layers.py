@@ -25,12 +25,13 @@ from tomomet._geo.positions import (
     some_positions,
     unwrap,
 )
-from tomomet._lazy import Index, lazy, positions
+from tomomet._lazy import Index, lazy, positions, with_blocks
 from tomomet._maps import PIXELS, Pair
 from tomomet._paths import is_url, locate
 from tomomet._readers.assembly.coarse_grids import on_grid
 from tomomet._readers.files.heights import Heights, open_heights
 from tomomet._readers.files.sources import files_on_disk
+from tomomet._readers.source import add_source_files, source_of, update_source
 from tomomet._readers.stack.layout import data_name
 
 CELL = 1024
@@ -72,8 +73,7 @@ def raster_on_samples(stack: xr.Dataset, path: str, window: Pair, role: str) -> 
                 f"not that of the stack ({shape[0]} x {shape[1]}). Georeference both, or resample it to that size."
             )
     variable = lazy(PIXELS, shape, np.float64, partial(_read_means, scene, path, window, role, located))
-    variable.encoding["preferred_chunks"] = {}
-    return variable
+    return with_blocks(variable, {})
 
 
 def _check_overlap(scene: xr.Dataset, raster: Heights, role: str) -> None:
@@ -138,7 +138,7 @@ def add_raster(stack: xr.Dataset, key: str, name: str, settings: InputSettings) 
     name, raster = next(iter(files.find(name, key).members.items()))
     stack[key], notes = on_grid(raster[0], stack.variables[data_name(stack)], key, files.title(name))
     add_notes(stack.attrs, notes)
-    stack.encoding["source_files"] = sorted({*stack.encoding["source_files"], *files.used})
+    update_source(stack, files=tuple(sorted({*source_of(stack).files, *files.used})))
 
 
 def surface_file(settings: InputSettings) -> str | None:
@@ -160,7 +160,7 @@ def with_surface(stack: xr.Dataset, path: str | None, settings: InputSettings) -
         has_crs, datum = _describe_grid(path)
         if has_crs:
             stack["surface"] = raster_on_samples(stack, path, (1, 1), ROLE)
-            stack.encoding["source_files"] = [*stack.encoding["source_files"], *files_on_disk(path)]
+            add_source_files(stack, files_on_disk(path))
         else:
             add_raster(stack, "surface", glob.escape(path), settings)
         stack.attrs |= {"vertical_datum": datum} if datum else {}

@@ -12,10 +12,21 @@ from numpy.typing import NDArray
 from tomomet._config.input import check_bandwidth, window_text
 from tomomet._errors import InputError, TomometError
 from tomomet._findings import Code, Finding, add_notes, notes_of, warn
-from tomomet._lazy import arranged, blocks, combined, renamed, with_blocks
+from tomomet._lazy import (
+    arranged,
+    blocks,
+    combined,
+    copy_storage,
+    is_in_memory,
+    renamed,
+    storage_of,
+    update_storage,
+    with_blocks,
+)
 from tomomet._maps import PIXELS
 from tomomet._readers.files.dates import track_times
 from tomomet._readers.no_data import describe_fill
+from tomomet._readers.source import source_of, update_source
 from tomomet._readers.stack.angles import check_angle, in_degrees
 from tomomet._readers.stack.checks import Examination, check_track_count, check_wavenumbers, examine
 from tomomet._units import metres_in
@@ -81,9 +92,7 @@ def as_data(variable: xr.Variable, name: str, source: str) -> xr.Variable:
     data = arranged(variable, dims, np.complex64)
     stored = {**{dim: sizes[0] for dim, sizes in variable.chunksizes.items()}, **blocks(variable)}
     data.attrs = {}
-    kept = ("block_origin", "checked", "held_blocks")
-    data.encoding = {key: value for key, value in variable.encoding.items() if key in kept}
-    data.encoding.setdefault("block_origin", dict.fromkeys(PIXELS, 0))
+    copy_storage(variable, data)
     return with_blocks(data, {axis: int(np.max(stored.get(axis, 1))) for axis in PIXELS})
 
 
@@ -102,7 +111,7 @@ def as_wavenumbers(kz: xr.Variable, data: xr.Variable, source: str) -> xr.Variab
         )
     _check_pixels(kz, "kz", data, source)
     result = arranged(kz, [dim for dim in AXES["slc"] if dim in kz.dims], kz.dtype if kz.dtype == "f4" else np.float64)
-    result.encoding = {key: value for key, value in kz.encoding.items() if key in ("checked", "preferred_chunks")}
+    copy_storage(kz, result)
     return result
 
 
@@ -125,7 +134,7 @@ def as_layer(variable: xr.Variable, name: str, data: xr.Variable, source: str) -
     if variable.dtype == bool:
         return arranged(variable, PIXELS, bool)
     mask = combined(_is_set, PIXELS, bool, variable)
-    return mask.load() if variable._in_memory else mask
+    return mask.load() if is_in_memory(variable) else mask
 
 
 def as_angle(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> xr.Variable:
@@ -169,7 +178,7 @@ def conform(dataset: xr.Dataset, source: str) -> xr.Dataset:
     ``longitude``, ``mask`` and ``surface`` (azimuth, range), ``incidence`` and ``slope`` ([azimuth][, range]) in
     degrees, and the coordinate ``time`` (track).
     Variables that are not in memory are lazily indexed, never dask arrays.
-    The data's encoding has ``preferred_chunks`` and ``block_origin``, which say where the storage blocks lie.
+    The data's `Storage` says where the storage blocks lie.
     """
     stack = arrange(dataset, source)
     notes, fill = check_values(stack, source)
@@ -189,12 +198,13 @@ def check_values(stack: xr.Dataset, source: str) -> Examination:
     tracks, examined = stack.sizes["track"], Examination([], None)
     check_track_count(tracks, source)
     kz, data = stack.variables["kz"], stack.variables[data_name(stack)]
-    # Arithmetic drops the encoding, so changed values are checked again.
-    if kz.encoding.get("checked") != tracks:
+    # Arithmetic drops the `Storage`, so changed values are checked again.
+    if storage_of(kz).checked_tracks != tracks:
         check_wavenumbers(kz, source)
-    if data.encoding.get("checked") != tracks:
+    if storage_of(data).checked_tracks != tracks:
         examined = examine(data, kz, stack["track"].values.tolist(), source)
-    kz.encoding["checked"] = data.encoding["checked"] = tracks
+    update_storage(kz, checked_tracks=tracks)
+    update_storage(data, checked_tracks=tracks)
     for name in ANGLES:
         if name in stack:
             check_angle(stack.variables[name], name, source)
@@ -257,7 +267,7 @@ def crop(stack: xr.Dataset, axis: str, start: int, stop: int) -> xr.Dataset:
     """A part of a canonical stack, with its map transform and block origin moved along."""
     part = stack.isel({axis: slice(start, stop)}).copy()
     _move(part, axis, start, 1)
-    part.encoding["grid"] = _grid(part)
+    update_source(part, axes=_grid(part))
     return part
 
 
@@ -274,18 +284,19 @@ def _grid(stack: xr.Dataset) -> dict[str, tuple[float, float]]:
 
 def _follow_slicing(stack: xr.Dataset) -> None:
     """Keep a stack in its place on the map when its user has sliced it since it was opened."""
-    before, now = stack.encoding.get("grid", {}), _grid(stack)
+    before, now = source_of(stack).axes, _grid(stack)
     for axis in before.keys() & now.keys():
         (old_first, old_step), (first, step) = before[axis], now[axis]
         start, stride = (first - old_first) / old_step, step / old_step
         if abs(start - round(start)) < 0.01 and abs(stride - round(stride)) < 1e-6 and round(stride):
             _move(stack, axis, round(start), round(stride))
-    stack.encoding["grid"] = now
+    update_source(stack, axes=now)
 
 
 def _move(stack: xr.Dataset, axis: str, start: int, stride: int) -> None:
-    encoding = stack.variables[data_name(stack)].encoding
-    encoding["block_origin"] = {**encoding["block_origin"], axis: encoding["block_origin"][axis] + start}
+    data = stack.variables[data_name(stack)]
+    origin = storage_of(data).origin
+    update_storage(data, origin={**origin, axis: origin.get(axis, 0) + start})
     if f"{axis}_spacing" in stack.attrs:
         stack.attrs[f"{axis}_spacing"] *= abs(stride)
     if "transform" in stack.attrs:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._lazy import Window, try_load
+from tomomet._lazy import Window, blocks, storage_of, try_load
 from tomomet._maps import PIXELS
 
 PLACES = ((0.5, 0.5), (0.25, 0.25), (0.75, 0.75), (0.25, 0.75), (0.75, 0.25))
@@ -29,14 +29,14 @@ def windows(sizes: Mapping[Any, int], size: int, places: Sequence[tuple[float, f
 def even_places(variable: xr.Variable, count: int) -> NDArray[np.float64]:
     """(place, 2): shares of the two axes, from the centre on, in an order that spreads them evenly.
 
-    Of images that were fetched in part, they lie in the storage blocks that ``encoding["held_blocks"]`` marks.
+    Of images that were fetched in part, they lie in the storage blocks that are held.
     """
-    held = variable.encoding.get("held_blocks")
+    held = storage_of(variable).held_blocks
     steps = np.array([0.7548776662, 0.5698402910])  # The two-dimensional relative of the golden ratio.
     places = (0.5 + np.outer(np.arange(count * (1 if held is None else 2 * held.size)), steps)) % 1
     if held is None:
         return places
-    origin, block = variable.encoding.get("block_origin", {}), variable.encoding["preferred_chunks"]
+    origin, block = storage_of(variable).origin, blocks(variable)
     rows, columns = (
         (origin.get(axis, 0) + shares * variable.sizes[axis]).astype(int) // block[axis]
         for axis, shares in zip(PIXELS, places.T, strict=True)
@@ -46,7 +46,8 @@ def even_places(variable: xr.Variable, count: int) -> NDArray[np.float64]:
 
 
 def patches(variable: xr.Variable, size: int, places: Sequence[tuple[float, float]] = PLACES) -> Iterator[NDArray[Any]]:
-    if places is PLACES and not np.all(variable.encoding.get("held_blocks", True)):
+    held = storage_of(variable).held_blocks
+    if places is PLACES and held is not None and not held.all():
         places = even_places(variable, len(PLACES)).tolist()
     found = (try_load(variable, window) for window in windows(variable.sizes, size, places))
     return (patch for patch in found if patch is not None)

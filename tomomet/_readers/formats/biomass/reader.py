@@ -12,12 +12,13 @@ from tomomet._config.input import InputSettings, window_text
 from tomomet._errors import InputError, TomometError
 from tomomet._findings import Code, Finding, add_notes
 from tomomet._geo.interpolation import interpolated
-from tomomet._lazy import combined, joined, lazy, with_blocks, zeros_like
+from tomomet._lazy import combined, joined, lazy, update_storage, with_blocks, zeros_like
 from tomomet._maps import PIXELS
 from tomomet._readers.files.rasters import check_complete, open_dataset
 from tomomet._readers.formats.biomass.pixels import SLOPES, LookUpTables, Pass, sample_reader
 from tomomet._readers.formats.biomass.products import Product, check_members, find_stacks, is_cut, product_files
 from tomomet._readers.guessing.track_names import gaps
+from tomomet._readers.source import update_source
 from tomomet._readers.stack.checks import MIN_TRACKS
 from tomomet._readers.stack.choices import choose_polarizations, choose_stack, track_numbers
 from tomomet._readers.stack.layout import AXES
@@ -31,7 +32,6 @@ def with_geometry(stack: xr.Dataset, products: Sequence[Product], tables: LookUp
         if found := next(filter(tables.has_values, spellings), None):
             angle = interpolated(tables[found], tables.grid, annotation.shape)
             angle.attrs["units"] = "degrees"
-            angle.encoding["checked"] = True
             stack = stack.assign({name: angle})
     if annotation.range_bandwidth > 0:
         stack = stack.assign_attrs(range_bandwidth=annotation.range_bandwidth)
@@ -93,12 +93,13 @@ def read(settings: InputSettings) -> xr.Dataset:
     sizes = (len(chosen), len(products), *shape)
     slc = lazy(("polarization", *AXES["slc"]), sizes, np.complex64, sample_reader(passes))
     # Values made from an amplitude and a phase need no check that they are complex, which would decode a block twice.
-    slc.encoding["checked"] = len(used)
+    update_storage(slc, checked_tracks=len(used))
     lacking = 0.0
     if cuts := [file for product, _ in used for file in product.files.values() if is_cut(file)]:
         from tomomet._readers.formats.biomass.cuts import find_coverage
 
-        slc.encoding["held_blocks"], lacking, about = find_coverage(cuts, geometry, blocks[0], settings)
+        held_blocks, lacking, about = find_coverage(cuts, geometry, blocks[0], settings)
+        update_storage(slc, held_blocks=held_blocks)
         notes += about
     variables = {
         "slc": with_blocks(slc, dict(zip(PIXELS, blocks[0], strict=True))),
@@ -116,8 +117,8 @@ def read(settings: InputSettings) -> xr.Dataset:
     stack.attrs["orbit_direction"] = products[0].annotation.direction
     stack.attrs["azimuth_spacing"] = products[0].annotation.azimuth_spacing
     add_notes(stack.attrs, notes if settings.sign else notes + sign_notes)
-    stack.encoding["source_files"] = sorted({file.path for product in products for file in product.files.values()})
-    stack.encoding |= {"polarizations": offered, "not_fetched": lacking}
+    paths = sorted({file.path for product in products for file in product.files.values()})
+    update_source(stack, files=tuple(paths), polarizations=tuple(offered), not_fetched=lacking)
     return stack
 
 

@@ -1,0 +1,47 @@
+"""The record of where a stack was read from, which goes with the stack to the pipeline."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import xarray as xr
+
+_KEY = "tomomet_source"
+
+
+@dataclass(frozen=True)
+class StackSource:
+    """What a reader knows of a stack besides its values. It is never stored with the maps."""
+
+    files: tuple[str, ...] = ()
+    """Every file and folder that the stack is read from. No output may be written over one."""
+    pattern_files: tuple[str, ...] = ()
+    """The files that a pattern matched, so that a track is not lost to an unfinished download beside them."""
+    polarizations: tuple[str, ...] = ()
+    """All that the files offer, whether chosen or not."""
+    guessed: Mapping[str, Any] = field(default_factory=dict)
+    """The input keys that the reader had to guess, with their values."""
+    not_fetched: float = 0
+    """The share of the study area whose samples have not been downloaded."""
+    axes: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """The first coordinate and the step of each evenly spaced axis, by which a user's later slicing is noticed."""
+
+
+def source_of(stack: xr.Dataset) -> StackSource:
+    """Return the stack's source, which is empty for a dataset that no reader made."""
+    return stack.encoding.get(_KEY, StackSource())
+
+
+def update_source(stack: xr.Dataset, **fields: Any) -> None:
+    """Set these fields of the stack's source."""
+    stack.encoding = {**stack.encoding, _KEY: replace(source_of(stack), **fields)}
+
+
+def add_source_files(stack: xr.Dataset, files: Iterable[str]) -> None:
+    """Note that the stack is read from these files too."""
+    update_source(stack, files=(*source_of(stack).files, *files))
+
+
+def name_of_stack(stack: xr.Dataset) -> str:
+    """Return the stack's path, or a phrase that can start a message in its place."""
+    return str(stack.attrs.get("source", "The stack"))
