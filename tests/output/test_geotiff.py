@@ -461,7 +461,7 @@ def test_a_full_disk_leaves_no_file_that_looks_whole(tmp_path):
         import resource, sys, numpy as np, xarray as xr
         from tomomet import TomometError
         from tomomet._output.geotiff import write_geotiffs
-        from tomomet._exports import cog
+        from tomomet._output import cog
         values = np.random.default_rng(0).random((512, 512), np.float32)
         maps = xr.Dataset({"spread": (("azimuth", "range"), values)})
         for kilobytes, cog.IN_MEMORY in zip((0, 100, 600, 1000, 1050, 1150, 5000, 101, 601), [0] * 7 + [10**6] * 2):

@@ -46,7 +46,7 @@ class Page(HTMLParser):
 
 def command(*arguments):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tomomet._jit.cache_folder.keep_compilations", lambda: None)
+        patch.setattr("tomomet._cli.report.keep_compilations", lambda: None)
         return CliRunner().invoke(app, ["report", *map(str, arguments)], catch_exceptions=False)
 
 

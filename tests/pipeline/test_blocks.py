@@ -16,7 +16,6 @@ from tomomet._pipeline import blocks, memory, workers
 from tomomet._pipeline.blocks import BlockReader
 from tomomet._pipeline.grid import Axis, Grid
 from tomomet._pipeline.memory import TILE_BYTES, default_tile, default_workers, working_bytes
-from tomomet._pipeline.tile import compile_for
 from tomomet._readers import opening
 
 axes = st.builds(Axis, st.integers(1, 12), st.integers(1, 7), st.integers(1, 7), st.integers(1, 5))
@@ -73,7 +72,7 @@ def test_a_run_decodes_each_chunk_once_and_keeps_few(tmp_path, monkeypatch):
     monkeypatch.setattr(LocalStore, "get", get)
     monkeypatch.setattr(BlockReader, "release", release)
     monkeypatch.setattr(blocks, "SMALLEST_READ", 1)
-    monkeypatch.setattr("tomomet._readers.opening.open_scene", open_scene)
+    monkeypatch.setattr("tomomet._pipeline.plan.open_scene", open_scene)
     tomomet.run(write_campaign(tmp_path, compute={"workers": 3}))
     assert [count for key, count in reads.items() if key.startswith("slc/0.")] == [1] * 48
     assert max(kept[-15:]) <= 21
@@ -108,7 +107,7 @@ def test_forest_maps_of_very_many_tracks_are_refused_before_compiling(monkeypatc
 
 
 def test_the_compilers_own_figure_limits_the_threads_and_refuses(campaign, monkeypatch):
-    def compile_for(patch, setup, original=compile_for):
+    def compile_for(patch, setup, original=workers.compile_for):
         assert 0 < original(patch, setup) < memory.BLOCK_BYTES
         return needed
 

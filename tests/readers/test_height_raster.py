@@ -9,7 +9,7 @@ from rasterio import Affine
 
 from tomomet import TomometError
 from tomomet._readers.stack import layers
-from tomomet._readers.stack.layers import raster_on_samples
+from tomomet._readers.stack.height_raster import raster_on_samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 PLANE = ("azimuth", "range")

@@ -72,7 +72,7 @@ def with_ground(stack: xr.Dataset, forest: ForestSettings | None, window: Pair) 
         return stack
     if forest.raster is None:
         return stack.assign(ground=0.0)
-    from tomomet._readers.stack.layers import raster_on_samples
+    from tomomet._readers.stack.height_raster import raster_on_samples
 
     stack = stack.assign(ground=raster_on_samples(stack, forest.raster, window, "The terrain model"))
     add_source_files(stack, [forest.raster])

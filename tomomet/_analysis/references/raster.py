@@ -18,7 +18,7 @@ from tomomet._geo.positions import WGS84, is_located, is_on_map_grid
 from tomomet._maps import PIXELS
 from tomomet._readers.files.heights import Bands, Heights, open_heights
 from tomomet._readers.files.sources import Source
-from tomomet._readers.stack.layers import apply_affine, raster_cells
+from tomomet._readers.stack.height_raster import apply_affine, raster_cells
 from tomomet._store.contents import is_mosaic
 
 ROLE = "The reference"
