@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._estimators.geometry import height_of_ambiguity
+from tomomet._estimators.geometry import beam_peak, height_of_ambiguity
 
 SHORT = 3.5
 """Pairs further apart than this many mean kz steps are too incoherent over forest to judge a track by."""
@@ -42,15 +42,12 @@ def to_coherence(covariance: NDArray) -> NDArray[np.complex128]:
 def rough_heights(covariance: NDArray, kz: NDArray, left_out: list[int]) -> NDArray[np.float64]:
     """The phase centre of the short baselines, within half an ambiguity of zero whatever range the run searched."""
     ambiguity = height_of_ambiguity(kz)
-    first, second = np.triu_indices(kz.shape[-1], 1)
-    steps = (kz[:, first] - kz[:, second]) * ambiguity[:, None] / (2 * np.pi)
-    used = ~np.isin(first, left_out) & ~np.isin(second, left_out) & (np.abs(steps).min(axis=0) <= SHORT)
-    steps, pairs = steps[:, used], to_coherence(covariance)[:, first[used], second[used]]
-    # Beamforming, with the long baselines tapered so that ground and canopy merge into one peak.
-    grid = np.linspace(-0.5, 0.5, 101, dtype=np.float32)
-    phases = np.angle(pairs).astype(np.float32)[..., None] - (2 * np.pi * steps).astype(np.float32)[..., None] * grid
-    profiles = np.einsum("sp,sph->sh", np.abs(pairs) * np.exp(-0.5 * steps**2), np.cos(phases))
-    return grid[np.argmax(profiles, axis=-1)] * ambiguity
+    steps = (kz[:, :, None] - kz[:, None]) * ambiguity[:, None, None] / (2 * np.pi)
+    kept = ~np.isin(np.arange(kz.shape[-1]), left_out)
+    used = np.triu(kept[:, None] & kept & (np.abs(steps).min(axis=0) <= SHORT), 1)
+    # The long baselines are tapered, so that ground and canopy merge into one peak.
+    tapered = np.where(used, to_coherence(covariance) * np.exp(-0.5 * steps**2), 0)
+    return beam_peak(tapered, kz, np.outer(ambiguity, np.linspace(-0.5, 0.5, 101)))
 
 
 def fit_tracks(covariance: NDArray, kz: NDArray) -> TrackFit:

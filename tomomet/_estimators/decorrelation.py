@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._estimators.geometry import height_of_ambiguity
+from tomomet._estimators.geometry import beam_peak, height_of_ambiguity
 
 Values = NDArray[np.floating[Any]]
 
@@ -61,23 +61,25 @@ def weigh_rates(covariance: NDArray[Any], kz: Values, system: Values | None, day
     involved = (first[:, None] == np.arange(tracks)) | (second[:, None] == np.arange(tracks))
 
     # Rain costs one track its coherence with all others. Such a loss may be made good at no cost.
-    mean = _centred(coherence, lag, step).mean(0)
+    mean = _centred(coherence, kz / step).mean(0)
     designs = (np.hstack([layers * each[:, None], -mean[:, None] * involved]) for each in kept)
     cost = np.array([nnls(np.r_[a.real, a.imag], np.r_[mean.real, mean.imag], maxiter=5000)[1] ** 2 for a in designs])
     least = cost.min()
     return (cost - least) / (least / max(2 * len(first) - 2 * tracks - 3, 1) + MODEL_ERROR**2)
 
 
-def _centred(coherence: NDArray[Any], lag: Values, step: Values) -> NDArray[Any]:
-    """(pixel, pair), about the peak of a beam of the shortest lags. `step` is the mean step of kz."""
-    lag = (lag / step).astype("f4")
+def _centred(coherence: NDArray[Any], kz: Values) -> NDArray[Any]:
+    """Return the coherences (pixel, pair) about the peak of a beam of the shortest lags. kz is in its mean steps."""
+    first, second = np.triu_indices(kz.shape[-1], 1)
+    lag = (kz[:, first] - kz[:, second]).astype("f4")
     tapered = coherence * np.exp(-((lag / 1.2) ** 2))
 
     def turn(height: Any) -> NDArray[Any]:
         return np.cos(lag * height) - 1j * np.sin(lag * height)
 
-    grid = np.linspace(-np.pi, np.pi, 9, dtype="f4")
-    height = grid[np.argmax([(tapered * turn(each)).real.sum(1) for each in grid], axis=0), None]
+    matrices = np.zeros((*kz.shape, kz.shape[-1]), tapered.dtype)
+    matrices[:, first, second] = tapered
+    height = beam_peak(matrices, kz, np.linspace(-np.pi, np.pi, 9, dtype="f4"))[:, None]
     for _ in range(2):  # Newton's steps
         pairs = tapered * turn(height)
         slope, curvature = (pairs.imag * lag).sum(1), abs((pairs.real * lag**2).sum(1)) + 1e-9

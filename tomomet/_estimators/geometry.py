@@ -47,3 +47,14 @@ def highest_order(kz: ArrayLike) -> NDArray[np.int_]:
     first, second = np.triu_indices(kz.shape[-1], 1)
     lags = np.sort(abs(kz[..., first] - kz[..., second]), axis=-1)
     return 2 * (np.diff(lags, axis=-1, prepend=0) > 1e-4 * lags[..., -1:]).sum(axis=-1) - 1
+
+
+def beam_peak(covariance: NDArray[Any], kz: NDArray[Any], heights: NDArray[Any]) -> NDArray[Any]:
+    """Return, for each pixel, the one of the `heights` at which the beam ``a^H R a`` is strongest.
+
+    `covariance` is (pixel, track, track), and may be tapered. `heights` is (height,) or (pixel, height).
+    """
+    heights = np.broadcast_to(heights, (len(kz), heights.shape[-1]))
+    steering = np.exp(1j * kz[:, None] * heights[..., None])
+    beam = ((steering.conj() @ covariance) * steering).real.sum(axis=-1)
+    return np.take_along_axis(heights, beam.argmax(axis=1)[:, None], axis=1)[:, 0]

@@ -145,9 +145,7 @@ def correct_pixel(
     """The covariance may hold several polarisations, which share each track's screen and amplitude gain."""
     matrix = Complex(covariance.real, covariance.imag)
     if place.phase is not None and gain is not None:
-        each = phasor(-place.phase) * (1 / gain)
-        each = Complex(*(jnp.concatenate([part] * (len(matrix.real) // len(gain))) for part in each))
-        matrix = matrix * each.at(np.s_[:, None]) * each.conj().at(np.s_[None, :])
+        matrix = remove_screens(matrix, place.phase, gain)
     view = View(place.kz, None, jnp.float32(np.nan), jnp.bool_(False))
     if "incidence" in place.terrain:
         view = view_pixel(place.kz, place.terrain, instrument)
@@ -155,6 +153,14 @@ def correct_pixel(
         kept = 1 - place.fading[1] * (1 - jnp.exp(-place.fading[0] * abs(days[:, None] - days)))
         view = view._replace(system_coherence=kept if view.system_coherence is None else kept * view.system_coherence)
     return matrix, view
+
+
+def remove_screens(covariance: Complex, phase: Any, gain: Any, xp: ModuleType = jnp) -> Complex:
+    """Return one pixel's covariance, or in NumPy those of many, without each track's phase screen and gain."""
+    turn = phasor(-phase) if xp is jnp else Complex(xp.cos(phase), -xp.sin(phase))
+    polarizations = covariance.real.shape[-1] // len(gain)
+    each = Complex(*(xp.concatenate([part] * polarizations, axis=-1) for part in turn * (1 / gain)))
+    return covariance * each.at(np.s_[..., :, None]) * each.conj().at(np.s_[..., None, :])
 
 
 def for_channel(places: Place, polarization: int | None) -> Place:

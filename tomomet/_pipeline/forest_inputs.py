@@ -6,7 +6,7 @@ import xarray as xr
 from tomomet._config.campaign import Campaign, ForestSettings
 from tomomet._errors import InputError, TomometError
 from tomomet._estimators.empirical_corrections import NEIGHBOURS
-from tomomet._estimators.geometry import default_height_range, vertical_resolution
+from tomomet._estimators.geometry import beam_peak, default_height_range, vertical_resolution
 from tomomet._estimators.instrument import Instrument
 from tomomet._findings import Code, Finding, Severity, warn
 from tomomet._maps import PIXELS, Pair
@@ -101,9 +101,7 @@ def check_datum(
             f"{low:.0f} to {high:.0f} m. {DATUM} If the terrain does lie there, set estimator.height_range."
         )
     offsets = np.linspace(below, above, 32 * kz.shape[1], axis=1)
-    steering = np.exp(1j * kz[:, None] * (ground[:, None] + offsets)[..., None])
-    beam = ((steering.conj() @ covariance) * steering).real.sum(axis=-1)
-    peak = np.take_along_axis(offsets, beam.argmax(axis=1)[:, None], axis=1)[:, 0]
+    peak = beam_peak(covariance, kz, ground[:, None] + offsets) - ground
     if np.mean(peak < -SLACK * vertical_resolution(kz)) > MOST_BELOW:
         raise InputError(
             f"The terrain model {path} lies about {-np.median(peak):.0f} m above the strongest return, so it cannot be "

@@ -13,7 +13,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._estimators.instrument import Instrument, view_pixel
+from tomomet._estimators.arithmetic import Complex
+from tomomet._estimators.instrument import Instrument, remove_screens, view_pixel
 from tomomet._estimators.multilook import Samples, is_cube, unpack, window_covariances
 from tomomet._estimators.polar import Polar, to_complex
 from tomomet._jit.cache import call
@@ -85,10 +86,10 @@ def correct_windows(
     windows: Windows, instrument: Instrument, phase: NDArray[Any] | None = None, gain: NDArray[Any] | None = None
 ) -> Corrected:
     """`phase` (..., track) and `gain` (track,) are those of self-calibration."""
-    covariance = windows.covariance
+    covariance: Any = windows.covariance
     if phase is not None and gain is not None:
-        each = (np.exp(-1j * phase) / gain).astype("c8")
-        covariance = covariance * each[..., :, None] * each[..., None, :].conj()
+        real, imag = remove_screens(Complex(covariance.real, covariance.imag), phase, gain, np)
+        covariance = np.asarray(real + 1j * imag, np.complex64)
     if "incidence" not in windows.terrain:
         return Corrected(covariance, windows.kz, None)
     with np.errstate(all="ignore"):
