@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._lazy import Index, lazy, positions
+from tomomet._lazy import Index, lazy, load, positions
 
 
 class Nodes(NamedTuple):
@@ -71,7 +71,7 @@ class Window:
 
         Values that wrap around with a `period` take the shorter way from node to node.
         """
-        nodes = table[self.rows.needed, self.columns.needed].values
+        nodes = load(table[self.rows.needed, self.columns.needed])
         across, down = nodes[:, 1:] - nodes[:, :-1], nodes[1:, :-1] - nodes[:-1, :-1]
         if period:
             across -= period * np.rint(across / period)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._lazy import Index
+from tomomet._lazy import Index, load
 from tomomet._maps import PIXELS
 
 Coordinates = NDArray[np.float64]
@@ -53,8 +53,8 @@ def longitude_latitude(scene: xr.Dataset, rows: Index, columns: Index) -> Coordi
         x, y = a * (column + 0.5) + b * (row + 0.5) + c, d * (column + 0.5) + e * (row + 0.5) + f
         position = np.array(Transformer.from_crs(scene.attrs["crs"], WGS84, always_xy=True).transform(x, y))
     else:
-        parts = (scene.variables[name].isel(window).compute() for name in ("longitude", "latitude"))
-        position = np.array([part.transpose(*PIXELS).values for part in parts], float)
+        parts = [scene.variables[name].isel(window) for name in ("longitude", "latitude")]
+        position = np.array([load(part).transpose(part.get_axis_num(PIXELS)) for part in parts], float)
     longitude, latitude = position
     # Products mark an unknown position with NaN, with a number such as -9999, or with two zeros.
     known = (np.abs(latitude) <= 90) & (np.abs(longitude) <= 540) & ((latitude != 0) | (longitude != 0))

@@ -1,12 +1,11 @@
 """The distance on the ground between samples, measured from a stack's geolocation."""
 
-from contextlib import suppress
-
 import numpy as np
 import xarray as xr
 
+from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
-from tomomet._lazy import try_load
+from tomomet._lazy import load, try_load
 from tomomet._units import EARTH_RADIUS
 
 FINEST = 0.5
@@ -25,13 +24,14 @@ def measure_spacing(stack: xr.Dataset, axis: str) -> float | None:
     start = max(0, (size - REACH) // 2)
     samples = np.unique(np.linspace(start, min(size, start + REACH) - 1, 9).astype(int))
     line = stack[["latitude", "longitude"]].isel({axis: samples, other: stack.sizes[other] // 2})
-    # A damaged block spoils only its own tiles, and the run names them.
-    with suppress(Exception):
-        latitude, longitude = np.radians(line["latitude"].values), np.radians(line["longitude"].values)
-        north, east = np.diff(latitude), np.angle(np.exp(1j * np.diff(longitude))) * np.cos(latitude[1:])
-        metres = EARTH_RADIUS * np.hypot(north, east)
-        if (valid := metres > 0).any():
-            return float(metres[valid].sum() / np.diff(samples)[valid].sum())
+    try:
+        latitude, longitude = (np.radians(load(line.variables[name])) for name in ("latitude", "longitude"))
+    except TomometError:  # A damaged block spoils only its own tiles, and the run names them.
+        return None
+    north, east = np.diff(latitude), np.angle(np.exp(1j * np.diff(longitude))) * np.cos(latitude[1:])
+    metres = EARTH_RADIUS * np.hypot(north, east)
+    if (valid := metres > 0).any():
+        return float(metres[valid].sum() / np.diff(samples)[valid].sum())
     return None
 
 
