@@ -8,7 +8,7 @@ import xarray as xr
 from rasterio import Affine
 
 from tomomet import TomometError
-from tomomet._readers.stack import layers
+from tomomet._readers.stack import height_raster
 from tomomet._readers.stack.height_raster import raster_on_samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -29,7 +29,7 @@ def write(path, values, **profile):
 
 
 def test_a_tilted_plane_comes_back_whatever_is_read_at_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(layers, "CELL", 16)
+    monkeypatch.setattr(height_raster, "CELL", 16)
     row, column = np.indices((40, 30)) + 0.5
     terrain = 0.1 * 30 * column + 0.05 * 30 * row
     terrain[:8] = -9999
