@@ -23,6 +23,7 @@ from tomomet._analysis.references.matching import Matches
 from tomomet._analysis.sample import layers_of, read_pixels
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
+from tomomet._geo.interpolation import bilinear_weights
 from tomomet._geo.positions import WGS84, directions, is_on_map_grid
 from tomomet._maps import PIXELS
 from tomomet._store.contents import info_of
@@ -49,11 +50,8 @@ class Lattice(NamedTuple):
 
     def weights(self, pixels: NDArray[Any]) -> sparse.csr_array:
         """(pixel, node), for bilinear interpolation. The nodes are numbered along the shorter side."""
-        places = pixels / self.step
-        corner = np.minimum(places.astype(int), np.subtract(self.shape, 2))
-        sides = np.array(list(product((0, 1), repeat=2)))[:, None]
-        shares = np.where(sides, places - corner, 1 - (places - corner)).prod(axis=-1)
-        nodes = (corner + sides) @ ((self.shape[1], 1) if self.shape[1] <= self.shape[0] else (1, self.shape[0]))
+        corners, shares = map(np.array, zip(*bilinear_weights(pixels / self.step, self.shape), strict=True))
+        nodes = corners @ ((self.shape[1], 1) if self.shape[1] <= self.shape[0] else (1, self.shape[0]))
         rows = np.broadcast_to(np.arange(len(pixels)), nodes.shape)
         return sparse.csr_array((shares.ravel(), (rows.ravel(), nodes.ravel())), (len(pixels), math.prod(self.shape)))
 

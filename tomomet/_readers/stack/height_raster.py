@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from rasterio.windows import Window
 
 from tomomet._errors import TomometError
+from tomomet._geo.interpolation import bilinear_weights
 from tomomet._geo.positions import (
     WGS84,
     describe_bounds,
@@ -105,11 +106,10 @@ def _interpolate(raster: Heights, cells: NDArray[np.float64]) -> NDArray[np.floa
         points = np.clip(cells[chosen] - 0.5, 0, size - 1)
         low = points.min(axis=0).astype(int)
         values = raster.read(Window(*low, *(np.minimum(points.max(axis=0).astype(int) + 2, size) - low)))
-        corner, fraction = np.divmod(points - low, 1)
         total, weight = np.zeros((2, len(chosen)))
-        for step in np.ndindex(2, 2):
-            column, row = np.minimum(corner + step, np.array(values.shape[::-1]) - 1).astype(int).T
-            share = np.where(step, fraction, 1 - fraction).prod(axis=1) * np.isfinite(values[row, column])
+        for corner, corner_weight in bilinear_weights(points - low, values.shape[::-1]):
+            column, row = corner.T
+            share = corner_weight * np.isfinite(values[row, column])
             total, weight = total + share * np.nan_to_num(values[row, column]), weight + share
         column, row = (cells[chosen].astype(int) - low).T
         heights[chosen] = np.where(np.isfinite(values[row, column]), total / np.maximum(weight, 1e-9), np.nan)
