@@ -19,17 +19,18 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 EXPECTED = [[11.25, 11.5], [-0.5, -0.25], [23.5, 8]]
 
 
-def opened(tmp_path, content, column=None, name="canopy_height"):
+def open_table(tmp_path, content, column=None, name="canopy_height"):
     (tmp_path / "plots.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
     return open_files(Reference(str(tmp_path / "plots.csv"), column), name)
 
 
-def kept(file):
+def usable(file):
+    """Return the longitudes, latitudes and values of the points that are not rejected."""
     points = file.read()
     return np.vstack([points.position, points.value])[:, ~np.any(list(points.rejected.values()), axis=0)].tolist()
 
 
-SAVED = {
+CONTENTS = {
     "clean": CLEAN,
     "semicolons and decimal commas": EUROPEAN,
     "Excel's hint": "sep=;\n" + EUROPEAN,
@@ -50,23 +51,23 @@ SAVED = {
 }
 
 
-@pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
+@pytest.mark.parametrize("content", CONTENTS.values(), ids=CONTENTS)
 def test_as_people_save_them(tmp_path, content):
-    file = opened(tmp_path, content)
-    assert kept(file) == EXPECTED
-    assert next(file.read_copied())[0][:2] == ("Forêt 1", "007")
+    file = open_table(tmp_path, content)
+    assert usable(file) == EXPECTED
+    assert next(file.read_copied())["plot"].tolist()[:2] == ["Forêt 1", "007"]
 
 
 def test_gedi_s_names_and_flags(tmp_path):
     rows = ["11.25,-0.5,1,0,23.5,25", "11,0,0,0,60,61", "11,0,1,3,60,61", "11,0,,0,60,61", "11.5,-0.25,TRUE,0,8,9"]
     text = "\n".join(["geolocation/lon_lowestmode,lat_lowestmode,quality_flag,degrade_flag,rh98,rh100", *rows])
-    assert kept(opened(tmp_path, text)) == EXPECTED
-    assert kept(opened(tmp_path, text, "RH100"))[2] == [25, 9]
+    assert usable(open_table(tmp_path, text)) == EXPECTED
+    assert usable(open_table(tmp_path, text, "RH100"))[2] == [25, 9]
 
 
 def test_earth_engine_export(tmp_path):
     shape = '"' + json.dumps({"type": "Point", "coordinates": [11.25, -0.5]}).replace('"', '""') + '"'
-    assert kept(opened(tmp_path, f"system:index,rh98,.geo\n0_1,23.5,{shape}\n")) == [[11.25], [-0.5], [23.5]]
+    assert usable(open_table(tmp_path, f"system:index,rh98,.geo\n0_1,23.5,{shape}\n")) == [[11.25], [-0.5], [23.5]]
 
 
 @pytest.mark.parametrize(
@@ -88,24 +89,24 @@ def test_earth_engine_export(tmp_path):
 )
 def test_what_is_unclear_is_named(tmp_path, content, message):
     with pytest.raises(TomometError, match=f"plots.csv.*{message}"):
-        opened(tmp_path, content).read()
+        open_table(tmp_path, content).read()
 
 
 def test_the_column_is_never_guessed_for_the_ground(tmp_path):
     with pytest.raises(TomometError, match="not clear which column"):
-        opened(tmp_path, CLEAN, name="ground_height")
+        open_table(tmp_path, CLEAN, name="ground_height")
     with pytest.raises(TomometError, match=r"no column 'rh89'. Did you mean rh98"):
-        opened(tmp_path, CLEAN, "rh89")
+        open_table(tmp_path, CLEAN, "rh89")
 
 
 @pytest.mark.parametrize(
     ("module", "limit", "message"),
-    [(points, "MOST_POINTS", "has 2 records, and the limit is 1"), (sources, "MOST_TABLE_BYTES", "MB")],
+    [(points, "MAX_POINTS", "has 2 records, and the limit is 1"), (sources, "MAX_TABLE_BYTES", "MB")],
 )
 def test_too_large_a_file_is_refused_on_opening(tmp_path, monkeypatch, module, limit, message):
     monkeypatch.setattr(module, limit, 1)
     with pytest.raises(TomometError, match=message):
-        opened(tmp_path, CLEAN)
+        open_table(tmp_path, CLEAN)
 
 
 @pytest.mark.filterwarnings("ignore:Normalized/laundered")
@@ -124,5 +125,5 @@ def test_footprints_and_plots_in_vector_files(tmp_path, name, radius):
         path, shapely.to_wkb(shapes), [*columns.values()], [*columns], crs="EPSG:32732", geometry_type=kind
     )
     file = open_files(Reference(path), "canopy_height")
-    np.testing.assert_allclose(kept(file), EXPECTED, atol=1e-7)
-    assert list(file.read_copied()) == [[list(columns["shot"])]]
+    np.testing.assert_allclose(usable(file), EXPECTED, atol=1e-7)
+    assert [batch.to_dict("list") for batch in file.read_copied()] == [{"shot": list(columns["shot"])}]

@@ -31,7 +31,7 @@ EAST, NORTH = pyproj.Transformer.from_crs(4326, 32618, always_xy=True).transform
 
 
 def mosaic(west=-72.2, north=42.5, step=0.01, size=6):
-    """Point number n lies in the pixel (n, n)."""
+    """Return maps in which point number n lies in the pixel (n, n)."""
     layers = {"canopy_height": np.diag(np.resize(HEIGHT, size)), "ground_elevation": np.full((size, size), 300.0)}
     layers["forest_flags"] = np.zeros((size, size), "u2")
     about = {"long_name": "a map", "units": "m"}
@@ -52,14 +52,14 @@ def arrays(path, datasets):
 
 
 def gedi(path, beams=(("BEAM0000", np.s_[:2]), ("BEAM0101", np.s_[2:])), within="", **more):
-    """With an empty beam, and a shot far away at the start of each other one."""
+    """Write a granule with an empty beam, and a shot far away at the start of each other one."""
     columns = {f"{within}lon_lowestmode": LON, f"{within}lat_lowestmode": LAT, "shot_number": SHOTS, **more}
-    found = {
+    datasets = {
         f"{beam}/{name}": np.concatenate([0 * cells[:1], cells[part]])
         for beam, part in beams
         for name, cells in columns.items()
     }
-    return arrays(path, found | {"BEAM1011/ancillary/x": [1], "METADATA/x": [1]})
+    return arrays(path, datasets | {"BEAM1011/ancillary/x": [1], "METADATA/x": [1]})
 
 
 def granules(folder):
@@ -237,10 +237,35 @@ def test_unfit_files_are_named(tmp_path):
         tmp_path / "odd.txt": "'# ID XLON XLAT RH98'. Name the two columns in output.reference_place",
         tmp_path / "a.parquet": "cannot be read as Parquet",
         arrays(tmp_path / "l1b.h5", {"BEAM0000/rxwaveform": [1]}): "no beam has shots",
+        arrays(tmp_path / "uneven.h5", {"BEAM0000/longitude": LON, "BEAM0000/latitude": LAT[1:]}): "one value for each",
         parquet(tmp_path / "short.parquet", **PLACE, rh=RH[:, :5].tolist()): "do not hold 101 heights",
     }.items():
         with pytest.raises(TomometError, match=f"{path.name}.*{message}"):
             match(mosaic(), Reference(str(path)))
+
+
+def test_a_bug_is_not_reported_as_a_damaged_granule(tmp_path, monkeypatch):
+    def fail(*_):
+        raise KeyError
+
+    monkeypatch.setattr("tomomet._readers.files.granules._find_columns", fail)
+    with pytest.raises(KeyError):
+        match(mosaic(), Reference(str(gedi(tmp_path / "a.h5", rh=RH))))
+
+
+def test_the_columns_of_the_first_file_are_copied_from_all_that_have_them(tmp_path):
+    table(tmp_path / "a.csv", lon=LON[:2], lat=LAT[:2], rh98=HEIGHT[:2], plot=["01", "02"], crew="A")
+    table(tmp_path / "b.csv", crew="B", lon=LON[2:4], lat=[0, LAT[3]], rh98=HEIGHT[2:4], year=2026)
+    table(tmp_path / "c.csv", lon=LON[4:5], lat=LAT[4:5], rh98=HEIGHT[4:5])
+    write_pairs(tmp_path / "pairs.csv", {"": mosaic()}, match(mosaic(), Reference(str(tmp_path))))
+    pairs = pd.read_csv(tmp_path / "pairs.csv", dtype=str, keep_default_na=False)
+    assert "year" not in pairs
+    assert pairs[["record", "plot", "crew"]].to_numpy().tolist() == [
+        ["1", "01", "A"],
+        ["2", "02", "A"],
+        ["4", "", "B"],
+        ["5", "", ""],
+    ]
 
 
 def test_real_granules(samples):

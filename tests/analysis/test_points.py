@@ -27,7 +27,7 @@ PLACES = {
 
 
 def to_degrees(row, column, place="tropics"):
-    """Of a slanting grid of oblong pixels, whose centres are at whole numbers."""
+    """Return the position of a place in a slanting grid of oblong pixels, whose centres are at whole numbers."""
     crs, x, y = PLACES[place]
     transform = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True).transform
     return np.array(transform(x + 90 * column - 12 * row, y + 27 * column + 40 * row))
@@ -98,7 +98,8 @@ def test_points_that_miss(tmp_path):
 
 
 def test_pairs_keep_the_user_s_text_as_text(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "BATCH", 3)
+    monkeypatch.setattr(tables, "PARSED_ROWS", 3)
+    monkeypatch.setattr(tables, "BATCH_RECORDS", 3)
     texts = ["=1+1", "left out", "@SUM(A1)", "-2+3", "+cmd", "-3.5", "007", "20820000300123456", 'a,"b"\nç']
     rows = [1, 900, *range(2, 9)]
     path = write_points(tmp_path / "a.csv", rows, [4] * 9, **{"=name": texts, "height": np.arange(9.0), "flags": "x"})

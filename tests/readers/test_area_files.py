@@ -29,7 +29,7 @@ RING = shapely.get_coordinates(SITE).tolist()
 
 
 def cropped(area):
-    """The first line and sample, and the size, which for SITE is 20 x 15 from (10, 5)."""
+    """Return the first line and sample, and the size, which for SITE is 20 x 15 from (10, 5)."""
     plane, slc = ("azimuth", "range"), np.ones((3, 40, 30), "c8")
     positions = {"latitude": (plane, LATITUDE), "longitude": (plane, LONGITUDE)}
     stack = arrange(xr.Dataset({"slc": (("track", *plane), slc), "kz": ("track", [0, 0.1, 0.2]), **positions}), "stack")
@@ -169,8 +169,8 @@ def test_the_order_of_qgis_is_not_taken_for_a_huge_box():
     ("name", "crs"), [("a.geojson", "EPSG:4326"), ("a.gpkg", "EPSG:4326"), ("a.shp", "EPSG:32618")]
 )
 def test_only_polygons_near_the_scene_count_against_the_limit(tmp_path, monkeypatch, name, crs):
-    monkeypatch.setattr(outline, "MOST_POLYGONS", 5)
-    monkeypatch.setattr(vectors, "FEATURE_BYTES", 10)
+    monkeypatch.setattr(outline, "MAX_POLYGONS", 5)
+    monkeypatch.setattr(vectors, "MIN_FEATURE_BYTES", 10)
     project = pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform
     far = [shapely.box(-73 + step, 41, -72.99 + step, 41.01) for step in np.arange(100) / 50]
     path = write(tmp_path / name, shapely.transform([*far, SITE], project, interleaved=False), crs)
@@ -194,7 +194,7 @@ def test_what_cannot_be_an_area_is_named(tmp_path, monkeypatch):
     }.items():
         with pytest.raises(TomometError, match=message):
             cropped(area)
-    monkeypatch.setattr(sources, "MOST_MARKUP_BYTES", 100)
+    monkeypatch.setattr(sources, "MAX_MARKUP_BYTES", 100)
     for area in (text(tmp_path / "a.geojson", polygon(RING)), packed(tmp_path), kmz(tmp_path)):
         with pytest.raises(TomometError, match="the limit is"):
             cropped(area)

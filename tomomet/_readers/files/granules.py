@@ -4,168 +4,261 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
-import xarray as xr
+import pandas as pd
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, UnreadableError, reading
 from tomomet._readers.files.netcdf_grids import find_axes, open_netcdf
-from tomomet._readers.files.sources import TOO_MANY, Source
-from tomomet._readers.files.tables import Table, as_numbers, as_text
+from tomomet._readers.files.sources import TOO_LARGE_FIX, Source
+from tomomet._readers.files.tables import RH_COUNT, Table, TextColumns, as_numbers, as_text
+from tomomet._readers.files.vectors import Bounds
 
-BEAM = re.compile(r"BEAM[01]{4}|gt[123][lr]")
-GROUPS = ("", "geolocation/", "canopy/", "terrain/", "land_cover_data/")
-"""Where in a beam the columns are looked for. The first of a name is taken."""
-PLACES = (("lon_lowestmode", "lat_lowestmode"), ("longitude", "latitude"), ("longitude_bin0", "latitude_bin0"))
-KEPT = ("beam", "shot_number", "segment_id_beg", "delta_time", "sensitivity", "solar_elevation", "night_flag")
-CENTIMETRES = re.compile(r"rh100|geolocation/rh_a\d+")
-"""L2B's top height and L2A's other algorithms. L2A's own ``rh`` is in metres."""
-MOST_SHOTS = 5_000_000
-"""In one granule. A quarter orbit of GEDI has up to 3 million."""
+BEAM_NAME = re.compile(r"BEAM[01]{4}|gt[123][lr]")
+BEAM_GROUPS = ("", "geolocation/", "canopy/", "terrain/", "land_cover_data/")
+"""The groups of a beam in which columns are looked for. Of datasets with the same name, the first is taken."""
+POSITION_NAMES = (("lon_lowestmode", "lat_lowestmode"), ("longitude", "latitude"), ("longitude_bin0", "latitude_bin0"))
+IN_CENTIMETRES = re.compile(r"rh100|geolocation/rh_a\d+")
+"""These are L2B's top height and L2A's other algorithms. L2A's own ``rh`` is in metres."""
+MAX_SHOTS = 5_000_000
+"""The limit for one granule. A quarter orbit of GEDI has up to 3 million."""
 SUBSEGMENTS = 5
+"""Each of ATL08's segments of 100 m has this many of 20 m."""
+NOWHERE = (0.0, 91.0, 0.0, 91.0)
+"""Bounds that hold no shot. With them, a granule's columns are found without reading any position."""
 
 
 def is_granule(source: Source) -> bool:
+    """Return whether a file is HDF5 with the beams of GEDI or ICESat-2."""
     if not h5py.is_hdf5(source.path):
         return False
-    with _opened(source) as file:
-        return any(map(BEAM.fullmatch, file))
+    with _open_hdf5(source) as file:
+        return bool(_beam_names(source, file))
+
+
+class _BeamColumn(NamedTuple):
+    path: str
+    """The dataset that holds the column."""
+    percentile: int | None = None
+    """For a relative height, its index along the dataset's second axis."""
+
+
+class _Beam(NamedTuple):
+    shot_count: int
+    columns: dict[str, _BeamColumn]
 
 
 class Granule(Table):
-    """The shots of all beams near a scene. ATL08 has a record for each 100 m, or with `fine` for each 20 m."""
+    """The shots of all beams of a granule, as far as they pass a scene."""
 
-    kept = KEPT
+    columns_to_copy = (
+        "beam",
+        "shot_number",
+        "segment_id_beg",
+        "delta_time",
+        "sensitivity",
+        "solar_elevation",
+        "night_flag",
+    )
 
-    def __init__(self, source: Source, near: Sequence[float] | None, fine: bool) -> None:
-        self._source, self.title, self._near, self._fine = source, source.title, near, fine
-        self._beams: dict[str, dict[str, tuple[str, int | None]]] = {}
-        """For each beam and column, its dataset and its place along that one's second axis."""
-        self._sizes: dict[str, int] = {}
-        with _opened(source) as file:
-            for beam in filter(BEAM.fullmatch, file):
-                self._add_beam(file, beam)
+    def __init__(self, source: Source, near: Bounds | None, *, subsegments: bool) -> None:
+        """`near` bounds the scene. ATL08 gives a record for each 100 m, or with `subsegments` for each 20 m."""
+        self._source = source
+        self.title = source.title
+        self._near = near
+        self._records_per_shot = SUBSEGMENTS if subsegments else 1
+        self._beams: dict[str, _Beam] = {}
+        with _open_hdf5(source) as file:
+            for name in _beam_names(source, file):
+                if beam := _find_columns(source, _dataset_shapes(source, file, name), subsegments):
+                    self._beams[name] = beam
         if not self._beams:
             raise TomometError(
                 f"{self.title}: no beam has shots with lon_lowestmode and lat_lowestmode, or land_segments with "
                 "longitude and latitude. Give a GEDI L2A, L2B or L4A or an ATL08 granule, with those kept in a subset."
             )
-        if (shots := sum(self._sizes.values())) > MOST_SHOTS:
-            raise TomometError(f"{self.title}: has {shots:,} shots, and the limit is {MOST_SHOTS:,}. {TOO_MANY}")
-        self.columns = list(dict.fromkeys(["beam", *(name for beam in self._beams.values() for name in beam)]))
+        self._shot_count = sum(beam.shot_count for beam in self._beams.values())
+        if self._shot_count > MAX_SHOTS:
+            raise TomometError(
+                f"{self.title}: has {self._shot_count:,} shots, and the limit is {MAX_SHOTS:,}. {TOO_LARGE_FIX}"
+            )
+        self.columns = list(dict.fromkeys(["beam", *(name for beam in self._beams.values() for name in beam.columns)]))
 
-    def _add_beam(self, file: h5py.File, beam: str) -> None:
-        root = f"{beam}/land_segments/" if beam.startswith("gt") else f"{beam}/"
-        arrays = {
-            root + group + name: item
-            for group in GROUPS
-            if isinstance(items := _own(file, root + group), h5py.Group)
-            for name in items
-            if isinstance(item := _own(items, name), h5py.Dataset) and item.dtype.kind in "biuf" and item.shape
-        }
-        paths = {path.rpartition("/")[2]: path for path in reversed(arrays)}
-        place = next((pair for pair in PLACES if all(name in paths for name in pair)), None)
-        if not place or not (shots := len(arrays[paths[place[0]]])):
-            return
-        columns: dict[str, tuple[str, int | None]] = {}
-        for name, path in reversed(paths.items()):
-            shape = arrays[path].shape
-            if shape == (shots,) or (self._fine and name.endswith("_20m") and shape == (shots, SUBSEGMENTS)):
-                columns[name] = path, None
-            elif shape == (shots, 101) and name.startswith("rh"):
-                columns |= {f"rh{share}{name[2:]}": (path, share) for share in range(101)}
-        columns = {"longitude": columns.pop(place[0]), "latitude": columns.pop(place[1])} | columns
-        self._beams[beam], self._sizes[beam] = columns, shots
+    @property
+    def record_count(self) -> int:  # type: ignore[override]
+        return sum(shots.stop - shots.start for shots in self._near_shots.values()) * self._records_per_shot
+
+    @property
+    def skipped_count(self) -> int:  # type: ignore[override]
+        return self._shot_count * self._records_per_shot - self.record_count
+
+    def read_numbers(self, columns: Sequence[int]) -> pd.DataFrame:
+        numbers = {}
+        with _open_hdf5(self._source) as file:
+            for column in columns:
+                beams = [self._read_column(file, beam, self.columns[column], mask_fill=True) for beam in self._beams]
+                numbers[column] = np.concatenate(beams).astype(float)
+        return pd.DataFrame(numbers, copy=False)
+
+    def _text_batches(self, columns: Sequence[int]) -> Iterator[TextColumns]:
+        with _open_hdf5(self._source) as file:
+            for beam in self._beams:
+                yield [self._read_text_column(file, beam, self.columns[column]) for column in columns]
 
     @cached_property
-    def _rows(self) -> dict[str, slice]:
-        """In each beam, the run of shots that passes the scene."""
-        rows = {beam: slice(0, size) for beam, size in self._sizes.items()}
-        if self._near and self._near[1] > 90:
-            return dict.fromkeys(rows, slice(0, 0))
-        if self._near:
-            west, south, east, north = self._near
-            width = (east - west) % 360 or 360
-            with _opened(self._source) as file:
-                for beam, columns in self._beams.items():
-                    x, y = (file[columns[name][0]][:] for name in ("longitude", "latitude"))
-                    with np.errstate(invalid="ignore"):
-                        hits = np.flatnonzero((y >= south) & (y <= north) & ((x - west) % 360 <= width))
-                    rows[beam] = slice(hits[0], hits[-1] + 1) if hits.size else slice(0, 0)
-        return rows
+    def _near_shots(self) -> dict[str, slice]:
+        """For each beam, the run of its shots that passes the scene."""
+        if self._near is None:
+            return {name: slice(0, beam.shot_count) for name, beam in self._beams.items()}
+        if self._near == NOWHERE:
+            return dict.fromkeys(self._beams, slice(0, 0))
+        runs = {}
+        with _open_hdf5(self._source) as file:
+            for name, beam in self._beams.items():
+                paths = beam.columns["longitude"].path, beam.columns["latitude"].path
+                with _reading_shots(self._source):
+                    longitude, latitude = (file[path][:] for path in paths)
+                runs[name] = _run_within(longitude, latitude, self._near)
+        return runs
 
-    @property
-    def records(self) -> int:  # type: ignore[override]
-        return sum(rows.stop - rows.start for rows in self._rows.values()) * (SUBSEGMENTS if self._fine else 1)
+    def _read_text_column(self, file: h5py.File, beam: str, name: str) -> list[str]:
+        if name == "beam":
+            shots = self._near_shots[beam]
+            return [beam] * ((shots.stop - shots.start) * self._records_per_shot)
+        # Masking would turn integers into floats, which round a shot number.
+        return as_text(self._read_column(file, beam, name, mask_fill=False))
 
-    @property
-    def skipped(self) -> int:  # type: ignore[override]
-        return sum(self._sizes.values()) * (SUBSEGMENTS if self._fine else 1) - self.records
-
-    def numbers(self, columns: Sequence[int]) -> list[NDArray[np.float64]]:
-        beams = list(self._read(columns))
-        return [np.concatenate([beam[number] for beam in beams]).astype(float) for number in range(len(columns))]
-
-    def texts(self, columns: Sequence[int]) -> Iterator[Sequence[Sequence[str]]]:
-        return ([as_text(cells) for cells in beam] for beam in self._read(columns, as_names=True))
-
-    def _read(self, columns: Sequence[int], as_names: bool = False) -> Iterator[list[NDArray[Any]]]:
-        with _opened(self._source) as file:
-            for beam in self._beams:
-                yield [self._column(file, beam, self.columns[number], as_names) for number in columns]
-
-    def _column(self, file: h5py.File, beam: str, name: str, as_names: bool) -> NDArray[Any]:
-        rows, (path, place) = self._rows[beam], self._beams[beam].get(name, (None, None))
-        if path is None or (name == "beam" and as_names):
-            values = np.full(rows.stop - rows.start, beam if name == "beam" and as_names else np.nan)
-        else:
-            values = file[path][rows] if place is None else file[path][rows, place]
-            if not as_names:
-                values = np.where(values == np.ravel(file[path].attrs.get("_FillValue", -9999))[0], np.nan, values)
-            if CENTIMETRES.fullmatch(path.partition("/")[2]):
-                values = values / 100
-        return values.ravel() if values.ndim > 1 else np.repeat(values, SUBSEGMENTS if self._fine else 1)
+    def _read_column(self, file: h5py.File, beam: str, name: str, *, mask_fill: bool) -> NDArray[Any]:
+        """Return a value for each of a beam's records near the scene. All are NaN if the beam lacks the column."""
+        shots = self._near_shots[beam]
+        column = self._beams[beam].columns.get(name)
+        if column is None:
+            return np.full((shots.stop - shots.start) * self._records_per_shot, np.nan)
+        selection = shots if column.percentile is None else (shots, column.percentile)
+        with _reading_shots(self._source):
+            dataset = file[column.path]
+            values = dataset[selection]
+            fill = dataset.attrs.get("_FillValue", -9999)
+        if mask_fill:
+            values = np.where(values == np.ravel(fill)[0], np.nan, values)
+        if IN_CENTIMETRES.fullmatch(column.path.partition("/")[2]):
+            values = values / 100
+        return values.ravel() if values.ndim > 1 else np.repeat(values, self._records_per_shot)
 
 
-class Shots(Table):
+def _beam_names(source: Source, file: h5py.File) -> list[str]:
+    with _reading_shots(source):
+        names = list(file)
+    # h5py gives a name that is not UTF-8 as bytes.
+    return [name for name in names if isinstance(name, str) and BEAM_NAME.fullmatch(name)]
+
+
+def _dataset_shapes(source: Source, file: h5py.File, beam: str) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each array of numbers in a beam's `BEAM_GROUPS`, by its path."""
+    root = f"{beam}/land_segments/" if beam.startswith("gt") else f"{beam}/"
+    shapes = {}
+    with _reading_shots(source):
+        for group_name in BEAM_GROUPS:
+            group = _local_member(file, root + group_name)
+            if not isinstance(group, h5py.Group):
+                continue
+            for name in group:
+                member = _local_member(group, name)
+                if isinstance(member, h5py.Dataset) and member.dtype.kind in "biuf" and member.shape:
+                    shapes[root + group_name + name] = member.shape
+    return shapes
+
+
+def _local_member(group: h5py.Group, path: str) -> h5py.Group | h5py.Dataset | None:
+    """Return a member of a group, or None if it is absent or lies in another file."""
+    member = group
+    for name in path.strip("/").split("/"):
+        if not isinstance(member, h5py.Group) or not isinstance(member.get(name, getlink=True), h5py.HardLink):
+            return None
+        member = member[name]
+    if isinstance(member, h5py.Dataset) and (member.is_virtual or member.external):
+        return None
+    return member
+
+
+def _find_columns(source: Source, shapes: dict[str, tuple[int, ...]], subsegments: bool) -> _Beam | None:
+    """Return the beam whose datasets have these shapes, or None if it has no shot with a position."""
+    paths = {path.rpartition("/")[2]: path for path in reversed(shapes)}
+    position_names = next((pair for pair in POSITION_NAMES if all(name in paths for name in pair)), None)
+    if position_names is None:
+        return None
+    longitude_name, latitude_name = position_names
+    shot_count = shapes[paths[longitude_name]][0]
+    if not shot_count:
+        return None
+    for name in position_names:
+        if shapes[paths[name]] != (shot_count,):
+            raise _damaged_error(source, f"{paths[name]} does not have one value for each shot")
+    columns = {}
+    for name, path in reversed(paths.items()):
+        is_by_subsegment = subsegments and name.endswith("_20m") and shapes[path] == (shot_count, SUBSEGMENTS)
+        if shapes[path] == (shot_count,) or is_by_subsegment:
+            columns[name] = _BeamColumn(path)
+        elif shapes[path] == (shot_count, RH_COUNT) and name.startswith("rh"):
+            columns |= {f"rh{percentile}{name[2:]}": _BeamColumn(path, percentile) for percentile in range(RH_COUNT)}
+    position = {"longitude": columns.pop(longitude_name), "latitude": columns.pop(latitude_name)}
+    return _Beam(shot_count, position | columns)
+
+
+def _run_within(longitude: NDArray[np.floating], latitude: NDArray[np.floating], bounds: Bounds) -> slice:
+    """Return the run of shots from the first to the last that lies within the bounds."""
+    west, south, east, north = bounds
+    width = (east - west) % 360 or 360
+    with np.errstate(invalid="ignore"):
+        inside = np.flatnonzero((latitude >= south) & (latitude <= north) & ((longitude - west) % 360 <= width))
+    return slice(inside[0], inside[-1] + 1) if inside.size else slice(0, 0)
+
+
+class NetcdfShots(Table):
     """A netCDF file whose latitude and longitude lie along the same axes as its values."""
 
     def __init__(self, source: Source) -> None:
-        self._source, self.title = source, source.title
+        self._source = source
+        self.title = source.title
         with open_netcdf(source) as file:
-            place = file[find_axes(file)[0]]
-            self._dims, self.records = place.dims, place.size
-            self.columns = [str(name) for name, array in file.variables.items() if set(array.dims) == set(place.dims)]
+            longitude = file[find_axes(file)[0]]
+            self._dims = longitude.dims
+            self.record_count = longitude.size
+            self.columns = [str(name) for name, array in file.variables.items() if set(array.dims) == set(self._dims)]
             self.units = {name: str(file[name].attrs.get("units", "")) for name in self.columns}
 
-    def numbers(self, columns: Sequence[int]) -> list[NDArray[np.float64]]:
-        return [as_numbers(self.title, name, cells) for name, cells in self._read(columns)]
+    def read_numbers(self, columns: Sequence[int]) -> pd.DataFrame:
+        arrays = self._read_arrays(columns)
+        numbers = {column: as_numbers(self.title, self.columns[column], arrays[column]) for column in columns}
+        return pd.DataFrame(numbers, copy=False)
 
-    def texts(self, columns: Sequence[int]) -> Iterator[Sequence[Sequence[str]]]:
-        yield [as_text(cells) for _, cells in self._read(columns)]
+    def _text_batches(self, columns: Sequence[int]) -> Iterator[TextColumns]:
+        yield [as_text(cells) for cells in self._read_arrays(columns).values()]
 
-    def _read(self, columns: Sequence[int]) -> list[tuple[str, NDArray[Any]]]:
+    def _read_arrays(self, columns: Sequence[int]) -> dict[int, NDArray[Any]]:
         with open_netcdf(self._source) as file:
-            arrays: list[xr.DataArray] = [file[self.columns[number]] for number in columns]
-            return [(str(array.name), array.transpose(*self._dims).values.ravel()) for array in arrays]
+            variables = {column: file[self.columns[column]].transpose(*self._dims) for column in columns}
+            with _reading_shots(self._source):
+                return {column: variable.values.ravel() for column, variable in variables.items()}
 
 
-def _own(group: h5py.Group, name: str) -> Any:
-    """A member, unless it is absent or lies in another file."""
-    for part in name.strip("/").split("/"):
-        if not isinstance(group, h5py.Group) or not isinstance(group.get(part, getlink=True), h5py.HardLink):
-            return None
-        group = group[part]
-    return None if isinstance(group, h5py.Dataset) and (group.is_virtual or group.external) else group
+def _open_hdf5(source: Source) -> h5py.File:
+    with _reading_shots(source):
+        return h5py.File(source.path)
 
 
 @contextmanager
-def _opened(source: Source) -> Iterator[h5py.File]:
+def _reading_shots(source: Source) -> Iterator[None]:
+    """Report whatever a library raises in the block as damage to the file."""
     try:
-        with h5py.File(source.path) as file:
-            yield file
-    except (OSError, KeyError, RuntimeError) as error:
-        raise TomometError(f"{source.title}: cannot be read ({error}). Download it again.") from error
+        with reading(None):
+            yield
+    except UnreadableError as error:
+        raise _damaged_error(source, str(error)) from error
+
+
+def _damaged_error(source: Source, cause: str) -> TomometError:
+    return TomometError(f"{source.title}: cannot be read ({cause}). Download it again.")

@@ -1,4 +1,7 @@
-"""The files that the name of an area or a reference stands for, and what their endings say that they are."""
+"""The files that the name of an area or a reference stands for, and what their suffixes say that they are.
+
+A name may be a file, a folder, a pattern, a zip or a URL. What is packed or remote is copied to a temporary folder.
+"""
 
 import bz2
 import glob
@@ -9,117 +12,123 @@ import os
 import re
 import tempfile
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 from urllib.parse import urlsplit
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, UnreadableError, reading
 from tomomet._paths import is_url
 from tomomet._readers.files.folders import File, check_expansion, check_limit, stamp, walk
 
-JSON = (".geojson", ".json", ".topojson", ".geojsonl", ".geojsons", ".ndjson", ".jsonl")
-XML = (".kml", ".gml", ".gpx")
-VECTORS = (".gpkg", ".shp", ".fgb", ".gdb", ".sqlite", *XML, *JSON[:1], *JSON[2:5], ".mif", ".dxf", ".gmt")
-TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat")
-PARQUET = (".parquet", ".geoparquet", ".pq")
-WORKBOOKS = (".xlsx", ".xlsm", ".ods")
+JSON_SUFFIXES = (".geojson", ".json", ".topojson", ".geojsonl", ".geojsons", ".ndjson", ".jsonl")
+XML_SUFFIXES = (".kml", ".gml", ".gpx")
+VECTOR_SUFFIXES = (
+    *(".gpkg", ".shp", ".fgb", ".gdb", ".sqlite"),
+    *XML_SUFFIXES,
+    *(".geojson", ".topojson", ".geojsonl", ".geojsons"),
+    *(".mif", ".dxf", ".gmt"),
+)
+"""These are sure to be vector files, which ``.json`` and ``.tab`` are not."""
+CSV_SUFFIXES = (".csv", ".tsv")
+OTHER_TEXT_SUFFIXES = (".txt", ".tab", ".dat")
+TEXT_SUFFIXES = (*CSV_SUFFIXES, *OTHER_TEXT_SUFFIXES)
+PARQUET_SUFFIXES = (".parquet", ".geoparquet", ".pq")
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".ods")
 ARRAYS = (".h5", ".hdf5", ".he5", ".nc", ".nc4")
 TIFF = (".tif", ".tiff")
 RASTERS = (*TIFF, ".img", ".asc", ".bil", ".flt", ".jp2", ".hgt", ".dt1", ".dt2", ".sdat", ".rst", ".dem", ".grd")
+ZIP_SUFFIXES = (".zip", ".kmz", ".shz")
+DECOMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
-MOST_MARKUP_BYTES = 50 * 10**6
-"""GDAL parses the whole of such a file each time that it is asked anything."""
-MOST_TABLE_BYTES = 2 * 10**9
-TOO_MANY = "Keep only what lies in the scene, and the columns that you need."
-
-
-def most_bytes(suffix: str) -> float:
-    """Unpacked. Rasters and granules have no limit, since only a part of them is read."""
-    if suffix in (*JSON, *XML, *WORKBOOKS, ".wkt", ".dxf", ".gmt", ".mif"):
-        return MOST_MARKUP_BYTES
-    return MOST_TABLE_BYTES if suffix in (*VECTORS, *TEXT, *PARQUET) and suffix != ".gpkg" else math.inf
-
-
-def check_bytes(title: str, suffix: str, size: int) -> None:
-    limit = most_bytes(suffix)
-    fix = "Save it as a GeoPackage or CSV file." if limit == MOST_MARKUP_BYTES else TOO_MANY
-    check_limit(title, size, limit, fix)
-
-
-ZIPS = (".zip", ".kmz", ".shz")
-STREAMS: dict[str, Callable[[IO[bytes]], Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-DEPTH = 3
-MOST_FILES = 10_000
+MAX_FOLDER_DEPTH = 3
+MAX_SOURCE_FILES = 10_000
+MAX_MARKUP_BYTES = 50 * 10**6
+"""The limit for JSON, XML and the like. GDAL parses the whole of such a file each time that it is asked anything."""
+MAX_TABLE_BYTES = 2 * 10**9
+TOO_LARGE_FIX = "Keep only what lies in the scene, and the columns that you need."
 
 
 class Source(NamedTuple):
+    """A file that is ready to be read."""
+
     path: str
     """Where it can be read, which for a packed file is a temporary copy."""
     title: str
-    """How the user knows it."""
+    """The name by which the user knows it."""
 
     @property
     def suffix(self) -> str:
+        """The last suffix of the path, in lower case."""
         return _suffix(self.path)
 
 
+def find_sources(name: str, kinds: Sequence[tuple[str, ...]]) -> list[Source]:
+    """Return the file that is named, or else the files of one kind in the folder, pattern or zip.
+
+    Each of `kinds` is some suffixes, and the first kind that has a file is taken. So the notes and pictures that come
+    with a delivery are skipped.
+    """
+    path, member = _split_zip_member(split_options(name)[0])
+    if is_url(path):
+        if _suffix(path) in TIFF:
+            return [Source(path, path)]
+        return [source._replace(title=path) for source in find_sources(_download(path), kinds)]
+    if os.path.isfile(os.path.join(path, "hdr.adf")):  # An Esri grid is a folder.
+        return [Source(os.path.join(path, "hdr.adf"), path)]
+    if os.path.isdir(path) and _suffix(path) == ".zarr":
+        return [Source(path, path)]
+    disk_paths = files_on_disk(path)
+    if not disk_paths:
+        raise TomometError(f"{path}: {'is empty' if os.path.isdir(path) else 'does not exist'}. Check the path.")
+    with _reporting_unreadable(path):
+        files = list(dict.fromkeys(file for disk_path in disk_paths for file in _list_contents(disk_path)))
+        if member:
+            files = [file for file in files if member in (file.member, PurePosixPath(file.member).name)]
+        if disk_paths != [path] or len(files) != 1:
+            files = _drop_packed_copies(_files_of_first_kind(files, kinds))
+        if not files:
+            suffixes = ", ".join(dict.fromkeys(kind[0] for kind in kinds))
+            raise TomometError(f"{name}: holds no file of a kind that is read here, such as {suffixes}.")
+        _check_sizes(files)
+        return [Source(_unpack(file, stamp(file.path)), str(file)) for file in files]
+
+
+def files_on_disk(name: str) -> list[str]:
+    """Return the files that a name covers, with nothing unpacked. There are none if it is a URL or leads nowhere."""
+    path, _ = _split_zip_member(split_options(name)[0])
+    matches = [path] if os.path.exists(path) else sorted(glob.glob(path, recursive=True))
+    files: list[str] = []
+    for match in map(Path, matches):
+        for file in walk(match, MAX_FOLDER_DEPTH) if os.path.isdir(match) else [match]:
+            if len(files) == MAX_SOURCE_FILES:
+                raise TomometError(
+                    f"{path}: holds over {MAX_SOURCE_FILES:,} files. Give a folder or a pattern with fewer."
+                )
+            if file.is_file():
+                files.append(str(file))
+    return files
+
+
 def split_options(name: str) -> tuple[str, dict[str, str]]:
-    """A path, and what QGIS writes after it, as in ``project.gpkg|layername=site``."""
+    """Return a path, and the options that QGIS writes after it, as in ``project.gpkg|layername=site``."""
     if os.path.exists(name):
         return name, {}
     path, *options = re.split(r"\|(?=\w+=)", name)
     return path, {key.lower(): value for key, _, value in (option.partition("=") for option in options)}
 
 
-def files_on_disk(name: str) -> list[str]:
-    """The files that a name covers, as they lie there. There are none if it is a URL or leads nowhere."""
-    path = _split_member(split_options(name)[0])[0]
-    found: list[str] = []
-    for match in [path] if os.path.exists(path) else sorted(glob.glob(path, recursive=True)):
-        for file in walk(Path(match), DEPTH) if os.path.isdir(match) else [Path(match)]:
-            if len(found) == MOST_FILES:
-                raise TomometError(f"{path}: holds over {MOST_FILES:,} files. Give a folder or a pattern with fewer.")
-            found += [str(file)] if file.is_file() else []
-    return found
+def check_file_size(title: str, suffix: str, size: int) -> None:
+    """Refuse a file whose unpacked size in bytes is over the limit for its suffix."""
+    limit = _max_bytes(suffix)
+    fix = "Save it as a GeoPackage or CSV file." if limit == MAX_MARKUP_BYTES else TOO_LARGE_FIX
+    check_limit(title, size, limit, fix)
 
 
-def find_sources(name: str, kinds: Sequence[tuple[str, ...]]) -> list[Source]:
-    """A file itself, or else those in the folder, pattern or zip that are of the first of `kinds` found there.
-
-    Each kind is some endings. So the notes and pictures that come with a delivery are passed over.
-    """
-    path, member = _split_member(split_options(name)[0])
-    if is_url(path):
-        if _suffix(path) in TIFF:
-            return [Source(path, path)]
-        return [found._replace(title=path) for found in find_sources(_download(path), kinds)]
-    if os.path.isfile(os.path.join(path, "hdr.adf")):  # An Esri grid is a folder.
-        return [Source(os.path.join(path, "hdr.adf"), path)]
-    if os.path.isdir(path) and _suffix(path) == ".zarr":
-        return [Source(path, path)]
-    if not (paths := files_on_disk(path)):
-        raise TomometError(f"{path}: {'is empty' if os.path.isdir(path) else 'does not exist'}. Check the path.")
-    with _explained(path):
-        files = list(dict.fromkeys(file for found in paths for file in _listed(found)))
-        if member:
-            files = [file for file in files if member in (file.member, PurePosixPath(file.member).name)]
-        if paths != [path] or len(files) != 1:
-            files = [file for file in files if not file.path.endswith("_pairs.csv")]  # A report's own table.
-            chosen = ([file for file in files if _suffix(_unpacked_name(file)) in kind] for kind in kinds)
-            files = _without_unpacked(next(filter(None, chosen), []))
-        if not files:
-            endings = ", ".join(dict.fromkeys(kind[0] for kind in kinds))
-            raise TomometError(f"{name}: holds no file of a kind that is read here, such as {endings}.")
-        _check_sizes(files)
-        return [Source(_unpack(file, stamp(file.path)), str(file)) for file in files]
-
-
-def scratch() -> Path:
-    """A new folder that lasts as long as the process."""
+def scratch_folder() -> Path:
+    """Return a new folder that lasts as long as the process."""
     return Path(tempfile.mkdtemp(dir=_scratch_root().name))
 
 
@@ -128,101 +137,144 @@ def _scratch_root() -> tempfile.TemporaryDirectory:
     return tempfile.TemporaryDirectory(prefix="tomomet-", ignore_cleanup_errors=True)
 
 
+def _max_bytes(suffix: str) -> float:
+    """Return the limit of a file's unpacked size. Rasters and granules have none, since only a part of them is read."""
+    if suffix in (*JSON_SUFFIXES, *XML_SUFFIXES, *WORKBOOK_SUFFIXES, ".wkt", ".dxf", ".gmt", ".mif"):
+        return MAX_MARKUP_BYTES
+    if suffix in (*VECTOR_SUFFIXES, *TEXT_SUFFIXES, *PARQUET_SUFFIXES) and suffix != ".gpkg":
+        return MAX_TABLE_BYTES
+    return math.inf
+
+
 def _suffix(name: str) -> str:
     return os.path.splitext(urlsplit(name).path if is_url(name) else name)[1].lower()
 
 
-def _split_member(path: str) -> tuple[str, str]:
+def _split_zip_member(path: str) -> tuple[str, str]:
+    """Return the zip and the member that ``a.zip!b`` or ``a.zip/b`` names. Any other path has an empty member."""
     parts = re.fullmatch(r"(.+\.zip)[!/]+(.+)", path, re.IGNORECASE)
-    return (parts[1], parts[2]) if parts and not os.path.exists(path) and os.path.isfile(parts[1]) else (path, "")
+    if parts and not os.path.exists(path) and os.path.isfile(parts[1]):
+        return parts[1], parts[2]
+    return path, ""
 
 
-def _listed(path: str) -> Iterator[File]:
-    """A zip's members, or the file itself. A geodatabase is a folder, which stands for the files in it."""
-    if _suffix(path) not in ZIPS:
+def _list_contents(path: str) -> Iterator[File]:
+    """Yield a zip's members, or else the file itself. A geodatabase is a folder, which stands for the files in it."""
+    if _suffix(path) not in ZIP_SUFFIXES:
         yield File(re.sub(r"(?i)(?<=\.gdb)[/\\][^/\\]*$", "", path))
         return
-    with zipfile.ZipFile(path) as archive:
-        for info in archive.infolist()[:MOST_FILES]:
-            hidden = any(part.startswith(("._", "__MACOSX")) for part in info.filename.split("/"))
-            if not (hidden or info.is_dir()):
-                name = re.sub(r"(?i)(?<=\.gdb)/.*", "", info.filename)
-                yield File(path, name, info.file_size * (name == info.filename))
+    for member in _zip_directory(path)[:MAX_SOURCE_FILES]:
+        is_hidden = any(part.startswith(("._", "__MACOSX")) for part in member.filename.split("/"))
+        if not is_hidden and not member.is_dir():
+            name = re.sub(r"(?i)(?<=\.gdb)/.*", "", member.filename)
+            yield File(path, name, member.file_size if name == member.filename else 0)
+
+
+def _zip_directory(path: str) -> list[zipfile.ZipInfo]:
+    with reading(None), zipfile.ZipFile(path) as archive:
+        return archive.infolist()
+
+
+def _files_of_first_kind(files: list[File], kinds: Sequence[tuple[str, ...]]) -> list[File]:
+    """Return the files of the first kind that has any. A report's own table of pairs does not count."""
+    files = [file for file in files if not file.path.endswith("_pairs.csv")]
+    for suffixes in kinds:
+        if chosen := [file for file in files if _suffix(_unpacked_name(file)) in suffixes]:
+            return chosen
+    return []
+
+
+def _is_compressed(file: File) -> bool:
+    return not file.member and _suffix(file.path) in DECOMPRESSORS
 
 
 def _unpacked_name(file: File) -> str:
-    name = str(file)
-    return os.path.splitext(name)[0] if not file.member and _suffix(name) in STREAMS else name
+    return os.path.splitext(file.path)[0] if _is_compressed(file) else str(file)
 
 
-def _without_unpacked(files: list[File]) -> list[File]:
-    """A packed file that has been unpacked in the same folder counts once."""
-    plain = [file for file in files if _unpacked_name(file) == file.path]
-    names = {os.path.basename(file.path) for file in plain}
-    return plain + [file for file in files if os.path.basename(_unpacked_name(file)) not in names]
+def _drop_packed_copies(files: list[File]) -> list[File]:
+    """Return the files without the packed ones that are also there unpacked."""
+    plain_files = [file for file in files if _unpacked_name(file) == file.path]
+    plain_names = {os.path.basename(file.path) for file in plain_files}
+    return plain_files + [file for file in files if os.path.basename(_unpacked_name(file)) not in plain_names]
 
 
 def _check_sizes(files: list[File]) -> None:
+    """Refuse files and zips that are too large. The size of a compressed file shows only while it is unpacked."""
     for file in files:
-        if file.member or _suffix(file.path) not in STREAMS:
-            check_bytes(str(file), _suffix(str(file)), file.size if file.member else os.path.getsize(file.path))
+        if not _is_compressed(file):
+            check_file_size(str(file), _suffix(str(file)), file.size if file.member else os.path.getsize(file.path))
     for path in {file.path for file in files if file.member}:
-        with zipfile.ZipFile(path) as archive:
-            check_expansion(path, sum(info.file_size for info in archive.infolist()), os.path.getsize(path))
+        check_expansion(path, sum(member.file_size for member in _zip_directory(path)), os.path.getsize(path))
 
 
 @cache
 def _unpack(file: File, _stamp: object) -> str:
+    """Return the path of the file, or of an unpacked copy of it."""
     if file.member:
-        folder, stem = scratch(), os.path.splitext(file.member)[0].lower() + "."
-        with zipfile.ZipFile(file.path) as archive:
-            # Side files come along. zipfile keeps each inside the folder, whatever its name.
-            for name in archive.namelist():
-                if name == file.member or name.lower().startswith(stem):
-                    archive.extract(name, folder)
-        return str(folder.joinpath(*(part for part in file.member.split("/") if part not in ("", ".", ".."))))
-    if _suffix(file.path) not in STREAMS:
+        return _extract_member(file)
+    if not _is_compressed(file):
         return file.path
-    target = scratch() / os.path.basename(_unpacked_name(file))
-    with open(file.path, "rb") as packed, STREAMS[_suffix(file.path)](packed) as stream:
-        _copy(stream, target, file.path, packed.tell)
+    target = scratch_folder() / os.path.basename(_unpacked_name(file))
+    with open(file.path, "rb") as packed, DECOMPRESSORS[_suffix(file.path)](packed) as stream:
+        _copy_stream(stream, target, file.path, packed)
     return str(target)
 
 
-def _copy(stream: IO[bytes], target: Path, title: str, packed: Callable[[], int] | None = None) -> None:
-    """A stream does not say how long it is, so it is stopped when it passes a limit."""
+def _extract_member(file: File) -> str:
+    """Extract a member of a zip with its side files, and return its path."""
+    folder = scratch_folder()
+    stem = os.path.splitext(file.member)[0].lower() + "."
+    names = [member.filename for member in _zip_directory(file.path)]
+    wanted = [name for name in names if name == file.member or name.lower().startswith(stem)]
+    with reading(None), zipfile.ZipFile(file.path) as archive:
+        archive.extractall(folder, wanted)  # zipfile keeps each inside the folder, whatever its name.
+    return str(folder.joinpath(*(part for part in file.member.split("/") if part not in ("", ".", ".."))))
+
+
+def _copy_stream(stream: IO[bytes], target: Path, title: str, packed: IO[bytes] | None = None) -> None:
+    """Copy a stream of unknown length, and stop when it passes a limit. It may be unpacked from the file `packed`."""
+    suffix = _suffix(target.name)
     with target.open("wb") as copy:
-        while block := stream.read(2**22):
+        while True:
+            with reading(None):
+                block = stream.read(2**22)
+            if not block:
+                return
             copy.write(block)
-            check_expansion(title, copy.tell(), packed() if packed else copy.tell())
-            if copy.tell() > most_bytes(_suffix(target.name)):
-                check_bytes(f"{title}, as far as it was unpacked", _suffix(target.name), copy.tell())
+            if packed is not None:
+                check_expansion(title, copy.tell(), packed.tell())
+            check_file_size(f"{title}, as far as it was unpacked", suffix, copy.tell())
 
 
 @cache
 def _download(url: str) -> str:
-    """Only a URL that the user has typed gets here."""
+    """Return the path of a copy of the file at a URL. Only a URL that the user has typed gets here."""
+    target = scratch_folder() / (PurePosixPath(urlsplit(url).path).name or "download")
+    with _reporting_unreadable(url):
+        _download_file(url, target)
+    if url.endswith(".shp"):
+        for suffix in (".shx", ".dbf", ".prj", ".cpg"):
+            with suppress(UnreadableError, OSError):
+                _download_file(url.removesuffix(".shp") + suffix, target.with_suffix(suffix))
+    return str(target)
+
+
+def _download_file(url: str, target: Path) -> None:
     from urllib.request import urlopen
 
     import fsspec
 
-    def fetch(address: str, target: Path) -> None:
-        with urlopen(address, timeout=60) if url.startswith("http") else fsspec.open(address) as stream:
-            _copy(stream, target, address)
-
-    target = scratch() / (PurePosixPath(urlsplit(url).path).name or "download")
-    with _explained(url):
-        fetch(url, target)
-    for side in (".shx", ".dbf", ".prj", ".cpg") if url.endswith(".shp") else ():
-        with suppress(OSError):
-            fetch(url.removesuffix(".shp") + side, target.with_suffix(side))
-    return str(target)
+    with ExitStack() as streams:
+        with reading(None):
+            stream = streams.enter_context(urlopen(url, timeout=60) if url.startswith("http") else fsspec.open(url))
+        _copy_stream(stream, target, url)
 
 
 @contextmanager
-def _explained(path: str) -> Iterator[None]:
+def _reporting_unreadable(path: str) -> Iterator[None]:
+    """Add the user's path and a fix to what the system or a library says of a file."""
     try:
         yield
-    # zipfile raises RuntimeError for a password, and for a compression that it lacks.
-    except (OSError, EOFError, RuntimeError, ImportError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
+    except (UnreadableError, OSError) as error:
         raise TomometError(f"{path}: cannot be read ({error}). Copy or download it again, or unpack it.") from error

@@ -1,4 +1,8 @@
-"""Tables of points, and the text files in which spreadsheets, scripts and people save them."""
+"""Tables of records: the interface that all their readers share, and the reader of delimited text.
+
+A table hands out its columns as DataFrames, either as numbers or as text. Their index is the record's number from 0.
+Their columns are labelled by position in the file, since a header may repeat a name or leave one out.
+"""
 
 import codecs
 import csv
@@ -6,136 +10,163 @@ import json
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from itertools import accumulate, islice, product, takewhile
 from typing import Any, TextIO
 from unicodedata import normalize
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._readers.files.sources import Source
 
-MISSING = frozenset(("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nodata", "-", "--", "\N{EN DASH}"))
-WORDS = {"true": "1", "false": "0"}
+RH_COUNT = 101
+"""GEDI gives this many relative heights for each shot, from rh0 to rh100."""
+
+MISSING_WORDS = frozenset(("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nodata", "-", "--", "\N{EN DASH}"))
+BOOLEAN_WORDS = {"true": "1", "false": "0"}
 MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+SEPARATORS = (",", ";", "\t", "|", " ")
+"""They are tried in this order. The space comes last, since the words of a title might pass for a header."""
+MAX_HEADER_LINE = 100
+"""The header is looked for down to this line."""
+BLOCK_BYTES = 2 * 10**6
+PARSED_ROWS = 500
+"""The rows that are parsed at once. With more alive, Python's garbage collector takes longer than the parsing."""
+BATCH_RECORDS = 10_000
+"""About how many records of a text file go into one DataFrame of text."""
+
+HeaderTest = Callable[[list[str]], bool]
+"""Says whether some names are those of a usable header."""
+TextColumns = Sequence[Sequence[str]]
+"""The cells of some records, as (column, record)."""
 
 
 class Table(ABC):
     """A file of records. Opening one finds its columns, and reads no record."""
 
     title: str
+    """The file's name in messages."""
     columns: list[str]
-    records: int
-    """About how many there are."""
+    record_count: int
+    """It may be an estimate."""
+    skipped_count = 0
+    """The number of records that are not read, because they lie far from the scene."""
     has_shapes = False
-    """If not, its columns say where each record lies."""
+    """Whether each record has a shape. If not, some columns say where it lies."""
     crs: str | None = None
-    cut_names = False
-    """It may have passed through a shapefile, which cuts the names of columns short."""
+    has_truncated_names = False
+    """Whether it may have passed through a shapefile, which cuts the names of columns short."""
     units: Mapping[str, str] = {}
-    """Of the columns for which the file declares one."""
-    remark = ""
-    """What the user should know of how it is read."""
-    skipped = 0
-    """Records far from the scene, which it has passed over."""
-    kept: Sequence[str] | None = None
-    """The columns that are worth copying beside the pairs, if not all are."""
+    """The unit of each column for which the file declares one."""
+    note = ""
+    """What the user should know of how the file is read."""
+    columns_to_copy: Sequence[str] | None = None
+    """The columns that are worth copying into a table of results, if not all are."""
 
     @abstractmethod
-    def numbers(self, columns: Sequence[int]) -> list[NDArray[np.float64]]:
-        """NaN where a cell is empty or says that it has no value."""
+    def read_numbers(self, columns: Sequence[int]) -> pd.DataFrame:
+        """Return one or more distinct columns as float64, with NaN where a cell has no value."""
 
-    @abstractmethod
-    def texts(self, columns: Sequence[int]) -> Iterator[Sequence[Sequence[str]]]:
-        """The cells of each column, some records at a time."""
+    def read_text(self, columns: Sequence[int]) -> Iterator[pd.DataFrame]:
+        """Yield one or more distinct columns as strings, some records at a time. A cell with no value is empty."""
+        start = 0
+        for cells in self._text_batches(columns):
+            records = range(start, start + len(cells[0]))
+            yield pd.DataFrame(dict(zip(columns, cells, strict=True)), records, dtype=object)
+            start = records.stop
 
-    def centres(self) -> NDArray[np.float64]:
-        """(2, record): the centres of its shapes, in its CRS."""
+    def read_centres(self) -> NDArray[np.float64]:
+        """Return x and y (2, record) of the centres of the shapes, in the table's CRS. It must have shapes."""
         raise NotImplementedError
 
-
-class NumberColumn:
-    """One column. Its decimal mark may be a point or a comma, but 1,234 is only taken as the other cells explain it."""
-
-    def __init__(self, path: str, name: str) -> None:
-        self._path, self._name = path, name
-        self._parts: list[NDArray[np.float64]] = [np.empty(0)]
-        self._first: dict[str, str] = {}
-        self.sure: set[str] = set()
-        """The marks that occur where they cannot separate thousands."""
-
-    def add(self, lines: Sequence[int], cells: Sequence[str]) -> None:
-        text = "".join(cells)
-        for mark in {mark for mark in ".," if mark in text} - self.sure:
-            marked = [(line, cell.strip()) for line, cell in zip(lines, cells, strict=True) if mark in cell]
-            self._first.setdefault(mark, "line {}: {!r}".format(*marked[0]))
-            if not all(MAYBE_THOUSANDS.fullmatch(cell) for _, cell in marked):
-                self.sure.add(mark)
-        try:
-            values = np.array(cells, float)
-        except ValueError:
-            values = np.array([self._parse(line, cell) for line, cell in zip(lines, cells, strict=True)])
-        self._parts.append(values)
-
-    def result(self, sure_in_table: set[str]) -> NDArray[np.float64]:
-        if len(self._first) > 1:
-            raise TomometError(
-                f"{self._path}: the column {self._name} has both points ({self._first['.']}) and commas "
-                f"({self._first[',']}). Use one decimal mark, and no separator for thousands."
-            )
-        for mark, place in self._first.items():
-            if mark not in sure_in_table and sure_in_table:
-                raise TomometError(
-                    f"{self._path}, {place} in the column {self._name} may be thousands or decimals, since other "
-                    "columns have the other decimal mark. Use one decimal mark, and no separator for thousands."
-                )
-        return np.concatenate(self._parts)
-
-    def _parse(self, line: int, cell: str) -> float:
-        word = (
-            normalize("NFKC", cell)
-            .replace(",", ".")
-            .replace("\N{MINUS SIGN}", "-")
-            .strip()
-            .removesuffix("\N{DEGREE SIGN}")
-        )
-        word = word.lstrip("'").casefold()
-        try:
-            return np.nan if word in MISSING else float(WORDS.get(word, word))
-        except ValueError:
-            raise TomometError(
-                f"{self._path}, line {line}: {cell[:40]!r} in the column {self._name} is not a plain number. Write "
-                "it with no unit, letter or separator for thousands, leave the cell empty, or remove the line."
-            ) from None
+    @abstractmethod
+    def _text_batches(self, columns: Sequence[int]) -> Iterator[TextColumns]:
+        """Yield the cells of the columns, some records at a time."""
 
 
 def as_numbers(title: str, name: str, cells: NDArray[Any]) -> NDArray[np.float64]:
-    """A column of numbers, even if its file holds them as text. Its records count as lines."""
+    """Return the column `name` as numbers, even if its file holds them as text. Messages call its records lines."""
     if cells.dtype.kind in "biuf":
         return cells.astype(float)
-    column = NumberColumn(title, name)
-    if cells.size:
-        column.add(range(1, len(cells) + 1), as_text(cells))
-    return column.result(set())
+    parser = _NumberParser(title, name)
+    parser.add(range(1, len(cells) + 1), as_text(cells))
+    return parser.result(table_marks=set())
 
 
 def as_text(cells: NDArray[Any]) -> list[str]:
-    values = cells if cells.dtype.kind == "M" or cells.dtype == np.float32 else cells.tolist()  # It would gain digits.
+    """Return a column as strings, which are empty where it has no value."""
+    # As Python's own values, a float32 would gain digits and a time might become an integer.
+    values = cells if cells.dtype.kind == "M" or cells.dtype == np.float32 else cells.tolist()
     texts = (value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values)
     return ["" if value is None or text in ("nan", "NaT") else text for value, text in zip(values, texts, strict=True)]
 
 
-SEPARATORS = (",", ";", "\t", "|", " ")
-TITLE_LINES = 100
-"""The header is looked for in this many lines."""
-BLOCK = 2 * 10**6
-BATCH = 500
-"""Rows. With more alive at once, Python's garbage collector takes longer than the parsing."""
+class _NumberParser:
+    """Turns the cells of one column into numbers, a batch at a time.
 
-Batch = tuple[Sequence[int], list[Sequence[str]]]
-"""The numbers of some lines, and the cells on them of each column asked for."""
+    The decimal mark may be a point or a comma. A cell such as 1,234 is taken as decimals unless other cells use the
+    other mark.
+    """
+
+    def __init__(self, title: str, name: str) -> None:
+        self._title = title
+        self._name = name
+        self._batches: list[NDArray[np.float64]] = [np.empty(0)]
+        self._first_uses: dict[str, str] = {}
+        """For each mark, the line and the cell in which it first occurs."""
+        self.decimal_marks: set[str] = set()
+        """The marks that occur where they cannot separate thousands."""
+
+    def add(self, lines: Sequence[int], cells: Sequence[str]) -> None:
+        """Parse some more cells, which lie on these lines."""
+        self._note_marks(lines, cells)
+        try:
+            values = np.array(cells, float)
+        except ValueError:
+            values = np.array([self._parse_cell(line, cell) for line, cell in zip(lines, cells, strict=True)])
+        self._batches.append(values)
+
+    def result(self, table_marks: set[str]) -> NDArray[np.float64]:
+        """Return all the numbers, unless their marks are ambiguous. `table_marks` are all columns' decimal marks."""
+        if len(self._first_uses) > 1:
+            raise TomometError(
+                f"{self._title}: the column {self._name} has both points ({self._first_uses['.']}) and commas "
+                f"({self._first_uses[',']}). Use one decimal mark, and no separator for thousands."
+            )
+        for mark, first_use in self._first_uses.items():
+            if table_marks and mark not in table_marks:
+                raise TomometError(
+                    f"{self._title}, {first_use} in the column {self._name} may be thousands or decimals, since other "
+                    "columns have the other decimal mark. Use one decimal mark, and no separator for thousands."
+                )
+        return np.concatenate(self._batches)
+
+    def _note_marks(self, lines: Sequence[int], cells: Sequence[str]) -> None:
+        text = "".join(cells)
+        for mark in ".,":
+            if mark not in text or mark in self.decimal_marks:
+                continue
+            marked = [(line, cell.strip()) for line, cell in zip(lines, cells, strict=True) if mark in cell]
+            first_line, first_cell = marked[0]
+            self._first_uses.setdefault(mark, f"line {first_line}: {first_cell!r}")
+            if not all(MAYBE_THOUSANDS.fullmatch(cell) for _, cell in marked):
+                self.decimal_marks.add(mark)
+
+    def _parse_cell(self, line: int, cell: str) -> float:
+        word = normalize("NFKC", cell).replace(",", ".").replace("\N{MINUS SIGN}", "-")
+        word = word.strip().removesuffix("\N{DEGREE SIGN}").lstrip("'").casefold()
+        if word in MISSING_WORDS:
+            return np.nan
+        try:
+            return float(BOOLEAN_WORDS.get(word, word))
+        except ValueError:
+            raise TomometError(
+                f"{self._title}, line {line}: {cell[:40]!r} in the column {self._name} is not a plain number. Write "
+                "it with no unit, letter or separator for thousands, leave the cell empty, or remove the line."
+            ) from None
 
 
 class NoHeaderError(TomometError):
@@ -143,121 +174,165 @@ class NoHeaderError(TomometError):
 
 
 class TextTable(Table):
-    """A table whose header is the first line that `is_header`, with whichever separator makes it so."""
+    """A CSV file or other delimited text, as spreadsheets, scripts and people save it.
 
-    def __init__(self, source: Source, is_header: Callable[[list[str]], bool], wanted: str) -> None:
-        self._path, self.title = source
-        self._encoding, lines = _scan(source)
-        self.records = lines - 1
+    It is not parsed by `pandas.read_csv`, which fills up a row that is cut short, takes the surplus cells of a first
+    row for an index, and does not tell on which line a record lies.
+    """
+
+    def __init__(self, source: Source, is_header: HeaderTest, needed_columns: str) -> None:
+        """Take the first line that `is_header` with some separator. `needed_columns` describes that for a message."""
+        self._path = source.path
+        self.title = source.title
+        self._encoding, line_count = _scan_text(source)
+        self.record_count = line_count - 1
         if self._encoding == "cp1252":
-            self.remark = "The file is not Unicode, so its text is read as Western European. No number depends on that."
+            self.note = "The file is not Unicode, so its text is read as Western European. No number depends on that."
+        self._separator, self._header_line, self.columns = self._find_header(is_header, needed_columns)
+        self._named_width = max(count for count, name in enumerate(self.columns, 1) if name)
+        """The number of columns up to the last that has a name."""
+
+    def read_numbers(self, columns: Sequence[int]) -> pd.DataFrame:
+        parsers = {column: _NumberParser(self.title, self.columns[column]) for column in columns}
+        for lines, cells in self._record_batches():
+            for column, parser in parsers.items():
+                parser.add(lines, cells[column])
+        table_marks = {mark for parser in parsers.values() for mark in parser.decimal_marks}
+        return pd.DataFrame({column: parser.result(table_marks) for column, parser in parsers.items()}, copy=False)
+
+    def _text_batches(self, columns: Sequence[int]) -> Iterator[TextColumns]:
+        batch: list[list[str]] = [[] for _ in columns]
+        for _, cells in self._record_batches():
+            for texts, column in zip(batch, columns, strict=True):
+                texts.extend(cells[column])
+            if len(batch[0]) >= BATCH_RECORDS:
+                yield batch
+                batch = [[] for _ in columns]
+        yield batch
+
+    def _open(self) -> TextIO:
+        return open(self._path, encoding=self._encoding, errors="replace")
+
+    def _find_header(self, is_header: HeaderTest, needed_columns: str) -> tuple[str, int, list[str]]:
+        """Return the separator, the number of the header's line from 1, and the names on it."""
         with self._open() as file:
-            top = [file.readline(2**20) for _ in range(TITLE_LINES)]
-        # Spaces come last, since the words of a title might pass for a header.
-        for separator, (number, line) in product(SEPARATORS, enumerate(top, 1)):
+            top_lines = [file.readline(2**20) for _ in range(MAX_HEADER_LINE)]
+        for separator, (number, line) in product(SEPARATORS, enumerate(top_lines, 1)):
             # A header that a script wrote as a comment starts with #.
-            names = [name.strip() for name in _split(line.lstrip("#"), separator)]
+            names = [name.strip() for name in _split_line(line.lstrip("#"), separator)]
             if is_header(names):
-                self.columns, self._separator, self._header = names, separator, number
-                self._named = max(count for count, name in enumerate(names, 1) if name)
-                return
-        filled = [line.strip() for line in top if line.strip()]
-        # A header is the last line before the numbers begin.
-        above = list(takewhile(lambda line: line[0] == "#" or not re.search(r"\d[.,]\d{3}", line), filled))
-        shown = (above if 0 < len(above) < len(filled) else filled[:1])[-1:]
-        found = f"Its header seems to be {shown[0][:200]!r}." if shown else "It is empty."
-        raise NoHeaderError(f"{self.title}: has no header that names {wanted}. {found}")
+                return separator, number, names
+        raise NoHeaderError(f"{self.title}: has no header that names {needed_columns}. {_describe_header(top_lines)}")
 
-    def read(self, columns: Sequence[int]) -> Iterator[Batch]:
-        """Empty rows, comments and repeats of the header, as in joined files, are left out."""
-        width, suspect = len(self.columns), {"", self.columns[0], "\ufeff" + self.columns[0]}
-        for lines, rows in self._batches():
+    def _record_batches(self) -> Iterator[tuple[Sequence[int], TextColumns]]:
+        """Yield the numbers of the lines on which some records start, and the cells of all columns.
+
+        Empty rows, comments and repeats of the header, as in joined files, are left out.
+        """
+        padding = [""] * (len(self.columns) - self._named_width)
+        for lines, rows in self._row_batches():
             cells = list(zip(*rows, strict=False))
-            is_plain = isinstance(lines, range) and set(map(len, rows)) == {width} and suspect.isdisjoint(cells[0])
-            if not is_plain or (not self.columns[-1] and any(map(any, cells[self._named :]))):
-                kept = [(line, row) for line, row in zip(lines, rows, strict=True) if self._is_record(line, row)]
-                lines = [line for line, _ in kept]
-                cells = list(zip(*(row[: self._named] + [""] * (width - self._named) for _, row in kept), strict=True))
-            if lines:
-                yield lines, [cells[column] for column in columns]
+            if self._are_plain_records(lines, rows, cells):
+                yield lines, cells
+                continue
+            records = {line: row for line, row in zip(lines, rows, strict=True) if self._is_record(line, row)}
+            if records:
+                padded_rows = (row[: self._named_width] + padding for row in records.values())
+                yield list(records), list(zip(*padded_rows, strict=True))
 
-    def numbers(self, columns: Sequence[int]) -> list[NDArray[np.float64]]:
-        parsers = [NumberColumn(self.title, self.columns[column]) for column in columns]
-        for lines, cells in self.read(columns):
-            for parser, column in zip(parsers, cells, strict=True):
-                parser.add(lines, column)
-        sure = {mark for parser in parsers for mark in parser.sure}
-        return [parser.result(sure) for parser in parsers]
-
-    def texts(self, columns: Sequence[int]) -> Iterator[Sequence[Sequence[str]]]:
-        return (cells for _, cells in self.read(columns))
-
-    def _batches(self) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
-        """Rows, and the lines on which they start: a range, unless a quoted cell has a line break."""
+    def _row_batches(self) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
+        """Yield the lines on which some rows start, and the rows. The lines are a range unless a cell has a break."""
         with self._open() as file:
-            text: Iterator[str] = islice(file, self._header, None)
+            text: Iterator[str] = islice(file, self._header_line, None)
             if self._separator == " ":
                 text = (line.strip().replace("\t", " ") + "\n" for line in text)
             reader = csv.reader(text, delimiter=self._separator, skipinitialspace=True)
-            first = self._header + 1
+            start = self._header_line + 1
             try:
-                while rows := list(islice(reader, BATCH)):
-                    stop = self._header + 1 + reader.line_num
-                    if stop - first == len(rows):
-                        yield range(first, stop), rows
+                while rows := list(islice(reader, PARSED_ROWS)):
+                    stop = self._header_line + 1 + reader.line_num
+                    if stop - start == len(rows):
+                        yield range(start, stop), rows
                     else:
-                        yield list(accumulate((1 + "".join(row).count("\n") for row in rows[:-1]), initial=first)), rows
-                    first = stop
+                        line_counts = (1 + "".join(row).count("\n") for row in rows[:-1])
+                        yield list(accumulate(line_counts, initial=start)), rows
+                    start = stop
             except csv.Error as error:
-                line = self._header + reader.line_num
+                line = self._header_line + reader.line_num
                 raise TomometError(f"{self.title}, line {line}: {error}. Is a quote left open above?") from error
 
+    def _are_plain_records(self, lines: Sequence[int], rows: list[list[str]], cells: TextColumns) -> bool:
+        """Return whether all rows are sure to be records. That is much faster than to look at each."""
+        if not isinstance(lines, range) or set(map(len, rows)) != {len(self.columns)}:
+            return False
+        has_unnamed_cells = any(map(any, cells[self._named_width :]))
+        # An empty row or a repeated header would start with one of these.
+        suspect_starts = {"", self.columns[0], "\ufeff" + self.columns[0]}
+        return not has_unnamed_cells and suspect_starts.isdisjoint(cells[0])
+
     def _is_record(self, line: int, row: list[str]) -> bool:
-        named = self._named
+        """Return False for an empty row, a comment or a repeat of the header. Refuse a malformed row."""
+        width = self._named_width
         if not "".join(row).strip(" \t\x1a\0") or [cell.strip(" \ufeff") for cell in row] == self.columns:
             return False
-        if row[0].startswith("#") and len(row) < named:
+        if row[0].startswith("#") and len(row) < width:
             return False
-        if any(text.count(self._separator) >= named - 1 for cell in row for text in cell.splitlines()[1:]):
+        continued_lines = (text for cell in row for text in cell.splitlines()[1:])
+        if any(text.count(self._separator) >= width - 1 for text in continued_lines):
             raise TomometError(f"{self.title}, line {line}: a quote opens there and runs over other rows. Close it.")
-        if len(row) < named or "".join(row[named:]).strip():
-            many = len(row) > named and self._separator == ","
-            fix = "With decimal commas, separate the columns by semicolons." if many else "Mend or remove the line."
-            raise TomometError(f"{self.title}, line {line}: has {len(row)} cells, but the header has {named}. {fix}")
+        if len(row) < width or "".join(row[width:]).strip():
+            fix = "Correct or remove the line."
+            if len(row) > width and self._separator == ",":
+                fix = "With decimal commas, separate the columns by semicolons."
+            raise TomometError(f"{self.title}, line {line}: has {len(row)} cells, but the header has {width}. {fix}")
         return True
 
-    @contextmanager
-    def _open(self) -> Iterator[TextIO]:
-        with open(self._path, encoding=self._encoding, errors="replace") as file:
-            yield file
 
-
-def _split(line: str, separator: str) -> list[str]:
+def _split_line(line: str, separator: str) -> list[str]:
+    """Return the cells of a line, or none if it is malformed."""
+    if separator == " ":
+        line = line.replace("\t", " ")
     try:
-        line = (line.replace("\t", " ") if separator == " " else line).strip(" \r\n")
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        return next(csv.reader([line.strip(" \r\n")], delimiter=separator, skipinitialspace=True))
     except csv.Error:
         return []
 
 
-def _scan(source: Source) -> tuple[str, int]:
-    """The file's encoding, and about how many lines it has.
+def _describe_header(top_lines: Sequence[str]) -> str:
+    """Return a sentence that quotes the line that seems to be the header: the last before the numbers begin."""
+    lines = [line.strip() for line in top_lines if line.strip()]
+    if not lines:
+        return "It is empty."
+    above_numbers = list(takewhile(lambda line: line[0] == "#" or not re.search(r"\d[.,]\d{3}", line), lines))
+    header = above_numbers[-1] if 0 < len(above_numbers) < len(lines) else lines[0]
+    return f"Its header seems to be {header[:200]!r}."
+
+
+def _scan_text(source: Source) -> tuple[str, int]:
+    """Return the file's encoding, and about how many lines it has.
 
     What is not Unicode is taken as Windows-1252. Another code page would change some letters, but no number.
     """
+    line_feeds = 0
+    carriage_returns = 0
     try:
         with open(source.path, "rb") as file:
             encoding: str = json.detect_encoding(file.read(4))
-            decoder, feeds, returns = codecs.getincrementaldecoder(encoding)(), 0, 0
+            utf8_decoder = codecs.getincrementaldecoder("utf-8")()
             file.seek(0)
-            while block := file.read(BLOCK):
-                if len(block) == BLOCK and b"\n" not in block and b"\r" not in block:
-                    raise NoHeaderError(f"{source.title}: has a line of over {BLOCK // 10**6} MB, so it is no table.")
-                feeds, returns = feeds + block.count(b"\n"), returns + (0 if feeds else block.count(b"\r"))
-                try:
-                    decoder.decode(block if encoding == "utf-8" else b"")
-                except UnicodeDecodeError:
-                    encoding = "cp1252"
+            while block := file.read(BLOCK_BYTES):
+                if len(block) == BLOCK_BYTES and b"\n" not in block and b"\r" not in block:
+                    raise NoHeaderError(
+                        f"{source.title}: has a line of over {BLOCK_BYTES // 10**6} MB, so it is no table."
+                    )
+                line_feeds += block.count(b"\n")
+                if not line_feeds:
+                    carriage_returns += block.count(b"\r")
+                if encoding == "utf-8":
+                    try:
+                        utf8_decoder.decode(block)
+                    except UnicodeDecodeError:
+                        encoding = "cp1252"
     except OSError as error:
         raise TomometError(f"{source.title}: cannot be read ({error.strerror}). Check the path.") from error
-    return encoding, feeds or returns
+    return encoding, line_feeds or carriage_returns

@@ -17,80 +17,95 @@ from typing import NamedTuple
 
 from tomomet._errors import TomometError
 from tomomet._readers.files.folders import stamp
-from tomomet._readers.files.sources import JSON, Source, check_bytes, scratch
+from tomomet._readers.files.sources import JSON_SUFFIXES, Source, check_file_size, scratch_folder
 
+
+class _Signature(NamedTuple):
+    description: str
+    """What messages call a file of the format."""
+    start: bytes
+    """The pattern that the start of such a file must match."""
+
+
+# Declarations and comments may come before the root element, whose name is filled in.
 _XML_ROOT = rb"(?s)\s*(<\?[^>]*>\s*|<!--(?>.*?-->)\s*|<!DOCTYPE[^>\[]*>\s*)*+<(\w+:)?%b[\s>]"
-STARTS = {
-    ".gpkg": ("a GeoPackage", rb"SQLite format 3\0"),
-    ".sqlite": ("an SQLite file", rb"SQLite format 3\0"),
-    ".shp": ("a shapefile", rb"\0\0\x27\x0a"),
-    ".fgb": ("a FlatGeobuf file", rb"fgb.fgb"),
-    **dict.fromkeys((".xlsx", ".xlsm", ".ods"), ("a workbook", rb"PK\x03\x04")),
-    ".geojson": ("GeoJSON", rb"[\s\x1e]*\{"),
-    ".kml": ("KML", _XML_ROOT % b"(kml|Document|Folder|Placemark)"),
-    ".gpx": ("GPX", _XML_ROOT % b"gpx"),
-    ".gml": ("GML", _XML_ROOT % b"FeatureCollection"),
-    ".tab": ("a MapInfo table", rb"(?is)\s*!table(?!.*(seamless|open\s+table))"),
-    ".mif": ("a MapInfo file", rb"(?i)\s*version\s"),
-    ".dxf": ("DXF", rb"\s*(0|999)\s*\n"),
-    ".gmt": ("a GMT file", rb"#\s*@VGMT"),
-    ".csv": ("a table", rb"(?!\s*[<{])"),
+SIGNATURES = {
+    ".gpkg": _Signature("a GeoPackage", rb"SQLite format 3\0"),
+    ".sqlite": _Signature("an SQLite file", rb"SQLite format 3\0"),
+    ".shp": _Signature("a shapefile", rb"\0\0\x27\x0a"),
+    ".fgb": _Signature("a FlatGeobuf file", rb"fgb.fgb"),
+    **dict.fromkeys((".xlsx", ".xlsm", ".ods"), _Signature("a workbook", rb"PK\x03\x04")),
+    ".geojson": _Signature("GeoJSON", rb"[\s\x1e]*\{"),
+    ".kml": _Signature("KML", _XML_ROOT % b"(kml|Document|Folder|Placemark)"),
+    ".gpx": _Signature("GPX", _XML_ROOT % b"gpx"),
+    ".gml": _Signature("GML", _XML_ROOT % b"FeatureCollection"),
+    ".tab": _Signature("a MapInfo table", rb"(?is)\s*!table(?!.*(seamless|open\s+table))"),
+    ".mif": _Signature("a MapInfo file", rb"(?i)\s*version\s"),
+    ".dxf": _Signature("DXF", rb"\s*(0|999)\s*\n"),
+    ".gmt": _Signature("a GMT file", rb"#\s*@VGMT"),
+    ".csv": _Signature("a table", rb"(?!\s*[<{])"),
 }
-"""For each ending, what the file is called, and how it must start."""
-VIRTUAL = re.compile(rb"(?i)<\s*(OGRVRT|OGRWFS|(\w+:)?WFS_Capabilities|VRTDataset|GDALTileIndex)|gdal_streamed_alg")
-HEAD = 2**16
-
-# GDAL's parser also takes single quotes, either case and escapes.
-_CRS_NAME = "".join(
-    rf"(?:{letter}|\\u00[{ord(letter) >> 4}{ord(letter.upper()) >> 4}]{ord(letter) % 16})" for letter in "crs"
+RECOGNISED_BY_CONTENT = (".gpkg", ".fgb", ".geojson", ".kml", ".gml")
+"""The formats that are read even if a file's name says nothing."""
+VIRTUAL_FILE = re.compile(
+    rb"(?i)<\s*(OGRVRT|OGRWFS|(\w+:)?WFS_Capabilities|VRTDataset|GDALTileIndex)|gdal_streamed_alg"
 )
-CRS_MEMBER = re.compile(rf"""(?i)(["']){_CRS_NAME}(?:\\u0000[^"']*)?\1(?!\s*(?:[,\]}}]|:\s*["\d]))""")
+URL_MARKS = re.compile(r"[!;?]")
+"""pyogrio takes a path with one of these for a URL."""
+HEAD_BYTES = 2**16
+
+# GDAL's JSON parser also takes single quotes, either case, and letters that are escaped.
+_CRS_KEY = r"(?:c|\\u00[64]3)(?:r|\\u00[75]2)(?:s|\\u00[75]3)"
+CRS_MEMBER = re.compile(rf"""(?i)(["']){_CRS_KEY}(?:\\u0000[^"']*)?\1(?!\s*(?:[,\]}}]|:\s*["\d]))""")
 
 
-class Opening(NamedTuple):
+class GdalInput(NamedTuple):
+    """A vector file that is safe to hand to GDAL."""
+
     name: str
-    """What to give pyogrio."""
+    """What to give pyogrio: a path, perhaps of a copy or a link, and perhaps after a driver's prefix."""
     crs: str | None = None
     """The CRS, if the file states one that GDAL is not shown."""
     is_geojson: bool = False
-    """It has one layer and that CRS or else degrees, so GDAL need not parse it to tell."""
+    """GeoJSON has one layer, in that CRS or else in degrees, so GDAL need not parse it to tell."""
 
 
-def is_vector(source: Source) -> bool:
-    """Whether a file whose name says nothing is one, by its start."""
-    return _sniff(_head(source.path)) is not None
+def prepare_for_gdal(source: Source) -> GdalInput:
+    """Return how GDAL may open a vector file or a workbook. Refuse one that is not what its name says."""
+    try:
+        return _prepare_for_gdal(source, stamp(source.path))
+    except OSError as error:
+        raise TomometError(f"{source.title}: cannot be read ({error}). Check the path.") from error
 
 
-def for_gdal(source: Source) -> Opening:
-    return _for_gdal(source, stamp(source.path))
+def is_vector_file(source: Source) -> bool:
+    """Return whether a file starts like one of the vector formats that are recognised without their suffix."""
+    return _suffix_by_content(_read_head(source.path)) is not None
 
 
 @lru_cache(maxsize=16)
-def _for_gdal(source: Source, _stamp: object) -> Opening:
-    suffix = ".geojson" if source.suffix in JSON else source.suffix
+def _prepare_for_gdal(source: Source, _stamp: object) -> GdalInput:
+    suffix = ".geojson" if source.suffix in JSON_SUFFIXES else source.suffix
     if suffix == ".gdb" and os.path.isdir(source.path):
-        return Opening(_plainly_named(source.path, suffix))
-    head = _head(source.path)
-    if suffix not in STARTS:
-        suffix = _sniff(head) or suffix
-    is_virtual = VIRTUAL.search(head.partition(b"\0")[0])
-    if suffix not in STARTS or is_virtual or not re.match(STARTS[suffix][1], head):
-        kind = STARTS[suffix][0] if suffix in STARTS else "a kind of vector file that is read here"
-        cause = ", but a virtual file that names other files. Name those instead, or save" if is_virtual else ". Save"
-        raise TomometError(f"{source.title}: is not {kind}{cause} the data anew, in the format that its name says.")
-    check_bytes(source.title, suffix, os.path.getsize(source.path))
+        return GdalInput(_plain_path(source.path, suffix))
+    head = _read_head(source.path)
+    if suffix not in SIGNATURES:
+        suffix = _suffix_by_content(head) or suffix
+    _check_signature(source, suffix, head)
+    check_file_size(source.title, suffix, os.path.getsize(source.path))
     if suffix == ".geojson":
-        return _json_without_crs(source)
+        return _copy_json_without_crs(source)
     if suffix in (".gpkg", ".sqlite"):
-        _check_database(source)
-    return Opening("CSV:" * (suffix == ".csv") + _plainly_named(source.path, suffix))
+        _refuse_virtual_tables(source)
+    path = _plain_path(source.path, suffix)
+    return GdalInput(f"CSV:{path}" if suffix == ".csv" else path)
 
 
-def _head(path: str) -> bytes:
-    """The start of a file. Text comes in UTF-8, however it was saved."""
+def _read_head(path: str) -> bytes:
+    """Return the start of a file. JSON and XML come in UTF-8, however they were saved."""
     try:
         with open(path, "rb") as file:
-            head = file.read(HEAD)
+            head = file.read(HEAD_BYTES)
     except OSError as error:
         raise TomometError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
     encoding = json.detect_encoding(head)
@@ -98,59 +113,94 @@ def _head(path: str) -> bytes:
     return text.encode() if encoding == "utf-8-sig" or text.lstrip().startswith(("{", "<")) else head
 
 
-def _sniff(head: bytes) -> str | None:
-    return next((end for end in (".gpkg", ".fgb", ".geojson", ".kml", ".gml") if re.match(STARTS[end][1], head)), None)
+def _suffix_by_content(head: bytes) -> str | None:
+    return next((suffix for suffix in RECOGNISED_BY_CONTENT if re.match(SIGNATURES[suffix].start, head)), None)
 
 
-def _plainly_named(path: str, suffix: str) -> str:
-    """pyogrio takes ``!`` and ``;`` for parts of a URL. GDAL follows a GML file's schema, and writes beside it."""
-    if path.lower().endswith(suffix) and suffix != ".gml" and not re.search(r"[!;?]", path):
+def _check_signature(source: Source, suffix: str, head: bytes) -> None:
+    """Refuse a virtual file, and one that does not start as the format of this suffix does."""
+    signature = SIGNATURES.get(suffix)
+    if VIRTUAL_FILE.search(head.partition(b"\0")[0]):
+        advice = ", but a virtual file that names other files. Name those instead, or save"
+    elif signature is None or not re.match(signature.start, head):
+        advice = ". Save"
+    else:
+        return
+    expected = signature.description if signature else "a kind of vector file that is read here"
+    raise TomometError(f"{source.title}: is not {expected}{advice} the data anew, in the format that its name says.")
+
+
+def _plain_path(path: str, suffix: str) -> str:
+    """Return a path to the file that has this suffix and none of the `URL_MARKS`, if need be by a link.
+
+    A GML file is always linked from an empty folder, since GDAL follows a schema beside it, and writes there.
+    """
+    if path.lower().endswith(suffix) and suffix != ".gml" and not URL_MARKS.search(path):
         return path
-    file, folder = Path(path), scratch()
-    beside = file.parent.glob(f"{glob.escape(file.stem)}.*") if suffix in (".shp", ".tab", ".mif") else ()
-    for original, end in ({side: side.name[len(file.stem) :] for side in beside} | {file: suffix}).items():
-        link = folder / (re.sub(r"[!;?]", "_", file.stem) + end)
+    file = Path(path)
+    link_suffixes = {}
+    if suffix in (".shp", ".tab", ".mif"):
+        side_files = file.parent.glob(f"{glob.escape(file.stem)}.*")
+        link_suffixes = {side_file: side_file.name.removeprefix(file.stem) for side_file in side_files}
+    link_suffixes[file] = suffix
+
+    folder = scratch_folder()
+    stem = URL_MARKS.sub("_", file.stem)
+    for original, link_suffix in link_suffixes.items():
+        link = folder / (stem + link_suffix)
         try:
             link.symlink_to(original.absolute())
         except OSError:  # Windows lets few users make links.
-            (shutil.copytree if original.is_dir() else shutil.copyfile)(original, link)
-    return str(link.with_name(re.sub(r"[!;?]", "_", file.stem) + suffix))
+            copy = shutil.copytree if original.is_dir() else shutil.copyfile
+            copy(original, link)
+    return str(folder / (stem + suffix))
 
 
-def _json_without_crs(source: Source) -> Opening:
-    """A copy in UTF-8 whose ``crs`` members are renamed, since GDAL fetches one that is a link."""
+def _copy_json_without_crs(source: Source) -> GdalInput:
+    """Return a copy in UTF-8 whose ``crs`` members are renamed, since GDAL fetches one that is a link."""
     data = Path(source.path).read_bytes()
     # Another code page spoils only names, except that in Japanese ones a letter can end in a backslash.
     text = data.decode(json.detect_encoding(data), "replace").replace("\ufffd\\", "\ufffd")
-    member = CRS_MEMBER.search(text)
-    crs = member and _stated_crs(text[member.end() : member.end() + HEAD].lstrip(" \t\r\n:"), source.title)
-    copy = scratch() / "shapes"
-    copy.write_text(CRS_MEMBER.sub('"crs_"', text) if member else text, encoding="utf-8")
-    start = text[:HEAD]
-    if re.search(r'"(esriGeometry\w+|rings|spatialReference)"', start):
-        driver = "ESRIJSON"
-    elif re.search(r'"type"\s*:\s*"Topology"', start + text[-HEAD:]):
-        driver = "TopoJSON"
-    else:
-        driver = "GeoJSONSeq" if re.search(r"^\x1e|\}[ \r]*\n\s*\{", start) else "GeoJSON"
-    return Opening(f"{driver}:{copy}", crs, is_geojson=driver.startswith("GeoJSON"))
+    driver = _json_driver(text)
+    crs = None
+    if member := CRS_MEMBER.search(text):
+        crs = _parse_crs_member(text[member.end() : member.end() + HEAD_BYTES].lstrip(" \t\r\n:"), source.title)
+        text = CRS_MEMBER.sub('"crs_"', text)
+    copy = scratch_folder() / "shapes"
+    copy.write_text(text, encoding="utf-8")
+    return GdalInput(f"{driver}:{copy}", crs, is_geojson=driver.startswith("GeoJSON"))
 
 
-def _stated_crs(text: str, title: str) -> str | None:
+def _json_driver(text: str) -> str:
+    """Return the name of GDAL's driver for the dialect of JSON that a text is in."""
+    head = text[:HEAD_BYTES]
+    if re.search(r'"(esriGeometry\w+|rings|spatialReference)"', head):
+        return "ESRIJSON"
+    if re.search(r'"type"\s*:\s*"Topology"', head + text[-HEAD_BYTES:]):
+        return "TopoJSON"
+    if re.search(r"^\x1e|\}[ \r]*\n\s*\{", head):
+        return "GeoJSONSeq"
+    return "GeoJSON"
+
+
+def _parse_crs_member(text: str, title: str) -> str | None:
+    """Return the CRS that the JSON value at the start of a text names, if any. Refuse a link without an EPSG code."""
     with suppress(ValueError, RecursionError):
-        stated = json.JSONDecoder().raw_decode(text)[0]
-        values = stated.get("properties") if isinstance(stated, dict) else None
-        if not isinstance(values, dict):
+        member, _ = json.JSONDecoder().raw_decode(text)
+        properties = member.get("properties") if isinstance(member, dict) else None
+        if not isinstance(properties, dict):
             return None
-        if name := values.get("name") or values.get("urn") or (values.get("code") and f"EPSG:{values['code']}"):
+        if name := properties.get("name") or properties.get("urn"):
             return str(name)
-        if code := re.search(r"(?i)epsg[/:]+(?:0/)?(\d+)", str(values)):
+        if properties.get("code"):
+            return f"EPSG:{properties['code']}"
+        if code := re.search(r"(?i)epsg[/:]+(?:0/)?(\d+)", str(properties)):
             return f"EPSG:{code[1]}"
     raise TomometError(f"{title}: gives its CRS by a link, which is not followed. Name the CRS, as in EPSG:32732.")
 
 
-def _check_database(source: Source) -> None:
-    """SQLite's virtual tables can stand for other files. Those of a spatial index do not."""
+def _refuse_virtual_tables(source: Source) -> None:
+    """Refuse an SQLite file with virtual tables that stand for other files. Those of a spatial index do not."""
     address = f"{Path(source.path).absolute().as_uri()}?immutable=1"
     with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as database:
         for (sql,) in database.execute("SELECT sql FROM sqlite_master WHERE type = 'table' AND NOT rootpage"):

@@ -1,115 +1,77 @@
-"""Polygons and points from vector files, in longitude and latitude."""
+"""The layers of vector files: their polygons, points and columns, and their coordinates as longitude and latitude."""
 
 import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyogrio
 import shapely
 from numpy.typing import NDArray
-from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, UnreadableError, reading
 from tomomet._findings import Code, Finding, warn
-from tomomet._readers.files.sources import MOST_MARKUP_BYTES, XML, Source
-from tomomet._readers.files.tables import Table, as_numbers, as_text
-from tomomet._readers.files.vector_drivers import for_gdal
+from tomomet._readers.files.sources import MAX_MARKUP_BYTES, XML_SUFFIXES, Source
+from tomomet._readers.files.tables import Table, TextColumns, as_numbers, as_text
+from tomomet._readers.files.vector_drivers import prepare_for_gdal
 
-BATCH = 100_000
+BATCH_FEATURES = 100_000
 """The features whose shapes are in memory at once."""
-PIECES = 200
-"""A polygon's edges are cut to this share of its size, since a straight line in one CRS is a curve in another."""
-SPARE = 5
-"""So many times the polygons that an area may have are read, since most may yet lie off the scene."""
-FEATURE_BYTES = 130
+OUTLINE_SEGMENTS = 200
+"""A projected outline is cut into this many segments, since a straight line in one CRS is a curve in another."""
+MIN_SEGMENT_LENGTH = 100
+"""It is in the unit of the CRS, which is mostly the metre."""
+READ_AHEAD_FACTOR = 5
+"""This many times the polygons that an area may have are read, since most may yet lie off the scene."""
+MIN_FEATURE_BYTES = 130
 """The least that a polygon takes in GeoJSON."""
-TURNS = 3
+MAX_LONGITUDE = 3 * 360
 """Web maps go on counting longitudes when they are dragged round the world."""
 
 Bounds = tuple[float, float, float, float]
-"""West, south, east and north. Across the date line, west is larger."""
+"""West, south, east and north, in degrees. Across the date line, west is larger."""
+Shapes = NDArray[np.object_]
+"""An array of shapely's geometries."""
 
 
-def centres_of(shapes: NDArray[np.object_]) -> NDArray[np.float64]:
-    """(2, shape), NaN for a shape that is missing or empty."""
-    extended = shapely.get_type_id(shapes) > shapely.GeometryType.POINT
-    shapes[extended] = shapely.centroid(shapes[extended])
-    return shapely.bounds(shapes)[:, :2].T
-
-
-def polygons_of(shapes: NDArray[np.object_]) -> NDArray[np.object_]:
-    for _ in range(2):  # A collection may hold multi-polygons.
-        shapes = shapely.get_parts(shapes)
-    return shapes[(shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON) & (shapely.length(shapes) > 0)]
-
-
-def in_degrees(position: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Which of the positions (2, point) can be longitudes and latitudes, even if swapped."""
-    x, y = np.abs(position)
-    return (y <= 360) & (x <= np.where(y <= 90, TURNS * 360, 360))
-
-
-def to_wgs84(crs: str, title: str) -> Transformer:
-    try:
-        return Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
-    except ProjError as error:
-        raise TomometError(f"{title}: its CRS is not known, or not tied to Earth. Assign it a real one.") from error
-
-
-def polygons_in_degrees(polygons: NDArray[np.object_], crs: str | None, title: str) -> NDArray[np.object_]:
-    transformer = to_wgs84(crs, title) if crs else None
-    if crs and CRS(crs).is_projected:
-        polygons = shapely.segmentize(polygons, np.maximum(shapely.length(polygons) / PIECES, 100))
-
-    def convert(points: NDArray[np.float64]) -> NDArray[np.float64]:
-        position = np.array(transformer.transform(*points.T)) if transformer else points.T
-        if not in_degrees(position).all():  # GeoJSON is in degrees unless it says otherwise, whatever its numbers are.
-            raise cannot_place(title, crs)
-        return position.T
-
-    return shapely.transform(polygons, convert)
-
-
-def cannot_place(title: str, crs: str | None) -> TomometError:
-    cause = "its coordinates do not fit its CRS" if crs else "it has no CRS, and is not in degrees"
-    return TomometError(
-        f"{title}: cannot be placed, since {cause}. Assign the right CRS in a GIS and save it again. "
-        "A shapefile needs its .prj file beside it."
-    )
-
-
-def choose_layers(sources: Sequence[Source], options: dict[str, str], preferred: str) -> list["Layer"]:
-    """The layers that QGIS's `options` name, or else all with the `preferred` kind of shape, or else with any."""
-    layers = [layer for source in sources for layer in _layers(source, options.get("subset"))]
+def choose_layers(sources: Sequence[Source], options: dict[str, str], preferred_type: str) -> list["VectorLayer"]:
+    """Return the layers that QGIS's `options` name, or else all with shapes of the preferred type, or else of any."""
+    title = sources[0].title
+    layers = [layer for source in sources for layer in _list_layers(source, options.get("subset"))]
     if name := options.get("layername") or options.get("layerid"):
         named = [layer for layer in layers if layer.name == name]
-        named = named or [layer for layer in layers if layer.name.casefold() == name.casefold()]
-        if not (named := named or [layer for layer in layers if "layerid" in options and str(layer.number) == name]):
+        if not named:
+            named = [layer for layer in layers if layer.name.casefold() == name.casefold()]
+        if not named and "layerid" in options:
+            named = [layer for layer in layers if str(layer.number) == name]
+        if not named:
             offered = ", ".join(layer.name for layer in layers)
-            raise TomometError(f"{sources[0].title}: has no layer {name!r}. Its layers: {offered}.")
+            raise TomometError(f"{title}: has no layer {name!r}. Its layers: {offered}.")
         return named
-    if not (shaped := [layer for layer in layers if layer.kind]):
-        raise TomometError(f"{sources[0].title}: has no shapes. Give a GeoJSON, GeoPackage or shapefile that has.")
-    if len(shaped) == 1:
-        return shaped
-    # Looking into a layer of such a file parses all of it.
-    if (
-        sum(os.path.getsize(layer.source.path) for layer in shaped if layer.source.suffix in XML)
-        > 2 * MOST_MARKUP_BYTES
-    ):
-        raise several_layers(sources[0].title, shaped)
-    return (
-        [layer for layer in shaped if layer.holds(preferred)] or [one for one in shaped if one.holds("")] or shaped[:1]
-    )
+
+    layers = [layer for layer in layers if layer.geometry_type]
+    if not layers:
+        raise TomometError(f"{title}: has no shapes. Give a GeoJSON, GeoPackage or shapefile that has.")
+    if len(layers) == 1:
+        return layers
+    # Looking into one layer of an XML file parses all of the file.
+    parsed_bytes = sum(os.path.getsize(layer.source.path) for layer in layers if layer.source.suffix in XML_SUFFIXES)
+    if parsed_bytes > 2 * MAX_MARKUP_BYTES:
+        raise several_layers_error(title, layers)
+    for geometry_type in (preferred_type, ""):
+        if chosen := [layer for layer in layers if layer.has_geometry(geometry_type)]:
+            return chosen
+    return layers[:1]
 
 
-def several_layers(name: str, layers: Sequence["Layer"]) -> TomometError:
+def several_layers_error(name: str, layers: Sequence["VectorLayer"]) -> TomometError:
+    """Return the error that asks the user to choose one of the layers of the file `name`."""
     names = [layer.name for layer in layers]
     return TomometError(
         f"{name}: has several layers ({', '.join(names[:20])}). "
@@ -117,130 +79,245 @@ def several_layers(name: str, layers: Sequence["Layer"]) -> TomometError:
     )
 
 
-def _layers(source: Source, where: str | None) -> list["Layer"]:
-    with reading(source):
-        opening = for_gdal(source)
+def _list_layers(source: Source, where: str | None) -> list["VectorLayer"]:
+    gdal_input = prepare_for_gdal(source)
+    if gdal_input.is_geojson:
         stem = os.path.splitext(os.path.basename(source.path))[0]
-        found = [(stem, "Unknown")] if opening.is_geojson else pyogrio.list_layers(opening.name)
-    return [Layer(source, number, name, kind, where) for number, (name, kind) in enumerate(found)]
+        return [VectorLayer(source, 0, stem, "Unknown", where)]
+    with _reading_vectors(source):
+        listing = pyogrio.list_layers(gdal_input.name)
+    return [VectorLayer(source, number, name, kind, where) for number, (name, kind) in enumerate(listing)]
 
 
-class Layer(Table):
-    def __init__(self, source: Source, number: int, name: str, kind: str | None, where: str | None) -> None:
-        self.source, self.title, self.number, self.name, self.kind = source, source.title, number, name, kind
-        self._opening, self._where = for_gdal(source), where
-        self.has_shapes, self.cut_names = True, True
+class LayerPolygons(NamedTuple):
+    """The polygons of a layer, in its own coordinates."""
 
-    @cached_property
-    def _info(self) -> dict[str, Any]:
-        with reading(self.source):
-            return pyogrio.read_info(self._opening.name, self.number, force_feature_count=True)
+    polygons: Shapes
+    crs: str | None
+    is_partial: bool
+    """Whether only those near the scene were read."""
+
+
+class _Features(NamedTuple):
+    wkb: NDArray[np.object_]
+    """The shapes, if they were asked for."""
+    fields: dict[str, NDArray[Any]]
+    crs: str | None
+
+
+class VectorLayer(Table):
+    """One layer of a vector file, as a table with a record for each feature.
+
+    `read_shapes`, `read_numbers` and `read_text` all give the features in the same order.
+    """
+
+    has_shapes = True
+    has_truncated_names = True
+
+    def __init__(self, source: Source, number: int, name: str, geometry_type: str | None, where: str | None) -> None:
+        """`geometry_type` is None for a layer without shapes. `where` is an SQL condition that features must meet."""
+        self.source = source
+        self.title = source.title
+        self.number = number
+        self.name = name
+        self.geometry_type = geometry_type
+        self._gdal_input = prepare_for_gdal(source)
+        self._where = where
 
     @cached_property
     def columns(self) -> list[str]:  # type: ignore[override]
         return list(self._info["fields"])
 
     @property
-    def records(self) -> int:  # type: ignore[override]
+    def record_count(self) -> int:  # type: ignore[override]
         return self._info["features"]
 
     @property
     def crs(self) -> str | None:  # type: ignore[override]
-        return self._opening.crs or self._info["crs"]
+        return self._gdal_input.crs or self._info["crs"]
 
-    def holds(self, kind: str) -> bool:
-        """KML has a layer for each folder, and does not say what is in them."""
-        if self.kind and not self.kind.startswith(("Unknown", "Geometry")):
-            return kind in self.kind and self.records > 0
-        _, shapes, _ = self._read([], max_features=1000)
-        parts = shapely.get_parts(self._shapes(shapes))
-        return any(kind in part.geom_type for part in parts)
+    def has_geometry(self, geometry_type: str) -> bool:
+        """Return whether the layer has shapes of a type such as "Polygon". The empty string stands for any type."""
+        if self.geometry_type and not self.geometry_type.startswith(("Unknown", "Geometry")):
+            return geometry_type in self.geometry_type and self.record_count > 0
+        # KML has a layer for each folder, and does not say what is in them.
+        shapes = self._parse_shapes(self._read_features([], max_features=1000).wkb)
+        return any(geometry_type in part.geom_type for part in shapely.get_parts(shapes))
 
-    def polygons(self, near: Sequence[float] | None, most: int) -> tuple[NDArray[np.object_], str | None, bool]:
-        """Its polygons as stored, their CRS, and whether a layer of over `most` was cut to those `near` a scene."""
-        is_geojson, limit = self._opening.is_geojson, SPARE * most + 1
-        count = os.path.getsize(self.source.path) / FEATURE_BYTES if is_geojson else self.records
-        box = self._box(near) if near and count > most else None
-        about, shapes, _ = self._read([], bbox=box, max_features=limit)
-        if len(shapes) == limit:
-            raise TomometError(f"{self.title}: has over {most:,} features to go through. Dissolve them in a GIS.")
-        shapes = self._shapes(shapes)
-        if is_geojson and (lost := np.count_nonzero(shapely.is_missing(shapes))):
-            message = (
-                f"{self.title}: {lost} of its {len(shapes)} features have no shape, or a faulty type or coordinate."
+    def read_polygons(self, near: Sequence[float] | None, max_polygons: int) -> LayerPolygons:
+        """Return the single polygons in all features. Over `max_polygons`, only those `near` some bounds are read."""
+        is_geojson = self._gdal_input.is_geojson
+        # To count the features of GeoJSON would parse it once more.
+        count = os.path.getsize(self.source.path) / MIN_FEATURE_BYTES if is_geojson else self.record_count
+        box = self._filter_box(near) if near and count > max_polygons else None
+        max_features = READ_AHEAD_FACTOR * max_polygons
+        features = self._read_features([], bbox=box, max_features=max_features + 1)
+        if len(features.wkb) > max_features:
+            raise TomometError(
+                f"{self.title}: has over {max_polygons:,} features to go through. Dissolve them in a GIS."
             )
-            if lost == len(shapes):
-                raise TomometError(f"{message} Mend them, or export the area again.")
-            warn(Finding(Code.SKIPPED_FEATURES, f"{message} They are left out."))
-        return polygons_of(shapes), self._opening.crs or about["crs"], bool(box)
+        shapes = self._parse_shapes(features.wkb)
+        if is_geojson:
+            self._check_missing(shapes)
+        return LayerPolygons(single_polygons(shapes), self._gdal_input.crs or features.crs, is_partial=bool(box))
 
-    def centres(self) -> NDArray[np.float64]:
-        return np.concatenate([centres_of(self._shapes(shapes)) for shapes, _ in self._batches([], True)], axis=1)
+    def read_shapes(self) -> Iterator[Shapes]:
+        """Yield the shape of each feature in the layer's CRS, or None if it has none, some features at a time."""
+        for features in self._feature_pages([], read_geometry=True):
+            for batch in _batch_slices(len(features.wkb)):
+                yield self._parse_shapes(features.wkb[batch])
 
-    def numbers(self, columns: Sequence[int]) -> list[NDArray[np.float64]]:
-        names = [self.columns[number] for number in columns]
-        tables = [table for _, table in self._batches(names, False)]
-        return [as_numbers(self.title, name, np.concatenate([table[name] for table in tables])) for name in names]
+    def read_centres(self) -> NDArray[np.float64]:
+        return np.concatenate([shape_centres(shapes) for shapes in self.read_shapes()], axis=1)
 
-    def texts(self, columns: Sequence[int]) -> Iterator[Sequence[Sequence[str]]]:
-        names = [self.columns[number] for number in columns]
-        for _, table in self._batches(names, False):
-            yield [self._as_text(number, table[name]) for number, name in zip(columns, names, strict=True)]
+    def read_numbers(self, columns: Sequence[int]) -> pd.DataFrame:
+        names = [self.columns[column] for column in columns]
+        pages = [features.fields for features in self._feature_pages(names, read_geometry=False)]
+        numbers = {
+            column: as_numbers(self.title, name, np.concatenate([fields[name] for fields in pages]))
+            for column, name in zip(columns, names, strict=True)
+        }
+        return pd.DataFrame(numbers, copy=False)
 
-    def _as_text(self, number: int, column: NDArray[Any]) -> list[str]:
-        if "int" in self._info["dtypes"][number] and column.dtype.kind == "f":
+    def _text_batches(self, columns: Sequence[int]) -> Iterator[TextColumns]:
+        names = [self.columns[column] for column in columns]
+        for features in self._feature_pages(names, read_geometry=False):
+            for batch in _batch_slices(len(features.fields[names[0]])):
+                yield [self._as_text(column, features.fields[self.columns[column]][batch]) for column in columns]
+
+    @cached_property
+    def _info(self) -> dict[str, Any]:
+        with _reading_vectors(self.source):
+            return pyogrio.read_info(self._gdal_input.name, self.number, force_feature_count=True)
+
+    def _as_text(self, column: int, cells: NDArray[Any]) -> list[str]:
+        if "int" in self._info["dtypes"][column] and cells.dtype.kind == "f":
             # Integers with gaps come as floats, which round a shot number. No number is better than a wrong one.
-            return [f"{value:.0f}" if abs(value) < 2**53 else "" for value in column.tolist()]
-        return as_text(column)
+            return [f"{value:.0f}" if abs(value) < 2**53 else "" for value in cells.tolist()]
+        return as_text(cells)
 
-    def _box(self, near: Sequence[float]) -> Bounds:
+    def _check_missing(self, shapes: Shapes) -> None:
+        """Warn of features that GDAL could not make a shape of, and refuse a layer that has no others."""
+        missing = np.count_nonzero(shapely.is_missing(shapes))
+        if not missing:
+            return
+        fault = f"{self.title}: {missing} of its {len(shapes)} features have no shape, or a faulty type or coordinate."
+        if missing == len(shapes):
+            raise TomometError(f"{fault} Fix them, or export the area again.")
+        warn(Finding(Code.SKIPPED_FEATURES, f"{fault} They are left out."))
+
+    def _filter_box(self, near: Sequence[float]) -> Bounds:
+        """Return a box in the layer's CRS that holds all features within some bounds in degrees."""
         west, south, east, north = near
-        crs = self._opening.crs if self._opening.is_geojson else self.crs
-        if not crs or to_wgs84(crs, self.title).source_crs.is_geographic:  # type: ignore[union-attr]
-            stored = not self._opening.is_geojson and self._info["total_bounds"]
-            if west < east and stored and stored[0] >= -180 and stored[2] <= 180:
-                return west, south, east, north
-            return -360 * TURNS, south, 360 * TURNS, north
-        return to_wgs84(crs, self.title).transform_bounds(west, south, east, north, direction="INVERSE")
+        is_geojson = self._gdal_input.is_geojson
+        crs = self._gdal_input.crs if is_geojson else self.crs
+        if crs:
+            transformer = transformer_to_wgs84(crs, self.title)
+            if not transformer.source_crs.is_geographic:  # type: ignore[union-attr]
+                return transformer.transform_bounds(west, south, east, north, direction="INVERSE")
+        extent = None if is_geojson else self._info["total_bounds"]
+        if west < east and extent and extent[0] >= -180 and extent[2] <= 180:
+            return west, south, east, north
+        # The layer's longitudes may be whole turns away from those of the bounds.
+        return -MAX_LONGITUDE, south, MAX_LONGITUDE, north
 
-    def _batches(self, names: Sequence[str], shapes: bool) -> Iterator[tuple[Any, dict[str, NDArray[Any]]]]:
-        # Other formats can only reach a feature by parsing all before it.
-        is_fast = self._info["capabilities"]["fast_set_next_by_index"] and not self._where
-        step = BATCH if is_fast else max(self.records, 1)
-        for first in range(0, max(self.records, 1), step):
-            _, binary, table = self._read(names, read_geometry=shapes, skip_features=first, max_features=step)
-            for start in range(0, max(len(binary if shapes else table[names[0]]), 1), BATCH):
-                part = slice(start, start + BATCH)
-                yield binary[part] if shapes else None, {name: column[part] for name, column in table.items()}
+    def _feature_pages(self, names: Sequence[str], *, read_geometry: bool) -> Iterator[_Features]:
+        """Yield all features: in batches if the format can skip to a feature, and else at once."""
+        count = max(self.record_count, 1)
+        can_skip = self._info["capabilities"]["fast_set_next_by_index"] and not self._where
+        step = BATCH_FEATURES if can_skip else count
+        for start in range(0, count, step):
+            yield self._read_features(names, read_geometry=read_geometry, skip_features=start, max_features=step)
 
-    def _read(self, names: Sequence[str], **options: Any) -> tuple[dict[str, Any], Any, dict[str, NDArray[Any]]]:
-        with reading(self.source):
-            about, _, binary, values = pyogrio.raw.read(
-                self._opening.name,
+    def _read_features(self, names: Sequence[str], **options: Any) -> _Features:
+        """Return features with the named fields. The `options` are those of `pyogrio.raw.read`."""
+        columns = None if self._where else list(dict.fromkeys(names))  # A condition may need any of the fields.
+        with _reading_vectors(self.source):
+            metadata, _, wkb, values = pyogrio.raw.read(
+                self._gdal_input.name,
                 self.number,
-                columns=None if self._where else list(dict.fromkeys(names)),  # The filter may need any of them.
+                columns=columns,
                 where=self._where,
                 force_2d=True,
                 datetime_as_string=True,
                 **options,
             )
-        return about, binary, dict(zip(about["fields"], values, strict=True))
+        return _Features(wkb, dict(zip(metadata["fields"], values, strict=True)), metadata["crs"])
 
-    def _shapes(self, binary: NDArray[np.object_]) -> NDArray[np.object_]:
-        with reading(self.source):
-            return shapely.from_wkb(binary, on_invalid="fix")  # This closes an open ring.
+    def _parse_shapes(self, wkb: NDArray[np.object_]) -> Shapes:
+        with _reading_vectors(self.source):
+            return shapely.from_wkb(wkb, on_invalid="fix")  # This closes an open ring.
+
+
+def _batch_slices(count: int) -> list[slice]:
+    """Return the batches that `count` features are cut into. There is at least one."""
+    return [slice(start, start + BATCH_FEATURES) for start in range(0, max(count, 1), BATCH_FEATURES)]
 
 
 @contextmanager
-def reading(source: Source) -> Iterator[None]:
+def _reading_vectors(source: Source) -> Iterator[None]:
+    """Report whatever a library raises in the block as a fault of the file."""
     try:
-        with warnings.catch_warnings(action="ignore"):  # GDAL's remarks on files that it reads all the same
+        # GDAL warns of much in files that it reads all the same.
+        with warnings.catch_warnings(action="ignore"), reading(None):
             yield
-    except TomometError:
-        raise
-    except (DataSourceError, DataLayerError, shapely.errors.GEOSException, OSError, ValueError) as error:
+    except UnreadableError as error:
         cause = str(error).partition("; ")[0].rstrip(".")
         raise TomometError(
             f"{source.title}: cannot be read as a vector file ({cause}). "
             "Give a GeoJSON, a GeoPackage, or a shapefile with its .shx, .dbf and .prj files beside it."
         ) from error
+
+
+def shape_centres(shapes: Shapes) -> NDArray[np.float64]:
+    """Return x and y (2, shape) of the centroids, with NaN for a shape that is missing or empty."""
+    is_extended = shapely.get_type_id(shapes) > shapely.GeometryType.POINT
+    points = shapes.copy()
+    points[is_extended] = shapely.centroid(shapes[is_extended])
+    return shapely.bounds(points)[:, :2].T
+
+
+def single_polygons(shapes: Shapes) -> Shapes:
+    """Return all polygons that the shapes are or hold, without the empty ones."""
+    parts = shapely.get_parts(shapely.get_parts(shapes))  # A collection may hold multi-polygons.
+    return parts[(shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & (shapely.length(parts) > 0)]
+
+
+def polygons_to_degrees(polygons: Shapes, crs: str | None, title: str) -> Shapes:
+    """Return the polygons in longitude and latitude. Without a CRS, they must be in those already."""
+    transformer = transformer_to_wgs84(crs, title) if crs else None
+    if crs and CRS(crs).is_projected:
+        max_lengths = np.maximum(shapely.length(polygons) / OUTLINE_SEGMENTS, MIN_SEGMENT_LENGTH)
+        polygons = shapely.segmentize(polygons, max_lengths)
+
+    def to_degrees(points: NDArray[np.float64]) -> NDArray[np.float64]:
+        position = np.array(transformer.transform(*points.T)) if transformer else points.T
+        # GeoJSON counts as degrees unless it says otherwise, whatever its numbers are.
+        if not can_be_degrees(position).all():
+            raise wrong_crs_error(title, crs)
+        return position.T
+
+    return shapely.transform(polygons, to_degrees)
+
+
+def can_be_degrees(position: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Return which of the positions (2, point) can be longitudes and latitudes, even if the two are swapped."""
+    x, y = np.abs(position)
+    return (y <= 360) & (x <= np.where(y <= 90, MAX_LONGITUDE, 360))
+
+
+def transformer_to_wgs84(crs: str, title: str) -> Transformer:
+    """Return the transformer from the CRS of the file `title` to longitude and latitude."""
+    try:
+        return Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
+    except ProjError as error:
+        raise TomometError(f"{title}: its CRS is not known, or not tied to Earth. Assign it a real one.") from error
+
+
+def wrong_crs_error(title: str, crs: str | None) -> TomometError:
+    """Return the error for a file whose shapes do not come out as longitude and latitude."""
+    cause = "its coordinates do not fit its CRS" if crs else "it has no CRS, and is not in degrees"
+    return TomometError(
+        f"{title}: cannot be placed, since {cause}. Assign the right CRS in a GIS and save it again. "
+        "A shapefile needs its .prj file beside it."
+    )

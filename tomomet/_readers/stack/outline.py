@@ -14,136 +14,37 @@ from tomomet._config.text import read_text
 from tomomet._errors import TomometError
 from tomomet._paths import is_shape, locate
 from tomomet._readers.files.sources import (
-    JSON,
-    MOST_MARKUP_BYTES,
-    VECTORS,
+    JSON_SUFFIXES,
+    MAX_MARKUP_BYTES,
+    VECTOR_SUFFIXES,
     Source,
     find_sources,
-    scratch,
+    scratch_folder,
     split_options,
 )
-from tomomet._readers.files.vectors import Layer, choose_layers, polygons_in_degrees, polygons_of, several_layers
+from tomomet._readers.files.vectors import (
+    MAX_LONGITUDE,
+    Shapes,
+    choose_layers,
+    polygons_to_degrees,
+    several_layers_error,
+    single_polygons,
+)
 
-IN_FOLDERS = ((*VECTORS, ".tab"), JSON, (".wkt",))
-
-
-def read_polygons(area: str, title: str, near: Sequence[float] | None, most: int) -> NDArray[np.object_]:
-    """Of a file with over `most` features, only those `near` some bounds may come back."""
-    if is_shape(area) and not area.lstrip().startswith("{"):
-        return _from_wkt(area, title)
-    if is_shape(area):
-        (path := scratch() / "area.geojson").write_text(area, encoding="utf-8")
-        sources = [Source(str(path), title)]
-    else:
-        sources = find_sources(area, IN_FOLDERS)
-    if sources[0].suffix in (".wkt", ".txt"):
-        text = read_text(Path(sources[0].path), limit=MOST_MARKUP_BYTES)
-        if not text.lstrip().startswith("{"):
-            return _from_wkt(text, title)
-    layers = choose_layers(sources, split_options(area)[1], "Polygon")
-    if len(layers) > 1:
-        raise several_layers(title, layers)
-    return _from_layer(layers[0], near, most)
-
-
-def _from_layer(layer: Layer, near: Sequence[float] | None, most: int) -> NDArray[np.object_]:
-    polygons, crs, is_part = layer.polygons(near, most)
-    if not polygons.size and not is_part:
-        raise _no_polygon(layer.title)
-    return polygons_in_degrees(polygons, crs, layer.title)
-
-
-def _from_wkt(text: str, title: str) -> NDArray[np.object_]:
-    """One shape, or one on each line."""
-    code = re.match(r"(?i)\s*SRID=(\d+);", text)
-    try:
-        parts = re.split(r"(?<=\))\s*[\r\n]\s*(?=[A-Za-z])", re.sub(r"(?i)SRID=\d+;", "", text).strip())
-        polygons = polygons_of(shapely.from_wkt(parts, on_invalid="fix"))
-        if not polygons.size:
-            shapely.from_wkt(parts)  # for the cause
-    except shapely.errors.GEOSException as error:
-        raise TomometError(
-            f"{title}: is not valid WKT ({str(error).strip()[:200]}). Write it as POLYGON ((lon lat, lon lat, ...))."
-        ) from error
-    if not polygons.size:
-        raise _no_polygon(title)
-    return polygons_in_degrees(shapely.force_2d(polygons), code and f"EPSG:{code[1]}", title)
-
-
-def _no_polygon(title: str) -> TomometError:
-    return TomometError(f"{title}: has no polygon. An area needs one: buffer points or lines first.")
-
+AREA_KINDS = ((*VECTOR_SUFFIXES, ".tab"), JSON_SUFFIXES, (".wkt",))
+"""The kinds of file that are looked for in a folder or a zip, the preferred first."""
+MAX_POLYGONS = 30_000
+MAX_CORNERS = 1_000_000
+"""Both limits are for the polygons near the scene. Joining so many takes a few seconds."""
+MAX_TANGLED_LENGTH = 100
+"""An outline that crosses itself and is this many times as long as it is wide would take minutes to make valid."""
 
 Area = str | Sequence[float]
 """The path of a vector file, a shape as text, or west, south, east and north in degrees."""
 
-MOST_POLYGONS, MOST_CORNERS = 30_000, 1_000_000
-"""Of those near the scene. Joining so many takes a few seconds."""
-TANGLED = 100
-"""An outline that crosses itself and is this many times as long as it is wide would take minutes to mend."""
-
-
-def read_outline(area: Area, near: Sequence[float] | None = None) -> shapely.Geometry:
-    """The area, repeated a turn to the east and to the west, so that it holds its places under any longitude.
-
-    Polygons that are not `near` some bounds may be left out.
-    """
-    return _joined(_read_polygons(area, near), area, near) if isinstance(area, str) else box_outline(area)
-
-
-def box_outline(box: Sequence[float]) -> shapely.Geometry:
-    """A box whose west is larger than its east crosses the date line. One that is no box on Earth is empty."""
-    west, south, east, north = box
-    width = east - west + 360 * (west > east)
-    farthest = max(abs(west), abs(east))  # Web maps go on counting longitudes when they are dragged round the world.
-    # A crossing box over half the world is two limits in the wrong order, and would hold all but the place meant.
-    if not (-90 <= south < north <= 90 and farthest <= 1080 and 0 < width <= 360 - 180 * (west > east)):
-        return shapely.Polygon()
-    return _around_the_world(_in_one_piece(np.array([shapely.box(west, south, west + width, north)]), is_box=True))
-
-
-class Mistake(NamedTuple):
-    """A slip that the user may have made in an area, and the area that was then meant."""
-
-    cause: str
-    outline: shapely.Geometry
-    box: Area | None = None
-    """None if the area is a file or a shape."""
-
-    def describe(self) -> str:
-        """Return a sentence with the cause and the fix."""
-        if self.box is None:
-            return f"{self.cause}: the longitude must come first."
-        return f"{self.cause}: try {describe_area(self.box)}."
-
-
-def likely_mistakes(area: Area, near: Sequence[float] | None = None) -> list[Mistake]:
-    """Return what the user may have meant, the smallest area first."""
-    if isinstance(area, str):
-        polygons = _read_polygons(area, near and [near[number] for number in (1, 0, 3, 2)])
-        turned = shapely.transform(polygons, lambda points: points[:, ::-1])
-        return [Mistake("Latitude and longitude look swapped in the file", _joined(turned, area, near))]
-    a, b, c, d = area
-    boxes = [
-        ("Latitude and longitude look swapped", (b, a, d, c)),
-        ("Latitude and longitude look swapped", (min(b, d), min(a, c), max(b, d), max(a, c))),
-        ("The limits look out of order", (min(a, c), min(b, d), max(a, c), max(b, d))),
-        ("The limits look out of order", (a, c, b, d)),
-        ("The limits look out of order", (c, a, d, b)),
-        ("The limits look out of order", (c, min(a, b), d, max(a, b))),
-    ]
-    boxes.sort(key=lambda entry: box_outline(entry[1]).area)  # A huge box holds the scene by chance.
-    return [Mistake(cause, box_outline(box), box) for cause, box in boxes]
-
-
-def describe_area(area: Area) -> str:
-    if isinstance(area, str):
-        return f"{area[:40]}..." if is_shape(area) else area
-    return f"[{', '.join(f'{limit:.10g}' for limit in area)}]"
-
 
 def parse_area(text: str) -> Area:
-    """``--area``: four numbers, a shape, or else a file."""
+    """Return the area that ``--area`` gives: four numbers, a shape as text, or else the path of a file."""
     if is_shape(text):
         return text
     words = text.strip("[]() ").replace(",", " ").replace("\N{MINUS SIGN}", "-").split()
@@ -158,62 +59,191 @@ def parse_area(text: str) -> Area:
     return limits
 
 
-def _read_polygons(area: str, near: Sequence[float] | None) -> NDArray[np.object_]:
+def describe_area(area: Area) -> str:
+    """Return the area as messages name it."""
+    if isinstance(area, str):
+        return f"{area[:40]}..." if is_shape(area) else area
+    return f"[{', '.join(f'{limit:.10g}' for limit in area)}]"
 
-    return read_polygons(area, describe_area(area), near, MOST_POLYGONS)
+
+def read_outline(area: Area, near: Sequence[float] | None = None) -> shapely.Geometry:
+    """Return the area as one shape, repeated 360 degrees east and west so that it holds its places by any longitude.
+
+    Polygons that are not `near` some bounds may be left out.
+    """
+    if isinstance(area, str):
+        return _join_polygons(_read_polygons(area, near), area, near)
+    return box_outline(area)
 
 
-def _joined(polygons: NDArray[np.object_], area: str, near: Sequence[float] | None) -> shapely.Geometry:
-    polygons = _in_one_piece(polygons)
+def box_outline(box: Sequence[float]) -> shapely.Geometry:
+    """Return the outline of a box, as `read_outline` does. It is empty if the numbers are no box on Earth.
+
+    A box whose west is larger than its east crosses the date line.
+    """
+    west, south, east, north = box
+    width = east - west
+    max_width = 360
+    if west > east:
+        width += 360
+        # A wider one is two limits in the wrong order, and would hold all but the place that was meant.
+        max_width = 180
+    if not (-90 <= south < north <= 90 and max(abs(west), abs(east)) <= MAX_LONGITUDE and 0 < width <= max_width):
+        return shapely.Polygon()
+    return _repeat_east_and_west(_shift_to_greenwich(np.array([shapely.box(west, south, west + width, north)])))
+
+
+class Mistake(NamedTuple):
+    """A slip that the user may have made in an area, and the area that was then meant."""
+
+    cause: str
+    outline: shapely.Geometry
+    box: Area | None = None
+    """It is None if the area is a file or a shape."""
+
+    def describe(self) -> str:
+        """Return a sentence with the cause and the fix."""
+        if self.box is None:
+            return f"{self.cause}: the longitude must come first."
+        return f"{self.cause}: try {describe_area(self.box)}."
+
+
+def likely_mistakes(area: Area, near: Sequence[float] | None = None) -> list[Mistake]:
+    """Return what the user may have meant, the smallest area first."""
+    if isinstance(area, str):
+        swapped_near = [near[1], near[0], near[3], near[2]] if near else None
+        swapped = shapely.transform(_read_polygons(area, swapped_near), lambda points: points[:, ::-1])
+        return [Mistake("Latitude and longitude look swapped in the file", _join_polygons(swapped, area, near))]
+    a, b, c, d = area
+    candidates = [
+        ("Latitude and longitude look swapped", (b, a, d, c)),
+        ("Latitude and longitude look swapped", (min(b, d), min(a, c), max(b, d), max(a, c))),
+        ("The limits look out of order", (min(a, c), min(b, d), max(a, c), max(b, d))),
+        ("The limits look out of order", (a, c, b, d)),
+        ("The limits look out of order", (c, a, d, b)),
+        ("The limits look out of order", (c, min(a, b), d, max(a, b))),
+    ]
+    mistakes = [Mistake(cause, box_outline(box), box) for cause, box in candidates]
+    return sorted(mistakes, key=lambda mistake: mistake.outline.area)  # A huge box holds the scene by chance.
+
+
+def _read_polygons(area: str, near: Sequence[float] | None) -> Shapes:
+    """Return the polygons of a shape or a file, in degrees. Of a large file, only those `near` some bounds are read."""
+    title = describe_area(area)
+    if not is_shape(area):
+        sources = find_sources(area, AREA_KINDS)
+    elif _is_json(area):
+        path = scratch_folder() / "area.geojson"
+        path.write_text(area, encoding="utf-8")
+        sources = [Source(str(path), title)]
+    else:
+        return _parse_wkt(area, title)
+    if sources[0].suffix in (".wkt", ".txt"):
+        text = read_text(Path(sources[0].path), limit=MAX_MARKUP_BYTES)
+        if not _is_json(text):
+            return _parse_wkt(text, title)
+
+    layers = choose_layers(sources, split_options(area)[1], "Polygon")
+    if len(layers) > 1:
+        raise several_layers_error(title, layers)
+    (layer,) = layers
+    polygons, crs, is_partial = layer.read_polygons(near, MAX_POLYGONS)
+    if not polygons.size and not is_partial:
+        raise _no_polygon_error(layer.title)
+    return polygons_to_degrees(polygons, crs, layer.title)
+
+
+def _is_json(text: str) -> bool:
+    return text.lstrip().startswith("{")
+
+
+def _parse_wkt(text: str, title: str) -> Shapes:
+    """Return the polygons, in degrees, of WKT that holds one shape or a shape on each line."""
+    srid = re.match(r"(?i)\s*SRID=(\d+);", text)
+    crs = f"EPSG:{srid[1]}" if srid else None
+    shape_texts = re.split(r"(?<=\))\s*[\r\n]\s*(?=[A-Za-z])", re.sub(r"(?i)SRID=\d+;", "", text).strip())
+    try:
+        polygons = single_polygons(shapely.from_wkt(shape_texts, on_invalid="fix"))
+        if not polygons.size:
+            shapely.from_wkt(shape_texts)  # Without on_invalid, this raises an error that gives the cause.
+    except shapely.errors.GEOSException as error:
+        raise TomometError(
+            f"{title}: is not valid WKT ({str(error).strip()[:200]}). Write it as POLYGON ((lon lat, lon lat, ...))."
+        ) from error
+    if not polygons.size:
+        raise _no_polygon_error(title)
+    return polygons_to_degrees(shapely.force_2d(polygons), crs, title)
+
+
+def _no_polygon_error(title: str) -> TomometError:
+    return TomometError(f"{title}: has no polygon. An area needs one: buffer points or lines first.")
+
+
+def _join_polygons(polygons: Shapes, area: str, near: Sequence[float] | None) -> shapely.Geometry:
+    """Return the outline of those of an area's polygons that are `near` some bounds. Refuse what would take long."""
+    polygons = _shift_to_greenwich(_unwrap_polygons(polygons))
     if near:
         polygons = polygons[shapely.intersects(shapely.envelope(polygons), box_outline(near))]
     corners = shapely.get_num_coordinates(polygons).sum()
-    if len(polygons) > MOST_POLYGONS or corners > MOST_CORNERS:
+    if len(polygons) > MAX_POLYGONS or corners > MAX_CORNERS:
+        where = " near the scene" if near else ""
         raise TomometError(
-            f"{describe_area(area)}: has {len(polygons):,} polygons with {corners:,} corners"
-            f"{' near the scene' * bool(near)}, and the limits are {MOST_POLYGONS:,} and {MOST_CORNERS:,}. "
-            "Dissolve or simplify them in a GIS."
+            f"{describe_area(area)}: has {len(polygons):,} polygons with {corners:,} corners{where}, "
+            f"and the limits are {MAX_POLYGONS:,} and {MAX_CORNERS:,}. Dissolve or simplify them in a GIS."
         )
-    long = polygons[shapely.length(polygons) > TANGLED * shapely.length(shapely.envelope(polygons)) / 4]
-    if not all(shapely.is_simple(shapely.get_exterior_ring(long))):
+    widths = shapely.length(shapely.envelope(polygons)) / 4
+    winding = polygons[shapely.length(polygons) > MAX_TANGLED_LENGTH * widths]
+    if not all(shapely.is_simple(shapely.get_exterior_ring(winding))):
         raise TomometError(
             f"{describe_area(area)}: an outline is a tangle of crossing lines. Are its corners in order?"
         )
     # An outline drawn with the mouse often crosses itself, and neighbouring plots overlap.
-    return _around_the_world(shapely.make_valid(polygons))
+    return _repeat_east_and_west(shapely.make_valid(polygons))
 
 
-def _in_one_piece(polygons: NDArray[np.object_], is_box: bool = False) -> NDArray[np.object_]:
-    """The polygons unbroken at the date line, and each within a turn of Greenwich."""
+def _unwrap_polygons(polygons: Shapes) -> Shapes:
+    """Return the polygons with longitudes that do not jump at the date line."""
     west, _, east, _ = shapely.bounds(polygons).T
     polygons = polygons.copy()
-    for number in np.flatnonzero(east - west > 180) if not is_box else ():
-        shell = _continuous(shapely.get_coordinates(polygons[number].exterior))
-        holes = [_continuous(shapely.get_coordinates(ring)) for ring in polygons[number].interiors]
+    for index in np.flatnonzero(east - west > 180):
+        shell = _unwrap_ring(shapely.get_coordinates(polygons[index].exterior))
+        holes = [_unwrap_ring(shapely.get_coordinates(ring)) for ring in polygons[index].interiors]
+        middle = (shell[:, 0].min() + shell[:, 0].max()) / 2
         for hole in holes:
-            hole[:, 0] -= 360 * np.rint((hole[0, 0] - (shell[:, 0].min() + shell[:, 0].max()) / 2) / 360)
-        polygons[number] = shapely.Polygon(shell, holes)
-    turns = np.rint(shapely.bounds(polygons)[:, ::2].mean(axis=1) / 360)
-    for turn in np.unique(turns[turns != 0]):
-        polygons[turns == turn] = shapely.transform(polygons[turns == turn], partial(np.add, (-360 * turn, 0)))
+            hole[:, 0] -= 360 * np.rint((hole[0, 0] - middle) / 360)
+        polygons[index] = shapely.Polygon(shell, holes)
     return polygons
 
 
-def _continuous(ring: NDArray[np.float64]) -> NDArray[np.float64]:
-    """An edge from 179 to -179 degrees takes the short way. One from -180 to 180 spans the world."""
+def _unwrap_ring(ring: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the corners (corner, 2) of a ring with continuous longitudes.
+
+    An edge from 179 to -179 degrees takes the short way. One from -180 to 180 spans the world.
+    """
     steps = np.diff(ring[:, 0], prepend=ring[0, 0])
-    ring[:, 0] -= 360 * np.cumsum(np.where((np.abs(steps) > 180) & (np.abs(steps) != 360), np.sign(steps), 0))
+    is_jump = (np.abs(steps) > 180) & (np.abs(steps) != 360)
+    ring[:, 0] -= 360 * np.cumsum(np.where(is_jump, np.sign(steps), 0))
     if abs(ring[-1, 0] - ring[0, 0]) > 180:  # It goes round a pole.
         pole = np.copysign(90, ring[:, 1].mean())
         ring = np.vstack([ring, [ring[-1, 0], pole], [ring[0, 0], pole]])
     return ring
 
 
-def _around_the_world(polygons: NDArray[np.object_]) -> shapely.Geometry:
-    whole = shapely.disjoint_subset_union_all(polygons)
-    if whole.is_empty:
+def _shift_to_greenwich(polygons: Shapes) -> Shapes:
+    """Return the polygons, each moved by whole turns so that its middle is within 180 degrees of Greenwich."""
+    polygons = polygons.copy()
+    turns = np.rint(shapely.bounds(polygons)[:, ::2].mean(axis=1) / 360)
+    for turn in np.unique(turns[turns != 0]):
+        polygons[turns == turn] = shapely.transform(polygons[turns == turn], partial(np.add, (-360 * turn, 0)))
+    return polygons
+
+
+def _repeat_east_and_west(polygons: Shapes) -> shapely.Geometry:
+    """Return the union of the polygons and of their copies 360 degrees to the east and to the west."""
+    union = shapely.disjoint_subset_union_all(polygons)
+    if union.is_empty:
         return shapely.Polygon()
-    copies = [shapely.transform(whole, partial(np.add, (turn, 0))) for turn in (-360, 0, 360)]
-    if whole.geom_type.endswith("Polygon") and whole.bounds[2] - whole.bounds[0] < 360:
+    copies = [shapely.transform(union, partial(np.add, (shift, 0))) for shift in (-360, 0, 360)]
+    if union.geom_type.endswith("Polygon") and union.bounds[2] - union.bounds[0] < 360:  # The copies do not touch.
         return shapely.multipolygons(shapely.get_parts(copies))
     return shapely.union_all(copies)
