@@ -1,4 +1,4 @@
-# An ESA BIOMASS L1c stack. Paths count from this file.
+# An ESA BIOMASS L1c stack. Paths are relative to this file.
 input:
   path: products          # The BIO_S?_STA__1S_* products, one a pass, zipped or unpacked.
   format: biomass

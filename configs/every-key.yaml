@@ -19,7 +19,7 @@ input:
   slope: range_slope              # or a number
   kz_follows_slope: false
   surface: dem.tif                # or a variable, or a number
-  vertical_datum: EGM2008
+  vertical_datum: EGM2008         # what the surface's elevations are relative to
   time: [2016-02-11, 2016-02-11, 2016-02-12, 2016-02-12, 2016-02-14, 2016-02-14, 2016-02-15]
   range_bandwidth: 50.0e6
   range_window: hamming 0.54
@@ -50,8 +50,8 @@ multilook:
 calibration:
   method: self
   slope: auto
-  range_response: auto
-  decorrelation: auto
+  range_response: auto            # baseline decorrelation
+  decorrelation: auto             # temporal decorrelation
 
 estimator:
   method: momet

@@ -1,4 +1,4 @@
-# A DLR F-SAR campaign. Paths count from this file.
+# A DLR F-SAR campaign. Paths are relative to this file.
 input:
   path: afrisar           # The folder above FL06, FL07 and so on.
   format: fsar

@@ -1,4 +1,4 @@
-# A MATLAB file of any version, here a transect of covariance matrices. Paths count from this file.
+# A MATLAB file of any version, here a transect of covariance matrices. Paths are relative to this file.
 input:
   path: transect.mat
   format: matlab

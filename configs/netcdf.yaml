@@ -1,4 +1,4 @@
-# A netCDF or HDF5 file with its own variable names. Paths count from this file.
+# A netCDF or HDF5 file with its own variable names. Paths are relative to this file.
 input:
   path: stack.nc
   format: netcdf

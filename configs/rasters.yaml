@@ -1,4 +1,4 @@
-# Any rasters that GDAL opens. Paths count from this file, and the patterns from input.path.
+# Any rasters that GDAL opens. Paths are relative to this file, and the patterns to input.path.
 input:
   path: rasters
   format: rasters

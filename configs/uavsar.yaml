@@ -1,4 +1,4 @@
-# A JPL UAVSAR SLC stack. Paths count from this file.
+# A JPL UAVSAR SLC stack. Paths are relative to this file.
 input:
   path: lope              # One folder of .ann, .slc, .kz and .llh files. Segments are joined.
   format: uavsar

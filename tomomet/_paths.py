@@ -1,4 +1,4 @@
-"""Telling local paths from URLs and from shapes."""
+"""Telling local paths from URLs and from geometries that are written out, and making local paths absolute."""
 
 import os
 import re
@@ -6,18 +6,20 @@ from pathlib import Path
 
 
 def is_url(path: str | os.PathLike[str]) -> bool:
+    """Return whether a path is a URL. One that starts with ``file://`` counts as a local path."""
     return "://" in str(path) and not str(path).startswith("file://")
 
 
 def is_shape(text: str) -> bool:
-    """Whether text that stands for a path is a shape itself, in WKT or GeoJSON."""
+    """Return whether text that stands in place of a path is itself a geometry, in WKT or GeoJSON."""
     kind = "((MULTI)?(POLYGON|POINT|LINESTRING)|GEOMETRYCOLLECTION)"
     wkt = rf"(SRID=\d+;\s*)?{kind}\s*[ZM]*\s*\(\s*([-+(]|\d+[ .]|{kind})"  # A file may be called Polygon (2).kml.
-    return bool(re.match(rf'\s*({wkt}|\{{\s*")', text, re.IGNORECASE))
+    geojson = r'\{\s*"'
+    return bool(re.match(rf"\s*({wkt}|{geojson})", text, re.IGNORECASE))
 
 
 def locate(path: str | os.PathLike[str], folder: Path = Path()) -> str:
-    """A URL or a shape as it is, or a local path made absolute, counting from `folder`."""
+    """Return a local path made absolute, where it is relative to `folder`. A URL or a geometry comes back unchanged."""
     if is_url(path) or is_shape(str(path)):
         return str(path)
     return os.path.abspath(folder / os.path.expanduser(str(path).removeprefix("file://")))

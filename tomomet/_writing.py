@@ -1,4 +1,4 @@
-"""Writing local files so that each appears whole. A full disk or a kill leaves neither half a file nor a lost one."""
+"""Writing local files atomically, so that a full disk or a kill leaves neither half a file nor a lost one."""
 
 import os
 import uuid
@@ -12,7 +12,7 @@ PARTIAL = ".partial-"
 
 @contextmanager
 def whole_files(targets: Iterable[Path], *, durable: bool = False) -> Iterator[list[Path]]:
-    """A path to write for each target, which takes the target's place if the block ends well.
+    """Yield a temporary path to write for each target. If the block ends without an error, they replace the targets.
 
     `durable` files are on the disk by then, so they outlast a power cut too.
     """
@@ -22,13 +22,14 @@ def whole_files(targets: Iterable[Path], *, durable: bool = False) -> Iterator[l
         for folder in folders:
             folder.mkdir(parents=True, exist_ok=True)
         yield list(partials.values())
-        for partial in partials.values() if durable else ():  # After all the writes, this costs half as much.
-            with partial.open("rb+") as file:
-                os.fsync(file.fileno())  # Network file systems report a full disk no sooner than this.
+        if durable:
+            for partial in partials.values():  # Flushing after all the writes costs half as much as after each.
+                _flush_file(partial)
         for target, partial in partials.items():
             partial.replace(target)
-        for folder in folders if durable else ():
-            _flush_folder(folder)
+        if durable:
+            for folder in folders:
+                _flush_folder(folder)
     except BaseException:
         for partial in partials.values():
             with suppress(OSError):
@@ -38,13 +39,20 @@ def whole_files(targets: Iterable[Path], *, durable: bool = False) -> Iterator[l
 
 @contextmanager
 def whole_file(target: Path) -> Iterator[Path]:
+    """Yield a temporary path to write. If the block ends without an error, it replaces the target."""
     with whole_files([target]) as (partial,):
         yield partial
 
 
 def write_whole(target: Path, text: str) -> None:
+    """Write text to a file atomically, in UTF-8."""
     with whole_file(target) as partial:
         partial.write_text(text, encoding="utf-8", errors="replace")  # File names in it need not be valid Unicode.
+
+
+def _flush_file(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())  # Network file systems report a full disk no sooner than this.
 
 
 def _flush_folder(folder: Path) -> None:

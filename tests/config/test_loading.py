@@ -1,3 +1,5 @@
+"""Loading campaign files, the messages for their mistakes, and the examples and manual that list their keys."""
+
 import json
 import re
 from pathlib import Path
@@ -47,17 +49,17 @@ def test_a_file_loads_however_it_was_saved(tmp_path, content):
     assert campaign.output.path == "s3://bucket/maps"
 
 
-def test_paths_count_from_the_file_and_stay_text(tmp_path, monkeypatch):
+def test_paths_are_relative_to_the_file_and_stay_text(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     output = "output: {path: ../maps, geotiff: 2024, report: ~/r.html, reference: /lidar.tif}"
     campaign = load(tmp_path, f"input: {{path: 2026-05-01, slc: a*.tif}}\n{output}")
     assert (campaign.input.path, campaign.input.slc) == (str(tmp_path / "2026-05-01"), "a*.tif")
-    found = campaign.output.path, campaign.output.geotiff, campaign.output.report, campaign.output.reference
-    assert found == (*map(str, (tmp_path.parent / "maps", tmp_path / "2024", tmp_path / "home/r.html")), "/lidar.tif")
+    paths = campaign.output.path, campaign.output.geotiff, campaign.output.report, campaign.output.reference
+    assert paths == (*map(str, (tmp_path.parent / "maps", tmp_path / "2024", tmp_path / "home/r.html")), "/lidar.tif")
     assert InputSettings(**campaign.model_dump(mode="json")["input"]) == campaign.input
 
 
-BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(12))
+ALIAS_BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(12))
 
 
 @pytest.mark.parametrize(
@@ -83,8 +85,8 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" 
         (PLAIN.encode("cp1252"), "line 2: is not UTF-8.*Save the file as UTF-8"),
         (PLAIN + "#" * MAX_BYTES, "over the limit of 256 kB"),
         ("[" * 600, "30 levels deep"),
-        (BOMB + "input: {path: a, sign: *a12, kz: *a12, axes: *a12}", "line 5: a4 is too large"),
-        (f"input: {{range_window: [{BOMB.replace(chr(10), ', ')}]}}", r"input\.range_window is too large"),
+        (ALIAS_BOMB + "input: {path: a, sign: *a12, kz: *a12, axes: *a12}", "line 5: a4 is too large"),
+        (f"input: {{range_window: [{ALIAS_BOMB.replace(chr(10), ', ')}]}}", r"input\.range_window is too large"),
         ("a0: &a0 {k: 1}\n" + "".join(f"a{n + 1}: &a{n + 1} {{<<: [*a{n}, *a{n}]}}\n" for n in range(30)), "too large"),
         ("input: &loop {tracks: [*loop]}", r"input\.tracks is too large"),
         (f"a: &a {'x' * 200_000}\ninput: {{range_window: [{'*a, ' * 9}]}}", "1,000,000 letters"),
@@ -164,5 +166,6 @@ def test_keys_that_are_set_and_a_folder_for_the_outputs(tmp_path, monkeypatch):
 
 def test_numbers_in_quotes_are_not_taken_for_names(tmp_path):
     keys = "input:\n  path: a\n  incidence: '26.5'\n  kz: ['0', '0.1']\n  slope: s.tif\n  area: 11, -1, 12, 0.5\n"
-    found = load(tmp_path, keys + "output: {path: b}").input
-    assert (found.incidence, found.kz, found.slope, found.area) == (26.5, (0, 0.1), "s.tif", (11, -1, 12, 0.5))
+    settings = load(tmp_path, keys + "output: {path: b}").input
+    assert (settings.incidence, settings.kz) == (26.5, (0, 0.1))
+    assert (settings.slope, settings.area) == ("s.tif", (11, -1, 12, 0.5))

@@ -1,1 +1,1 @@
-"""The campaign file, as one pydantic model."""
+"""The campaign file: its pydantic model, and how it is read and written."""

@@ -1,4 +1,7 @@
-"""The campaign file, with every section but ``input``."""
+"""The model of the campaign file, and of every section but ``input``.
+
+Users read each field's description, as the comment on its key in the file that ``tomomet init`` writes.
+"""
 
 import math
 from datetime import date
@@ -6,17 +9,24 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, PositiveInt, SerializeAsAny, ValidatorFunctionWrapHandler, field_validator, model_validator
 
-from tomomet._config.input import InputSettings, ListedInput, Text
-from tomomet._config.section import Section
+from tomomet._config.input import InputSettings, StackListSettings, Text
+from tomomet._config.section import SettingsGroup
 from tomomet._estimators.options import Method, Options
 
 LARGEST_WINDOW = 1024
-Side = Annotated[int, Field(gt=0, le=LARGEST_WINDOW)]
+"""The limit on each side of a multilook window, in samples."""
+MAX_TOMOGRAM_HEIGHTS = 1024
+OPTIONAL_SECTIONS = ("forest", "tomogram", "mosaic")
+"""These sections turn their maps on by being there, even with no keys."""
+
+WindowSide = Annotated[int, Field(gt=0, le=LARGEST_WINDOW)]
 Metres = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
-class MultilookSettings(Section):
-    window: tuple[Side, Side] | None = Field(
+class MultilookSettings(SettingsGroup):
+    """The ``multilook`` section: which samples are averaged into each pixel of the maps."""
+
+    window: tuple[WindowSide, WindowSide] | None = Field(
         None, description="Samples averaged, azimuth by range. The default is [7, 7] for SLCs, [1, 1] for covariances."
     )
     window_metres: tuple[Metres, Metres] | None = Field(
@@ -27,13 +37,15 @@ class MultilookSettings(Section):
     )
 
     @model_validator(mode="after")
-    def _one_window(self) -> Self:
+    def _check_one_window(self) -> Self:
         if self.window and self.window_metres:
             raise ValueError("give window or window_metres, not both")
         return self
 
 
-class ComputeSettings(Section):
+class ComputeSettings(SettingsGroup):
+    """The ``compute`` section: where the tiles are processed, and how many at once."""
+
     device: Literal["auto", "cpu", "gpu"] = Field("auto", description="auto takes a GPU if JAX sees one.")
     tile: tuple[PositiveInt, PositiveInt] | None = Field(
         None, description="Tile size in output pixels. The default follows from the tracks and the free memory."
@@ -44,7 +56,9 @@ class ComputeSettings(Section):
     scheduler: str | None = Field(None, description="The address of a running dask.distributed scheduler.")
 
 
-class EstimatorSettings(Section):
+class EstimatorSettings(SettingsGroup):
+    """The ``estimator`` section: how the moments of each pixel's height profile are estimated."""
+
     method: Method = Field("momet", description="The estimator. The others are there to compare momet with.")
     order: Literal["auto"] | int = Field("auto", description="The highest moment fitted. auto adapts to each pixel.")
     weighting: Literal["identity", "inverse"] = Field(
@@ -56,12 +70,14 @@ class EstimatorSettings(Section):
     higher_moments: bool = Field(False, description="Also make skewness and kurtosis maps.")
 
     @model_validator(mode="after")
-    def _go_together(self) -> Self:
-        Options(**self.model_dump())
+    def _check_combination(self) -> Self:
+        Options(**self.model_dump())  # It refuses options that do not go together.
         return self
 
 
-class CalibrationSettings(Section):
+class CalibrationSettings(SettingsGroup):
+    """The ``calibration`` section: which corrections are applied to the stack."""
+
     method: Literal["none", "self"] = Field(
         "none", description="self first estimates each track's phase screen and gain from the stack, and removes them."
     )
@@ -69,16 +85,18 @@ class CalibrationSettings(Section):
         "auto", description="auto corrects kz for the terrain's slope where it is known, and flags layover and shadow."
     )
     range_response: Literal["auto", "none"] = Field(
-        "auto", description="auto allows for the coherence that long baselines lose to the range resolution, if known."
+        "auto", description="auto corrects for baseline decorrelation, if the range bandwidth and incidence are known."
     )
     decorrelation: Literal["auto", "none"] = Field(
         "auto",
-        description="auto measures how fast the canopy's coherence fades between passes, where the tracks have dates, "
-        "and allows for it.",
+        description="auto measures the canopy's temporal decorrelation, where the tracks have dates, "
+        "and corrects for it.",
     )
 
 
-class ForestSettings(Section):
+class ForestSettings(SettingsGroup):
+    """The ``forest`` section, which adds maps of the ground and the canopy."""
+
     ground: str = Field(
         "estimate",
         min_length=1,
@@ -87,14 +105,13 @@ class ForestSettings(Section):
 
     @property
     def raster(self) -> str | None:
-        """The path of the terrain model, if there is one."""
+        """Return the path of the terrain model, or None if `ground` names none."""
         return None if self.ground in ("estimate", "zero") else self.ground
 
 
-MOST_HEIGHTS = 1024
+class TomogramSettings(SettingsGroup):
+    """The ``tomogram`` section, which adds a cube of height profiles."""
 
-
-class TomogramSettings(Section):
     heights: tuple[float, float] = Field((-20, 70), description="The lowest and highest height of the cube, in metres.")
     step: float = Field(2, gt=0, description="Metres from one height to the next.")
     method: Literal["capon", "beamforming"] = Field(
@@ -105,23 +122,24 @@ class TomogramSettings(Section):
 
     @property
     def levels(self) -> tuple[float, ...]:
-        """Every height of the cube."""
+        """Return every height of the cube in metres, the lowest first."""
         low, high = self.heights
-        return tuple(
-            round(low + self.step * n, 6) + 0.0 for n in range(math.floor((high - low) / self.step + 1e-6) + 1)
-        )
+        count = math.floor((high - low) / self.step + 1e-6) + 1
+        return tuple(round(low + self.step * level, 6) + 0.0 for level in range(count))  # Adding 0.0 makes -0.0 plain.
 
     @model_validator(mode="after")
-    def _rising(self) -> Self:
+    def _check_heights(self) -> Self:
         for key, (low, high) in (("heights", self.heights), ("layer", self.layer)):
             if low >= high:
                 raise ValueError(f"{key} is [{low:g}, {high:g}]. Give two heights in metres, the lower one first")
-        if (self.heights[1] - self.heights[0]) / self.step >= MOST_HEIGHTS:
-            raise ValueError(f"a cube has at most {MOST_HEIGHTS} heights. Raise step, or narrow heights")
+        if (self.heights[1] - self.heights[0]) / self.step >= MAX_TOMOGRAM_HEIGHTS:
+            raise ValueError(f"a cube has at most {MAX_TOMOGRAM_HEIGHTS} heights. Raise step, or narrow heights")
         return self
 
 
-class MosaicSettings(Section):
+class MosaicSettings(SettingsGroup):
+    """The ``mosaic`` section: which stacks of a site are merged, and how."""
+
     dates: tuple[date, date] | None = Field(
         None, description="Use the stacks whose middle date is from the first to the last of these. The default is all."
     )
@@ -140,8 +158,8 @@ class MosaicSettings(Section):
 
     @field_validator("dates", mode="before")
     @classmethod
-    def _two_days(cls, value: Any) -> Any:
-        """As a list, or as ``FIRST/LAST`` like the option of ``fetch``."""
+    def _parse_dates(cls, value: Any) -> Any:
+        """Return the first and the last day from a list, or from ``FIRST/LAST`` as the option of ``fetch`` has it."""
         try:
             days = value.split("/") if isinstance(value, str) else value
             first, last = (date.fromisoformat(str(day).strip()) for day in days)
@@ -153,12 +171,12 @@ class MosaicSettings(Section):
 
     @field_validator("omit", mode="before")
     @classmethod
-    def _listed(cls, value: Any) -> Any:
+    def _wrap_single_name(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else value
 
     @field_validator("overrides")
     @classmethod
-    def _input_keys(cls, value: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    def _check_override_keys(cls, value: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         for name, keys in value.items():
             for key in keys:
                 if key not in InputSettings.model_fields or key in ("path", "stack", "area"):
@@ -166,7 +184,9 @@ class MosaicSettings(Section):
         return value
 
 
-class OutputSettings(Section):
+class OutputSettings(SettingsGroup):
+    """The ``output`` section: what is written, and what the maps are compared with."""
+
     path: str = Field(description="The zarr store of maps: a folder or a URL.")
     geotiff: str | None = Field(None, description="A folder for one Cloud-Optimised GeoTIFF a map.")
     crs: str | None = Field(
@@ -200,18 +220,16 @@ class OutputSettings(Section):
     )
 
     @model_validator(mode="after")
-    def _has_reference(self) -> Self:
+    def _check_reference_is_given(self) -> Self:
         for key in ("reference_column", "reference_place", "reference_crs", "reference_map", "adjust"):
             if getattr(self, key) and not self.reference:
                 raise ValueError(f"{key} needs a reference; add output.reference")
         return self
 
 
-OPTIONAL = ("forest", "tomogram", "mosaic")
-"""Sections that turn their maps on by being there, even with no keys."""
+class Campaign(SettingsGroup):
+    """A whole campaign file: what a run reads, does and writes."""
 
-
-class Campaign(Section):
     input: SerializeAsAny[InputSettings]
     multilook: MultilookSettings = Field(default_factory=MultilookSettings.model_construct)
     calibration: CalibrationSettings = Field(default_factory=CalibrationSettings.model_construct)
@@ -224,26 +242,37 @@ class Campaign(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _switches(cls, keys: Any) -> Any:
-        """``forest: true`` and ``forest: false`` mean what they say."""
+    def _expand_switches(cls, keys: Any) -> Any:
+        """Turn ``forest: true`` into an empty section and ``forest: false`` into none, and likewise the others."""
         if not isinstance(keys, dict):
             return keys
-        return keys | {name: {} if keys[name] else None for name in OPTIONAL if isinstance(keys.get(name), bool)}
+        expanded = dict(keys)
+        for name in OPTIONAL_SECTIONS:
+            if isinstance(keys.get(name), bool):
+                expanded[name] = {} if keys[name] else None
+        return expanded
 
     @field_validator("input", mode="wrap")
     @classmethod
-    def _one_or_many(cls, keys: Any, validate: ValidatorFunctionWrapHandler) -> Any:
-        is_listed = isinstance(keys, dict) and isinstance(keys.get("path"), list | tuple)
-        return ListedInput.model_validate(keys) if is_listed else validate(keys)
+    def _choose_input_model(cls, keys: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+        if isinstance(keys, dict) and isinstance(keys.get("path"), list | tuple):
+            return StackListSettings.model_validate(keys)
+        return validate(keys)
 
     @model_validator(mode="after")
-    def _many_need_a_mosaic(self) -> Self:
-        if isinstance(self.input, ListedInput) and self.mosaic is None:
+    def _check_list_has_mosaic(self) -> Self:
+        if isinstance(self.input, StackListSettings) and self.mosaic is None:
             raise ValueError("input.path is a list. Give one stack, or add the line `mosaic: {}` to merge them")
         return self
 
 
-SECTIONS: dict[str, type[Section]] = {
-    name: (get_args(field.annotation) or (field.annotation,))[0]  # type: ignore[misc]
-    for name, field in Campaign.model_fields.items()
+def _section_model(annotation: Any) -> Any:
+    """Return the model in a section's annotation, which is ``Model`` or ``Model | None``."""
+    members = get_args(annotation)
+    return members[0] if members else annotation
+
+
+SECTIONS: dict[str, type[SettingsGroup]] = {
+    name: _section_model(field.annotation) for name, field in Campaign.model_fields.items()
 }
+"""The model of each section by its name, in the order of the file."""

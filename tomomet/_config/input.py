@@ -1,4 +1,4 @@
-"""The ``input`` section: what to read and how."""
+"""The model of the campaign file's ``input`` section, and the forms that its values may take."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -16,64 +16,61 @@ from pydantic import (
     model_validator,
 )
 
-from tomomet._config.section import Section
+from tomomet._config.section import SettingsGroup
 
 Text = Annotated[str, StringConstraints(min_length=1)]
 Names = Text | tuple[Text, ...]
-"""Variables of a file, or raster files and patterns."""
+"""One or more names: variables of a file, or raster files and patterns."""
 
 
 def _lower(value: Any) -> Any:
     return value.lower() if isinstance(value, str) else value
 
 
-def _sign(value: Any) -> Any:
+def _normalize_sign(value: Any) -> Any:
+    if not isinstance(value, str | int):
+        return value
     spellings = {"+": "plus", "1": "plus", "+1": "plus", "-": "minus", "-1": "minus"}
-    return spellings.get(str(value), _lower(value)) if isinstance(value, str | int) else value
+    return spellings.get(str(value), _lower(value))
 
 
-def _kind(value: Any) -> str:
-    """Which form a value has, so that an error speaks of that form alone."""
-    if isinstance(value, dict | Section):
-        return "<keys>"
-    numbers = isinstance(value, list | tuple) and any(isinstance(item, int | float) for item in value)
-    return "<numbers>" if numbers else "<names>"
-
-
-def _angle_kind(value: Any) -> str:
-    return "<names>" if isinstance(value, str) else "<numbers>" if isinstance(value, list | tuple) else "<number>"
+def _normalize_axis(value: Any) -> Any:
+    name = _lower(value)
+    return "polarization" if name == "polarisation" else name
 
 
 def check_bandwidth(hertz: float) -> float:
+    """Return a range bandwidth unchanged, or raise `ValueError` if it cannot be a radar's in Hz."""
     if not 1e5 <= hertz <= 2e10:
         raise ValueError("give the bandwidth in Hz, such as 6.0e6 for 6 MHz")
     return hertz
 
 
 def window_text(value: Any) -> str:
-    """A range window as ``none``, ``hamming A`` or ``kaiser BETA``."""
+    """Return a range window spelled as ``none``, ``hamming A`` or ``kaiser BETA``, or raise `ValueError`."""
     match = re.fullmatch(r"([a-z]+)[\s:=,_(]*([0-9]*\.?[0-9]+)?\)?", str(value).strip().lower())
     name, number = match.groups() if match else ("", None)
     if name in ("none", "rectangular", "rect", "uniform"):
         return "none"
     if name in ("hann", "hanning") and not number:
         return "hamming 0.5"
-    if name == "hamming" and 0.5 <= float(number or 0.54) <= 1:
-        return f"hamming {float(number or 0.54):g}"
+    if name == "hamming":
+        coefficient = float(number) if number else 0.54
+        if 0.5 <= coefficient <= 1:
+            return f"hamming {coefficient:g}"
     if name == "kaiser" and number and float(number) <= 20:
         return f"kaiser {float(number):g}"
     raise ValueError("give none, hamming with a coefficient from 0.5 to 1, or kaiser with its beta, as in kaiser 2.5")
 
 
-Sign = Annotated[Literal["plus", "minus"], BeforeValidator(_sign)]
-Axis = Annotated[
-    Literal["azimuth", "range", "track", "track_i", "track_j", "polarization"],
-    BeforeValidator(lambda value: "polarization" if _lower(value) == "polarisation" else _lower(value)),
+Sign = Annotated[Literal["plus", "minus"], BeforeValidator(_normalize_sign)]
+AxisName = Annotated[
+    Literal["azimuth", "range", "track", "track_i", "track_j", "polarization"], BeforeValidator(_normalize_axis)
 ]
-Angle = Annotated[float, Field(gt=0, lt=90)]
+IncidenceAngle = Annotated[float, Field(gt=0, lt=90)]
 
 
-class Parts(Section):
+class Parts(SettingsGroup):
     """Complex values that are stored as two real arrays."""
 
     real: Names | None = Field(None, description="The real part.")
@@ -82,13 +79,13 @@ class Parts(Section):
     phase: Names | None = Field(None, description="The phase, in radians.")
 
     @model_validator(mode="after")
-    def _one_pair(self) -> Self:
+    def _check_one_pair(self) -> Self:
         if set(self.model_dump(exclude_none=True)) not in ({"real", "imag"}, {"amplitude", "phase"}):
             raise ValueError("give real and imag, or amplitude and phase")
         return self
 
 
-class Baselines(Section):
+class Baselines(SettingsGroup):
     """The geometry from which kz is computed."""
 
     baselines: tuple[float, ...] = Field(description="The perpendicular baseline of each track, in metres.")
@@ -96,43 +93,73 @@ class Baselines(Section):
     slant_range: PositiveFloat | tuple[PositiveFloat, PositiveFloat] = Field(
         description="The slant range in metres: one value, or those of the first and the last range sample."
     )
-    incidence: Angle | tuple[Angle, Angle] = Field(
+    incidence: IncidenceAngle | tuple[IncidenceAngle, IncidenceAngle] = Field(
         description="The incidence angle in degrees: one value, or those of the first and the last range sample."
     )
     bistatic: bool = Field(False, description="Only the receiver moves between tracks, which halves kz.")
 
 
-Complex = Annotated[
+# Some keys take several forms. The functions below tell which one a value has, and return its tag. Pydantic then checks
+# the value against that form alone, so that an error does not speak of the others.
+
+
+def _complex_form(value: Any) -> str:
+    return "<keys>" if isinstance(value, dict | SettingsGroup) else "<names>"
+
+
+def _kz_form(value: Any) -> str:
+    if isinstance(value, dict | SettingsGroup):
+        return "<keys>"
+    if isinstance(value, list | tuple) and any(isinstance(item, int | float) for item in value):
+        return "<numbers>"
+    return "<names>"
+
+
+def _area_form(value: Any) -> str:
+    return "<numbers>" if isinstance(value, list | tuple) else "<names>"
+
+
+def _incidence_form(value: Any) -> str:
+    return "<numbers>" if isinstance(value, list | tuple) else _name_or_number(value)
+
+
+def _name_or_number(value: Any) -> str:
+    return "<names>" if isinstance(value, str) else "<number>"
+
+
+ComplexSetting = Annotated[
     Annotated[Names, Tag("<names>")] | Annotated[Parts, Tag("<keys>")],
-    Discriminator(lambda value: "<keys>" if _kind(value) == "<keys>" else "<names>"),
+    Discriminator(_complex_form),
 ]
-Wavenumbers = Annotated[
+KzSetting = Annotated[
     Annotated[Names, Tag("<names>")]
     | Annotated[tuple[float, ...], Tag("<numbers>")]
     | Annotated[Baselines, Tag("<keys>")],
-    Discriminator(_kind),
+    Discriminator(_kz_form),
 ]
-Area = Annotated[
+AreaSetting = Annotated[
     Annotated[Text, Tag("<names>")] | Annotated[tuple[float, float, float, float], Tag("<numbers>")],
-    Discriminator(lambda value: "<numbers>" if isinstance(value, list | tuple) else "<names>"),
+    Discriminator(_area_form),
 ]
-Incidence = Annotated[
+IncidenceSetting = Annotated[
     Annotated[Text, Tag("<names>")]
-    | Annotated[Angle, Tag("<number>")]
-    | Annotated[tuple[Angle, Angle], Tag("<numbers>")],
-    Discriminator(_angle_kind),
+    | Annotated[IncidenceAngle, Tag("<number>")]
+    | Annotated[tuple[IncidenceAngle, IncidenceAngle], Tag("<numbers>")],
+    Discriminator(_incidence_form),
 ]
-Slope = Annotated[
+SlopeSetting = Annotated[
     Annotated[Text, Tag("<names>")] | Annotated[Annotated[float, Field(gt=-90, lt=90)], Tag("<number>")],
-    Discriminator(lambda value: "<names>" if isinstance(value, str) else "<number>"),
+    Discriminator(_name_or_number),
 ]
-Surface = Annotated[
+SurfaceSetting = Annotated[
     Annotated[Text, Tag("<names>")] | Annotated[float, Tag("<number>")],
-    Discriminator(lambda value: "<names>" if isinstance(value, str) else "<number>"),
+    Discriminator(_name_or_number),
 ]
 
 
-class InputSettings(Section):
+class InputSettings(SettingsGroup):
+    """The ``input`` section: which stack to read, and what its files do not say."""
+
     path: Text = Field(description="The stack: a file, a folder or the URL of a zarr store.")
     format: Annotated[str, BeforeValidator(_lower)] = Field(
         "auto", description="The stack's format: auto, biomass, uavsar, fsar, zarr, netcdf, matlab or rasters."
@@ -150,7 +177,7 @@ class InputSettings(Section):
     range: tuple[NonNegativeInt, NonNegativeInt] | None = Field(
         None, description="The range samples to use, from 0: the first, and the one after the last."
     )
-    area: Area | None = Field(
+    area: AreaSetting | None = Field(
         None, description="The study area: [west, south, east, north] in degrees, WKT, or a vector file of polygons."
     )
     sign: Sign | None = Field(
@@ -173,22 +200,22 @@ class InputSettings(Section):
     spacing: tuple[PositiveFloat, PositiveFloat] | None = Field(
         None, description="Metres on the ground between samples, in azimuth and range, if the files do not say."
     )
-    incidence: Incidence | None = Field(
+    incidence: IncidenceSetting | None = Field(
         None, description="The incidence on the ellipsoid in degrees: a number, [near, far], a variable or a raster."
     )
-    slope: Slope | None = Field(
+    slope: SlopeSetting | None = Field(
         None, description="The range slope in degrees, positive facing the radar: a number, a variable or a raster."
     )
     kz_follows_slope: bool | None = Field(
-        None, description="true if kz already allows for the slope, which is then not corrected again."
+        None, description="true if kz already accounts for the slope, which is then not corrected again."
     )
-    surface: Surface | None = Field(
+    surface: SurfaceSetting | None = Field(
         None,
         description="The elevation of z = 0 in metres: an elevation model in any CRS, a raster or variable on the "
         "images' grid, or a number.",
     )
     vertical_datum: Text | None = Field(
-        None, description="What the surface's elevations count from, such as EGM2008, if the files do not say."
+        None, description="What the surface's elevations are relative to, such as EGM2008, if the files do not say."
     )
     time: Names | None = Field(None, description="The date of each track, or the variable that holds them.")
     range_bandwidth: Annotated[float, AfterValidator(check_bandwidth)] | None = Field(
@@ -197,12 +224,12 @@ class InputSettings(Section):
     range_window: Annotated[str, BeforeValidator(window_text)] | None = Field(
         None, description="The weighting of the range spectrum: none, or as in hamming 0.75 or kaiser 2.5."
     )
-    slc: Complex | None = Field(
+    slc: ComplexSetting | None = Field(
         None,
         description="The images: a variable or raster files, or two of them as real and imag or amplitude and phase.",
     )
-    covariance: Complex | None = Field(None, description="The variable of covariance matrices, in place of slc.")
-    kz: Wavenumbers | None = Field(
+    covariance: ComplexSetting | None = Field(None, description="The variable of covariance matrices, in place of slc.")
+    kz: KzSetting | None = Field(
         None, description="kz in rad/m: a variable, raster files, one number a track, or baselines and their geometry."
     )
     flattening: Names | None = Field(
@@ -214,26 +241,26 @@ class InputSettings(Section):
     latitude: Text | None = Field(None, description="The variable or raster of latitudes, in degrees.")
     longitude: Text | None = Field(None, description="The variable or raster of longitudes, in degrees.")
     mask: Text | None = Field(None, description="A variable or raster that is 0 where pixels are to be left out.")
-    axes: tuple[Axis, ...] | dict[str, tuple[Axis, ...]] | None = Field(
+    axes: tuple[AxisName, ...] | dict[str, tuple[AxisName, ...]] | None = Field(
         None, description="The axes of slc or covariance as stored, such as [range, azimuth, track]."
     )
 
     @field_validator("azimuth", "range")
     @classmethod
-    def _rising(cls, ends: tuple[int, int] | None) -> tuple[int, int] | None:
+    def _check_rising(cls, ends: tuple[int, int] | None) -> tuple[int, int] | None:
         if ends and ends[0] >= ends[1]:
             raise ValueError("the second number must be larger than the first")
         return ends
 
     @field_validator("polarization", "tracks", "slc", "covariance", "kz", "flattening", "axes", "time")
     @classmethod
-    def _not_empty(cls, value: Any) -> Any:
+    def _check_not_empty(cls, value: Any) -> Any:
         if value == ():
             raise ValueError("the list is empty; fill it or remove the key")
         return value
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_combination(self) -> Self:
         if self.slc and self.covariance:
             raise ValueError("give slc or covariance, not both")
         if bool(self.latitude) != bool(self.longitude):
@@ -241,7 +268,7 @@ class InputSettings(Section):
         return self
 
 
-class ListedInput(InputSettings):
-    """That of a site whose stacks are listed. Each is then opened with `InputSettings` of its own."""
+class StackListSettings(InputSettings):
+    """The ``input`` section with a list of stacks as its path. Each is then opened with `InputSettings` of its own."""
 
     path: tuple[Text, ...] = Field(min_length=1)  # type: ignore[assignment]
