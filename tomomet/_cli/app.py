@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from tomomet._cli.console import err, out, outlast_closed_pipes, quick_exit
+from tomomet._cli.console import ignore_closed_pipes, out, print_error, print_warning, quick_exit
 from tomomet._cli.fetch import fetch
 from tomomet._cli.report import report
 from tomomet._cli.run import run
@@ -19,7 +19,7 @@ from tomomet._version import __version__
 
 
 class _PlainSwitches:
-    """typer would list a switch as ``--overwrite <bool>``, as if it took a value."""
+    """A mixin that lists a switch by its name alone. typer would show ``--overwrite <bool>``, as if it took a value."""
 
     def get_params(self, ctx: Any) -> list[Any]:
         params = super().get_params(ctx)  # type: ignore[misc]
@@ -42,8 +42,8 @@ for command in (demo, fetch, inspect, init, run, report, simulate, check_gpu):
     app.command(cls=_Command)(command)
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _show_version(is_requested: bool) -> None:
+    if is_requested:
         out.print(f"tomomet {__version__}")
         raise typer.Exit
 
@@ -56,19 +56,20 @@ def _options(
 
 
 def main() -> None:
-    outlast_closed_pipes()
-    show_other = warnings.showwarning
+    """Run the command line. An error that the user can fix is shown as its message alone, with the exit code 1."""
+    ignore_closed_pipes()
+    show_other_warning = warnings.showwarning
 
-    def show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+    def show_warning(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
         if issubclass(category, TomometWarning):
-            err.print(f"Warning: {message}", style="yellow")
+            print_warning(message)
         else:
-            show_other(message, category, *args, **kwargs)
+            show_other_warning(message, category, *args, **kwargs)
 
-    warnings.showwarning = show
+    warnings.showwarning = show_warning
     try:
         with quick_exit():
             app(prog_name="tomomet")
     except (TomometError, OSError) as error:
-        err.print(f"Error: {error}", style="red")
+        print_error(error)
         sys.exit(1)

@@ -1,4 +1,4 @@
-"""``tomomet fetch``."""
+"""The command ``tomomet fetch``, and the display of its progress."""
 
 import shlex
 import sys
@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tomomet._cli.console import err, out
+from tomomet._cli.console import err, out, shell_argument
 
 
 def fetch(
@@ -38,7 +38,8 @@ def fetch(
     from tomomet._readers.stack.outline import parse_area
 
     request = fetching.Request(parse_area(area), None if dates is None else parse_dates(dates), catalogue)
-    display, folder = _Display(), folder.expanduser()
+    folder = folder.expanduser()
+    display = _DownloadDisplay()
     if only_list:
         fetching.list_stacks(request, display)
         return
@@ -50,35 +51,44 @@ def fetch(
     finally:
         display.close()
     if is_done:
-        name = f"./{folder}" if str(folder).startswith("-") else str(folder)
-        news = f"Downloaded {megabytes(display.total)}" if display.total else "Nothing more was needed"
-        out.print(f"{news}. Next:\n  tomomet init {shlex.quote(name)} --area {shlex.quote(area)}")
+        outcome = f"Downloaded {megabytes(display.all_bytes)}" if display.all_bytes else "Nothing more was needed"
+        out.print(f"{outcome}. Next:\n  tomomet init {shell_argument(folder)} --area {shlex.quote(area)}")
 
 
-class _Display:
-    """A bar in a terminal, and a line at each quarter in a log."""
+class _DownloadDisplay:
+    """The messages and progress of a download. A terminal gets a bar, and a log gets a line at each quarter."""
 
     def __init__(self) -> None:
-        self.total, self._lock = 0, threading.Lock()
-        self._task, self._done, self._size = "", 0, 0
+        self.all_bytes = 0
+        """The bytes that were downloaded, over all tasks."""
+        self._task = ""
+        self._task_size = 0
+        self._task_bytes = 0
         self._bar: Any = None
+        self._lock = threading.Lock()
 
     def say(self, text: str) -> None:
+        """End any progress bar, and print a message."""
         self.close()
         out.print(text)
 
     def warn(self, text: str) -> None:
+        """Print a warning, above any progress bar."""
         err.print(text, style="yellow")
 
     def confirm(self, question: str) -> bool:
+        """Return the user's answer to a question, or True if there is no terminal to ask in."""
         has_terminal = all(stream and stream.isatty() for stream in (sys.stdin, sys.stdout))
         return not has_terminal or typer.confirm(question, default=True)
 
     def start(self, task: str, total: int) -> None:
+        """Begin to show the progress of a task of `total` bytes."""
         from rich import progress
 
         self.close()
-        self._task, self._done, self._size = task, 0, total
+        self._task = task
+        self._task_size = total
+        self._task_bytes = 0
         if err.is_terminal:
             columns = progress.DownloadColumn(), progress.TransferSpeedColumn(), progress.TimeRemainingColumn()
             self._bar = progress.Progress(f"  {task}", progress.BarColumn(), *columns, console=err, transient=True)
@@ -86,16 +96,23 @@ class _Display:
             self._bar.start()
 
     def advance(self, count: int) -> None:
+        """Add `count` bytes to the progress of the task. Any thread may call this."""
         from tomomet._fetch.remote import megabytes
 
         with self._lock:
-            before, self._done, self.total = self._done, self._done + count, self.total + count
+            size = self._task_size
+            before = self._task_bytes
+            after = before + count
+            self._task_bytes = after
+            self.all_bytes += count
             if bar := self._bar:
                 bar.advance(bar.task_ids[0], count)
-            elif before < self._size and 4 * self._done // self._size > 4 * before // self._size:
-                out.print(f"  {self._task}: {megabytes(min(self._done, self._size))} of {megabytes(self._size)}")
+            elif before < size and 4 * after // size > 4 * before // size:  # Another quarter is complete.
+                out.print(f"  {self._task}: {megabytes(min(after, size))} of {megabytes(size)}")
 
     def close(self) -> None:
-        bar, self._bar = self._bar, None
+        """End the progress bar, if there is one."""
+        bar = self._bar
+        self._bar = None
         if bar:
             bar.stop()

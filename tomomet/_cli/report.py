@@ -1,4 +1,4 @@
-"""``tomomet report``."""
+"""The command ``tomomet report``."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tomomet._cli.console import err, out
+from tomomet._cli.console import out, print_warning
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
 from tomomet._jit.cache_folder import keep_compilations
@@ -42,50 +42,64 @@ def report(
     ] = None,
 ) -> None:
     """Write one HTML page that shows the maps and warns of what looks wrong."""
-    try:
-        lines = None if slices is None else [int(line) for line in slices.replace(",", " ").split()]
-    except ValueError:
-        raise TomometError(
-            f"--slices takes whole numbers with commas between, such as 10,250, not {slices!r}."
-        ) from None
-    place = reference_place and tuple(name.strip() for name in reference_place.split(","))
-    if place and len(place) != 2:
-        raise TomometError(f"--reference-place takes two column names with a comma between, not {reference_place!r}.")
+    lines = None if slices is None else _parse_slices(slices)
+    place = _parse_column_pair(reference_place) if reference_place else None
     options = {"column": reference_column, "map": reference_map, "place": place, "crs": reference_crs}
-    given: dict[str, Any] = {key: value for key, value in options.items() if value}
+    given_options: dict[str, Any] = {key: value for key, value in options.items() if value}
     keep_compilations()
     from tomomet._analysis.references.columns import Reference
     from tomomet._analysis.references.matching import Matches, match
     from tomomet._output.report.page import write_report
     from tomomet._store.opening import open_maps
 
-    stored = open_maps(maps)
-    campaign, lost = stored.attrs["settings"]["output"], []
-    asked: Reference | Matches | None = None
+    stored_maps = open_maps(maps)
+    output_settings = stored_maps.attrs["settings"]["output"]
+    reference_warnings = []
+    chosen_reference: Reference | Matches | None = None
     if reference:
-        asked = Reference(reference, **given)
-    elif campaign.get("reference"):
-        kept = {key: campaign.get(f"reference_{key}") for key in options}
+        chosen_reference = Reference(reference, **given_options)
+    elif output_settings.get("reference"):
+        campaign_options = {key: output_settings.get(f"reference_{key}") for key in options}
         try:
-            asked = match(stored, Reference(campaign["reference"], **(kept | given)))
+            chosen_reference = match(
+                stored_maps, Reference(output_settings["reference"], **(campaign_options | given_options))
+            )
         except TomometError as error:
-            if given:
+            if given_options:
                 raise
             text = f"The campaign's reference is left out: {error} To name it again, use --reference."
-            lost = [Finding(Code.REFERENCE_LEFT_OUT, text)]
-    elif given:
-        raise TomometError(f"--reference-{next(iter(given))} needs a --reference.")
-    lines = campaign.get("slices") if lines is None else lines
-    with _still_the_runs(maps, Path(output).expanduser().absolute()):
-        found = write_report(maps, output, slices=lines, reference=asked, warnings=lost)
+            reference_warnings = [Finding(Code.REFERENCE_LEFT_OUT, text)]
+    elif given_options:
+        raise TomometError(f"--reference-{next(iter(given_options))} needs a --reference.")
+    if lines is None:
+        lines = output_settings.get("slices")
+    with _keeping_page_in_ledger(maps, Path(output).expanduser().absolute()):
+        findings = write_report(maps, output, slices=lines, reference=chosen_reference, warnings=reference_warnings)
     out.print(f"Report: {output}")
-    for warning in found:
-        err.print(f"Warning: {warning.text}", style="yellow")
+    for finding in findings:
+        print_warning(finding.text)
+
+
+def _parse_slices(text: str) -> list[int]:
+    try:
+        return [int(line) for line in text.replace(",", " ").split()]
+    except ValueError:
+        raise TomometError(f"--slices takes whole numbers with commas between, such as 10,250, not {text!r}.") from None
+
+
+def _parse_column_pair(text: str) -> tuple[str, ...]:
+    names = tuple(name.strip() for name in text.split(","))
+    if len(names) != 2:
+        raise TomometError(f"--reference-place takes two column names with a comma between, not {text!r}.")
+    return names
 
 
 @contextmanager
-def _still_the_runs(maps: str, page: Path) -> Iterator[None]:
-    """A page that replaces the run's own stays the run's to replace. Else the next run would refuse it."""
+def _keeping_page_in_ledger(maps: str, page: Path) -> Iterator[None]:
+    """Record the page that the block writes in the run's ledger, if it replaces the run's own report.
+
+    Otherwise the next run would take it for the user's file, and refuse to replace it.
+    """
     from tomomet._analysis.references.comparison import is_pairs_file, pairs_path
     from tomomet._store.map_store import MapStore
     from tomomet._workflows.exports import Ledger

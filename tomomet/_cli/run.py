@@ -1,19 +1,20 @@
-"""``tomomet run``."""
+"""The command ``tomomet run``: its progress bar, its summary, and its table of several campaigns."""
 
 import gc
 import os
 import time
+import traceback
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 from rich.table import Table
 
-from tomomet._cli.console import err, out
+from tomomet._cli.console import EXIT_INTERRUPTED, err, out, print_error, print_warning
 from tomomet._errors import ChangedSettingsError, TomometError, with_message
 from tomomet._findings import TomometWarning
 from tomomet._jit.cache_folder import keep_compilations
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
     from tomomet._workflows.summary import RunSummary
 
 TIMED_STAGES = (Stage.CALIBRATING, Stage.COMPILING)
+"""The duration of each of these stages is printed when it ends."""
+RESUMABLE_STAGES = (*TIMED_STAGES, Stage.TILES, Stage.EXPORTING)
+"""A run that fails in one of these stages has begun its new store, which a second run can continue."""
 
 
 def run(
@@ -42,66 +46,32 @@ def run(
     """Make the maps of each campaign file. After a stop, the same command continues."""
     keep_compilations()
     if len(campaigns) == 1:
-        show_run(campaigns[0], overwrite, changes or (), into)
+        run_with_progress(campaigns[0], overwrite, changes or (), into)
         return
-    written: dict[str, Path] = {}
-    results: list[tuple[Path, RunSummary | None, int]] = []
-    for campaign, folder in zip(campaigns, _own_folders(campaigns, into), strict=True):
-        out.print(str(campaign), style="bold")
-        summary = None
-        with _counting_warnings() as warned:
-            try:
-                _check_not_written(campaign, changes or (), folder, written)
-                summary = show_run(campaign, overwrite, changes or (), folder)
-                written |= {os.path.realpath(str(path)): campaign for path in (summary.path, *summary.exports)}
-            except Exception as error:  # A night's other campaigns must not depend on this one.
-                kind = "" if isinstance(error, TomometError | OSError) else f"{type(error).__name__}: "
-                err.print(f"Error: {kind}{error}", style="red")
-        results.append((campaign, summary, len(set(map(str, warned)))))
-        out.print()
-    _print_table(results)
-    if any(summary is None for _, summary, _ in results):
+    outcomes = _run_several(campaigns, overwrite, changes or (), into)
+    _print_table(outcomes)
+    if any(outcome.summary is None for outcome in outcomes):
         raise typer.Exit(1)
 
 
-def show_run(
+def run_with_progress(
     campaign: Path, overwrite: bool = False, changes: Sequence[str] = (), into: Path | None = None
 ) -> "RunSummary":
-    """Run one campaign with a progress bar, and print its summary."""
+    """Run one campaign with a progress bar, and print and return its summary."""
     gc.set_threshold(100_000)  # At the default of 700, collecting takes a fifth of the time that imports do.
-    columns = TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[count]}")
-    bar = Progress(
-        *columns, TimeElapsedColumn(), TimeRemainingColumn(), console=err, transient=True, disable=not err.is_terminal
-    )
-    task = bar.add_task("Starting", total=None, count="")
-    logged: tuple[Stage, int] | None = None
-    since = time.perf_counter()
-
-    def show(stage: Stage, done: int, total: int) -> None:
-        nonlocal task, logged, since
-        step = stage, 10 * done // max(total, 1)
-        if not logged or stage != logged[0]:
-            if logged and logged[0] in TIMED_STAGES:
-                err.print(f"{logged[0]} took {time.perf_counter() - since:.1f} s")
-            since = time.perf_counter()
-            bar.remove_task(task)
-            task = bar.add_task(stage, total=total or None, completed=done, count="")
-        bar.update(task, completed=done, count=f"{done:,} of {total:,}" if total else "")
-        if total and step != logged and not err.is_terminal:  # A log file gets a line every tenth of the way.
-            err.print(f"{stage}: {done:,} of {total:,}")
-        logged = step
-
+    display = _StageDisplay()
     try:
-        with bar:
+        with display.bar:
             from tomomet._config.loading import load_campaign
             from tomomet._workflows.run import run_campaign
 
-            summary = run_campaign(campaign, overwrite, show, err.print, load_campaign(campaign, changes, into))
+            settings = load_campaign(campaign, changes, into)
+            summary = run_campaign(campaign, overwrite, display.update, err.print, settings)
     except KeyboardInterrupt:
         err.print("Stopped. Finished tiles are kept: run the same command again, without --overwrite, to continue.")
-        raise SystemExit(130) from None
+        raise SystemExit(EXIT_INTERRUPTED) from None
     except TomometError as error:
-        if overwrite and logged and logged[0] in (*TIMED_STAGES, Stage.TILES, Stage.EXPORTING):
+        if overwrite and display.stage in RESUMABLE_STAGES:
             raise with_message(error, f"{error} Leave out --overwrite to keep the finished tiles.") from error
         if changes and into is None and isinstance(error, ChangedSettingsError):
             raise with_message(error, f"{error} To keep both, add --into FOLDER.") from error
@@ -110,35 +80,47 @@ def show_run(
     return summary
 
 
-def _own_folders(campaigns: list[Path], into: Path | None) -> list[Path | None]:
-    """Each is named after as much of its campaign's path as tells it from the others."""
-    if into is None:
-        return [None] * len(campaigns)
-    paths = [Path(os.path.abspath(campaign)) for campaign in campaigns]
-    shared = os.path.commonpath([path.parent for path in paths])
-    return [into / path.relative_to(shared).with_suffix("") for path in paths]
+class _StageDisplay:
+    """The progress of a run's stages. A terminal gets a bar, and a log gets a line at each tenth of a stage."""
 
+    def __init__(self) -> None:
+        self.bar = Progress(
+            TextColumn("{task.description}"),
+            BarColumn(),
+            TextColumn("{task.fields[count]}"),
+            TimeElapsedColumn(),
+            TimeRemainingColumn(),
+            console=err,
+            transient=True,
+            disable=not err.is_terminal,
+        )
+        self.stage: Stage | None = None
+        self._task = self.bar.add_task("Starting", total=None, count="")
+        self._stage_start = time.perf_counter()
+        self._tenths_done: int | None = None
 
-def _check_not_written(campaign: Path, changes: Sequence[str], into: Path | None, written: dict[str, Path]) -> None:
-    """With --overwrite, a later file that names the same output would otherwise replace an earlier one's results."""
-    from tomomet._config.loading import load_campaign
+    def update(self, stage: Stage, done: int, total: int) -> None:
+        """Show that `done` of a stage's `total` steps are complete. The total is 0 if the stage counts no steps."""
+        if stage != self.stage:
+            self._begin(stage, done, total)
+        self.bar.update(self._task, completed=done, count=f"{done:,} of {total:,}" if total else "")
+        tenths_done = 10 * done // max(total, 1)
+        if total and tenths_done != self._tenths_done and not err.is_terminal:
+            err.print(f"{stage}: {done:,} of {total:,}")
+        self._tenths_done = tenths_done
 
-    output = load_campaign(campaign, changes, into).output
-    taken = written | {os.path.dirname(path): earlier for path, earlier in written.items() if path.endswith(".tif")}
-    for path in (output.path, output.geotiff, output.report):
-        if path and (earlier := taken.get(os.path.realpath(path))) and not earlier.samefile(campaign):
-            raise TomometError(f"{campaign}: {path} is also an output of {earlier}. Give each campaign its own.")
+    def _begin(self, stage: Stage, done: int, total: int) -> None:
+        if self.stage in TIMED_STAGES:
+            err.print(f"{self.stage} took {time.perf_counter() - self._stage_start:.1f} s")
+        self.stage = stage
+        self._stage_start = time.perf_counter()
+        self._tenths_done = None
+        self.bar.remove_task(self._task)
+        self._task = self.bar.add_task(stage, total=total or None, completed=done, count="")
 
 
 def _print_summary(summary: "RunSummary") -> None:
-    if summary.processed:
-        resumed = f" (the other {summary.pixels - summary.processed:,} were done before)"
-        out.print(
-            f"Processed {summary.processed:,} pixels{resumed if summary.processed < summary.pixels else ''} "
-            f"in {summary.seconds:.1f} s on {summary.device}: {summary.processed / summary.seconds:,.0f} pixels/s"
-        )
-    else:
-        out.print(f"All {summary.pixels:,} pixels were done before")
+    out.print(_describe_work(summary))
     out.print(f"Flagged:  {_describe_flags(summary.flagged, summary.flags, 'the pixels')}")
     if summary.forest_flagged is not None:
         out.print(f"Flagged:  {_describe_flags(summary.forest_flagged, summary.forest_flags, 'the forest pixels')}")
@@ -146,51 +128,145 @@ def _print_summary(summary: "RunSummary") -> None:
     geotiffs = [path for path in summary.exports if path.suffix == ".tif"]
     if geotiffs:
         out.print(f"GeoTIFFs: {geotiffs[0].parent}")
-    for report in (path for path in summary.exports if path.suffix not in (".tif", ".qml")):
-        out.print(f"Report:   {report}")
+    for path in summary.exports:
+        if path.suffix not in (".tif", ".qml"):
+            out.print(f"Report:   {path}")
     for note in summary.notes:
         out.print(note)
     for finding in summary.findings:
-        err.print(f"Warning: {finding}", style="yellow")
+        print_warning(finding)
 
 
-def _describe_flags(flagged: float, shares: Mapping[str, float], whose: str) -> str:
-    commonest = ", ".join(f"{word} {share:.1%}" for word, share in list(shares.items())[:3])
-    return f"{flagged:.1%} of {whose}{f' ({commonest})' if commonest else ''}"
+def _describe_work(summary: "RunSummary") -> str:
+    """Return a line that says how many pixels the run processed, and how fast."""
+    if not summary.processed:
+        return f"All {summary.pixels:,} pixels were done before"
+    text = f"Processed {summary.processed:,} pixels"
+    if summary.processed < summary.pixels:
+        text += f" (the other {summary.pixels - summary.processed:,} were done before)"
+    speed = summary.processed / summary.seconds
+    return f"{text} in {summary.seconds:.1f} s on {summary.device}: {speed:,.0f} pixels/s"
 
 
-def _print_table(results: list[tuple[Path, "RunSummary | None", int]]) -> None:
-    """One row for each campaign, with the number of its warnings."""
-    has_forest = any(summary and summary.forest_flagged is not None for _, summary, _ in results)
-    forest = ["forest flagged"] * has_forest
-    table = Table("campaign", "result", "pixels", "flagged", *forest, "pixels/s", "warnings", box=None)
-    table.columns[0].overflow = "fold"
-    for campaign, summary, warned in results:
-        if summary is None:
-            table.add_row(str(campaign), "failed")
-            continue
-        shares = [summary.flagged, *[summary.forest_flagged] * has_forest]
-        table.add_row(
-            str(campaign),
-            "done" if summary.processed else "done before",
-            f"{summary.pixels:,}",
-            *("" if share is None else f"{share:.1%}" for share in shares),
-            f"{summary.processed / summary.seconds:,.0f}" if summary.processed else "",
-            str(warned + len(summary.findings) or ""),
-        )
-    out.print(table, soft_wrap=False)
+def _describe_flags(flagged: float, shares: Mapping[str, float], subject: str) -> str:
+    """Return the flagged share of `subject` in words, with the shares of the three commonest flags."""
+    text = f"{flagged:.1%} of {subject}"
+    if shares:
+        commonest = ", ".join(f"{flag} {share:.1%}" for flag, share in list(shares.items())[:3])
+        text += f" ({commonest})"
+    return text
+
+
+class _CampaignOutcome(NamedTuple):
+    """How one of several campaigns ended."""
+
+    campaign: Path
+    summary: "RunSummary | None"
+    """This is None if the campaign failed."""
+    warning_count: int
+    """The number of different warnings during the run. The summary's findings are not among them."""
+
+
+def _run_several(
+    campaigns: list[Path], overwrite: bool, changes: Sequence[str], into: Path | None
+) -> list[_CampaignOutcome]:
+    """Run the campaigns in turn, and return how each ended. No failure of one stops a night's other campaigns."""
+    campaign_by_output: dict[str, Path] = {}
+    outcomes = []
+    for campaign, folder in zip(campaigns, _output_folders(campaigns, into), strict=True):
+        out.print(str(campaign), style="bold")
+        summary = None
+        with _recording_warnings() as messages:
+            try:
+                _check_outputs_are_free(campaign, changes, folder, campaign_by_output)
+                summary = run_with_progress(campaign, overwrite, changes, folder)
+                for path in (summary.path, *summary.exports):
+                    campaign_by_output[os.path.realpath(str(path))] = campaign
+            except (TomometError, OSError) as error:
+                print_error(error)
+            except Exception:
+                err.print(traceback.format_exc(), end="")
+                print_error(
+                    f"{campaign} failed because of a bug in tomomet. Please report it with the traceback above."
+                )
+        outcomes.append(_CampaignOutcome(campaign, summary, len(messages)))
+        out.print()
+    return outcomes
+
+
+def _output_folders(campaigns: list[Path], into: Path | None) -> list[Path | None]:
+    """Return a folder in `into` for each campaign, named after as much of its path as tells it from the others."""
+    if into is None:
+        return [None] * len(campaigns)
+    paths = [Path(os.path.abspath(campaign)) for campaign in campaigns]
+    common_folder = os.path.commonpath([path.parent for path in paths])
+    return [into / path.relative_to(common_folder).with_suffix("") for path in paths]
+
+
+def _check_outputs_are_free(
+    campaign: Path, changes: Sequence[str], into: Path | None, campaign_by_output: dict[str, Path]
+) -> None:
+    """Refuse a campaign that names an output of an earlier one, whose results it would replace with --overwrite."""
+    from tomomet._config.loading import load_campaign
+
+    owners = dict(campaign_by_output)
+    for path, owner in campaign_by_output.items():
+        if path.endswith(".tif"):
+            owners[os.path.dirname(path)] = owner
+    output = load_campaign(campaign, changes, into).output
+    for path in filter(None, (output.path, output.geotiff, output.report)):
+        earlier = owners.get(os.path.realpath(path))
+        if earlier and not earlier.samefile(campaign):
+            raise TomometError(f"{campaign}: {path} is also an output of {earlier}. Give each campaign its own.")
 
 
 @contextmanager
-def _counting_warnings() -> Iterator[list[Warning | str]]:
-    """They are shown as before, and each campaign's anew."""
-    seen: list[Warning | str] = []
+def _recording_warnings() -> Iterator[set[str]]:
+    """Yield a set that collects the messages of tomomet's warnings in the block.
+
+    They are still shown, even those that an earlier campaign has shown already.
+    """
+    messages: set[str] = set()
     with warnings.catch_warnings():
         show = warnings.showwarning
 
-        def count(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-            seen.extend([message] * issubclass(category, TomometWarning))
-            show(message, category, *place, **more)
+        def record_and_show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+            if issubclass(category, TomometWarning):
+                messages.add(str(message))
+            show(message, category, *args, **kwargs)
 
-        warnings.showwarning = count
-        yield seen
+        warnings.showwarning = record_and_show
+        yield messages
+
+
+def _print_table(outcomes: list[_CampaignOutcome]) -> None:
+    """Print a table with one row for each campaign."""
+    headings = ["campaign", "result", "pixels", "flagged", "forest flagged", "pixels/s", "warnings"]
+    rows = [_table_row(outcome) for outcome in outcomes]
+    if not any("forest flagged" in row for row in rows):
+        headings.remove("forest flagged")
+    table = Table(*headings, box=None)
+    table.columns[0].overflow = "fold"
+    for row in rows:
+        table.add_row(*(row.get(heading, "") for heading in headings))
+    out.print(table, soft_wrap=False)
+
+
+def _table_row(outcome: _CampaignOutcome) -> dict[str, str]:
+    """Return the cells of a campaign's row by their headings, without the empty ones."""
+    summary = outcome.summary
+    if summary is None:
+        return {"campaign": str(outcome.campaign), "result": "failed"}
+    row = {
+        "campaign": str(outcome.campaign),
+        "result": "done" if summary.processed else "done before",
+        "pixels": f"{summary.pixels:,}",
+        "flagged": f"{summary.flagged:.1%}",
+    }
+    if summary.forest_flagged is not None:
+        row["forest flagged"] = f"{summary.forest_flagged:.1%}"
+    if summary.processed:
+        row["pixels/s"] = f"{summary.processed / summary.seconds:,.0f}"
+    if warning_count := outcome.warning_count + len(summary.findings):
+        row["warnings"] = str(warning_count)
+    return row

@@ -1,6 +1,5 @@
 """The commands that need no data: ``tomomet demo``, ``tomomet simulate`` and ``tomomet check-gpu``."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +7,7 @@ import typer
 from rich.table import Column, Table
 
 from tomomet._cli.console import err, out
-from tomomet._cli.run import show_run
+from tomomet._cli.run import run_with_progress
 from tomomet._errors import TomometError
 from tomomet._jit.cache_folder import keep_compilations
 
@@ -22,11 +21,11 @@ def demo(folder: Annotated[Path, typer.Argument(help="Where the demo's files go.
     folder = folder.expanduser()
     campaign = prepare_demo(folder)
     out.print(f"Campaign: {campaign.absolute()}")
-    show_run(campaign, overwrite=True)
+    run_with_progress(campaign, overwrite=True)
     out.print(f"Picture:  {save_picture(folder).absolute()}\n")
 
-    numbers = (Column(title, justify="right") for title in ("bias", "RMSE", "pixels"))
-    table = Table("Against the truth", *numbers, box=None, pad_edge=False)
+    number_columns = (Column(title, justify="right") for title in ("bias", "RMSE", "pixels"))
+    table = Table("Against the truth", *number_columns, box=None, pad_edge=False)
     for name, bias, rmse, units, pixels in measure_errors(folder):
         table.add_row(name, f"{bias:+.2f} {units}", f"{rmse:.2f} {units}", f"{pixels:,}")
     out.print(table, soft_wrap=False)
@@ -65,20 +64,23 @@ def simulate(
         raise TomometError("SLCs have one look. Leave out --looks, or add --kind covariance.")
     with Progress(console=err, transient=True, disable=not err.is_terminal) as bar:
         task = bar.add_task("Simulating", total=None)
-        write: Any = write_scene if stacks is None else partial(write_site, stacks=stacks)
-        written = write(
-            path,
-            shape=shape,
-            kind=kind,
-            seed=seed,
-            looks=50 if looks is None else looks,
-            realistic=realistic,
-            phase_screens=phase_screens,
-            overwrite=overwrite,
-            progress=lambda done, total: bar.update(task, completed=done, total=total),
-        )
-    several, place = ("", written) if stacks is None else (f"{stacks} stacks of ", written[0].parent)
-    out.print(f"Wrote {several}{shape[0]:,} x {shape[1]:,} pixels of {kind} and their true maps to {place}")
+        options: dict[str, Any] = {
+            "shape": shape,
+            "kind": kind,
+            "seed": seed,
+            "looks": 50 if looks is None else looks,
+            "realistic": realistic,
+            "phase_screens": phase_screens,
+            "overwrite": overwrite,
+            "progress": lambda done, total: bar.update(task, completed=done, total=total),
+        }
+        content = f"{shape[0]:,} x {shape[1]:,} pixels of {kind}"
+        if stacks is None:
+            destination = write_scene(path, **options)
+        else:
+            destination = write_site(path, stacks, **options)[0].parent
+            content = f"{stacks} stacks of {content}"
+    out.print(f"Wrote {content} and their true maps to {destination}")
 
 
 def check_gpu() -> None:
@@ -87,7 +89,8 @@ def check_gpu() -> None:
     from tomomet._jit.devices import describe_device, pick_device
     from tomomet._workflows.gpu_check import compare_devices
 
-    cpu, gpu = pick_device("cpu"), pick_device("gpu")
+    cpu = pick_device("cpu")
+    gpu = pick_device("gpu")
     out.print(f"{describe_device('gpu')} against one CPU thread, with transfers. Compiling takes a few minutes.")
     failed = []
     for result in compare_devices(cpu, gpu):
