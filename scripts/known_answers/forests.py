@@ -93,7 +93,7 @@ def rmse(values, truth):
 
 
 def coverage(result, scene):
-    """How often the 95 % intervals of height, spread and power hold the truth, in forest under 20 m and over 30 m."""
+    """Return the coverage of the 95 % intervals of height, spread and power, in forest under 20 m and over 30 m."""
     errors = [result.mean_height - scene.mean_height, result.spread - scene.spread, result.power - 1]
-    held = np.abs(errors) < 1.96 * np.array([result.mean_height_std, result.spread_std, result.power_std])
-    return np.array([held[:, scene.top < 20].mean(axis=1), held[:, scene.top > 30].mean(axis=1)])
+    covered = np.abs(errors) < 1.96 * np.array([result.mean_height_std, result.spread_std, result.power_std])
+    return np.array([covered[:, scene.top < 20].mean(axis=1), covered[:, scene.top > 30].mean(axis=1)])

@@ -13,7 +13,7 @@ def regular(tracks, ambiguity):
 
 
 def range_response(kz, smear=15.0):
-    """The coherence that an unweighted range spectrum leaves a thin layer."""
+    """Return the coherence of a thin layer after baseline decorrelation, for an unweighted range spectrum."""
     return np.maximum(1 - abs(kz[..., :, None] - kz[..., None, :]) * smear / (2 * np.pi), 0)
 
 

@@ -10,9 +10,9 @@ import xarray as xr
 
 from tomomet._estimators.instrument import Instrument, view_pixel, window_slopes
 from tomomet._estimators.looks import measure_oversampling
-from tomomet._simulation.echoes import POLARIZATIONS, Echoes, scatterers, true_maps
-from tomomet._simulation.landscape import Landscape, Lattice
-from tomomet._simulation.radar import HAMMING, Radar
+from tomomet._simulation.echoes import POLARIZATIONS, Echoes, draw_scatterers, true_maps
+from tomomet._simulation.landscape import GroundLattice, Landscape
+from tomomet._simulation.radar import HAMMING_COEFFICIENT, Radar
 
 SATELLITE = Radar()
 FAR_SWATH = Radar((-0.11, -0.075, -0.04, 0, 0.032, 0.067, 0.1), incidence=29, spacing=(6.7, 19))
@@ -35,7 +35,7 @@ def simulate(landscape: Landscape, radar: Radar, shape, window=None) -> Scene:
     window = window or ((22, 4) if radar.revisit else (14, 6))
     landscape = replace(landscape, stand_size=min(landscape.stand_size, 15 * window[0] * radar.spacing[0]))
     lines, samples = np.arange(shape[0] * window[0]), np.arange(shape[1] * window[1])
-    lattice, random = Lattice(lines * radar.spacing[0], np.zeros(1)), np.random.default_rng(landscape.seed)
+    lattice, random = GroundLattice(lines * radar.spacing[0], np.zeros(1)), np.random.default_rng(landscape.seed)
     echoes, plane, order = (
         Echoes(landscape, radar, lattice, range(len(samples)), random),
         ("azimuth", "range"),
@@ -57,7 +57,7 @@ def simulate(landscape: Landscape, radar: Radar, shape, window=None) -> Scene:
             "azimuth_spacing": radar.spacing[0],
             "range_spacing": float(np.mean(radar.spacing[1] / np.sin(echoes.angle))),
             "range_bandwidth": radar.bandwidth,
-            "range_window": f"hamming {HAMMING}",
+            "range_window": f"hamming {HAMMING_COEFFICIENT}",
         },
     )
     return Scene(stack, {k: v[1] if v.ndim == 3 else v for k, v in true_maps(echoes, window).items()}, window)
@@ -97,12 +97,14 @@ def forests(radar, count, seed, *, window=None, heights=(6, 48), ground_db=(-7, 
         land = Landscape(
             rng.integers(2**31), heights=(height, height), clearings=False, ground_db=rng.uniform(*ground_db), **level
         )
-        seen = replace(
+        varied = replace(
             radar, kz=np.multiply(radar.kz, rng.uniform(0.8, 1.1)), noise=10 ** (rng.uniform(*noise_db) / 10)
         )
         if radar.revisit:
-            seen = replace(seen, sway=rng.uniform(0, 2 * radar.sway), fading=radar.fading * 2 ** rng.uniform(-1.5, 1.5))
-        stack, truth, sides = simulate(land, seen, (2, 25), window)
+            varied = replace(
+                varied, sway=rng.uniform(0, 2 * radar.sway), fading=radar.fading * 2 ** rng.uniform(-1.5, 1.5)
+            )
+        stack, truth, sides = simulate(land, varied, (2, 25), window)
 
         def by_window(values, sides=sides):
             """(..., window, sample)"""
@@ -123,7 +125,7 @@ def forests(radar, count, seed, *, window=None, heights=(6, 48), ground_db=(-7, 
         wet = np.sqrt(0.3 * flaws * rng.exponential(size=(50, 1, tracks, 1))) * rng.normal(size=samples[:, :1].shape)
         samples = samples * np.exp((1j * kz * ground[:, None] + errors)[:, None, :, None] + 1j * wet)
         samples = samples.reshape(50, 3 * tracks, -1)
-        truth = {name: values.ravel() + ground * (name in MAPS[::2]) for name, values in truth.items()}
+        truth = {name: values.ravel() + (ground if name in MAPS[::2] else 0) for name, values in truth.items()}
         parts.append((samples @ samples.conj().mT / samples.shape[-1], kz, system, truth))
     covariance, kz, system, truth = jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
     looks = samples.shape[-1] / measure_oversampling([images[1]], sides)
@@ -134,7 +136,7 @@ def forests(radar, count, seed, *, window=None, heights=(6, 48), ground_db=(-7, 
 @cache
 def canopy_profiles(levels):
     """(window, level): the canopy's power from the ground to the highest scatterer, in windows of 24 to 96 m."""
-    rng, found, line = np.random.default_rng(0), [], 3.0 * np.arange(128)
+    rng, profiles, line = np.random.default_rng(0), [], 3.0 * np.arange(128)
     for seed in range(48):
         kind = {
             "uneven": rng.uniform(0, 1),
@@ -148,18 +150,19 @@ def canopy_profiles(levels):
             .reshape(-1, 128 // side, side, 128 // side, side)
             .transpose(1, 3, 0, 2, 4)[:4, :4]
             .reshape(16, -1)
-            for values in scatterers(Landscape(seed, **kind).on(Lattice(line, line)), rng)
+            for values in draw_scatterers(Landscape(seed, **kind).sample(GroundLattice(line, line)), rng)
         )
-        found += [
+        profiles += [
             np.histogram(z, levels, (0, z.max()), weights=p)[0] for z, p in zip(height, power, strict=True) if p.any()
         ]
-    return np.array(found)
+    return np.array(profiles)
 
 
 def scores(pairs, name):
-    """Of one map, over pairs of maps and truth: its RMSE and bias, and the shares usable, held and wrong unflagged.
+    """Return one map's RMSE, bias, usable share, coverage and share of wrong unflagged pixels.
 
-    The RMSE counts flagged pixels too. A pixel is wrong if it is off by over 5 m and three standard errors.
+    `pairs` holds maps and their truth. The RMSE counts flagged pixels too. The coverage is that of the 95 % intervals.
+    A pixel is wrong if it is off by over 5 m and three standard errors.
     """
     flags = "flags" if name in MAPS[:2] else "forest_flags"
     columns = [[maps[name] - truth[name], maps[f"{name}_std"], maps[flags] & ~np.uint16(64)] for maps, truth in pairs]

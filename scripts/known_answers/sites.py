@@ -11,15 +11,17 @@ from pyproj import Transformer
 
 from scripts.known_answers.l1c_writer import Scene, write_l1c_stack
 from tomomet._simulation.echoes import POLARIZATIONS, Echoes
-from tomomet._simulation.landscape import Landscape, Lattice
+from tomomet._simulation.landscape import GroundLattice, Landscape
 from tomomet._simulation.radar import Radar, locate
-from tomomet._simulation.scene import view_of
+from tomomet._simulation.scene import stack_placement
 
 RADAR = Radar(spacing=(6.7089, 19.8139))
 """With the samples of the L1c writer's annotation."""
 SCREEN_WAVELENGTH = 25_000.0
-TRACKS_APART, SHOTS_APART = 600.0, 60.0
-"""Of GEDI, in metres."""
+TRACKS_APART = 600.0
+"""The metres between GEDI's tracks."""
+SHOTS_APART = 60.0
+"""The metres between its shots along a track."""
 
 
 def cell_means(mosaic, longitude, latitude, values, weights):
@@ -74,7 +76,7 @@ class ForestScene(Scene):
     def lattice(self):
         size = self.shape[0] * RADAR.spacing[0], self.shape[1] * RADAR.ground_spacing
         along, across = (np.arange(count) * length / count for count, length in zip(self.shape, size, strict=True))
-        return Lattice(along, across, *view_of(self.number, size))
+        return GroundLattice(along, across, *stack_placement(self.number, size))
 
     @cached_property
     def echoes(self):
@@ -87,10 +89,10 @@ class ForestScene(Scene):
 
     @cached_property
     def position(self):
-        return locate(*self.lattice.place(self.lattice.along[:, None], self.echoes.across))
+        return locate(*self.lattice.to_land(self.lattice.along[:, None], self.echoes.across))
 
     def kz(self, track, lines, samples):
-        return -RADAR.kz_at(samples, RADAR.level(samples)[1])[track] + 0 * lines
+        return -RADAR.kz_at(samples, RADAR.level_angle(samples))[track] + 0 * lines
 
     def phase_error(self, track, lines, samples):
         seed = [self.landscape.seed, self.number, track]
@@ -104,7 +106,7 @@ class ForestScene(Scene):
         return self.position[1][lines, samples]
 
     def incidence(self, lines, samples):
-        return np.degrees(RADAR.level(samples)[1]) + 0 * lines
+        return np.degrees(RADAR.level_angle(samples)) + 0 * lines
 
     def range_slope(self, lines, samples):
         return self.echoes.slope[lines, samples]
@@ -131,9 +133,9 @@ def write_l1c_site(folder, stacks, shape, landscape):
 
 def terrain_points(landscape, span, steps):
     """Longitude, latitude and the terrain's elevation, on a lattice over that span."""
-    lattice = Lattice(*(np.arange(*ends, step) for ends, step in zip(span, steps, strict=True)))
+    lattice = GroundLattice(*(np.arange(*ends, step) for ends, step in zip(span, steps, strict=True)))
     latitude, longitude = locate(*lattice.points())
-    return longitude, latitude, landscape.on(lattice).terrain
+    return longitude, latitude, landscape.sample(lattice).terrain
 
 
 def write_ground_points(path, landscape, span, *, tracks_apart=TRACKS_APART, datum=0.0):

@@ -21,8 +21,10 @@ def candidates(covariance, tracks):
     c1, c2 = ((left[..., n] * values[:, n, None] * right[:, n, :1]).reshape(count, size, size) for n in (0, 1))
     r1, r2 = ((right[:, n] / right[:, n, :1]).reshape(count, tracks, tracks) for n in (0, 1))
     of_r, of_c = (np.linalg.eigvals(np.linalg.solve(*pair)).real for pair in ((r1, r2), (c1, c2)))
-    most, least = of_r.max(1), of_r.min(1)
-    ends = np.stack([1 / (1 + of_c.min(1)), most / (most - 1), least / (least - 1), 1 / (1 + of_c.max(1))], axis=1)
+    largest, smallest = of_r.max(1), of_r.min(1)
+    ends = np.stack(
+        [1 / (1 + of_c.min(1)), largest / (largest - 1), smallest / (smallest - 1), 1 / (1 + of_c.max(1))], axis=1
+    )
     mixes = ends[..., None, None] * r1[:, None] + (1 - ends[..., None, None]) * r2[:, None]
     valid = (
         (ends[:, 0] <= ends[:, 1]) & (ends[:, 2] <= ends[:, 3]) & (np.einsum("bkmm->bkm", mixes).real > 0).all((1, 2))
@@ -41,7 +43,7 @@ def measure(scene):
     kz, ground = scene.inputs["kz"], scene.truth["ground_height"]
     structures, pixels = candidates(scene.inputs["covariance"], kz.shape[1]), np.arange(len(kz))
     steering = np.exp(1j * kz[:, None, :, None] * (ground[:, None, None, None] + HEIGHTS))
-    found = {}
+    maps = {}
     for loading in LOADINGS:
         inverse = np.linalg.inv(structures + loading * np.eye(kz.shape[1]))
         profiles = 1 / abs((steering.conj() * (inverse @ steering)).sum(2))
@@ -49,8 +51,8 @@ def measure(scene):
         volume = profiles[pixels, peaks.argmax(1)]
         for threshold in THRESHOLDS:
             top = np.where(volume >= threshold * volume.max(1, keepdims=True), HEIGHTS, 0).max(1)
-            found[loading, round(threshold, 1)] = {"ground_height": ground + peaks.min(1), "canopy_height": top}
-    return found
+            maps[loading, round(threshold, 1)] = {"ground_height": ground + peaks.min(1), "canopy_height": top}
+    return maps
 
 
 def errors(training, scene):
@@ -58,7 +60,7 @@ def errors(training, scene):
 
     The best also has the line fitted there that removes its bias: an offset for the ground, and a gain too for the top.
     """
-    trained, found, result = measure(training), measure(scene), {}
+    trained, measured, result = measure(training), measure(scene), {}
     for name in ("ground_height", "canopy_height"):
         lines = {}
         for setting in product(LOADINGS, THRESHOLDS.round(1)):
@@ -70,6 +72,6 @@ def errors(training, scene):
             )
             lines[setting] = np.std(np.polyval(line, values) - truth), line
         best = min(lines, key=lambda setting: lines[setting][0])
-        estimates = found[ESA_LOADING, ESA_THRESHOLD][name], np.polyval(lines[best][1], found[best][name])
+        estimates = measured[ESA_LOADING, ESA_THRESHOLD][name], np.polyval(lines[best][1], measured[best][name])
         result[name] = [np.sqrt(np.mean((values - scene.truth[name]) ** 2)) for values in estimates]
     return result

@@ -43,17 +43,17 @@ def _stack(tracks: int, number: int, pixels: int, rng: np.random.Generator) -> S
 
     steering = np.exp(1j * kz[:, None] * height[:, None])
     parts = [(steering[..., s] * share[:, None, s]) @ steering[..., s].conj().mT for s in (slice(3), slice(3, None))]
-    kept, power = 1.0, 1.0
+    coherence, power = 1.0, 1.0
     if faulty and rng.random() < 0.6:  # The canopy decorrelates, with passes in the order of their kz or in any.
         dates = np.argsort(np.argsort(kz)) if rng.random() < 0.5 else rng.permutation(tracks)
         at_once, lasting, passes = rng.uniform(0.6, 1), rng.uniform(0.4, 1), rng.uniform(1, tracks)
-        fading = lasting + (1 - lasting) * np.exp(-abs(dates[:, None] - dates) / passes)
-        kept = np.where(np.eye(tracks), 1, at_once * fading)
+        temporal = lasting + (1 - lasting) * np.exp(-abs(dates[:, None] - dates) / passes)
+        coherence = np.where(np.eye(tracks), 1, at_once * temporal)
         power = 1 - (1 - at_once) * share[:, 3:].sum(1)
     phases = np.exp(1j * faulty * rng.uniform(0.03, 0.45) * rng.standard_normal((pixels, tracks)))
     critical = np.ptp(kz) * rng.uniform(1, 3) + 1 if smeared else np.inf
     system = 1 - abs(kz[:, None] - kz) / critical
-    signal = (parts[0] + kept * parts[1]) * system * phases[:, :, None] * phases[:, None].conj()
+    signal = (parts[0] + coherence * parts[1]) * system * phases[:, :, None] * phases[:, None].conj()
     noise_db = -rng.uniform(0 if faulty else 3, 20) + faulty * rng.uniform(0, 3) * rng.standard_normal(
         (pixels, 1, tracks)
     )

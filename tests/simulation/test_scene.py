@@ -1,3 +1,5 @@
+"""The simulator: its scenes have the true maps that they state, and are written safely."""
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,8 +12,8 @@ from typer.testing import CliRunner
 from tomomet import TomometError
 from tomomet._cli.app import app
 from tomomet._estimators.instrument import Instrument, view_pixel
-from tomomet._simulation.echoes import Echoes, ground_signature
-from tomomet._simulation.landscape import Landscape, Lattice, land_cover
+from tomomet._simulation.echoes import Echoes, draw_ground_signature
+from tomomet._simulation.landscape import GroundLattice, Landscape, land_cover
 from tomomet._simulation.radar import Radar
 from tomomet._simulation.scene import write_scene
 
@@ -35,8 +37,9 @@ def nearly_exact(tmp_path_factory):
 
 
 def moments_from(covariance, kz):
-    """Power, mean and variance of the non-negative profile, of any shape, that fits the off-diagonal entries best."""
-    pairs, heights = np.triu_indices(7, 1), np.arange(-3, 65, 0.5)
+    """Return the power, mean and variance of the non-negative profile that fits the off-diagonal entries best."""
+    pairs = np.triu_indices(7, 1)
+    heights = np.arange(-3, 65, 0.5)
     steering = np.exp(1j * np.outer(np.subtract.outer(kz, kz)[pairs], heights))
     profile, _ = nnls(np.vstack([steering.real, steering.imag]), np.r_[covariance[pairs].real, covariance[pairs].imag])
     mean = np.average(heights, weights=profile)
@@ -104,11 +107,13 @@ def test_the_realistic_covariances_hold_the_true_maps_once_the_instrument_is_tak
     instrument = Instrument(True, False, scene.attrs["range_bandwidth"], scene.attrs["range_window"])
     terrain = {"incidence": scene["incidence"].values, "slope": scene["slope"].values}
     kz, response, *_ = view_pixel(scene["kz"].values.T, terrain, instrument, np)
-    turn = np.exp(
+    phasors = np.exp(
         1j * (np.moveaxis(scene["true_phase"].values, 0, -1) + kz * scene["true_ground_height"].values[..., None])
     )
-    hh, hv, _ = scene["covariance"].values / (turn[..., :, None] * turn[..., None, :].conj()) - 10**-2.7 * np.eye(7)
-    ratio = ground_signature(0)[0, 0].real  # HH has this many times HV's ground, and 3 times its canopy.
+    hh, hv, _ = scene["covariance"].values / (phasors[..., :, None] * phasors[..., None, :].conj()) - 10**-2.7 * np.eye(
+        7
+    )
+    ratio = draw_ground_signature(0)[0, 0].real  # HH has this many times HV's ground, and 3 times its canopy.
     ground, canopy = (hh - 3 * hv) / (ratio - 3), (ratio * hv - hh) / (ratio - 3)
 
     # Stand edges and rough ground blur single pixels, so the typical one is compared.
@@ -131,7 +136,8 @@ def test_the_realistic_samples_have_the_true_powers_and_polarimetry(tmp_path):
         (abs(scene["slc"]) ** 2).mean(["polarization", "azimuth", "range"]), power.mean() + 10**-2.7, rtol=0.02
     )
     # The ground's double bounce opposes HH and VV, and the canopy joins them.
-    signature, (hh, hv, vv) = ground_signature(2), scene["slc"]
+    signature = draw_ground_signature(2)
+    hh, hv, vv = scene["slc"]
     ground = (power[0] - 3 * power[1]) / (signature[0, 0].real - 3)
     size = float(np.sqrt(power[0] * power[2]))
     assert (hh * vv.conj()).mean().item() == pytest.approx(
@@ -142,21 +148,24 @@ def test_the_realistic_samples_have_the_true_powers_and_polarimetry(tmp_path):
 
 def test_the_samples_average_to_the_covariances():
     """The two are made apart: by imaging random echoes, and by summing what each scatterer adds to a product."""
-    lattice, radar = Lattice(np.arange(400) * 6.7, np.zeros(1)), Radar(fading=20)
+    lattice = GroundLattice(np.arange(400) * 6.7, np.zeros(1))
+    radar = Radar(fading=20)
     echoes = Echoes(Landscape(1, stand_size=500), radar, lattice, range(30), np.random.default_rng(0))
-    samples, expected = echoes.images()[1].reshape(7, -1), echoes.covariances()[1].mean((0, 1))
+    samples = echoes.images()[1].reshape(7, -1)
+    expected = echoes.covariances()[1].mean((0, 1))
     np.testing.assert_allclose(samples @ samples.conj().T / 12_000, expected, atol=0.04 * expected[0, 0].real)
 
 
 def test_the_land_is_the_same_from_any_direction_and_in_any_part():
-    line, landscape = np.arange(60) * 7.0 + 0.1, Landscape(4)
-    whole = landscape.on(Lattice(line, line))
-    turned = landscape.on(Lattice(line[:40], line[:50], (line[-1] + 0.1,) * 2, 180))
+    line = np.arange(60) * 7.0 + 0.1
+    landscape = Landscape(4)
+    whole = landscape.sample(GroundLattice(line, line))
+    turned = landscape.sample(GroundLattice(line[:40], line[:50], (line[-1] + 0.1,) * 2, 180))
     for here, there in zip(whole, turned, strict=True):
         assert np.mean(abs(here[::-1, ::-1][:40, :50] - there) < 0.05) > 0.99
 
 
-def test_screens_turn_the_samples_and_change_nothing_else(tmp_path):
+def test_screens_shift_the_phases_and_change_nothing_else(tmp_path):
     clean, turned = (simulate(tmp_path / f"{size}.zarr", shape=(40, 30), phase_screens=size) for size in (0, 1))
     np.testing.assert_allclose(
         turned["slc"] * np.exp(-1j * turned["true_phase"]),
@@ -180,7 +189,7 @@ def test_geometry_and_border(slc):
 
 
 def test_forests_are_5_to_45_m_tall_with_clearings():
-    height = land_cover(Lattice(np.arange(0, 40e3, 200), np.arange(0, 40e3, 200)), seed=3).height
+    height = land_cover(GroundLattice(np.arange(0, 40e3, 200), np.arange(0, 40e3, 200)), seed=3).height
     assert 0.05 < np.mean(height == 0) < 0.25
     assert (height[height > 0].min(), height.max()) == (5, 45)
 
@@ -189,7 +198,8 @@ def test_forests_are_5_to_45_m_tall_with_clearings():
 @given(st.integers(0, 2**40), st.integers(0, 59), st.integers(0, 39))
 def test_the_landscape_has_no_seams_between_blocks(seed, row, column):
     along, across = np.arange(60) * 130.0, np.arange(40) * 170.0
-    whole, part = land_cover(Lattice(along, across), seed), land_cover(Lattice(along[row:], across[column:]), seed)
+    whole = land_cover(GroundLattice(along, across), seed)
+    part = land_cover(GroundLattice(along[row:], across[column:]), seed)
     np.testing.assert_allclose(part, np.array(whole)[:, row:, column:])
 
 

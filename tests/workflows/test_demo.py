@@ -1,3 +1,5 @@
+"""The demo: the accuracy of its maps, and its care for what is already in its folder."""
+
 import re
 from pathlib import Path
 
@@ -13,11 +15,10 @@ from tomomet import TomometError
 from tomomet._cli.app import app
 from tomomet._simulation.scene import write_scene
 from tomomet._workflows import demo
-from tomomet._workflows import demo as demo_scene
 
 
 def run_demo(folder):
-    """The RMSE of each map, as printed."""
+    """Run the demo, and return the RMSE of each map as it was printed."""
     output = CliRunner().invoke(app, ["demo", str(folder)], catch_exceptions=False).output
     return {
         name: float(rmse) for name, rmse in re.findall(r"^(\w+) +[-+][\d.]+ . +([\d.]+) [m%]", output, re.MULTILINE)
@@ -37,14 +38,14 @@ def small_scene():
 
 
 @pytest.fixture(scope="module")
-def first(tmp_path_factory):
+def first_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("forêt [1]")
     (folder / "notes.txt").write_text("mine")
     return folder, run_demo(folder)
 
 
-def test_the_demo_makes_accurate_maps_and_all_its_files(first):
-    folder, errors = first
+def test_the_demo_makes_accurate_maps_and_all_its_files(first_run):
+    folder, errors = first_run
     assert 0.1 < errors["mean_height"] < 1.2
     assert 0.1 < errors["spread"] < 1.4
     assert 3 < errors["power"] < 15
@@ -55,14 +56,14 @@ def test_the_demo_makes_accurate_maps_and_all_its_files(first):
         assert picture.width > 1000
 
 
-def test_the_geotiff_holds_the_true_heights_at_their_places(first):
-    scene = xr.open_zarr(first[0] / "stack.zarr").sel(polarization="HV").drop_vars("slc").compute()
+def test_the_geotiff_holds_the_true_heights_at_their_places(first_run):
+    scene = xr.open_zarr(first_run[0] / "stack.zarr").sel(polarization="HV").drop_vars("slc").compute()
     # One sample holds a few trees, so the truth is averaged over about a window.
     scene["true_mean_height"] = scene["true_mean_height"].rolling(azimuth=25, range=3, center=True).mean()
     scene = scene.isel(azimuth=slice(40, -40, 6), range=slice(12, -12))
 
     def at_samples(name):
-        with rasterio.open(first[0] / "geotiff" / f"{name}.tif") as raster:
+        with rasterio.open(first_run[0] / "geotiff" / f"{name}.tif") as raster:
             x, y = Transformer.from_crs(4326, raster.crs).transform(scene["latitude"].values, scene["longitude"].values)
             return np.reshape(list(raster.sample(zip(x.flat, y.flat, strict=True))), x.shape)
 
@@ -74,20 +75,21 @@ def test_the_geotiff_holds_the_true_heights_at_their_places(first):
     assert ((surface - scene["surface"]) ** 2).mean() < min(((surface - other) ** 2).mean() for other in shifted)
 
 
-def test_the_example_in_the_manual_runs(first, monkeypatch, capsys):
+def test_the_example_in_the_manual_runs(first_run, monkeypatch, capsys):
     page = (Path(__file__).parents[2] / "docs" / "maps.md").read_text(encoding="utf-8")
-    monkeypatch.chdir(first[0])
+    monkeypatch.chdir(first_run[0])
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-    kept = names["height"].notnull().values
-    truth = demo_scene.window_truth(xr.open_zarr("stack.zarr"), demo_scene.WINDOW, demo_scene.WINDOW)
-    assert float(capsys.readouterr().out) == pytest.approx(np.nanmean(truth["mean_height"][kept]), abs=0.3)
-    assert kept[truth["canopy_height"] == 0].mean() > 0.9  # clearings stay in
+    is_usable = names["height"].notnull().values
+    truth = demo.window_truth(xr.open_zarr("stack.zarr"), demo.WINDOW, demo.WINDOW)
+    assert float(capsys.readouterr().out) == pytest.approx(np.nanmean(truth["mean_height"][is_usable]), abs=0.3)
+    assert is_usable[truth["canopy_height"] == 0].mean() > 0.9  # clearings stay in
 
 
-def test_a_second_run_reuses_the_scene_and_keeps_edits_and_other_files(first):
-    folder, errors = first
-    campaign, scene = folder / "campaign.yaml", folder / "stack.zarr" / ".zmetadata"
+def test_a_second_run_reuses_the_scene_and_keeps_edits_and_other_files(first_run):
+    folder, errors = first_run
+    campaign = folder / "campaign.yaml"
+    scene = folder / "stack.zarr" / ".zmetadata"
     edited = campaign.read_text().replace("# workers:", "workers: 1").replace("  report:", "  # report:")
     campaign.write_text(edited)
     (folder / "geotiff" / "lidar.tif").write_text("mine")
@@ -112,8 +114,8 @@ def test_it_leaves_a_folder_with_other_work_alone(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["stack.zarr", "maps.zarr", "report.html"])
-def test_an_edited_campaign_cannot_turn_it_on_other_files(tmp_path, name):
-    campaign = demo_scene.prepare_demo(tmp_path)
+def test_an_edited_campaign_cannot_point_it_at_other_files(tmp_path, name):
+    campaign = demo.prepare_demo(tmp_path)
     campaign.write_text(campaign.read_text().replace(f": {name}", f": ../{name}"))
     with pytest.raises(TomometError, match="no longer describes the demo"):
         run_demo(tmp_path)
@@ -121,15 +123,13 @@ def test_an_edited_campaign_cannot_turn_it_on_other_files(tmp_path, name):
 
 def test_the_plain_scene_of_an_older_demo_stays_for_as_long_as_its_campaign_file(tmp_path, monkeypatch):
     monkeypatch.setattr(demo, "OLDER_SHAPES", [(20, 20)])
-    stack, campaign = (
-        write_scene(tmp_path / "stack.zarr", shape=(20, 20), seed=demo_scene.SEED),
-        tmp_path / "campaign.yaml",
-    )
-    campaign.write_text(f"## {demo_scene.SIGNATURE}\ninput: {{path: stack.zarr}}\noutput: {{path: maps.zarr}}")
-    demo_scene.prepare_demo(tmp_path)
+    stack = write_scene(tmp_path / "stack.zarr", shape=(20, 20), seed=demo.SEED)
+    campaign = tmp_path / "campaign.yaml"
+    campaign.write_text(f"## {demo.SIGNATURE}\ninput: {{path: stack.zarr}}\noutput: {{path: maps.zarr}}")
+    demo.prepare_demo(tmp_path)
     assert "polarization" not in xr.open_zarr(stack).dims
     campaign.unlink()
-    demo_scene.prepare_demo(tmp_path)
+    demo.prepare_demo(tmp_path)
     assert xr.open_zarr(stack).sizes["polarization"] == 3
 
 
@@ -137,7 +137,7 @@ def test_the_truth_of_a_window_is_that_of_its_summed_profile():
     # Thin layers at 0 and 20 m, with powers 3 and 1.
     values = {"true_mean_height": [[0, 20, 9]], "true_spread": [[0, 0, 0]], "true_power": [[3, 1, 5]]}
     scene = xr.Dataset({name: (("azimuth", "range"), value) for name, value in values.items()})
-    truth = demo_scene.window_truth(scene, [1, 2], [1, 2])
+    truth = demo.window_truth(scene, [1, 2], [1, 2])
     assert {name: value.item() for name, value in truth.items()} == pytest.approx(
         {"mean_height": 5, "spread": np.sqrt(75), "power": 2}
     )

@@ -1,38 +1,55 @@
-"""One block of a simulated scene: its samples, its geometry and its true maps."""
+"""One block of a simulated scene: its samples, its geometry and its true maps.
 
-from dataclasses import dataclass, fields
-from pathlib import Path
+A plain scene has one polarisation, and each of its height profiles is a Gaussian ground under a Gaussian canopy. A
+realistic scene has three, and is made of the point scatterers of `echoes`.
+"""
+
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._simulation.echoes import Echoes, draw_covariance, draw_slc, true_maps
-from tomomet._simulation.landscape import TALLEST, Cover, Landscape, Lattice, land_cover
-from tomomet._simulation.radar import KZ, Radar, footprints, locate, phase_screens, swath_kz
+from tomomet._simulation.echoes import ComplexArray, Echoes, draw_covariance, draw_slc, true_maps
+from tomomet._simulation.landscape import (
+    MAX_STAND_HEIGHT,
+    FloatArray,
+    GroundLattice,
+    LandCover,
+    Landscape,
+    RandomStream,
+    land_cover,
+)
+from tomomet._simulation.radar import PLAIN_KZ, Radar, draw_phase_screens, locate, plain_kz, track_footprints
 
-RADAR = Radar()
-"""Of the realistic scene."""
+NamedArrays = dict[str, NDArray[Any]]
+
 SPACING = {"slc": (6.7, 40.0), "covariance": (120.0, 120.0)}
-"""Metres on the ground from one sample to the next, azimuth by range."""
+"""The metres on the ground from one sample to the next, azimuth by range, for each kind of scene."""
 BLOCK = {"slc": (512, 256), "covariance": (128, 128)}
-"""The storage chunk, which is also what is simulated at once. Speckle is independent from block to block."""
+"""The shape of a storage chunk, which is also what is simulated at once. Each block has independent speckle."""
 
 
 @dataclass(frozen=True)
-class Recipe:
+class SceneSettings:
+    """All that decides a simulated scene. Its store has each field as an attribute, so their names must not change."""
+
     shape: tuple[int, int]
+    """The number of samples, azimuth by range."""
     kind: Literal["slc", "covariance"]
     seed: int
     looks: int
+    """The independent looks in each covariance."""
     oversampling: float
+    """The SLC samples to an independent look."""
     realistic: bool = False
     phase_screens: float = 0.0
+    """The RMS of each track's phase screen, in radians."""
     origin: tuple[float, float] = (0.0, 0.0)
+    """The land's y and x at the first sample, in metres."""
     turn: float = 0.0
-    """Where the scene lies on the land, as for `Lattice`."""
+    """The degrees by which azimuth is turned from the land's y towards its x."""
     visit: int = 0
     """Which of several stacks of that land this is. Each has its own dates, speckle and phase screens."""
 
@@ -51,127 +68,149 @@ class Recipe:
             raise TomometError(f"The phase screens must be from 0 to 100 rad, not {self.phase_screens}.")
 
 
-def read_recipe(path: Path) -> Recipe | None:
-    """How the scene at `path` was simulated, or None if anything else is there."""
-    try:
-        stored: Any = zarr.open_group(path, mode="r", zarr_format=2).attrs
-        given = {field.name: stored[key] for field in fields(Recipe) if (key := f"simulation_{field.name}") in stored}
-        return Recipe(**{key: tuple(value) if isinstance(value, list) else value for key, value in given.items()})  # type: ignore[arg-type]
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+def simulate_block(settings: SceneSettings, azimuth: slice, range_: slice) -> NamedArrays:
+    """Return one block of each array of the scene that varies from pixel to pixel, by its name in the store."""
+    rows = np.arange(azimuth.start, azimuth.stop)
+    columns = np.arange(range_.start, range_.stop)
+    azimuth_spacing, range_spacing = SPACING[settings.kind]
+    lattice = GroundLattice(rows * azimuth_spacing, columns * range_spacing, settings.origin, settings.turn)
+    visit_seed = [settings.visit] if settings.visit else []
+    random = np.random.default_rng([settings.seed, RandomStream.SPECKLE, azimuth.start, range_.start, *visit_seed])
+    if settings.realistic:
+        data, maps = _realistic_block(settings, lattice, columns, random)
+        across = maps.pop("across")
+        kz = np.array(REALISTIC_RADAR.kz)
+    else:
+        data, maps = _plain_block(settings, lattice, columns, random)
+        across = lattice.across
+        kz = PLAIN_KZ
 
+    if settings.phase_screens:
+        screens = draw_phase_screens(lattice, kz, [settings.seed, RandomStream.PHASE_SCREENS, *visit_seed])
+        maps["true_phase"] = settings.phase_screens * screens
+        phasors = np.exp(1j * maps["true_phase"]).astype(np.complex64)
+        data *= phasors if settings.kind == "slc" else np.einsum("mar,nar->armn", phasors, phasors.conj())
+
+    has_data = track_footprints(rows, columns, settings.shape)
+    lacks_a_track = ~has_data.all(axis=0)
+    if settings.kind == "slc":
+        data[..., ~has_data] = np.nan
+    else:
+        data[..., lacks_a_track, :, :] = np.nan
+    for name, values in maps.items():
+        if name.startswith("true_"):
+            maps[name] = np.where(lacks_a_track, np.nan, values)
+
+    latitude, longitude = locate(*lattice.to_land(lattice.along[:, None], across))
+    return {settings.kind: data, "latitude": latitude, "longitude": longitude, **maps}
+
+
+def swath_geometry(settings: SceneSettings) -> tuple[FloatArray, FloatArray | None]:
+    """Return the scene's kz (track, range) in rad/m, and its incidence (range,) in degrees if it is realistic."""
+    columns = np.arange(settings.shape[1])
+    if not settings.realistic:
+        return plain_kz(columns, len(columns)).T, None
+    samples = (columns + 0.5) * RADAR_SAMPLES[settings.kind][1] - 0.5
+    angle = REALISTIC_RADAR.level_angle(samples)
+    return REALISTIC_RADAR.kz_at(samples, angle), np.degrees(angle)
+
+
+# The plain scene.
 
 GROUND_SPREAD = 0.3
-CANOPY_CENTRE, CANOPY_SPREAD = 0.65, 0.16
-"""As shares of the forest's height."""
+"""The standard deviation of the ground's heights, in metres."""
+CANOPY_CENTRE = 0.65
+"""The mean of the canopy's heights, as a share of the forest's height."""
+CANOPY_SPREAD = 0.16
+"""Their standard deviation, as a share of the forest's height."""
 SIGNAL_TO_NOISE = 10.0
+# The cover is rounded to these steps, so that the pixels of one column share few covariances and factorisations.
+HEIGHT_STEP = 0.25
+GROUND_SHARE_STEP = 0.01
 
 
-class Truth(NamedTuple):
-    mean_height: NDArray[np.float64]
-    spread: NDArray[np.float64]
-    power: NDArray[np.float64]
+class TrueMoments(NamedTuple):
+    """The moments of height profiles, as a perfect estimator would give them. Heights are in metres."""
+
+    mean_height: FloatArray
+    spread: FloatArray
+    power: FloatArray
 
 
-def true_moments(cover: Cover) -> Truth:
-    """The moments of the height profile: what a perfect estimator would give."""
-    height, ground = cover
-    mean = (1 - ground) * CANOPY_CENTRE * height
-    mean_square = ground * GROUND_SPREAD**2 + (1 - ground) * (CANOPY_CENTRE**2 + CANOPY_SPREAD**2) * height**2
-    decibels = np.where(height > 0, -15 + 7 * np.sqrt(height / TALLEST) + 6 * (ground - 0.3), -19)
-    return Truth(mean, np.sqrt(mean_square - mean**2), 10 ** (decibels / 10))
+def _plain_block(
+    settings: SceneSettings, lattice: GroundLattice, columns: NDArray[np.intp], random: np.random.Generator
+) -> tuple[ComplexArray, NamedArrays]:
+    """Return the SLCs or covariances of a block of the plain scene, and its true maps."""
+    exact = land_cover(lattice, settings.seed)
+    height_steps = np.rint(exact.height / HEIGHT_STEP).astype(int)
+    share_steps = np.rint(exact.ground_share / GROUND_SHARE_STEP).astype(int)
+
+    # A case is one combination of height, ground share and column. Its first pixel stands for all that have it.
+    counts = height_steps.max() + 1, share_steps.max() + 1, columns.size
+    case_codes = np.ravel_multi_index((height_steps, share_steps, columns - columns[0]), counts)
+    _, first_pixel, case_of_pixel = np.unique(case_codes, return_index=True, return_inverse=True)
+    cover = LandCover(height_steps.flat[first_pixel] * HEIGHT_STEP, share_steps.flat[first_pixel] * GROUND_SHARE_STEP)
+    kz = plain_kz(columns[first_pixel % columns.size], settings.shape[1])
+    factor = np.linalg.cholesky(_true_covariance(cover, kz)).astype(np.complex64)[case_of_pixel]
+
+    if settings.kind == "slc":
+        data = draw_slc(factor, settings.oversampling, random)
+    else:
+        data = draw_covariance(factor, settings.looks, random)
+    return data, {f"true_{name}": values[case_of_pixel] for name, values in _true_moments(cover)._asdict().items()}
 
 
-def true_covariance(cover: Cover, kz: NDArray[np.float64]) -> NDArray[np.complex128]:
-    """The covariance (pixel, track, track), noise included, of `cover` (pixel,) seen with `kz` (pixel, track)."""
-    height, ground, power = (values[:, None, None] for values in (*cover, true_moments(cover).power))
+def _true_moments(cover: LandCover) -> TrueMoments:
+    height, ground_share = cover
+    canopy_share = 1 - ground_share
+    mean = canopy_share * CANOPY_CENTRE * height
+    mean_square = ground_share * GROUND_SPREAD**2 + canopy_share * (CANOPY_CENTRE**2 + CANOPY_SPREAD**2) * height**2
+    forest_db = -15 + 7 * np.sqrt(height / MAX_STAND_HEIGHT) + 6 * (ground_share - 0.3)
+    power_db = np.where(height > 0, forest_db, -19)
+    return TrueMoments(mean, np.sqrt(mean_square - mean**2), 10 ** (power_db / 10))
+
+
+def _true_covariance(cover: LandCover, kz: FloatArray) -> NDArray[np.complex128]:
+    """Return the covariance (pixel, track, track), noise included, of `cover` (pixel,) with `kz` (pixel, track)."""
+    height, ground_share, power = (values[:, None, None] for values in (*cover, _true_moments(cover).power))
     lag = kz[:, :, None] - kz[:, None, :]
-    floor = np.exp(-0.5 * (GROUND_SPREAD * lag) ** 2)
+    ground = np.exp(-0.5 * (GROUND_SPREAD * lag) ** 2)
     canopy = np.exp(1j * CANOPY_CENTRE * height * lag - 0.5 * (CANOPY_SPREAD * height * lag) ** 2)
     noise = np.eye(kz.shape[-1]) / SIGNAL_TO_NOISE
-    return np.asarray(power * (ground * floor + (1 - ground) * canopy + noise), complex)
+    return np.asarray(power * (ground_share * ground + (1 - ground_share) * canopy + noise), complex)
 
 
-HEIGHT_STEP, SHARE_STEP = 0.25, 0.01
-"""The plain cover is rounded to these, so that pixels of one column share a covariance and its factorisation."""
-PARTS = {"slc": (1, 1), "covariance": (4, 3)}
-"""The lines and range samples that make up one sample of a realistic scene."""
-STAND = {"slc": (24, 4), "covariance": (1, 1)}
-"""The samples, 120 to 160 m square, over which its true canopy height is taken."""
+# The realistic scene.
 
-TRUE_MAPS = ("mean_height", "spread", "power", "ground_height", "canopy_height", "canopy_mean_height")
-"""The first three are the plain scene's too."""
-
-Arrays = dict[str, NDArray[Any]]
+REALISTIC_RADAR = Radar()
+RADAR_SAMPLES = {"slc": (1, 1), "covariance": (4, 3)}
+"""The simulated lines and range samples that make up one sample of the scene."""
+CANOPY_NEIGHBOURHOOD = {"slc": (24, 4), "covariance": (1, 1)}
+"""The samples, 120 to 160 m square, over which the true canopy height is taken."""
+TRUE_FOREST_MAPS = ("ground_height", "canopy_height", "canopy_mean_height")
+"""A realistic scene has these true maps besides the `TrueMoments`."""
 
 
-def simulate_block(recipe: Recipe, azimuth: slice, range_: slice) -> Arrays:
-    rows, columns = np.r_[azimuth], np.r_[range_]
-    along, across = rows * SPACING[recipe.kind][0], columns * SPACING[recipe.kind][1]
-    lattice, visit = Lattice(along, across, recipe.origin, recipe.turn), [recipe.visit] * bool(recipe.visit)
-    random = np.random.default_rng([recipe.seed, 5, azimuth.start, range_.start, *visit])
-    data, maps = (_realistic if recipe.realistic else _plain)(recipe, lattice, columns, random)
-    if recipe.phase_screens:
-        kz = np.array(RADAR.kz) if recipe.realistic else KZ
-        maps["true_phase"] = recipe.phase_screens * phase_screens(lattice, kz, [recipe.seed, 8, *visit])
-        turn = np.exp(1j * maps["true_phase"]).astype(np.complex64)
-        data *= turn if recipe.kind == "slc" else np.einsum("mar,nar->armn", turn, turn.conj())
+def _realistic_block(
+    settings: SceneSettings, lattice: GroundLattice, columns: NDArray[np.intp], random: np.random.Generator
+) -> tuple[ComplexArray, NamedArrays]:
+    """Return the SLCs or covariances of a block of the realistic scene, and its true maps and its terrain model."""
+    lines, samples = RADAR_SAMPLES[settings.kind]
+    line_offsets = (np.arange(lines) - (lines - 1) / 2) / lines * SPACING[settings.kind][0]
+    fine_lattice = lattice._replace(along=(lattice.along[:, None] + line_offsets).ravel())
+    range_samples = range(samples * columns[0], samples * (columns[-1] + 1))
+    echoes = Echoes(Landscape(settings.seed), REALISTIC_RADAR, fine_lattice, range_samples, random)
 
-    seen = footprints(rows, columns, recipe.shape)
-    missing = ~seen.all(axis=0)
-    if recipe.kind == "slc":
-        data[..., ~seen] = np.nan
-    else:
-        data[..., missing, :, :] = np.nan
-    maps |= {name: np.where(missing, np.nan, values) for name, values in maps.items() if name.startswith("true_")}
-    latitude, longitude = locate(*lattice.place(along[:, None], maps.pop("across", across)))
-    return {recipe.kind: data, "latitude": latitude, "longitude": longitude, **maps}
-
-
-def _plain(
-    recipe: Recipe, lattice: Lattice, columns: NDArray[np.intp], random: np.random.Generator
-) -> tuple[NDArray[np.complex64], Arrays]:
-    exact = land_cover(lattice, recipe.seed)
-    steps = np.rint(exact.height / HEIGHT_STEP).astype(int), np.rint(exact.ground_share / SHARE_STEP).astype(int)
-    cases = np.ravel_multi_index((*steps, columns - columns[0]), (steps[0].max() + 1, steps[1].max() + 1, columns.size))
-    _, first, case = np.unique(cases, return_index=True, return_inverse=True)
-    cover = Cover(steps[0].flat[first] * HEIGHT_STEP, steps[1].flat[first] * SHARE_STEP)
-    kz = swath_kz(columns[first % columns.size], recipe.shape[1])
-    factor = np.linalg.cholesky(true_covariance(cover, kz)).astype(np.complex64)[case]
-    if recipe.kind == "slc":
-        data = draw_slc(factor, recipe.oversampling, random)
-    else:
-        data = draw_covariance(factor, recipe.looks, random)
-    return data, {f"true_{name}": values[case] for name, values in true_moments(cover)._asdict().items()}
-
-
-def _realistic(
-    recipe: Recipe, lattice: Lattice, columns: NDArray[np.intp], random: np.random.Generator
-) -> tuple[NDArray[np.complex64], Arrays]:
-    lines, samples = PARTS[recipe.kind]
-    offsets = (np.arange(lines) - (lines - 1) / 2) / lines * SPACING[recipe.kind][0]
-    fine = lattice._replace(along=(lattice.along[:, None] + offsets).ravel())
-    ranges = range(samples * columns[0], samples * (columns[-1] + 1))
-    echoes = Echoes(Landscape(recipe.seed), RADAR, fine, ranges, random)
-
-    def averaged(values: NDArray[Any]) -> NDArray[Any]:
+    def average(values: NDArray[Any]) -> NDArray[Any]:
+        """Return the mean of simulated values (azimuth, range, ...) over each sample of the scene."""
         return values.reshape(-1, lines, len(columns), samples, *values.shape[2:]).mean(axis=(1, 3))
 
-    if recipe.kind == "slc":
-        data = echoes.images(recipe.oversampling)
+    if settings.kind == "slc":
+        data = echoes.images(settings.oversampling)
     else:
-        factors = (np.linalg.cholesky(averaged(channel)) for channel in echoes.covariances())
-        data = np.stack([draw_covariance(factor, recipe.looks, random) for factor in factors])
-    truth = true_maps(echoes, (lines, samples), STAND[recipe.kind])
-    maps = {f"true_{name}": values for name, values in truth.items() if name in TRUE_MAPS}
-    return data, maps | {name: averaged(getattr(echoes, name)) for name in ("slope", "surface", "across")}
-
-
-def swath(recipe: Recipe) -> tuple[NDArray[np.float64], NDArray[np.float64] | None]:
-    """kz (track, range), and the incidence (range,) in degrees if the scene has one."""
-    columns = np.arange(recipe.shape[1])
-    if not recipe.realistic:
-        return swath_kz(columns, len(columns)).T, None
-    samples = (columns + 0.5) * PARTS[recipe.kind][1] - 0.5
-    angle = RADAR.level(samples)[1]
-    return RADAR.kz_at(samples, angle), np.degrees(angle)
+        factors = (np.linalg.cholesky(average(channel)) for channel in echoes.covariances())
+        data = np.stack([draw_covariance(factor, settings.looks, random) for factor in factors])
+    truth = true_maps(echoes, (lines, samples), CANOPY_NEIGHBOURHOOD[settings.kind])
+    maps = {f"true_{name}": truth[name] for name in (*TrueMoments._fields, *TRUE_FOREST_MAPS)}
+    maps.update(slope=average(echoes.slope), surface=average(echoes.surface), across=average(echoes.across))
+    return data, maps

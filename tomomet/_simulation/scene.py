@@ -5,11 +5,11 @@ import os
 import shutil
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import zarr
@@ -19,18 +19,29 @@ from tomomet._maps import FOREST_MAPS, MAPS, PIXELS
 from tomomet._paths import is_url
 from tomomet._simulation.blocks import (
     BLOCK,
-    RADAR,
+    REALISTIC_RADAR,
     SPACING,
-    TRUE_MAPS,
-    Recipe,
-    Truth,
-    read_recipe,
+    TRUE_FOREST_MAPS,
+    SceneSettings,
+    TrueMoments,
     simulate_block,
-    swath,
+    swath_geometry,
 )
 from tomomet._simulation.echoes import POLARIZATIONS
-from tomomet._simulation.radar import CYCLE, FIRST_PASS, HAMMING, KZ
+from tomomet._simulation.radar import CYCLE_DAYS, FIRST_PASS, HAMMING_COEFFICIENT, TRACK_COUNT
 from tomomet._version import __version__
+
+SETTINGS_PREFIX = "simulation_"
+"""A store has each field of its `SceneSettings` as an attribute, with this before the field's name."""
+MAX_THREADS = 4
+
+MAX_STACKS = 999
+DESCENDING_TURN = 204.0
+"""The degrees from the ascending heading to the descending. As for BIOMASS, each is 12 degrees off the meridian."""
+STACK_SHIFT_ACROSS = 0.25
+"""Each stack of a site lies this share of a stack's width beside the one before."""
+STACK_SHIFT_ALONG = 0.15
+"""Every third stack also lies this share of a stack's length ahead of the others."""
 
 
 def write_scene(
@@ -49,23 +60,20 @@ def write_scene(
     overwrite: bool = False,
     progress: Callable[[int, int], object] = lambda done, total: None,
 ) -> Path:
-    """Write a stack of `shape` (azimuth, range) with ``true_mean_height``, ``true_spread`` and ``true_power``.
+    """Write a stack with ``true_mean_height``, ``true_spread`` and ``true_power``, and return its absolute path.
 
-    `looks` is for covariances. `oversampling`, the samples to an independent look, is for SLCs. A `realistic` scene
-    is made of point scatterers on a `Landscape`, in three polarisations, and has the true forest maps too. `origin`,
-    `turn` and `visit` give other views of the same land: see `Recipe`.
-    `phase_screens` is the RMS of each track's screen, in radians. `overwrite` replaces only an earlier simulated scene.
-    `progress` is told the blocks done and their total. The store appears when whole.
+    `SceneSettings` explains the arguments from `shape` to `visit`. A `realistic` scene is made of point scatterers on a
+    `Landscape`, in three polarisations, and has the true forest maps too. `overwrite` replaces only an earlier
+    simulated scene. `progress` is told the blocks done and their total. The store appears only when it is complete.
     """
-    if is_url(path):
-        raise TomometError(f"{path} is a URL. Simulate into a local folder, then copy it.")
-    recipe = Recipe(shape, kind, seed, looks, oversampling, realistic, phase_screens, origin, turn, visit)
+    _refuse_url(path)
+    settings = SceneSettings(shape, kind, seed, looks, oversampling, realistic, phase_screens, origin, turn, visit)
     target = Path(path).expanduser().resolve()
     _check_target(target, overwrite)
-    _check_room(target, recipe)
+    _check_disk_space(target, settings)
     target.parent.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix=f"{target.name}.partial-", dir=target.parent) as scratch:
-        _write_store(Path(scratch, "new"), recipe, progress)
+        _write_store(Path(scratch, "new"), settings, progress)
         _check_target(target, overwrite)
         if target.exists():
             target.rename(Path(scratch, "old"))
@@ -73,21 +81,94 @@ def write_scene(
     return target
 
 
+def write_site(
+    folder: str | os.PathLike[str],
+    stacks: int,
+    *,
+    shape: tuple[int, int],
+    kind: Literal["slc", "covariance"] = "slc",
+    progress: Callable[[int, int], object] = lambda done, total: None,
+    **options: Any,
+) -> list[Path]:
+    """Write overlapping stacks of one landscape into a folder, as ``stack_1.zarr`` and so on, and return their paths.
+
+    The other arguments are those of `write_scene`.
+    """
+    _refuse_url(folder)
+    if not 1 <= stacks <= MAX_STACKS:
+        raise TomometError(f"The number of stacks must be from 1 to {MAX_STACKS}, not {stacks}.")
+    if Path(folder).expanduser().is_file() or Path(folder, ".zgroup").expanduser().exists():
+        raise TomometError(f"{folder} is a file or a zarr store. Several stacks need a folder: choose another path.")
+    SceneSettings(
+        shape, kind, seed=0, looks=1, oversampling=1
+    )  # This refuses a bad shape or kind before they are used.
+    size = shape[0] * SPACING[kind][0], shape[1] * SPACING[kind][1]
+    paths = []
+    for number in range(stacks):
+
+        def report(done: int, total: int, stacks_done: int = number) -> None:
+            progress(stacks_done * total + done, stacks * total)
+
+        origin, turn = stack_placement(number, size)
+        path = Path(folder, f"stack_{number + 1}.zarr")
+        paths.append(
+            write_scene(
+                path, shape=shape, kind=kind, origin=origin, turn=turn, visit=number + 1, progress=report, **options
+            )
+        )
+    return paths
+
+
+def stack_placement(number: int, size: tuple[float, float]) -> tuple[tuple[float, float], float]:
+    """Return the origin and the turn of a site's stack, given its number from 0 and its length and width in metres.
+
+    Every other stack is descending.
+    """
+    turn = DESCENDING_TURN if number % 2 == 1 else 0.0
+    shift_along = STACK_SHIFT_ALONG if number % 3 == 2 else 0.0
+    centre = np.array([0.5 + shift_along, 0.5 + STACK_SHIFT_ACROSS * number]) * size
+    cos = np.cos(np.radians(turn))
+    sin = np.sin(np.radians(turn))
+    y, x = centre - np.array([[cos, -sin], [sin, cos]]) @ size / 2
+    return (float(y), float(x)), turn
+
+
+def read_scene_settings(path: Path) -> SceneSettings | None:
+    """Return the settings that the scene at `path` was simulated with, or None if anything else is there."""
+    try:
+        attributes = zarr.open_group(path, mode="r", zarr_format=2).attrs
+        values: dict[str, Any] = {}
+        for field in fields(SceneSettings):
+            if SETTINGS_PREFIX + field.name in attributes:
+                value = attributes[SETTINGS_PREFIX + field.name]
+                values[field.name] = tuple(value) if isinstance(value, list) else value
+        return SceneSettings(**values)
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _refuse_url(path: str | os.PathLike[str]) -> None:
+    if is_url(path):
+        raise TomometError(f"{path} is a URL. Simulate into a local folder, then copy it.")
+
+
 def _check_target(target: Path, overwrite: bool) -> None:
+    """Refuse a target that holds anything, unless that is a simulated scene which may be overwritten."""
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
         return
     # Maps inherit the attributes of their stack, so the truth has to be there as well.
-    if read_recipe(target) is None or not (target / "true_mean_height").is_dir():
+    if read_scene_settings(target) is None or not (target / "true_mean_height").is_dir():
         raise TomometError(f"{target} exists and is not a simulated scene, so it is left alone. Choose another path.")
     if not overwrite:
         raise TomometError(f"{target} already holds a scene. Choose another path, or add --overwrite to replace it.")
 
 
-def _check_room(target: Path, recipe: Recipe) -> None:
-    sizes = _sizes(recipe)
-    needed = sum(
-        math.prod(map(sizes.__getitem__, dims)) * np.dtype(kind).itemsize for dims, kind, _ in _layout(recipe).values()
-    )
+def _check_disk_space(target: Path, settings: SceneSettings) -> None:
+    """Refuse a scene that would not fit on the disk without compression."""
+    sizes = _dimension_sizes(settings)
+    needed = 0
+    for layout in _pixel_layouts(settings).values():
+        needed += math.prod(sizes[dimension] for dimension in layout.dimensions) * np.dtype(layout.dtype).itemsize
     free = shutil.disk_usage(next(folder for folder in target.parents if folder.exists())).free
     if needed > free:
         raise TomometError(
@@ -96,131 +177,117 @@ def _check_room(target: Path, recipe: Recipe) -> None:
         )
 
 
-def _sizes(recipe: Recipe) -> dict[str, int]:
-    tracks = dict.fromkeys(("track", "track_i", "track_j"), KZ.size)
-    return {**dict(zip(PIXELS, recipe.shape, strict=True)), **tracks, "polarization": len(POLARIZATIONS)}
+class _SceneArrayLayout(NamedTuple):
+    """How one array of a scene is stored."""
+
+    dimensions: tuple[str, ...]
+    dtype: Any
+    attributes: dict[str, Any]
 
 
-def _layout(recipe: Recipe) -> dict[str, tuple[tuple[str, ...], type, dict[str, Any]]]:
-    """The dimensions, type and attributes of each array that is written block by block."""
-    channel = ("polarization",) if recipe.realistic else ()
-    layout: dict[str, tuple[tuple[str, ...], type, dict[str, Any]]] = {
-        "latitude": (PIXELS, np.float64, {"units": "degrees_north"}),
-        "longitude": (PIXELS, np.float64, {"units": "degrees_east"}),
-        **{f"true_{name}": ((*channel, *PIXELS), np.float32, MAPS[name]._asdict()) for name in Truth._fields},
+def _pixel_layouts(settings: SceneSettings) -> dict[str, _SceneArrayLayout]:
+    """Return the layout of each array that is written block by block."""
+    channel = ("polarization",) if settings.realistic else ()
+    layouts = {
+        "latitude": _SceneArrayLayout(PIXELS, np.float64, {"units": "degrees_north"}),
+        "longitude": _SceneArrayLayout(PIXELS, np.float64, {"units": "degrees_east"}),
     }
-    if recipe.kind == "slc":
-        layout["slc"] = (*channel, "track", *PIXELS), np.complex64, {}
+    for name in TrueMoments._fields:
+        layouts[f"true_{name}"] = _SceneArrayLayout((*channel, *PIXELS), np.float32, MAPS[name]._asdict())
+    if settings.kind == "slc":
+        layouts["slc"] = _SceneArrayLayout((*channel, "track", *PIXELS), np.complex64, {})
     else:
-        layout["covariance"] = (*channel, *PIXELS, "track_i", "track_j"), np.complex64, {"looks": recipe.looks}
-    if recipe.realistic:
-        layout["slope"] = PIXELS, np.float32, {"units": "degrees"}
-        layout["surface"] = PIXELS, np.float32, {"units": "m"}
-        for name in TRUE_MAPS[3:]:
-            layout[f"true_{name}"] = PIXELS, np.float32, FOREST_MAPS[name]._asdict()
-    if recipe.phase_screens:
-        layout["true_phase"] = ("track", *PIXELS), np.float32, {"units": "rad"}
-    return layout
+        dimensions = (*channel, *PIXELS, "track_i", "track_j")
+        layouts["covariance"] = _SceneArrayLayout(dimensions, np.complex64, {"looks": settings.looks})
+    if settings.realistic:
+        layouts["slope"] = _SceneArrayLayout(PIXELS, np.float32, {"units": "degrees"})
+        layouts["surface"] = _SceneArrayLayout(PIXELS, np.float32, {"units": "m"})
+        for name in TRUE_FOREST_MAPS:
+            layouts[f"true_{name}"] = _SceneArrayLayout(PIXELS, np.float32, FOREST_MAPS[name]._asdict())
+    if settings.phase_screens:
+        layouts["true_phase"] = _SceneArrayLayout(("track", *PIXELS), np.float32, {"units": "rad"})
+    return layouts
 
 
-def _write_store(path: Path, recipe: Recipe, progress: Callable[[int, int], object]) -> None:
+def _dimension_sizes(settings: SceneSettings) -> dict[str, int]:
+    lines, samples = settings.shape
+    tracks = dict.fromkeys(("track", "track_i", "track_j"), TRACK_COUNT)
+    return {"azimuth": lines, "range": samples, **tracks, "polarization": len(POLARIZATIONS)}
+
+
+def _chunk_sizes(settings: SceneSettings) -> dict[str, int]:
+    lines, samples = map(min, BLOCK[settings.kind], settings.shape)
+    return _dimension_sizes(settings) | {"azimuth": lines, "range": samples, "polarization": 1}
+
+
+def _create_array(group: zarr.Group, settings: SceneSettings, name: str, layout: _SceneArrayLayout) -> Any:
+    sizes = _dimension_sizes(settings)
+    chunks = _chunk_sizes(settings)
+    return group.create_array(
+        name,
+        shape=[sizes[dimension] for dimension in layout.dimensions],
+        chunks=tuple(chunks[dimension] for dimension in layout.dimensions),
+        dtype=layout.dtype,
+        fill_value=np.nan if np.dtype(layout.dtype).kind in "fc" else None,
+        attributes={"_ARRAY_DIMENSIONS": layout.dimensions, **layout.attributes},
+    )
+
+
+def _write_store(path: Path, settings: SceneSettings, progress: Callable[[int, int], object]) -> None:
+    """Write a whole scene into a new zarr store."""
     group = zarr.open_group(path, mode="w-", zarr_format=2)
-    sizes, layout = _sizes(recipe), _layout(recipe)
-    block = sizes | dict(zip(PIXELS, map(min, BLOCK[recipe.kind], recipe.shape), strict=True)) | {"polarization": 1}
+    _write_blocks(group, settings, progress)
 
-    def create(name: str, dimensions: tuple[str, ...], dtype: Any, attributes: dict[str, Any]) -> Any:
-        return group.create_array(
-            name,
-            shape=[sizes[dimension] for dimension in dimensions],
-            chunks=tuple(block[dimension] for dimension in dimensions),
-            dtype=dtype,
-            fill_value=np.nan if np.dtype(dtype).kind in "fc" else None,
-            attributes={"_ARRAY_DIMENSIONS": dimensions, **attributes},
+    def write(name: str, values: Any, dimensions: tuple[str, ...], dtype: Any, **attributes: str) -> None:
+        _create_array(group, settings, name, _SceneArrayLayout(dimensions, dtype, attributes))[:] = values
+
+    kz, incidence = swath_geometry(settings)
+    if settings.realistic:
+        days = REALISTIC_RADAR.days + CYCLE_DAYS * settings.visit
+        write("polarization", np.array(POLARIZATIONS), ("polarization",), "<U2")
+        write("incidence", incidence, ("range",), np.float32, units="degrees")
+        write("time", days, ("track",), np.float64, units=f"days since {FIRST_PASS}")
+        group.attrs.update(
+            range_bandwidth=REALISTIC_RADAR.bandwidth,
+            range_window=f"hamming {HAMMING_COEFFICIENT}",
+            coordinates="time",
+            vertical_datum="the simulation's zero",
         )
-
-    arrays = {name: create(name, *description) for name, description in layout.items()}
-
-    def write_block(corner: tuple[int, ...]) -> None:
-        window = {
-            axis: slice(start, min(start + block[axis], sizes[axis]))
-            for start, axis in zip(corner, PIXELS, strict=True)
-        }
-        for name, values in simulate_block(recipe, *window.values()).items():
-            arrays[name][tuple(window.get(dimension, slice(None)) for dimension in layout[name][0])] = values
-
-    corners = list(product(*(range(0, sizes[axis], block[axis]) for axis in PIXELS)))
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
-    try:
-        for done, _ in enumerate(pool.map(write_block, corners), start=1):
-            progress(done, len(corners))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-    kz, incidence = swath(recipe)
-    if recipe.realistic:
-        create("polarization", ("polarization",), "<U2", {})[:] = np.array(POLARIZATIONS)
-        create("incidence", ("range",), np.float32, {"units": "degrees"})[:] = incidence
-        create("time", ("track",), np.float64, {"units": f"days since {FIRST_PASS}"})[:] = (
-            RADAR.days + CYCLE * recipe.visit
-        )
-        group.attrs.update(range_bandwidth=RADAR.bandwidth, range_window=f"hamming {HAMMING}", coordinates="time")
-        group.attrs.update(vertical_datum="the simulation's zero")
-    else:  # Its samples are 40 m apart, yet it has no range response, which a run would otherwise ask for.
+    else:
+        # The plain scene has no baseline decorrelation. With samples 40 m apart, a run would ask for the bandwidth.
         group.attrs.update(range_bandwidth=1e9)
     # kz comes last: without it, what a killed run leaves behind does not open as a stack.
-    create("kz", ("track", "range"), np.float64, {"units": "rad/m"})[:] = kz
+    write("kz", kz, ("track", "range"), np.float64, units="rad/m")
     group.attrs.update(
-        azimuth_spacing=SPACING[recipe.kind][0],
-        range_spacing=SPACING[recipe.kind][1],
-        height_reference=f"Heights are above the simulated {'terrain model' if recipe.realistic else 'ground'}.",
+        azimuth_spacing=SPACING[settings.kind][0],
+        range_spacing=SPACING[settings.kind][1],
+        height_reference=f"Heights are above the simulated {'terrain model' if settings.realistic else 'ground'}.",
         simulated_by=f"tomomet {__version__}",
-        **{f"simulation_{key}": value for key, value in asdict(recipe).items()},
+        **{SETTINGS_PREFIX + key: value for key, value in asdict(settings).items()},
     )
     zarr.consolidate_metadata(path, zarr_format=2)
 
 
-DESCENDING = 204.0
-"""Degrees from the ascending heading: as for BIOMASS, the two lie 12 degrees either side of the meridian."""
-ACROSS, ALONG = 0.25, 0.15
-"""From one stack to the next, as shares of a stack's width and of its length."""
-MOST_STACKS = 999
+def _write_blocks(group: zarr.Group, settings: SceneSettings, progress: Callable[[int, int], object]) -> None:
+    """Simulate and write the arrays that vary from pixel to pixel, several blocks at once."""
+    layouts = _pixel_layouts(settings)
+    arrays = {name: _create_array(group, settings, name, layout) for name, layout in layouts.items()}
+
+    def write_block(block: tuple[slice, slice]) -> None:
+        slices = dict(zip(PIXELS, block, strict=True))
+        for name, values in simulate_block(settings, *block).items():
+            arrays[name][tuple(slices.get(dimension, slice(None)) for dimension in layouts[name].dimensions)] = values
+
+    lines, samples = settings.shape
+    block_lines, block_samples = BLOCK[settings.kind]
+    blocks = list(product(_split(lines, block_lines), _split(samples, block_samples)))
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_THREADS))
+    try:
+        for done, _ in enumerate(pool.map(write_block, blocks), start=1):
+            progress(done, len(blocks))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
-def view_of(number: int, size: tuple[float, float]) -> tuple[tuple[float, float], float]:
-    """The origin and the turn of a stack of this length and width. Every other one is descending."""
-    turn = DESCENDING * (number % 2)
-    cos, sin = np.cos(np.radians(turn)), np.sin(np.radians(turn))
-    centre = np.array([0.5 + ALONG * (number % 3 == 2), 0.5 + ACROSS * number]) * size
-    y, x = centre - np.array([[cos, -sin], [sin, cos]]) @ size / 2
-    return (float(y), float(x)), turn
-
-
-def write_site(
-    folder: str | os.PathLike[str],
-    stacks: int,
-    *,
-    shape: tuple[int, int],
-    kind: Any = "slc",
-    progress: Callable[[int, int], object] = lambda done, total: None,
-    **scene: Any,
-) -> list[Path]:
-    """Write ``stack_1.zarr`` and so on into a folder. The other arguments are those of `write_scene`."""
-    if is_url(folder):
-        raise TomometError(f"{folder} is a URL. Simulate into a local folder, then copy it.")
-    if not 1 <= stacks <= MOST_STACKS:
-        raise TomometError(f"The number of stacks must be from 1 to {MOST_STACKS}, not {stacks}.")
-    if Path(folder).expanduser().is_file() or Path(folder, ".zgroup").expanduser().exists():
-        raise TomometError(f"{folder} is a file or a zarr store. Several stacks need a folder: choose another path.")
-    Recipe(shape, kind, 0, 1, 1)  # It refuses an unknown kind.
-    size = shape[0] * SPACING[kind][0], shape[1] * SPACING[kind][1]
-    written = []
-    for number in range(stacks):
-        origin, turn = view_of(number, size)
-
-        def report(done: int, total: int, before: int = number) -> None:
-            progress(before * total + done, stacks * total)
-
-        path = Path(folder, f"stack_{number + 1}.zarr")
-        view: dict[str, Any] = {"origin": origin, "turn": turn, "visit": number + 1}
-        written.append(write_scene(path, shape=shape, kind=kind, progress=report, **view, **scene))
-    return written
+def _split(size: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
