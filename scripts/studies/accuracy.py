@@ -75,7 +75,7 @@ def usable(result: Estimate) -> np.ndarray:
 
 
 def error_bars() -> None:
-    print("\n| case | RMSE of height, spread | bias of spread, power | misfit | usable | held, short | held, tall |")
+    print("\n| case | RMSE of height, spread | bias of spread, power | misfit | usable | coverage: short | tall |")
     cases = {
         "BIOMASS": (biomass_forests, IRREGULAR, 100, {}, {}),
         "BIOMASS, 30 looks": (biomass_forests, IRREGULAR, 30, {}, {}),
@@ -101,31 +101,37 @@ def error_bars() -> None:
         quality = f"{np.nanmedian(result.misfit):.1f} | {usable(result).mean():.0%}"
         print(f"| {name} | {height:.2f}, {spread:.2f} m | {bias} | {quality} | {short} | {tall} |", flush=True)
     flagged = result.flags & Flag.TOO_WIDE > 0
-    held = abs(result.spread - scene.spread) < 1.96 * result.spread_std
+    covered = abs(result.spread - scene.spread) < 1.96 * result.spread_std
     print(f"\nIn the last, too_wide flags {flagged[scene.top > 30].mean():.0%} of the tall forest.", end=" ")
-    print(f"Of the other pixels' spreads, {held[~flagged].mean():.0%} are held.")
+    print(f"The coverage of the other pixels' spreads is {covered[~flagged].mean():.0%}.")
 
 
 def flags() -> None:
-    print("\n| phase errors, rad | poor_fit | RMSE of height, spread in the usable pixels | heights held |")
+    print("\n| phase errors, rad | poor_fit | RMSE of height, spread in the usable pixels | coverage of heights |")
     for size in (0.1, 0.3, 0.5, 0.7):
         scene = forests(IRREGULAR, PIXELS, 50, SEED, phase_error=size)
         result = estimate(scene, 50)
-        kept, poor = usable(result), result.flags & Flag.POOR_FIT > 0
-        height, spread = (rmse(getattr(result, n)[kept], getattr(scene, n)[kept]) for n in ("mean_height", "spread"))
-        held = abs(result.mean_height - scene.mean_height) < 1.96 * result.mean_height_std
-        print(f"| {size} | {poor.mean():.0%} | {height:.1f}, {spread:.1f} m | {held[kept].mean():.0%} |")
+        is_usable, poor = usable(result), result.flags & Flag.POOR_FIT > 0
+        height, spread = (
+            rmse(getattr(result, n)[is_usable], getattr(scene, n)[is_usable]) for n in ("mean_height", "spread")
+        )
+        covered = abs(result.mean_height - scene.mean_height) < 1.96 * result.mean_height_std
+        print(f"| {size} | {poor.mean():.0%} | {height:.1f}, {spread:.1f} m | {covered[is_usable].mean():.0%} |")
 
-    print("\n| coherence | phase errors, rad | no answer | ambiguous | of those, wild | usable | of those, wild |")
+    print(
+        "\n| coherence | phase errors, rad | no answer | ambiguous | outliers in those | usable | outliers in those |"
+    )
     kz = IRREGULAR[[0, 1, 1, 3, 3, 4, 6]] + 0.003 * np.arange(7)
     for coherence, size in [(0.2, 0), (0.2, 0.5), (0.4, 0.5), (0.4, 0.8)]:
         rng = np.random.default_rng(SEED)
         turns = np.exp(1j * size * rng.standard_normal((PIXELS, 7, 1)))
         thin = gaussian(kz, 0, 0, coherence, 1 - coherence) * turns * turns.conj().swapaxes(1, 2)
         result = tomomet.estimate(speckle(thin, 30, rng), kz, looks=30)
-        wild, none = abs(result.mean_height) > 25, np.isnan(result.mean_height)
+        outlier, none = abs(result.mean_height) > 25, np.isnan(result.mean_height)
         groups = result.flags & Flag.AMBIGUOUS > 0, usable(result)
-        shares = " | ".join(f"{group.mean():.0%} | {wild[group].sum() / max(group.sum(), 1):.1%}" for group in groups)
+        shares = " | ".join(
+            f"{group.mean():.0%} | {outlier[group].sum() / max(group.sum(), 1):.1%}" for group in groups
+        )
         print(f"| {coherence} | {size} | {none.mean():.0%} | {shares} |")
 
 

@@ -40,10 +40,12 @@ def unnoticed(kz: np.ndarray) -> float:
 
 
 def main() -> None:
-    print("| Tracks |", " | ".join(CASES), "| Wraps unnoticed |\n|---|---|" + "---|" * len(CASES))
+    print(
+        "| Tracks |", " | ".join(CASES), "| Stacks with an unflagged height offset |\n|---|---|" + "---|" * len(CASES)
+    )
     for seed, (name, kz) in enumerate(GEOMETRIES.items()):
-        found = (residual(kz, conditions, 10 * seed + case) for case, conditions in enumerate(CASES.values()))
-        cells = (f"{rms:.3f}{' w' * lost}" for rms, lost in found)
+        residuals = (residual(kz, conditions, 10 * seed + case) for case, conditions in enumerate(CASES.values()))
+        cells = (f"{rms:.3f} w" if lost else f"{rms:.3f}" for rms, lost in residuals)
         print(f"| {name} |", " | ".join(cells), f"| {100 * unnoticed(kz):.0f} % |", flush=True)
 
 

@@ -55,23 +55,23 @@ def whole_run(landscape: Landscape, radar: Radar) -> tuple[dict[str, Any], dict[
 
 
 def scenes() -> None:
-    print("| scene | window | RMSE of each map | flagged: moments, forest | least within | most far off |")
+    print("| scene | window | RMSE of each map | flagged: moments, forest | lowest coverage | most far off |")
     seeds = iter(range(SEED, SEED + 100))
-    for title, radar in {"BIOMASS": SATELLITE, "BIOMASS, fading": FADING, "Airborne": AIRBORNE}.items():
+    for title, radar in {"BIOMASS": SATELLITE, "BIOMASS, temporal decorrelation": FADING, "Airborne": AIRBORNE}.items():
         for kind, lands in list(LANDS.items())[: 1 if radar is FADING else None]:
             pairs = [whole_run(replace(land, seed=next(seeds)), radar) for land in lands]
-            found = [scores(pairs, name) for name in MAPS]
-            cells = [f"{title}, {kind}", str(pairs[0][0]["window"]), *(f"{each['rmse']:.1f}" for each in found)]
-            cells += [per_cent(1 - found[index]["usable"]) for index in (0, 2)]
+            results = [scores(pairs, name) for name in MAPS]
+            cells = [f"{title}, {kind}", str(pairs[0][0]["window"]), *(f"{result['rmse']:.1f}" for result in results)]
+            cells += [per_cent(1 - results[index]["usable"]) for index in (0, 2)]
             cells += [
-                per_cent(min(each["held"] for each in found)),
-                f"{100 * max(each['wrong'] for each in found):.1f} %",
+                per_cent(min(result["held"] for result in results)),
+                f"{100 * max(result['wrong'] for result in results):.1f} %",
             ]
-            print("|", " | ".join(cells), "| bias of the top", f"{found[3]['bias']:+.1f}", flush=True)
+            print("|", " | ".join(cells), "| bias of the top", f"{results[3]['bias']:+.1f}", flush=True)
 
 
 def row(scene: Forests) -> str:
-    """The RMSE of ground and top, the flagged, the top's intervals that hold, and the unflagged that are far off."""
+    """Return the RMSE of ground and top, the share flagged, the top's coverage, and the share far off with no flag."""
     pairs = [(tomomet.estimate_forest(**scene.inputs).maps(), scene.truth)]
     ground, top = (scores(pairs, name) for name in MAPS[2:])
     shares = 1 - top["usable"], top["held"], max(ground["wrong"], top["wrong"])
@@ -79,7 +79,7 @@ def row(scene: Forests) -> str:
 
 
 def stacks() -> None:
-    print("\n| stack | ground | top | flagged | within | far off | ESA's settings | the best |")
+    print("\n| stack | ground | top | flagged | coverage | far off | ESA's settings | the best |")
     for name, radar in {
         "BIOMASS, 7 tracks": SATELLITE,
         "BIOMASS, 3 tracks": THREE_TRACKS,
@@ -108,7 +108,7 @@ def assumptions() -> None:
         "Noise as strong as the canopy's HV": {"noise_db": (-13, -13)},
         "Rain, bright targets, noise and phase errors at once": FLAWED,
     }
-    print("\n| case | ground | top | flagged | within | far off |")
+    print("\n| case | ground | top | flagged | coverage | far off |")
     for name, changes in cases.items():
         print(f"| {name} | {row(forests(SATELLITE, PIXELS, SEED, **changes))} |", flush=True)
     scene = forests(SATELLITE, PIXELS, SEED)

@@ -28,7 +28,7 @@ from scripts.known_answers.sites import (
 from tomomet._simulation.landscape import Landscape
 
 SCENES = {"plain": [], "realistic": ["--realistic", "--shape", "2048", "288"]}
-EVEN = 4.0
+MAX_STAND_VARIATION = 4.0
 """Metres by which the truth may vary over 3 x 3 cells, for the middle one to be within a stand."""
 L1C_SHAPE, LAND = (2400, 300), Landscape(seed=3)
 
@@ -63,21 +63,21 @@ def study_mosaic(folder: Path, scene: str, picture: Path | None) -> dict[str, bo
             continue
         prefix = "" if name == "mean_height" else "forest_"
         truth, count = true_mosaic(mosaic, folder / "stacks", name), mosaic[f"{prefix}stack_count"].values
-        miss = mosaic[name].values - truth
-        holds = np.where(np.isfinite(miss), np.abs(miss) < 1.96 * mosaic[f"{name}_std"].values, np.nan)
-        shares = [np.nanmean(holds[count == stacks]) for stacks in (1, 2, 3)]
+        error = mosaic[name].values - truth
+        covered = np.where(np.isfinite(error), np.abs(error) < 1.96 * mosaic[f"{name}_std"].values, np.nan)
+        shares = [np.nanmean(covered[count == stacks]) for stacks in (1, 2, 3)]
         # Speckle is judged in the same cells for both, and away from the edges of stands, where position matters more.
         filled = np.nan_to_num(truth, nan=1e3)
-        even = (count == 3) & (maximum_filter(filled, 3) - minimum_filter(filled, 3) < EVEN)
+        even = (count == 3) & (maximum_filter(filled, 3) - minimum_filter(filled, 3) < MAX_STAND_VARIATION)
         sums = sum(squared_errors(mosaic, truth, maps, name, f"{prefix}flags") for maps in stacks)[:, even].sum(axis=1)
-        one, three = np.sqrt(sums[0] / sums[1]), rms(miss[even])
-        held = " | ".join(f"{share:.1%}" for share in shares)
-        print(f"| {scene}, `{name}` | {one:.2f} m | {three:.2f} m | {rms(miss):.2f} m | {held} |", flush=True)
-        checks[f"{scene} {name}: intervals hold 90 to 99 %"] = all(0.9 <= share <= 0.99 for share in shares)
+        one, three = np.sqrt(sums[0] / sums[1]), rms(error[even])
+        coverage = " | ".join(f"{share:.1%}" for share in shares)
+        print(f"| {scene}, `{name}` | {one:.2f} m | {three:.2f} m | {rms(error):.2f} m | {coverage} |", flush=True)
+        checks[f"{scene} {name}: coverage is 90 to 99 %"] = all(0.9 <= share <= 0.99 for share in shares)
         if name == "mean_height":
             checks[f"{scene}: three stacks have at most 0.75 of one's error"] = three <= 0.75 * one
             if picture:
-                draw(mosaic, miss, picture)
+                draw(mosaic, error, picture)
     return checks
 
 
@@ -89,14 +89,14 @@ def squared_errors(mosaic: xr.Dataset, truth: np.ndarray, maps: xr.Dataset, name
     return np.array([squares - 2 * truth * sums + truth**2 * count, count])
 
 
-def draw(mosaic: xr.Dataset, miss: np.ndarray, path: Path) -> None:
+def draw(mosaic: xr.Dataset, error: np.ndarray, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure((11, 6.4), layout="constrained")
     panels = (
         ("Mean height (m)", mosaic.mean_height, {"cmap": "viridis", "vmax": np.nanpercentile(mosaic.mean_height, 99)}),
         ("Stacks in each cell", mosaic.stack_count.where(mosaic.stack_count > 0), {"cmap": "Blues", "vmin": 0}),
-        ("Mean height less the truth (m)", miss, {"cmap": "RdBu_r", "vmin": -4, "vmax": 4}),
+        ("Mean height less the truth (m)", error, {"cmap": "RdBu_r", "vmin": -4, "vmax": 4}),
         ("Stated standard error (m)", mosaic.mean_height_std, {"cmap": "magma", "vmin": 0, "vmax": 2}),
     )
     for axes, (title, values, colours) in zip(figure.subplots(2, 2).flat, panels, strict=True):
@@ -138,8 +138,8 @@ def main() -> None:
         for part in arguments.parts:
             folder = (arguments.folder or Path(scratch)).absolute() / part
             checks |= study_tie(folder) if part == "tied" else study_mosaic(folder, part, arguments.picture)
-    for check, holds in checks.items():
-        print("ok    " if holds else "FAILED", check)
+    for check, passed in checks.items():
+        print("ok    " if passed else "FAILED", check)
     sys.exit(not all(checks.values()))
 
 
