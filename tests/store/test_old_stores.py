@@ -93,3 +93,23 @@ def test_one_of_0_2_0_with_forest_maps_and_a_cube_is_resumed_and_exported(tmp_pa
             values = raster.read(masked=True).compressed()
         assert values.size
         assert np.isin(values, before[name]).all()
+
+
+@ignoring(Code.POLARIZATION_ASSUMED)
+def test_a_site_of_0_3_0_opens_and_is_exported_without_a_tile_being_made_again(tmp_path):
+    """The archive holds two stacks, the campaign file, and the stores and the mosaic that 0.3.0 made of them."""
+    shutil.unpack_archive(Path(__file__).with_name("release_0_3_0.zip"), tmp_path)
+    before, campaign = read_maps(tmp_path / "site.zarr"), tmp_path / "campaign.yaml"
+    assert before.tomomet_version == "0.3.0"
+    np.testing.assert_array_equal(open_maps(tmp_path / "site.zarr")["canopy_height"], before["canopy_height"])
+    assert tomomet.plot(tmp_path / "site.zarr", name="canopy_height").axes[0].images
+
+    campaign.write_text(campaign.read_text().replace("site.zarr", "site.zarr, geotiff: tiffs, report: report.html"))
+    summary = tomomet.run(campaign)
+    after = read_maps(summary.path)
+    assert (summary.processed, summary.pixels) == (0, 30)
+    assert [stack["status"] for stack in after.stacks] == ["used", "used"]
+    for name in before:
+        np.testing.assert_allclose(after[name], before[name], rtol=1e-5, err_msg=name)
+    with rasterio.open(tmp_path / "tiffs/canopy_height.tif") as raster:
+        np.testing.assert_array_equal(raster.read(1), after["canopy_height"])
