@@ -22,6 +22,7 @@ from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 from tomomet._jit.cache_folder import keep_compilations
+from tomomet._pipeline.device import run_on_device
 
 keep_compilations()
 
@@ -40,8 +41,7 @@ from tomomet._estimators.multilook import window_covariances
 from tomomet._estimators.tomogram import height_profiles
 from tomomet._jit.batches import aligned_zeros
 from tomomet._jit.compiling import default_platform, jit_for
-from tomomet._pipeline import tile
-from tomomet._pipeline.tile import run_on_device
+from tomomet._pipeline import device
 from tomomet._simulation.scene import write_scene
 
 FRAME, RANGE = (20765, 1315), (-30.0, 70.0)
@@ -164,7 +164,7 @@ def host_share(campaign: Path) -> Callable[[], object]:
         return results[0]
 
     def run() -> None:
-        with patch.object(tile, "run_on_device", at_once):
+        with patch.object(device, "run_on_device", at_once):
             tomomet.run(campaign, overwrite=True)
 
     return run

@@ -19,12 +19,10 @@ from scripts.known_answers.scenes import AIRBORNE, FADING, SATELLITE, Scene, sco
 from tomomet._config.campaign import Campaign
 from tomomet._estimators.empirical_corrections import FOREST, MOMENTS, Allowances, forest_causes, moment_causes
 from tomomet._jit.devices import cpu
-from tomomet._pipeline.forest_inputs import with_neighbours
-from tomomet._pipeline.grid import make_grid
-from tomomet._pipeline.kernels import places_of
-from tomomet._pipeline.patches import Source
-from tomomet._pipeline.plan import Inputs, study_stack
-from tomomet._pipeline.tile import finish_maps, run_on_device, sight_of, tile_input
+from tomomet._pipeline.device import run_on_device
+from tomomet._pipeline.patches import PatchReader
+from tomomet._pipeline.plan import plan_run, prepare_inputs
+from tomomet._pipeline.tile import finish_maps, pixel_inputs, tile_input, viewing_geometry
 from tomomet._readers.stack.layout import conform
 from tomomet._simulation.landscape import Landscape
 
@@ -92,25 +90,21 @@ def from_device(scene: Scene, faster: float = 0) -> tuple[Any, ...]:
     """The arguments of `finish_maps`, for the scene as one tile. Any fading is raised by `faster` standard errors."""
     stack, paths = conform(scene.stack, "The scene"), {"input": {"path": "none"}, "output": {"path": "none"}}
     campaign = Campaign.model_validate(paths | {"multilook": {"window": scene.window}, "forest": {}})
-    grid = with_neighbours(make_grid(stack, campaign.multilook), stack, campaign)
-    source, pixels = Source(stack, grid, [(0, 0)]), grid.pixels_of((0, 0))
-    setup = study_stack(Inputs(stack, stack, grid, 1), source, campaign).setup
-    if fading := setup.fading:
-        setup = replace(setup, fading=fading._replace(rate=fading.rate + faster * fading.error))
-    patch = source.read_tile((0, 0))
-    maps = run_on_device(tile_input(patch, places_of(patch, setup, pixels), setup), setup.recipe, cpu())
-    maps = {
-        name: maps[name][: SHAPE[0], : SHAPE[1]].astype("u2" if "flags" in name else "f4")
-        for name in setup.recipe.outputs
-    }
-    return maps, patch._replace(data=None), setup, pixels
+    inputs = prepare_inputs(stack, campaign, 1)
+    plan, _ = plan_run(inputs._replace(grid=inputs.grid.with_tile(inputs.grid.shape)), campaign)
+    if found := plan.decorrelation:
+        plan = replace(plan, decorrelation=found._replace(rate=found.rate + faster * found.error))
+    patch = PatchReader(stack, plan.grid).read_tile((0, 0))
+    maps = run_on_device(tile_input(patch, pixel_inputs(patch, plan), plan), plan, cpu())
+    maps = {name: maps[name][: SHAPE[0], : SHAPE[1]].astype("u2" if "flags" in name else "f4") for name in plan.outputs}
+    return maps, patch._replace(data=None), plan
 
 
 def by_blur(scenes: list[Scene]) -> dict[str, float]:
     """How far each map moves with the blur that is allowed for. That is the weight of the blur's error."""
     moved = []
     for given, faster in ((from_device(scene), from_device(scene, 1)) for scene in scenes):
-        sight, fades = sight_of(*given[1:])
+        sight, fades = viewing_geometry(*given[1:])
         each = {name: sight.blur_error * (fades[0] if name in MOMENTS else fades.mean(0)) for name in CAUSES}
         moved.append([np.nanmedian(abs(faster[0][name] - given[0][name]) / each[name]) for name in CAUSES])
     return {name: float(f"{weight:.2g}") for name, weight in zip(CAUSES, np.nanmedian(moved, axis=0), strict=True)}
@@ -122,7 +116,7 @@ def fit_weights(name: str, groups: Any, constants: Allowances) -> tuple[float, d
     columns = []
     for number, group in enumerate(groups.values()):
         for given, truth in group:
-            maps, (sight, fades) = finish_maps(*given, constants), sight_of(*given[1:])
+            maps, (sight, fades) = finish_maps(*given, constants), viewing_geometry(*given[1:])
             if name in MOMENTS:
                 causes, flags = moment_causes(given[0], sight, fades[0]), maps["flags"] & ~np.uint16(64)
             else:

@@ -8,9 +8,9 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 from tomomet._config.campaign import MultilookSettings
-from tomomet._pipeline.calibration import FirstPass, fit_screens, screens_at
+from tomomet._pipeline.calibration import CellGrid, fit_screens, screens_at
 from tomomet._pipeline.grid import make_grid
-from tomomet._pipeline.patches import Source
+from tomomet._pipeline.patches import PatchReader
 from tomomet._readers.stack.layout import conform
 
 
@@ -108,8 +108,8 @@ def self_calibrate(stack, window=None, looks_per_sample=None, height_range=None,
     """The store's calibration group, and its phases at every pixel (azimuth, range, track), without a run."""
     stack = conform(stack, "The stack")
     grid = make_grid(stack, MultilookSettings(window=window, stride=stride))
-    first = FirstPass(stack, grid, looks_per_sample or stack.attrs.get("looks"))
-    source = Source(stack, first.grid, first.grid.tiles())
-    blocks = {tile: first.measure(source.read_tile(tile)) for tile in first.grid.tiles()}
-    screens = fit_screens(stack, first, blocks, height_range)
+    cells = CellGrid(stack, grid, looks_per_sample or stack.attrs.get("looks"))
+    source = PatchReader(stack, cells.blocks, cells.blocks.tiles())
+    blocks = {tile: cells.measure(source.read_tile(tile), tile) for tile in cells.blocks.tiles()}
+    screens = fit_screens(stack, cells, blocks, height_range)
     return screens, screens_at(screens, *(slice(0, size) for size in grid.shape))

@@ -96,7 +96,7 @@ def test_the_pipeline_imports_no_library_that_a_plain_run_does_not_need():
 def test_compiling_is_a_stage_of_its_own_and_no_part_of_the_speed(campaign, monkeypatch):
     now, clock = [0.0], time.perf_counter
     monkeypatch.setattr(time, "perf_counter", lambda: clock() + now[0])
-    monkeypatch.setattr(workers, "compile_for", lambda *args: now.insert(0, 5000) or 0)
+    monkeypatch.setattr(workers, "compile_kernels", lambda *args: now.insert(0, 5000) or 0)
     assert re.search(r"Compiling took 50\d\d", run(campaign).output)
     timings = read_maps(campaign.with_name("maps.zarr")).attrs["timings"]
     assert timings["seconds"] < 5000 <= timings["compiling"]

@@ -10,8 +10,8 @@ import tomomet
 from scripts.known_answers import tiles
 from tomomet._jit import cache
 from tomomet._jit.cache import _load_or_compile, _source_digest
+from tomomet._pipeline.device import device_calls
 from tomomet._pipeline.kernels import estimate, multilook
-from tomomet._pipeline.tile import functions_for
 
 VALUES = np.arange(4, dtype="f4")
 TABLE = np.arange(5000, dtype="f4")
@@ -81,7 +81,7 @@ def test_the_estimators_are_compiled_once_whatever_the_window_and_the_scene(monk
 
 def test_adding_the_forest_maps_leaves_the_moment_maps_function_as_it_is():
     def moments(case):
-        *_, (function, arguments, options), _ = functions_for(case.tile(), case.recipe, "cpu")
+        *_, (function, arguments, options), _ = device_calls(case.tile(), case.plan, "cpu")
         assert function is estimate
         return arguments, options
 

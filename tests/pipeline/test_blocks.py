@@ -15,7 +15,7 @@ from tomomet._lazy import lazy, positions, take, update_storage, with_blocks
 from tomomet._pipeline import blocks, memory, workers
 from tomomet._pipeline.blocks import BlockReader
 from tomomet._pipeline.grid import Axis, Grid
-from tomomet._pipeline.memory import TILE_BYTES, default_tile, default_workers, working_bytes
+from tomomet._pipeline.memory import MAX_TILE_BYTES, default_tile, default_workers, working_bytes
 from tomomet._readers import opening
 
 axes = st.builds(Axis, st.integers(1, 12), st.integers(1, 7), st.integers(1, 7), st.integers(1, 5))
@@ -39,7 +39,7 @@ def test_windows_are_right_and_with_room_each_block_is_read_once(rows, columns, 
     windows = [[axis.samples_of(axis.pixels_of(tile)) for tile in range(axis.tiles)] for axis in grid]
     tiles = random.sample(grid.tiles(), len(grid.tiles()))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(blocks, "SMALLEST_READ", 100)
+        patch.setattr(blocks, "MIN_READ_BYTES", 100)
         reader = BlockReader(variable, [np.arange(size) for size in image.shape], windows, tiles, limit)
     for tile in tiles:
         window = windows[0][tile[0]], windows[1][tile[1]]
@@ -71,7 +71,7 @@ def test_a_run_decodes_each_chunk_once_and_keeps_few(tmp_path, monkeypatch):
 
     monkeypatch.setattr(LocalStore, "get", get)
     monkeypatch.setattr(BlockReader, "release", release)
-    monkeypatch.setattr(blocks, "SMALLEST_READ", 1)
+    monkeypatch.setattr(blocks, "MIN_READ_BYTES", 1)
     monkeypatch.setattr("tomomet._pipeline.plan.open_scene", open_scene)
     tomomet.run(write_campaign(tmp_path, compute={"workers": 3}))
     assert [count for key, count in reads.items() if key.startswith("slc/0.")] == [1] * 48
@@ -85,11 +85,11 @@ def test_the_default_tile_fits_the_memory(tracks, stride, monkeypatch):
         {"slc": (("track", "azimuth", "range"), np.broadcast_to(np.complex64(0), (tracks, 20000, 1315)))}
     )
     grid = Grid(Axis(19994 // stride, 7, stride, 1), Axis(1309 // stride, 7, stride, 1))
-    for free, budget in ((2**36, TILE_BYTES), (2**28, 2**24)):
+    for free, budget in ((2**36, MAX_TILE_BYTES), (2**28, 2**24)):
         monkeypatch.setattr("tomomet._pipeline.memory.available_memory", lambda free=free: free)
         monkeypatch.setattr("tomomet._pipeline.memory.CPU_COUNT", 64)
         tiled = grid.with_tile(default_tile(stack, grid))
-        fullness = working_bytes(stack, tiled) / budget, np.prod(tiled.tile) / memory.TILE_PIXELS
+        fullness = working_bytes(stack, tiled) / budget, np.prod(tiled.tile) / memory.MAX_TILE_PIXELS
         assert 1 / 4 < max(fullness) <= 1
         assert default_workers(stack, tiled) * working_bytes(stack, tiled) <= free / 2
 
@@ -97,7 +97,7 @@ def test_the_default_tile_fits_the_memory(tracks, stride, monkeypatch):
 def test_forest_maps_of_very_many_tracks_are_refused_before_compiling(monkeypatch):
     stack = xr.Dataset({"slc": (("track", "azimuth", "range"), np.broadcast_to(np.complex64(1), (128, 70, 70)))})
     grid, forest = Grid(Axis(10, 7, 7, 2), Axis(10, 7, 7, 2)), Campaign.model_construct(forest=True)
-    monkeypatch.setattr(memory, "available_memory", lambda: memory.FOREST_BYTES * 100**3)
+    monkeypatch.setattr(memory, "available_memory", lambda: memory.FOREST_BYTES_PER_TRACK_CUBED * 100**3)
     assert [memory.forest_block(tracks) for tracks in (7, 29, 30, 74, 75, 128)] == [32, 32, 16, 2, 1, 1]
     memory.check_fits(stack, grid)
     memory.check_fits(stack.isel(track=slice(90)), grid, forest)
@@ -107,12 +107,12 @@ def test_forest_maps_of_very_many_tracks_are_refused_before_compiling(monkeypatc
 
 
 def test_the_compilers_own_figure_limits_the_threads_and_refuses(campaign, monkeypatch):
-    def compile_for(patch, setup, original=workers.compile_for):
-        assert 0 < original(patch, setup) < memory.BLOCK_BYTES
+    def compile_kernels(tile, plan, original=workers.compile_kernels):
+        assert 0 < original(tile, plan) < memory.MAX_FOREST_BLOCK_BYTES
         return needed
 
     threads = []
-    monkeypatch.setattr(workers, "compile_for", compile_for)
+    monkeypatch.setattr(workers, "compile_kernels", compile_kernels)
     monkeypatch.setattr(workers, "map_tiles", lambda work, tiles, count, report: threads.append(count) or 1 / 0)
     needed = 2**50
     with pytest.raises(TomometError, match="whatever the tile"):

@@ -22,8 +22,9 @@ from tomomet import TomometError, TomometWarning
 from tomomet._config.campaign import MultilookSettings
 from tomomet._findings import Code
 from tomomet._pipeline import calibration
-from tomomet._pipeline.calibration_pass import calibrate
 from tomomet._pipeline.grid import make_grid
+from tomomet._pipeline.passes import calibrate
+from tomomet._pipeline.plan import RunPlan
 from tomomet._pipeline.workers import Threads
 from tomomet._stages import Stage
 from tomomet._store.files import open_files
@@ -127,7 +128,7 @@ def test_it_resumes_where_it_stopped(campaign, calibrated):
 def test_an_unreadable_block_is_named_and_the_others_are_kept(campaign):
     stack, counts = tomomet.open_stack(campaign.parent / "stack.zarr"), []
     grid, files = make_grid(stack, MultilookSettings(window=WINDOW)), open_files(campaign.parent / "maps.zarr")
-    arguments = (stack, grid, 1.0, None, Threads(1, "CPU"), files, lambda stage, done, total: counts.append(done))
+    arguments = (stack, RunPlan(grid), files, Threads(1, "CPU"), lambda stage, done, total: counts.append(done))
     chunk = campaign.parent / "stack.zarr" / "slc" / "0.0.2"
     whole = chunk.read_bytes()
     chunk.write_bytes(whole[:99])

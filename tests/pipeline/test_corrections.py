@@ -11,9 +11,9 @@ from scripts.known_answers.miscalibrated import GEOMETRIES, Conditions, miscalib
 from tomomet._config.campaign import CalibrationSettings, MultilookSettings
 from tomomet._estimators.instrument import Instrument
 from tomomet._findings import Code
-from tomomet._pipeline.corrections import plan_corrections
+from tomomet._pipeline.corrections import choose_corrections
 from tomomet._pipeline.grid import make_grid
-from tomomet._pipeline.patches import Source
+from tomomet._pipeline.patches import PatchReader
 from tomomet._pipeline.survey import survey_input
 from tomomet._readers.stack.layout import conform
 
@@ -29,15 +29,15 @@ def cube(conditions=SMEARED):
 def plan_for(stack, settings=None, **stated):
     angles = {name: float(stated.pop(name)) for name in ("incidence", "slope") if name in stated}
     stack = conform(stack.assign(angles).assign_attrs(stated), "The stack")
-    survey = survey_input(Source(stack, make_grid(stack, MultilookSettings()), []))
-    return plan_corrections(stack, survey, stack.attrs.get("looks"), CalibrationSettings(**settings or {}))
+    survey = survey_input(PatchReader(stack, make_grid(stack, MultilookSettings())))
+    return choose_corrections(stack, survey, stack.attrs.get("looks"), CalibrationSettings(**settings or {}))
 
 
 @pytest.mark.parametrize("looks", [6, 50, 2000])
 def test_a_response_that_the_pixels_have_is_modelled(looks):
     plan = plan_for(cube(replace(SMEARED, looks=looks)), incidence=25, slope=0, range_bandwidth=6e6)
     assert plan.instrument == Instrument(slope=True, range_bandwidth=6e6)
-    assert [entry["applied"] for entry in plan.corrections.values()] == [True, True, False]
+    assert [entry["applied"] for entry in plan.entries.values()] == [True, True, False]
     assert not plan.warnings
     assert not plan.needs_calibration
 
@@ -47,7 +47,7 @@ def test_a_response_that_the_pixels_contradict_is_left_off(known_looks):
     stack = cube(SHORT) if known_looks else cube(SHORT).drop_attrs()
     plan = plan_for(stack, incidence=25, slope=0, range_bandwidth=6e6)
     assert plan.instrument == Instrument(slope=True)
-    assert "more coherent than it allows" in plan.corrections["range_response"]["text"]
+    assert "more coherent than it allows" in plan.entries["range_response"]["text"]
 
 
 def test_each_correction_can_be_turned_off():
@@ -95,7 +95,7 @@ def test_a_bright_track_is_named(decibels, needed, warned):
     gain = np.where(np.arange(7) == 3, 10 ** (decibels / 20), 1)
     plan = plan_for(cube().assign(covariance=cube()["covariance"] * np.outer(gain, gain)))
     assert (plan.needs_calibration, bool(plan.warnings)) == (needed, warned)
-    named = re.findall(r"([-+][\d.]+) dB in track (\w+)", plan.corrections["phase"]["text"])
+    named = re.findall(r"([-+][\d.]+) dB in track (\w+)", plan.entries["phase"]["text"])
     assert [(float(size), track) for size, track in named] == [(pytest.approx(decibels, abs=0.2), "3")] * needed
 
 
@@ -111,6 +111,6 @@ def test_coarse_samples_of_unknown_bandwidth_are_a_warning_unless_they_are_too_c
     white = np.random.default_rng(0).normal(size=(8, 56, 112)).view(complex)
     slc = np.sqrt(coherence) * white[0] + np.sqrt(1 - coherence) * white[1:]
     stack = xr.Dataset({"slc": (("track", "azimuth", "range"), slc), "kz": ("track", GEOMETRIES["7 nearly even"])})
-    response = plan_for(stack, range_spacing=spacing).corrections["range_response"]
+    response = plan_for(stack, range_spacing=spacing).entries["range_response"]
     assert response["warning"] == warned
     assert "input.range_bandwidth and input.incidence" in response["text"]

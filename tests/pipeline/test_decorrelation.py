@@ -14,7 +14,7 @@ from scripts.known_answers.scenes import FADING, MAPS, scores, simulate
 from tomomet._cli.app import app
 from tomomet._config.campaign import MultilookSettings
 from tomomet._estimators.instrument import Instrument
-from tomomet._pipeline.decorrelation import FadingMap, measure_fading
+from tomomet._pipeline.decorrelation import DecorrelationMap, measure_decorrelation
 from tomomet._pipeline.grid import make_grid
 from tomomet._readers.stack.layout import conform
 from tomomet._simulation.landscape import Landscape
@@ -31,7 +31,7 @@ def scene(radar):
 def measure(stack):
     stack = conform(stack.isel(polarization=[0]), "The scene")
     instrument = Instrument(True, False, stack.attrs["range_bandwidth"], stack.attrs["range_window"])
-    return measure_fading(stack, stack, make_grid(stack, MultilookSettings(window=(22, 4))), 0.75, instrument)
+    return measure_decorrelation(stack, stack, make_grid(stack, MultilookSettings(window=(22, 4))), 0.75, instrument)
 
 
 def test_each_region_has_its_own_rate_whatever_the_phase_errors():
@@ -41,8 +41,8 @@ def test_each_region_has_its_own_rate_whatever_the_phase_errors():
     assert 0.5 < fading.rate[0, 0] * FADING.fading < 1.2  # It errs on the low side.
     assert fading.rate[1, 0] < 0.15 / FADING.fading
     assert "by region" in text
-    between = FadingMap.from_json(fading.to_json()).at(np.array([0, 31.5, 63]), np.array([5]))
-    np.testing.assert_allclose(between.rate[:, 0], [fading.rate[0, 0], fading.rate.mean(), fading.rate[1, 0]])
+    between, _ = DecorrelationMap.from_attrs(fading.to_attrs()).at(np.array([0, 31.5, 63]), np.array([5]))
+    np.testing.assert_allclose(between[:, 0], [fading.rate[0, 0], fading.rate.mean(), fading.rate[1, 0]])
 
 
 @pytest.mark.parametrize("rainy", [None, 0, 3, 6])
@@ -93,7 +93,7 @@ def test_a_run_allows_for_it_and_its_errors_hold(run):
     assert maps.attrs["dates"] == ["2026-05-01", "2026-05-19"]
 
     (hv, hh, _), found = (
-        FadingMap.from_json(maps.attrs["fading"]).share,
+        DecorrelationMap.from_attrs(maps.attrs).share,
         maps.attrs["corrections"]["decorrelation"],
     )
     assert hv > hh + 0.2  # The ground, which does not fade, is stronger in HH.

@@ -14,8 +14,8 @@ import tomomet
 from tomomet import TomometError
 from tomomet._config.campaign import ComputeSettings
 from tomomet._jit import devices
-from tomomet._pipeline import tile
-from tomomet._pipeline.tile import run_on_device
+from tomomet._pipeline import device as on_device
+from tomomet._pipeline.device import run_on_device
 from tomomet._pipeline.workers import Threads, start_workers
 from tomomet._workflows.run import run_campaign
 
@@ -50,21 +50,21 @@ def test_each_gpu_gets_a_process_that_sees_it_alone(monkeypatch):
 
 @pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
 def test_a_tile_that_does_not_fit_is_made_in_parts(campaign, monkeypatch, kind):
-    def on_a_small_device(tile, recipe, device, original=run_on_device):
-        rows, columns = tile.places.kz.shape[:2]
+    def on_a_small_device(tile, plan, device, original=run_on_device):
+        rows, columns = tile.shape
         sizes.append((rows, columns))
         if rows * columns > 256:
             raise kind(OUT_OF_MEMORY)
         # Padded to the size of the other tests' tiles, the part needs no compiling.
         samples = np.pad(tile.samples, [(0, 0), (0, 0), (0, 8 * (32 - rows)), (0, 5 * (32 - columns))])
-        places = jax.tree.map(lambda a: np.pad(a, [(0, 32 - rows), (0, 32 - columns), (0, 0)]), tile.places)
-        maps = original(tile._replace(samples=samples, places=places), recipe, device)
+        pixels = jax.tree.map(lambda a: np.pad(a, [(0, 32 - rows), (0, 32 - columns), (0, 0)]), tile.pixels)
+        maps = original(tile._replace(samples=samples, pixels=pixels), plan, device)
         return {name: values[..., :rows, :columns] for name, values in maps.items()}
 
     sizes = []
     write_stack(campaign.with_name("stack.zarr"), make_stack((320, 150)))
     whole = read_maps(tomomet.run(write_campaign(campaign.parent, compute={"tile": (20, 30), "workers": 1})).path)
-    monkeypatch.setattr(tile, "run_on_device", on_a_small_device)
+    monkeypatch.setattr(on_device, "run_on_device", on_a_small_device)
     assert_identical_maps(read_maps(tomomet.run(campaign, overwrite=True).path), whole)
     assert sizes == [(32, 32), (16, 32)] + [(16, 16)] * 8
 
@@ -73,7 +73,7 @@ def test_out_of_memory_that_never_ends_is_explained(campaign, monkeypatch):
     def run_on_device(*args):
         raise ValueError(OUT_OF_MEMORY)
 
-    monkeypatch.setattr(tile, "run_on_device", run_on_device)
+    monkeypatch.setattr(on_device, "run_on_device", run_on_device)
     with pytest.raises(TomometError, match="ran out of memory"):
         tomomet.run(campaign)
 

@@ -12,8 +12,9 @@ from tomomet import TomometError
 from tomomet._errors import StoreError
 from tomomet._findings import Code
 from tomomet._maps import FOREST_MAPS, ForestFlag
-from tomomet._pipeline import tile
+from tomomet._pipeline import device as on_device
 from tomomet._pipeline.forest_inputs import forest_channels
+from tomomet._pipeline.plan import RunPlan
 
 SHAPE, TOP, GROUND = (64, 40), 24, 6
 GRID = {"crs": "EPSG:32633", "transform": [2, 0, 5e5, 0, -2, 6e6]}
@@ -115,15 +116,13 @@ def test_polarizations_become_channels():
 
 
 def test_the_proxies_count_from_the_ground_of_the_forest_maps(monkeypatch):
-    def estimate(covariance, count, tile, step, device):
-        """The forest's ground is 17 m, and every other map is the ground that its step was given."""
-        ground = (
-            np.full(tile.places.kz.shape[:2], 17, "f4") if step.estimate["is_forest"] else tile.places.terrain["ground"]
-        )
-        names = FOREST_MAPS if step.estimate["is_forest"] else step.estimate["recipe"].outputs
+    def estimate(covariance, count, tile, kernel, device):
+        """The forest's ground is 17 m, and every other map is the ground that its kernel was given."""
+        ground = np.full(tile.shape, 17, "f4") if kernel.forest_channels else tile.pixels.terrain["ground"]
+        names = FOREST_MAPS if kernel.forest_channels else RunPlan(None, tomogram=kernel.tomogram).outputs
         return {name: ground[None, None] if name == "tomogram" else ground[None] for name in names}
 
-    monkeypatch.setattr(tile, "_estimate", estimate)
+    monkeypatch.setattr(on_device, "_estimate", estimate)
     stack = forest_stack().sel(polarization="HV")
     maps = tomomet.process(stack, window=WINDOW, forest={"ground": "zero"}, tomogram={"proxies": True})
     assert (maps["layer_power"] == 17).all()

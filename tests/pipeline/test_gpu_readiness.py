@@ -12,10 +12,10 @@ from tomomet._config.campaign import Campaign
 from tomomet._estimators.kernel import ESTIMATORS
 from tomomet._estimators.tomogram import proxies_pixel
 from tomomet._jit.batching.pixelwise import pixelwise
-from tomomet._pipeline.tile import run_on_device
+from tomomet._pipeline.device import run_on_device
 from tomomet._simulation.scene import write_scene
 from tomomet._workflows import gpu_check
-from tomomet._workflows.gpu_check import compare_devices, first_tile, share_differing
+from tomomet._workflows.gpu_check import compare_devices, scene_as_tile, share_differing
 
 CASES = {"BIOMASS": tiles.DEFAULTS["BIOMASS, 28 x 4"], **tiles.METHODS}
 CASES |= {name: case for name, case in tiles.OTHERS.items() if name != "covariances"}
@@ -53,11 +53,11 @@ def test_the_gpus_form_of_a_tile_gives_the_cpus_maps(name, tmp_path):
     write_scene(tmp_path / "stack.zarr", shape=(224, 224), realistic=True)
     tracks = None if name in ALL_TRACKS else [0, 1, 3, 4]
     places = {"input": {"path": str(tmp_path / "stack.zarr"), "tracks": tracks}, "output": {"path": "none"}}
-    tile, recipe = first_tile(Campaign.model_validate(places | SECTIONS[name]))
-    expected = run_on_device(tile, recipe, jax.devices("cpu")[0])
+    tile, plan = scene_as_tile(Campaign.model_validate(places | SECTIONS[name]))
+    expected = run_on_device(tile, plan, jax.devices("cpu")[0])
     with gpu_form() as programs:
-        found = run_on_device(tile, recipe, jax.devices("cpu")[0])
-    assert [program.platforms for program in programs] == [("cuda",)] * (4 if recipe.forest else 2)
+        found = run_on_device(tile, plan, jax.devices("cpu")[0])
+    assert [program.platforms for program in programs] == [("cuda",)] * (4 if plan.forest else 2)
     assert share_differing(expected, found) <= 0.002
     for name, values in expected.items():
         assert np.isfinite(values).mean() > 0.5, name
@@ -104,8 +104,8 @@ def test_the_check_sees_faults():
 
 @pytest.mark.parametrize(("card", "agrees"), [("healthy", True), ("faulty", False)])
 def test_the_device_comparison_tells_a_faulty_card(card, agrees, monkeypatch):
-    def on_a_card(tile, recipe, device):
-        maps = run_on_device(tile, recipe, jax.devices("cpu")[0])
+    def on_a_card(tile, plan, device):
+        maps = run_on_device(tile, plan, jax.devices("cpu")[0])
         return maps | {"mean_height": maps["mean_height"] + {"cpu": 0, "healthy": 0.01, "faulty": 0.3}[device]}
 
     monkeypatch.setattr(gpu_check, "run_on_device", on_a_card)

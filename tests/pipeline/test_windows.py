@@ -8,7 +8,7 @@ from scripts.known_answers.l1c_writer import Scene, write_l1c_stack
 from tomomet._config.campaign import MultilookSettings
 from tomomet._estimators.polar import Polar, to_complex
 from tomomet._pipeline.grid import make_grid
-from tomomet._pipeline.patches import Source
+from tomomet._pipeline.patches import PatchReader
 from tomomet._pipeline.survey import read_windows
 
 
@@ -32,7 +32,7 @@ def test_biomass_goes_to_the_device_as_stored_and_gives_the_samples_of_open_stac
     keys = {"polarization": ["HV", "HH"], "tracks": [6, 1, 3, 2], "azimuth": (3, 100), "radiometry": radiometry}
     stack = tomomet.open_stack(tmp_path, **keys).isel(range=slice(3, None))
     grid = grid_of(stack).with_tile((7, 4))
-    source = Source(stack, grid, grid.tiles())
+    source = PatchReader(stack, grid, grid.tiles())
     for tile in grid.tiles():
         patch = source.read_tile(tile)
         assert isinstance(patch.data, Polar)
@@ -46,5 +46,5 @@ def test_biomass_samples_that_a_user_has_changed_are_read_as_they_now_are(tmp_pa
     write_l1c_stack(tmp_path, scene=Scene((32, 20)), polarizations=("HV",), tile=32)
     stack = tomomet.open_stack(tmp_path)
     for changed in (stack.isel(range=slice(None, None, 2)), stack.assign(slc=2 * stack.slc)):
-        patch = Source(changed, grid_of(changed), []).read((slice(0, 2), slice(0, 2)), (2, 2))
+        patch = PatchReader(changed, grid_of(changed), []).read((slice(0, 2), slice(0, 2)), (2, 2))
         np.testing.assert_array_equal(patch.data[0], changed.slc[:, :16, :10])

@@ -7,7 +7,8 @@ from unittest.mock import patch
 
 import jax
 
-from tomomet._pipeline import kernels, tile
+from tomomet._pipeline import device as on_device
+from tomomet._pipeline.kernels import multilook_options
 
 QUICK = {"xla_backend_optimization_level": 1}
 """Such a program takes a CPU's compiler a minute at the usual level. This one still fuses multiplying and adding."""
@@ -40,21 +41,21 @@ def for_cuda(jitted, *args):
 @contextmanager
 def gpu_form():
     """Within the block, tiles are computed by programs lowered for CUDA. It gives a list that fills with those."""
-    programs, steps_of = [], kernels.steps_of
+    programs = []
 
     def compiled(function, device, *args, **options):
         programs.append(for_cuda(jax.jit(partial(function, **options)), *args))
         return jax.jit(programs[-1].call, compiler_options=QUICK)
 
-    def gpu_steps(recipe, tracks, platform):
+    def gpu_options(plan, kernel, tracks, platform):
         """In the CPU's small batches, as the size changes nothing but the time."""
-        return [
-            step._replace(multilook=step.multilook | {"platform": "gpu"}) for step in steps_of(recipe, tracks, "cpu")
-        ]
+        return multilook_options(plan, kernel, tracks, "cpu") | {"platform": "gpu"}
 
     with (
-        patch.object(tile, "compiled", compiled),
-        patch.object(tile, "call", lambda f, device, *args, **options: compiled(f, device, *args, **options)(*args)),
-        patch.object(kernels, "steps_of", gpu_steps),
+        patch.object(on_device, "compiled", compiled),
+        patch.object(
+            on_device, "call", lambda f, device, *args, **options: compiled(f, device, *args, **options)(*args)
+        ),
+        patch.object(on_device, "multilook_options", gpu_options),
     ):
         yield programs

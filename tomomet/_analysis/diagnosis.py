@@ -15,6 +15,7 @@ from tomomet._findings import Code, Finding, Severity, correction_warnings, note
 from tomomet._lazy import spread_out
 from tomomet._maps import Flag
 from tomomet._store.contents import FLAG_TABLES, HARMLESS
+from tomomet._store.upgrading import release_of
 
 FEWEST_SAMPLES = 20
 """A survey of fewer pixels is not evidence of anything."""
@@ -89,7 +90,8 @@ def diagnose(samples: dict[str, xr.Dataset], survey: xr.Dataset, fit: TrackFit) 
     rough = rough_heights(covariance, kz, fit.bad) if len(kz) >= FEWEST_SAMPLES else np.empty(0)
     looks, corrections = _typical_looks(first, survey), attrs.get("corrections", {})
     lacking = correction_warnings(corrections)
-    lacking += [UNCORRECTED] * attrs["tomomet_version"].startswith("0.1.")
+    if not release_of(attrs).has_corrections:
+        lacking.append(UNCORRECTED)
     few_looks = _check_looks(looks, attrs["settings"]["estimator"], tracks)
     unfit = [note for note in notes_of(attrs) if note.code in UNFIT_INPUT]
 

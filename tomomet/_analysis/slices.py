@@ -73,8 +73,7 @@ def read_lines(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) ->
         stack, grid = _reopen(maps)
         same = grid.shape == tuple(maps.sizes[axis] for axis in PIXELS)
         lines = [_read_line(stack, grid, maps, cut, screens) for cut in cuts] if same else []
-    # Each format's library has exceptions of its own, and the rest of a report is still good.
-    except Exception as error:
+    except (TomometError, OSError) as error:
         cause = _describe_cause(error, source)
         raise InputUnavailableError(f"The input {source} has gone or cannot be read ({cause}).") from error
     # File dates could not tell a changed stack from a copied one, so its pixels are compared with the maps.

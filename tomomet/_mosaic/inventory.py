@@ -188,7 +188,7 @@ def _look_at(stack: Stack, area: shapely.Geometry | None, chosen: MosaicSettings
                 raise TomometError(listing.problem)
             footprint = _open(stack)
             outline, margin = footprint.outline(0), footprint.margin / METRES_PER_DEGREE
-        except Exception as caught:  # One stack must not stop the others.
+        except (TomometError, OSError) as caught:  # One stack must not stop the others.
             error = caught
     if area is not None and outline is not None and not area.dwithin(outline, margin):
         stack.drop_as_outside()

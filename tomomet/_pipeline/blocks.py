@@ -18,14 +18,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from tomomet._errors import TomometError
 from tomomet._estimators.polar import Tables
-from tomomet._lazy import Index, blocks, is_in_memory, lazy, positions, storage_of, view_of_reader
+from tomomet._lazy import Index, blocks, is_in_memory, lazy, load, positions, storage_of, view_of_reader
 from tomomet._maps import PIXELS, Pair
 from tomomet._readers.stack.layout import AXES
 
 Indices = NDArray[np.intp]
 
-SMALLEST_READ = 8 * 2**20
+MIN_READ_BYTES = 8 * 2**20
 """Smaller storage blocks are read several at a time, as each read costs about a millisecond."""
 
 
@@ -69,7 +70,7 @@ class BlockReader:
         if self._edges:
             try:
                 return self._read_blocks(window, out)
-            except Exception:  # The fault may lie in a part of the block that this window does not need.
+            except TomometError:  # The fault may lie in a part of the block that this window does not need.
                 pass
         out[self._index(window, [part.start for part in window])] = self._load(window)
 
@@ -126,7 +127,7 @@ class BlockReader:
 
     def _load(self, window: Sequence[slice]) -> NDArray[Any]:
         samples = (wanted[part] for wanted, part in zip(self._wanted, window, strict=True))
-        return self._variable.isel(dict(zip(PIXELS, map(as_indexer, samples), strict=True))).values
+        return load(self._variable.isel(dict(zip(PIXELS, map(as_indexer, samples), strict=True))))
 
     def _blocks_under(self, window: Sequence[slice]) -> list[Pair]:
         rows, columns = (
@@ -161,7 +162,7 @@ def _block_edges(variable: xr.Variable, wanted: Sequence[Indices], limit: int) -
         return variable.nbytes * math.prod(min(part / size, 1) for part, size in zip(block, sizes, strict=True))
 
     for axis in (1, 0):
-        block[axis] *= max(1, int(SMALLEST_READ / stored_bytes()))
+        block[axis] *= max(1, int(MIN_READ_BYTES / stored_bytes()))
     if stored_bytes() * math.prod(len(samples) / size for samples, size in zip(wanted, sizes, strict=True)) > limit / 2:
         return []
     numbers = [(samples + origin.get(dim, 0)) // part for dim, samples, part in zip(PIXELS, wanted, block, strict=True)]

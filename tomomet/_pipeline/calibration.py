@@ -31,7 +31,7 @@ FEWEST_WINDOWS, MOST_PIXELS = 32, 96
 BLOCK_BYTES = 24 * 2**20
 
 
-class FirstPass:
+class CellGrid:
     """Its cells and blocks follow from the scene and the window alone, so the screens do not depend on the tiles."""
 
     def __init__(self, stack: xr.Dataset, grid: Grid, looks_per_sample: float | None) -> None:
@@ -54,11 +54,11 @@ class FirstPass:
         across = _even_share(self.shape[1], min(square, cells))
         self.block: Pair = _even_share(self.shape[0], cells // across), across
         axes = zip(shape, grid.window, strides, self.cell, self.block, strict=True)
-        self.grid = Grid(*(Axis(size, window, step, min(size, cell * n)) for size, window, step, cell, n in axes))
+        self.blocks = Grid(*(Axis(size, window, step, min(size, cell * n)) for size, window, step, cell, n in axes))
 
-    def measure(self, patch: Patch) -> Cells:
-        """The cells (row, column, ...) of one of the tiles of `grid`."""
-        windows = average_patch(patch, self.grid)
+    def measure(self, patch: Patch, block: Pair) -> Cells:
+        """The cells (row, column, ...) of one of the tiles of `blocks`."""
+        windows = average_patch(patch, self.blocks)
         count = [math.ceil(size / side) for size, side in zip(patch.shape, self.cell, strict=True)]
         layer, *within = self._chosen(len(windows.covariance))
         corners = np.indices(count).reshape(2, -1, 1)
@@ -67,7 +67,7 @@ class FirstPass:
         rows, columns = rows * inside, columns * inside
         samples = windows.count[layer, rows, columns]
         looks = count_looks(np.maximum(samples, 1), self.looks_per_sample or np.inf)
-        looks[~(inside & has_enough_samples(samples, self.grid.window_samples))] = np.nan
+        looks[~(inside & has_enough_samples(samples, self.blocks.window_samples))] = np.nan
         places = (np.transpose(within) + 0.5) / self.cell - 0.5
         cells = measure_cells(windows.covariance[layer, rows, columns], windows.kz[rows, columns], looks, places)
         return Cells(*(field.reshape(*count, *field.shape[1:]) for field in cells))
@@ -75,7 +75,7 @@ class FirstPass:
     def nodes(self, axis: int) -> NDArray[np.float64]:
         """The middles of the cells along an axis, in pixels of the maps."""
         middles = (np.arange(self.shape[axis]) + 0.5) * self.cell[axis] - 0.5
-        return middles * self.grid[axis].stride / self.maps[axis].stride
+        return middles * self.blocks[axis].stride / self.maps[axis].stride
 
     def _chosen(self, polarizations: int) -> tuple[NDArray[np.intp], ...]:
         """The polarisation, row and column of the pixels that are used in every cell."""
@@ -103,19 +103,21 @@ LINK_LOST = "The screens jump between parts of the scene, so the heights of thos
 
 
 def fit_screens(
-    stack: xr.Dataset, first: FirstPass, blocks: dict[Pair, Cells], height_range: tuple[float, float] | None
+    stack: xr.Dataset, cell_grid: CellGrid, blocks: dict[Pair, Cells], height_range: tuple[float, float] | None
 ) -> xr.Dataset:
     """``phase`` (track, azimuth, range) on the cells' grid and ``gain`` (track,), from the cells of all blocks."""
-    cells = blank_cells(first.shape, stack.sizes["track"])
+    cells = blank_cells(cell_grid.shape, stack.sizes["track"])
     for block, measured in blocks.items():
-        place = tuple(slice(index * size, (index + 1) * size) for index, size in zip(block, first.block, strict=True))
+        place = tuple(
+            slice(index * size, (index + 1) * size) for index, size in zip(block, cell_grid.block, strict=True)
+        )
         for whole, part in zip(cells, measured, strict=True):
             whole[place] = part
     cells.variance[cells.variance > UNSURE**2] = np.nan
     known = np.isfinite(cells.variance)
     if not known.any():
         correction = Correction(applied=False, text=NOTHING_COHERENT, warning=True)
-        return _dataset(stack, first, np.zeros(cells.phase.shape), np.ones(stack.sizes["track"]), correction)
+        return _dataset(stack, cell_grid, np.zeros(cells.phase.shape), np.ones(stack.sizes["track"]), correction)
 
     # SciPy takes a fifth of a second to import, and most runs do not calibrate.
     from tomomet._estimators.calibration.screens import fill_gaps, smooth_screen, unwrap_cells
@@ -130,7 +132,7 @@ def fit_screens(
         height, margin = np.median(height_in(phase, kz)[known]), (high - low) / 4
         screen += (height - np.clip(height, low + margin, high - margin)) * (kz - kz.mean(-1, keepdims=True))
     text = text if linked else f"{text} {LINK_LOST}"
-    return _dataset(stack, first, screen, gain, Correction(applied=True, text=text, warning=not (sure and linked)))
+    return _dataset(stack, cell_grid, screen, gain, Correction(applied=True, text=text, warning=not (sure and linked)))
 
 
 def screens_at(screens: xr.Dataset, rows: Any, columns: Any) -> NDArray[np.float32]:
@@ -157,11 +159,15 @@ def _describe(errors: NDArray[np.float64], kz: NDArray[np.float64], gains: str, 
 
 
 def _dataset(
-    stack: xr.Dataset, first: FirstPass, screen: NDArray[np.float64], gain: NDArray[np.float64], correction: Correction
+    stack: xr.Dataset,
+    cell_grid: CellGrid,
+    screen: NDArray[np.float64],
+    gain: NDArray[np.float64],
+    correction: Correction,
 ) -> xr.Dataset:
     coords: dict[str, Any] = {"track": stack["track"].values}
-    for number, (dim, name, axis) in enumerate(zip(PIXELS, ("row", "column"), first.maps, strict=True)):
-        pixels, samples = first.nodes(number), stack[dim].values.astype(float)
+    for number, (dim, name, axis) in enumerate(zip(PIXELS, ("row", "column"), cell_grid.maps, strict=True)):
+        pixels, samples = cell_grid.nodes(number), stack[dim].values.astype(float)
         at = pixels * axis.stride + (axis.window - 1) / 2
         # The middle of the last cell can lie beyond the scene.
         beyond = np.maximum(at - (len(samples) - 1), 0) * np.diff(samples[-2:]).sum()

@@ -7,15 +7,16 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import islice
-from typing import Any
 
+import xarray as xr
 from distributed import Client, Future, KilledWorker, Nanny, Scheduler, SpecCluster, as_completed, default_client
 
 from tomomet._errors import TomometError
 from tomomet._jit.devices import describe_device
 from tomomet._maps import Pair
-from tomomet._pipeline.patches import Source
-from tomomet._pipeline.workers import Job, Outcome, Pass
+from tomomet._pipeline.patches import PatchReader
+from tomomet._pipeline.plan import RunPlan
+from tomomet._pipeline.workers import Job, Outcome, compile_plan
 from tomomet._version import __version__
 
 TILES_PER_TASK = 8
@@ -41,15 +42,15 @@ class Cluster:
                     "Install it in the environment of the scheduler too."
                 ) from error
 
-    def compile(self, job: Job) -> "Cluster":
-        """On each worker that is there now. One that comes later compiles with its first tile."""
-        client, content = self._client, pickle.dumps(job)
+    def compile(self, stack: xr.Dataset, plan: RunPlan) -> "Cluster":
+        """Compile on each worker that is there now. One that comes later compiles with its first tile."""
+        client, content = self._client, pickle.dumps((stack, plan))
         with self._explained():
             places = [{"workers": [worker], "allow_other_workers": True} for worker in client.nthreads()]
             client.gather([client.submit(_compile, content, pure=False, **place) for place in places])
         return self
 
-    def run(self, job: Pass, source: Source, tiles: Sequence[Pair], report: Callable[[Any], None]) -> None:
+    def run(self, job: Job, reader: PatchReader, tiles: Sequence[Pair], report: Callable[[Outcome], None]) -> None:
         client = self._client
         with self._explained():
             size = min(TILES_PER_TASK, math.ceil(len(tiles) / (4 * max(1, sum(client.nthreads().values())))))
@@ -62,7 +63,7 @@ class Cluster:
             try:
                 while True:
                     for batch in islice(batches, TASKS_IN_FLIGHT - len(running)):
-                        future = client.submit(type(job).make_tiles, shared, tuple(batch), pure=False)
+                        future = client.submit(Job.run_tiles, shared, tuple(batch), pure=False)
                         running[future] = batch
                         finished.add(future)
                     if not running:
@@ -73,7 +74,7 @@ class Cluster:
                         outcomes = future.result()
                     except KilledWorker:
                         cause = "several workers died on it, perhaps for want of memory"
-                        outcomes = [Outcome(tile, cause) for tile in batch]
+                        outcomes = [Outcome(tile, failure=cause) for tile in batch]
                     for outcome in outcomes:
                         report(outcome)
             finally:
@@ -90,8 +91,8 @@ class Cluster:
             ) from error
 
 
-def _compile(job: bytes) -> None:
-    pickle.loads(job).compile()
+def _compile(content: bytes) -> None:
+    compile_plan(*pickle.loads(content))
 
 
 def active_client() -> AbstractContextManager[Client]:

@@ -11,7 +11,7 @@ from tomomet._config.campaign import CalibrationSettings
 from tomomet._estimators.calibration.cells import measure_cells, nearest_layer, typical_gain, without_height
 from tomomet._estimators.instrument import Instrument, view_pixel
 from tomomet._findings import Finding, correction_warnings
-from tomomet._pipeline.decorrelation import FadingMap, measure_fading
+from tomomet._pipeline.decorrelation import DecorrelationMap, measure_decorrelation
 from tomomet._pipeline.grid import Grid
 from tomomet._pipeline.survey import Survey, count_looks
 from tomomet._units import LIGHT_SPEED
@@ -114,46 +114,46 @@ SMEAR_PER_GROUND_METRE = 0.4
 
 
 @dataclass(frozen=True)
-class Plan:
+class Corrections:
     instrument: Instrument
-    corrections: dict[str, Correction]
+    entries: dict[str, Correction]
     """For slope, range_response, phase and decorrelation. Self-calibration replaces phase with what it found."""
     needs_calibration: bool
-    fading: FadingMap | None = None
+    decorrelation: DecorrelationMap | None = None
 
     @property
     def warnings(self) -> list[Finding]:
-        return correction_warnings(self.corrections)
+        return correction_warnings(self.entries)
 
 
-def plan_corrections(
+def choose_corrections(
     stack: xr.Dataset, survey: Survey, looks_per_sample: float | None, settings: CalibrationSettings
-) -> Plan:
+) -> Corrections:
     slope = _plan_slope(stack, survey, settings)
     instrument = Instrument(slope["applied"], bool(stack.attrs.get("kz_follows_slope")))
     response, instrument = _plan_response(stack, survey, looks_per_sample, settings, instrument)
     phase, needed = _plan_phase(stack, survey, looks_per_sample, settings)
-    return Plan(instrument, {"slope": slope, "range_response": response, "phase": phase}, needed)
+    return Corrections(instrument, {"slope": slope, "range_response": response, "phase": phase}, needed)
 
 
-def with_fading(
-    plan: Plan,
+def with_decorrelation(
+    corrections: Corrections,
     scene: xr.Dataset,
     stack: xr.Dataset,
     grid: Grid,
     looks_per_sample: float | None,
     settings: CalibrationSettings,
-) -> Plan:
+) -> Corrections:
     """The plan, with the fading of `stack`, which is the part of `scene` under `grid`."""
     fading = None
     if settings.decorrelation == "none":
         text = "Fading in time is not measured: calibration.decorrelation is none."
-    elif plan.corrections["range_response"]["warning"]:
+    elif corrections.entries["range_response"]["warning"]:
         text = "Fading in time is not measured: the unknown range response would pass for it."
     else:
-        fading, text = measure_fading(scene, stack, grid, looks_per_sample, plan.instrument)
+        fading, text = measure_decorrelation(scene, stack, grid, looks_per_sample, corrections.instrument)
     correction = Correction(applied=fading is not None, text=text, warning=False)
-    return replace(plan, corrections=plan.corrections | {"decorrelation": correction}, fading=fading)
+    return replace(corrections, entries=corrections.entries | {"decorrelation": correction}, decorrelation=fading)
 
 
 def _plan_slope(stack: xr.Dataset, survey: Survey, settings: CalibrationSettings) -> Correction:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from tomomet._errors import TomometError
 from tomomet._estimators.calibration.cells import measure_cells
 from tomomet._estimators.decorrelation import FADES, FEWEST_TRACKS, Values, is_fading, most_likely, weigh_rates
 from tomomet._estimators.instrument import Instrument
@@ -29,9 +30,11 @@ FEWEST_PIXELS = 100
 UNEVEN = 0.8
 """Only this share of the windows is used. In the rest, the slope varies most and the range response is least sure."""
 THREADS = 4
+ATTRIBUTE = "fading"
+"""The name of the map in stores, which programs may rely on."""
 
 
-class FadingMap(NamedTuple):
+class DecorrelationMap(NamedTuple):
     """The rate and its error are (row, column) of the regions."""
 
     rows: NDArray[np.float64]
@@ -44,23 +47,27 @@ class FadingMap(NamedTuple):
     share: NDArray[np.float64]
     """(polarization): the part of the power that fades."""
 
-    def at(self, rows: NDArray[Any], columns: NDArray[Any]) -> "FadingMap":
-        """Interpolated to these pixels, element by element so that no tile changes a bit of it."""
+    def at(self, rows: Any, columns: Any) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return the rate and its error at these slices or indices of the maps. No choice of tiles changes a bit."""
 
-        def along(values: NDArray[Any], nodes: NDArray[Any], wanted: NDArray[Any]) -> NDArray[Any]:
-            place = np.interp(wanted, nodes, np.arange(len(nodes)))
+        def along(values: NDArray[Any], nodes: NDArray[Any], wanted: Any) -> NDArray[Any]:
+            place = np.interp(np.r_[wanted], nodes, np.arange(len(nodes)))
             before, after = (values[side(place).astype(int)].T for side in (np.floor, np.ceil))
             return before + place % 1 * (after - before)
 
         rate, error = (along(along(each, self.rows, rows), self.columns, columns) for each in (self.rate, self.error))
-        return FadingMap(rows, columns, rate, error, self.share)
+        return rate, error
 
-    def to_json(self) -> str:
-        return json.dumps({name: values.tolist() for name, values in self._asdict().items()})
+    def to_attrs(self) -> dict[str, str]:
+        """Return the map as a store's attribute."""
+        return {ATTRIBUTE: json.dumps({name: values.tolist() for name, values in self._asdict().items()})}
 
     @classmethod
-    def from_json(cls, text: str) -> "FadingMap":
-        return cls(**{name: np.array(values) for name, values in json.loads(text).items()})
+    def from_attrs(cls, attrs: Mapping[str, Any]) -> "DecorrelationMap | None":
+        """Return the map that a store's attributes hold, if they hold one."""
+        if ATTRIBUTE not in attrs:
+            return None
+        return cls(**{name: np.array(values) for name, values in json.loads(attrs[ATTRIBUTE]).items()})
 
 
 def pass_days(stack: xr.Dataset) -> NDArray[np.float32] | None:
@@ -69,9 +76,9 @@ def pass_days(stack: xr.Dataset) -> NDArray[np.float32] | None:
     return ((times - times.min()) / np.timedelta64(1, "D")).astype(np.float32)
 
 
-def measure_fading(
+def measure_decorrelation(
     scene: xr.Dataset, stack: xr.Dataset, grid: Grid, looks_per_sample: float | None, instrument: Instrument
-) -> tuple[FadingMap | None, str]:
+) -> tuple[DecorrelationMap | None, str]:
     """The fading under `grid`, which is that of `stack`, a part of `scene`. None if none is found; and a sentence."""
     days = pass_days(stack)
     if days is None:
@@ -107,12 +114,12 @@ def measure_fading(
         return None, "No fading of the canopy's coherence in time was found."
     estimates = np.array([most_likely(found[region], measured, days) for region in found]).round(6)
     rate, error = estimates.T.reshape(2, *shape)
-    fading = FadingMap(middles[0], middles[1], rate, error, shares)
+    fading = DecorrelationMap(middles[0], middles[1], rate, error, shares)
     return fading, _describe(fading, float(np.ptp(days)))
 
 
 def _middles(grid: Grid) -> list[NDArray[np.float64]]:
-    windows = [axis.pixels / axis.apart for axis in grid]
+    windows = [axis.pixels / axis.independent_step for axis in grid]
     side = np.clip(math.sqrt(math.prod(windows) / REGIONS), SIDE, WIDEST)
     counts = [max(1, int(count / side + 0.25)) for count in windows]
     return [(np.arange(count) + 0.5) * axis.pixels / count - 0.5 for axis, count in zip(grid, counts, strict=True)]
@@ -120,7 +127,7 @@ def _middles(grid: Grid) -> list[NDArray[np.float64]]:
 
 def _square(axis: Axis, samples: int, start: int, middle: float) -> tuple[slice, Axis]:
     """The samples and the windows of one side of a square about a pixel. Around a small area it reaches beyond."""
-    step = axis.stride * axis.apart
+    step = axis.stride * axis.independent_step
     count = min(SIDE, (samples - axis.window) // step + 1)
     side = Axis(count, axis.window, step, count)
     first = min(max(start + round(middle * axis.stride - (count - 1) / 2 * step), 0), samples - side.span(count))
@@ -139,7 +146,7 @@ def _weigh_square(
     grid = Grid(down, across)
     try:
         windows = read_windows(scene.isel(azimuth=rows, range=columns), grid, (slice(None), slice(None)))
-    except Exception:  # The tiles there will fail and be named.
+    except TomometError:  # The tiles there will fail and be named.
         return None
     covariance, kz, system = correct_windows(windows, instrument)
     powered = np.einsum("...ii->...i", covariance).real.min(-1) > 0
@@ -169,7 +176,7 @@ def _cell_phases(covariance: NDArray[Any], kz: NDArray[Any], looks: NDArray[Any]
     return phase.reshape(rows, columns, -1)[np.ix_(*(np.arange(size) // CELL for size in looks.shape))]
 
 
-def _describe(fading: FadingMap, span: float) -> str:
+def _describe(fading: DecorrelationMap, span: float) -> str:
     low, usual, high = np.quantile(fading.rate, [0, 0.5, 1])
     regions = f", and {100 * -np.expm1(-low * span):.0f} to {100 * -np.expm1(-high * span):.0f} % by region"
     return (

@@ -10,11 +10,14 @@ from tomomet._estimators.geometry import beam_peak, default_height_range, vertic
 from tomomet._estimators.instrument import Instrument
 from tomomet._findings import Code, Finding, Severity, warn
 from tomomet._maps import PIXELS, Pair
-from tomomet._pipeline.grid import Axis, Grid
-from tomomet._pipeline.patches import Source
+from tomomet._pipeline.grid import Grid
+from tomomet._pipeline.patches import PatchReader
 from tomomet._pipeline.survey import Survey, correct_windows, survey_input
 from tomomet._readers.source import add_source_files, name_of_stack
 from tomomet._readers.stack.choices import listed
+
+ForestChannels = tuple[tuple[str, tuple[int, ...]], ...]
+"""Each channel of the forest maps, with the numbers of the stack's polarisations that it is the mean of."""
 
 CHANNELS = {"HH": ("HH",), "HV": ("HV", "VH", "XX"), "VV": ("VV",)}
 FEWEST_PIXELS = 16
@@ -28,7 +31,7 @@ DATUM = (
 )
 
 
-def forest_channels(stack: xr.Dataset) -> tuple[tuple[str, tuple[int, ...]], ...]:
+def forest_channels(stack: xr.Dataset) -> ForestChannels:
     """Each channel that the stack has, with the numbers of its polarisations."""
     names, source = listed(stack.attrs.get("polarization")), name_of_stack(stack)
     found = {
@@ -50,7 +53,7 @@ def with_neighbours(grid: Grid, stack: xr.Dataset, campaign: Campaign) -> Grid:
     """Where slopes are corrected, a pixel's forest maps depend on its neighbours in range. Tiles read those too."""
     if not (campaign.forest and campaign.calibration.slope == "auto" and "incidence" in stack and "slope" in stack):
         return grid
-    return grid._replace(range=grid.range._replace(halo=NEIGHBOURS * grid.range.apart))
+    return grid._replace(range=grid.range._replace(halo=NEIGHBOURS * grid.range.independent_step))
 
 
 def range_step(stack: xr.Dataset) -> float | None:
@@ -80,11 +83,16 @@ def with_ground(stack: xr.Dataset, forest: ForestSettings | None, window: Pair) 
 
 
 def check_datum(
-    source: Source, survey: Survey, instrument: Instrument, height_range: tuple[float, float] | None, path: str
+    stack: xr.Dataset,
+    grid: Grid,
+    survey: Survey,
+    instrument: Instrument,
+    height_range: tuple[float, float] | None,
+    path: str,
 ) -> None:
     """Refuse a terrain model that lies outside the heights searched, or above what the radar sees."""
     if np.isfinite(survey.terrain["ground"]).sum() < FEWEST_PIXELS:  # Lidar often covers a small part of a scene.
-        survey = _survey_under_ground(source.stack, source.grid) or survey
+        survey = _survey_under_ground(stack, grid) or survey
     (covariance, *_), kz, _ = correct_windows(survey.windows, instrument)
     ground = survey.terrain["ground"]
     known = np.isfinite(ground) & np.isfinite(covariance).all(axis=(1, 2)) & (np.ptp(kz, axis=1) > 0)
@@ -115,7 +123,6 @@ def _survey_under_ground(stack: xr.Dataset, grid: Grid) -> Survey | None:
     covered = np.isfinite(stack.variables["ground"].isel(centres).values).nonzero()
     if not covered[0].size:
         return None
-    box = [range(pixels[found.min()], pixels[found.max()] + 1) for pixels, found in zip(lattice, covered, strict=True)]
-    samples = {dim: axis.samples_of(slice(b.start, b.stop)) for dim, axis, b in zip(PIXELS, grid, box, strict=True)}
-    part = Grid(*(Axis(len(b), axis.window, axis.stride, len(b)) for axis, b in zip(grid, box, strict=True)))
-    return survey_input(Source(stack.isel(samples), part, [], keep_blocks=False))
+    box = [slice(pixels[found.min()], pixels[found.max()] + 1) for pixels, found in zip(lattice, covered, strict=True)]
+    samples, part = grid.part(box)
+    return survey_input(PatchReader(stack.isel(samples), part, keep_blocks=False))

@@ -1,6 +1,7 @@
 """How a scene is cut into windows, and the windows into tiles."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +29,8 @@ class Axis(NamedTuple):
     """The pixels on either side that are read and computed with a tile, as its neighbours."""
 
     @property
-    def apart(self) -> int:
-        """The pixels from one window to the next that does not overlap it."""
+    def independent_step(self) -> int:
+        """Return the pixels from one window to the next that does not overlap it."""
         return math.ceil(self.window / self.stride)
 
     @property
@@ -55,6 +56,10 @@ class Axis(NamedTuple):
     def span(self, pixels: int) -> int:
         """The number of samples under a run of pixels."""
         return (pixels - 1) * self.stride + self.window
+
+    def pixels_in(self, samples: int) -> int:
+        """Return the number of whole windows in a run of samples."""
+        return (samples - self.window) // self.stride + 1
 
     def centres(self, pixels: slice = slice(None)) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """The samples on either side of each window's centre: the same one twice if the window is odd."""
@@ -86,6 +91,11 @@ class Grid(NamedTuple):
     def tile(self) -> Pair:
         return self.azimuth.tile, self.range.tile
 
+    @property
+    def multilook(self) -> MultilookSettings:
+        """Return the settings that give these windows, in samples."""
+        return MultilookSettings(window=self.window, window_metres=None, stride=self.stride)
+
     def tiles(self) -> list[Pair]:
         return [(row, column) for row in range(self.azimuth.tiles) for column in range(self.range.tiles)]
 
@@ -98,6 +108,19 @@ class Grid(NamedTuple):
     def shape_of(self, tile: Pair) -> Pair:
         rows, columns = self.pixels_of(tile)
         return rows.stop - rows.start, columns.stop - columns.start
+
+    def samples_of(self, pixels: Sequence[slice]) -> dict[str, slice]:
+        """Return the samples under a rectangle of pixels, by axis."""
+        return {dim: axis.samples_of(part) for dim, axis, part in zip(PIXELS, self, pixels, strict=True)}
+
+    def part(self, pixels: Sequence[slice]) -> tuple[dict[str, slice], "Grid"]:
+        """Return the samples under some pixels, whose slices may have steps, and the grid of those alone."""
+        chosen = [range(axis.pixels)[part] for axis, part in zip(self, pixels, strict=True)]
+        axes = (
+            Axis(len(numbers), axis.window, axis.stride * numbers.step, len(numbers))
+            for axis, numbers in zip(self, chosen, strict=True)
+        )
+        return self.samples_of([slice(numbers[0], numbers[-1] + 1) for numbers in chosen]), Grid(*axes)
 
     def with_tile(self, tile: Pair) -> "Grid":
         return Grid(*(axis._replace(tile=min(size, axis.pixels)) for axis, size in zip(self, tile, strict=True)))

@@ -8,7 +8,9 @@ import xarray as xr
 
 from tomomet._estimators.instrument import Instrument
 from tomomet._maps import FOREST_MAPS, MAPS, PIXELS, PROXIES, Flag, ForestFlag
-from tomomet._pipeline.plan import Recipe, Setup
+from tomomet._pipeline.calibration import screens_at
+from tomomet._pipeline.plan import RunPlan
+from tomomet._pipeline.survey import Survey, correct_windows, count_looks
 from tomomet._readers.files.dates import first_and_last
 from tomomet._readers.stack.choices import listed
 from tomomet._version import __version__
@@ -24,23 +26,23 @@ FLAG_TYPES: dict[str, Any] = {"flags": Flag, "forest_flags": ForestFlag}
 FLATTENED = "z = 0 is the surface to which the images were flattened."
 
 
-def describe_maps(stack: xr.Dataset, setup: Setup) -> xr.Dataset:
+def describe_maps(stack: xr.Dataset, plan: RunPlan) -> xr.Dataset:
     """The values are placeholders that take no memory."""
-    grid, recipe = setup.grid, setup.recipe
+    grid = plan.grid
     datum = stack.attrs.get("height_reference", FLATTENED)
 
     def blank(axes: dict[str, int], dtype: type, attrs: dict[str, Any]) -> xr.Variable:
         return xr.Variable((*axes, *PIXELS), np.broadcast_to(dtype(0), (*axes.values(), *grid.shape)), attrs)
 
     maps = {
-        name: blank(axes, np.uint16 if name in FLAG_TYPES else np.float32, _map_attrs(name, recipe, datum))
-        for name, axes in recipe.outputs.items()
+        name: blank(axes, np.uint16 if name in FLAG_TYPES else np.float32, _map_attrs(name, plan, datum))
+        for name, axes in plan.outputs.items()
     }
     for name, (dtype, attrs) in CARRIED.items():
         if name in stack or (name == "mask" and "inside" in stack):
             maps[name] = blank({}, dtype, attrs)
 
-    if recipe.forest and "surface" in stack:
+    if plan.forest and "surface" in stack:
         maps["ground_elevation"] = blank({}, np.float32, {"long_name": "elevation of the ground", "units": "m"})
     for name in {"surface", "ground_elevation"} & set(maps):
         maps[name].attrs["vertical_datum"] = stack.attrs.get("vertical_datum", "not stated")
@@ -51,44 +53,44 @@ def describe_maps(stack: xr.Dataset, setup: Setup) -> xr.Dataset:
         coords[dim] = xr.Variable(
             dim, before + (after - before) / 2 if axis.window % 2 == 0 else before, stack[dim].attrs
         )
-    if recipe.polarizations > 1:
-        coords["polarization"] = xr.Variable("polarization", stack["polarization"].values[: recipe.polarizations])
-    if recipe.tomogram:
+    if plan.polarizations > 1:
+        coords["polarization"] = xr.Variable("polarization", stack["polarization"].values[: plan.polarizations])
+    if plan.tomogram:
         attrs = {"long_name": "height above z = 0", "units": "m", "positive": "up", "datum": datum}
-        coords["height"] = xr.Variable("height", np.array(recipe.tomogram.levels), attrs)
-    return xr.Dataset(maps, coords, _scene_attrs(stack.attrs, setup) | _dates(stack))
+        coords["height"] = xr.Variable("height", np.array(plan.tomogram.levels), attrs)
+    return xr.Dataset(maps, coords, _scene_attrs(stack.attrs, plan) | _dates(stack))
 
 
 def _dates(stack: xr.Dataset) -> dict[str, list[str]]:
     return {"dates": [str(day) for day in dates]} if (dates := first_and_last(stack)) else {}
 
 
-def _map_attrs(name: str, recipe: Recipe, datum: str) -> dict[str, Any]:
-    if name == "tomogram" and recipe.tomogram:
-        method = recipe.tomogram.method
+def _map_attrs(name: str, plan: RunPlan, datum: str) -> dict[str, Any]:
+    if name == "tomogram" and plan.tomogram:
+        method = plan.tomogram.method
         return {"long_name": f"{method} height profile, linear power", "units": "1", "method": method, "datum": datum}
     attrs: dict[str, Any] = (MAPS | FOREST_MAPS)[name]._asdict()
     if flags := FLAG_TYPES.get(name):
         attrs["flag_masks"] = np.array([flag.value for flag in flags], np.uint16)
         attrs["flag_meanings"] = " ".join(flag.word for flag in flags)
-    if name in PROXIES and recipe.tomogram:
-        attrs["ground"] = "ground_height" if recipe.forest else "z = 0"
-        attrs |= {"layer": list(recipe.tomogram.layer)} if name == "layer_power" else {}
+    if name in PROXIES and plan.tomogram:
+        attrs["ground"] = "ground_height" if plan.forest else "z = 0"
+        attrs |= {"layer": list(plan.tomogram.layer)} if name == "layer_power" else {}
     return attrs
 
 
-def _scene_attrs(stack_attrs: dict[str, Any], setup: Setup) -> dict[str, Any]:
-    grid, recipe = setup.grid, setup.recipe
+def _scene_attrs(stack_attrs: dict[str, Any], plan: RunPlan) -> dict[str, Any]:
+    grid = plan.grid
     attrs = {"sign": "plus", **stack_attrs, "tomomet_version": __version__}
-    attrs["instrument"] = asdict(recipe.instrument or Instrument())
-    if setup.fading:
-        attrs["fading"] = setup.fading.to_json()
-    if names := listed(attrs.get("polarization"))[: recipe.polarizations]:
+    attrs["instrument"] = asdict(plan.instrument or Instrument())
+    if plan.decorrelation:
+        attrs |= plan.decorrelation.to_attrs()
+    if names := listed(attrs.get("polarization"))[: plan.polarizations]:
         attrs["polarization"] = names if len(names) > 1 else names[0]
-    if recipe.forest:
-        attrs["forest_polarizations"] = [name for name, _ in recipe.forest]
-    if setup.looks_per_sample is not None:
-        attrs["looks"] = round(max(1.0, setup.looks_per_sample * grid.window_samples), 2)
+    if plan.forest:
+        attrs["forest_polarizations"] = [name for name, _ in plan.forest]
+    if plan.looks_per_sample is not None:
+        attrs["looks"] = round(max(1.0, plan.looks_per_sample * grid.window_samples), 2)
     for dim, axis in zip(PIXELS, grid, strict=True):
         if f"{dim}_spacing" in attrs:
             attrs[f"{dim}_spacing"] = float(attrs[f"{dim}_spacing"]) * axis.stride
@@ -98,3 +100,22 @@ def _scene_attrs(stack_attrs: dict[str, Any], setup: Setup) -> dict[str, Any]:
         scaling = [[grid.range.stride, 0, column], [0, grid.azimuth.stride, row], [0, 0, 1]]
         attrs["transform"] = (np.reshape(attrs["transform"], (2, 3)) @ scaling).ravel().tolist()
     return attrs
+
+
+def describe_survey(survey: Survey, plan: RunPlan) -> xr.Dataset:
+    """Return the sample of the input that a store keeps for its diagnosis, corrected as the estimator sees it."""
+    phase = gain = None
+    if plan.screens is not None and len(survey.pixels):
+        phase = np.array([screens_at(plan.screens, row[None], column[None])[0, 0] for row, column in survey.pixels])
+        gain = plan.screens["gain"].values
+    (covariance,), kz, system = correct_windows(survey.windows, plan.instrument or Instrument(), phase, gain)
+    matrices = ("sample", "track_i", "track_j")
+    sample = {
+        "covariance": (matrices, covariance),
+        "kz": (("sample", "track"), kz),
+        "looks": ("sample", count_looks(survey.valid_samples, np.float32(plan.looks_per_sample or np.nan))),
+        "swath_kz": survey.swath_kz,
+    }
+    if system is not None:
+        sample["system_coherence"] = (matrices, system)
+    return xr.Dataset(sample).isel(sample=np.isfinite(covariance).all(axis=(1, 2)) & np.isfinite(kz).all(axis=1))

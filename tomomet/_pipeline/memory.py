@@ -14,12 +14,12 @@ from tomomet._maps import Pair
 from tomomet._pipeline.grid import Axis, Grid, round_size
 from tomomet._readers.stack.layout import data_name
 
-TILE_BYTES = 256 * 2**20
+MAX_TILE_BYTES = 256 * 2**20
 """The most that a default tile works in. Larger ones are no faster, and lose more when a run is stopped."""
-TILE_PIXELS = 2**16
-BLOCK_BYTES = 128 * 2**20
+MAX_TILE_PIXELS = 2**16
+MAX_FOREST_BLOCK_BYTES = 128 * 2**20
 """The most that the forest maps of a block of pixels work in, unless one pixel needs more."""
-FOREST_BYTES = 165
+FOREST_BYTES_PER_TRACK_CUBED = 165
 """What the forest maps of one pixel work in, over the cube of the tracks. It is the compiler's figure for 128."""
 
 
@@ -52,14 +52,16 @@ def default_tile(stack: xr.Dataset, grid: Grid, campaign: Campaign | None = None
 
     It depends on the machine only if less than 4 GB is free, so that the same campaign gives the same store.
     """
-    budget = min(TILE_BYTES, 2 ** int(math.log2(available_memory() / 16)))
+    budget = min(MAX_TILE_BYTES, 2 ** int(math.log2(available_memory() / 16)))
     counts = [1, 1]
     while True:
         rows, columns = (
             round_size(math.ceil(pixels / count)) for pixels, count in zip(grid.shape, counts, strict=True)
         )
         tiled = grid.with_tile((rows, columns))
-        if (rows * columns <= TILE_PIXELS and working_bytes(stack, tiled, campaign) <= budget) or rows == columns == 1:
+        if (
+            rows * columns <= MAX_TILE_PIXELS and working_bytes(stack, tiled, campaign) <= budget
+        ) or rows == columns == 1:
             return _evener(tiled.azimuth), _evener(tiled.range)
         is_tall = 2 * grid.azimuth.span(rows) >= grid.range.span(columns)  # Wide tiles copy in longer runs.
         longer = 0 if rows > 1 and (is_tall or columns == 1) else 1
@@ -106,9 +108,9 @@ def check_estimator_fits(needed: int, tracks: int) -> None:
 
 def forest_block(tracks: int) -> int:
     """The pixels whose forest maps a CPU makes at once: 32 for up to 29 tracks, and one for over 74."""
-    return 2 ** max(0, min(5, (BLOCK_BYTES // (FOREST_BYTES * tracks**3)).bit_length() - 1))
+    return 2 ** max(0, min(5, (MAX_FOREST_BLOCK_BYTES // (FOREST_BYTES_PER_TRACK_CUBED * tracks**3)).bit_length() - 1))
 
 
 def _forest_bytes(stack: xr.Dataset, campaign: Campaign | None) -> int:
     tracks = stack.sizes["track"]
-    return forest_block(tracks) * FOREST_BYTES * tracks**3 if campaign and campaign.forest else 0
+    return forest_block(tracks) * FOREST_BYTES_PER_TRACK_CUBED * tracks**3 if campaign and campaign.forest else 0

@@ -11,11 +11,12 @@ import xarray as xr
 import xxhash
 from numpy.typing import NDArray
 
+from tomomet._errors import TomometError
 from tomomet._estimators.instrument import window_slopes
 from tomomet._estimators.multilook import Samples
 from tomomet._estimators.polar import Polar
 from tomomet._jit.batches import aligned_zeros
-from tomomet._lazy import storage_of, update_storage
+from tomomet._lazy import load, storage_of, update_storage
 from tomomet._maps import PIXELS, Pair
 from tomomet._pipeline.blocks import BlockReader, Indices, as_indexer, stored_images
 from tomomet._pipeline.grid import Axis, Grid, padded_tile
@@ -24,7 +25,7 @@ from tomomet._readers.stack.layout import ANGLES, data_name
 Values = NDArray[np.float64]
 
 
-class Sampled(NamedTuple):
+class WindowSamples(NamedTuple):
     """Some samples of a rectangle of pixels. An axis along which the variable does not vary has a length of 1."""
 
     values: Values
@@ -71,7 +72,7 @@ class WindowReader:
             ]
             self._blocks = BlockReader(variable, self._wanted, windows, tiles, limit)
 
-    def read(self, pixels: Sequence[slice]) -> Sampled:
+    def read(self, pixels: Sequence[slice]) -> WindowSamples:
         window = [self._window(number, part) for number, part in enumerate(pixels)]
         samples = [wanted[part] for wanted, part in zip(self._wanted, window, strict=True)]
         if self._blocks:
@@ -79,7 +80,7 @@ class WindowReader:
             self._blocks.read(window, values)
         else:
             values = load_samples(self._variable, samples)
-        return Sampled(values, samples, self._grid, pixels, self._points)
+        return WindowSamples(values, samples, self._grid, pixels, self._points)
 
     def release(self, tile: Pair) -> None:
         if self._blocks:
@@ -98,7 +99,7 @@ def load_samples(variable: xr.Variable, samples: Sequence[Indices]) -> NDArray[A
     """(..., azimuth, range), with a length of 1 for an axis that the variable lacks."""
     variable = variable.isel(dict(zip(PIXELS, map(as_indexer, samples), strict=True)), missing_dims="ignore")
     absent = tuple(axis for axis, dim in zip((-2, -1), PIXELS, strict=True) if dim not in variable.dims)
-    return np.expand_dims(np.array(variable.values, np.float64), absent)
+    return np.expand_dims(np.array(load(variable), np.float64), absent)
 
 
 def _spread_points(axis: Axis, pixels: slice, points: int) -> Indices:
@@ -110,9 +111,9 @@ def _spread_points(axis: Axis, pixels: slice, points: int) -> Indices:
 
 POSITIONS = ("latitude", "longitude", "surface")
 TERRAIN = (*ANGLES, "ground")
-POINTS = {"slope": 6, "surface": 4}
+POINTS_PER_SIDE = {"slope": 6, "surface": 4}
 """What is averaged over each window, and from how many samples a side. The rest counts at the window's centre."""
-KEPT_BYTES = 512 * 2**20
+MAX_KEPT_BYTES = 512 * 2**20
 """The most that is kept of a variable's decoded blocks: a row of them across 18,000 samples of 7 tracks."""
 
 
@@ -129,9 +130,16 @@ class Patch(NamedTuple):
     """Those of `TERRAIN` that the stack has, and with both angles the `window_slopes`. Like kz, without tracks."""
     inside: NDArray[np.bool_] | None
     """Which pixels lie in the study area, if there is one."""
-    shape: Pair
+    pixels: tuple[slice, slice]
+    """Where in the maps it lies."""
     own: slice = slice(None)
     """The columns that are the tile's own. The others are its halo."""
+
+    @property
+    def shape(self) -> Pair:
+        """Return its size in pixels."""
+        rows, columns = self.pixels
+        return rows.stop - rows.start, columns.stop - columns.start
 
     def checksum(self) -> str:
         digest, given = xxhash.xxh3_64(), [self.terrain[name] for name in TERRAIN if name in self.terrain]
@@ -140,7 +148,7 @@ class Patch(NamedTuple):
         return digest.hexdigest()
 
 
-class Source:
+class PatchReader:
     """A stack in the canonical layout, about to be read for the given tiles. Threads can share one.
 
     Decoded storage blocks are kept for the tiles that need them, unless `keep_blocks` is off. Images that are stored as
@@ -148,13 +156,20 @@ class Source:
     """
 
     def __init__(
-        self, stack: xr.Dataset, grid: Grid, tiles: Sequence[Pair], *, keep_blocks: bool = True, as_stored: bool = True
+        self,
+        stack: xr.Dataset,
+        grid: Grid,
+        tiles: Sequence[Pair] = (),
+        *,
+        keep_blocks: bool = True,
+        as_stored: bool = True,
     ) -> None:
         if stack.variables["kz"].ndim < 3:  # Small, and the same for a whole row or column of tiles.
-            with suppress(Exception):  # Then each tile tries its own part.
-                stack = stack.assign(kz=stack.variables["kz"].compute())
+            with suppress(TomometError):  # Then each tile tries its own part.
+                kz = stack.variables["kz"]
+                stack = stack.assign(kz=kz.copy(data=load(kz)))
         self.stack, self.grid, self._thread = stack, grid, threading.local()
-        images, limit = stack.variables[data_name(stack)], KEPT_BYTES * keep_blocks
+        images, limit = stack.variables[data_name(stack)], MAX_KEPT_BYTES * keep_blocks
         self._stored = stored_images(images) if as_stored else None
         self._images = self._stored.variable(images) if self._stored else images
 
@@ -170,7 +185,7 @@ class Source:
         whole = {"images": self._images} | ({"mask": stack.variables["mask"]} if "mask" in stack else {})
         self._whole = {name: BlockReader(like_images(whole[name]), every, windows, tiles, limit) for name in whole}
         self._sampled = {
-            name: WindowReader(like_images(stack.variables[name]), grid, tiles, limit, POINTS.get(name, 0))
+            name: WindowReader(like_images(stack.variables[name]), grid, tiles, limit, POINTS_PER_SIDE.get(name, 0))
             for name in ("kz", *POSITIONS, *TERRAIN)
             if name in stack
         }
@@ -190,7 +205,7 @@ class Source:
                 reader.release(tile)  # type: ignore[attr-defined]
 
     def read(self, pixels: Sequence[slice], padded_to: Pair, memory: NDArray[Any] | None = None) -> Patch:
-        window = [axis.samples_of(part) for axis, part in zip(self.grid, pixels, strict=True)]
+        window = list(self.grid.samples_of(pixels).values())
         height, width = (part.stop - part.start for part in window)
         shape = pixels[0].stop - pixels[0].start, pixels[1].stop - pixels[1].start
         data = self._allocate(padded_to) if memory is None else memory
@@ -216,7 +231,7 @@ class Source:
         if not np.isfinite(kz).all():
             self._mend_kz(kz, image[:, :, 0] if self._stored else image, window)
         samples = self._samples(data, window[0].start, window[1].start)
-        return Patch(samples, np.moveaxis(kz, 0, -1), carried, self._terrain(pixels), inside, shape)
+        return Patch(samples, np.moveaxis(kz, 0, -1), carried, self._terrain(pixels), inside, (pixels[0], pixels[1]))
 
     def blank_tile(self) -> Patch:
         """A patch with the shapes of a tile's, to compile for. None of its samples is read."""
@@ -224,13 +239,15 @@ class Source:
         if set(ANGLES) <= set(terrain):
             terrain |= window_slopes(np.full((1, 1), 45.0), np.zeros((1, 1, 1)))
         samples = self._samples(self._allocate(padded_tile(self.stack, self.grid)), 0, 0)
-        return Patch(samples, np.zeros((1, 1, self.stack.sizes["track"])), {}, terrain, None, self.grid.tile)
+        return Patch(
+            samples, np.zeros((1, 1, self.stack.sizes["track"])), {}, terrain, None, self.grid.pixels_of((0, 0))
+        )
 
     def _positions(self, pixels: Sequence[slice]) -> dict[str, NDArray[Any]]:
         read = {name: self._sampled[name].read(pixels) for name in POSITIONS if name in self.stack}
         return {
             name: each.across_windows().mean(0).astype("f4")
-            if name in POINTS
+            if name in POINTS_PER_SIDE
             else each.at_centres(is_longitude=name == "longitude")
             for name, each in read.items()
         }

@@ -1,233 +1,245 @@
-"""The plan of a run: all that is settled once for a stack, before any tile."""
+"""The plan of a run: all that is settled once for a stack, before any tile.
+
+``tomomet run``, `tomomet.process` and each stack of a site take the same two steps: `prepare_inputs`, then `plan_run`.
+"""
 
 import warnings
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._config.campaign import Campaign, MultilookSettings, TomogramSettings
+from tomomet._config.campaign import Campaign, TomogramSettings
 from tomomet._config.input import InputSettings
 from tomomet._errors import InputError, TomometError
 from tomomet._estimators.instrument import Instrument
 from tomomet._estimators.kernel import map_names
 from tomomet._estimators.looks import measure_oversampling
 from tomomet._estimators.options import Options, check_geometry
-from tomomet._findings import Code, Finding, TomometWarning, warn
+from tomomet._findings import Code, Finding, TomometWarning, correction_warnings, warn
 from tomomet._maps import FOREST_MAPS, PROXIES, Pair
-from tomomet._pipeline.calibration import screens_at
-from tomomet._pipeline.corrections import Correction, plan_corrections, with_fading
-from tomomet._pipeline.decorrelation import FadingMap, pass_days
-from tomomet._pipeline.forest_inputs import check_datum, forest_channels, range_step, with_ground
+from tomomet._pipeline.corrections import Correction, choose_corrections, with_decorrelation
+from tomomet._pipeline.decorrelation import DecorrelationMap, pass_days
+from tomomet._pipeline.forest_inputs import (
+    ForestChannels,
+    check_datum,
+    forest_channels,
+    range_step,
+    with_ground,
+    with_neighbours,
+)
 from tomomet._pipeline.grid import Grid, make_grid
-from tomomet._pipeline.patches import Source
-from tomomet._pipeline.survey import Survey, correct_windows, count_looks, survey_input
+from tomomet._pipeline.memory import default_tile
+from tomomet._pipeline.patches import PatchReader
+from tomomet._pipeline.survey import Survey, survey_input
 from tomomet._readers.opening import open_scene
 from tomomet._readers.source import name_of_stack, source_of
 from tomomet._readers.stack.choices import listed
 from tomomet._readers.stack.cross_polar import align_cross_polar
 from tomomet._store.map_store import MapStore
 
+SLOPE_KZ_MARGIN = 2.0
+"""If slopes are corrected, the height search has room for a kz this many times that of flat ground."""
+
+
+class Inputs(NamedTuple):
+    """What a campaign reads. No pixel has been read yet."""
+
+    scene: xr.Dataset
+    """The whole stack. The looks and the corrections are settled on it, so that a study area changes no pixel."""
+    stack: xr.Dataset
+    """The part of the scene under the study area."""
+    grid: Grid
+    """The windows and tiles of that part."""
+    polarizations: int
+    """How many of the polarisations, from the first, the user chose. The others are there for the forest maps."""
+
 
 @dataclass(frozen=True)
-class Recipe:
-    """The choices that the tile function is compiled for."""
+class RunPlan:
+    """All that decides a pixel's maps besides its own input. It holds no samples, so it is small enough to send."""
 
-    window: Pair
-    stride: Pair
+    grid: Grid
     options: Options = field(default_factory=Options)
-    has_looks: bool = True
     polarizations: int = 1
     """How many of the stack's polarisations, from the first, get the moment maps and the tomogram."""
-    instrument: Instrument | None = None
-    """None if the incidence is not known."""
-    forest: tuple[tuple[str, tuple[int, ...]], ...] = ()
-    """Each channel of the forest maps, with the polarisations of the stack that it is the mean of."""
+    forest: ForestChannels = ()
+    """The channels of the forest maps. Without any, those maps are not made."""
     tomogram: TomogramSettings | None = None
+    device: str = "auto"
+    looks_per_sample: float | None = 1.0
+    """None if the looks are not known. There are then no error maps."""
+    instrument: Instrument | None = None
+    """The corrections for slope and the range response, or None if the incidence is not known."""
+    decorrelation: DecorrelationMap | None = None
+    """The temporal decorrelation, if any was found."""
+    days: NDArray[np.float32] | None = None
+    """The day of each pass, if the maps depend on it."""
+    screens: xr.Dataset | None = None
+    """The phase screens and gains of self-calibration."""
+    range_step: float | None = None
+    """Metres on the ground from one sample to the next in range, negative if that leads towards the radar."""
+    corrections: dict[str, Correction] = field(default_factory=dict)
+    """What the user is told of each correction."""
+    part_sizes: dict[str, Pair] = field(default_factory=dict, compare=False)
+    """The part of a tile that last fitted on each device, since a GPU takes seconds to report that one does not."""
 
     @property
     def outputs(self) -> dict[str, dict[str, int]]:
-        """Every map that the tile function makes, with the sizes of its axes before azimuth and range."""
-        each = {"polarization": self.polarizations} if self.polarizations > 1 else {}
-        outputs = dict.fromkeys((*map_names(self.options, self.has_looks), "coherence"), each)
+        """Return every map that the device makes, with the sizes of its axes before azimuth and range."""
+        by_polarization = {"polarization": self.polarizations} if self.polarizations > 1 else {}
+        moments = map_names(self.options, self.looks_per_sample is not None)
+        outputs = dict.fromkeys((*moments, "coherence"), by_polarization)
         if self.instrument:
             outputs["local_incidence"] = {}
         if self.forest:
             outputs |= {name: {} for name in FOREST_MAPS}
         if self.tomogram:
-            outputs |= dict.fromkeys(PROXIES if self.tomogram.proxies else (), each)
-            outputs["tomogram"] = each | {"height": len(self.tomogram.levels)}
+            if self.tomogram.proxies:
+                outputs |= dict.fromkeys(PROXIES, by_polarization)
+            outputs["tomogram"] = by_polarization | {"height": len(self.tomogram.levels)}
         return outputs
 
+    def with_screens(self, screens: xr.Dataset) -> "RunPlan":
+        """Return the plan with the result of self-calibration, and warn if that is in doubt."""
+        phase = {"phase": screens.attrs["correction"]}
+        for finding in correction_warnings(phase):
+            warn(finding, stacklevel=3)
+        return replace(self, screens=screens, corrections=self.corrections | phase)
 
-@dataclass(frozen=True)
-class Setup:
-    """All that decides a pixel's maps besides its own input."""
-
-    recipe: Recipe
-    grid: Grid
-    device: str = "auto"
-    looks_per_sample: float | None = 1.0
-    days: NDArray[np.float32] | None = None
-    screens: xr.Dataset | None = None
-    fading: FadingMap | None = None
-    range_step: float | None = None
-    """Metres on the ground from one sample to the next in range, negative if towards the radar, if that is known."""
-    fitted: dict[str, Pair] = field(default_factory=dict, compare=False)
-    """The part of a tile that last fitted on each device, since a GPU takes seconds to report that one does not."""
-
-
-class Inputs(NamedTuple):
-    scene: xr.Dataset
-    """The whole stack. The looks and the corrections are settled on it, so that an area changes no pixel."""
-    stack: xr.Dataset
-    """The part of it under the study area."""
-    grid: Grid
-    """Of that part, as one tile."""
-    polarizations: int
-    """How many of the polarisations, from the first, the user chose. The others are there for the forest maps."""
-
-    @property
-    def multilook(self) -> MultilookSettings:
-        return MultilookSettings(window=self.grid.window, window_metres=None, stride=self.grid.stride)
+    def record(self) -> dict[str, Any]:
+        """Return what `stored_plan` needs from a store besides its attributes."""
+        return {"looks_per_sample": self.looks_per_sample, "options": asdict(self.options)}
 
 
 def open_inputs(campaign: Campaign) -> Inputs:
+    """Return the campaign's inputs. For the forest maps, every polarisation that the files offer is opened."""
     scene = open_scene(campaign.input)
     chosen = listed(scene.attrs.get("polarization"))
-    if campaign.forest and (others := [name for name in source_of(scene).polarizations if name not in chosen]):
-        with warnings.catch_warnings(action="ignore", category=TomometWarning):  # They have just been given.
-            scene = open_scene(campaign.input.model_copy(update={"polarization": (*chosen, *others)}))
     if campaign.forest:
+        if others := [name for name in source_of(scene).polarizations if name not in chosen]:
+            with warnings.catch_warnings(action="ignore", category=TomometWarning):  # They have just been given.
+                scene = open_scene(campaign.input.model_copy(update={"polarization": (*chosen, *others)}))
         scene = align_cross_polar(scene)
+    return prepare_inputs(scene, campaign, max(len(chosen), 1))
+
+
+def prepare_inputs(scene: xr.Dataset, campaign: Campaign, polarizations: int) -> Inputs:
+    """Return an open stack with its terrain model, cut to the study area and divided into windows and tiles."""
     grid = make_grid(scene, campaign.multilook)
-    scene = with_ground(scene, campaign.forest, grid.window)
-    inputs = Inputs(scene, scene, grid, max(len(chosen), 1))
-    if campaign.input.area is None:
-        return inputs
-    from tomomet._readers.stack.area import crop_to_pixels
+    stack = scene = with_ground(scene, campaign.forest, grid.window)
+    if campaign.input.area is not None:
+        from tomomet._readers.stack.area import crop_to_pixels
 
-    stack = crop_to_pixels(scene, campaign.input.area, grid.window, grid.stride)
-    return inputs._replace(stack=stack, grid=make_grid(stack, inputs.multilook))
-
-
-STEEP = 2.0
-"""The height search has room for a kz this much larger than on flat ground, if slopes are corrected."""
+        stack = crop_to_pixels(scene, campaign.input.area, grid.window, grid.stride)
+        grid = make_grid(stack, grid.multilook)
+    grid = with_neighbours(grid, stack, campaign)
+    grid = grid.with_tile(campaign.compute.tile or default_tile(stack, grid, campaign))
+    return Inputs(scene, stack, grid, polarizations)
 
 
-class Settled(NamedTuple):
-    """What the survey decides. A run that resumes takes it from the store, so that all tiles are made alike."""
+def plan_run(inputs: Inputs, campaign: Campaign, reader: PatchReader | None = None) -> tuple[RunPlan, Survey]:
+    """Return the plan, and the survey of the stack that it rests on.
 
-    looks_per_sample: float | None
-    instrument: Instrument
-    options: Options
-    fading: FadingMap | None = None
-
-    @classmethod
-    def from_store(cls, store: MapStore) -> "Settled":
-        instrument, options = (
-            Instrument(**store.attrs.get("instrument", {})),
-            Options(**store.record.get("options", {})),
-        )
-        fading = FadingMap.from_json(store.attrs["fading"]) if "fading" in store.attrs else None
-        return cls(store.record["looks_per_sample"], instrument, options, fading)
-
-
-class Study(NamedTuple):
-    setup: Setup
-    survey: Survey
-    corrections: dict[str, Correction]
-
-
-def study_stack(inputs: Inputs, source: Source, campaign: Campaign) -> Study:
-    """Survey the input, refuse what is unfit for the campaign, and warn of corrections that cannot be made.
-
-    `source` reads ``inputs.stack``, and keeps what it decodes for the tiles.
+    This refuses an input that is unfit for the campaign, and warns of corrections that cannot be made. Give the
+    `reader` of the tiles, so that they need not decode again what the survey has read.
     """
-    survey = whole = survey_input(source)
-    if inputs.stack is not inputs.scene:
-        whole = survey_input(Source(inputs.scene, make_grid(inputs.scene, inputs.multilook), [], keep_blocks=False))
-    kz = np.concatenate([whole.swath_kz.values, whole.kz])
-    kz = kz[np.isfinite(kz).all(axis=1)]
-    name = name_of_stack(source.stack)
-    if not len(kz):
-        raise TomometError(f"{name}: kz is missing for some track wherever it was sampled. Leave that track out.")
+    scene, stack, grid, _ = inputs
+    survey = scene_survey = survey_input(reader or PatchReader(stack, grid))
+    if stack is not scene:
+        scene_survey = survey_input(PatchReader(scene, make_grid(scene, grid.multilook), keep_blocks=False))
+
+    kz = _sampled_kz(scene_survey, stack)
     options = Options(**campaign.estimator.model_dump())
     check_geometry(kz, options)
-    if campaign.forest and "covariance" in inputs.stack and not (campaign.input.looks or "looks" in inputs.stack.attrs):
-        raise InputError(f"{name} does not give its number of looks, which the forest maps need. Set input.looks.")
-    looks_per_sample = _looks_per_sample(source, whole, campaign.input)
-    plan = plan_corrections(inputs.scene, whole, looks_per_sample, campaign.calibration)
+    looks_per_sample = _looks_per_sample(stack, grid, scene_survey, campaign)
+
+    corrections = choose_corrections(scene, scene_survey, looks_per_sample, campaign.calibration)
+    instrument = corrections.instrument
     if campaign.forest and campaign.forest.raster:
-        check_datum(source, survey, plan.instrument, campaign.estimator.height_range, campaign.forest.raster)
-    plan = with_fading(plan, inputs.scene, inputs.stack, source.grid, looks_per_sample, campaign.calibration)
-    for finding in plan.warnings:
+        check_datum(stack, grid, survey, instrument, campaign.estimator.height_range, campaign.forest.raster)
+    corrections = with_decorrelation(corrections, scene, stack, grid, looks_per_sample, campaign.calibration)
+    for finding in corrections.warnings:
         warn(finding, stacklevel=1)
-    options = options.sized_for(kz, margin=STEEP if plan.instrument.slope else 1)
-    setup = make_setup(inputs, source.grid, campaign, Settled(looks_per_sample, plan.instrument, options, plan.fading))
-    return Study(setup, survey, plan.corrections)
+
+    options = options.sized_for(kz, margin=SLOPE_KZ_MARGIN if instrument.slope else 1)
+    plan = _make_plan(inputs, campaign, options, looks_per_sample, instrument, corrections.decorrelation)
+    return replace(plan, corrections=corrections.entries), survey
 
 
-def make_setup(inputs: Inputs, grid: Grid, campaign: Campaign, settled: Settled) -> Setup:
-    stack, (looks_per_sample, instrument, options, fading) = inputs.stack, settled
-    recipe = Recipe(
-        grid.window,
-        grid.stride,
+def stored_plan(inputs: Inputs, campaign: Campaign, store: MapStore) -> RunPlan:
+    """Return the plan that the store was started with, so that a run which resumes makes all tiles alike."""
+    attrs, record = store.attrs, store.record
+    options = Options(**record.get("options", {}))
+    instrument = Instrument(**attrs.get("instrument", {}))
+    decorrelation = DecorrelationMap.from_attrs(attrs)
+    plan = _make_plan(inputs, campaign, options, record["looks_per_sample"], instrument, decorrelation)
+    return replace(plan, corrections=attrs.get("corrections", {}))
+
+
+def _make_plan(
+    inputs: Inputs,
+    campaign: Campaign,
+    options: Options,
+    looks_per_sample: float | None,
+    instrument: Instrument,
+    decorrelation: DecorrelationMap | None,
+) -> RunPlan:
+    """Return a plan from what was measured on the input, and what follows from the campaign."""
+    stack = inputs.stack
+    return RunPlan(
+        inputs.grid,
         options,
-        has_looks=looks_per_sample is not None,
-        polarizations=inputs.polarizations,
-        instrument=instrument if "incidence" in stack else None,
+        inputs.polarizations,
         forest=forest_channels(stack) if campaign.forest else (),
         tomogram=campaign.tomogram,
-    )
-    days = pass_days(stack) if campaign.forest or fading else None
-    return Setup(
-        recipe,
-        grid,
-        campaign.compute.device,
-        looks_per_sample,
-        days,
-        fading=fading,
+        device=campaign.compute.device,
+        looks_per_sample=looks_per_sample,
+        instrument=instrument if "incidence" in stack else None,
+        decorrelation=decorrelation,
+        days=pass_days(stack) if campaign.forest or decorrelation else None,
         range_step=range_step(inputs.scene),
     )
 
 
-def stored_survey(survey: Survey, setup: Setup) -> xr.Dataset:
-    """The sample that the store keeps for the report, as the estimator sees it."""
-    phase = gain = None
-    if setup.screens is not None and len(survey.pixels):
-        phase = np.array([screens_at(setup.screens, row[None], column[None])[0, 0] for row, column in survey.pixels])
-        gain = setup.screens["gain"].values
-    (covariance,), kz, system = correct_windows(survey.windows, setup.recipe.instrument or Instrument(), phase, gain)
-    matrices = ("sample", "track_i", "track_j")
-    sample = {
-        "covariance": (matrices, covariance),
-        "kz": (("sample", "track"), kz),
-        "looks": ("sample", count_looks(survey.valid_samples, np.float32(setup.looks_per_sample or np.nan))),
-        "swath_kz": survey.swath_kz,
-    } | ({} if system is None else {"system_coherence": (matrices, system)})
-    return xr.Dataset(sample).isel(sample=np.isfinite(covariance).all(axis=(1, 2)) & np.isfinite(kz).all(axis=1))
+def _sampled_kz(survey: Survey, stack: xr.Dataset) -> NDArray[np.float64]:
+    """Return kz (place, track) wherever the survey found it for every track."""
+    kz = np.concatenate([survey.swath_kz.values, survey.kz])
+    kz = kz[np.isfinite(kz).all(axis=1)]
+    if not len(kz):
+        raise TomometError(
+            f"{name_of_stack(stack)}: kz is missing for some track wherever it was sampled. Leave that track out."
+        )
+    return kz
 
 
-def _looks_per_sample(source: Source, survey: Survey, settings: InputSettings) -> float | None:
-    stack, window, samples = source.stack, source.grid.window, source.grid.window_samples
-    name = name_of_stack(stack)
-    if "covariance" in stack:
-        looks = settings.looks or stack.attrs.get("looks")
-        if not looks:
-            text = f"{name} does not give its number of looks, so there are no error maps. Set input.looks to get them."
-            warn(Finding(Code.UNKNOWN_LOOKS, text), stacklevel=1)
-            return None
-        return float(looks) / (settings.oversampling or 1 if window != (1, 1) else 1)
+def _looks_per_sample(stack: xr.Dataset, grid: Grid, survey: Survey, campaign: Campaign) -> float | None:
+    """Return the independent looks that each sample adds to a window, or None if that is not known."""
+    settings, name = campaign.input, name_of_stack(stack)
+    if "slc" in stack:
+        return _looks_per_slc_sample(name, grid, survey, settings)
+    looks = settings.looks or stack.attrs.get("looks")
+    if not looks:
+        if campaign.forest:
+            raise InputError(f"{name} does not give its number of looks, which the forest maps need. Set input.looks.")
+        text = f"{name} does not give its number of looks, so there are no error maps. Set input.looks to get them."
+        warn(Finding(Code.UNKNOWN_LOOKS, text), stacklevel=1)
+        return None
+    if settings.oversampling and grid.window != (1, 1):
+        return float(looks) / settings.oversampling
+    return float(looks)
+
+
+def _looks_per_slc_sample(name: str, grid: Grid, survey: Survey, settings: InputSettings) -> float:
     if settings.looks:
-        if settings.looks > samples:
-            raise TomometError(
-                f"input.looks is {settings.looks:g}, but a window holds only {samples} samples of {name}. "
+        if settings.looks > grid.window_samples:
+            raise InputError(
+                f"input.looks is {settings.looks:g}, but a window holds only {grid.window_samples} samples of {name}. "
                 "Leave it out to have the looks measured."
             )
-        return settings.looks / samples
+        return settings.looks / grid.window_samples
     if settings.oversampling:
         return 1 / settings.oversampling
     if not survey.images:
@@ -236,4 +248,4 @@ def _looks_per_sample(source: Source, survey: Survey, settings: InputSettings) -
             "samples and may be too small. Set input.oversampling."
         )
         warn(Finding(Code.UNKNOWN_OVERSAMPLING, text), stacklevel=1)
-    return 1 / measure_oversampling(survey.images, window)
+    return 1 / measure_oversampling(survey.images, grid.window)

@@ -3,8 +3,7 @@
 import json
 import os
 import uuid
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import replace
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,24 +17,20 @@ from numpy.typing import NDArray
 
 from tomomet._config.campaign import Campaign
 from tomomet._config.loading import validate
-from tomomet._findings import Code, Finding, warn
+from tomomet._errors import reading
 from tomomet._jit.devices import pick_device, warn_of_failed_gpu
 from tomomet._lazy import Index, lazy, take
 from tomomet._maps import PIXELS, Pair
 from tomomet._paths import locate
-from tomomet._pipeline.calibration import FirstPass, fit_screens
-from tomomet._pipeline.forest_inputs import with_ground, with_neighbours
-from tomomet._pipeline.grid import Grid, make_grid, padded_tile
+from tomomet._pipeline.calibration import CellGrid, fit_screens
+from tomomet._pipeline.grid import Grid, padded_tile
 from tomomet._pipeline.map_layout import describe_maps
-from tomomet._pipeline.memory import default_tile
-from tomomet._pipeline.patches import Patch, Source
-from tomomet._pipeline.plan import Inputs, Setup, study_stack
+from tomomet._pipeline.patches import Patch, PatchReader
+from tomomet._pipeline.plan import RunPlan, plan_run, prepare_inputs
 from tomomet._pipeline.tile import compute_maps
-from tomomet._pipeline.workers import has_client
+from tomomet._pipeline.workers import Work, has_client
 from tomomet._readers.stack.cross_polar import align_cross_polar
 from tomomet._readers.stack.layout import ANGLES, LAYERS, arrange, conform, data_name
-
-Work = Callable[[Patch, Pair], Any]
 
 
 class GivenStack(NamedTuple):
@@ -76,7 +71,8 @@ def split_stack(stack: xr.Dataset) -> GivenStack:
 
 
 def _compute_window(array: da.Array, *window: Index) -> NDArray[Any]:
-    return np.asarray(take(array, *window))  # type: ignore[arg-type]
+    with reading(None):
+        return np.asarray(take(array, *window))  # type: ignore[arg-type]
 
 
 def _by_tile(variable: xr.Variable, grid: Grid) -> da.Array:
@@ -94,16 +90,13 @@ def _by_tile(variable: xr.Variable, grid: Grid) -> da.Array:
 def _work_on_tile(shared: tuple[Any, ...], tile: Pair, *parts: NDArray[Any]) -> Any:
     rest, ground, dims, grid, work = shared
     pixels = grid.read_for(tile)
-    window = {dim: axis.samples_of(part) for dim, axis, part in zip(PIXELS, grid, pixels, strict=True)}
-    own = {key: (dims[key], part) for key, part in zip(dims, parts, strict=True)}
+    window, part = grid.part(pixels)
+    own = {key: (dims[key], values) for key, values in zip(dims, parts, strict=True)}
     stack = arrange(rest.isel(window, missing_dims="ignore").assign(own), "The stack").drop_encoding()
     if ground is not None:
         stack["ground"] = ground.isel(window, missing_dims="ignore")
-    alone = Grid(*(axis._replace(pixels=part.stop - part.start) for axis, part in zip(grid, pixels, strict=True)))
-    patch = Source(stack, alone, [], keep_blocks=False).read(
-        [slice(0, a.pixels) for a in alone], padded_tile(stack, grid)
-    )
-    return work(patch._replace(own=grid.range.own_of(tile[1])), tile)
+    patch = PatchReader(stack, part, keep_blocks=False).read(part.pixels_of((0, 0)), padded_tile(stack, grid))
+    return work(patch._replace(pixels=pixels, own=grid.range.own_of(tile[1])), tile)
 
 
 Keys = Mapping[str, Any]
@@ -179,31 +172,31 @@ def process(
     if not has_client():
         pick_device(campaign.compute.device)
         warn_of_failed_gpu(campaign.compute.device)
+    return _lazy_maps(stack, source, campaign)
 
-    dataset, given = stack, split_stack(stack)
-    stack = conform(given.stack, source)
-    if campaign.forest and (aligned := align_cross_polar(stack, dataset)) is not dataset:
+
+def _lazy_maps(dataset: xr.Dataset, source: str, campaign: Campaign) -> xr.Dataset:
+    """Return the maps of a user's dataset, with one dask task for each tile."""
+    given = split_stack(dataset)
+    scene = conform(given.stack, source)
+    if campaign.forest and (aligned := align_cross_polar(scene, dataset)) is not dataset:
         given = split_stack(aligned)
-        stack = conform(given.stack, source)
-    grid = with_neighbours(make_grid(stack, campaign.multilook), stack, campaign)
-    stack = with_ground(stack, campaign.forest, grid.window)
-    given = given._replace(ground=stack.variables.get("ground"))
-    inputs = Inputs(stack, stack, grid, stack.sizes.get("polarization", 1))
-    grid = grid.with_tile(campaign.compute.tile or default_tile(stack, grid, campaign))
-    setup, _, corrections = study_stack(inputs, Source(stack, grid, []), campaign)
+        scene = conform(given.stack, source)
+    inputs = prepare_inputs(scene, campaign, scene.sizes.get("polarization", 1))
+    plan, _ = plan_run(inputs, campaign)
     if campaign.calibration.method == "self":
-        screens = _calibrate(given, stack, setup)
-        setup, corrections = replace(setup, screens=screens), corrections | {"phase": screens.attrs["correction"]}
+        plan = plan.with_screens(_calibrate(given, inputs.stack, plan))
 
-    maps = describe_maps(stack, setup)
+    maps = describe_maps(inputs.stack, plan)
     settings = campaign.model_dump(exclude={"output"}) | {
         "input": {"looks": campaign.input.looks, "oversampling": campaign.input.oversampling},
-        "multilook": {"window": grid.window, "stride": grid.stride},
-        "compute": {"device": campaign.compute.device, "tile": grid.tile},
+        "multilook": {"window": plan.grid.window, "stride": plan.grid.stride},
+        "compute": {"device": campaign.compute.device, "tile": plan.grid.tile},
     }
-    texts = {"settings": settings, "corrections": corrections, "instrument": maps.attrs["instrument"]}
+    texts = {"settings": settings, "corrections": plan.corrections, "instrument": maps.attrs["instrument"]}
     maps.attrs |= {name: json.dumps(value) for name, value in texts.items()}
-    tiles = given.map_tiles(partial(_make_tile, setup), grid)
+    given = given._replace(ground=inputs.stack.variables.get("ground"))
+    tiles = given.map_tiles(partial(_make_tile, plan), plan.grid)
     return maps.copy(data={name: _pick(tiles, str(name), blank.variable) for name, blank in maps.data_vars.items()})
 
 
@@ -213,22 +206,15 @@ def _section(keys: Any) -> Any:
     return {key: os.fspath(value) if isinstance(value, os.PathLike) else value for key, value in keys.items()}
 
 
-def _calibrate(given: GivenStack, stack: xr.Dataset, setup: Setup) -> xr.Dataset:
-    first = FirstPass(stack, setup.grid, setup.looks_per_sample)
-    blocks = given._replace(ground=None).map_tiles(partial(_measure, first), first.grid).to_delayed()
-    (cells,) = dask.compute({tile: blocks[tile] for tile in first.grid.tiles()})
-    screens = fit_screens(stack, first, cells, setup.recipe.options.height_range)
-    if screens.attrs["correction"]["warning"]:
-        warn(Finding(Code.PHASE_ERRORS, screens.attrs["correction"]["text"]), stacklevel=3)
-    return screens
+def _calibrate(given: GivenStack, stack: xr.Dataset, plan: RunPlan) -> xr.Dataset:
+    cells = CellGrid(stack, plan.grid, plan.looks_per_sample)
+    delayed = given.map_tiles(cells.measure, cells.blocks).to_delayed()
+    (blocks,) = dask.compute({tile: delayed[tile] for tile in cells.blocks.tiles()})
+    return fit_screens(stack, cells, blocks, plan.options.height_range)
 
 
-def _measure(first: FirstPass, patch: Patch, tile: Pair) -> Any:
-    return first.measure(patch)
-
-
-def _make_tile(setup: Setup, patch: Patch, tile: Pair) -> dict[str, NDArray[Any]]:
-    return compute_maps(patch, setup, setup.grid.pixels_of(tile)).maps
+def _make_tile(plan: RunPlan, patch: Patch, tile: Pair) -> dict[str, NDArray[Any]]:
+    return compute_maps(patch, plan).maps
 
 
 def _pick(tiles: da.Array, name: str, blank: xr.Variable) -> da.Array:

@@ -10,23 +10,20 @@ import xarray as xr
 import xxhash
 
 from tomomet._config.campaign import Campaign
-from tomomet._errors import ChangedSettingsError, StoreError
+from tomomet._errors import ChangedSettingsError, StoreError, TomometError
 from tomomet._maps import PIXELS, Pair
 from tomomet._paths import is_url
 from tomomet._pipeline.grid import Grid
-from tomomet._pipeline.patches import Patch, Source
+from tomomet._pipeline.patches import Patch, PatchReader
 from tomomet._pipeline.survey import unreadable
 from tomomet._pipeline.workers import map_tiles
 from tomomet._readers.source import source_of
-from tomomet._readers.stack.layout import ANGLES
 from tomomet._store.arrays import encode_json
 from tomomet._store.files import open_filesystem
 from tomomet._store.map_store import MapStore
+from tomomet._store.upgrading import INSTRUMENT_ATTRS
 from tomomet._version import __version__
 
-INSTRUMENT_ATTRS = ("range_bandwidth", "range_window", "kz_follows_slope")
-OLDER_RELEASES = ("0.1.0", "0.2.0")
-"""They read no surface, and no neighbours of a tile."""
 WAY_OUT = "Use --overwrite to start again, or change output.path."
 
 
@@ -36,8 +33,8 @@ def check_settings(store: MapStore, campaign: Campaign) -> None:
     changes = []
     for section in ("input", "multilook", "estimator", "calibration", "forest", "tomogram"):
         was = before.get(section)
-        if section == "calibration" and was is None:  # Release 0.1.0 made none of the corrections.
-            was = now[section] | {"method": "none"}
+        if was is None and section in store.release.implied_settings:
+            was = now[section] | store.release.implied_settings[section]
         if was is None or now[section] is None:
             if was is not now[section]:
                 changes.append(f"the {section} section was {'added' if was is None else 'removed'}")
@@ -51,7 +48,7 @@ def check_settings(store: MapStore, campaign: Campaign) -> None:
                 changes.append(f"{section}.{key} was {_show(old)} and is now {_show(new)}")
     if changes:
         raise ChangedSettingsError(f"{store.path} was made with other settings: {'; '.join(changes)}. {WAY_OUT}")
-    if not store.attrs["complete"] and (store.attrs["tomomet_version"] != __version__ or lacks_corrections(store)):
+    if not store.attrs["complete"] and store.attrs["tomomet_version"] != __version__:
         raise StoreError(
             f"{store.path} was started by tomomet {store.attrs['tomomet_version']}, whose results may differ from "
             f"those of {__version__}. {WAY_OUT}"
@@ -66,19 +63,21 @@ def check_input(store: MapStore, stack: xr.Dataset, grid: Grid, threads: int) ->
     changed = StoreError(f"The input {stack.attrs.get('source')} has changed since {store.path} was made. {WAY_OUT}")
     if not has_same_layout(store, stack):
         raise changed
-    done, is_old = store.done(), lacks_corrections(store)
-    source = Source(_as_seen_by(store, stack), grid, list(done), as_stored=not is_old)
+    done, release = store.done(), store.release
+    if not release.reads_halo:
+        grid = grid._replace(range=grid.range._replace(halo=0))
+    reader = PatchReader(release.as_read(stack), grid, list(done), as_stored=release.reads_as_stored)
 
     def read(tile: Pair) -> Patch:
-        if not is_old:
-            return source.read_tile(tile)
+        if release.reads_as_stored:
+            return reader.read_tile(tile)
         is_padded = "slc" in stack or grid.window != (1, 1)
-        return source.read(grid.pixels_of(tile), grid.tile if is_padded else grid.shape_of(tile))
+        return reader.read(grid.pixels_of(tile), grid.tile if is_padded else grid.shape_of(tile))
 
     def is_same(tile: Pair) -> bool:
         try:
             return read(tile).checksum() == done[tile]
-        except Exception as error:
+        except TomometError as error:
             raise unreadable(stack, error) from error
 
     def insist(same: bool) -> None:
@@ -88,24 +87,8 @@ def check_input(store: MapStore, stack: xr.Dataset, grid: Grid, threads: int) ->
     map_tiles(is_same, sorted(done), threads, insist)
 
 
-def lacks_corrections(store: MapStore) -> bool:
-    """Whether release 0.1.0 made the store."""
-    return "corrections" not in store.attrs
-
-
 def has_same_layout(store: MapStore, stack: xr.Dataset) -> bool:
-    return store.record["layout"] == layout_signature(_as_seen_by(store, stack))
-
-
-def _as_seen_by(store: MapStore, stack: xr.Dataset) -> xr.Dataset:
-    """Without what the store's release passed over."""
-    if store.attrs["tomomet_version"] in OLDER_RELEASES:
-        stack = stack.drop_vars("surface", errors="ignore")
-    if not lacks_corrections(store):
-        return stack
-    older = stack.drop_vars([*ANGLES, "time"], errors="ignore")
-    older.attrs = {key: value for key, value in stack.attrs.items() if key not in INSTRUMENT_ATTRS}
-    return older
+    return store.record["layout"] == layout_signature(store.release.as_read(stack))
 
 
 def layout_signature(stack: xr.Dataset) -> str:

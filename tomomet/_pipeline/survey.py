@@ -12,16 +12,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, UnreadableError
 from tomomet._estimators.arithmetic import Complex
 from tomomet._estimators.instrument import Instrument, remove_screens, view_pixel
 from tomomet._estimators.multilook import Samples, is_cube, unpack, window_covariances
 from tomomet._estimators.polar import Polar, to_complex
 from tomomet._jit.cache import call
 from tomomet._jit.devices import cpu
-from tomomet._maps import PIXELS, Pair
-from tomomet._pipeline.grid import Axis, Grid
-from tomomet._pipeline.patches import Patch, Source
+from tomomet._lazy import load
+from tomomet._maps import Pair
+from tomomet._pipeline.grid import Grid
+from tomomet._pipeline.patches import Patch, PatchReader
 from tomomet._readers.stack.layout import data_name
 from tomomet._readers.stack.sampling import even_places
 
@@ -41,14 +42,9 @@ class Windows(NamedTuple):
 
 def read_windows(stack: xr.Dataset, grid: Grid, pixels: Sequence[slice]) -> Windows:
     """Read the pixels at these slices of the maps, which may have steps."""
-    window, axes = {}, []
-    for dim, axis, part in zip(PIXELS, grid, pixels, strict=True):
-        chosen = range(axis.pixels)[part]
-        window[dim] = axis.samples_of(slice(chosen[0], chosen[-1] + 1))
-        axes.append(Axis(len(chosen), axis.window, axis.stride * chosen.step, len(chosen)))
-    alone = Grid(*axes)
-    source = Source(stack.isel(window), alone, [], keep_blocks=False)
-    return average_patch(source.read(alone.pixels_of((0, 0)), alone.shape), alone)
+    samples, part = grid.part(pixels)
+    reader = PatchReader(stack.isel(samples), part, keep_blocks=False)
+    return average_patch(reader.read(part.pixels_of((0, 0)), part.shape), part)
 
 
 def average_patch(patch: Patch, grid: Grid) -> Windows:
@@ -124,26 +120,26 @@ class Survey(NamedTuple):
         return Windows(self.covariance[None], self.valid_samples[None], self.kz, self.terrain)
 
 
-def survey_input(source: Source) -> Survey:
+def survey_input(reader: PatchReader) -> Survey:
     """The places depend on the scene and the window alone, so nothing found here depends on the tiles."""
-    survey = _survey(source)
-    masks = [name for name in ("mask", "inside") if name in source.stack]
+    survey = _survey(reader)
+    masks = [name for name in ("mask", "inside") if name in reader.stack]
     if not len(survey.kz) and masks:  # A few small plots in a large scene are easily missed.
-        return _survey(Source(source.stack.drop_vars(masks), source.grid, [], keep_blocks=False))
+        return _survey(PatchReader(reader.stack.drop_vars(masks), reader.grid, keep_blocks=False))
     return survey
 
 
-def _survey(source: Source) -> Survey:
-    if "polarization" in source.stack.dims:  # Blocks of all polarisations would fill the memory before any tile starts.
-        source = Source(source.stack.isel(polarization=0), source.grid, [], keep_blocks=False)
-    grid, shape = source.grid, _patch_shape(source.grid)
+def _survey(reader: PatchReader) -> Survey:
+    if "polarization" in reader.stack.dims:  # Blocks of all polarisations would fill the memory before any tile starts.
+        reader = PatchReader(reader.stack.isel(polarization=0), reader.grid, keep_blocks=False)
+    grid, shape = reader.grid, _patch_shape(reader.grid)
     images: list[NDArray[np.complex64]] = []
     samples: list[tuple[Any, ...]] = []
     errors = []
-    for (rows, columns), reading in _read_patches(source, shape):
+    for (rows, columns), reading in _read_patches(reader, shape):
         try:
             patch = reading.result()
-        except Exception as error:  # The tiles there will fail and be named, and the others can still be made.
+        except TomometError as error:  # The tiles there will fail and be named, and the others can still be made.
             errors.append(error)
             continue
         (covariance, *_), (count, *_), kz, terrain = average_patch(patch, grid)
@@ -165,25 +161,26 @@ def _survey(source: Source) -> Survey:
         if sum(len(sample[0]) > 0 for sample in samples) == PATCHES:
             break
     if not samples:
-        raise unreadable(source.stack, errors[0]) from errors[0]
-    return Survey(*jax.tree.map(lambda *parts: np.concatenate(parts), *samples), images, _swath_kz(source.stack))  # type: ignore[call-arg]
+        raise unreadable(reader.stack, errors[0]) from errors[0]
+    return Survey(*jax.tree.map(lambda *parts: np.concatenate(parts), *samples), images, _swath_kz(reader.stack))  # type: ignore[call-arg]
 
 
-def unreadable(stack: xr.Dataset, error: Exception) -> TomometError:
-    if isinstance(error, TomometError):
+def unreadable(stack: xr.Dataset, error: TomometError) -> TomometError:
+    """Return the error of a read, with the stack's name and a fix if it has only a library's words."""
+    if not isinstance(error, UnreadableError):
         return error
-    return TomometError(f"{stack.attrs.get('source', 'The stack')} cannot be read: {error}. Copy or download it again.")
+    return TomometError(f"{stack.attrs.get('reader', 'The stack')} cannot be read: {error}. Copy or download it again.")
 
 
 def _first_image(patch: Patch) -> NDArray[np.complex64]:
     return (to_complex(patch.data) if isinstance(patch.data, Polar) else patch.data)[0]
 
 
-def _read_patches(source: Source, shape: Pair) -> Iterator[tuple[list[slice], Future[Patch]]]:
+def _read_patches(reader: PatchReader, shape: Pair) -> Iterator[tuple[list[slice], Future[Patch]]]:
     """A few at a time, since each may have to decode several storage blocks."""
-    places = islice(_places(source, shape), TRIES)
+    places = islice(_places(reader, shape), TRIES)
     with ThreadPoolExecutor(PATCHES) as pool:
-        while some := [(pixels, pool.submit(source.read, pixels, shape)) for pixels in islice(places, PATCHES)]:
+        while some := [(pixels, pool.submit(reader.read, pixels, shape)) for pixels in islice(places, PATCHES)]:
             yield from some
 
 
@@ -195,11 +192,11 @@ def _patch_shape(grid: Grid) -> Pair:
     return rows, columns
 
 
-def _places(source: Source, shape: Pair) -> Iterator[list[slice]]:
+def _places(reader: PatchReader, shape: Pair) -> Iterator[list[slice]]:
     """Patches that do not overlap, from the centre of the scene on, in an order that spreads them evenly."""
-    counts = np.array(source.grid.shape) // shape
-    margins = (np.array(source.grid.shape) - counts * shape) // 2
-    shares = even_places(source.stack.variables[data_name(source.stack)], 8 * TRIES)
+    counts = np.array(reader.grid.shape) // shape
+    margins = (np.array(reader.grid.shape) - counts * shape) // 2
+    shares = even_places(reader.stack.variables[data_name(reader.stack)], 8 * TRIES)
     places = (shares * counts).astype(int) * shape + margins
     for place in dict.fromkeys(map(tuple, places.tolist())):
         yield [slice(start, start + size) for start, size in zip(place, shape, strict=True)]
@@ -216,8 +213,8 @@ def _swath_kz(stack: xr.Dataset) -> xr.DataArray:
     for share in (0.5, 0.25, 0.75, 0.1, 0.9):
         line = {"azimuth": math.floor(share * stack.sizes["azimuth"]), "range": columns}
         try:
-            values = stack.variables["kz"].isel(line, missing_dims="ignore").values.T
-        except Exception:
+            values = load(stack.variables["kz"].isel(line, missing_dims="ignore")).T
+        except TomometError:
             continue
         kz = np.where(np.isfinite(kz).all(axis=1, keepdims=True), kz, values)
         if np.isfinite(kz).all():

@@ -24,6 +24,7 @@ from tomomet._store.arrays import (
 )
 from tomomet._store.files import Files, open_files
 from tomomet._store.opening import FORMAT_VERSION, read_metadata
+from tomomet._store.upgrading import Release, missing_counts, release_of
 from tomomet._writing import PARTIAL
 
 RECORD = "run/record.json"
@@ -76,10 +77,17 @@ class MapStore:
         self.path = path
         self.record: dict[str, Any] = {}
         self.metadata: dict[str, Any] = {}
+        self._added_attrs: dict[str, Any] = {}
 
     @property
     def attrs(self) -> dict[str, Any]:
-        return self.metadata[".zattrs"]
+        """Return the attributes, with those added that an earlier release did not store."""
+        return self._added_attrs | self.metadata[".zattrs"]
+
+    @property
+    def release(self) -> Release:
+        """Return the release that made the store."""
+        return release_of(self.attrs)
 
     @property
     def writer(self) -> TileWriter:
@@ -114,6 +122,7 @@ class MapStore:
         if metadata is None or "id" not in self.record:
             raise StoreError(f"{self.path} is damaged: its metadata cannot be read. Use --overwrite to start again.")
         self.metadata = metadata
+        self._added_attrs = missing_counts(self.files, metadata)
         return True
 
     def create(self, maps: xr.Dataset, survey: xr.Dataset | None, tile: Pair, record: dict[str, Any]) -> None:
@@ -140,7 +149,7 @@ class MapStore:
         if survey is not None:
             self.write_group("survey", survey)
         self.files.write({**chunks, "run/.zgroup": encode_json(GROUP)})
-        self.metadata, self.record = {}, {}
+        self.metadata, self.record, self._added_attrs = {}, {}, {}
         self.update_metadata(documents)
         self.update_record(**record, tile=tile, id=uuid.uuid4().hex)
 
@@ -172,7 +181,7 @@ class MapStore:
         self.update_metadata({**flags, ".zattrs": {**self.attrs, **attrs, **counts, "complete": True}})
 
     def update_attrs(self, **attrs: Any) -> None:
-        self.update_metadata({".zattrs": {**self.attrs, **attrs}})
+        self.update_metadata({".zattrs": {**self.metadata[".zattrs"], **attrs}})
 
     def update_record(self, **entries: Any) -> None:
         self.record = {**self.record, **entries}
@@ -184,7 +193,7 @@ class MapStore:
         self.metadata = json.loads(encode_json(merged))
         contents = {key: encode_json(merged[key]) for key in documents if key in merged and key != ".zattrs"}
         self.files.write({**contents, ".zmetadata": _consolidate(self.metadata)})
-        self.files.write({".zattrs": encode_json(self.attrs)})
+        self.files.write({".zattrs": encode_json(self.metadata[".zattrs"])})
 
 
 def read_json(files: Files, key: str) -> dict[str, Any]:

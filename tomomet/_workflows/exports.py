@@ -18,7 +18,7 @@ from tomomet._config.campaign import OutputSettings
 from tomomet._errors import TomometError
 from tomomet._findings import Finding
 from tomomet._maps import ADJUSTED
-from tomomet._pipeline.resuming import OLDER_RELEASES, relative_to_store
+from tomomet._pipeline.resuming import relative_to_store
 from tomomet._store.arrays import encode_json
 from tomomet._store.contents import load_if_small
 from tomomet._store.map_store import MapStore, adjusted_maps, read_json, remove_adjusted, write_adjusted
@@ -143,7 +143,7 @@ class Exports:
         maps = load_if_small(open_maps(self._store.path))
         with ThreadPoolExecutor(1) as beside:
             report = beside.submit(self._write_report, maps)
-            if self._output.slices or self._store.attrs["tomomet_version"] in OLDER_RELEASES:
+            if self._output.slices or not self._store.release.keeps_covariances:
                 wait([report])  # It then opens the stack, and silences the whole process's warnings meanwhile.
             self._write_geotiffs(maps)
         findings = report.result()

@@ -76,16 +76,16 @@ def draft_campaign(summary: Summary, settings: InputSettings, target: Path) -> D
     choices = {"multilook": f"Window: {window[0]} x {window[1]} samples. {remark}"}
     if plan and plan.needs_calibration:
         values["calibration"] = {"method": "self"}
-        remarks["calibration.method"] = plan.corrections["phase"]["text"]
-        choices["calibration"] = f"Self-calibration is turned on. {plan.corrections['phase']['text']}"
-        others = {name: correction for name, correction in plan.corrections.items() if name != "phase"}
-        summary = summary._replace(plan=replace(plan, corrections=others))
+        remarks["calibration.method"] = plan.entries["phase"]["text"]
+        choices["calibration"] = f"Self-calibration is turned on. {plan.entries['phase']['text']}"
+        others = {name: correction for name, correction in plan.entries.items() if name != "phase"}
+        summary = summary._replace(plan=replace(plan, entries=others))
     if _is_polarimetric(stack, settings):
         values["forest"] = {"ground": "estimate"}
         remarks["forest"] = "It reads every polarisation, and takes longer. Remove it to do without."
         choices["forest"] = "The forest maps are turned on, as the stack is polarimetric."
     for name in ("slope", "range_response"):
-        remarks[f"calibration.{name}"] = f"Here: {plan.corrections[name]['text']}" if plan else ""
+        remarks[f"calibration.{name}"] = f"Here: {plan.entries[name]['text']}" if plan else ""
     if offered := source_of(stack).polarizations:
         remarks["input.polarization"] = f"This stack has {', '.join(offered)}."
     for axis in PIXELS:

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from tomomet._config.campaign import Campaign
 from tomomet._findings import TomometWarning
-from tomomet._pipeline.kernels import TileInput, places_of
-from tomomet._pipeline.patches import Source
-from tomomet._pipeline.plan import Recipe, open_inputs, study_stack
-from tomomet._pipeline.tile import run_on_device, tile_input
+from tomomet._pipeline.device import TileInput, run_on_device
+from tomomet._pipeline.patches import PatchReader
+from tomomet._pipeline.plan import RunPlan, open_inputs, plan_run
+from tomomet._pipeline.tile import pixel_inputs, tile_input
 from tomomet._simulation.scene import write_scene
 
 CASES: dict[str, dict[str, Any]] = {
@@ -63,8 +63,8 @@ def compare_devices(
         write_scene(path, shape=(7 * side, 7 * side), realistic=realistic)
         places = {"input": {"path": str(path)}, "output": {"path": folder}}
         for case, sections in cases.items():
-            tile, recipe = first_tile(Campaign.model_validate(places | sections))
-            (expected, reference_speed), (found, speed) = (_run(tile, recipe, on) for on in (reference, device))
+            tile, plan = scene_as_tile(Campaign.model_validate(places | sections))
+            (expected, reference_speed), (found, speed) = (_run(tile, plan, on) for on in (reference, device))
             yield Comparison(case, reference_speed, speed, share_differing(expected, found))
 
 
@@ -78,19 +78,20 @@ def share_differing(expected: dict[str, NDArray[Any]], found: dict[str, NDArray[
     return float(1 - same.mean())
 
 
-def first_tile(campaign: Campaign) -> tuple[TileInput, Recipe]:
+def scene_as_tile(campaign: Campaign) -> tuple[TileInput, RunPlan]:
+    """Return what the device is given for the campaign's whole stack as one tile, and the plan."""
     with warnings.catch_warnings(action="ignore", category=TomometWarning):
         inputs = open_inputs(campaign)
-        source = Source(inputs.stack, inputs.grid, [(0, 0)])
-        setup = study_stack(inputs, source, campaign).setup
-    patch = source.read_tile((0, 0))
-    return tile_input(patch, places_of(patch, setup, inputs.grid.pixels_of((0, 0))), setup), setup.recipe
+        inputs = inputs._replace(grid=inputs.grid.with_tile(inputs.grid.shape))
+        plan, _ = plan_run(inputs, campaign)
+    patch = PatchReader(inputs.stack, plan.grid).read_tile((0, 0))
+    return tile_input(patch, pixel_inputs(patch, plan), plan), plan
 
 
-def _run(tile: TileInput, recipe: Recipe, device: jax.Device) -> tuple[dict[str, NDArray[Any]], float]:
+def _run(tile: TileInput, plan: RunPlan, device: jax.Device) -> tuple[dict[str, NDArray[Any]], float]:
     seconds = []
     for _ in range(3):  # The first time compiles.
         start = time.perf_counter()
-        maps = run_on_device(tile, recipe, device)
+        maps = run_on_device(tile, plan, device)
         seconds.append(time.perf_counter() - start)
-    return maps, math.prod(tile.places.kz.shape[:2]) / min(seconds)
+    return maps, math.prod(tile.shape) / min(seconds)

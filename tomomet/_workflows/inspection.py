@@ -17,9 +17,9 @@ from tomomet._estimators.looks import measure_oversampling
 from tomomet._findings import Code, Finding, TomometWarning, notes_of
 from tomomet._geo.positions import scene_bounds
 from tomomet._maps import PIXELS, Pair
-from tomomet._pipeline.corrections import Correction, Plan, plan_corrections, with_fading
+from tomomet._pipeline.corrections import Correction, Corrections, choose_corrections, with_decorrelation
 from tomomet._pipeline.grid import make_grid
-from tomomet._pipeline.patches import Source
+from tomomet._pipeline.patches import PatchReader
 from tomomet._pipeline.survey import survey_input
 from tomomet._readers.files.dates import first_and_last
 from tomomet._readers.formats.table import FORMATS
@@ -76,7 +76,7 @@ class Summary(NamedTuple):
     kz: NDArray[np.float64]
     """(2, track), at near and at far range."""
     window: Window
-    plan: Plan | None
+    plan: Corrections | None
     """None if no sample could be read."""
     notes: list[Finding]
 
@@ -94,25 +94,25 @@ def summarize(settings: InputSettings, campaign: Campaign | None = None) -> Summ
     return Summary(scene, stack, kz, window, plan, notes)
 
 
-def _plan(scene: xr.Dataset, stack: xr.Dataset, window: Window, settings: CalibrationSettings) -> Plan | None:
+def _plan(scene: xr.Dataset, stack: xr.Dataset, window: Window, settings: CalibrationSettings) -> Corrections | None:
     multilook = MultilookSettings.model_construct(window=window.sides)
     try:
-        survey = survey_input(Source(scene, make_grid(scene, multilook), []))
+        survey = survey_input(PatchReader(scene, make_grid(scene, multilook)))
     except TomometError:
         return None
     looks_per_sample = window.looks and window.looks / math.prod(window.sides)
-    plan = plan_corrections(scene, survey, looks_per_sample, settings)
+    plan = choose_corrections(scene, survey, looks_per_sample, settings)
     part = stack if all(stack.sizes[dim] >= side for dim, side in zip(PIXELS, window.sides, strict=True)) else scene
-    plan = with_fading(plan, scene, part, make_grid(part, multilook), looks_per_sample, settings)
+    plan = with_decorrelation(plan, scene, part, make_grid(part, multilook), looks_per_sample, settings)
     if not has_false_phases(scene):
         return plan
     phase = Correction(applied=False, text="Phases and gains cannot be judged in this stack.", warning=False)
-    return replace(plan, corrections=plan.corrections | {"phase": phase}, needs_calibration=False)
+    return replace(plan, entries=plan.entries | {"phase": phase}, needs_calibration=False)
 
 
 def describe(summary: Summary) -> str:
     scene, stack, kz, _, plan, notes = summary
-    corrections = list(plan.corrections.values()) if plan else []
+    corrections = list(plan.entries.values()) if plan else []
     notes = notes + (plan.warnings if plan else [])
     bounds = scene_bounds(scene)
     attrs, names = stack.attrs, stack["track"].values.tolist()
@@ -193,7 +193,7 @@ def _geometry_notes(stack: xr.Dataset, kz: NDArray[np.float64]) -> list[Finding]
     return notes
 
 
-def _image_notes(stack: xr.Dataset, plan: Plan | None) -> list[Finding]:
+def _image_notes(stack: xr.Dataset, plan: Corrections | None) -> list[Finding]:
     """What a few small patches show about each track."""
     powers = []
     for patch in patches(stack.variables[data_name(stack)], PATCH):
@@ -212,7 +212,7 @@ def _image_notes(stack: xr.Dataset, plan: Plan | None) -> list[Finding]:
         notes.append(Finding(Code.EMPTY_TRACK, text))
     level = 10 * np.log10([np.median(row[row > 0]) if row.any() else np.nan for row in np.maximum(power, 0)])
     odd = names[np.abs(level - np.nanmedian(level)) > 6].tolist()
-    if odd and not (plan and (plan.needs_calibration or plan.corrections["phase"]["applied"])):
+    if odd and not (plan and (plan.needs_calibration or plan.entries["phase"]["applied"])):
         text = f"The power of {', '.join(odd)} is over 6 dB from the other tracks'. Check the calibration."
         notes.append(Finding(Code.UNEVEN_POWER, text))
     if "covariance" in stack and np.allclose(power[valid], 1, atol=1e-3):

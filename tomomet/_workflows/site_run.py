@@ -28,9 +28,7 @@ from tomomet._mosaic.build import Site, build_mosaic, choose_tile, describe_mosa
 from tomomet._mosaic.inventory import Inventory, Stack, describe_stacks, refuse_empty, take_inventory
 from tomomet._mosaic.placing import SiteGrid, choose_site_grid
 from tomomet._paths import is_url
-from tomomet._pipeline.plan import open_inputs
 from tomomet._pipeline.resuming import WAY_OUT, check_settings
-from tomomet._stages import Stage
 from tomomet._store.arrays import encode_json
 from tomomet._store.lock import lock
 from tomomet._store.map_store import MapStore
@@ -38,8 +36,8 @@ from tomomet._store.opening import open_maps
 from tomomet._version import __version__
 from tomomet._workflows.exports import Exports, export_paths
 from tomomet._workflows.guards import check_exports, check_exports_apart, check_store_apart
-from tomomet._workflows.stack_run import Context, run_stack
-from tomomet._workflows.summary import RunSummary, summarize
+from tomomet._workflows.stack_run import Context, export_and_summarize, run_stack
+from tomomet._workflows.summary import RunSummary
 
 SCRATCH = "run/scratch"
 M_ARENA_MAX = -8
@@ -74,12 +72,8 @@ def run_site(campaign: Campaign, context: Context) -> RunSummary:
                 warn(finding)
         context.say(records.describe_mosaic(store.attrs))
 
-        context.progress(Stage.EXPORTING, 0, 0)
-        exports = Exports(store, run.exported)
-        findings = exports.write()
-        paths = export_paths(open_maps(store.path), run.exported)
         processed, seconds = (sum(getattr(one, key) for one in run.summaries) for key in ("processed", "seconds"))
-        summary = summarize(store, paths, processed, seconds, findings, run.exported, exports.matches)
+        summary = export_and_summarize(store, run.exported, context, processed, seconds)
         return replace(summary, pixels=sum(one.pixels for one in run.summaries))
 
 
@@ -148,9 +142,8 @@ class _SiteRun:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", TomometWarning)
             try:
-                inputs = open_inputs(stack.campaign)
-                summary = run_stack(stack.campaign, replace(self.context, overwrite=False, say=say), inputs)
-            except Exception as error:  # One stack must not stop the others.
+                summary = run_stack(stack.campaign, replace(self.context, overwrite=False, say=say))
+            except (TomometError, OSError) as error:  # One stack must not stop the others.
                 if stack.share < SLIVER and isinstance(error, EmptyAreaError):
                     stack.drop_as_outside()
                 stack.fail(error)

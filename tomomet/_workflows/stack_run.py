@@ -3,36 +3,25 @@
 import math
 import time
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
-from itertools import pairwise
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import xarray as xr
 
-from tomomet._config.campaign import Campaign, ComputeSettings
-from tomomet._errors import TomometError
+from tomomet._config.campaign import Campaign, ComputeSettings, OutputSettings
 from tomomet._findings import Code, Finding, warn
 from tomomet._jit.devices import gpu_failure
 from tomomet._maps import Pair
-from tomomet._pipeline.calibration_pass import calibrate
-from tomomet._pipeline.forest_inputs import with_neighbours
 from tomomet._pipeline.grid import Grid
-from tomomet._pipeline.map_layout import describe_maps
-from tomomet._pipeline.memory import check_fits, default_tile, default_workers
-from tomomet._pipeline.patches import Source
-from tomomet._pipeline.plan import Inputs, Settled, Setup, make_setup, open_inputs, stored_survey, study_stack
-from tomomet._pipeline.resuming import (
-    OLDER_RELEASES,
-    check_input,
-    check_settings,
-    files_signature,
-    has_same_layout,
-    layout_signature,
-)
-from tomomet._pipeline.survey import survey_input
-from tomomet._pipeline.workers import Job, Outcome, Threads, Workers, describe_failures, start_workers
+from tomomet._pipeline.map_layout import describe_maps, describe_survey
+from tomomet._pipeline.memory import check_fits, default_workers
+from tomomet._pipeline.passes import calibrate, make_tiles
+from tomomet._pipeline.patches import PatchReader
+from tomomet._pipeline.plan import Inputs, RunPlan, open_inputs, plan_run, stored_plan
+from tomomet._pipeline.resuming import check_input, check_settings, files_signature, has_same_layout, layout_signature
+from tomomet._pipeline.survey import Survey, survey_input
+from tomomet._pipeline.workers import Threads, Workers, start_workers
 from tomomet._readers.source import source_of
 from tomomet._stages import Progress, Say, Stage
 from tomomet._store.lock import lock
@@ -45,7 +34,10 @@ from tomomet._workflows.summary import RunSummary, summarize, warn_of_maps
 
 @dataclass
 class Context:
-    """Use it in a ``with`` block, which stops the workers. Copies made by `dataclasses.replace` share them."""
+    """What all the stacks of one command share: the user's choices, where to report, and the workers.
+
+    Use it in a ``with`` block, which stops the workers. Copies made by `dataclasses.replace` share them.
+    """
 
     file: Path
     """The campaign file, which no export may replace."""
@@ -62,229 +54,201 @@ class Context:
         self._cleanup.close()
 
     def workers(self, settings: ComputeSettings, threads: int) -> Workers:
-        """Started on first use: a run with nothing to do needs no cluster. `threads` suits the stack's tiles."""
+        """Return the workers, with this many threads if they are threads.
+
+        They start on first use, since a run with nothing to do needs no cluster.
+        """
         if not self._started:
             self._started.append(self._cleanup.enter_context(start_workers(settings, threads)))
         (workers,) = self._started
         return replace(workers, count=threads) if isinstance(workers, Threads) else workers
 
 
-@dataclass(frozen=True)
-class StackRun:
-    campaign: Campaign
-    """With the window in samples."""
-    inputs: Inputs
-    context: Context
-
-    @property
-    def stack(self) -> xr.Dataset:
-        return self.inputs.stack
-
-    @cached_property
-    def store(self) -> MapStore:
-        return MapStore(self.campaign.output.path)
-
-    def threads(self, grid: Grid) -> int:
-        return self.campaign.compute.workers or default_workers(self.stack, grid, self.campaign)
-
-    def workers(self, grid: Grid) -> Workers:
-        if not self.campaign.compute.scheduler:
-            check_fits(self.stack, grid, self.campaign)
-        return self.context.workers(self.campaign.compute, self.threads(grid))
-
-    def pending(self, grid: Grid) -> list[Pair]:
-        if self.store.attrs["complete"]:
-            return []
-        done = self.store.done()
-        return [tile for tile in grid.tiles() if tile not in done]
-
-    def settings(self, grid: Grid) -> dict[str, Any]:
-        """As the store records them."""
-        settings = self.campaign.model_dump(mode="json")
-        settings["compute"]["tile"] = list(grid.tile)
-        return settings
-
-
-class Plan(NamedTuple):
-    """What a new store is made from."""
-
-    source: Source
-    setup: Setup
-    maps: xr.Dataset
-    survey: xr.Dataset
-    files: str
-    """The signature of the input's files, from before any pixel was read."""
-
-
-def plan_store(run: StackRun) -> Plan:
-    """Survey the stack and refuse whatever is unfit. Nothing is written."""
-    campaign, files = run.campaign, files_signature(run.stack)
-    grid = with_neighbours(run.inputs.grid, run.stack, campaign)
-    grid = grid.with_tile(campaign.compute.tile or default_tile(run.stack, grid, campaign))
-    run.workers(grid)  # A missing GPU or cluster is refused now.
-    source = Source(run.stack, grid, grid.tiles())
-    setup, survey, corrections = study_stack(run.inputs, source, campaign)
-    maps = describe_maps(run.stack, setup).assign_attrs(settings=run.settings(grid), corrections=corrections)
-    _check_outputs(run, maps)
-    said = ("slope", "range_response") * ("incidence" in run.stack) + ("decorrelation",) * ("time" in run.stack.coords)
-    for name in said:
-        if not corrections[name]["warning"]:
-            run.context.say(corrections[name]["text"])
-    return Plan(source, setup, maps, stored_survey(survey, setup), files)
-
-
-def create_store(run: StackRun, plan: Plan) -> tuple[Source, Setup]:
-    store, setup, output = run.store, plan.setup, run.campaign.output
-    if run.context.overwrite:
-        store.disown()
-        Exports(store, output).claim(export_paths(plan.maps, output))
-    record = {
-        "looks_per_sample": setup.looks_per_sample,
-        "options": asdict(setup.recipe.options),
-        "files": plan.files,
-        "layout": layout_signature(run.stack),
-        "not_fetched": source_of(run.stack).not_fetched,
-    }
-    store.create(plan.maps, plan.survey, setup.grid.tile, record)
-    return plan.source, setup
-
-
-def resume_store(run: StackRun) -> tuple[Source, Setup]:
-    """Refuse other settings and other input, and go on with all that the store's first run settled."""
-    store, stack, tile = run.store, run.stack, run.campaign.compute.tile
-    check_settings(store, run.campaign)
-    if source_of(stack).not_fetched < store.record.get("not_fetched", 0):
-        run.context.say("More of the area has been fetched, so the maps are made again.")
-        return create_store(run, plan_store(run))
-    grid, files = run.inputs.grid.with_tile(store.writer.tile), files_signature(stack)
-    if store.attrs["tomomet_version"] not in OLDER_RELEASES:
-        grid = with_neighbours(grid, stack, run.campaign)
-    if store.record["files"] != files or not has_same_layout(store, stack):
-        if not store.done():  # Nothing is lost, and the looks are measured again.
-            return create_store(run, plan_store(run))
-        run.context.progress(Stage.COMPARING, 0, 0)
-        check_input(store, stack, grid, run.threads(grid))
-        store.update_attrs(settings=run.settings(grid))
-        store.update_record(files=files)
-    setup = make_setup(run.inputs, grid, run.campaign, Settled.from_store(store))
-    pending = run.pending(grid)
-    maps = open_maps(store.path) if store.attrs["complete"] else describe_maps(stack, setup)
-    _check_outputs(run, maps, len(pending) / len(grid.tiles()))
-    if tile and grid.with_tile(tile) != grid and not store.attrs["complete"]:
-        message = f"{store.path} keeps the tile it was started with, {list(grid.tile)}. --overwrite starts again."
-        warn(Finding(Code.TILE_KEPT, message))
-    return Source(stack, grid, pending), setup
-
-
-def _check_outputs(run: StackRun, maps: xr.Dataset, share_left: float = 1) -> None:
-    output = run.campaign.output
-    paths = export_paths(maps, output)
-    check_exports_apart(paths, run.campaign, run.context.file, source_of(run.stack).files)
-    if output.report and output.slices:
-        from tomomet._analysis.slices import choose_cuts
-
-        choose_cuts(maps, output.slices)
-    if not run.context.overwrite:
-        Exports(run.store, output).check_free(paths)
-    if "tomogram" in maps and share_left:
-        run.context.say(check_room(maps["tomogram"], output, share_left=share_left))
-
-
-class Made(NamedTuple):
-    pixels: int = 0
-    seconds: float = 0.0
-    """Without calibrating and compiling."""
-
-
-def make_maps(run: StackRun, source: Source, setup: Setup) -> Made:
-    """Make the tiles that the store lacks, and declare it complete."""
-    grid = setup.grid
-    workers, pending, clock = run.workers(grid), run.pending(grid), [time.perf_counter()]
-    if run.campaign.calibration.method == "self":
-        setup = _calibrated(run, source, setup, workers)
-    clock.append(time.perf_counter())
-
-    job = Job(run.stack, setup, run.store.writer)
-    if pending:
-        run.context.progress(Stage.COMPILING, 0, 0)
-        workers = workers.compile(job)
-    clock.append(time.perf_counter())
-
-    with importing_beside(run.campaign.output):
-        _make_tiles(run, job, source, pending, workers)
-    calibrating, compiling, seconds = (end - start for start, end in pairwise([*clock, time.perf_counter()]))
-
-    pixels = sum(math.prod(grid.shape_of(tile)) for tile in pending) * run.inputs.polarizations
-    timings = {"seconds": seconds, "pixels": pixels, "pixels_per_second": pixels / seconds if pixels else 0.0}
-    others = {"compiling": compiling, "calibrating": calibrating, "device": workers.device}
-    run.store.finish(settings=run.settings(grid), timings=timings | others)
-    return Made(pixels, seconds)
-
-
-def _calibrated(run: StackRun, source: Source, setup: Setup, workers: Workers) -> Setup:
-    store, context = run.store, run.context
-    screens = open_calibration(store.path) if store.record.get("calibrated") else None
-    if screens is None:
-        limits = run.campaign.estimator.height_range
-        screens = calibrate(
-            run.stack, setup.grid, setup.looks_per_sample, limits, workers, store.files, context.progress
-        )
-        store.update_metadata(store.write_group("calibration", screens))
-        store.write_group("survey", stored_survey(survey_input(source), replace(setup, screens=screens)))
-        store.update_attrs(corrections=store.attrs["corrections"] | {"phase": screens.attrs["correction"]})
-        store.update_record(calibrated=True)
-    if screens.attrs["correction"]["warning"]:
-        warn(Finding(Code.PHASE_ERRORS, screens.attrs["correction"]["text"]))
-    else:
-        context.say(screens.attrs["correction"]["text"])
-    return replace(setup, screens=screens)
-
-
-def _make_tiles(run: StackRun, job: Job, source: Source, pending: list[Pair], workers: Workers) -> None:
-    """A tile whose input cannot be read does not stop the others. All such tiles are named at the end."""
-    total = len(job.setup.grid.tiles())
-    done, failures = total - len(pending), []
-
-    def report(outcome: Outcome) -> None:
-        nonlocal done
-        if outcome.failure:
-            failures.append(outcome)
-        else:
-            done += 1
-            run.context.progress(Stage.TILES, done, total)
-
-    run.context.progress(Stage.TILES, done, total)
-    if pending:
-        workers.run(job, source, pending, report)
-    if failures:
-        raise TomometError(describe_failures(failures, job.setup.grid, run.stack, run.store.path))
-
-
-def run_stack(campaign: Campaign, context: Context, inputs: Inputs | None = None) -> RunSummary:
-    """The steps of a run of one stack. Give the campaign's `inputs` if they are open already."""
+def run_stack(campaign: Campaign, context: Context) -> RunSummary:
+    """Make the maps and exports of one stack that are still to be made, and return the summary."""
     context.progress(Stage.OPENING, 0, 0)
     check_exports(campaign.output)
     gpu_failure()  # Start JAX before anything else does, so that a failure is caught.
-    inputs = inputs or open_inputs(campaign)
-    run = StackRun(campaign.model_copy(update={"multilook": inputs.multilook}), inputs, context)
+    run = _StackRun(campaign, open_inputs(campaign), context)
     store = run.store
 
     # Whatever can be refused is refused before anything is touched.
     check_store_apart(campaign, source_of(run.stack).files)
     store.check_ours()
-    plan = plan_store(run) if context.overwrite or not store.exists() else None
-
+    planned = run.plan_new_store() if context.overwrite or not store.exists() else None
     with lock(store.files):
         if not context.overwrite and store.load():
-            source, setup = resume_store(run)
+            plan = run.resume_store()
         else:
-            source, setup = create_store(run, plan or plan_store(run))
-        made = Made() if store.attrs["complete"] else make_maps(run, source, setup)
-        del plan, source  # They hold decoded blocks of the stack.
+            plan = run.create_store(*(planned or run.plan_new_store()))
+        pixels, seconds = (0, 0.0) if store.attrs["complete"] else run.complete_store(plan)
+        del run, planned  # They hold decoded blocks of the stack.
         warn_of_maps(store)
+        return export_and_summarize(store, campaign.output, context, pixels, seconds)
 
-        context.progress(Stage.EXPORTING, 0, 0)
-        exports = Exports(store, campaign.output)
-        findings = exports.write()
-        paths = export_paths(open_maps(store.path), campaign.output)
-        return summarize(store, paths, *made, findings, campaign.output, exports.matches)
+
+def export_and_summarize(
+    store: MapStore, output: OutputSettings, context: Context, pixels: int, seconds: float
+) -> RunSummary:
+    """Write the exports that are due, and return the summary of a run that made `pixels` in `seconds`."""
+    context.progress(Stage.EXPORTING, 0, 0)
+    exports = Exports(store, output)
+    findings = exports.write()
+    paths = export_paths(open_maps(store.path), output)
+    return summarize(store, paths, pixels, seconds, findings, output, exports.matches)
+
+
+class _StackRun:
+    """One stack on its way to one store."""
+
+    def __init__(self, campaign: Campaign, inputs: Inputs, context: Context) -> None:
+        self.campaign = campaign.model_copy(update={"multilook": inputs.grid.multilook})  # The window in samples.
+        self.inputs = inputs
+        self.stack = inputs.stack
+        self.context = context
+        self.store = MapStore(campaign.output.path)
+        self.files_signature = files_signature(self.stack)  # From before any tile's pixels are read.
+        self.reader: PatchReader | None = None
+        """That of a new store. It keeps for the tiles what the survey has decoded."""
+
+    def plan_new_store(self) -> tuple[RunPlan, Survey]:
+        """Return the plan of a new store and the survey behind it. This refuses what is unfit, and writes nothing."""
+        grid = self.inputs.grid
+        self._workers(grid)  # A missing GPU or cluster is refused now.
+        self.reader = PatchReader(self.stack, grid, grid.tiles())
+        plan, survey = plan_run(self.inputs, self.campaign, self.reader)
+        self._check_outputs(self._layout(plan))
+        relevant = ["slope", "range_response"] if "incidence" in self.stack else []
+        if "time" in self.stack.coords:
+            relevant.append("decorrelation")
+        self._say_corrections(plan, relevant)
+        return plan, survey
+
+    def create_store(self, plan: RunPlan, survey: Survey) -> RunPlan:
+        """Replace whatever a run left at the store's place by an empty store of this plan, and return the plan."""
+        maps, output = self._layout(plan), self.campaign.output
+        if self.context.overwrite:
+            self.store.disown()
+            Exports(self.store, output).claim(export_paths(maps, output))
+        record = plan.record() | {
+            "files": self.files_signature,
+            "layout": layout_signature(self.stack),
+            "not_fetched": source_of(self.stack).not_fetched,
+        }
+        self.store.create(maps, describe_survey(survey, plan), plan.grid.tile, record)
+        return plan
+
+    def resume_store(self) -> RunPlan:
+        """Return the plan that the store was started with, after refusing other settings and other input."""
+        store, stack = self.store, self.stack
+        check_settings(store, self.campaign)
+        if source_of(stack).not_fetched < store.record.get("not_fetched", 0):
+            self.context.say("More of the area has been fetched, so the maps are made again.")
+            return self.create_store(*self.plan_new_store())
+
+        grid = self.inputs.grid.with_tile(store.writer.tile)
+        if store.record["files"] != self.files_signature or not has_same_layout(store, stack):
+            if not store.done():  # Nothing is lost, and the looks are measured again.
+                return self.create_store(*self.plan_new_store())
+            self.context.progress(Stage.COMPARING, 0, 0)
+            check_input(store, stack, grid, self._threads(grid))
+            store.update_attrs(settings=self._settings(grid))
+            store.update_record(files=self.files_signature)
+
+        plan = stored_plan(self.inputs._replace(grid=grid), self.campaign, store)
+        if store.attrs["complete"]:
+            self._check_outputs(open_maps(store.path), share_left=0)
+            return plan
+        self._check_outputs(describe_maps(stack, plan), share_left=len(self._pending(grid)) / len(grid.tiles()))
+        if self.campaign.compute.tile and self.inputs.grid != grid:
+            message = f"{store.path} keeps the tile it was started with, {list(grid.tile)}. --overwrite starts again."
+            warn(Finding(Code.TILE_KEPT, message))
+        return plan
+
+    def complete_store(self, plan: RunPlan) -> tuple[int, float]:
+        """Make the tiles that the store lacks. Return their pixels, and their seconds without compiling."""
+        grid, progress = plan.grid, self.context.progress
+        workers, pending = self._workers(grid), self._pending(grid)
+        reader = self.reader or PatchReader(self.stack, grid, pending)
+
+        started = time.perf_counter()
+        if self.campaign.calibration.method == "self":
+            plan = self._calibrate(plan, reader, workers)
+        calibrated = time.perf_counter()
+        if pending:
+            progress(Stage.COMPILING, 0, 0)
+            workers = workers.compile(self.stack, plan)
+        compiled = time.perf_counter()
+        with importing_beside(self.campaign.output):
+            make_tiles(reader, plan, self.store, pending, workers, progress)
+        seconds = time.perf_counter() - compiled
+
+        pixels = sum(math.prod(grid.shape_of(tile)) for tile in pending) * plan.polarizations
+        timings = {
+            "seconds": seconds,
+            "pixels": pixels,
+            "pixels_per_second": pixels / seconds if pixels else 0.0,
+            "compiling": compiled - calibrated,
+            "calibrating": calibrated - started,
+            "device": workers.device,
+        }
+        self.store.finish(settings=self._settings(grid), timings=timings)
+        return pixels, seconds
+
+    def _calibrate(self, plan: RunPlan, reader: PatchReader, workers: Workers) -> RunPlan:
+        """Return the plan with the store's phase screens, which are measured first if it has none."""
+        store = self.store
+        screens = open_calibration(store.path) if store.record.get("calibrated") else None
+        if screens is not None:
+            plan = plan.with_screens(screens)
+        else:
+            screens = calibrate(self.stack, plan, store.files, workers, self.context.progress)
+            plan = plan.with_screens(screens)
+            store.update_metadata(store.write_group("calibration", screens))
+            store.write_group("survey", describe_survey(survey_input(reader), plan))
+            store.update_attrs(corrections=plan.corrections)
+            store.update_record(calibrated=True)
+        self._say_corrections(plan, ["phase"])
+        return plan
+
+    def _say_corrections(self, plan: RunPlan, names: list[str]) -> None:
+        """Tell the user of these corrections, unless a warning has done so."""
+        for name in names:
+            if not plan.corrections[name]["warning"]:
+                self.context.say(plan.corrections[name]["text"])
+
+    def _check_outputs(self, maps: xr.Dataset, share_left: float = 1) -> None:
+        """Refuse outputs that cannot be written. `share_left` is that of the tiles which are still to be made."""
+        output = self.campaign.output
+        paths = export_paths(maps, output)
+        check_exports_apart(paths, self.campaign, self.context.file, source_of(self.stack).files)
+        if output.report and output.slices:
+            from tomomet._analysis.slices import choose_cuts
+
+            choose_cuts(maps, output.slices)
+        if not self.context.overwrite:
+            Exports(self.store, output).check_free(paths)
+        if "tomogram" in maps and share_left:
+            self.context.say(check_room(maps["tomogram"], output, share_left=share_left))
+
+    def _layout(self, plan: RunPlan) -> xr.Dataset:
+        maps = describe_maps(self.stack, plan)
+        return maps.assign_attrs(settings=self._settings(plan.grid), corrections=plan.corrections)
+
+    def _settings(self, grid: Grid) -> dict[str, Any]:
+        """Return the settings as the store records them."""
+        settings = self.campaign.model_dump(mode="json")
+        settings["compute"]["tile"] = list(grid.tile)
+        return settings
+
+    def _pending(self, grid: Grid) -> list[Pair]:
+        done = self.store.done()
+        return [tile for tile in grid.tiles() if tile not in done]
+
+    def _threads(self, grid: Grid) -> int:
+        return self.campaign.compute.workers or default_workers(self.stack, grid, self.campaign)
+
+    def _workers(self, grid: Grid) -> Workers:
+        if not self.campaign.compute.scheduler:
+            check_fits(self.stack, grid, self.campaign)
+        return self.context.workers(self.campaign.compute, self._threads(grid))

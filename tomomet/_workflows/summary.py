@@ -12,8 +12,6 @@ from tomomet._config.campaign import OutputSettings
 from tomomet._errors import TomometError
 from tomomet._findings import CORRECTION_CODES, Code, Finding, Severity, notes_of, warn
 from tomomet._maps import ADJUSTED, FLAGS, Flag
-from tomomet._pipeline.resuming import lacks_corrections
-from tomomet._store.arrays import count_pixels
 from tomomet._store.contents import is_mosaic
 from tomomet._store.map_store import MapStore
 from tomomet._store.opening import open_maps, open_survey
@@ -65,7 +63,7 @@ def summarize(
     matches: "Matches | None" = None,
 ) -> RunSummary:
     """`findings` are those of a report, if one has just been written, and `matches` its reference's, if at hand."""
-    attrs, maps = _counted(store), open_maps(store.path)
+    attrs, maps = store.attrs, open_maps(store.path)
     compared = _compare(maps, output, matches)
     diagnosed = _diagnose(store, maps) if findings is None or "surface" in maps else []
     if findings is None:
@@ -99,10 +97,10 @@ def summarize(
 
 def warn_of_maps(store: MapStore) -> None:
     """What must be known of a complete store before anything else."""
-    attrs = _counted(store)
+    attrs = store.attrs
     if not attrs["has_heights"]:
         warn(Finding(Code.NO_HEIGHTS, _explain_no_height(attrs)))
-    if lacks_corrections(store):
+    if not store.release.has_corrections:
         message = (
             f"{store.path} was made by tomomet {attrs['tomomet_version']}, so it lacks the corrections for terrain "
             "slope and the range response. --overwrite makes it again with them."
@@ -150,12 +148,6 @@ def _compare(maps: xr.Dataset, output: OutputSettings | None, matches: "Matches 
     notes = [Finding(Code.REFERENCE_AGREEMENT, line, Severity.NOTE)]
     notes += [Finding(Code.ADJUSTMENT_ERROR, text, Severity.NOTE) for text in fits]
     return [*notes, *check_reference(pairs, matches), *check_adjusted(adjusted)]
-
-
-def _counted(store: MapStore) -> dict[str, Any]:
-    """Stores of earlier releases lack some of the counts."""
-    counts = "forest_flag_counts" if "forest_flags/.zarray" in store.metadata else "flag_counts"
-    return store.attrs if counts in store.attrs else store.attrs | count_pixels(store.files, store.metadata)
 
 
 def _flag_shares(attrs: dict[str, Any], prefix: str = "") -> dict[str, float]:
