@@ -32,6 +32,10 @@ class FileError(TomometError):
 class UnreadableError(TomometError):
     """A library could not read a file. The message is what the library said, after the file's name if that is known."""
 
+    def __init__(self, cause: str, file: object | None = None) -> None:
+        super().__init__(cause if file is None or str(file) in cause else f"{file}: {cause}")
+        self.cause = cause
+
 
 class StoreError(TomometError):
     """A run cannot go on with what is at ``output.path``, until that is overwritten or removed."""
@@ -63,5 +67,14 @@ def reading(file: object | None) -> Iterator[None]:
     except (TomometError, MemoryError):
         raise
     except Exception as error:
-        cause = str(error) or type(error).__name__
-        raise UnreadableError(cause if file is None or str(file) in cause else f"{file}: {cause}") from error
+        raise UnreadableError(str(error).strip() or type(error).__name__, file) from error
+
+
+@contextmanager
+def explain_unreadable(file: object, fault: str, fix: str) -> Iterator[None]:
+    """Turn an `UnreadableError` into a `FileError` with this fault and fix, which quotes the library."""
+    try:
+        yield
+    except UnreadableError as error:
+        first_line = error.cause.partition("\n")[0]
+        raise FileError(file, f"{fault} ({first_line})", fix) from error

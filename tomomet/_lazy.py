@@ -5,7 +5,6 @@ worker can use them.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from tomomet._errors import reading
+from tomomet._errors import TomometError, reading
 
 Window = dict[str, Any]
 
@@ -25,7 +24,10 @@ Index = slice | NDArray[np.intp]
 """The positions wanted on one axis: at least one, never falling. A slice has its start, stop and step filled in."""
 
 Reader = Callable[..., NDArray[Any]]
-"""Takes one `Index` an axis and returns their outer product, with every axis kept."""
+"""Takes one `Index` an axis and returns their outer product, with every axis kept.
+
+It raises a `TomometError` if its file is damaged, so it keeps its calls to a library inside `reading`.
+"""
 
 _STORAGE = "tomomet_storage"
 
@@ -155,14 +157,27 @@ def view_of_reader(variable: xr.Variable) -> ReaderView | None:
 
 
 def load(variable: xr.Variable) -> NDArray[Any]:
-    """Return the values of a variable, and raise `UnreadableError` if the file behind them is damaged.
+    """Return the values of a variable.
 
-    The readers given to `lazy` raise that themselves. Other variables are read by xarray or dask.
+    A file that is damaged, missing or unreadable raises a `TomometError`. Any other exception is a bug.
     """
-    if is_in_memory(variable) or view_of_reader(variable):
-        return variable.values
-    with reading(variable.encoding.get("source")):
-        return variable.values
+    return loaded(variable).values
+
+
+def loaded(variable: xr.Variable, **dask_options: Any) -> xr.Variable:
+    """Return the variable with its values in memory. It raises what `load` does."""
+    if is_in_memory(variable) or _has_own_reader(variable):
+        return variable.compute()
+    with reading(variable.encoding.get("source")):  # It is read by xarray or dask.
+        return variable.compute(**dask_options)
+
+
+def _has_own_reader(variable: xr.Variable) -> bool:
+    """Return whether `lazy` made the variable, however xarray has wrapped it since."""
+    array: Any = variable._data
+    while isinstance(array, indexing.ExplicitlyIndexed) and hasattr(array, "array"):
+        array = array.array
+    return isinstance(array, _Windowed)
 
 
 def combined(
@@ -179,7 +194,7 @@ def _read_combined(
 ) -> NDArray[Any]:
     wanted = dict(zip(dims, window, strict=True))
     # The variables of a user's dataset may be dask arrays, and this already runs inside a task.
-    parts = [variable.isel(wanted, missing_dims="ignore").load(scheduler="synchronous") for variable in inputs]
+    parts = [loaded(variable.isel(wanted, missing_dims="ignore"), scheduler="synchronous") for variable in inputs]
     values = function(*(part.set_dims(dims).values for part in parts))
     # The one position of an axis that no input has may be asked for twice.
     shape = tuple(len(positions(index)) for index in window)
@@ -220,7 +235,7 @@ def _read_joined(
     for owner in np.unique(owners):
         run, _ = bounds(np.flatnonzero(owners == owner))
         local = {**dict(zip(dims, window, strict=True)), dims[axis]: wanted[run] - (ends[owner - 1] if owner else 0)}
-        values = parts[owner].isel(local, missing_dims="ignore").set_dims(dims).values
+        values = loaded(parts[owner].isel(local, missing_dims="ignore")).set_dims(dims).values
         if owners[0] == owners[-1]:
             return values
         result[(*[slice(None)] * axis, run)] = values
@@ -242,7 +257,8 @@ def spread_out(size: int, count: int) -> NDArray[np.intp]:
 
 
 def try_load(variable: xr.Variable, window: Window) -> NDArray[Any] | None:
-    """None for a damaged block, which spoils only its own tiles. The run names them."""
-    with suppress(Exception):
-        return variable.isel(window, missing_dims="ignore").values
-    return None
+    """Return the values in a window, or None for a damaged block. That spoils only its tiles, which the run names."""
+    try:
+        return load(variable.isel(window, missing_dims="ignore"))
+    except TomometError:
+        return None

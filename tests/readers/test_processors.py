@@ -85,36 +85,9 @@ def test_samples_without_any_header_are_not_called_a_bad_download(tmp_path):
             open_stack(tmp_path, slc=slc, kz=KZ)
 
 
-def write_snap(folder):
-    """A stack whose tie points are 11 lines and 7 samples apart, from the corner of the first sample."""
-    bands = {}
-    for number, image in enumerate(SLC):
-        name = f"HV_{f'slv{number}' if number else 'mst'}_{number + 1:02}Mar2020"
-        bands |= {f"i_{name}": image.real, f"q_{name}": image.imag}
-    ties = small.uavsar_position(11 * np.arange(6)[:, None] - 0.5, 7 * np.arange(4) - 0.5)
-    grids = dict(zip(("latitude", "longitude", "incident_angle"), (*ties, 35 + 0 * ties[0]), strict=True))
-    for name, values in (bands | {f"tie_point_grids/{name}": grid for name, grid in grids.items()}).items():
-        small.write_envi(folder / f"stack.data/{name}.img", values, big_endian=True)
-    layout = "<NCOLS>4</NCOLS><NROWS>6</NROWS><OFFSET_X>0.0</OFFSET_X><OFFSET_Y>0.0</OFFSET_Y>"
-    (folder / "stack.dim").write_text(
-        '<?xml version="1.0" encoding="ISO-8859-1"?>\n<Dimap_Document name="Lopé"><Data_Access>'
-        + "".join(f'<Data_File><DATA_FILE_PATH href="stack.data/{name}.hdr" /></Data_File>\n' for name in bands)
-        + "</Data_Access><Tie_Point_Grids>"
-        + "".join(
-            f"<Tie_Point_Grid_Info><TIE_POINT_GRID_NAME>{name}</TIE_POINT_GRID_NAME>{layout}"
-            "<STEP_X>7.0</STEP_X><STEP_Y>11.0</STEP_Y></Tie_Point_Grid_Info>\n"
-            for name in grids
-        )
-        + '</Tie_Point_Grids><Dataset_Sources><MDElem name="metadata"><MDElem name="Abstracted_Metadata">'
-        '<MDATTR name="range_bandwidth" type="float64">56.5</MDATTR>'
-        "</MDElem></MDElem></Dataset_Sources></Dimap_Document>",
-        encoding="latin-1",
-    )
-
-
 @pytest.mark.parametrize("path", ["", "stack.dim", "stack.data"])
 def test_a_snap_stack_with_its_tie_points(tmp_path, path):
-    write_snap(tmp_path)
+    small.write_snap(tmp_path)
     stack = open_stack(tmp_path / path, kz=KZ)
     assert_array_equal(stack["slc"], SLC)
     assert_allclose([stack["latitude"], stack["longitude"]], POSITION, atol=1e-9, rtol=0)
@@ -123,14 +96,14 @@ def test_a_snap_stack_with_its_tie_points(tmp_path, path):
 
 
 def test_tie_points_are_left_out_without_the_file_that_places_them(tmp_path):
-    write_snap(tmp_path)
+    small.write_snap(tmp_path)
     (tmp_path / "stack.dim").unlink()
     with warns(Code.UNUSED_LAYER, match=r"stack\.dim: is missing"):
         assert set(open_stack(tmp_path, kz=KZ)) == {"slc", "kz"}
 
 
 def test_snaps_bands_of_positions_come_first_and_missing_bands_are_named(tmp_path):
-    write_snap(tmp_path)
+    small.write_snap(tmp_path)
     for name, values in zip(("lat", "lon"), POSITION + 1, strict=True):
         small.write_envi(tmp_path / f"stack.data/{name}_band.img", values, big_endian=True)
     for path in tmp_path.glob("*/*slv6*"):

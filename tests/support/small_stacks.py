@@ -177,6 +177,33 @@ def write_gamma(path, values, kind="FCOMPLEX", more=""):
     )
 
 
+def write_snap(folder):
+    """A stack whose tie points are 11 lines and 7 samples apart, from the corner of the first sample."""
+    bands = {}
+    for number, image in enumerate(images(kz_field())):
+        name = f"HV_{f'slv{number}' if number else 'mst'}_{number + 1:02}Mar2020"
+        bands |= {f"i_{name}": image.real, f"q_{name}": image.imag}
+    ties = uavsar_position(11 * np.arange(6)[:, None] - 0.5, 7 * np.arange(4) - 0.5)
+    grids = dict(zip(("latitude", "longitude", "incident_angle"), (*ties, 35 + 0 * ties[0]), strict=True))
+    for name, values in (bands | {f"tie_point_grids/{name}": grid for name, grid in grids.items()}).items():
+        write_envi(folder / f"stack.data/{name}.img", values, big_endian=True)
+    layout = "<NCOLS>4</NCOLS><NROWS>6</NROWS><OFFSET_X>0.0</OFFSET_X><OFFSET_Y>0.0</OFFSET_Y>"
+    (folder / "stack.dim").write_text(
+        '<?xml version="1.0" encoding="ISO-8859-1"?>\n<Dimap_Document name="Lopé"><Data_Access>'
+        + "".join(f'<Data_File><DATA_FILE_PATH href="stack.data/{name}.hdr" /></Data_File>\n' for name in bands)
+        + "</Data_Access><Tie_Point_Grids>"
+        + "".join(
+            f"<Tie_Point_Grid_Info><TIE_POINT_GRID_NAME>{name}</TIE_POINT_GRID_NAME>{layout}"
+            "<STEP_X>7.0</STEP_X><STEP_Y>11.0</STEP_Y></Tie_Point_Grid_Info>\n"
+            for name in grids
+        )
+        + '</Tie_Point_Grids><Dataset_Sources><MDElem name="metadata"><MDElem name="Abstracted_Metadata">'
+        '<MDATTR name="range_bandwidth" type="float64">56.5</MDATTR>'
+        "</MDElem></MDElem></Dataset_Sources></Dimap_Document>",
+        encoding="latin-1",
+    )
+
+
 def cell(items, shape=None):
     """A MATLAB cell array, by default a row."""
     return np.fromiter(items, object).reshape(shape or (1, -1))

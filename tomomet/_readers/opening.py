@@ -11,7 +11,7 @@ import xarray as xr
 
 from tomomet._config.input import InputSettings
 from tomomet._config.loading import validate
-from tomomet._errors import InputError, TomometError, with_message
+from tomomet._errors import InputError, TomometError, UnreadableError, with_message
 from tomomet._findings import Code, Finding, add_notes, notes_of, warn
 from tomomet._geo.spacing import check_positions, measure_spacing
 from tomomet._lazy import combined, is_in_memory
@@ -155,12 +155,11 @@ def _read(name: str, settings: InputSettings) -> xr.Dataset:
         if "slc" not in FORMATS[name].keys:
             _add_rasters(dataset, settings)
         return dataset
-    except TomometError:
-        raise
-    # The libraries under the readers raise every kind of exception on a damaged file.
-    except Exception as error:
+    # The system may refuse to list a folder, and a garbled size may have a library ask for terabytes.
+    except (UnreadableError, OSError, MemoryError) as error:
+        cause = str(error).removeprefix(f"{settings.path}: ") or type(error).__name__
         raise InputError(
-            f"{settings.path}: cannot be read as {FORMATS[name].title} ({type(error).__name__}: {error}). "
+            f"{settings.path}: cannot be read as {FORMATS[name].title} ({cause}). "
             "Check that it is complete and that input.format is right."
         ) from error
 

@@ -1,7 +1,6 @@
 """A stack from the named arrays of one file or store, whatever the user called them and however they are laid out."""
 
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,15 @@ import xarray as xr
 
 from tomomet._config.input import InputSettings, Parts
 from tomomet._config.loading import did_you_mean
-from tomomet._errors import InputError, TomometError
+from tomomet._errors import InputError, TomometError, UnreadableError
 from tomomet._findings import Code, Finding, add_notes
 from tomomet._geo.interpolation import Nodes
-from tomomet._lazy import renamed
+from tomomet._lazy import load, renamed
 from tomomet._maps import PIXELS
 from tomomet._readers.assembly.coarse_grids import on_grid
 from tomomet._readers.assembly.complexes import flattened, from_pair, from_parts
 from tomomet._readers.assembly.series import Variables, names_series, read_variables
-from tomomet._readers.files.dates import as_times
+from tomomet._readers.files.dates import as_times, decode_cf_times
 from tomomet._readers.guessing import axes
 from tomomet._readers.guessing.roles import Arrays, guess_names, inventory, unused_phases
 from tomomet._readers.source import update_source
@@ -31,15 +30,14 @@ def coordinates(arrays: Arrays, known: dict[Hashable, str], sizes: dict[str, int
     for dim, axis in [*known.items(), *([("track", "track")] if "track_i" in sizes else [])]:
         array = arrays.get(str(dim))
         if array is not None and array.dtype == "S1" and array.ndim == 2:  # Classic netCDF spells text out.
-            array = xr.Variable(axis, [b"".join(letters).strip() for letters in array.values])
+            array = xr.Variable(axis, [b"".join(letters).strip() for letters in load(array)])
         if array is not None and array.shape == (sizes.get(axis, sizes.get("track_i")),):
             units = {key: value for key, value in array.attrs.items() if key in ("units", "long_name")}
-            coords[axis] = xr.Variable(axis, array.values, units)
-            if axis == "track" and " since " in str(units.get("units")):
-                with suppress(ValueError, OverflowError, ImportError):
-                    coords[axis] = xr.coders.CFDatetimeCoder().decode(coords[axis]).compute()
+            coords[axis] = xr.Variable(axis, load(array), units)
+            if axis == "track":
+                coords[axis] = decode_cf_times(coords[axis])
     if "polarization" not in sizes and "polarization" in arrays and arrays["polarization"].ndim == 0:
-        coords["polarization"] = xr.Variable((), arrays["polarization"].values)
+        coords["polarization"] = xr.Variable((), load(arrays["polarization"]))
     return coords
 
 
@@ -80,7 +78,7 @@ def coarse_nodes(
             if own is None or own.ndim != 1 or own.size < 2 or own.dtype.kind not in "iuf" or sizes.get(axis, 1) < 2:
                 return {}
             full = coords[axis].values.astype(float) if axis in coords else np.arange(sizes[axis])
-            places = (own.values - full[0]) / (full[-1] - full[0]) * (len(full) - 1)
+            places = (load(own) - full[0]) / (full[-1] - full[0]) * (len(full) - 1)
             steps = np.diff(places)
             # A coordinate that merely counts the entries does not reach across the scene.
             reach = 2 * np.abs(steps).max()
@@ -175,8 +173,8 @@ def _from_cube(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings, g
         try:
             layers = {key: getattr(settings, key) for key in keys}
             variables |= {key: companion(layer, key) for key, layer in layers.items() if isinstance(layer, str)}
-        except TomometError:
-            if keys[0] not in guessed:
+        except TomometError as error:
+            if keys[0] not in guessed or isinstance(error, UnreadableError):
                 raise
             text = f"{' and '.join(guessed.pop(key) for key in keys)}: not on the data's grid, so not used."
             notes.append(Finding(Code.UNUSED_LAYER, text))

@@ -1,7 +1,8 @@
 """Lazy arrays in flat binary files, DLR's RAT files and HDF5 files."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, UnreadableError, reading
 from tomomet._lazy import Index, bounds, lazy, take, with_blocks
-from tomomet._readers.files.folders import check_size
+from tomomet._readers.files.folders import check_size, check_unchanged, first_bytes
 
 
 def raw(path: Path, sizes: Mapping[str, int], dtype: DTypeLike, *, offset: int = 0, basis: str) -> xr.Variable:
@@ -24,7 +25,9 @@ def raw(path: Path, sizes: Mapping[str, int], dtype: DTypeLike, *, offset: int =
 
 
 def _read(path: str, shape: tuple[int, ...], dtype: np.dtype, offset: int, *window: Index) -> NDArray[Any]:
-    return np.array(take(np.memmap(path, dtype, "r", offset, shape), *window), dtype.newbyteorder("="))
+    with reading(path):
+        stored = np.memmap(path, dtype, "r", offset, shape)
+    return np.array(take(stored, *window), dtype.newbyteorder("="))
 
 
 TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
@@ -32,8 +35,7 @@ TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16", 12: "u2
 
 def rat_image(path: Path) -> xr.Variable:
     """The (azimuth, range) image in a RAT file."""
-    with path.open("rb") as file:
-        header = file.read(52).ljust(52, b"\0")
+    header = first_bytes(path, 52).ljust(52, b"\0")
     order = "<"
     words = np.frombuffer(header, "<i4").tolist()
     if header.startswith(b"RAT2"):
@@ -50,14 +52,38 @@ def rat_image(path: Path) -> xr.Variable:
 LINKS = ("DIMENSION_LIST", "REFERENCE_LIST")
 
 
+def is_hdf5(path: str) -> bool:
+    """Return whether the path is a file with the signature of HDF5."""
+    with reading(path):
+        return h5py.is_hdf5(path)
+
+
+@contextmanager
+def open_hdf5(path: str) -> Iterator[h5py.File]:
+    """Yield an HDF5 file. Only the opening is guarded: any later call to h5py can meet damage too."""
+    with reading(path):
+        file = h5py.File(path)
+    with file:
+        yield file
+
+
 def hdf5_datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
-    found: dict[str, Any] = {}
-    file.visititems(found.__setitem__)
-    return {name: item for name, item in found.items() if isinstance(item, h5py.Dataset) and item.shape is not None}
+    """Return every array in the file, by its path in the file's groups."""
+    items: dict[str, Any] = {}
+    with reading(file.filename):
+        file.visititems(items.__setitem__)
+        datasets = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
+        datasets = {name: dataset for name, dataset in datasets.items() if dataset.shape is not None}
+    for name in datasets:
+        if isinstance(name, bytes):  # h5py could not decode it.
+            raise UnreadableError(f"the name {name!r} is not text", file.filename)
+    return datasets
 
 
 def hdf5_attributes(item: h5py.HLObject) -> dict[str, Any]:
-    values = {key: item.attrs[key] for key in item.attrs if key not in LINKS}
+    """Return the attributes of a file, group or array that have values, with their text decoded."""
+    with reading(item.file.filename):
+        values = {key: item.attrs[key] for key in item.attrs if key not in LINKS}
     return {
         key: value.decode(errors="replace") if isinstance(value, bytes) else value
         for key, value in values.items()
@@ -66,12 +92,16 @@ def hdf5_attributes(item: h5py.HLObject) -> dict[str, Any]:
 
 
 def hdf5_variable(dataset: h5py.Dataset, dims: Sequence[str]) -> xr.Variable:
-    result = lazy(dims, dataset.shape, dataset.dtype, partial(_read_hdf5, dataset.file.filename, dataset.name))
+    """Return an HDF5 array as a lazy variable, with its attributes and the size of its chunks."""
+    path = dataset.file.filename
+    with reading(path):
+        name, shape, dtype, chunks = dataset.name, dataset.shape, dataset.dtype, dataset.chunks
+    result = lazy(dims, shape, dtype, partial(_read_hdf5, path, name, shape, dtype))
     result.attrs = hdf5_attributes(dataset)
-    return with_blocks(result, dict(zip(dims, dataset.chunks or (), strict=False)))
+    return with_blocks(result, dict(zip(dims, chunks or (), strict=False)))
 
 
-def _read_hdf5(path: str, name: str, *window: Index) -> NDArray[Any]:
+def _read_hdf5(path: str, name: str, shape: tuple[int, ...], dtype: np.dtype, *window: Index) -> NDArray[Any]:
     outer, inner = map(list, zip(*map(bounds, window), strict=True)) if window else ([], [])
     # HDF5 is slow at picking single samples, so only the first axis that skips far is left to it.
     for axis, index in enumerate(window):
@@ -80,5 +110,8 @@ def _read_hdf5(path: str, name: str, *window: Index) -> NDArray[Any]:
             if not isinstance(index, slice):
                 outer[axis], inner[axis] = np.unique(index, return_inverse=True)
                 break
-    with h5py.File(path) as file:
-        return take(np.asarray(file[name][tuple(outer)]), *inner)
+    with reading(path), h5py.File(path) as file:
+        dataset = file[name]
+        check_unchanged(path, (dataset.shape, dataset.dtype), (shape, dtype))
+        box = np.asarray(dataset[tuple(outer)])
+    return take(box, *inner)

@@ -11,6 +11,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from tomomet._lazy import loaded
+
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _PIECES = {
     "Y": r"(?P<year>(?:19[7-9]|20[0-9])[0-9])",
@@ -127,9 +129,7 @@ def first_and_last(stack: xr.Dataset) -> tuple[date, date] | None:
 
 def as_times(variable: xr.Variable) -> Times | None:
     """Dates, text, CF times or numbers of days as datetime64, or None unless every one can be read."""
-    if " since " in str(variable.attrs.get("units")):
-        with suppress(ValueError, OverflowError, ImportError):
-            variable = xr.coders.CFDatetimeCoder().decode(variable)
+    variable = decode_cf_times(loaded(variable))
     values = np.ravel(variable.values)
     if values.dtype.kind == "m":
         values = np.datetime64(0, "ns") + values
@@ -141,6 +141,14 @@ def as_times(variable: xr.Variable) -> Times | None:
     with suppress(ValueError):
         return _from_days(np.array(texts, float)) if variable.attrs.get("units", "days") in ("days", "d") else None
     return None
+
+
+def decode_cf_times(variable: xr.Variable) -> xr.Variable:
+    """Return a loaded variable as dates if its units, such as "days since 2020-01-01", allow that, or else as it is."""
+    if " since " in str(variable.attrs.get("units")):
+        with suppress(ValueError, OverflowError, ImportError):
+            return xr.coders.CFDatetimeCoder().decode(variable).compute()
+    return variable
 
 
 def _text(value: Any) -> str:

@@ -5,13 +5,14 @@ import os
 import re
 import zipfile
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from difflib import SequenceMatcher
 from itertools import islice
 from pathlib import Path
 from typing import IO, NamedTuple
+from xml.etree import ElementTree
 
-from tomomet._errors import FileError, TomometError
+from tomomet._errors import FileError, TomometError, explain_unreadable, reading
 from tomomet._readers.files.dates import without_dates
 
 MAX_FILES = 200_000
@@ -59,13 +60,26 @@ def walk(folder: Path, depth: int) -> Iterator[Path]:
 
 def stamp(path: str) -> tuple[int, int]:
     """Changes when a file does. It is part of every cache key, so that no cache serves a replaced file."""
-    status = os.stat(path)
+    with reading(path):
+        status = os.stat(path)
     return status.st_mtime_ns, status.st_size
 
 
+def size_on_disk(path: str | Path) -> int:
+    """Return the size of a file in bytes."""
+    with reading(path):
+        return os.path.getsize(path)
+
+
 def check_size(path: str | Path, needed: int, basis: str) -> None:
-    if (size := os.path.getsize(path)) < needed:
+    if (size := size_on_disk(path)) < needed:
         raise FileError(path, f"is truncated: {size:,} bytes, but {basis} {needed:,}", "Download or copy it again.")
+
+
+def check_unchanged(file: object, layout: object, layout_at_opening: object) -> None:
+    """Refuse to read an array whose layout, such as its shape and type, is not what it was when it was opened."""
+    if layout != layout_at_opening:
+        raise FileError(file, "has changed since the stack was opened", "Check that it is complete, and run again.")
 
 
 def check_expansion(title: object, unpacked: int, packed: int) -> None:
@@ -94,27 +108,52 @@ class File(NamedTuple):
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
+        """Yield a stream of the file's unpacked bytes. Whoever reads from it does so inside `reading`."""
+        self.check_expansion()
+        with ExitStack() as opened:
+            with reading(self):
+                if self.member:
+                    archive = opened.enter_context(zipfile.ZipFile(self.path))
+                    stream = opened.enter_context(archive.open(self.member))
+                else:
+                    stream = opened.enter_context(open(self.path, "rb"))
+            yield stream
+
+    def check_expansion(self) -> None:
+        """Refuse a member that unpacks to far more than the size of its zip."""
         if self.member:
-            check_expansion(self, self.size, os.path.getsize(self.path))
-            with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
-                yield file
-        else:
-            with open(self.path, "rb") as file:
-                yield file
+            check_expansion(self, self.size, size_on_disk(self.path))
+
+    def unpacked_size(self) -> int:
+        """Return the number of bytes that the file holds."""
+        return self.size if self.member else size_on_disk(self.path)
 
     def read(self, limit: int) -> bytes:
         """The whole file, unless its unpacked size is over the limit."""
-        check_limit(self, self.size if self.member else os.path.getsize(self.path), limit)
-        with self.open() as file:
-            return file.read(limit)
+        check_limit(self, self.unpacked_size(), limit)
+        with self.open() as stream, reading(self):
+            return stream.read(limit)
+
+
+def read_xml(file: File, fix: str) -> ElementTree.Element:
+    """Return the root element of an XML header. `fix` says what to do if it is damaged."""
+    with explain_unreadable(file, "is truncated or damaged", fix), reading(file):
+        return ElementTree.fromstring(file.read(XML_BYTES))
+
+
+def first_bytes(path: str | Path, count: int) -> bytes:
+    """Return the start of a file, which is shorter than `count` bytes if the file is."""
+    with reading(path), open(path, "rb") as stream:
+        return stream.read(count)
 
 
 def zip_members(path: Path) -> list[File]:
-    with zipfile.ZipFile(path) as archive:
-        return [
-            File(str(path), info.filename, info.file_size, info.compress_type != zipfile.ZIP_STORED)
-            for info in archive.infolist()
-        ]
+    """Return the files and folders in a zip."""
+    with reading(path), zipfile.ZipFile(path) as archive:
+        entries = archive.infolist()
+    return [
+        File(str(path), entry.filename, entry.file_size, entry.compress_type != zipfile.ZIP_STORED) for entry in entries
+    ]
 
 
 LOOKED_AT = 20_000

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -13,14 +13,13 @@ import rasterio
 from numpy.typing import NDArray
 from rasterio.crs import CRS
 from rasterio.enums import MaskFlags
-from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, UnreadableError
 from tomomet._readers.files.folders import stamp
 from tomomet._readers.files.netcdf_grids import Grid, is_grid, open_netcdf
-from tomomet._readers.files.rasters import check_plain, open_raster, small_cache
+from tomomet._readers.files.rasters import check_plain, open_raster, reading_raster, small_cache
 from tomomet._readers.files.sources import ARRAYS, RASTERS, Source, find_sources
 from tomomet._readers.no_data import without_codes
 from tomomet._units import band_unit, metres_in
@@ -47,7 +46,9 @@ class _Tile(NamedTuple):
 
 def join_tiles(sources: Sequence[Source]) -> DatasetReader:
     """On the grid of the finest, with NaN in the gaps."""
-    return rasterio.open(_virtual(tuple(sources), tuple(stamp(source.path) for source in sources)), driver="VRT")
+    text = _virtual(tuple(sources), tuple(stamp(source.path) for source in sources))
+    with reading_raster(None):
+        return rasterio.open(text, driver="VRT")
 
 
 @lru_cache(maxsize=4)
@@ -89,8 +90,9 @@ def _describe(source: Source) -> _Tile:
         grid = raster.transform
         if grid.is_identity or grid.b or grid.d or grid.a < 0 or grid.e > 0:
             raise TomometError(f"{source.title}: is not on a map grid with north up, as a tile must be. {BUILD}")
-        units = [band_unit(raster, band) for band in range(raster.count)]
-        kind = {"CRS": raster.crs, "bands": raster.descriptions, "units": units}
+        with reading_raster(source.title):
+            units = [band_unit(raster, band) for band in range(raster.count)]
+            kind = {"CRS": raster.crs, "bands": raster.descriptions, "units": units}
         bands = list(zip(raster.nodatavals, raster.scales, raster.offsets, strict=True))
         return _Tile(source, grid, raster.shape, kind, bands, MaskFlags.per_dataset in raster.mask_flag_enums[0])
 
@@ -122,14 +124,17 @@ Choose = Callable[[list[str]], Bands]
 
 
 class Heights:
-    def __init__(self, raster: Any, name: str, choose: Choose, crs: str | None, of_canopy: bool) -> None:
-        self._raster, self.name, self._of_canopy = raster, name, of_canopy
-        self.names = [text or f"band {number}" for number, text in enumerate(raster.descriptions, 1)]
+    def __init__(self, raster: Any, name: str, role: str, choose: Choose, crs: str | None, of_canopy: bool) -> None:
+        self._raster, self.name, self._role, self._of_canopy = raster, name, role, of_canopy
+        with reading_raster(name):
+            descriptions = raster.descriptions
+        self.names = [text or f"band {number}" for number, text in enumerate(descriptions, 1)]
         self.bands = choose(self.names)
         self.shape, self.transform, self.block_shape = raster.shape, raster.transform, raster.block_shapes[0]
         self.crs: Any = raster.crs or (CRS.from_user_input(crs) if crs and not raster.transform.is_identity else None)
         self.driver = raster.driver
-        self.unit = band_unit(raster, self.bands.value)
+        with reading_raster(name):
+            self.unit = band_unit(raster, self.bands.value)
         self.codes: set[float] = set()
         """The values read so far that were taken for no data, though the file does not say so."""
 
@@ -149,7 +154,9 @@ class Heights:
         return without_codes(values, metres_in(self.unit) or 1, self._of_canopy, self.codes)
 
     def _read(self, band: int, window: Window, shape: tuple[int, int] | None) -> NDArray[np.float32]:
-        values = self._raster.read(band + 1, window=window, out_shape=shape, masked=True, out_dtype="float32")
+        guard = nullcontext() if isinstance(self._raster, Grid) else reading_raster(self.name)  # A grid has its own.
+        with _explained(self._role, self.name), guard:
+            values = self._raster.read(band + 1, window=window, out_shape=shape, masked=True, out_dtype="float32")
         return values.filled(np.nan)
 
 
@@ -168,16 +175,24 @@ def open_heights(
     of_canopy: bool = False,
 ) -> Iterator[Heights]:
     """`role` is how messages call the raster, such as "The reference". `crs` serves one that has none."""
-    try:
-        with small_cache, ExitStack() as files:
+    with small_cache, ExitStack() as files:
+        with _explained(role, name):
             sources = sources or find_sources(name, KINDS)
             raster = _open(sources, files, choose)
             if not raster.count or raster.dtypes[0].startswith("complex"):
                 raise TomometError(f"{role} {name} has no band of heights. Give a raster with one real band.")
-            yield Heights(raster, name, choose, crs, of_canopy)
-    except RasterioError as error:
+            heights = Heights(raster, name, role, choose, crs, of_canopy)
+        yield heights
+
+
+@contextmanager
+def _explained(role: str, name: str) -> Iterator[None]:
+    """Say what an unreadable raster was wanted for, and what would serve."""
+    try:
+        yield
+    except UnreadableError as error:
         raise TomometError(
-            f"{role} {name} cannot be read ({error.__cause__ or error}). "
+            f"{role} {name} cannot be read ({error.cause}). "
             "Give a height raster, such as a GeoTIFF, with the ending of its format."
         ) from error
 

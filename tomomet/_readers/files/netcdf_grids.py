@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from rasterio.crs import CRS
 from rasterio.windows import Window
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, explain_unreadable, reading
+from tomomet._lazy import load, loaded
+from tomomet._readers.files.arrays import is_hdf5
 from tomomet._readers.files.sources import Source
 
 AXES = {
@@ -23,17 +25,15 @@ AXES = {
 
 @contextmanager
 def open_netcdf(source: Source) -> Iterator[xr.Dataset]:
-    try:
+    with explain_unreadable(source.title, "cannot be read as netCDF or HDF5", "Is it complete?"):
         options: dict[str, Any] = {"engine": "scipy"}
-        if h5py.is_hdf5(source.path):
+        if is_hdf5(source.path):
             check_self_contained(source)
             options = {"engine": "h5netcdf", "phony_dims": "sort"}
-        file = xr.open_dataset(source.path, cache=False, decode_times=False, create_default_indexes=False, **options)
-    except TomometError:
-        raise
-    except Exception as error:  # The libraries raise every kind of exception on a damaged file.
-        cause = str(error).strip().partition("\n")[0]
-        raise TomometError(f"{source.title}: cannot be read as netCDF or HDF5 ({cause}). Is it complete?") from error
+        with reading(source.title):
+            file = xr.open_dataset(
+                source.path, cache=False, decode_times=False, create_default_indexes=False, **options
+            )
     with file:
         yield file
 
@@ -46,7 +46,7 @@ def check_self_contained(source: Source) -> None:
         outside = isinstance(item, h5py.Dataset) and (item.is_virtual or item.external)
         return True if outside or isinstance(link, h5py.ExternalLink) else None
 
-    with h5py.File(source.path) as file:
+    with reading(source.title), h5py.File(source.path) as file:
         if file.visititems_links(is_elsewhere):
             raise TomometError(f"{source.title}: keeps some values in other files. Save it as one file.")
 
@@ -113,13 +113,13 @@ class Grid:
                 (part.start + (np.arange(size) + 0.5) * (part.stop - part.start) / size).astype(int)
                 for part, size in zip(parts, out_shape, strict=True)
             ]
-        part = self._bands[self.descriptions[band - 1]].isel(dict(zip(self._dims, parts, strict=True))).compute()
+        part = loaded(self._bands[self.descriptions[band - 1]].isel(dict(zip(self._dims, parts, strict=True))))
         return np.ma.masked_invalid(part.transpose(*self._dims).values.astype(np.float32))
 
 
 def _spacing(axis: xr.DataArray, title: str) -> tuple[float, float]:
     """The first value and the step. A line is fitted, since float32 rounds each longitude by up to a metre."""
-    values, numbers = np.unwrap(axis.values.astype(float), period=360), np.arange(axis.size)
+    values, numbers = np.unwrap(load(axis.variable).astype(float), period=360), np.arange(axis.size)
     step, first = np.polyfit(numbers, np.nan_to_num(values), 1)
     if not np.abs(first + step * numbers - values).max() < 0.5 * abs(step):
         raise TomometError(f"{title}: its {axis.name} is not evenly spaced. Resample it, or give its values as points.")

@@ -7,7 +7,6 @@ import os
 import re
 import threading
 import warnings
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import lru_cache, partial
@@ -15,7 +14,6 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-import h5py
 import numpy as np
 import rasterio
 import xarray as xr
@@ -24,10 +22,11 @@ from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
-from tomomet._errors import FileError, InputError, TomometError
+from tomomet._errors import FileError, InputError, TomometError, UnreadableError, explain_unreadable, reading
 from tomomet._lazy import Index, bounds, lazy, positions, take, with_blocks
 from tomomet._paths import is_url
-from tomomet._readers.files.folders import XML_BYTES, File, check_expansion, check_size, stamp
+from tomomet._readers.files.arrays import is_hdf5
+from tomomet._readers.files.folders import XML_BYTES, File, check_size, check_unchanged, first_bytes, read_xml, stamp
 from tomomet._readers.files.netcdf_grids import check_self_contained
 from tomomet._readers.files.sources import ARRAYS, TIFF, Source
 
@@ -62,6 +61,16 @@ small_cache = _SmallCache()
 
 
 @contextmanager
+def reading_raster(file: object) -> Iterator[None]:
+    """Guard calls to rasterio as `reading` does. Its own errors only point to GDAL's, which are quoted instead."""
+    with reading(file):
+        try:
+            yield
+        except RasterioError as error:
+            raise UnreadableError(str(error.__cause__ or error), file) from error
+
+
+@contextmanager
 def open_dataset(file: File, *, kept: bool = False) -> Iterator[rasterio.DatasetReader]:
     """A handle for this thread alone.
 
@@ -82,8 +91,8 @@ def open_dataset(file: File, *, kept: bool = False) -> Iterator[rasterio.Dataset
                     dataset = _open(file, driver="GTiff", GEOREF_SOURCES="NONE")
                 yield dataset
                 idle.append(dataset)
-    except RasterioError as error:
-        cause = error.__cause__ or error
+    except (UnreadableError, RasterioError) as error:
+        cause = error.cause if isinstance(error, UnreadableError) else error.__cause__ or error
         if "not recognized as" in str(cause) and not str(file).lower().endswith((".tif", ".tiff", ".vrt")):
             raise FileError(
                 file, "has no header that GDAL knows", "Plain samples need a GAMMA .par, an ENVI .hdr or a VRT file."
@@ -99,9 +108,9 @@ def _handles(file: File, _stamp: object) -> tuple[list[rasterio.DatasetReader], 
 def _open(file: File, **options: str) -> rasterio.DatasetReader:
     # Radar geometry has no map grid. Unlike catch_warnings, a lasting filter is safe among threads.
     warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
-    if file.member:
-        check_expansion(file, file.size, os.path.getsize(file.path))
-    return rasterio.open(f"/vsizip/{{{file.path}}}/{file.member}" if file.member else file.path, **options)
+    file.check_expansion()
+    with reading_raster(file):
+        return rasterio.open(f"/vsizip/{{{file.path}}}/{file.member}" if file.member else file.path, **options)
 
 
 def lazy_raster(file: File) -> xr.Variable:
@@ -112,11 +121,14 @@ def lazy_raster(file: File) -> xr.Variable:
         check_complete(dataset, file)
         stored = dataset.dtypes[0].replace("complex_int16", "complex64")
         dtype = np.result_type(stored, np.float32)
-        variable = lazy(("band", "row", "column"), (dataset.count, *dataset.shape), dtype, partial(_read, file, dtype))
-        variable.attrs = {"files": dataset.files, "shape": dataset.shape, "descriptions": dataset.descriptions}
-        variable.attrs |= {"units": dataset.units[0]} if dataset.units[0] else {}
-        if dataset.crs and not dataset.transform.is_identity:
-            variable.attrs |= {"crs": dataset.crs.to_wkt(), "transform": list(dataset.transform)[:6]}
+        shape = (dataset.count, *dataset.shape)
+        variable = lazy(("band", "row", "column"), shape, dtype, partial(_read, file, shape, dtype))
+        with reading_raster(file):
+            variable.attrs = {"files": dataset.files, "shape": dataset.shape, "descriptions": dataset.descriptions}
+            if dataset.units[0]:
+                variable.attrs["units"] = dataset.units[0]
+            if dataset.crs and not dataset.transform.is_identity:
+                variable.attrs |= {"crs": dataset.crs.to_wkt(), "transform": list(dataset.transform)[:6]}
         return with_blocks(variable, dict(zip(("row", "column"), dataset.block_shapes[0], strict=True)))
 
 
@@ -133,14 +145,18 @@ def read_bands(dataset: rasterio.DatasetReader, bands: list[int], rows: Index, c
     for group in groups:
         top_bottom, some_rows = bounds(group)
         window = ((top_bottom.start, top_bottom.stop), (left_right.start, left_right.stop))
-        box = dataset.read([band + 1 for band in bands], window=window)
+        with reading_raster(dataset.name):
+            box = dataset.read([band + 1 for band in bands], window=window)
         parts.append(np.ascontiguousarray(take(box, slice(None), some_rows, some_columns)))
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
-def _read(file: File, dtype: np.dtype, bands: Index, rows: Index, columns: Index) -> NDArray[Any]:
+def _read(
+    file: File, shape: tuple[int, ...], dtype: np.dtype, bands: Index, rows: Index, columns: Index
+) -> NDArray[Any]:
     wanted = positions(bands).tolist()
     with open_dataset(file) as dataset:
+        check_unchanged(file, (dataset.count, *dataset.shape), shape)
         values = read_bands(dataset, wanted, rows, columns).astype(dtype, copy=False)
         for plane, band in zip(values, wanted, strict=True):
             missing, scale, offset = dataset.nodatavals[band], dataset.scales[band], dataset.offsets[band]
@@ -166,14 +182,22 @@ def check_complete(dataset: rasterio.DatasetReader, file: File) -> None:
             )
             for band in dataset.indexes
         )
-        if (file.size if file.member else os.path.getsize(file.path)) < needed:
+        if file.unpacked_size() < needed:
             raise FileError(file, "is truncated: its last block is missing", "Download or copy it again.")
     elif dataset.driver in ("ENVI", "ISCE", "ROI_PAC", "EHdr"):
-        header = int(dataset.tags(ns="ENVI").get("header_offset", 0))
+        header = _byte_count(dataset.tags(ns="ENVI").get("header_offset", "0"), "header offset", file)
         needed = header + dataset.count * dataset.height * dataset.width * _item_size(dataset.dtypes[0])
         check_size(file.path, needed, "its header needs")
     elif dataset.driver == "VRT":
         _check_sources(dataset, Path(file.path))
+
+
+def _byte_count(text: str, field: str, file: object) -> int:
+    """Return an offset that a header gives. GDAL would read a garbled one as some other number."""
+    try:
+        return int(text)
+    except ValueError:
+        raise FileError(file, f"its {field} is {text!r}, not a whole number", "Download or copy it again.") from None
 
 
 def _item_size(dtype: str) -> int:
@@ -181,7 +205,8 @@ def _item_size(dtype: str) -> int:
 
 
 def _check_sources(dataset: rasterio.DatasetReader, path: Path) -> None:
-    for band, dtype in zip(ElementTree.parse(path).findall("VRTRasterBand"), dataset.dtypes, strict=False):
+    root = read_xml(File(str(path)), "Build it again.")
+    for band, dtype in zip(root.findall("VRTRasterBand"), dataset.dtypes, strict=False):
         for name in band.iter("SourceFilename"):
             relative = "1" in (name.get("relativeToVRT"), name.get("relativetoVRT"))
             source = (path.parent if relative else Path()) / (name.text or "")
@@ -192,9 +217,10 @@ def _check_sources(dataset: rasterio.DatasetReader, path: Path) -> None:
             if band.get("subClass") != "VRTRawRasterBand":
                 lazy_raster(File(str(source)))
                 continue
-            step = int(band.findtext("PixelOffset") or _item_size(dtype))
-            line = int(band.findtext("LineOffset") or step * dataset.width)
-            last = int(band.findtext("ImageOffset") or 0) + line * (dataset.height - 1) + step * (dataset.width - 1)
+            step = _byte_count(band.findtext("PixelOffset") or str(_item_size(dtype)), "PixelOffset", path)
+            line = _byte_count(band.findtext("LineOffset") or str(step * dataset.width), "LineOffset", path)
+            first = _byte_count(band.findtext("ImageOffset") or "0", "ImageOffset", path)
+            last = first + line * (dataset.height - 1) + step * (dataset.width - 1)
             check_size(source, last + _item_size(dtype), f"{path.name} needs")
 
 
@@ -230,7 +256,9 @@ def open_raster(source: Source, variable: str | None = None) -> DatasetReader:
 
 def check_plain(source: Source) -> None:
     """A VRT opens its rasters with any driver, so none may look like a virtual file to GDAL."""
-    if source.suffix != ".vrt" and re.search(rb'<[A-Za-z_]{8}|\{\s*"\w{4}', _start(source.path).partition(b"\0")[0]):
+    if source.suffix != ".vrt" and re.search(
+        rb'<[A-Za-z_]{8}|\{\s*"\w{4}', first_bytes(source.path, 4096).partition(b"\0")[0]
+    ):
         raise NamesOthersError(f"{source.title}: is not the raster that its name says. Leave it out.")
 
 
@@ -238,15 +266,15 @@ def _open_by_name(source: Source, variable: str | None, checked: set[str], depth
     if not is_url(source.path):
         if source.suffix == ".vrt":
             _check_virtual(source, checked, depth)
-        elif h5py.is_hdf5(source.path):
+        elif is_hdf5(source.path):
             check_self_contained(source)
         _check_side_files(source)
     drivers = list(DRIVERS.get(source.suffix, PLAIN))
     if is_url(source.path):
-        with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
+        with reading_raster(source.title), rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
             raster = rasterio.open(source.path, driver=drivers[0])
     else:
-        with rasterio.Env():  # rasterio.open takes only one driver.
+        with reading_raster(source.title), rasterio.Env():  # rasterio.open takes only one driver.
             raster = DatasetReader(variable or source.path, driver=drivers)
     if "OVERVIEW_FILE" in map(str.upper, raster.tags(ns="OVERVIEWS")):
         raster.close()
@@ -258,7 +286,7 @@ def _check_side_files(source: Source) -> None:
     """GDAL opens a raster's overviews and its mask with any driver."""
     for side in (source.path + end for end in (".ovr", ".OVR", ".msk", ".MSK")):
         if os.path.isfile(side):
-            if not _start(side).startswith(TIFF_STARTS):
+            if not first_bytes(side, 4).startswith(TIFF_STARTS):
                 raise NamesOthersError(
                     f"{source.title}: {os.path.basename(side)} beside it is not a TIFF. Remove that."
                 )
@@ -267,10 +295,8 @@ def _check_side_files(source: Source) -> None:
 
 def _check_virtual(source: Source, checked: set[str], depth: int) -> None:
     """All that a VRT names must be a local raster that would be opened if the user had named it."""
-    try:
+    with explain_unreadable(source.title, "cannot be read as a VRT", "Build it again."), reading(source.title):
         root = ElementTree.fromstring(File(source.path).read(XML_BYTES))
-    except ElementTree.ParseError as error:
-        raise TomometError(f"{source.title}: cannot be read as a VRT ({error}). Build it again.") from error
     if root.tag != "VRTDataset":
         raise NamesOthersError(f"{source.title}: is not a virtual raster. Name the file that holds the data instead.")
     if depth > DEEPEST:
@@ -301,7 +327,7 @@ def _check_named(vrt: Source, name: str, folder: Path, is_raw: bool, checked: se
     if re.search(r"^/vsi|://|[<{]|^[A-Za-z_]\w+:", file) or not os.path.isfile(path):
         raise _not_local(vrt, name)
     if zipped:
-        with suppress(KeyError, zipfile.BadZipFile), File(path, zipped[2]).open() as member:
+        with suppress(UnreadableError), File(path, zipped[2]).open() as member, reading(name):
             if member.read(4) in TIFF_STARTS:
                 return
         raise _not_local(vrt, name)
@@ -318,8 +344,3 @@ def _not_local(vrt: Source, name: str) -> NamesOthersError:
         f"{vrt.title}: refers to {name[:200]}, which is not a local file. A VRT may read only local rasters: "
         "download or restore them, and build it again."
     )
-
-
-def _start(path: str) -> bytes:
-    with open(path, "rb") as file:
-        return file.read(4096)

@@ -3,19 +3,18 @@
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
-from xml.etree import ElementTree
 
 import numpy as np
 import xarray as xr
 
 from tomomet._config.input import InputSettings
-from tomomet._errors import InputError, TomometError
+from tomomet._errors import FileError, InputError, TomometError
 from tomomet._findings import Code, Finding, add_notes
-from tomomet._lazy import joined, renamed, zeros_like
+from tomomet._lazy import joined, load, renamed, zeros_like
 from tomomet._maps import PIXELS
 from tomomet._readers.assembly.complexes import flattened, from_bands
 from tomomet._readers.assembly.members import check_complex, check_same_size
-from tomomet._readers.files.folders import find_files
+from tomomet._readers.files.folders import File, find_files, read_xml
 from tomomet._readers.formats.raster_files import open_raster
 from tomomet._readers.guessing.track_names import gaps
 from tomomet._readers.source import update_source
@@ -178,7 +177,7 @@ class _Folder:
         if (path := self.find(master.incidence, polarization)) is None:
             return None
         incidence = _open(path)
-        angles = incidence[incidence.shape[0] // 2].values
+        angles = load(incidence[incidence.shape[0] // 2])
         if not (angles := angles[angles > 0]).size:
             return None
         typical = float(np.median(angles))
@@ -188,13 +187,15 @@ class _Folder:
     def parameters(self, master: Track, polarization: str, incidence: float | None) -> dict[str, Any]:
         if (path := self.find(master.parameters, polarization)) is None:
             return {}
+        fix = "Copy it again, or remove it."
+        root = read_xml(File(str(path)), fix)
+        values = {item.get("name"): item.findtext("value") for item in root.iter("parameter")}
         try:
-            values = {item.get("name"): item.findtext("value") for item in ElementTree.parse(path).iter("parameter")}
             along, slant, resolution, chirp = (
                 float(values.get(key) or 0) for key in ("ps_az", "ps_rg", "res_rg", "cbw")
             )
-        except (ElementTree.ParseError, ValueError) as error:
-            raise TomometError(f"{path}: is truncated or damaged ({error}). Copy it again, or remove it.") from error
+        except ValueError as error:
+            raise FileError(path, f"is truncated or damaged ({error})", fix) from error
         found = {
             "azimuth_spacing": along,
             "range_spacing": slant / float(np.sin(incidence)) if incidence else 0,

@@ -1,7 +1,6 @@
 """MATLAB files: version 7.3, which is HDF5 and is read by window, and versions 5 to 7, which are read whole."""
 
 import itertools
-import os
 import struct
 import threading
 import warnings
@@ -17,12 +16,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._config.input import InputSettings
-from tomomet._errors import TomometError
-from tomomet._lazy import Index, combined, joined, lazy, take
+from tomomet._errors import TomometError, reading
+from tomomet._lazy import Index, combined, joined, lazy, load, take
 from tomomet._readers.assembly.complexes import decoded
 from tomomet._readers.assembly.named_arrays import assemble
-from tomomet._readers.files.arrays import hdf5_attributes, hdf5_variable
-from tomomet._readers.files.folders import stamp
+from tomomet._readers.files.arrays import hdf5_attributes, hdf5_variable, is_hdf5, open_hdf5
+from tomomet._readers.files.folders import check_unchanged, first_bytes, size_on_disk, stamp
 from tomomet._readers.guessing.axes import turned, unnamed
 
 MAX_BYTES = 4 * 10**9
@@ -40,10 +39,7 @@ _held: dict[str, tuple[object, int, dict[str, Any]]] = {}
 
 
 def detect(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return path.suffix.lower() == ".mat" or file.read(6) == b"MATLAB"
+    return path.is_file() and (path.suffix.lower() == ".mat" or first_bytes(path, 6) == b"MATLAB")
 
 
 def read(settings: InputSettings) -> xr.Dataset:
@@ -52,14 +48,18 @@ def read(settings: InputSettings) -> xr.Dataset:
 
 def contents(path: str) -> tuple[Fields, dict[str, Any]]:
     """Every array of numbers or text, with its axes as MATLAB's size() gives them. Objects are passed over."""
-    with open(path, "rb") as file:
-        windowed = file.read(10) == b"MATLAB 7.3" or h5py.is_hdf5(path)
-    if windowed:
-        with h5py.File(path) as file:
-            values = {name: _from_hdf5(item) for name, item in file.items() if not name.startswith("#")}
+    if first_bytes(path, 10) == b"MATLAB 7.3" or is_hdf5(path):
+        with open_hdf5(path) as file:
+            values = {name: _from_hdf5(item) for name, item in _children(file).items()}
     else:
         values = {name: _from_whole(value, path, (name,)) for name, value in _whole(path).items()}
     return {name + end: array for name, fields in values.items() for end, array in fields.items()}, {}
+
+
+def _children(group: h5py.Group) -> dict[str, Any]:
+    """Return the variables of a file or the fields of a struct, without MATLAB's own groups such as #refs#."""
+    with reading(group.file.filename):
+        return {name: group[name] for name in group if not name.startswith("#")}
 
 
 def _cells(cells: Sequence[Fields], shape: Sequence[int]) -> Fields:
@@ -82,7 +82,7 @@ def _cells(cells: Sequence[Fields], shape: Sequence[int]) -> Fields:
 
 
 def _filled(value: xr.Variable, like: xr.Variable) -> xr.Variable:
-    number = np.broadcast_to(value.values.item(), ())
+    number = np.broadcast_to(load(value).item(), ())
     return lazy(like.dims, like.shape, like.dtype, partial(_read_filled, number, like.shape))
 
 
@@ -100,15 +100,24 @@ def _from_hdf5(item: h5py.Dataset | h5py.Group, depth: int = 0) -> Fields:
     if depth > 8 or attrs.keys() & {"MATLAB_empty", "MATLAB_object_decode", "MATLAB_sparse"}:
         return {}
     if isinstance(item, h5py.Group):
-        return {f".{name}{end}": array for name in item for end, array in _from_hdf5(item[name], depth + 1).items()}
-    if not isinstance(item, h5py.Dataset) or not item.size:
+        fields = {name: _from_hdf5(child, depth + 1) for name, child in _children(item).items()}
+        return {f".{name}{end}": array for name, arrays in fields.items() for end, array in arrays.items()}
+    if not isinstance(item, h5py.Dataset):
+        return {}
+    path = item.file.filename
+    with reading(path):
+        size, holds_references = item.size, h5py.check_ref_dtype(item.dtype)
+    if not size:
         return {}
     # HDF5 lists the axes in reverse.
-    if attrs.get("MATLAB_class") == "char":
-        return _text(["".join(map(chr, line)) for line in item[()].T.reshape(item.shape[-1], -1)])
-    if h5py.check_ref_dtype(item.dtype):
-        cells = item[()].T.flat if item.size <= MOST_CELLS else ()
-        return _cells([_from_hdf5(item.file[cell], depth + 1) for cell in cells], item.shape[::-1])
+    if str(attrs.get("MATLAB_class")) == "char":
+        with reading(path):
+            lines = ["".join(map(chr, line)) for line in item[()].T.reshape(item.shape[-1], -1)]
+        return _text(lines)
+    if holds_references:
+        with reading(path):
+            cells = [item.file[reference] for reference in item[()].T.flat] if size <= MOST_CELLS else []
+        return _cells([_from_hdf5(cell, depth + 1) for cell in cells], item.shape[::-1])
     dims = unnamed(item.ndim)
     variable = decoded(hdf5_variable(item, dims[::-1]))
     return {"": combined(np.asarray, dims, variable.dtype, variable)}
@@ -127,7 +136,9 @@ def _from_whole(value: Any, path: str, keys: tuple[Any, ...]) -> Fields:
         return _cells([_from_whole(value[place], path, (*keys, place)) for place in places], value.shape)
     if value.dtype.kind == "U":
         return _text(value.ravel().tolist())
-    return {"": lazy(unnamed(value.ndim), value.shape, value.dtype, partial(_read, path, keys))}
+    return {
+        "": lazy(unnamed(value.ndim), value.shape, value.dtype, partial(_read, path, keys, value.shape, value.dtype))
+    }
 
 
 def _fields(
@@ -138,10 +149,15 @@ def _fields(
             yield f".{name}{end}", array
 
 
-def _read(path: str, keys: tuple[Any, ...], *window: Index) -> NDArray[Any]:
+def _read(path: str, keys: tuple[Any, ...], shape: tuple[int, ...], dtype: np.dtype, *window: Index) -> NDArray[Any]:
     value: Any = _whole(path)
-    for key in keys:
-        value = value[key]
+    try:
+        for key in keys:
+            value = value[key]
+        layout = value.shape, value.dtype
+    except (LookupError, ValueError, AttributeError):  # The file no longer has this variable, field or cell.
+        layout = None
+    check_unchanged(path, layout, (shape, dtype))
     return take(value, *window).copy()
 
 
@@ -154,7 +170,7 @@ def _whole(path: str) -> dict[str, Any]:
             _held.pop(path, None)
             while size + sum(held[1] for held in _held.values()) > MAX_BYTES:
                 del _held[next(iter(_held))]
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), reading(path):
                 warnings.filterwarnings("ignore", "Duplicate variable name")  # SciPy calls every object None.
                 variables = {name: value for name, value in loadmat(path).items() if not name.startswith("__")}
             _held[path] = stamp(path), size, variables
@@ -163,7 +179,7 @@ def _whole(path: str) -> dict[str, Any]:
 
 def check_fits(paths: Iterable[str], source: str) -> int:
     """The memory that those of these files take which are read whole. All of one stack must fit in it together."""
-    size = sum(_unpacked_size(path) for path in paths if not h5py.is_hdf5(path))
+    size = sum(_unpacked_size(path) for path in paths if not is_hdf5(path))
     if size > MAX_BYTES:
         raise TomometError(
             f"{source}: holds about {size / 1e9:.1f} GB, but MATLAB files before version 7.3 can only be read "
@@ -174,8 +190,8 @@ def check_fits(paths: Iterable[str], source: str) -> int:
 
 def _unpacked_size(path: str) -> int:
     """The bytes of a file's variables. A compressed one starts with its own tag, which has its length."""
-    total, size = 0, os.path.getsize(path)
-    with open(path, "rb") as file:
+    total = 0
+    with reading(path), open(path, "rb") as file:
         order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
         while order and len(tag := file.read(8)) == 8:
             kind, length = struct.unpack(f"{order}II", tag)
@@ -184,4 +200,4 @@ def _unpacked_size(path: str) -> int:
                 length = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(4096), 8))[1]
             total += length
             file.seek(end)
-    return max(total, size)
+    return max(total, size_on_disk(path))

@@ -1,20 +1,25 @@
 """netCDF files, classic or version 4, and plain HDF5 files."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 import xarray as xr
+from numpy.typing import NDArray
 
 from tomomet._config.input import InputSettings
+from tomomet._errors import reading
+from tomomet._lazy import Index, lazy
 from tomomet._readers.assembly.complexes import decoded
 from tomomet._readers.assembly.named_arrays import assemble
-from tomomet._readers.files.arrays import hdf5_attributes, hdf5_datasets, hdf5_variable
+from tomomet._readers.files.arrays import hdf5_attributes, hdf5_datasets, hdf5_variable, open_hdf5
+from tomomet._readers.files.folders import first_bytes
 from tomomet._readers.guessing.axes import unnamed
 
 
 def detect(path: Path) -> bool:
-    return path.is_file() and (path.suffix.lower() in (".nc", ".h5") or _start(path) in (b"CDF", b"\x89HD"))
+    return path.is_file() and (path.suffix.lower() in (".nc", ".h5") or first_bytes(path, 3) in (b"CDF", b"\x89HD"))
 
 
 def read(settings: InputSettings) -> xr.Dataset:
@@ -23,24 +28,39 @@ def read(settings: InputSettings) -> xr.Dataset:
 
 def contents(path: str) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
     """A file's arrays and its attributes."""
-    if _start(Path(path)) == b"CDF":
-        classic = xr.open_dataset(path, engine="scipy", cache=False, decode_times=False)
-        return {str(name): array for name, array in classic.variables.items()}, classic.attrs
-    with h5py.File(path) as file:
+    if first_bytes(path, 3) == b"CDF":
+        with reading(path):
+            classic = xr.open_dataset(path, engine="scipy", cache=False, decode_times=False)
+        return {str(name): _classic_variable(path, array) for name, array in classic.variables.items()}, classic.attrs
+    with open_hdf5(path) as file:
         arrays = {
             name: decoded(hdf5_variable(dataset, _dimensions(dataset)))
             for name, dataset in hdf5_datasets(file).items()
-            if "not a netCDF variable" not in str(dataset.attrs.get("NAME"))
+            if not _is_bare_dimension(dataset)
         }
         return arrays, hdf5_attributes(file)
 
 
-def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(3)
+def _classic_variable(path: str, array: xr.Variable) -> xr.Variable:
+    """Return a variable that xarray has opened as one that names its file if it cannot be read."""
+    variable = lazy(array.dims, array.shape, array.dtype, partial(_read_classic, path, array))
+    variable.attrs = array.attrs
+    return variable
+
+
+def _read_classic(path: str, array: xr.Variable, *window: Index) -> NDArray[Any]:
+    with reading(path):
+        return array[window].values
+
+
+def _is_bare_dimension(dataset: h5py.Dataset) -> bool:
+    """Return whether the array is what netCDF stores for a dimension that has no coordinate."""
+    with reading(dataset.file.filename):
+        return "not a netCDF variable" in str(dataset.attrs.get("NAME"))
 
 
 def _dimensions(dataset: h5py.Dataset) -> list[str]:
-    scales = [dataset] if dataset.is_scale else [axis[0] for axis in dataset.dims if len(axis)]
-    names = [scale.name.rpartition("/")[2] for scale in scales]
+    with reading(dataset.file.filename):
+        scales = [dataset] if dataset.is_scale else [axis[0] for axis in dataset.dims if len(axis)]
+        names = [scale.name.rpartition("/")[2] for scale in scales]
     return names if len(set(names)) == dataset.ndim else unnamed(dataset.ndim)

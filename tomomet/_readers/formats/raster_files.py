@@ -10,7 +10,7 @@ from pathlib import Path
 import xarray as xr
 
 from tomomet._config.input import InputSettings
-from tomomet._errors import InputError, TomometError
+from tomomet._errors import InputError, TomometError, explain_unreadable
 from tomomet._lazy import joined, renamed
 from tomomet._maps import PIXELS
 from tomomet._readers.assembly.complexes import from_bands
@@ -102,12 +102,8 @@ class RasterFiles(Members):
         """The numeric variables of a MATLAB or netCDF file."""
         if file not in self._contents:
             path = self.folder / file
-            try:
+            with explain_unreadable(path, "cannot be read", "Check that it is complete."):
                 arrays, _ = (matlab if matlab.detect(path) else netcdf).contents(str(path))
-            except TomometError:
-                raise
-            except Exception as error:  # The libraries raise every kind of exception on a damaged file.
-                raise TomometError(f"{path}: cannot be read ({error}). Check that it is complete.") from error
             self._contents[file] = {name: array for name, array in arrays.items() if is_numeric(array)}
         return self._contents[file]
 

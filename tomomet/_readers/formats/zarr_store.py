@@ -1,7 +1,8 @@
 """zarr stores, version 2 or 3, on disk or behind an fsspec URL."""
 
-import os
 import zipfile
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,12 @@ from numpy.typing import NDArray
 from zarr.errors import GroupNotFoundError
 
 from tomomet._config.input import InputSettings
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, UnreadableError, reading
 from tomomet._lazy import Index, lazy, with_blocks
 from tomomet._paths import is_url
 from tomomet._readers.assembly.complexes import decoded
 from tomomet._readers.assembly.named_arrays import assemble
-from tomomet._readers.files.folders import XML_BYTES, check_expansion, check_limit, zip_members
+from tomomet._readers.files.folders import XML_BYTES, check_limit, zip_members
 from tomomet._readers.guessing.axes import unnamed
 
 GROUPS = ("zarr.json", ".zgroup")
@@ -34,52 +35,73 @@ def detect(path: Path) -> bool:
 
 def _root_in_zip(path: str) -> str | None:
     """A store is zipped from inside, or together with its folder."""
-    with zipfile.ZipFile(path) as archive:
-        parts = [name.rpartition("/") for name in archive.namelist()]
+    parts = [file.member.rpartition("/") for file in zip_members(Path(path))]
     return min((folder for folder, _, name in parts if name in GROUPS), key=len, default=None)
 
 
 def _open(path: str) -> zarr.Group:
     if is_url(path) or not Path(path).is_file():
-        return zarr.open_group(path, mode="r")
+        with _opening(path):
+            return zarr.open_group(path, mode="r")
     for member in zip_members(Path(path)):
         if member.member.endswith((*GROUPS, ".zarray", ".zattrs", ".zmetadata")):
             check_limit(member, member.size, XML_BYTES)
-        check_expansion(member, member.size, os.path.getsize(path))
-    return zarr.open_group(zarr.storage.ZipStore(path, mode="r"), path=_root_in_zip(path), mode="r")
+        member.check_expansion()
+    root = _root_in_zip(path)
+    with _opening(path):
+        return zarr.open_group(zarr.storage.ZipStore(path, mode="r"), path=root, mode="r")
+
+
+@contextmanager
+def _opening(path: str) -> Iterator[None]:
+    """Guard zarr's opening of a group, and explain the two faults that are not damage."""
+    with reading(path):
+        try:
+            yield
+        except ImportError as error:
+            fix = 'Install the s3 extra: pip install ".[s3]" in tomomet\'s folder.' if "s3" in str(error) else ""
+            raise TomometError(f"{path}: needs a package that is missing ({error}). {fix}".strip()) from error
+        except (GroupNotFoundError, FileNotFoundError) as error:
+            raise TomometError(
+                f"{path}: is not a zarr group. Give the folder that holds slc or covariance, and kz."
+            ) from error
 
 
 def read(settings: InputSettings) -> xr.Dataset:
-    try:
-        group = _open(settings.path)
-    except ImportError as error:
-        fix = 'Install the s3 extra: pip install ".[s3]" in tomomet\'s folder.' if "s3" in str(error) else ""
-        raise TomometError(f"{settings.path}: needs a package that is missing ({error}). {fix}".strip()) from error
-    except (GroupNotFoundError, FileNotFoundError) as error:
-        raise TomometError(
-            f"{settings.path}: is not a zarr group. Give the folder that holds slc or covariance, and kz."
-        ) from error
-    members = sorted(group.members(max_depth=3), key=lambda member: member[0])
-    arrays = {name: _variable(array) for name, array in members if isinstance(array, zarr.Array)}
-    return assemble(arrays, dict(group.attrs), settings)
+    group = _open(settings.path)
+    with reading(settings.path):
+        members, attrs = dict(group.members(max_depth=3)), dict(group.attrs)
+    arrays = {
+        name: _variable(array, f"{settings.path}/{name}")
+        for name, array in sorted(members.items())
+        if isinstance(array, zarr.Array)
+    }
+    return assemble(arrays, attrs, settings)
 
 
-def _variable(array: zarr.Array) -> xr.Variable:
-    attrs: dict[str, Any] = dict(array.attrs)
+def _variable(array: zarr.Array, title: str) -> xr.Variable:
+    """Return the array as a lazy, decoded variable. `title` is how messages name it."""
+    with reading(title):
+        attrs: dict[str, Any] = dict(array.attrs)
     names = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None) or ()
+    if not isinstance(names, list | tuple | str) or not all(isinstance(name, Hashable) for name in names):
+        raise UnreadableError(f"its dimensions are {names!r}, not a list of names", title)
     dims = names if all(names) and len(set(names)) == array.ndim else unnamed(array.ndim)
     # xarray marks missing data with version 2's fill value. But zarr's default, 0, is also the reference's kz.
     if array.metadata.zarr_format == 2 and names and array.fill_value:
         attrs["_FillValue"] = array.fill_value
     elif isinstance(attrs.get("_FillValue"), str | list):
-        attrs["_FillValue"] = xr.backends.zarr.FillValueCoder.decode(attrs["_FillValue"], array.dtype)
+        with reading(title):
+            attrs["_FillValue"] = xr.backends.zarr.FillValueCoder.decode(attrs["_FillValue"], array.dtype)
     if attrs.get("dtype") == "bool":
         attrs.pop("_FillValue", None)
     dtype = object if array.dtype.kind == "T" else array.dtype
-    variable = lazy(dims, array.shape, dtype, partial(_read, array))
+    variable = lazy(dims, array.shape, dtype, partial(_read, array, title))
     variable.attrs = attrs
     return decoded(with_blocks(variable, dict(zip(dims, array.chunks, strict=True))))
 
 
-def _read(array: zarr.Array, *window: Index) -> NDArray[Any]:
-    return np.asarray(array[window] if all(isinstance(index, slice) for index in window) else array.oindex[window])
+def _read(array: zarr.Array, title: str, *window: Index) -> NDArray[Any]:
+    only_slices = all(isinstance(index, slice) for index in window)
+    with reading(title):
+        return np.asarray(array[window] if only_slices else array.oindex[window])

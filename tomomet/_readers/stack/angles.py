@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
-from tomomet._lazy import arranged, combined, is_in_memory, try_load
+from tomomet._lazy import arranged, combined, is_in_memory, loaded, try_load
 from tomomet._maps import PIXELS
 from tomomet._readers.stack.sampling import patches, windows
 
@@ -40,7 +40,7 @@ def in_degrees(angles: Mapping[str, xr.Variable], source: str) -> tuple[dict[str
             text = "slope: no value is over 1.6. It is taken as degrees: convert it if it is in radians."
             notes.append(Finding(Code.SLOPE_UNIT_UNCLEAR, text))
         convert = np.degrees if units.startswith("rad") else _from_percent if units in ("%", "percent") else None
-        result[name] = _converted(convert, variable.compute() if variable.ndim < 2 else variable)
+        result[name] = _converted(convert, loaded(variable) if variable.ndim < 2 else variable)
     if guessed:
         text = f"{' and '.join(guessed)}: no value is over 1.6, so radians are assumed."
         notes.insert(0, Finding(Code.RADIANS_ASSUMED, text))

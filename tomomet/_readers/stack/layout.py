@@ -18,6 +18,7 @@ from tomomet._lazy import (
     combined,
     copy_storage,
     is_in_memory,
+    loaded,
     renamed,
     storage_of,
     update_storage,
@@ -126,7 +127,7 @@ def as_layer(variable: xr.Variable, name: str, data: xr.Variable, source: str) -
     units = str(variable.attrs.get("units", ""))
     scale = metres_in(units) if name == "surface" else np.degrees(1) if units.lower().startswith("rad") else None
     if variable.ndim < 2:
-        variable = variable.compute().set_dims({axis: data.sizes[axis] for axis in PIXELS})
+        variable = loaded(variable).set_dims({axis: data.sizes[axis] for axis in PIXELS})
     if name != "mask":
         if scale not in (None, 1):
             variable = combined(partial(np.multiply, scale), PIXELS, np.float64, variable)

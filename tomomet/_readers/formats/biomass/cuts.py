@@ -4,7 +4,6 @@ A tile that is left out has no offset and no length, which GDAL reads as no data
 lies in the original, so a cut knows what it lacks and where to get it.
 """
 
-import os
 import struct
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -16,10 +15,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._config.input import InputSettings
-from tomomet._errors import FileError, TomometError
+from tomomet._errors import FileError, TomometError, UnreadableError, reading
 from tomomet._findings import Code, Finding
 from tomomet._geo.positions import scene_bounds, unwrap
-from tomomet._lazy import renamed
+from tomomet._lazy import load, renamed
 from tomomet._maps import PIXELS
 from tomomet._paths import locate
 from tomomet._readers.files.folders import File
@@ -126,8 +125,9 @@ def read_directory(read: Read) -> Directory:
 
 def reader_of(stream: IO[bytes]) -> Read:
     def read(start: int, stop: int) -> bytes:
-        stream.seek(start)
-        return stream.read(stop - start)
+        with reading(None):
+            stream.seek(start)
+            return stream.read(stop - start)
 
     return read
 
@@ -136,9 +136,9 @@ def directory_of(file: File) -> Directory:
     with file.open() as stream:
         try:
             directory = read_directory(reader_of(stream))
-            if directory.spans().max() > (file.size if file.member else os.path.getsize(file.path)):
+            if directory.spans().max(initial=0) > file.unpacked_size():
                 raise NoTiff("its last tiles are missing")
-        except NoTiff as error:
+        except (NoTiff, UnreadableError) as error:
             raise FileError(file, f"is truncated or damaged: {error}", "Run tomomet fetch again.") from error
     return directory
 
@@ -244,7 +244,7 @@ def _describe(missing: NDArray[np.bool_], share: float, tables: LookUpTables, se
     rows, columns = missing.nonzero()
     some = np.linspace(0, len(rows) - 1, 1000).astype(int)
     rows, where = np.unique(rows[some], return_inverse=True)
-    longitude, latitude = (tables[name][rows].values[where, columns[some]] for name in ("longitude", "latitude"))
+    longitude, latitude = (load(tables[name][rows])[where, columns[some]] for name in ("longitude", "latitude"))
     longitude = unwrap(longitude, longitude[0])
     return (
         f"{amount} of the study area in this stack has not been fetched, and counts as no data: "
@@ -261,8 +261,8 @@ def _nodes_near(outline: shapely.Geometry, tables: LookUpTables, reach: float) -
     shapely.prepare(outline)
     _, south, _, north = outline.bounds
     for top in range(0, len(near), STRIP):
-        latitude = tables["latitude"][top : top + STRIP].values
+        latitude = load(tables["latitude"][top : top + STRIP])
         if (maybe := (latitude >= south) & (latitude <= north)).any():
-            longitude = tables["longitude"][top : top + STRIP].values
+            longitude = load(tables["longitude"][top : top + STRIP])
             near[top : top + STRIP][maybe] = shapely.intersects_xy(outline, longitude[maybe], latitude[maybe])
     return near

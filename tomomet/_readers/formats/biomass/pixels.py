@@ -4,8 +4,6 @@ import shutil
 import tempfile
 import threading
 import weakref
-import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,13 +15,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import FileError
+from tomomet._errors import FileError, explain_unreadable, reading
 from tomomet._estimators.polar import Places, Polar, Tables, to_complex
 from tomomet._geo.interpolation import Nodes, Window, interpolated
-from tomomet._lazy import Index, lazy, positions, take
+from tomomet._lazy import Index, lazy, load, positions, take
 from tomomet._readers.files.arrays import hdf5_attributes, hdf5_datasets
-from tomomet._readers.files.folders import File, stamp
-from tomomet._readers.files.rasters import open_dataset, read_bands
+from tomomet._readers.files.folders import File, check_unchanged, stamp
+from tomomet._readers.files.rasters import open_dataset, read_bands, reading_raster
 from tomomet._readers.formats.biomass.products import Product
 
 BLOCK = 1_400_000
@@ -52,8 +50,10 @@ class LookUpTables:
             }
             if not {"relativeAzimuthTime", "slantRangeTime"} <= stored.keys():
                 raise FileError(self.file, "has no time axes, so it is no L1c table file", "Download it again.")
-            lines = stored["relativeAzimuthTime"][:] / annotation.line_interval
-            samples = (stored["slantRangeTime"][:] - annotation.first_sample_time) / annotation.sample_interval
+            lines = self._times(stored["relativeAzimuthTime"]) / annotation.line_interval
+            samples = (
+                self._times(stored["slantRangeTime"]) - annotation.first_sample_time
+            ) / annotation.sample_interval
             self.grid = (self._nodes(lines, annotation.shape[0]), self._nodes(samples, annotation.shape[1]))
             self.variables = {name: self._variable(stored[name], name) for name in PHASES + OTHERS if name in stored}
 
@@ -76,14 +76,22 @@ class LookUpTables:
         """A table can be there and yet hold nothing but fill."""
         rows = range(0, self.grid[0].size, SAMPLED_ROWS)
         return name in self.variables and any(
-            np.isfinite(self[name][row : row + SAMPLED_ROWS].values).any() for row in rows
+            np.isfinite(load(self[name][row : row + SAMPLED_ROWS])).any() for row in rows
         )
 
     def typical(self, name: str) -> float:
         """The median around the middle of the scene, or NaN."""
         start = max(0, (self.grid[0].size - SAMPLED_ROWS) // 2)
-        values = self[name][start : start + SAMPLED_ROWS : 4, ::4].values if name in self.variables else np.empty(0)
+        values = load(self[name][start : start + SAMPLED_ROWS : 4, ::4]) if name in self.variables else np.empty(0)
         return float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else np.nan
+
+    def _times(self, axis: h5py.Dataset) -> NDArray[np.float64]:
+        """Return the times of the nodes along one axis, in seconds."""
+        with reading(self.file):
+            times = axis[:]
+        if times.ndim != 1 or not times.size or times.dtype.kind not in "iuf":
+            raise FileError(self.file, "has a time axis that is no list of numbers", "Download it again.")
+        return times
 
     def _nodes(self, places: NDArray[np.float64], size: int) -> Nodes:
         step = (places[-1] - places[0]) / (len(places) - 1) if len(places) > 1 else size
@@ -96,8 +104,10 @@ class LookUpTables:
         if dataset.shape != (self.grid[0].size, self.grid[1].size):
             raise FileError(self.file, f"{name} does not have the size of its time axes", "Download it again.")
         degrees = name in PHASES and str(hdf5_attributes(dataset).get("units")).lower().startswith("deg")
+        with reading(self.file):
+            dtype = dataset.dtype
         read = partial(_read, self.file, dataset.name, degrees, dataset.shape)
-        return lazy(("row", "column"), dataset.shape, dataset.dtype, read)
+        return lazy(("row", "column"), dataset.shape, dtype, read)
 
 
 def _read(file: File, name: str, degrees: bool, shape: tuple[int, int], rows: Index, columns: Index) -> NDArray[Any]:
@@ -109,7 +119,7 @@ def _read(file: File, name: str, degrees: bool, shape: tuple[int, int], rows: In
             if not kept.top <= wanted[0] < kept.top + len(kept.values):
                 # Some rows before the window stay, for threads that lag behind this one.
                 top = max(0, min(int(wanted[0]) - height // 4, shape[0] - height))
-                kept.top, kept.values = top, _load(file, name, slice(top, top + height))
+                kept.top, kept.values = top, _load(file, name, shape, slice(top, top + height))
             top, block = kept.top, kept.values
         inside, wanted = np.split(wanted, [np.searchsorted(wanted, top + len(block))])
         parts.append(take(block, inside - top, columns))
@@ -130,7 +140,7 @@ def _kept(file: File, name: str, _stamp: object) -> _Rows:
 
 def read_through(file: File) -> None:
     """Inflate every table, which fails if any byte of it has changed."""
-    with _opened(file) as lut:
+    with _opened(file) as lut, reading(file):
         for table in hdf5_datasets(lut).values():
             for chunk in table.iter_chunks() if table.compression and table.size else ():
                 table[chunk]
@@ -140,30 +150,34 @@ def forget_tables() -> None:
     _kept.cache_clear()
 
 
-def _load(file: File, name: str, rows: slice) -> NDArray[Any]:
-    with _opened(file) as lut:
+def _load(file: File, name: str, shape: tuple[int, int], rows: slice) -> NDArray[Any]:
+    with _opened(file) as lut, reading(file):
+        check_unchanged(file, lut[name].shape, shape)
         values = lut[name][rows]
         fill = np.ravel(lut[name].attrs.get("_FillValue", lut.attrs.get("noDataValue", -9999)))[0]
+    if values.dtype.kind != "f":
+        raise FileError(file, f"its table {name} holds {values.dtype}, not floats", "Download it again.")
     values[values == fill] = np.nan
     return values
 
 
 @contextmanager
 def _opened(file: File) -> Iterator[h5py.File]:
-    try:
-        with _lock, h5py.File(_unpacked(file, stamp(file.path)).file if file.member else file.path) as lut:
+    with _lock, explain_unreadable(file, "cannot be read", "Download it again."):
+        stored = _unpacked(file, stamp(file.path)).file if file.member else file.path
+        with reading(file):
+            lut = h5py.File(stored)
+        with lut:
             yield lut
-    except (OSError, zipfile.BadZipFile, zlib.error) as error:
-        raise FileError(file, f"cannot be read ({error})", "Download it again.") from error
 
 
 class _Unpacked:
     """HDF5 jumps to and fro in its file, which a zip member cannot do. This copy has no name, so it leaves no trace."""
 
     def __init__(self, member: File) -> None:
-        self.file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self.file.close)
-        with member.open() as stream:
+        with member.open() as stream, reading(member):
+            self.file = tempfile.TemporaryFile()  # noqa: SIM115
+            weakref.finalize(self, self.file.close)
             shutil.copyfileobj(stream, self.file)
 
 
@@ -227,7 +241,8 @@ def _read_stored(passes: list[Pass], channels: Index, rows: Index, columns: Inde
                 for channel, plane in zip(positions(channels), planes, strict=True):
                     if isinstance(rows, slice) and isinstance(columns, slice) and rows.step == columns.step == 1:
                         window = (rows.start, rows.stop), (columns.start, columns.stop)
-                        dataset.read(one.bands[channel] + 1, window=window, out=plane)
+                        with reading_raster(file):
+                            dataset.read(one.bands[channel] + 1, window=window, out=plane)
                     else:
                         plane[...] = read_bands(dataset, [one.bands[channel]], rows, columns)[0]
         if one.ends_at_last_node:
@@ -249,7 +264,7 @@ def _read_tables(passes: list[Pass], rows: Index, columns: Index) -> Tables:
         values = np.zeros((len(tables), *shape), np.float32)
         for out, table in zip(values, tables, strict=True):
             if table is not None:
-                part = table[window.rows.needed, window.columns.needed].values
+                part = load(table[window.rows.needed, window.columns.needed])
                 out[: part.shape[0], : part.shape[1]] = part
         return values if any(table is not None for table in tables) else None
 

@@ -2,8 +2,6 @@
 
 import os
 import re
-import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,14 +9,13 @@ from datetime import datetime
 from functools import lru_cache
 from pathlib import Path, PurePath
 from typing import NamedTuple
-from xml.etree import ElementTree
 
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
-from tomomet._errors import FileError, TomometError
-from tomomet._readers.files.folders import XML_BYTES, File, find_files, stamp, zip_members
+from tomomet._errors import FileError, TomometError, UnreadableError
+from tomomet._readers.files.folders import File, find_files, read_xml, stamp, zip_members
 
 
 class Annotation(NamedTuple):
@@ -61,19 +58,12 @@ def read_stack_id(header: File) -> str | None:
 # Opening each of many stacks in one folder looks at the products of them all.
 @lru_cache(maxsize=8192)
 def _stack_id(header: File, _stamp: object) -> str | None:
-    return _parse(header).findtext(".//{*}stackID", "").strip() or None
-
-
-def _parse(file: File) -> ElementTree.Element:
-    try:
-        return ElementTree.fromstring(file.read(XML_BYTES))
-    except (ElementTree.ParseError, zipfile.BadZipFile, zlib.error, OSError) as error:
-        raise FileError(file, f"is truncated or damaged ({error})", "Download it again.") from error
+    return read_xml(header, "Download it again.").findtext(".//{*}stackID", "").strip() or None
 
 
 @lru_cache(maxsize=8192)
 def _annotation(file: File, _stamp: object) -> Annotation:
-    root = _parse(file)
+    root = read_xml(file, "Download it again.")
     if root.find("staCoregistrationParameters") is None:
         raise FileError(file, "has no stack fields", "Use the file of that name from annotation_coregistered.")
 
@@ -178,7 +168,7 @@ def product_files(path: Path) -> Iterator[File]:
         if found.suffix.lower() == ".zip":
             try:
                 files = zip_members(found)
-            except zipfile.BadZipFile:
+            except UnreadableError:
                 files = [] if found.with_suffix("").is_dir() else files
         yield from (file for file in files if ANY_PRODUCT.match(PurePath(str(file)).name))
 
