@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._geo.positions import WGS84, Coordinates, is_on_map_grid, longitude_latitude
+from tomomet._geo.positions import Coordinates, is_on_map_grid, map_grid_positions, valid_positions
 from tomomet._lazy import is_in_memory, spread_out
 from tomomet._maps import PIXELS
 from tomomet._store.contents import flags_of, is_mosaic
@@ -107,12 +107,8 @@ def read_pixels(array: xr.DataArray, pixels: NDArray[np.intp]) -> NDArray:
 def positions_at(maps: xr.Dataset, pixels: NDArray[np.intp]) -> Coordinates:
     """The longitude and latitude (2, pixel) of the rows and columns (pixel, 2)."""
     if is_on_map_grid(maps):
-        from pyproj import Transformer
-
-        x, y = np.reshape(maps.attrs["transform"], (2, 3)) @ np.vstack([pixels.T[::-1] + 0.5, np.ones(len(pixels))])
-        return np.array(Transformer.from_crs(maps.attrs["crs"], WGS84, always_xy=True).transform(x, y))
-    line = xr.Dataset({name: (PIXELS, read_pixels(maps[name], pixels)[None]) for name in ("longitude", "latitude")})
-    return longitude_latitude(line, slice(None), slice(None))[:, 0]
+        return map_grid_positions(maps, pixels[:, 0], pixels[:, 1])
+    return valid_positions(read_pixels(maps["longitude"], pixels), read_pixels(maps["latitude"], pixels))
 
 
 def _shrink(shape: list[int], limit: int) -> list[int]:

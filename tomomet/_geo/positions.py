@@ -1,5 +1,8 @@
 """Where the samples of a stack, or the pixels of its maps, lie on Earth."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -43,22 +46,40 @@ def only_positions(scene: xr.Dataset) -> xr.Dataset:
 
 
 def longitude_latitude(scene: xr.Dataset, rows: Index, columns: Index) -> Coordinates:
-    """(2, row, column), in degrees. Only these positions are read."""
+    """Return the positions (2, row, column) of a window of the scene, in degrees. Only these are read."""
     window = dict(zip(PIXELS, (rows, columns), strict=True))
     if is_on_map_grid(scene):
-        from pyproj import Transformer
-
-        a, b, c, d, e, f = scene.attrs["transform"]
         row, column = np.ix_(*(np.arange(scene.sizes[axis])[index] for axis, index in window.items()))
-        x, y = a * (column + 0.5) + b * (row + 0.5) + c, d * (column + 0.5) + e * (row + 0.5) + f
-        position = np.array(Transformer.from_crs(scene.attrs["crs"], WGS84, always_xy=True).transform(x, y))
-    else:
-        parts = [scene.variables[name].isel(window) for name in ("longitude", "latitude")]
-        position = np.array([load(part).transpose(part.get_axis_num(PIXELS)) for part in parts], float)
-    longitude, latitude = position
-    # Products mark an unknown position with NaN, with a number such as -9999, or with two zeros.
+        return map_grid_positions(scene, row, column)
+    parts = [scene.variables[name].isel(window) for name in ("longitude", "latitude")]
+    longitude, latitude = (load(part).transpose(part.get_axis_num(PIXELS)) for part in parts)
+    return valid_positions(longitude, latitude)
+
+
+def map_grid_positions(scene: xr.Dataset, row: NDArray[np.intp], column: NDArray[np.intp]) -> Coordinates:
+    """Return the longitude and latitude (2, ...) of pixel centres on a map grid. The two indices broadcast."""
+    from pyproj import Transformer
+
+    x, y = apply_affine(scene.attrs["transform"], column + 0.5, row + 0.5)
+    return valid_positions(*Transformer.from_crs(scene.attrs["crs"], WGS84, always_xy=True).transform(x, y))
+
+
+def valid_positions(longitude: NDArray[Any], latitude: NDArray[Any]) -> Coordinates:
+    """Return the positions (2, ...) with NaN for the unknown ones.
+
+    Products mark an unknown position with NaN, with a number such as -9999, or with two zeros.
+    """
     known = (np.abs(latitude) <= 90) & (np.abs(longitude) <= 540) & ((latitude != 0) | (longitude != 0))
-    return np.where(known, position, np.nan)
+    return np.where(known, np.array([longitude, latitude], float), np.nan)
+
+
+def apply_affine(transform: Sequence[float], x: NDArray[Any], y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the x and y to which an affine transform takes these.
+
+    The affine package is changing its operator for this, and no spelling suits both its versions.
+    """
+    a, b, c, d, e, f = tuple(transform)[:6]
+    return a * x + b * y + c, d * x + e * y + f
 
 
 def nodes(start: int, stop: int, count: int) -> NDArray[np.intp]:

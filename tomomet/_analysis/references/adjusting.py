@@ -20,11 +20,11 @@ from scipy.spatial import KDTree
 
 from tomomet._analysis.references.comparison import Pairs, check_units, pair_up
 from tomomet._analysis.references.matching import Matches
-from tomomet._analysis.sample import layers_of, read_pixels
+from tomomet._analysis.sample import layers_of, positions_at, read_pixels
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
 from tomomet._geo.interpolation import bilinear_weights
-from tomomet._geo.positions import WGS84, directions, is_on_map_grid
+from tomomet._geo.positions import directions
 from tomomet._maps import PIXELS
 from tomomet._store.contents import info_of
 from tomomet._store.map_store import Line
@@ -276,23 +276,14 @@ def at_pixel_centres(maps: xr.Dataset, matches: Matches) -> Matches:
     if matches.position is None:
         return matches
     last = [maps.sizes[axis] - 1 for axis in PIXELS]
-    away = directions(matches.position) - _directions(maps, matches.pixels)
+    away = directions(matches.position) - directions(positions_at(maps, matches.pixels))
     steps, rises = [], []
     for move in np.eye(2, dtype=int):
         before, after = (np.clip(matches.pixels + side * move, 0, last) for side in (-1, 1))
-        steps.append(_directions(maps, after) - _directions(maps, before))
+        steps.append(directions(positions_at(maps, after)) - directions(positions_at(maps, before)))
         rises.append(read_pixels(maps[matches.name], after) - read_pixels(maps[matches.name], before))
     shares = np.linalg.pinv(np.nan_to_num(np.transpose(steps, (2, 1, 0)))) @ np.nan_to_num(away.T)[..., None]
     return matches._replace(values=matches.values - (shares[..., 0] * np.nan_to_num(rises).T).sum(axis=1))
-
-
-def _directions(maps: xr.Dataset, pixels: NDArray[np.intp]) -> NDArray[np.float64]:
-    if not is_on_map_grid(maps):
-        return directions(np.array([read_pixels(maps[name], pixels) for name in ("longitude", "latitude")], float))
-    from pyproj import Transformer
-
-    x, y = np.reshape(maps.attrs["transform"], (2, 3)) @ [pixels[:, 1] + 0.5, pixels[:, 0] + 0.5, np.ones(len(pixels))]
-    return directions(np.array(Transformer.from_crs(maps.attrs["crs"], WGS84, always_xy=True).transform(x, y)))
 
 
 def _usable(pairs: Pairs, subject: str) -> Pairs:

@@ -14,11 +14,11 @@ from tomomet._analysis.references import columns as known
 from tomomet._analysis.references.columns import Reference, describe_values, is_of_canopy
 from tomomet._analysis.sample import read_sample
 from tomomet._errors import InputError, TomometError
-from tomomet._geo.positions import WGS84, is_located, is_on_map_grid
+from tomomet._geo.positions import WGS84, apply_affine, is_located, is_on_map_grid, longitude_latitude
 from tomomet._maps import PIXELS
 from tomomet._readers.files.heights import Bands, Heights, open_heights
 from tomomet._readers.files.sources import Source
-from tomomet._readers.stack.height_raster import apply_affine, raster_cells
+from tomomet._readers.stack.height_raster import raster_cells
 from tomomet._store.contents import is_mosaic
 
 ROLE = "The reference"
@@ -39,7 +39,7 @@ def choose_placement(maps: xr.Dataset, raster: Heights, path: str) -> tuple[Loca
         return lambda part: raster_cells(raster, crs, *indices(part, transform), ROLE), "by the grid of the maps"
     if raster.crs and is_located(maps):
         return lambda part: raster_cells(
-            raster, WGS84, part["longitude"].values, part["latitude"].values, ROLE
+            raster, WGS84, *longitude_latitude(part, slice(None), slice(None)), role=ROLE
         ), BY_GEOLOCATION
 
     shape = tuple(maps.sizes[axis] for axis in PIXELS)

@@ -1,7 +1,6 @@
 """A raster of heights, such as a terrain model or lidar, and where a scene lies in it."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -14,6 +13,7 @@ from tomomet._errors import TomometError
 from tomomet._geo.interpolation import bilinear_weights
 from tomomet._geo.positions import (
     WGS84,
+    apply_affine,
     describe_bounds,
     is_located,
     longitude_latitude,
@@ -39,12 +39,6 @@ def raster_cells(raster: Heights, crs: str, x: NDArray, y: NDArray, role: str) -
     if raster.crs.is_geographic:  # Its longitudes may run from 0 to 360, or over the date line.
         x = unwrap(x, apply_affine(raster.transform, *np.divide(raster.shape[::-1], 2))[0])
     return np.stack(apply_affine(~raster.transform, x, y), axis=-1)
-
-
-def apply_affine(transform: Sequence[float], x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
-    """The affine package is changing its operator for this, and no spelling suits both its versions."""
-    a, b, c, d, e, f = tuple(transform)[:6]
-    return a * x + b * y + c, d * x + e * y + f
 
 
 def raster_on_samples(stack: xr.Dataset, path: str, window: Pair, role: str) -> xr.Variable:
