@@ -18,6 +18,7 @@ from tomomet._geo.positions import (
     position_of,
     unwrap,
 )
+from tomomet._geo.spacing import median_length
 from tomomet._maps import PIXELS
 from tomomet._units import EARTH_RADIUS
 
@@ -55,7 +56,7 @@ def find_footprint(scene: xr.Dataset) -> Footprint | None:
     places, known = directions(position), np.isfinite(position[0])
     moves = [np.diff(places, axis=1) / np.diff(lattice[0])[:, None], np.diff(places, axis=2) / np.diff(lattice[1])]
     lengths = [EARTH_RADIUS * np.linalg.norm(move, axis=0) for move in moves]
-    found = [float(np.median(length[length > 0])) for length in lengths if (length > 0).any()]
+    found = [step for step in map(median_length, lengths) if step is not None]
     if not found:
         return None
     steps = found[0], found[-1]

@@ -21,6 +21,7 @@ from tomomet._geo.positions import (
     position_of,
     unwrap,
 )
+from tomomet._geo.spacing import median_steps, square_cell_size
 
 Block = tuple[slice, slice]
 
@@ -162,8 +163,7 @@ def choose_grid(maps: xr.Dataset, crs: str | None, spacing: float | None) -> Gri
     if steps is None:
         return None
 
-    # The shorter step keeps the resolution. Very oblong pixels get less, so that files stay within 4 times the maps.
-    default = float(f"{max(steps[0], math.sqrt(steps[0] * steps[1]) / 2):.2g}")
+    default = float(f"{square_cell_size(steps):.2g}")
     grid = Grid(projection, spacing or default, steps)
     pixels = grid.repeats * maps.sizes["azimuth"] * maps.sizes["range"]
     if grid.repeats > MOST_REPEATS and pixels > ALWAYS_ALLOWED:
@@ -185,10 +185,9 @@ def _typical_steps(projection: Projection) -> tuple[float, float] | None:
         if np.isnan(position).all():
             continue
         centres = position[0] * projection.x_scale(position) + 1j * position[1]
-        for axis, medians in enumerate(found):
-            lengths = np.abs(np.diff(centres, axis=axis))
-            if np.any(lengths > 0):
-                medians.append(np.median(lengths[lengths > 0]))
+        for medians, step in zip(found, median_steps(centres), strict=True):
+            if step is not None:
+                medians.append(step)
         if max(map(len, found)) == 15:
             break
     steps = [float(np.median(medians)) for medians in found if medians]

@@ -18,6 +18,7 @@ from tomomet._errors import TomometError
 from tomomet._geo.mesh import Mesh
 from tomomet._geo.positions import WGS84, Coordinates, directions, is_on_map_grid, longitude_latitude, unwrap
 from tomomet._geo.projection import Block, Grid, blocks
+from tomomet._geo.spacing import median_steps
 from tomomet._maps import PIXELS
 
 BLOCK, PATCH = 512, 128
@@ -138,8 +139,7 @@ def find_pixels(maps: xr.Dataset, position: Coordinates) -> NDArray[np.intp]:
         up /= np.linalg.norm(up)
         plane = _tangent_plane(up)
         flat = np.tensordot(plane, centres, 1)
-        steps = [np.abs(np.diff(flat, axis=axis)) for axis in (0, 1)]
-        step = max((np.median(lengths[lengths > 0]) for lengths in steps if (lengths > 0).any()), default=0)
+        step = max(step or 0 for step in median_steps(flat))
         reach = min(np.nanmax(np.abs(flat)) + LONGEST_STEP * step, 1)
         near = np.flatnonzero((up @ points > np.sqrt(1 - reach**2)) & (pixels[:, 0] < 0))
         if not (near.size and step):

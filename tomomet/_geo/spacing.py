@@ -1,7 +1,11 @@
-"""The distance on the ground between samples, measured from a stack's geolocation."""
+"""The distance between neighbouring pixels, measured from their positions."""
+
+import math
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
@@ -12,6 +16,49 @@ FINEST = 0.5
 """Metres between samples. In radians, those of up to 28 m would seem finer."""
 REACH = 2048
 """Samples measured along an axis: enough to average out the relief, few enough to read at once."""
+
+
+def median_steps(centres: NDArray[np.complex128]) -> list[float | None]:
+    """Return the median distance from one row to the next, and from one column to the next, or None if it is unknown.
+
+    The `centres` (row, column) of the pixels are x + jy in a plane, and NaN where they are unknown.
+    """
+    return [median_length(np.abs(np.diff(centres, axis=axis))) for axis in (0, 1)]
+
+
+def median_length(lengths: NDArray[np.float64]) -> float | None:
+    """Return the median of the lengths of steps, or None if no length is known.
+
+    A length of zero is a position that was repeated, and is left out as NaN is.
+    """
+    positive = lengths[lengths > 0]
+    return float(np.median(positive)) if positive.size else None
+
+
+def pixel_sides(centres: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the median steps (axis, 2) from one row to the next and from one column to the next, as vectors.
+
+    The `centres` (row, column, 2) are points in a plane. A transect is given square pixels, and pixels that span no
+    area are given the unit square.
+    """
+    sides = np.zeros((2, 2))
+    for axis in (0, 1):
+        steps = np.diff(centres, axis=axis).reshape(-1, 2)
+        steps = steps[np.isfinite(steps).all(axis=-1)]
+        if steps.size:
+            sides[axis] = np.median(steps, axis=0)
+    for axis in (0, 1):
+        if not sides[axis].any():
+            sides[axis] = sides[1 - axis, ::-1] * [1, -1]
+    return sides if np.linalg.det(sides) else np.eye(2)
+
+
+def square_cell_size(steps: Sequence[float]) -> float:
+    """Return the side of the square cells that suit pixels with these two sides.
+
+    The shorter side keeps the resolution. Very oblong pixels get larger cells, so that there are at most 4 to a pixel.
+    """
+    return max(min(steps), math.sqrt(steps[0] * steps[1]) / 2)
 
 
 def measure_spacing(stack: xr.Dataset, axis: str) -> float | None:

@@ -24,6 +24,7 @@ from tomomet._geo.footprint import METRES_PER_DEGREE, Footprint, centre_of, find
 from tomomet._geo.positions import WGS84, Coordinates, unwrap
 from tomomet._geo.projection import Block, Grid, Projection, blocks, local_crs, parse_crs
 from tomomet._geo.resampling import BLOCK, OVERLAP, covering
+from tomomet._geo.spacing import square_cell_size
 from tomomet._maps import PIXELS, Flag, Pair
 from tomomet._mosaic.layer import Layer
 from tomomet._store.opening import open_maps
@@ -82,8 +83,7 @@ def choose_site_grid(
     """`footprints` have the steps of the maps' pixels. `area` is in one piece, in longitude and latitude."""
     around_stacks = [footprint.points for footprint in footprints]
     margin = max(footprint.margin for footprint in footprints)
-    # As for a stack's GeoTIFFs: the shorter side of a pixel, unless it is very oblong.
-    pixel = float(np.median([max(min(steps), math.sqrt(math.prod(steps)) / 2) for _, steps, *_ in footprints]))
+    pixel = float(np.median([square_cell_size(footprint.steps) for footprint in footprints]))
     pixel = min(ROUND_SPACINGS * 10 ** math.floor(math.log10(pixel)), key=lambda side: abs(math.log(side / pixel)))
     grid = None
     if area is not None and not _is_vast(area, footprints, pixel):

@@ -15,6 +15,7 @@ from tomomet._analysis.references.columns import Reference, describe_values, is_
 from tomomet._analysis.sample import read_sample
 from tomomet._errors import InputError, TomometError
 from tomomet._geo.positions import WGS84, apply_affine, is_located, is_on_map_grid, longitude_latitude
+from tomomet._geo.spacing import pixel_sides
 from tomomet._maps import PIXELS
 from tomomet._readers.files.heights import Bands, Heights, open_heights
 from tomomet._readers.files.sources import Source
@@ -194,7 +195,7 @@ def _cut_tile(
     }
     tile = maps.isel({axis: slice(index[0], index[-1] + 1) for axis, index in indices.items()}).load()
     centres = locate(tile.assign_coords(indices))
-    sides = _pixel_sides(centres)
+    sides = pixel_sides(centres)
     own = tuple(slice(int(start > 0), None) for start in corner)
     centres, filled = centres[own], np.isfinite(tile[name].values).reshape(-1, *centres.shape[:2]).any(axis=0)[own]
     usable = filled & ((centres >= 0) & (centres < raster.shape[::-1])).all(axis=-1)
@@ -202,18 +203,6 @@ def _cut_tile(
     for row, column in np.unique(np.argwhere(usable) // side, axis=0) * side:
         part = np.s_[row : row + side, column : column + side]
         yield _Patch(np.argwhere(usable[part]) + corner + (row, column), centres[part][usable[part]], sides)
-
-
-def _pixel_sides(centres: NDArray[np.float64]) -> NDArray[np.float64]:
-    sides = np.zeros((2, 2))
-    for axis in (0, 1):
-        steps = np.diff(centres, axis=axis).reshape(-1, 2)
-        if (steps := steps[np.isfinite(steps).all(axis=-1)]).size:
-            sides[axis] = np.median(steps, axis=0)
-    for axis in (0, 1):
-        if not sides[axis].any():  # a transect: its pixels are taken to be square
-            sides[axis] = sides[1 - axis, ::-1] * [1, -1]
-    return sides if np.linalg.det(sides) else np.eye(2)
 
 
 def _average(

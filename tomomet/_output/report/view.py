@@ -18,6 +18,7 @@ from tomomet._errors import TomometError
 from tomomet._geo.mesh import GROUP, Mesh
 from tomomet._geo.positions import Coordinates, directions, is_located, longitude_latitude, nodes, position_of, unwrap
 from tomomet._geo.resampling import LONGEST_STEP
+from tomomet._geo.spacing import median_steps
 from tomomet._lazy import spread_out
 from tomomet._maps import PIXELS, StackStatus
 
@@ -92,8 +93,7 @@ def _north_up(position: Coordinates, thinning: dict[str, slice]) -> View | None:
         return None
     x_scale = math.cos(math.radians(latitude))
     centres = unwrap(position[0], longitude) * x_scale + 1j * position[1]
-    lengths = [np.abs(np.diff(centres, axis=axis)) for axis in (0, 1)]
-    steps = [float(np.median(each[each > 0])) for each in lengths if (each > 0).any()]
+    steps = [step for step in median_steps(centres) if step is not None]
     if not steps:
         return None
     # A single line gets a width that can be seen.
