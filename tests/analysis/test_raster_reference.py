@@ -1,3 +1,5 @@
+"""A reference raster on the pixels of the maps: placing, averaging, units, codes, bands and tiles."""
+
 import re
 import shutil
 
@@ -37,7 +39,7 @@ def gridded(heights):
 
 
 def geolocated(shape, crs=UTM, origin=(400_000, 5_000_000)):
-    """Maps of a slanting swath whose height is a plane in `crs`."""
+    """Return maps of a slanting swath whose height is a plane in `crs`."""
     x, y = Affine.translation(*origin) @ Affine.rotation(20) @ Affine.scale(60, 40) @ tuple(np.indices(shape)[::-1])
     longitude, latitude = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True).transform(x, y)
     maps = make_maps(plane(x - origin[0], y - origin[1]))
@@ -128,7 +130,7 @@ def test_across_the_date_line(tmp_path):
 
 
 def test_small_survey_is_found_in_a_large_scene(tmp_path, monkeypatch):
-    monkeypatch.setattr(raster, "TILES", 4)
+    monkeypatch.setattr(raster, "MAX_TILES", 4)
     maps = geolocated((1500, 400))
     x, y = Affine.translation(400_000, 5_000_000) @ Affine.rotation(20) @ (256 * 60, 1024 * 40)  # where four tiles meet
     result = compare(maps, write_plane(tmp_path / "lidar.tif", UTM, Affine(5, 0, x - 500, 0, -5, y + 500), (200, 200)))
@@ -136,8 +138,17 @@ def test_small_survey_is_found_in_a_large_scene(tmp_path, monkeypatch):
     assert result.statistics().rmse < 0.1
 
 
+def test_zeros_for_unknown_positions_do_not_hide_a_small_survey(tmp_path, monkeypatch):
+    monkeypatch.setattr(raster, "MAX_TILES", 4)
+    maps = geolocated((1500, 400))
+    maps["longitude"][:300] = maps["latitude"][:300] = 0
+    x, y = Affine.translation(400_000, 5_000_000) @ Affine.rotation(20) @ (256 * 60, 1024 * 40)
+    result = compare(maps, write_plane(tmp_path / "lidar.tif", UTM, Affine(5, 0, x - 500, 0, -5, y + 500), (200, 200)))
+    assert result.value.size == pytest.approx(1000 * 1000 / (60 * 40), rel=0.05)
+
+
 def test_large_overlap_is_sampled_and_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr(raster, "WORK", 60_000)
+    monkeypatch.setattr(raster, "MAX_WORK", 60_000)
     heights = np.random.default_rng(0).uniform(0, 30, (300, 300))
     matches = match(make_maps(heights), Reference(str(write(tmp_path / "lidar.tif", heights))))
     result = pair_up(make_maps(heights), matches)
@@ -200,7 +211,7 @@ def write_bands(path, bands, **attributes):
 
 
 def agreement(path, column=None, **keys):
-    """The number of pairs, their RMSE, the method and the warnings."""
+    """Return the number of pairs, their RMSE, the method and the warnings."""
     maps = gridded(STANDS[::4, ::4])
     matches = match(maps, Reference(str(path), column, **keys))
     pairs = pair_up(maps, matches)
@@ -212,8 +223,8 @@ def agreement(path, column=None, **keys):
     [(1 / 0.3048, {"units": ["ft"]}), (3937 / 1200, {"crs": "EPSG:32633+6360"}), (100, {"units": ["cm"]})],
 )
 def test_declared_units_are_converted(tmp_path, factor, declared):
-    pairs, rmse, method, found = agreement(write_bands(tmp_path / "a.tif", [STANDS * factor], **declared))
-    assert (pairs, rmse, found, "converted to metres" in method) == (48, 0, [], True)
+    pairs, rmse, method, warnings = agreement(write_bands(tmp_path / "a.tif", [STANDS * factor], **declared))
+    assert (pairs, rmse, warnings, "converted to metres" in method) == (48, 0, [], True)
 
 
 @pytest.mark.parametrize(
@@ -232,9 +243,9 @@ def test_declared_units_are_converted(tmp_path, factor, declared):
     ],
 )
 def test_what_is_not_declared_is_warned_of(tmp_path, change, code, message):
-    found = agreement(write_bands(tmp_path / "a.tif", [change(STANDS)]))[3]
-    assert codes(found) == ([code] if code else [])
-    assert all(re.search(message, warning.text) for warning in found)
+    warnings = agreement(write_bands(tmp_path / "a.tif", [change(STANDS)]))[3]
+    assert codes(warnings) == ([code] if code else [])
+    assert all(re.search(message, warning.text) for warning in warnings)
 
 
 def test_zeros_on_bare_ground_are_not_doubted(tmp_path):
@@ -313,8 +324,8 @@ def test_netcdf_on_latitude_and_longitude(tmp_path, engine, dims):
         tmp_path / "a.nc", engine=engine, encoding=packing
     )
     maps = make_maps(STANDS[::4, ::4], crs="EPSG:4326", transform=[0.004, 0, -72.2, 0, -0.004, 42.5])
-    found = compare(maps, tmp_path / "a.nc").statistics()
-    assert (found.pairs, found.rmse < 0.01) == (48, True)
+    statistics = compare(maps, tmp_path / "a.nc").statistics()
+    assert (statistics.pairs, statistics.rmse < 0.01) == (48, True)
 
 
 def test_netcdf_on_a_map_grid(tmp_path):

@@ -13,10 +13,10 @@ from support.made_up_maps import (
     PIXELS,
     cell_places,
     height,
+    height_errors,
     make_maps,
     make_mosaic,
-    misses,
-    places,
+    pixel_places,
     rms,
     terrain,
 )
@@ -24,13 +24,13 @@ from support.made_up_maps import (
 from tomomet import TomometError
 from tomomet._geo.footprint import find_footprint
 from tomomet._maps import Flag
-from tomomet._mosaic.placing import choose_site_grid
-from tomomet._mosaic.pooling import SHARED, Cells, Estimates, blend_stacks, overlap_factor
+from tomomet._mosaic.pooling import SHARED, CellEstimates, Grouping, blend_stacks, window_overlap_factor
+from tomomet._mosaic.site_grid import choose_site_grid
 
 MANUAL = Path(__file__).parents[2] / "docs/sites.md"
 
 
-def three(**keys):
+def three_stacks(**keys):
     views = {"east": -1500}, {"heading": 192}, {"east": 1500, "north": 800}
     return [make_maps(seed, **view, **keys) for seed, view in enumerate(views)]
 
@@ -38,12 +38,13 @@ def three(**keys):
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
-    return *make_mosaic(folder, three(forest=True)), folder
+    return *make_mosaic(folder, three_stacks(forest=True)), folder
 
 
-def test_three_stacks_lower_the_error_and_the_intervals_hold(site):
+def test_three_stacks_lower_the_error_and_the_intervals_cover_it(site):
     mosaic, verdict, _ = site
-    error, count = misses(mosaic), mosaic.stack_count.values
+    error = height_errors(mosaic)
+    count = mosaic.stack_count.values
     assert mosaic.mean_height.dims == ("y", "x")
     assert rms(error[count == 3]) < 0.65 * rms(error[count == 1])
     assert mosaic.mean_height_std.values[count == 3].mean() < 0.75 * mosaic.mean_height_std.values[count == 1].mean()
@@ -79,30 +80,31 @@ def test_gdal_finds_the_grid(site):
 
 
 def test_tiles_change_nothing(site, tmp_path):
-    tiled, _ = make_mosaic(tmp_path, three(forest=True), tile=(60, 70))
+    tiled, _ = make_mosaic(tmp_path, three_stacks(forest=True), tile=(60, 70))
     xr.testing.assert_allclose(tiled, site[0], atol=1e-4)
 
 
 def test_a_noisy_stack_weighs_as_its_errors_say(tmp_path):
     mosaic, _ = make_mosaic(tmp_path, [make_maps(0), make_maps(1, error=4.0, heading=192)])
-    assert rms(misses(mosaic)[mosaic.stack_count == 2]) < 1.15  # A plain mean would give 2.1.
+    assert rms(height_errors(mosaic)[mosaic.stack_count == 2]) < 1.15  # A plain mean would give 2.1.
 
 
 def test_flagged_pixels_are_left_out_and_empty_cells_say_why(tmp_path):
     stacks = [make_maps(0), make_maps(1, east=3000)]
     for maps, flag in zip(stacks, (Flag.POOR_FIT, Flag.LAYOVER_OR_SHADOW), strict=True):
-        maps["flags"][20:40], maps["mean_height"][20:40] = flag, 500
+        maps["flags"][20:40] = flag
+        maps["mean_height"][20:40] = 500
         maps["flags"][50:] = Flag.NEGATIVE_VARIANCE
     mosaic, _ = make_mosaic(tmp_path, stacks)
-    assert np.nanmax(abs(misses(mosaic))) < 6
-    reasons = {1, 128, 2048, 128 + 2048}
+    assert np.nanmax(abs(height_errors(mosaic))) < 6
+    reasons = {Flag.NO_DATA, Flag.POOR_FIT, Flag.LAYOVER_OR_SHADOW, Flag.POOR_FIT | Flag.LAYOVER_OR_SHADOW}
     assert set(mosaic["flags"].values[np.isnan(mosaic.mean_height)]) == reasons
-    assert set(mosaic["flags"].values[np.isfinite(mosaic.mean_height)]) == {0, 64}
+    assert set(mosaic["flags"].values[np.isfinite(mosaic.mean_height)]) == {0, Flag.NEGATIVE_VARIANCE}
 
 
 def test_a_coarse_grid_averages_all_pixels_but_not_what_they_share(tmp_path):
     maps = make_maps(0, shape=(200, 200))
-    maps["mean_height"] -= height(*places(shape=(200, 200))).astype("f4")
+    maps["mean_height"] -= height(*pixel_places(shape=(200, 200))).astype("f4")
     mosaic, _ = make_mosaic(tmp_path, [maps], spacing=1000)
     full = mosaic.looks.values > 50 * 95
     assert np.nansum(mosaic.looks) == pytest.approx(50 * 200**2, rel=0.001)
@@ -133,7 +135,7 @@ def test_one_grid_spans_zones_the_date_line_and_the_pole(tmp_path, centre, crs):
     mosaic, _ = make_mosaic(tmp_path, stacks, crs=crs)
     assert max(mosaic.sizes.values()) < 110
     assert (mosaic.stack_count == 2).sum() > 250
-    assert rms(misses(mosaic, centre)) < 1.05
+    assert rms(height_errors(mosaic, centre)) < 1.05
 
 
 def test_an_area_gives_the_same_grid_whatever_the_stacks(tmp_path):
@@ -157,7 +159,8 @@ def test_a_grid_that_cannot_be_meant_is_refused():
 
 
 def test_polarisations_and_the_cube_are_levelled(tmp_path):
-    stacks, levels = three(), np.arange(-10.0, 60, 2)
+    stacks = three_stacks()
+    levels = np.arange(-10.0, 60, 2)
     for number, maps in enumerate(stacks):
         maps["mean_height"] += 10 * (number == 2)
         profiles = np.exp(-0.5 * ((levels[:, None, None] - maps.mean_height.values) / 4) ** 2).astype("f4")
@@ -167,14 +170,16 @@ def test_polarisations_and_the_cube_are_levelled(tmp_path):
         stacks[number] = both.assign(maps[["latitude", "longitude"]]).assign_coords(height=levels)
     mosaic, _ = make_mosaic(tmp_path, stacks)
     assert mosaic.tomogram.dims == ("polarization", "height", "y", "x")
-    assert rms(misses(mosaic.sel(polarization="HH")) + 5) < 1
+    assert rms(height_errors(mosaic.sel(polarization="HH")) + 5) < 1
     middle = (mosaic.tomogram * mosaic.height).sum("height") / mosaic.tomogram.sum("height", min_count=1)
     assert rms(middle.sel(polarization="HV") - mosaic.mean_height.sel(polarization="HV")) < 0.3
 
 
 def test_stacks_that_disagree_in_a_cell_widen_its_error():
-    values, ones, cells = np.array([10, 10.5, 11, 4, 10, 19]), np.ones(6), Cells(np.repeat([0, 1], 3), 2)
-    blend = blend_stacks(cells, Estimates(values, ones, 0.5 * ones), 0 * ones, 0 * ones, Cells(np.arange(6), 6))
+    values = np.array([10, 10.5, 11, 4, 10, 19])
+    ones = np.ones(6)
+    cells = Grouping(np.repeat([0, 1], 3), 2)
+    blend = blend_stacks(cells, CellEstimates(values, ones, 0.5 * ones), 0 * ones, 0 * ones, Grouping(np.arange(6), 6))
     scatter = np.std(values[3:], ddof=1)
     assert blend.error**2 == pytest.approx([1 / 3 + 0.25, scatter**2 / 3 + 0.25])
     assert blend.disagreement == pytest.approx([0.5, scatter])
@@ -183,13 +188,13 @@ def test_stacks_that_disagree_in_a_cell_widen_its_error():
 def test_windows_that_share_samples_average_less():
     samples = np.convolve([1, 0] * 4 + [1], np.ones(8)) / 5 / 8  # Five windows of 8, 2 apart.
     along_one_axis = samples @ samples / (1 / 8 / 5)
-    assert overlap_factor(np.array([25, 1]), (8, 8), (2, 2)) == pytest.approx([along_one_axis**2, 1])
+    assert window_overlap_factor(np.array([25, 1]), (8, 8), (2, 2)) == pytest.approx([along_one_axis**2, 1])
 
 
 def test_the_manuals_example_finds_a_clearing_and_little_else(tmp_path, monkeypatch):
     for seed, period in enumerate(("before", "after")):
         maps = make_maps(seed, east=500 * seed, heading=-12 + 204 * seed)
-        maps["mean_height"] -= 10 * seed * (np.hypot(*places(500, heading=192)) < 800)
+        maps["mean_height"] -= 10 * seed * (np.hypot(*pixel_places(500, heading=192)) < 800)
         maps = maps.assign(
             canopy_height=maps.mean_height, canopy_height_std=maps.mean_height_std, forest_flags=maps["flags"]
         )
@@ -198,6 +203,7 @@ def test_the_manuals_example_finds_a_clearing_and_little_else(tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(re.search(r"```python\n(.*?)```", MANUAL.read_text(encoding="utf-8"), re.DOTALL)[1], names)
-    distance, found = np.hypot(*cell_places(names["after"])), names["significant"].notnull().values
-    assert found[distance < 600].all()
-    assert 0.02 < found[(distance > 1000) & (distance < 2000)].mean() < 0.06
+    distance = np.hypot(*cell_places(names["after"]))
+    is_significant = names["significant"].notnull().values
+    assert is_significant[distance < 600].all()
+    assert 0.02 < is_significant[(distance > 1000) & (distance < 2000)].mean() < 0.06

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support.made_up_maps import cell_places, make_maps, make_mosaic, misses, places, rms, terrain
+from support.made_up_maps import cell_places, height_errors, make_maps, make_mosaic, pixel_places, rms, terrain
 
 from tomomet._findings import Code
 from tomomet._maps import Flag
@@ -12,21 +12,22 @@ from tomomet._maps import Flag
 VIEWS = {"east": -2000}, {"heading": 192}, {"east": 2000, "north": 500}, {"east": 4000, "heading": 192}
 
 
-def stacks_of(count=3, **keys):
+def make_stacks(count=3, **keys):
     return [make_maps(seed, **view, **keys) for seed, view in enumerate(VIEWS[:count])]
 
 
-def share_within(mosaic):
-    error = misses(mosaic)
+def coverage(mosaic):
+    """Return the share of the true heights that lie within the 95 % intervals."""
+    error = height_errors(mosaic)
     return np.mean((abs(error) < 1.96 * mosaic.mean_height_std.values)[np.isfinite(error)])
 
 
 def test_an_offset_is_levelled_and_reported(tmp_path):
-    stacks = stacks_of()
+    stacks = make_stacks()
     stacks[2]["mean_height"] += 10
     mosaic, verdict = make_mosaic(tmp_path, stacks)
     assert next(iter(verdict.offsets.values())) == pytest.approx([0, 0, -10], abs=0.15)
-    assert rms(misses(mosaic)) < 0.9
+    assert rms(height_errors(mosaic)) < 0.9
     (warning,) = verdict.warnings
     assert warning.code == Code.HEIGHT_OFFSETS
     assert "2 by -10.0 m" in warning.text
@@ -43,30 +44,31 @@ def test_an_offset_is_levelled_and_reported(tmp_path):
 
 
 def test_two_stacks_cannot_tell_whose_level_is_right(tmp_path):
-    stacks = stacks_of(2)
+    stacks = make_stacks(2)
     stacks[1]["mean_height"] += 10
     mosaic, verdict = make_mosaic(tmp_path, stacks)
-    assert rms(misses(mosaic) - 5) < 0.95
-    assert share_within(mosaic) > 0.95
+    assert rms(height_errors(mosaic) - 5) < 0.95
+    assert coverage(mosaic) > 0.95
     assert verdict.warnings[0].code == Code.HEIGHT_OFFSETS
     assert "uncertain by 5." in verdict.warnings[0].text
 
 
 def test_without_levelling_the_offset_widens_the_errors(tmp_path):
-    stacks = stacks_of()
+    stacks = make_stacks()
     stacks[2]["mean_height"] += 4
     mosaic, verdict = make_mosaic(tmp_path, stacks, level=False)
     assert not verdict.offsets
-    assert share_within(mosaic) > 0.9
+    assert coverage(mosaic) > 0.9
     assert verdict.warnings[0].code == Code.STACK_DISAGREES
     assert verdict.warnings[0].text.startswith("2 ")
 
 
-@pytest.mark.parametrize(("count", "is_even"), [(3, False), (2, False), (3, True)])
-def test_a_wrong_sign_is_named_and_left_out(tmp_path, count, is_even):
-    stacks = stacks_of(count)
-    for seed, maps in enumerate(stacks if is_even else ()):
-        maps["mean_height"][:] = np.random.default_rng(seed).normal(15, 1, (70, 60))
+@pytest.mark.parametrize(("count", "is_uniform"), [(3, False), (2, False), (3, True)])
+def test_a_wrong_sign_is_named_and_left_out(tmp_path, count, is_uniform):
+    stacks = make_stacks(count)
+    if is_uniform:
+        for seed, maps in enumerate(stacks):
+            maps["mean_height"][:] = np.random.default_rng(seed).normal(15, 1, (70, 60))
     stacks[0]["mean_height"] *= -1
     mosaic, verdict = make_mosaic(tmp_path, stacks)
     assert list(verdict.outliers) == [0]
@@ -78,7 +80,8 @@ def test_a_wrong_sign_is_named_and_left_out(tmp_path, count, is_even):
 
 
 def test_smooth_errors_that_happen_to_oppose_are_no_wrong_sign(tmp_path):
-    stacks, (east, north) = [make_maps(seed, shape=(160, 40)) for seed in (0, 1)], places(shape=(160, 40))
+    stacks = [make_maps(seed, shape=(160, 40)) for seed in (0, 1)]
+    east, north = pixel_places(shape=(160, 40))
     for maps, sign in zip(stacks, (1, -1), strict=True):
         maps["mean_height"] += (sign * 12 * np.sin(north / 4000) + 3 * np.sin(east / 250)).astype("f4")
     mosaic, verdict = make_mosaic(tmp_path, stacks)
@@ -86,48 +89,48 @@ def test_smooth_errors_that_happen_to_oppose_are_no_wrong_sign(tmp_path):
     assert not verdict.outliers
 
 
-def test_it_can_be_kept_and_then_weighs_little(tmp_path):
-    stacks = stacks_of()
+def test_a_wrong_sign_can_be_kept_and_then_weighs_little(tmp_path):
+    stacks = make_stacks()
     stacks[0]["mean_height"] *= -1
     mosaic, verdict = make_mosaic(tmp_path, stacks, outliers="keep")
     assert not verdict.outliers
     assert verdict.warnings[0].code == Code.OUTLIER_KEPT
     assert "wrong sign" in verdict.warnings[0].text
-    assert rms(misses(mosaic)[mosaic.stack_count == 3]) < 1.5
+    assert rms(height_errors(mosaic)[mosaic.stack_count == 3]) < 1.5
 
 
 @pytest.mark.parametrize(("noise", "is_left_out"), [(3, False), (10, True)])
 def test_a_stack_with_errors_that_it_does_not_state_is_named(tmp_path, noise, is_left_out):
-    stacks = stacks_of(4)
+    stacks = make_stacks(4)
     stacks[1]["mean_height"] += np.random.default_rng(9).normal(0, noise, (70, 60)).astype("f4")
     mosaic, verdict = make_mosaic(tmp_path, stacks)
-    assert list(verdict.outliers) == [1] * is_left_out
+    assert list(verdict.outliers) == ([1] if is_left_out else [])
     assert verdict.warnings[0].code == (Code.STACK_LEFT_OUT if is_left_out else Code.STACK_DISAGREES)
     assert "disagrees with the rest" in verdict.warnings[0].text
     assert "1" in verdict.warnings[0].text[:20]
-    assert 0.92 < share_within(mosaic) < 0.99
-    assert rms(misses(mosaic)[mosaic.stack_count > 2]) < 0.85
+    assert 0.92 < coverage(mosaic) < 0.99
+    assert rms(height_errors(mosaic)[mosaic.stack_count > 2]) < 0.85
 
 
 def test_errors_that_are_all_too_small_are_widened_under_one_stack_too(tmp_path):
-    stacks = stacks_of(error=3.0)
+    stacks = make_stacks(error=3.0)
     for maps in stacks:
         maps["mean_height_std"][:] = 1
     mosaic, verdict = make_mosaic(tmp_path, stacks)
     assert float(mosaic.mean_height_std.where(mosaic.stack_count == 1).median()) == pytest.approx(3, rel=0.1)
-    assert 0.92 < share_within(mosaic) < 0.99
+    assert 0.92 < coverage(mosaic) < 0.99
     (warning,) = verdict.warnings
     assert warning.code == Code.ERRORS_TOO_SMALL
 
 
 @pytest.mark.parametrize("count", [2, 3])
 def test_a_smooth_disagreement_leaves_no_step(tmp_path, count):
-    """With a third stack the second gets all the blame, and the others' edges must be feathered all the same."""
+    """With a third stack the second gets all the excess error, and the others' edges must be feathered all the same."""
     stacks = [
         make_maps(seed, east=east, heading=0, error=0.1) for seed, east in enumerate((-1000, 1000, -1500)[:count])
     ]
-    stacks[1]["mean_height"] += (places(heading=0)[1] / 700).astype("f4")
-    error = misses(make_mosaic(tmp_path, stacks, outliers="keep")[0])
+    stacks[1]["mean_height"] += (pixel_places(heading=0)[1] / 700).astype("f4")
+    error = height_errors(make_mosaic(tmp_path, stacks, outliers="keep")[0])
     assert np.ma.median(np.ma.masked_invalid(abs(np.diff(error[3:14]))), axis=0).max() < 0.8  # Else 2 m.
 
 
@@ -149,19 +152,19 @@ def test_parts_of_the_same_passes_do_not_lower_each_others_errors(tmp_path, pass
 
 
 def test_heights_over_different_surfaces_are_put_on_one(tmp_path):
-    stacks = stacks_of(forest=True)
-    bumps = (6 * np.sin(places(**VIEWS[1])[0] / 500)).astype("f4")
+    stacks = make_stacks(forest=True)
+    bumps = (6 * np.sin(pixel_places(**VIEWS[1])[0] / 500)).astype("f4")
     for name, sign in (("surface", 1), ("ground_height", -1), ("mean_height", -1)):
         stacks[1][name] += sign * bumps
     mosaic, verdict = make_mosaic(tmp_path, stacks)
     truth = terrain(*cell_places(mosaic))
     assert not verdict.warnings
     assert rms(mosaic.ground_elevation - truth) < 1
-    assert rms(misses(mosaic) + mosaic.surface.values - truth) < 1
+    assert rms(height_errors(mosaic) + mosaic.surface.values - truth) < 1
 
 
 def test_elevations_on_different_datums_are_not_mixed(tmp_path):
-    stacks = stacks_of(2, forest=True)
+    stacks = make_stacks(2, forest=True)
     stacks[1].attrs["vertical_datum"] = "WGS 84 ellipsoid"
     mosaic, verdict = make_mosaic(tmp_path, stacks)
     assert not {"surface", "ground_elevation"} & set(mosaic)
@@ -170,9 +173,9 @@ def test_elevations_on_different_datums_are_not_mixed(tmp_path):
 
 
 def test_maps_without_errors_get_equal_weights(tmp_path):
-    stacks = [maps.drop_vars(["mean_height_std", "spread_std", "power_std"]) for maps in stacks_of()]
+    stacks = [maps.drop_vars(["mean_height_std", "spread_std", "power_std"]) for maps in make_stacks()]
     mosaic, verdict = make_mosaic(tmp_path, stacks)
     assert "mean_height_std" not in mosaic
-    assert rms(misses(mosaic)[mosaic.stack_count == 3]) < 0.7
+    assert rms(height_errors(mosaic)[mosaic.stack_count == 3]) < 0.7
     assert {row["within"] for row in mosaic.overlaps} == {None}
     assert not verdict.warnings

@@ -36,27 +36,28 @@ def swath(shape, centre=(11.6, -0.4), heading=0):
     st.floats(0, 360),
     st.sampled_from([10_000, 300]),
 )
-def test_each_pixel_lies_at_its_own_position(shape, centre, heading, most):
+def test_each_pixel_lies_at_its_own_position(shape, centre, heading, max_pixels):
     maps = swath(shape, centre, heading)
-    found = view.make_view(maps, most)
-    rows, columns = (np.arange(size)[found.thinning[axis]] for size, axis in zip(shape, PLANE, strict=True))
+    scene_view = view.make_view(maps, max_pixels)
+    rows, columns = (np.arange(size)[scene_view.thinning[axis]] for size, axis in zip(shape, PLANE, strict=True))
     pixels = np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
-    (x, y), (left, bottom, right, top) = found.place(maps, pixels), found.box
-    cells = ((top - y) / (top - bottom), (x - left) / (right - left)) * np.array(found.cells.shape)[:, None]
-    assert found.located
-    assert len(pixels) <= most
+    x, y = scene_view.place(maps, pixels)
+    left, bottom, right, top = scene_view.box
+    cells = ((top - y) / (top - bottom), (x - left) / (right - left)) * np.array(scene_view.cells.shape)[:, None]
+    assert scene_view.located
+    assert len(pixels) <= max_pixels
     assert right - left < 1
-    np.testing.assert_array_equal(found.cells[*cells.astype(int)], np.arange(len(pixels)))
+    np.testing.assert_array_equal(scene_view.cells[*cells.astype(int)], np.arange(len(pixels)))
 
 
 @pytest.mark.parametrize("maps", [swath((30, 20), (0, 89.999)), swath((1, 1)), swath((30, 20)) * np.nan])
 def test_without_a_north_the_view_is_in_radar_geometry(maps):
-    found = view.make_view(maps, 1000)
-    assert not found.located
-    np.testing.assert_array_equal(found.cells.ravel(), np.arange(maps["latitude"].size))
+    scene_view = view.make_view(maps, 1000)
+    assert not scene_view.located
+    np.testing.assert_array_equal(scene_view.cells.ravel(), np.arange(maps["latitude"].size))
 
 
-def test_a_wild_position_does_not_shrink_the_scene():
+def test_an_outlying_position_does_not_shrink_the_scene():
     maps = swath((30, 20))
     maps["latitude"][10, 10] = 25
     assert view.make_view(maps, 1000).box[3] < 0

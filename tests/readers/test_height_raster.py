@@ -1,3 +1,5 @@
+"""A raster of heights on the samples of a stack."""
+
 import pickle
 
 import numpy as np
@@ -29,7 +31,7 @@ def write(path, values, **profile):
 
 
 def test_a_tilted_plane_comes_back_whatever_is_read_at_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(height_raster, "CELL", 16)
+    monkeypatch.setattr(height_raster, "READ_SIDE", 16)
     row, column = np.indices((40, 30)) + 0.5
     terrain = 0.1 * 30 * column + 0.05 * 30 * row
     terrain[:8] = -9999

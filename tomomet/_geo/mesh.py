@@ -1,4 +1,4 @@
-"""Finds which pixel of a curved grid covers a point.
+"""The search for the pixel of a curved grid that covers a point.
 
 SciPy's k-d tree gives the nearest centre, and the grid's steps there say whether the point is still on the grid.
 GDAL's geolocation warp is no faster, leaves holes where terrain folds the grid, and can lose a narrow strip whole.
@@ -9,86 +9,102 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-Points = NDArray[np.complex128]
+PlanePoints = NDArray[np.complex128]
 Indices = NDArray[np.intp]
 
-GROUP = 4
-"""The side of a square of points that share one search. It divides the sides of the raster."""
-CANDIDATES = 32
-"""In layover, many small pixels can be nearer to a point than the stretched one that covers it."""
+GROUP_SIDE = 4
+"""The side of a square of points that share one search. It must divide the sides of a raster of points."""
+LAYOVER_CANDIDATES = 32
+"""The neighbours that are tried in layover, where many small pixels can be nearer than the long one over a point."""
+MAX_STEP_RATIO = 30
+"""A step this many times the typical one is a break in the geolocation, and not a stretched pixel."""
+MIN_AREA_RATIO = 0.25
+"""A pixel with a smaller share of the typical area, or with one of the other sign, is in layover."""
 
 
 class Mesh:
     """Pixels with `centres` (azimuth, range), NaN where unknown. Each reaches half way to its neighbours.
 
-    Centres more than `longest_step` apart are not neighbours, and a pixel with no neighbour is left out.
-    A single line is given square pixels, at least `least_width` wide.
+    Centres more than `max_step` apart are not neighbours, and a pixel with no neighbour is left out.
+    A single line is given square pixels, at least `min_width` wide.
     """
 
-    def __init__(self, centres: Points, longest_step: float, least_width: float) -> None:
-        (down, down_length), (across, across_length) = (_steps(centres, axis, longest_step) for axis in (0, 1))
-        with np.errstate(invalid="ignore"):
-            for step, length, other, turn in ((down, down_length, across, 1j), (across, across_length, down, -1j)):
-                lacking = np.isnan(step)
-                length[lacking] = np.maximum(np.abs(other[lacking]), least_width)
-                step[lacking] = turn * other[lacking] / np.abs(other[lacking]) * length[lacking]
+    def __init__(self, centres: PlanePoints, max_step: float, min_width: float) -> None:
+        down, down_length = _steps(centres, 0, max_step)
+        across, across_length = _steps(centres, 1, max_step)
+        _fill_missing_steps(down, down_length, across, 1j, min_width)
+        _fill_missing_steps(across, across_length, down, -1j, min_width)
         self.known = np.isfinite(down) & np.isfinite(across)
+        """Which pixels are part of the mesh."""
         self.reach = 0.5 * (down_length + across_length)
         """No point of a pixel is farther than this from its centre."""
-        self.centres = centres
-        self._pixels = np.flatnonzero(self.known)
-        self._tree = KDTree(_pairs(centres[self.known]), balanced_tree=False, compact_nodes=False)
-        self._farthest = self.reach[self.known].max(initial=0)
-        if self._pixels.size:
-            # In layover the steps shrink to nothing or reverse. The typical ones stand in for them there.
-            area = _cross(down, across)
-            typical = self._pixels[np.argpartition(area[self.known], self._pixels.size // 2)[self._pixels.size // 2]]
-            folded = area * area.flat[typical] < 0.25 * area.flat[typical] ** 2
-            down[folded], across[folded] = down.flat[typical], across.flat[typical]
-        self._down, self._across = down.ravel(), across.ravel()
+        self._centres = centres
+        self._known_pixels = np.flatnonzero(self.known)
+        self._tree = KDTree(_as_xy(centres[self.known]), balanced_tree=False, compact_nodes=False)
+        self._max_reach = self.reach[self.known].max(initial=0)
+        if self._known_pixels.size:
+            self._replace_folded_steps(down, across)
+        self._down = down.ravel()
+        self._across = across.ravel()
 
-    def find(self, points: Points) -> Indices:
-        """The flat index of the pixel that covers each point of a regular raster, or -1."""
+    def find_raster(self, points: PlanePoints) -> Indices:
+        """Return the flat index of the pixel that covers each point (row, column) of a regular raster, or -1."""
         # Searching the tree costs as much as following the steps 8 times, so one search starts off a group of points.
-        leaders = points[::GROUP, ::GROUP]
-        margin = 2 * GROUP * max(abs(points[0, 1] - points[0, 0]), abs(points[1, 0] - points[0, 0]))
-        found = self._nearest(leaders, self._farthest + margin).repeat(GROUP, axis=0).repeat(GROUP, axis=1)
-        near = found >= 0
+        group_corners = points[::GROUP_SIDE, ::GROUP_SIDE]
+        margin = 2 * GROUP_SIDE * max(abs(points[0, 1] - points[0, 0]), abs(points[1, 0] - points[0, 0]))
+        pixels = self._nearest(group_corners, self._max_reach + margin)
+        pixels = pixels.repeat(GROUP_SIDE, axis=0).repeat(GROUP_SIDE, axis=1)
+        near = pixels >= 0
         points = points[near]
-        guess = self._follow_steps(found[near], points)
+        guess = self._follow_steps(pixels[near], points)
         wrong = (guess < 0) | (self._follow_steps(guess, points) != guess)
-        guess[wrong] = self.search(points[wrong])
-        found[near] = guess
-        return found
+        guess[wrong] = self.find_points(points[wrong])
+        pixels[near] = guess
+        return pixels
 
-    def search(self, points: Points) -> Indices:
-        """The pixel that covers each point, or -1, with a search for every one."""
-        found = self._nearest(points, self._farthest)
-        near = found >= 0
-        points, nearest = points[near], found[near]
+    def find_points(self, points: PlanePoints) -> Indices:
+        """Return the flat index of the pixel that covers each of some scattered points, or -1."""
+        pixels = self._nearest(points, self._max_reach)
+        near = pixels >= 0
+        points = points[near]
+        nearest = pixels[near]
         covering = self._follow_steps(nearest, points)
         # On a sheared grid the covering pixel need not be the nearest. On a folded one the steps mislead.
         moved = np.flatnonzero((covering != nearest) & (covering >= 0))
         disputed = moved[self._follow_steps(covering[moved], points[moved]) != covering[moved]]
         covering[disputed] = self._nearest_in_reach(points[disputed])
-        found[near] = covering
-        return found
+        pixels[near] = covering
+        return pixels
 
-    def _nearest(self, points: Points, within: float) -> Indices:
-        distance, neighbour = self._tree.query(_pairs(points), distance_upper_bound=within)
-        return np.where(np.isfinite(distance), self._pixels.take(neighbour, mode="clip"), -1)
+    def _replace_folded_steps(self, down: PlanePoints, across: PlanePoints) -> None:
+        """Give the steps of the median pixel to those in layover, whose own shrink to nothing or reverse."""
+        area = _cross(down, across)
+        middle = self._known_pixels.size // 2
+        typical = self._known_pixels[np.argpartition(area[self.known], middle)[middle]]
+        folded = area * area.flat[typical] < MIN_AREA_RATIO * area.flat[typical] ** 2
+        down[folded] = down.flat[typical]
+        across[folded] = across.flat[typical]
 
-    def _nearest_in_reach(self, points: Points) -> Indices:
-        """The nearest pixel that is large enough to cover each point, or -1."""
-        distance, neighbours = self._tree.query(_pairs(points), k=CANDIDATES, distance_upper_bound=self._farthest)
-        pixels = self._pixels.take(neighbours, mode="clip")
+    def _nearest(self, points: PlanePoints, within: float) -> Indices:
+        """Return the pixel whose centre is nearest to each point, or -1 if none is `within` this distance."""
+        distance, neighbour = self._tree.query(_as_xy(points), distance_upper_bound=within)
+        return np.where(np.isfinite(distance), self._known_pixels.take(neighbour, mode="clip"), -1)
+
+    def _nearest_in_reach(self, points: PlanePoints) -> Indices:
+        """Return the nearest pixel that is large enough to cover each point, or -1."""
+        distance, neighbours = self._tree.query(
+            _as_xy(points), k=LAYOVER_CANDIDATES, distance_upper_bound=self._max_reach
+        )
+        pixels = self._known_pixels.take(neighbours, mode="clip")
         reaches = distance <= self.reach.ravel()[pixels]
         return np.where(reaches.any(axis=1), pixels[np.arange(len(points)), reaches.argmax(axis=1)], -1)
 
-    def _follow_steps(self, start: Indices, points: Points) -> Indices:
-        """The pixel that each point would lie in if the grid went on as it does at `start`, or -1."""
+    def _follow_steps(self, start: Indices, points: PlanePoints) -> Indices:
+        """Return the pixel that each point would lie in if the grid went on as it does at `start`, or -1."""
         rows, columns = self.known.shape
-        offset, down, across = points - self.centres.ravel()[start], self._down[start], self._across[start]
+        offset = points - self._centres.ravel()[start]
+        down = self._down[start]
+        across = self._across[start]
         with np.errstate(divide="ignore", invalid="ignore"):
             area = _cross(down, across)
             row = start // columns + np.floor(_cross(offset, across) / area + 0.5)
@@ -98,19 +114,31 @@ class Mesh:
         return np.where(inside & self.known.ravel()[pixel], pixel, -1)
 
 
-def _steps(centres: Points, axis: int, longest: float) -> tuple[Points, NDArray[np.float64]]:
-    """The mean step to the neighbours along an axis, and the longer step's length; NaN with no neighbour."""
+def _steps(centres: PlanePoints, axis: int, max_step: float) -> tuple[PlanePoints, NDArray[np.float64]]:
+    """Return the mean step to the two neighbours along an axis, and the longer one's length; NaN with no neighbour."""
     steps = np.diff(np.moveaxis(centres, axis, 0), axis=0, prepend=np.nan, append=np.nan)
     length = np.abs(steps)
-    broken = ~((length > 0) & (length <= longest))
+    broken = ~((length > 0) & (length <= max_step))
     steps[broken] = length[broken] = np.nan
-    mean = np.where(broken[:-1], steps[1:], np.where(broken[1:], steps[:-1], 0.5 * (steps[:-1] + steps[1:])))
+    before, after = steps[:-1], steps[1:]
+    mean = np.where(broken[:-1], after, np.where(broken[1:], before, 0.5 * (before + after)))
     return np.moveaxis(mean, 0, axis), np.moveaxis(np.fmax(length[:-1], length[1:]), 0, axis)
 
 
-def _cross(a: Points, b: Points) -> NDArray[np.float64]:
+@np.errstate(invalid="ignore")
+def _fill_missing_steps(
+    step: PlanePoints, length: NDArray[np.float64], other_step: PlanePoints, quarter_turn: complex, min_width: float
+) -> None:
+    """Fill in `step` and its `length` where a pixel has neighbours along the other axis only, to make it square."""
+    missing = np.isnan(step)
+    other = other_step[missing]
+    length[missing] = np.maximum(np.abs(other), min_width)
+    step[missing] = quarter_turn * other / np.abs(other) * length[missing]
+
+
+def _cross(a: PlanePoints, b: PlanePoints) -> NDArray[np.float64]:
     return a.real * b.imag - a.imag * b.real
 
 
-def _pairs(points: Points) -> NDArray[np.float64]:
+def _as_xy(points: PlanePoints) -> NDArray[np.float64]:
     return np.stack([points.real, points.imag], axis=-1)

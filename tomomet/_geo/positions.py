@@ -1,4 +1,8 @@
-"""Where the samples of a stack, or the pixels of its maps, lie on Earth."""
+"""Where the samples of a stack, or the pixels of its maps, lie on Earth.
+
+A scene is a stack or its maps. It is located either by the variables ``longitude`` and ``latitude``, or by a map grid:
+the attributes ``crs`` and ``transform``.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,16 +15,17 @@ from tomomet._lazy import Index, load
 from tomomet._maps import PIXELS
 
 Coordinates = NDArray[np.float64]
-"""(2, ...): x then y, or longitude then latitude. NaN where there is no position."""
+"""An array (2, ...) of x then y, or of longitude then latitude. It is NaN where there is no position."""
 
 WGS84 = "EPSG:4326"
-BOUNDS_NODES = 17
-"""Along each axis, for the bounds of a scene."""
+LATTICE_NODES = 17
+"""The number of positions along each axis from which the bounds of a scene are found."""
+MIN_MARGIN_DEGREES = 0.02
 
 
 def on_pixel_axes(maps: xr.Dataset) -> xr.Dataset:
-    """A mosaic with its y and x named as the rows and columns of a stack's maps are. Other maps stay as they are."""
-    names = {own: axis for own, axis in zip("yx", PIXELS, strict=True) if own in maps.dims}
+    """Return a mosaic with its y and x named as the axes of a stack's maps are. Other maps are returned as they are."""
+    names = {map_axis: pixel_axis for map_axis, pixel_axis in zip("yx", PIXELS, strict=True) if map_axis in maps.dims}
     if not names:
         return maps
     maps = maps.rename(names).copy()
@@ -31,22 +36,24 @@ def on_pixel_axes(maps: xr.Dataset) -> xr.Dataset:
 
 
 def is_on_map_grid(scene: xr.Dataset) -> bool:
+    """Return whether the scene has a CRS and an affine transform."""
     return "crs" in scene.attrs and "transform" in scene.attrs
 
 
 def is_located(scene: xr.Dataset) -> bool:
+    """Return whether the scene has a map grid, or latitudes and longitudes."""
     return is_on_map_grid(scene) or ("latitude" in scene and "longitude" in scene)
 
 
 def only_positions(scene: xr.Dataset) -> xr.Dataset:
-    """The scene without its images or maps."""
-    kept = [] if is_on_map_grid(scene) else [name for name in ("latitude", "longitude") if name in scene]
+    """Return the scene without its images or maps."""
+    names = [] if is_on_map_grid(scene) else [name for name in ("latitude", "longitude") if name in scene]
     coords = {axis: range(scene.sizes[axis]) for axis in PIXELS}
-    return xr.Dataset({name: scene.variables[name] for name in kept}, coords, scene.attrs)
+    return xr.Dataset({name: scene.variables[name] for name in names}, coords, scene.attrs)
 
 
 def longitude_latitude(scene: xr.Dataset, rows: Index, columns: Index) -> Coordinates:
-    """Return the positions (2, row, column) of a window of the scene, in degrees. Only these are read."""
+    """Return the longitude and latitude (2, row, column) of a window of the scene, in degrees. Only these are read."""
     window = dict(zip(PIXELS, (rows, columns), strict=True))
     if is_on_map_grid(scene):
         row, column = np.ix_(*(np.arange(scene.sizes[axis])[index] for axis, index in window.items()))
@@ -83,56 +90,70 @@ def apply_affine(transform: Sequence[float], x: NDArray[Any], y: NDArray[Any]) -
 
 
 def nodes(start: int, stop: int, count: int) -> NDArray[np.intp]:
-    """At most `count` evenly spread indices, from `start` to the one before `stop`."""
+    """Return at most `count` evenly spread indices, from `start` to the one before `stop`."""
     return np.unique(np.linspace(start, stop - 1, count).round().astype(np.intp))
 
 
 def unwrap(angles: NDArray[np.float64], centre: float | NDArray[np.float64], turn: float = 360) -> NDArray[np.float64]:
-    """The same angles, within half a turn of `centre`."""
+    """Return the same angles, within half a turn of `centre`."""
     return angles - turn * np.rint((angles - centre) / turn)
 
 
 def directions(position: Coordinates) -> NDArray[np.float64]:
-    """Unit vectors (3, ...) from the Earth's centre. Unlike angles, they know no date line and no pole."""
+    """Return the unit vectors (3, ...) from the Earth's centre. Unlike angles, they have no date line and no pole."""
     longitude, latitude = np.radians(position)
-    ring = np.cos(latitude)
-    return np.array([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+    from_axis = np.cos(latitude)
+    return np.array([from_axis * np.cos(longitude), from_axis * np.sin(longitude), np.sin(latitude)])
 
 
 def position_of(direction: NDArray[np.float64]) -> Coordinates:
+    """Return the longitude and latitude (2, ...) at which vectors (3, ...) from the Earth's centre point."""
     x, y, z = direction
     return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
 
 
-def some_positions(scene: xr.Dataset) -> Coordinates:
-    """(2, point): those that are known on a lattice over the scene, edges included."""
-    position = longitude_latitude(scene, *(nodes(0, scene.sizes[axis], BOUNDS_NODES) for axis in PIXELS))
+def scene_lattice(scene: xr.Dataset) -> list[NDArray[np.intp]]:
+    """Return the rows and the columns of a coarse lattice over the scene, edges included."""
+    return [nodes(0, scene.sizes[axis], LATTICE_NODES) for axis in PIXELS]
+
+
+def lattice_positions(scene: xr.Dataset) -> Coordinates:
+    """Return the longitudes and latitudes (2, point) that are known on the scene's lattice."""
+    position = longitude_latitude(scene, *scene_lattice(scene))
     return position[:, np.isfinite(position[0])]
 
 
 def scene_bounds(scene: xr.Dataset, margin: float = 0) -> tuple[float, float, float, float] | None:
-    """West, south, east and north of a lattice of positions, if it has any. Across the date line, west is larger.
+    """Return the west, south, east and north of the scene's lattice in degrees, or None if it has no position.
 
-    A `margin`, as a share of the scene's size, takes in what lies between the nodes and at the rim of the pixels.
+    Across the date line, west is the larger. A `margin`, as a share of the scene's size, takes in what lies between the
+    nodes and at the rim of the pixels.
     """
     if not is_located(scene):
         return None
-    position = some_positions(scene)
+    position = lattice_positions(scene)
     if not position.size:
         return None
-    longitude = unwrap(position[0], position_of(directions(position).sum(axis=1))[0])
-    (west, south), (east, north) = np.min([longitude, position[1]], axis=1), np.max([longitude, position[1]], axis=1)
+    mean_longitude = position_of(directions(position).sum(axis=1))[0]
+    in_one_piece = np.array([unwrap(position[0], mean_longitude), position[1]])
+    west, south = in_one_piece.min(axis=1)
+    east, north = in_one_piece.max(axis=1)
     if margin:
-        more = margin * max(east - west, north - south) + 0.02
-        west, south, east, north = west - more, max(south - more, -90), east + more, min(north + more, 90)
-        if east - west > 180:  # It lies about a pole.
-            return -180.0, -90.0 if south < 0 else float(south), 180.0, 90.0 if north > 0 else float(north)
+        degrees = margin * max(east - west, north - south) + MIN_MARGIN_DEGREES
+        west, east = west - degrees, east + degrees
+        south, north = max(south - degrees, -90), min(north + degrees, 90)
+        if east - west > 180:  # The scene lies about a pole.
+            south = -90 if south < 0 else south
+            north = 90 if north > 0 else north
+            return -180.0, float(south), 180.0, float(north)
     west, east = unwrap(np.array([west, east]), 0).tolist()
     return west, float(south), east, float(north)
 
 
 def describe_bounds(scene: xr.Dataset) -> str:
-    """A sentence for the message about something that misses the scene."""
-    if (bounds := scene_bounds(scene)) is None:
+    """Return a sentence that says where the scene lies, for the message about something that misses it."""
+    bounds = scene_bounds(scene)
+    if bounds is None:
         return "No latitude and longitude were found in the scene."
-    return "The scene spans longitudes {0:.4f} to {2:.4f} and latitudes {1:.4f} to {3:.4f}.".format(*bounds)
+    west, south, east, north = bounds
+    return f"The scene spans longitudes {west:.4f} to {east:.4f} and latitudes {south:.4f} to {north:.4f}."

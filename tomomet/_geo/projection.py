@@ -1,4 +1,4 @@
-"""Map projections: where the pixels of the maps lie in a CRS, and the grid of the GeoTIFFs."""
+"""Map projections: where the pixels of the maps lie in a CRS, and the grid to which they are geocoded."""
 
 import math
 from collections.abc import Iterator
@@ -22,21 +22,128 @@ from tomomet._geo.positions import (
     unwrap,
 )
 from tomomet._geo.spacing import median_steps, square_cell_size
+from tomomet._maps import PIXELS
 
 Block = tuple[slice, slice]
+"""The rows and the columns of a window of the maps."""
+
+SMALL_GRID_CELLS = 20_000_000
+"""A grid with no more cells than this is never refused, however wasteful it is."""
+MAX_CELLS_PER_PIXEL = 100
+"""A larger grid is refused if it repeats each pixel of the maps more often than this."""
+MEASURED_BLOCKS = 15
+"""The number of blocks in which the size of the pixels is measured."""
 
 
-def blocks(maps: xr.Dataset, side: int, overlap: int = 0) -> Iterator[Block]:
-    """Square windows that cover the maps. Neighbours share `overlap` lines."""
-    rows, columns = (
-        [slice(start, min(start + side + overlap, size)) for start in range(0, max(size - overlap, 1), side)]
-        for size in (maps.sizes["azimuth"], maps.sizes["range"])
-    )
-    return product(rows, columns)
+class Projection:
+    """The projection of a scene's pixel centres into a CRS.
+
+    A scene across the edge of the CRS's world runs on beyond it, in one piece about `centre`, which is a longitude
+    and a latitude.
+    """
+
+    def __init__(self, maps: xr.Dataset, crs: CRS, centre: tuple[float, float]) -> None:
+        self.maps = maps
+        self.crs = crs
+        self._transformer = Transformer.from_crs(WGS84, crs, always_xy=True, force_over=True)
+        longitude, latitude = centre
+        self._centre_x, _ = Transformer.from_crs(WGS84, crs, always_xy=True).transform(longitude, latitude)
+        # Of the three names of the central meridian, take the one that stays inside the CRS's world.
+        self._centre_longitude = min(
+            (longitude, longitude - 360, longitude + 360),
+            key=lambda candidate: abs(self._transformer.transform(candidate, latitude)[0] - self._centre_x),
+        )
+        self._full_turn = 2 * np.pi / crs.axis_info[0].unit_conversion_factor if crs.is_geographic else None
+
+    def project_block(self, block: Block) -> Coordinates:
+        """Return the x and y (2, row, column) of a block of the maps."""
+        return self.project(longitude_latitude(self.maps, *block))
+
+    def project(self, degrees: Coordinates) -> Coordinates:
+        """Return the x and y (2, ...) of these longitudes and latitudes, and refuse any that the CRS cannot hold."""
+        longitude, latitude = degrees
+        longitude = unwrap(longitude, self._centre_longitude)
+        position = np.array(self._transformer.transform(longitude, latitude))
+        known = np.isfinite(latitude)
+        around_pole = self.crs.is_geographic and np.any(np.abs(longitude - self._centre_longitude) > 120)
+        if around_pole or not np.isfinite(position[:, known]).all():
+            raise TomometError(
+                f"The scene does not fit in the CRS {self.crs.name!r}. Set output.crs to one made for this place, "
+                "and check that the stack's latitude and longitude are in degrees."
+            )
+        position[:, ~known] = np.nan
+        if self._full_turn:
+            position[0] = unwrap(position[0], self._centre_x, self._full_turn)
+        return position
+
+    def x_scale(self, position: Coordinates) -> float:
+        """Return the length on the ground of a unit of x over that of a unit of y, about these projected positions."""
+        if not self._full_turn:
+            return 1.0
+        return float(np.cos(2 * np.pi * np.nanmean(position[1]) / self._full_turn))
+
+
+class Grid(NamedTuple):
+    """Square cells, north up, with their edges on multiples of the spacing. Lengths are in the CRS's units."""
+
+    projection: Projection
+    spacing: float
+    steps: tuple[float, float]
+    """The typical distance between the pixels of the maps: the shorter and the longer of azimuth and range."""
+
+    @property
+    def cells_per_pixel(self) -> float:
+        """Return about how many cells one pixel of the maps covers."""
+        return (self.steps[0] / self.spacing) * (self.steps[1] / self.spacing)
+
+
+def choose_grid(maps: xr.Dataset, crs: str | None, spacing: float | None) -> Grid | None:
+    """Return the GeoTIFFs' grid for ``output.crs`` and ``output.spacing``, or None if the maps are not located."""
+    centre = _scene_centre(maps)
+    if centre is None:
+        return None
+    if crs is None and is_on_map_grid(maps):
+        crs = maps.attrs["crs"]
+    projection = Projection(maps, local_crs(*centre) if crs is None else parse_crs(crs), centre)
+    steps = _typical_steps(projection)
+    if steps is None:
+        return None
+
+    default_spacing = float(f"{square_cell_size(steps):.2g}")
+    grid = Grid(projection, spacing or default_spacing, steps)
+    cells = grid.cells_per_pixel * maps.sizes["azimuth"] * maps.sizes["range"]
+    if grid.cells_per_pixel > MAX_CELLS_PER_PIXEL and cells > SMALL_GRID_CELLS:
+        unit = projection.crs.axis_info[0].unit_name
+        raise TomometError(
+            f"output.spacing: {spacing:g} would make {cells:.1e} pixels a GeoTIFF, since the maps' pixels measure "
+            f"{steps[0]:.3g} by {steps[1]:.3g} in the CRS's unit, the {unit}. Leave it out for {default_spacing:g}."
+        )
+    return grid
+
+
+def check_grid(crs: str | None, spacing: float | None) -> None:
+    """Refuse a CRS or a spacing that cannot suit any scene."""
+    parsed = None if crs is None else parse_crs(crs)
+    if spacing is None:
+        return
+    if not 0 < spacing < math.inf:
+        raise TomometError(f"output.spacing must be a positive number, not {spacing}.")
+    if parsed is None:
+        return
+    if parsed.is_geographic and spacing > 1:
+        raise TomometError(
+            f"output.spacing is in the units of the CRS, so {spacing:g} means {spacing:g} degrees. "
+            f"For {spacing:g} m, write {spacing / 111_320:.2g}."
+        )
+    if parsed.is_projected and spacing < 0.01:
+        raise TomometError(
+            f"output.spacing is in the units of the CRS, so {spacing:g} means {spacing:g} "
+            f"{parsed.axis_info[0].unit_name}. For degrees, set output.crs to EPSG:4326."
+        )
 
 
 def parse_crs(text: str) -> CRS:
-    """The horizontal CRS that `text` names, if maps can be geocoded to it."""
+    """Return the horizontal CRS that `text` names, and refuse one to which maps cannot be geocoded."""
     try:
         crs = CRS.from_user_input(text).to_2d()
         if crs.is_geographic or crs.is_projected:
@@ -50,8 +157,28 @@ def parse_crs(text: str) -> CRS:
     )
 
 
-def scene_centre(maps: xr.Dataset) -> tuple[float, float] | None:
-    """The scene's mean longitude and latitude, or None if no pixel has a position."""
+def local_crs(longitude: float, latitude: float) -> CRS:
+    """Return the UTM zone of a place, or polar stereographic where UTM ends."""
+    if latitude > 84:
+        return CRS.from_epsg(3413)
+    if latitude < -80:
+        return CRS.from_epsg(3031)
+    first_zone = 32601 if latitude >= 0 else 32701
+    return CRS.from_epsg(first_zone + int((longitude + 180) // 6) % 60)
+
+
+def blocks(maps: xr.Dataset, side: int, overlap: int = 0) -> Iterator[Block]:
+    """Return square windows that cover the maps. Neighbours share `overlap` lines."""
+
+    def along(size: int) -> list[slice]:
+        return [slice(start, min(start + side + overlap, size)) for start in range(0, max(size - overlap, 1), side)]
+
+    rows, columns = (along(maps.sizes[axis]) for axis in PIXELS)
+    return product(rows, columns)
+
+
+def _scene_centre(maps: xr.Dataset) -> tuple[float, float] | None:
+    """Return the scene's mean longitude and latitude, or None if no pixel has a position."""
     if not is_located(maps):
         return None
     if "crs" in maps.attrs:
@@ -59,136 +186,31 @@ def scene_centre(maps: xr.Dataset) -> tuple[float, float] | None:
     total = np.zeros(3)
     for block in blocks(maps, 512):
         position = longitude_latitude(maps, *block)
-        total += directions(position[:, np.isfinite(position[0])][:, ::61]).sum(axis=1)
+        known = position[:, np.isfinite(position[0])]
+        total += directions(known[:, ::61]).sum(axis=1)
     if not total.any():
         return None
     longitude, latitude = position_of(total).tolist()
     return longitude, latitude
 
 
-def local_crs(longitude: float, latitude: float) -> CRS:
-    """The UTM zone of a place, or polar stereographic where UTM ends."""
-    if latitude > 84:
-        return CRS.from_epsg(3413)
-    if latitude < -80:
-        return CRS.from_epsg(3031)
-    return CRS.from_epsg((32601 if latitude >= 0 else 32701) + int((longitude + 180) // 6) % 60)
-
-
-class Projection:
-    """Projects pixel centres. A scene across the edge of the CRS's world runs on beyond it, in one piece."""
-
-    def __init__(self, maps: xr.Dataset, crs: CRS, centre: tuple[float, float]) -> None:
-        self.maps, self.crs = maps, crs
-        self._transformer = Transformer.from_crs(WGS84, crs, always_xy=True, force_over=True)
-        longitude, latitude = centre
-        self._x, _ = Transformer.from_crs(WGS84, crs, always_xy=True).transform(longitude, latitude)
-        # Of the three names of the central meridian, take the one that stays inside the CRS's world.
-        self._longitude = min(
-            (longitude, longitude - 360, longitude + 360),
-            key=lambda candidate: abs(self._transformer.transform(candidate, latitude)[0] - self._x),
-        )
-        self._turn = 2 * np.pi / crs.axis_info[0].unit_conversion_factor if crs.is_geographic else None
-
-    def project(self, block: Block) -> Coordinates:
-        return self.transform(longitude_latitude(self.maps, *block))
-
-    def transform(self, degrees: Coordinates) -> Coordinates:
-        longitude, latitude = degrees
-        longitude = unwrap(longitude, self._longitude)
-        position = np.array(self._transformer.transform(longitude, latitude))
-        known = np.isfinite(latitude)
-        around_pole = self._turn and np.any(np.abs(longitude - self._longitude) > 120)
-        if around_pole or not np.isfinite(position[:, known]).all():
-            raise TomometError(
-                f"The scene does not fit in the CRS {self.crs.name!r}. Set output.crs to one made for this place, "
-                "and check that the stack's latitude and longitude are in degrees."
-            )
-        position[:, ~known] = np.nan
-        if self._turn:
-            position[0] = unwrap(position[0], self._x, self._turn)
-        return position
-
-    def x_scale(self, position: Coordinates) -> float:
-        """How much shorter a unit of x is on the ground than a unit of y, about these positions."""
-        return float(np.cos(2 * np.pi * np.nanmean(position[1]) / self._turn)) if self._turn else 1.0
-
-
-MOST_REPEATS, ALWAYS_ALLOWED = 100, 20_000_000
-"""A spacing is refused if it repeats each map pixel more often than the first and makes more pixels than the second."""
-
-
-class Grid(NamedTuple):
-    """Square pixels, north up, with their edges on multiples of the spacing. Lengths are in the CRS's units."""
-
-    projection: Projection
-    spacing: float
-    steps: tuple[float, float]
-    """The typical distance between map pixels: the shorter and the longer of azimuth and range."""
-
-    @property
-    def repeats(self) -> float:
-        """About how many GeoTIFF pixels one map pixel covers."""
-        return (self.steps[0] / self.spacing) * (self.steps[1] / self.spacing)
-
-
-def check_grid(crs: str | None, spacing: float | None) -> None:
-    """Refuse a CRS or a spacing that cannot suit any scene."""
-    parsed = None if crs is None else parse_crs(crs)
-    if spacing is None:
-        return
-    if not 0 < spacing < math.inf:
-        raise TomometError(f"output.spacing must be a positive number, not {spacing}.")
-    if parsed is not None and parsed.is_geographic and spacing > 1:
-        raise TomometError(
-            f"output.spacing is in the units of the CRS, so {spacing:g} means {spacing:g} degrees. "
-            f"For {spacing:g} m, write {spacing / 111_320:.2g}."
-        )
-    if parsed is not None and parsed.is_projected and spacing < 0.01:
-        raise TomometError(
-            f"output.spacing is in the units of the CRS, so {spacing:g} means {spacing:g} "
-            f"{parsed.axis_info[0].unit_name}. For degrees, set output.crs to EPSG:4326."
-        )
-
-
-def choose_grid(maps: xr.Dataset, crs: str | None, spacing: float | None) -> Grid | None:
-    """The grid for these settings, or None if the maps do not say where they lie."""
-    centre = scene_centre(maps)
-    if centre is None:
-        return None
-    if crs is None and is_on_map_grid(maps):
-        crs = maps.attrs["crs"]
-    projection = Projection(maps, local_crs(*centre) if crs is None else parse_crs(crs), centre)
-    steps = _typical_steps(projection)
-    if steps is None:
-        return None
-
-    default = float(f"{square_cell_size(steps):.2g}")
-    grid = Grid(projection, spacing or default, steps)
-    pixels = grid.repeats * maps.sizes["azimuth"] * maps.sizes["range"]
-    if grid.repeats > MOST_REPEATS and pixels > ALWAYS_ALLOWED:
-        unit = projection.crs.axis_info[0].unit_name
-        raise TomometError(
-            f"output.spacing: {spacing:g} would make {pixels:.1e} pixels a GeoTIFF, since the maps' pixels measure "
-            f"{steps[0]:.3g} by {steps[1]:.3g} in the CRS's unit, the {unit}. Leave it out for {default:g}."
-        )
-    return grid
-
-
 def _typical_steps(projection: Projection) -> tuple[float, float] | None:
-    """The median steps in a few blocks spread over the scene, or None if no two neighbours have positions."""
+    """Return the shorter and the longer median step, or None if no two neighbours have positions.
+
+    They are measured in a few blocks spread over the scene.
+    """
     shuffled = list(blocks(projection.maps, 128, overlap=1))
     np.random.default_rng(0).shuffle(shuffled)  # type: ignore[arg-type]
-    found: tuple[list[float], list[float]] = ([], [])
+    by_axis: tuple[list[float], list[float]] = ([], [])
     for block in shuffled:
-        position = projection.project(block)
+        position = projection.project_block(block)
         if np.isnan(position).all():
             continue
         centres = position[0] * projection.x_scale(position) + 1j * position[1]
-        for medians, step in zip(found, median_steps(centres), strict=True):
+        for medians, step in zip(by_axis, median_steps(centres), strict=True):
             if step is not None:
                 medians.append(step)
-        if max(map(len, found)) == 15:
+        if max(map(len, by_axis)) == MEASURED_BLOCKS:
             break
-    steps = [float(np.median(medians)) for medians in found if medians]
+    steps = [float(np.median(medians)) for medians in by_axis if medians]
     return (min(steps), max(steps)) if steps else None

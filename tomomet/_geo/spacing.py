@@ -14,8 +14,8 @@ from tomomet._units import EARTH_RADIUS
 
 FINEST = 0.5
 """Metres between samples. In radians, those of up to 28 m would seem finer."""
-REACH = 2048
-"""Samples measured along an axis: enough to average out the relief, few enough to read at once."""
+MAX_MEASURED_SAMPLES = 2048
+"""The length of the line along which a stack is measured: enough to average out the relief, and read at once."""
 
 
 def median_steps(centres: NDArray[np.complex128]) -> list[float | None]:
@@ -62,24 +62,30 @@ def square_cell_size(steps: Sequence[float]) -> float:
 
 
 def measure_spacing(stack: xr.Dataset, axis: str) -> float | None:
-    """Metres per sample along a pixel axis, near the middle of the scene, or None if the stack does not tell."""
+    """Return the metres per sample along a pixel axis, near the middle of the scene, or None if they are unknown.
+
+    The result is part of the digest by which a store is resumed. If any bit of it changes, old stores are refused.
+    """
     if "transform" in stack.attrs:
-        return _from_transform(stack, axis)
+        return _spacing_on_map_grid(stack, axis)
     if "latitude" not in stack:
         return None
-    other, size = "range" if axis == "azimuth" else "azimuth", stack.sizes[axis]
-    start = max(0, (size - REACH) // 2)
-    samples = np.unique(np.linspace(start, min(size, start + REACH) - 1, 9).astype(int))
-    line = stack[["latitude", "longitude"]].isel({axis: samples, other: stack.sizes[other] // 2})
+    other_axis = "range" if axis == "azimuth" else "azimuth"
+    start = max(0, (stack.sizes[axis] - MAX_MEASURED_SAMPLES) // 2)
+    stop = min(stack.sizes[axis], start + MAX_MEASURED_SAMPLES)
+    samples = np.unique(np.linspace(start, stop - 1, 9).astype(int))
+    line = stack[["latitude", "longitude"]].isel({axis: samples, other_axis: stack.sizes[other_axis] // 2})
     try:
         latitude, longitude = (np.radians(load(line.variables[name])) for name in ("latitude", "longitude"))
     except TomometError:  # A damaged block spoils only its own tiles, and the run names them.
         return None
-    north, east = np.diff(latitude), np.angle(np.exp(1j * np.diff(longitude))) * np.cos(latitude[1:])
+    north = np.diff(latitude)
+    east = np.angle(np.exp(1j * np.diff(longitude))) * np.cos(latitude[1:])
     metres = EARTH_RADIUS * np.hypot(north, east)
-    if (valid := metres > 0).any():
-        return float(metres[valid].sum() / np.diff(samples)[valid].sum())
-    return None
+    valid = metres > 0
+    if not valid.any():
+        return None
+    return float(metres[valid].sum() / np.diff(samples)[valid].sum())
 
 
 def check_positions(stack: xr.Dataset) -> list[Finding]:
@@ -99,7 +105,8 @@ def check_positions(stack: xr.Dataset) -> list[Finding]:
     return [Finding(Code.POSITIONS_IN_RADIANS, text)]
 
 
-def _from_transform(stack: xr.Dataset, axis: str) -> float | None:
+def _spacing_on_map_grid(stack: xr.Dataset, axis: str) -> float | None:
+    """Return the metres per sample from the affine transform, or None if PROJ does not know the CRS."""
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 

@@ -1,243 +1,367 @@
-"""The check of the overlaps: which stacks are used, how they are levelled and weighted, and what must be said."""
+"""The check of the overlaps: which stacks are left out, how the rest are levelled and weighted, and what to warn of.
+
+A stack is left out of the mosaic for its overlaps in three cases:
+
+- It is a copy of another: `_leave_out_copies`.
+- Its heights mirror the others', so it has the wrong sign: `_leave_out_mirrored`.
+- Its errors prove far larger than the others': `_leave_out_disagreeing`.
+
+With ``mosaic.outliers: keep``, the last two only give a warning.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import combinations, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tomomet._config.campaign import MosaicSettings
 from tomomet._findings import Code, Finding
-from tomomet._mosaic.layer import FROM_ZERO, TABULATED, Channel
+from tomomet._maps import Pair
+from tomomet._mosaic.layer import LEVELLED_MAPS, SURFACE, TABULATED_MAPS, Channel
 from tomomet._mosaic.overlaps import (
-    MAD,
+    STD_PER_MAD,
     Overlap,
-    Overlaps,
-    excess_variances,
+    SiteOverlaps,
+    connected_groups,
     find_mirrored,
-    groups_of,
-    level,
-    levelled,
-    step_variances,
+    find_step_variances,
+    solve_excess_variances,
+    solve_offsets,
 )
 from tomomet._mosaic.placing import Member
 from tomomet._mosaic.pooling import Values
 
-SAME_SPECKLE = 0.2
+MAX_SAME_PASSES_SCATTER = 0.2
 """Stacks whose heights differ by less than this share of their errors were made from the same samples."""
-SAME_PLACE = 0.8
-DOUBTFUL, OUTLYING = 2.0, 5.0
-"""A stack is named if its errors prove larger than the others' by the first factor, and left out from the second."""
-LARGE_OFFSET = 3.0
-INTERVAL, TOO_FEW_WITHIN = 1.96, 0.8
+MIN_COPY_SHARE = 0.8
+"""Two such stacks are copies if they have over this share of their cells in common, and hardly any offset."""
+MAX_COPY_OFFSET = 1.0
+"""That offset is in metres."""
+WARNING_ERROR_RATIO = 2.0
+"""A stack is named in a warning if its errors prove larger than the others' by this factor."""
+OUTLIER_ERROR_RATIO = 5.0
+"""A stack is left out if its errors prove larger than the others' by this factor."""
+WARNING_OFFSET = 3.0
+"""A stack is named in a warning if levelling moves it by more than this many metres."""
+SIGMAS_95_PERCENT = 1.96
+MIN_COVERAGE = 0.8
+"""The errors are reported as too small if their 95 % intervals cover a smaller share of the differences."""
+MAX_NAMED_STACKS = 8
 
 
 @dataclass
 class Verdict:
-    """Arrays have a value for each stack."""
+    """What the overlaps showed. Stacks go by their numbers, and each array has a value for every stack."""
 
     used: list[int]
-    speckle: NDArray[np.intp]
-    """A label that stacks from the same passes share."""
+    pass_groups: NDArray[np.intp]
+    """A label that stacks from the same passes have in common. They share their speckle."""
     copies: dict[int, str] = field(default_factory=dict)
+    """The stacks that are left out as copies, each with the reason."""
     outliers: dict[int, str] = field(default_factory=dict)
-    """Those that are left out, each with the reason."""
-    on_one_surface: bool = False
-    """Whether the stacks' surfaces differ, so that their heights must first be counted from a common one."""
+    """The stacks that are left out as mirrored or as disagreeing, each with the reason."""
+    surfaces_differ: bool = False
+    """Whether the stacks' surfaces differ, so that their heights must first be made relative to a common one."""
     offsets: dict[Channel, Values] = field(default_factory=dict)
+    """The metres to add to each stack."""
     level_errors: dict[Channel, Values] = field(default_factory=dict)
-    excess: dict[Channel, Values] = field(default_factory=dict)
-    steps: dict[Channel, Values] = field(default_factory=dict)
+    """The standard error, in metres, of the level that those offsets give."""
+    excess_variances: dict[Channel, Values] = field(default_factory=dict)
+    """The variance that each stack shows beyond its stated errors."""
+    step_variances: dict[Channel, Values] = field(default_factory=dict)
+    """The variance of each stack's smooth difference from the others, by which its edge is feathered."""
     table: list[dict[str, Any]] = field(default_factory=list)
+    """A row for each map in each overlap. It becomes the mosaic's attribute ``overlaps``."""
     warnings: list[Finding] = field(default_factory=list)
 
 
-class Check:
+class _Disagreement(NamedTuple):
+    """How far a stack stands out, in the map where it does so most."""
+
+    error_ratio: float
+    reason: str
+    """Words that follow the stack's name."""
+
+
+def check_overlaps(
+    overlaps: SiteOverlaps, members: Sequence[Member], settings: MosaicSettings, *, has_errors: bool
+) -> Verdict:
+    """Return the verdict on the stacks. `has_errors` says whether they have maps of their errors."""
+    return _OverlapCheck(overlaps, members, settings, has_errors).run()
+
+
+def summarize_agreement(table: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return the table's rows of the stacks that are used, pooled for each map, with opposite directions apart."""
+    summary = []
+    for label, opposite in product(dict.fromkeys(row["map"] for row in table), (False, True)):
+        rows = [row for row in table if row["used"] and row["map"] == label and row["opposite"] == opposite]
+        if not rows:
+            continue
+        cells = [row["cells"] for row in rows]
+        coverages = [row["within"] for row in rows]
+        summary.append(
+            {
+                "map": label,
+                "opposite": opposite,
+                "pairs": len(rows),
+                "cells": sum(cells),
+                "rms": _rounded(np.sqrt(np.average([row["rms"] ** 2 for row in rows], weights=cells))),
+                "within": None if None in coverages else _rounded(np.average(coverages, weights=cells)),
+            }
+        )
+    return summary
+
+
+class _OverlapCheck:
+    """The steps of the check, which fill in one verdict."""
+
     def __init__(
-        self, overlaps: Overlaps, members: Sequence[Member], settings: MosaicSettings, has_errors: bool
+        self, overlaps: SiteOverlaps, members: Sequence[Member], settings: MosaicSettings, has_errors: bool
     ) -> None:
-        self._overlaps, self._members, self._settings, self._has_errors = overlaps, members, settings, has_errors
-        self._heights = overlaps.channels[0]
+        self._overlaps = overlaps
+        self._members = members
+        self._settings = settings
+        self._has_errors = has_errors
+        self._mean_height = overlaps.channels[0]
         self._count = len(members)
-        self._bright: dict[int, float] = {}
-        self._verdict = Verdict(list(range(self._count)), np.arange(self._count))
+        self._power_offsets_db: dict[int, float] = {}
+        self._verdict = Verdict(used=list(range(self._count)), pass_groups=np.arange(self._count))
 
     def run(self) -> Verdict:
-        verdict = self._verdict
-        self._find_repeats()
-        self._find_mirrored()
-        verdict.on_one_surface = self._surfaces_differ()
-        doubts = self._solve()
-        if outliers := [number for number, (ratio, _) in doubts.items() if ratio > OUTLYING]:
-            for number in outliers:
-                self._leave_out(number, doubts[number][1])
-            doubts = self._solve()
-        for number, (ratio, reason) in doubts.items():
-            if ratio <= OUTLYING or number not in outliers:
-                text = f"{self._name(number)} {reason} Its errors are widened, so it weighs less."
-                verdict.warnings.append(Finding(Code.STACK_DISAGREES, text))
-        verdict.warnings += [
-            Finding(
-                Code.POWER_OFFSET,
-                f"The power of {self._name(number)} is about {decibels:.0f} dB from the others'. Check its radiometry.",
-            )
-            for number, decibels in self._bright.items()
-            if number in verdict.used
-        ]
+        """Return the verdict. Each step compares only the stacks that the steps before it have left."""
+        same_samples = self._find_same_samples()
+        self._group_by_passes(same_samples)
+        self._leave_out_copies(same_samples)
+        self._leave_out_mirrored()
+        self._verdict.surfaces_differ = self._surfaces_differ()
+        self._leave_out_disagreeing()
+        self._warn_of_powers()
         self._tabulate()
         self._warn_of_offsets()
-        self._warn_of_errors()
-        return verdict
+        self._warn_of_coverage()
+        return self._verdict
 
-    def _find_repeats(self) -> None:
-        verdict, members = self._verdict, self._members
-        twins = [
+    def _find_same_samples(self) -> dict[Pair, float]:
+        """Return the pairs of stacks that agree far better than their errors allow, each with its offset in metres."""
+        max_scatter = MAX_SAME_PASSES_SCATTER
+        if not self._has_errors:  # Each pixel then counts as having an error of 1 m.
+            max_scatter *= 0.1
+        offsets = {}
+        for overlap in self._overlaps.compare(self._mean_height, self._verdict.used):
+            offset = np.median(overlap.difference)
+            scatter = STD_PER_MAD * np.median(np.abs(overlap.difference - offset) / np.sqrt(overlap.variance))
+            if scatter < max_scatter:
+                offsets[overlap.pair] = float(offset)
+        return offsets
+
+    def _group_by_passes(self, same_samples: dict[Pair, float]) -> None:
+        """Group the stacks that come from the same passes, by what their products say or by their values."""
+        passes = [member.passes for member in self._members]
+        pairs = [
             (first, second)
-            for first, second in combinations(verdict.used, 2)
-            if members[first].passes and members[first].passes == members[second].passes
+            for first, second in combinations(range(self._count), 2)
+            if passes[first] and passes[first] == passes[second]
         ]
-        for overlap in self._overlaps.of(self._heights, verdict.used):
-            offset, pair = np.median(overlap.difference), (overlap.first, overlap.second)
-            scatter = MAD * np.median(np.abs(overlap.difference - offset) / np.sqrt(overlap.variance))
-            if scatter < SAME_SPECKLE * (1 if self._has_errors else 0.1):
-                twins.append(pair)
-                if abs(offset) < 1 and self._overlaps.coincide(*pair) > SAME_PLACE:
-                    older, newer = sorted(pair, key=lambda number: (members[number].made, members[number].name))
-                    verdict.copies[older] = f"It has the same pixels as {self._name(newer)}, which is no older."
-        verdict.speckle = groups_of(twins, self._count)
+        self._verdict.pass_groups = connected_groups([*pairs, *same_samples], self._count)
+
+    def _leave_out_copies(self, same_samples: dict[Pair, float]) -> None:
+        """Leave out the older of any two stacks that have the same values in the same place."""
+        verdict = self._verdict
+        for pair, offset in same_samples.items():
+            if abs(offset) < MAX_COPY_OFFSET and self._overlaps.common_share(pair) > MIN_COPY_SHARE:
+                older, newer = sorted(pair, key=lambda number: (self._members[number].made, self._name(number)))
+                verdict.copies[older] = f"It has the same pixels as {self._name(newer)}, which is no older."
         verdict.used = [number for number in verdict.used if number not in verdict.copies]
 
-    def _find_mirrored(self) -> None:
-        overlaps = self._overlaps.of(self._heights, self._verdict.used)
+    def _leave_out_mirrored(self) -> None:
+        """Leave out the stacks whose heights fall where the others' rise."""
+        overlaps = self._overlaps.compare(self._mean_height, self._verdict.used)
         for number, is_outnumbered in find_mirrored(overlaps, self._count).items():
-            doubt = "" if is_outnumbered else " As many stacks have the other sign, so check which kind is right."
-            self._leave_out(
-                number,
-                f"seems to have the wrong sign: its heights mirror those of the stacks that it overlaps.{doubt} "
-                "Give it the other sign with mosaic.overrides.",
-            )
+            reason = "seems to have the wrong sign: its heights mirror those of the stacks that it overlaps."
+            if not is_outnumbered:
+                reason += " As many stacks have the other sign, so check which kind is right."
+            self._leave_out(number, f"{reason} Give it the other sign with mosaic.overrides.")
+
+    def _leave_out_disagreeing(self) -> None:
+        """Solve for the offsets and the errors, leave out the stacks that stand out far, and then solve again."""
+        disagreements = self._solve()
+        outliers = [number for number, (ratio, _) in disagreements.items() if ratio > OUTLIER_ERROR_RATIO]
+        if outliers:
+            for number in outliers:
+                self._leave_out(number, disagreements[number].reason)
+            disagreements = self._solve()
+        for number, (ratio, reason) in disagreements.items():
+            has_its_warning = number in outliers and ratio > OUTLIER_ERROR_RATIO
+            if not has_its_warning:
+                text = f"{self._name(number)} {reason} Its errors are widened, so it weighs less."
+                self._warn(Code.STACK_DISAGREES, text)
 
     def _leave_out(self, number: int, reason: str) -> None:
+        """Leave an outlier out of the mosaic, unless the user keeps outliers. `reason` follows the stack's name."""
         if self._settings.outliers == "keep":
-            text = f"{self._name(number)} {reason} It is used, as mosaic.outliers is keep."
-            self._verdict.warnings.append(Finding(Code.OUTLIER_KEPT, text))
+            self._warn(Code.OUTLIER_KEPT, f"{self._name(number)} {reason} It is used, as mosaic.outliers is keep.")
             return
         self._verdict.used.remove(number)
         self._verdict.outliers[number] = f"It {reason}"
-        text = f"The mosaic lacks {self._name(number)}. It {reason}"
-        self._verdict.warnings.append(Finding(Code.STACK_LEFT_OUT, text))
+        self._warn(Code.STACK_LEFT_OUT, f"The mosaic lacks {self._name(number)}. It {reason}")
 
     def _surfaces_differ(self) -> bool:
-        """Whether any two stacks agree clearly better in their elevations than in their heights."""
-        if not any(channel.name == "surface" for channel in self._overlaps.channels):
+        """Return whether any two stacks agree clearly better in their elevations than in their heights."""
+        if SURFACE not in self._overlaps.channels:
             return False
-        heights, elevations = (
-            {overlap[:2]: np.quantile(np.abs(overlap.difference), 0.75) for overlap in overlaps}
-            for overlaps in (
-                self._overlaps.of(self._heights, self._verdict.used, as_elevations=b) for b in (False, True)
-            )
-        )
-        return any(size < 0.7 * heights[pair] - 0.2 for pair, size in elevations.items())
+
+        def typical_differences(as_elevations: bool) -> dict[Pair, float]:
+            overlaps = self._overlaps.compare(self._mean_height, self._verdict.used, as_elevations=as_elevations)
+            return {overlap.pair: np.quantile(np.abs(overlap.difference), 0.75) for overlap in overlaps}
+
+        in_heights = typical_differences(as_elevations=False)
+        in_elevations = typical_differences(as_elevations=True)
+        return any(difference < 0.7 * in_heights[pair] - 0.2 for pair, difference in in_elevations.items())
 
     def _compare(self, channel: Channel, among: Sequence[int]) -> list[Overlap]:
-        as_elevations = self._verdict.on_one_surface and channel.name in FROM_ZERO and channel.name != "surface"
-        return self._overlaps.of(channel, among, as_elevations=as_elevations)
+        """Return a channel's overlaps. Heights over different surfaces are compared as elevations."""
+        as_elevations = self._verdict.surfaces_differ and channel.name in LEVELLED_MAPS and channel != SURFACE
+        return self._overlaps.compare(channel, among, as_elevations=as_elevations)
 
-    def _solve(self) -> dict[int, tuple[float, str]]:
-        """Settle the offsets and the excess errors. Gives the stacks that stand out: by how much, and in words."""
-        verdict, doubts = self._verdict, dict[int, tuple[float, str]]()
+    def _solve(self) -> dict[int, _Disagreement]:
+        """Put the offsets and the variances of every channel in the verdict, and return the stacks that stand out."""
+        verdict = self._verdict
+        disagreements: dict[int, _Disagreement] = {}
         for channel in self._overlaps.channels:
-            overlaps, offsets = self._compare(channel, verdict.used), np.zeros(self._count)
-            if channel.name in FROM_ZERO and self._settings.level:
-                offsets, verdict.level_errors[channel] = level(overlaps, self._count)
+            overlaps = self._compare(channel, verdict.used)
+            offsets = np.zeros(self._count)
+            if channel.name in LEVELLED_MAPS and self._settings.level:
+                offsets, verdict.level_errors[channel] = solve_offsets(overlaps, self._count)
                 verdict.offsets[channel] = offsets
-            overlaps = [one for one in overlaps if verdict.speckle[one.first] != verdict.speckle[one.second]]
-            if channel.name == "surface" or not overlaps:
+
+            # Stacks from the same passes have the same speckle, so they cannot check each other's errors.
+            groups = verdict.pass_groups
+            independent = [overlap for overlap in overlaps if groups[overlap.first] != groups[overlap.second]]
+            if channel == SURFACE or not independent:
                 continue
-            excess = verdict.excess[channel] = excess_variances(overlaps, offsets)
-            verdict.steps[channel] = step_variances(overlaps, offsets)
-            checked = sorted({number for overlap in overlaps for number in overlap[:2]})
-            errors = np.sqrt(np.median([np.median(overlap.variance) / 2 for overlap in overlaps]) + excess)
-            for number in checked:
-                usual = np.median([errors[other] for other in checked if other != number])
-                ratio = errors[number] / usual
-                if channel.name == "power" and ratio > OUTLYING:
-                    self._bright[number] = 10 / np.log(10) * errors[number]
-                elif channel.name in TABULATED and ratio > doubts.get(number, (DOUBTFUL,))[0]:
-                    doubts[number] = ratio, (
-                        f"disagrees with the rest: by the overlaps, its {channel.label} has errors of "
-                        f"{errors[number]:.1f} m, and the others' of {usual:.1f} m. Run it alone and read its report."
-                    )  # fmt: skip
-        return doubts
+            verdict.excess_variances[channel] = solve_excess_variances(independent, offsets)
+            verdict.step_variances[channel] = find_step_variances(independent, offsets)
+
+            for number, error, others_error in _proven_errors(independent, verdict.excess_variances[channel]):
+                ratio = error / others_error
+                ratio_so_far = disagreements[number].error_ratio if number in disagreements else WARNING_ERROR_RATIO
+                if channel.name == "power" and ratio > OUTLIER_ERROR_RATIO:
+                    self._power_offsets_db[number] = 10 / np.log(10) * error
+                elif channel.name in TABULATED_MAPS and ratio > ratio_so_far:
+                    reason = (
+                        f"disagrees with the rest: by the overlaps, its {channel.label} has errors of {error:.1f} m, "
+                        f"and the others' of {others_error:.1f} m. Run it alone and read its report."
+                    )
+                    disagreements[number] = _Disagreement(ratio, reason)
+        return disagreements
 
     def _tabulate(self) -> None:
+        """Fill in the table of overlaps. It has the outliers too, but not the copies."""
         verdict = self._verdict
-        for channel in (channel for channel in self._overlaps.channels if channel.name in TABULATED):
-            for overlap in self._compare(channel, [*verdict.used, *verdict.outliers]):
-                offset, is_used = np.median(overlap.difference), not verdict.outliers.keys() & overlap[:2]
-                difference = overlap.difference
-                if channel in verdict.offsets:
-                    difference = levelled(overlap, verdict.offsets[channel]) if is_used else difference - offset
-                within = np.mean(difference**2 <= INTERVAL**2 * overlap.variance)
-                first, second = (self._members[number] for number in overlap[:2])
-                turn = 0 if first.heading is None or second.heading is None else first.heading - second.heading
-                verdict.table.append(
-                    {"first": first.name, "second": second.name, "map": channel.label}
-                    | {"opposite": bool(np.cos(np.radians(turn)) < 0), "used": is_used, "cells": overlap.cells}
-                    | {"offset": _rounded(offset), "rms": _rounded(np.sqrt(np.mean(difference**2)))}
-                    | {"within": _rounded(within) if self._has_errors else None}
-                    | {"correlation": _rounded(overlap.correlation)}
-                )
+        for channel in self._overlaps.channels:
+            if channel.name in TABULATED_MAPS:
+                overlaps = self._compare(channel, [*verdict.used, *verdict.outliers])
+                verdict.table += [self._table_row(channel, overlap) for overlap in overlaps]
+
+    def _table_row(self, channel: Channel, overlap: Overlap) -> dict[str, Any]:
+        """Return the offset of an overlap before levelling, and its RMS difference and coverage after."""
+        verdict = self._verdict
+        offset = np.median(overlap.difference)
+        is_used = not any(number in verdict.outliers for number in overlap.pair)
+        if channel not in verdict.offsets:
+            difference = overlap.difference
+        elif is_used:
+            difference = overlap.levelled_difference(verdict.offsets[channel])
+        else:
+            difference = overlap.difference - offset
+        coverage = np.mean(difference**2 <= SIGMAS_95_PERCENT**2 * overlap.variance)
+        first, second = (self._members[number] for number in overlap.pair)
+        return {
+            "first": first.name,
+            "second": second.name,
+            "map": channel.label,
+            "opposite": _are_opposite(first.heading, second.heading),
+            "used": is_used,
+            "cells": overlap.cells,
+            "offset": _rounded(offset),
+            "rms": _rounded(np.sqrt(np.mean(difference**2))),
+            "within": _rounded(coverage) if self._has_errors else None,
+            "correlation": _rounded(overlap.correlation),
+        }
+
+    def _warn_of_powers(self) -> None:
+        """Warn of the stacks whose power is far from the others'."""
+        for number, decibels in self._power_offsets_db.items():
+            if number in self._verdict.used:
+                text = f"The power of {self._name(number)} is about {decibels:.0f} dB from the others'."
+                self._warn(Code.POWER_OFFSET, f"{text} Check its radiometry.")
 
     def _warn_of_offsets(self) -> None:
+        """Warn of large offsets in the mean height, and in the surfaces if these should be the same."""
         verdict = self._verdict
-        for channel in verdict.offsets:
-            offsets, errors = verdict.offsets[channel], verdict.level_errors[channel]
-            if channel != self._heights and (channel.name != "surface" or verdict.on_one_surface):
+        channels = [self._mean_height] if verdict.surfaces_differ else [self._mean_height, SURFACE]
+        for channel, offsets in verdict.offsets.items():
+            moved = [number for number in verdict.used if abs(offsets[number]) > WARNING_OFFSET]
+            if channel not in channels or not moved:
                 continue
-            if moved := [number for number in verdict.used if abs(offsets[number]) > LARGE_OFFSET]:
-                shifts = ", ".join(f"{self._name(number)} by {offsets[number]:+.1f} m" for number in moved[:8])
-                more = f", and {len(moved) - 8} more" if len(moved) > 8 else ""
-                error = errors[moved].max()
-                level = f" Their common level is uncertain by {error:.1f} m." if error > 1 else ""
-                text = (
-                    f"The stacks do not share one z = 0. To agree in their overlaps, {channel.label} was shifted: "
-                    f"{shifts}{more}.{level}"
-                )
-                verdict.warnings.append(Finding(Code.HEIGHT_OFFSETS, text))
-
-    def _warn_of_errors(self) -> None:
-        rows = [row for row in agreement(self._verdict.table) if (row["within"] or 0) < TOO_FEW_WITHIN]
-        if rows and self._has_errors:
-            row = min(rows, key=lambda row: row["within"])
-            which = "opposite directions" if row["opposite"] else "one direction"
+            named = moved[:MAX_NAMED_STACKS]
+            shifts = ", ".join(f"{self._name(number)} by {offsets[number]:+.1f} m" for number in named)
+            if len(moved) > len(named):
+                shifts += f", and {len(moved) - len(named)} more"
             text = (
-                f"The stacks differ by more than their errors allow. Between those of {which}, {row['map']} "
-                f"differs by {row['rms']:.1f} m RMS, and only {row['within']:.0%} of the differences are within the "
-                "95 % intervals. The mosaic's errors are widened to match."
+                f"The stacks do not share one z = 0. To agree in their overlaps, {channel.label} was shifted: {shifts}."
             )
-            self._verdict.warnings.append(Finding(Code.ERRORS_TOO_SMALL, text))
+            level_error = verdict.level_errors[channel][moved].max()
+            if level_error > 1:
+                text += f" Their common level is uncertain by {level_error:.1f} m."
+            self._warn(Code.HEIGHT_OFFSETS, text)
+
+    def _warn_of_coverage(self) -> None:
+        """Warn of the map whose stated errors cover the fewest differences, if they cover too few."""
+        if not self._has_errors:
+            return
+        rows = [row for row in summarize_agreement(self._verdict.table) if row["within"] < MIN_COVERAGE]
+        if not rows:
+            return
+        worst = min(rows, key=lambda row: row["within"])
+        directions = "opposite directions" if worst["opposite"] else "one direction"
+        text = (
+            f"The stacks differ by more than their errors allow. Between those of {directions}, {worst['map']} "
+            f"differs by {worst['rms']:.1f} m RMS, and only {worst['within']:.0%} of the differences are within the "
+            "95 % intervals. The mosaic's errors are widened to match."
+        )
+        self._warn(Code.ERRORS_TOO_SMALL, text)
+
+    def _warn(self, code: Code, text: str) -> None:
+        self._verdict.warnings.append(Finding(code, text))
 
     def _name(self, number: int) -> str:
         return self._members[number].name
 
 
-def agreement(table: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The rows of the stacks that are used, pooled for each map, with opposite directions apart."""
-    pooled = []
-    for label, opposite in product(dict.fromkeys(row["map"] for row in table), (False, True)):
-        if rows := [row for row in table if row["used"] and (row["map"], row["opposite"]) == (label, opposite)]:
-            cells = [row["cells"] for row in rows]
-            rms = np.sqrt(np.average([row["rms"] ** 2 for row in rows], weights=cells))
-            shares = [row["within"] for row in rows]
-            pooled.append(
-                {"map": label, "opposite": opposite, "pairs": len(rows), "cells": sum(cells), "rms": _rounded(rms)}
-                | {"within": None if None in shares else _rounded(np.average(shares, weights=cells))}
-            )
-    return pooled
+def _proven_errors(overlaps: Sequence[Overlap], excess_variances: Values) -> list[tuple[int, float, float]]:
+    """Return each overlapping stack's number, the error that its overlaps show, and the median of the others' errors.
+
+    That error is made of the variance that the stacks typically state, and the stack's own excess.
+    """
+    stated_variance = np.median([np.median(overlap.variance) / 2 for overlap in overlaps])
+    errors = np.sqrt(stated_variance + excess_variances)
+    numbers = sorted({number for overlap in overlaps for number in overlap.pair})
+    return [
+        (number, errors[number], np.median([errors[other] for other in numbers if other != number]))
+        for number in numbers
+    ]
+
+
+def _are_opposite(heading: float | None, other_heading: float | None) -> bool:
+    """Return whether two headings, in degrees, are known to be over a right angle apart."""
+    if heading is None or other_heading is None:
+        return False
+    return bool(np.cos(np.radians(heading - other_heading)) < 0)
 
 
 def _rounded(value: Any) -> float:
-    return round(float(value), 3) + 0.0
+    return round(float(value), 3) + 0.0  # Adding zero turns -0.0 into 0.0.

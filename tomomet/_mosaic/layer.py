@@ -9,162 +9,209 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from tomomet._maps import PIXELS
-from tomomet._mosaic.pooling import SHARED, Cells, Estimates, Values, overlap_factor, pool_pixels
+from tomomet._mosaic.pooling import SHARED, CellEstimates, Grouping, Values, pool_pixels, window_overlap_factor
 from tomomet._store.contents import flags_of, is_usable, map_names
 
-FROM_ZERO = ("mean_height", "ground_height", "surface")
-"""These depend on the stack's z = 0, and are levelled."""
-TABULATED = ("mean_height", "spread", "ground_height", "canopy_height")
+LEVELLED_MAPS = ("mean_height", "ground_height", "surface")
+"""These depend on the stack's z = 0, so each stack gets an offset."""
+TABULATED_MAPS = ("mean_height", "spread", "ground_height", "canopy_height")
 """These get rows in the table of overlaps, and a map of the stacks' disagreement."""
-COMPARED = (*TABULATED, "canopy_mean_height", "canopy_spread", "power", "surface")
-"""These are compared where stacks overlap; the power by its logarithm."""
-TERRAIN = ("surface", "ground_height")
-"""These are smooth, and are taken along their slope to the centre of the cell."""
-ELEVATIONS = ("surface", "ground_elevation")
+COMPARED_MAPS = (*TABULATED_MAPS, "canopy_mean_height", "canopy_spread", "power", "surface")
+"""These are compared where stacks overlap. The power is compared by its logarithm."""
+TERRAIN_MAPS = ("surface", "ground_height")
+"""These are smooth, and are carried along their slope to the centre of the cell."""
+ELEVATION_MAPS = ("surface", "ground_elevation")
+"""These are relative to a vertical datum."""
+MIN_ERROR = 1e-3
+"""This floor keeps a weight finite. It is in metres, or a share of a power."""
+ALL_FLAGS = 0xFFFF
 
 
 class Channel(NamedTuple):
+    """One polarisation of one map."""
+
     name: str
-    polarization: int | None = None
-    label: str = ""
+    polarization: int | None
+    """The index along that axis, or None if the map lacks it."""
+    label: str
     """The name, with that of the polarisation if there are several."""
 
     @property
     def flags(self) -> "Channel":
-        return self.beside(flags_of(self.name))
+        """Return the channel of the flags that apply to this one."""
+        return self.with_name(flags_of(self.name))
 
     @property
     def is_estimate(self) -> bool:
-        """Whether it is weighted by its errors, where the stacks give them. The other maps are plain means."""
+        """Return whether it is weighted by its errors, where the stacks give them. The other maps get plain means."""
         return self.name in SHARED
 
-    def beside(self, name: str) -> "Channel":
-        """Another map of the same polarisation."""
+    def with_name(self, name: str) -> "Channel":
+        """Return the channel of another map in the same polarisation."""
         return Channel(name, self.polarization, self.label.replace(self.name, name, 1))
 
 
+SURFACE = Channel("surface", None, "surface")
+
+
 def find_channels(maps: xr.Dataset, names: Sequence[str] | None = None) -> list[Channel]:
+    """Return the channels of those of `names` that the maps have, or by default of all maps."""
+    present = map_names(maps) if names is None else [name for name in names if name in maps]
     channels = []
-    for name in map_names(maps) if names is None else (name for name in names if name in maps):
+    for name in present:
         if "polarization" in maps[name].dims:
-            words = enumerate(maps["polarization"].values.tolist())
-            channels += [Channel(name, number, f"{name} {word}") for number, word in words]
+            for index, polarization in enumerate(maps["polarization"].values.tolist()):
+                channels.append(Channel(name, index, f"{name} {polarization}"))
         else:
             channels.append(Channel(name, None, name))
     return channels
 
 
-LEAST_ERROR = 1e-3
-"""In metres, or as a share of a power. It keeps a weight finite."""
+class LayerQuality(NamedTuple):
+    """What one channel of flags says of a layer's pixels and cells."""
+
+    is_usable: NDArray[np.bool_]
+    """Whether each pixel (row, column) of the layer's window is usable."""
+    usable_links: NDArray[np.intp]
+    """The indices of the links whose pixel is usable."""
+    pixel_count: Values
+    """The number of usable pixels in each cell."""
+    cell_flags: NDArray[np.uint16]
+    """The flags that all the usable pixels of each cell have, or if it has none, those that any of its pixels has."""
 
 
-class Quality(NamedTuple):
-    usable: NDArray[np.bool_]
-    """Of each pixel of the window."""
-    links: NDArray[np.intp]
-    """Those whose pixel is usable."""
-    pixels: Values
-    """How many usable ones each cell has."""
-    flags: NDArray[np.uint16]
-    """Of each cell: those that all its usable pixels have, or with none, those that any pixel has."""
+class StackLayer:
+    """One stack's part of one tile, given the `links` of its pixels to the tile's cells, in the order of the cells.
 
-
-class Layer:
-    """Its arrays have a value for each of `cells`, which is NaN where the stack has no usable pixel."""
+    The arrays that it returns have a value for each of `cells`, which is NaN where the stack has no usable pixel.
+    """
 
     def __init__(self, maps: xr.Dataset, links: NDArray[Any], pixels_per_cell: float) -> None:
-        self._maps, self._pixels_per_cell = maps, pixels_per_cell
-        is_first = np.diff(links["cell"], prepend=-1) > 0
-        self.cells, self._starts = links["cell"][is_first], np.flatnonzero(is_first)
-        self._all = Cells(np.cumsum(is_first) - 1, len(self.cells))
-        rows, columns = places = np.ascontiguousarray(links["pixel"].T)
-        first = np.maximum(places.min(axis=1) - 1, 0)  # One more on each side gives the slopes.
-        last = np.minimum(places.max(axis=1) + 2, [maps.sizes[axis] for axis in PIXELS])
-        self._window = {axis: slice(*ends) for axis, *ends in zip(PIXELS, first.tolist(), last.tolist(), strict=True)}
-        self._pixel = (rows - first[0]).astype(np.intp) * (last[1] - first[1]) + (columns - first[1])
-        count = np.diff(self._starts, append=len(links))
-        self.taper = self._all.sum(links["taper"]) / count
-        self._way = np.clip([self._all.sum(part) / count for part in links["towards_centre"].T], -1, 1).astype("f4")
-        self._qualities: dict[Channel, Quality] = {}
+        self._maps = maps
+        self._pixels_per_cell = pixels_per_cell
+        starts_cell = np.diff(links["cell"], prepend=-1) > 0
+        self.cells = links["cell"][starts_cell]
+        """The flat indices in the tile of the cells that the stack touches."""
+        self._first_links = np.flatnonzero(starts_cell)
+        self._links_by_cell = Grouping(np.cumsum(starts_cell) - 1, len(self.cells))
 
-    def quality(self, flags: Channel) -> Quality:
+        # Only a window of the maps is read. One more pixel on each side gives the slopes.
+        pixels = np.ascontiguousarray(links["pixel"].T)
+        top, left = np.maximum(pixels.min(axis=1) - 1, 0).tolist()
+        bottom, right = np.minimum(pixels.max(axis=1) + 2, [maps.sizes[axis] for axis in PIXELS]).tolist()
+        self._window = {"azimuth": slice(top, bottom), "range": slice(left, right)}
+        self._link_pixels = (pixels[0].astype(np.intp) - top) * (right - left) + (pixels[1] - left)
+        """The flat index in that window of each link's pixel."""
+
+        link_count = np.diff(self._first_links, append=len(links))
+        self.taper = self._links_by_cell.sum(links["taper"]) / link_count
+        """A weight for each cell, which falls from 1 to near 0 at the stack's edge."""
+        to_centre = [self._links_by_cell.sum(along_axis) / link_count for along_axis in links["to_centre"].T]
+        self._to_centre = np.clip(to_centre, -1, 1).astype(np.float32)
+        """The rows and the columns (2, cell) from the middle of a cell's pixels to its centre."""
+        self._qualities: dict[Channel, LayerQuality] = {}
+
+    def quality(self, flags: Channel) -> LayerQuality:
+        """Return which pixels are usable by this channel of flags, and the flags of each cell."""
         if flags not in self._qualities:
-            values = self._read(flags)
-            usable = is_usable(values, flags.name)
-            own, counts = values.ravel()[self._pixel], usable.ravel()[self._pixel]
-            count = self._all.sum(counts)
-            common = np.bitwise_and.reduceat(np.where(counts, own, 0xFFFF), self._starts)
-            reasons = np.where(count > 0, common, np.bitwise_or.reduceat(own, self._starts))
-            self._qualities[flags] = Quality(usable, np.flatnonzero(counts), count, reasons)
+            window_flags = self._read(flags)
+            usable = is_usable(window_flags, flags.name)
+            link_flags = window_flags.ravel()[self._link_pixels]
+            is_link_usable = usable.ravel()[self._link_pixels]
+            count = self._links_by_cell.sum(is_link_usable)
+            of_all_usable = np.bitwise_and.reduceat(np.where(is_link_usable, link_flags, ALL_FLAGS), self._first_links)
+            of_any = np.bitwise_or.reduceat(link_flags, self._first_links)
+            cell_flags = np.where(count > 0, of_all_usable, of_any)
+            self._qualities[flags] = LayerQuality(usable, np.flatnonzero(is_link_usable), count, cell_flags)
         return self._qualities[flags]
 
     def independent_pixels(self, flags: Channel) -> Values:
-        count = self.quality(flags).pixels
-        return count / self._overlap(count)
+        """Return how many independent pixels the usable ones of each cell are worth."""
+        count = self.quality(flags).pixel_count
+        return count / self._window_overlap_factor(count)
 
     def mean(self, channel: Channel) -> Values:
-        """The plain mean of a map over each cell's usable pixels."""
-        links = self.quality(channel.flags).links
-        values = self._read(channel).ravel()[self._pixel[links]]
-        return Cells(self._all.of[links], self._all.count).mean(values, np.ones(len(links)))
+        """Return the plain mean of a map over each cell's usable pixels."""
+        links = self.quality(channel.flags).usable_links
+        return self._links_by_cell.select(links).mean(self._read(channel).ravel()[self._link_pixels[links]])
 
     @np.errstate(all="ignore")
     def profiles(self, channel: Channel) -> Values:
-        """The same for the cube: (cell, height)."""
+        """Return the plain mean (cell, height) of the cube over each cell's usable pixels."""
         cube = self._read(channel)
-        cube = cube.reshape(len(cube), -1).T
-        links = self.quality(channel.flags).links
-        links = links[np.isfinite(cube[:, 0])[self._pixel[links]]]
-        places = self._all.of[links], self._pixel[links]
-        adding = csr_array((np.ones(len(links), np.float32), places), (self._all.count, len(cube)))
-        return adding @ cube / adding.sum(axis=1)[:, None]
+        profiles = cube.reshape(len(cube), -1).T
+        links = self.quality(channel.flags).usable_links
+        links = links[np.isfinite(profiles[:, 0])[self._link_pixels[links]]]
+        cell_and_pixel = self._links_by_cell.labels[links], self._link_pixels[links]
+        summing = csr_array((np.ones(len(links), np.float32), cell_and_pixel), (len(self.cells), len(profiles)))
+        return summing @ profiles / summing.sum(axis=1)[:, None]
 
     def surface(self) -> Values:
-        """The elevation of z = 0 at the centre of each cell, whatever the flags."""
-        values = self._read(Channel("surface"))
-        return self._all.mean(values.ravel()[self._pixel], np.ones(len(self._pixel))) + self._rise(values)
+        """Return the elevation of z = 0 at the centre of each cell, in metres, whatever the flags."""
+        values = self._read(SURFACE)
+        return self._links_by_cell.mean(values.ravel()[self._link_pixels]) + self._rise_to_centre(values)
 
     @np.errstate(all="ignore")
-    def estimates(self, channel: Channel) -> Estimates:
-        """Without error maps, every pixel counts as having an error of 1."""
-        quality, values = self.quality(channel.flags), self._read(channel)
-        links = quality.links[np.isfinite(values.ravel()[self._pixel[quality.links]])]
-        cells, pixel = Cells(self._all.of[links], self._all.count), self._pixel[links]
-        value, is_power = values.ravel()[pixel].astype(float), channel.name == "power"
-        error = np.ones_like(value)
-        if f"{channel.name}_std" in self._maps:
-            error = self._read(channel.beside(f"{channel.name}_std")).ravel()[pixel].astype(float)
-            if not (known := np.isfinite(error)).all():
-                error[~known] = error[known].max(initial=1)
-        error = np.maximum(error, LEAST_ERROR * (np.abs(value) if is_power else 1))
+    def estimates(self, channel: Channel) -> CellEstimates:
+        """Return the weighted mean of a map over each cell's usable pixels, with its errors."""
+        quality = self.quality(channel.flags)
+        values = self._read(channel)
+        links = quality.usable_links[np.isfinite(values.ravel()[self._link_pixels[quality.usable_links]])]
+        pixels = self._link_pixels[links]
+        value = values.ravel()[pixels].astype(float)
+        is_power = channel.name == "power"
+        error = np.maximum(self._pixel_errors(channel, pixels), MIN_ERROR * (np.abs(value) if is_power else 1))
         # A power's error grows with the power, so weighting by it would prefer the dark pixels.
-        pooled, landscape = pool_pixels(cells, value, error, SHARED[channel.name], by_errors=not is_power)
-        count = np.maximum(quality.pixels, 1)
-        own = pooled.own * self._overlap(count)
-        own += landscape * np.maximum(1 / count - 1 / self._pixels_per_cell, 0)  # for the part that was not seen
+        pooled, landscape_variance = pool_pixels(
+            self._links_by_cell.select(links), value, error, SHARED[channel.name], weight_by_errors=not is_power
+        )
+
+        count = np.maximum(quality.pixel_count, 1)
+        variance = pooled.independent_variance * self._window_overlap_factor(count)
+        # The part of the cell that no usable pixel covers may differ from the rest.
+        variance += landscape_variance * np.maximum(1 / count - 1 / self._pixels_per_cell, 0)
         if is_power:
-            return pooled._replace(own=own)
+            return pooled._replace(independent_variance=variance)
 
-        # The pixels are not centred on the cell. Their speckle alone gives the rise to its centre this variance.
-        rise, noise = self._rise(np.where(quality.usable, values, np.nan)), own * (self._way**2).sum(axis=0) / 2
-        if channel.name in TERRAIN:
-            return Estimates(pooled.value + rise, own + noise, pooled.shared)
+        # The pixels are not centred on the cell. Their speckle alone gives the rise to its centre a variance.
+        rise = self._rise_to_centre(np.where(quality.is_usable, values, np.nan))
+        rise_variance = variance * (self._to_centre**2).sum(axis=0) / 2
+        if channel.name in TERRAIN_MAPS:
+            return CellEstimates(pooled.value + rise, variance + rise_variance, pooled.shared_error)
         # A canopy changes in steps, and a slope over two pixels shows half of a step.
-        return pooled._replace(own=own + 4 * np.maximum(rise**2 - 4 * noise, 0))
+        step_variance = 4 * np.maximum(rise**2 - 4 * rise_variance, 0)
+        return pooled._replace(independent_variance=variance + step_variance)
 
-    def _rise(self, values: Values) -> Values:
-        """How much a map changes from the middle of each cell's pixels to the cell's centre."""
-        rise = np.zeros(self._all.count)
-        for axis, way in enumerate(self._way):
+    def _pixel_errors(self, channel: Channel, pixels: NDArray[np.intp]) -> Values:
+        """Return the standard errors of these pixels of the window.
+
+        Without a map of errors they are all 1. One that is missing is the largest of the others, and at least 1.
+        """
+        name = f"{channel.name}_std"
+        if name not in self._maps:
+            return np.ones(len(pixels))
+        error = self._read(channel.with_name(name)).ravel()[pixels].astype(float)
+        known = np.isfinite(error)
+        if not known.all():
+            error[~known] = error[known].max(initial=1)
+        return error
+
+    def _rise_to_centre(self, values: Values) -> Values:
+        """Return how much a map (row, column) changes from the middle of each cell's pixels to the cell's centre."""
+        rise = np.zeros(len(self.cells))
+        for axis, distance in enumerate(self._to_centre):
             if values.shape[axis] > 1:
-                slope = np.gradient(values, axis=axis).ravel()[self._pixel]
-                rise += np.nan_to_num(self._all.mean(slope, np.ones(len(slope), np.float32))) * way
+                slope = np.gradient(values, axis=axis).ravel()[self._link_pixels]
+                rise += np.nan_to_num(self._links_by_cell.mean(slope)) * distance
         return rise
 
-    def _overlap(self, count: Values) -> Values | float:
+    def _window_overlap_factor(self, pixel_count: Values) -> Values | float:
         multilook = self._maps.attrs["settings"]["multilook"]
-        return overlap_factor(count, multilook["window"], multilook["stride"])
+        return window_overlap_factor(pixel_count, multilook["window"], multilook["stride"])
 
     def _read(self, channel: Channel) -> NDArray[Any]:
-        where = self._window | ({} if channel.polarization is None else {"polarization": channel.polarization})
-        return self._maps.variables[channel.name].isel(where).values
+        """Return a channel's values (..., row, column) in the layer's window."""
+        index: dict[str, slice | int] = dict(self._window)
+        if channel.polarization is not None:
+            index["polarization"] = channel.polarization
+        return self._maps.variables[channel.name].isel(index).values

@@ -10,21 +10,23 @@ from numpy.typing import NDArray
 
 from tomomet._maps import Flag
 from tomomet._mosaic.checking import Verdict
-from tomomet._mosaic.layer import FROM_ZERO, Channel, Layer, find_channels
-from tomomet._mosaic.pooling import Cells, Estimates, Values, blend_stacks
+from tomomet._mosaic.layer import ALL_FLAGS, LEVELLED_MAPS, SURFACE, Channel, StackLayer, find_channels
+from tomomet._mosaic.pooling import Blend, CellEstimates, Grouping, Values, blend_stacks
 
-DERIVED = ("_std", "_disagreement", "stack_count", "ground_elevation")
-"""These come with another map."""
-SURFACE = Channel("surface", None, "surface")
+DERIVED_ENDINGS = ("_std", "_disagreement", "stack_count", "ground_elevation")
+"""A map whose name ends in one of these is made along with another map."""
 
 
 def merge_tile(
-    layout: xr.Dataset, layers: dict[int, Layer], verdict: Verdict, tile: tuple[int, int]
+    layout: xr.Dataset, layers: dict[int, StackLayer], verdict: Verdict, tile_shape: tuple[int, int]
 ) -> dict[str, NDArray[Any]]:
-    """The maps that `layout` names, each (..., row, column) over a whole tile."""
-    size = math.prod(tile)
+    """Return the maps that `layout` names, each (..., row, column) over a whole tile.
+
+    `layers` has each stack that touches the tile, by its number.
+    """
+    cell_count = math.prod(tile_shape)
     maps = {
-        str(name): np.full((*array.shape[:-2], size), np.nan if array.dtype.kind == "f" else 0, array.dtype)
+        str(name): np.full((*array.shape[:-2], cell_count), np.nan if array.dtype.kind == "f" else 0, array.dtype)
         for name, array in layout.data_vars.items()
     }
 
@@ -32,94 +34,115 @@ def merge_tile(
         if channel.name in maps:
             maps[channel.name][... if channel.polarization is None else channel.polarization] = values
 
-    stacks = _Stacks({number: layers[number] for number in verdict.used if number in layers}, verdict, size)
+    used = {number: layers[number] for number in verdict.used if number in layers}
     left_out = [layers[number] for number in verdict.outliers if number in layers]
-    if "surface" in maps and stacks.layers:
-        put(SURFACE, stacks.find_surface())
+    stacks = _TileStacks(used, verdict, cell_count)
+    if "surface" in maps and used:
+        put(SURFACE, stacks.merge_surface())
     for channel in find_channels(layout):
         if channel.name.endswith("flags"):
-            flags, count = stacks.flags(channel, left_out)
+            flags, stack_count = stacks.flags(channel, left_out)
             put(channel, flags)
-            put(channel.beside(channel.name.replace("flags", "stack_count")), count)
-        elif channel.name.endswith(DERIVED) or channel == SURFACE or not stacks.layers:
+            put(channel.with_name(channel.name.replace("flags", "stack_count")), stack_count)
+        elif channel.name.endswith(DERIVED_ENDINGS) or channel == SURFACE or not used:
             continue
         elif channel.is_estimate:
-            for end, values in zip(("", "_std", "_disagreement"), stacks.estimate(channel), strict=True):
-                put(channel.beside(channel.name + end), values)
+            blend = stacks.estimate(channel)
+            put(channel, blend.value)
+            put(channel.with_name(f"{channel.name}_std"), blend.error)
+            put(channel.with_name(f"{channel.name}_disagreement"), blend.disagreement)
         elif channel.name == "tomogram":
             put(channel, stacks.profiles(channel, layout["height"].values))
         else:
-            put(channel, stacks.plain(channel))
+            put(channel, stacks.plain_mean(channel))
     if "ground_elevation" in maps:
         maps["ground_elevation"] = maps["surface"] + maps["ground_height"]
     for layer in layers.values():
         maps["mask"][layer.cells] = 1
-    return {name: values.reshape(*values.shape[:-1], *tile) for name, values in maps.items()}
+    return {name: values.reshape(*values.shape[:-1], *tile_shape) for name, values in maps.items()}
 
 
-class _Stacks:
-    """The layers end to end: an entry for each cell of each stack."""
+class _TileStacks:
+    """The layers of one tile, end to end. Its arrays have an entry for each cell of each stack."""
 
-    def __init__(self, layers: dict[int, Layer], verdict: Verdict, size: int) -> None:
-        self.layers, self._verdict = list(layers.values()), verdict
-        self._cells = Cells(_joined(layer.cells for layer in self.layers).astype(np.intp), size)
-        self._stack = np.repeat(list(layers), [len(layer.cells) for layer in self.layers]).astype(np.intp)
-        self._taper = _joined(layer.taper for layer in self.layers)
-        self._speckle = np.arange(len(self._stack))
-        if len(set(verdict.speckle[list(layers)])) < len(layers):
-            self._speckle = np.unique(verdict.speckle[self._stack] * size + self._cells.of, return_inverse=True)[1]
-        self._above_surface: Values | float = 0.0
-        self._weights: dict[Channel, Values] = {}
+    def __init__(self, layers: dict[int, StackLayer], verdict: Verdict, cell_count: int) -> None:
+        self._layers = list(layers.values())
+        self._verdict = verdict
+        numbers = list(layers)
+        self._cells = Grouping(_concatenate(layer.cells for layer in self._layers).astype(np.intp), cell_count)
+        self._stack_numbers = np.repeat(numbers, [len(layer.cells) for layer in self._layers]).astype(np.intp)
+        self._taper = _concatenate(layer.taper for layer in self._layers)
 
-    def find_surface(self) -> Values:
-        own = _joined(layer.surface() for layer in self.layers)
-        surface = self._cells.mean(own + self._of_stack(self._verdict.offsets, SURFACE), self._taper)
-        if self._verdict.on_one_surface:
-            self._above_surface = own - surface[self._cells.of]
+        labels = np.arange(len(self._stack_numbers))
+        if len(set(verdict.pass_groups[numbers])) < len(numbers):
+            passes_and_cell = verdict.pass_groups[self._stack_numbers] * cell_count + self._cells.labels
+            labels = np.unique(passes_and_cell, return_inverse=True)[1]
+        self._same_passes = Grouping(labels, len(labels))
+        """The entries of one cell that come from the same passes."""
+        self._above_common_surface: Values | float = 0.0
+        self._independent_pixels_by_flags: dict[Channel, Values] = {}
+
+    def merge_surface(self) -> Values:
+        """Return the mosaic's elevation of z = 0 in each cell. Call it first: heights may be made relative to it."""
+        stack_surface = _concatenate(layer.surface() for layer in self._layers)
+        surface = self._cells.mean(stack_surface + self._per_entry(self._verdict.offsets, SURFACE), self._taper)
+        if self._verdict.surfaces_differ:
+            self._above_common_surface = stack_surface - surface[self._cells.labels]
         return surface
 
-    def flags(self, channel: Channel, left_out: Sequence[Layer]) -> tuple[NDArray[np.uint16], Values]:
-        """With a value, a cell has the harmless flags that all its stacks have. Without, it has every reason."""
-        size = self._cells.count
-        common, reasons, count = np.full(size, 0xFFFF, np.uint16), np.zeros(size, np.uint16), np.zeros(size, np.uint16)
-        for layer in self.layers:
+    def flags(self, channel: Channel, left_out: Sequence[StackLayer]) -> tuple[NDArray[np.uint16], Values]:
+        """Return each cell's flags, and the number of stacks that have a usable pixel in it.
+
+        A cell with a value has the harmless flags that all its stacks have. One without has every reason for that.
+        """
+        common = np.full(self._cells.size, ALL_FLAGS, np.uint16)
+        reasons = np.zeros(self._cells.size, np.uint16)
+        stack_count = np.zeros(self._cells.size, np.uint16)
+        for layer in self._layers:
             quality = layer.quality(channel)
-            usable = quality.pixels > 0
-            count[layer.cells] += usable
-            common[layer.cells[usable]] &= quality.flags[usable]
-            reasons[layer.cells] |= quality.flags
+            usable = quality.pixel_count > 0
+            stack_count[layer.cells] += usable
+            common[layer.cells[usable]] &= quality.cell_flags[usable]
+            reasons[layer.cells] |= quality.cell_flags
         for layer in left_out:
-            reasons[layer.cells[layer.quality(channel).flags != Flag.NO_DATA]] |= np.uint16(Flag.STACK_LEFT_OUT)
+            has_data = layer.quality(channel).cell_flags != Flag.NO_DATA
+            reasons[layer.cells[has_data]] |= np.uint16(Flag.STACK_LEFT_OUT)
         reasons &= ~np.uint16(Flag.NO_DATA)
-        return np.where(count > 0, common, np.where(reasons > 0, reasons, np.uint16(Flag.NO_DATA))), count
+        reasons[reasons == 0] = Flag.NO_DATA
+        return np.where(stack_count > 0, common, reasons), stack_count
 
-    def estimate(self, channel: Channel) -> tuple[Values, Values, Values]:
+    def estimate(self, channel: Channel) -> Blend:
+        """Return the levelled stacks' mean in each cell, weighted by their errors, with its own error."""
         verdict = self._verdict
-        value, own, shared = (
-            _joined(part) for part in zip(*(one.estimates(channel) for one in self.layers), strict=True)
-        )
+        estimates = [layer.estimates(channel) for layer in self._layers]
+        value, variance, shared_error = (_concatenate(arrays) for arrays in zip(*estimates, strict=True))
         value += self._shift(channel)
-        shared = np.hypot(shared, self._of_stack(verdict.level_errors, channel))
-        excess = self._of_stack(verdict.excess, channel)
+        shared_error = np.hypot(shared_error, self._per_entry(verdict.level_errors, channel))
+        excess_variance = self._per_entry(verdict.excess_variances, channel)
         # Only a smooth disagreement makes a step at an edge, so stacks that have none are not feathered.
-        feathering = self._of_stack(verdict.steps, channel) * (1 / self._taper - 1)
-        if channel.name == "power":  # Errors as they would be at the cell's mean power, which favour no stack.
-            mean = self._cells.mean(value, np.ones_like(value))[self._cells.of]
-            scale = mean / np.where(value > 0, value, np.nan)
-            own, shared, excess, feathering = own * scale**2, shared * scale, excess * mean**2, feathering * mean**2
-        known = np.flatnonzero(np.isfinite(value + own))
+        feathering = self._per_entry(verdict.step_variances, channel) * (1 / self._taper - 1)
+        if channel.name == "power":
+            # The errors are taken as they would be at the cell's mean power, so that they favour no stack.
+            mean_power = self._cells.mean(value)[self._cells.labels]
+            scale = mean_power / np.where(value > 0, value, np.nan)
+            variance = variance * scale**2
+            shared_error = shared_error * scale
+            # The overlaps compared logarithms, so their variances are relative.
+            excess_variance = excess_variance * mean_power**2
+            feathering = feathering * mean_power**2
+        known = np.flatnonzero(np.isfinite(value + variance))
         return blend_stacks(
-            Cells(self._cells.of[known], self._cells.count),
-            Estimates(value[known], own[known], shared[known]),
-            excess[known],
+            self._cells.select(known),
+            CellEstimates(value[known], variance[known], shared_error[known]),
+            excess_variance[known],
             feathering[known],
-            Cells(self._speckle[known], len(self._speckle)),
+            self._same_passes.select(known),
         )
 
-    def plain(self, channel: Channel) -> Values:
-        """The mean over the usable pixels of all stacks, but for the looks, which add up."""
-        values = _joined(layer.mean(channel) for layer in self.layers)
-        pixels = self._pixels(channel.flags)
+    def plain_mean(self, channel: Channel) -> Values:
+        """Return the mean over the usable pixels of all stacks in each cell. The looks add up instead."""
+        values = _concatenate(layer.mean(channel) for layer in self._layers)
+        pixels = self._independent_pixels(channel.flags)
         if channel.name == "looks":
             looks = self._cells.sum(np.nan_to_num(values) * pixels)
             return np.where(looks > 0, looks, np.nan)
@@ -127,43 +150,53 @@ class _Stacks:
 
     @np.errstate(all="ignore")
     def profiles(self, channel: Channel, heights: Values) -> Values:
-        """The mean profile (height, cell). Each stack's is moved as its mean height is."""
-        shifts, weights = self._shift(channel.beside("mean_height")), self._pixels(channel.flags) * self._taper
-        sums, totals = np.zeros((2, self._cells.count, len(heights)), np.float32)
-        step, start = heights[1] - heights[0] if len(heights) > 1 else 1, 0
-        for layer in self.layers:
-            own = slice(start, start := start + len(layer.cells))
-            profiles = _moved(layer.profiles(channel), shifts[own] / step)
-            weight = np.isfinite(profiles) * weights[own, None].astype(np.float32)
-            sums[layer.cells] += weight * np.nan_to_num(profiles)
-            totals[layer.cells] += weight
-        return (sums / totals).T
+        """Return the mean profile (height, cell). Each stack's is shifted as its mean height is."""
+        height_step = heights[1] - heights[0] if len(heights) > 1 else 1
+        shifts = self._shift(channel.with_name("mean_height")) / height_step
+        weights = self._independent_pixels(channel.flags) * self._taper
+        total = np.zeros((self._cells.size, len(heights)), np.float32)
+        total_weight = np.zeros_like(total)
+        start = 0
+        for layer in self._layers:
+            entries = slice(start, start + len(layer.cells))
+            start = entries.stop
+            profiles = _shift_profiles(layer.profiles(channel), shifts[entries])
+            weight = np.isfinite(profiles) * weights[entries, None].astype(np.float32)
+            total[layer.cells] += weight * np.nan_to_num(profiles)
+            total_weight[layer.cells] += weight
+        return (total / total_weight).T
 
     def _shift(self, channel: Channel) -> Values:
-        offsets = self._of_stack(self._verdict.offsets, channel)
-        return offsets + self._above_surface if channel.name in FROM_ZERO else offsets
+        """Return the metres to add to each entry, to make it relative to the mosaic's z = 0."""
+        offsets = self._per_entry(self._verdict.offsets, channel)
+        return offsets + self._above_common_surface if channel.name in LEVELLED_MAPS else offsets
 
-    def _pixels(self, flags: Channel) -> Values:
-        """The independent pixels behind each entry."""
-        if flags not in self._weights:
-            pixels = _joined(layer.independent_pixels(flags) for layer in self.layers)
-            twins = np.bincount(self._speckle, pixels > 0)[self._speckle]
-            self._weights[flags] = pixels / np.maximum(twins, 1)
-        return self._weights[flags]
+    def _independent_pixels(self, flags: Channel) -> Values:
+        """Return the independent pixels behind each entry. Entries from the same passes share theirs."""
+        if flags not in self._independent_pixels_by_flags:
+            pixels = _concatenate(layer.independent_pixels(flags) for layer in self._layers)
+            sharing = self._same_passes.sum(pixels > 0)[self._same_passes.labels]
+            self._independent_pixels_by_flags[flags] = pixels / np.maximum(sharing, 1)
+        return self._independent_pixels_by_flags[flags]
 
-    def _of_stack(self, table: dict[Channel, Values], channel: Channel) -> Values:
-        return table[channel][self._stack] if channel in table else np.zeros(len(self._stack))
+    def _per_entry(self, per_stack: dict[Channel, Values], channel: Channel) -> Values:
+        """Return each entry's value from a table of the verdict, or zeros if that lacks the channel."""
+        if channel not in per_stack:
+            return np.zeros(len(self._stack_numbers))
+        return per_stack[channel][self._stack_numbers]
 
 
-def _moved(profiles: Values, steps: Values) -> Values:
-    """Profiles (cell, height) moved up by some steps each. They are NaN more than half a step beyond their ends."""
+def _shift_profiles(profiles: Values, steps: Values) -> Values:
+    """Return the profiles (cell, height), each moved up by some steps. Over half a step past its ends, one is NaN."""
     last = profiles.shape[1] - 1
     origin = np.arange(last + 1, dtype=np.float32) - steps[:, None].astype(np.float32)
-    within = np.clip(np.nan_to_num(origin), 0, last)
-    below = within.astype(np.intp)
-    low, high = (np.take_along_axis(profiles, index, 1) for index in (below, np.minimum(below + 1, last)))
-    return np.where(np.abs(origin - within) <= 0.5, low + (high - low) * (within - np.floor(within)), np.nan)
+    clipped = np.clip(np.nan_to_num(origin), 0, last)
+    below = clipped.astype(np.intp)
+    low = np.take_along_axis(profiles, below, 1)
+    high = np.take_along_axis(profiles, np.minimum(below + 1, last), 1)
+    return np.where(np.abs(origin - clipped) <= 0.5, low + (high - low) * (clipped - np.floor(clipped)), np.nan)
 
 
-def _joined(arrays: Iterable[Values]) -> Values:
+def _concatenate(arrays: Iterable[Values]) -> Values:
+    """Return the arrays end to end, as float64, even if there are none."""
     return np.concatenate([np.empty(0), *arrays])
