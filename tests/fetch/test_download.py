@@ -25,12 +25,12 @@ from tomomet._fetch import remote, web
 from tomomet._findings import Code
 from tomomet._readers.files.folders import File
 from tomomet._readers.formats.biomass import cuts
-from tomomet._readers.formats.biomass import cuts as coverage
 from tomomet._readers.formats.biomass.products import list_stacks
 from tomomet._readers.source import source_of
 from tomomet._readers.stack.outline import parse_area
 
-SITE, LARGER = box((230, 250), (10, 12)), box((230, 600), (10, 60))
+SITE = box((230, 250), (10, 12))
+LARGER = box((230, 600), (10, 60))
 HTML = Answer(200, b"<!DOCTYPE html><html>Under maintenance</html>", {"Content-Type": "text/html"})
 
 
@@ -42,11 +42,11 @@ def archive(tmp_path_factory):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _small_sites(_no_way_out):
+def _small_sites(_loopback_only):
     with open("credentials.txt", "w") as file:
         file.write(f"CLIENT_ID=offline-token\nCLIENT_SECRET={SECRET}\nOFFLINE_TOKEN={OFFLINE_TOKEN}\n")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(coverage, "LEAST", (0, 0))  # Else the smallest site would need nearly all of the scene.
+        patch.setattr(cuts, "LEAST", (0, 0))  # Else the smallest site would need nearly all of the scene.
         yield
 
 
@@ -62,6 +62,7 @@ def fetch(stub, folder, area=SITE):
 
 @pytest.fixture(scope="module")
 def clean(archive, tmp_path_factory, _small_sites):
+    """A folder into which the site was fetched without any fault."""
     folder = tmp_path_factory.mktemp("clean [é]")
     with Stub(archive) as stub:
         assert "Next:" in fetch(stub, folder)
@@ -69,16 +70,17 @@ def clean(archive, tmp_path_factory, _small_sites):
 
 
 def sent_twice(stub):
-    counts = Counter((seen.path, byte) for seen in stub.seen for byte in seen.sent)
+    """Return how many bytes of files the stub has sent again."""
+    counts = Counter((request.path, byte) for request in stub.requests for byte in request.sent)
     return counts.total() - len(counts)
 
 
-def opened(folder, area):
+def open_area(folder, area):
     return open_stack(folder, area=parse_area(area), polarization=["HH", "HV"])
 
 
 def test_a_site_is_read_as_from_the_whole_products_and_the_rest_is_no_data(archive, clean):
-    assert opened(clean, SITE).equals(opened(archive, SITE))
+    assert open_area(clean, SITE).equals(open_area(archive, SITE))
     assert sum(path.is_file() for path in clean.glob("BIO*/**/*")) == 3 * 4
     with warns(Code.NOT_FETCHED, match="% of the images has not been fetched"):
         slc = open_stack(clean, polarization="HV")["slc"].values
@@ -88,8 +90,8 @@ def test_a_site_is_read_as_from_the_whole_products_and_the_rest_is_no_data(archi
     assert_array_equal(slc, np.where(held, open_stack(archive, polarization="HV")["slc"], np.nan))
 
 
-def test_even_a_tiny_site_gets_enough_for_the_run_to_measure_fading(stub, tmp_path, monkeypatch):
-    monkeypatch.setattr(coverage, "LEAST", (400, 60))
+def test_even_a_tiny_site_gets_enough_for_the_run_to_measure_decorrelation(stub, tmp_path, monkeypatch):
+    monkeypatch.setattr(cuts, "LEAST", (400, 60))
     fetch(stub, tmp_path, box((1080, 1081), (10, 10.1)))
     assert np.isfinite(open_stack(tmp_path, polarization="HV", azimuth=(704, 1100), range=(0, 60))["slc"]).all()
 
@@ -100,15 +102,15 @@ def test_a_larger_area_says_what_is_missing_and_fetch_adds_only_that(archive, st
     assert "Nothing more was needed" in fetch(stub, tmp_path)
     assert stub.bytes_sent() == before
     with warns(Code.NOT_FETCHED, match=r"\d\d % of the study area .* latitudes 3\.51\d to 3\.540.*fetch"):
-        assert source_of(opened(tmp_path, LARGER)).not_fetched > 0.3
+        assert source_of(open_area(tmp_path, LARGER)).not_fetched > 0.3
     fetch(stub, tmp_path, LARGER)
-    assert opened(tmp_path, LARGER).equals(opened(archive, LARGER))
-    assert sent_twice(stub) <= 6 * remote.PAGE  # The page that holds an image's directory may also hold pixels.
-    assert not any("annotation_primary" in seen.path for seen in stub.seen)
+    assert open_area(tmp_path, LARGER).equals(open_area(archive, LARGER))
+    assert sent_twice(stub) <= 6 * remote.PAGE_BYTES  # The page that holds an image's directory may also hold pixels.
+    assert not any("annotation_primary" in request.path for request in stub.requests)
 
 
-def test_passing_faults_change_nothing_and_cost_no_byte_twice(stub, clean, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(web, "PATIENCE", (0.5, 20))
+def test_transient_faults_change_nothing_and_cost_no_byte_twice(stub, clean, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(web, "READ_TIMEOUTS", (0.5, 20))
     caplog.set_level(logging.DEBUG)
     for pattern in ("search", "token", "c01.*lut", "c02.*abs"):
         for answer in (Answer(429), HTML, Answer(502)):
@@ -120,7 +122,7 @@ def test_passing_faults_change_nothing_and_cost_no_byte_twice(stub, clean, tmp_p
     stub.fail("c02.*lut", lambda answer: replace(answer, cut_after=900, headers={"Content-Length": None}))
     stub.fail("phase", lambda answer: replace(answer, cut_after=3000), times=12)
     output = fetch(stub, tmp_path)
-    assert not any(times for _, times, _ in stub.faults)
+    assert not any(fault.times for fault in stub.faults)
     assert contents(tmp_path) == contents(clean)
     assert sent_twice(stub) == 0
     assert all(cause in output for cause in ("429", "502", "stalled", "was cut", "a page in place of the file"))
@@ -130,7 +132,7 @@ def test_passing_faults_change_nothing_and_cost_no_byte_twice(stub, clean, tmp_p
 
 def test_waits_double_and_obey_the_server(stub, tmp_path, monkeypatch):
     waits = []
-    monkeypatch.setattr(web, "WAITS", (1, 2, 4, 8))
+    monkeypatch.setattr(web, "RETRY_WAITS", (1, 2, 4, 8))
     monkeypatch.setattr(web.time, "sleep", waits.append)
     stub.fail("search", Answer(429, headers={"Retry-After": "17"}))
     stub.fail("search", Answer(503), times=99)
@@ -181,18 +183,18 @@ def test_a_file_that_cannot_be_had_is_named_and_the_other_passes_go_on(stub, cle
 
 def test_spoilt_tiles_and_files_that_were_damaged_later_are_fetched_again(stub, clean, tmp_path):
     def spoil(answer):
-        is_tile = len(answer.body) > remote.PAGE
-        stub.faults[0][1] = int(not is_tile)
+        is_tile = len(answer.body) > remote.PAGE_BYTES
+        stub.faults[0].times = int(not is_tile)
         return replace(answer, body=answer.body[::-1]) if is_tile else answer
 
     stub.fail("c01.*abs", spoil)
     fetch(stub, tmp_path)
-    assert stub.faults[0][1] == 0
+    assert stub.faults[0].times == 0
     assert contents(tmp_path) == contents(clean)
     for file in tmp_path.glob("BIO*/*C03*/*/*"):
         file.write_bytes(file.read_bytes()[:-50])
         with pytest.raises(TomometError, match="again"):
-            opened(tmp_path, SITE)
+            open_area(tmp_path, SITE)
     fetch(stub, tmp_path)
     assert contents(tmp_path) == contents(clean)
 
@@ -201,10 +203,12 @@ def test_a_token_is_renewed_once_if_refused_and_before_it_ends(stub, clean, tmp_
     stub.fail("c01.*lut", lambda answer: stub.tokens.clear() or answer)
     fetch(stub, tmp_path / "refused")
     assert contents(tmp_path / "refused") == contents(clean)
-    assert sum(seen.path == "/token" for seen in stub.seen) == 2
+    assert sum(request.path == "/token" for request in stub.requests) == 2
     stub.fail("/data/", Answer(401), times=999)
     assert "refuses even a new access token" in fetch(stub, tmp_path / "never")
-    stub.faults, stub.tokens, stub.life = [], [], 1.0001
+    stub.faults.clear()
+    stub.tokens.clear()
+    stub.token_lifetime = 1.0001
     stub.fail("lut", lambda answer: stub.closed.wait(0.95) or answer)
     fetch(stub, tmp_path / "short")
     assert len(stub.tokens) >= 2
@@ -214,16 +218,16 @@ def test_the_token_goes_to_no_other_origin_and_along_no_redirect(archive, stub, 
     with Stub(archive) as other:
         other.is_public = True
         stub.items[0] = other.items[0]
-        stub.fail("c02", lambda _: Answer(302, headers={"Location": other.url + stub.seen[-1].path}), times=999)
+        stub.fail("c02", lambda _: Answer(302, headers={"Location": other.url + stub.requests[-1].path}), times=999)
         fetch(stub, tmp_path / "public")
         assert contents(tmp_path / "public") == contents(clean)
         other.is_public = False
         assert "It was sent no token" in fetch(stub, tmp_path / "private")
         stub.fail("token", Answer(307, headers={"Location": f"{other.url}/token"}))
         assert "307 when asked for a token" in fetch(stub, tmp_path / "moved")
-    assert {seen.path[-3:] for seen in other.seen} == {"xml", ".nc", "iff"}
-    assert not any("Authorization" in seen.headers for seen in other.seen)
-    assert {seen.path[:6] for seen in stub.seen if "Authorization" in seen.headers} == {"/data/"}
+    assert {request.path[-3:] for request in other.requests} == {"xml", ".nc", "iff"}
+    assert not any("Authorization" in request.headers for request in other.requests)
+    assert {request.path[:6] for request in stub.requests if "Authorization" in request.headers} == {"/data/"}
 
 
 def test_a_token_service_that_refuses_is_quoted_without_the_token(stub, tmp_path):
@@ -248,7 +252,7 @@ def test_names_from_the_catalogue_cannot_write_outside_the_folder(stub, clean, t
 def test_the_disk_is_checked_first_and_one_fetch_writes_at_a_time(stub, tmp_path, monkeypatch):
     with filelock.FileLock(tmp_path / ".fetch" / "lock"):
         assert "another tomomet fetch" in fetch(stub, tmp_path)
-    usage = shutil.disk_usage(tmp_path)._replace(free=remote.SPARE_BYTES + 500_000)
+    usage = shutil.disk_usage(tmp_path)._replace(free=remote.SPARE_DISK_BYTES + 500_000)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
     assert "its disk has 20 MB free, and the download needs about" in fetch(stub, tmp_path)
     assert stub.bytes_sent() == 0
@@ -259,8 +263,8 @@ def test_products_that_the_user_has_are_not_fetched(archive, stub, tmp_path):
     zip_product(first, into=tmp_path)
     shutil.copytree(second, tmp_path / second.name)
     fetch(stub, tmp_path)
-    assert {seen.path[63:66] for seen in stub.seen if seen.sent} == {"C03"}
-    assert opened(tmp_path, SITE).equals(opened(archive, SITE))
+    assert {request.path[63:66] for request in stub.requests if request.sent} == {"C03"}
+    assert open_area(tmp_path, SITE).equals(open_area(archive, SITE))
 
 
 def test_a_stack_whose_images_miss_the_area_costs_one_table_once(stub, tmp_path):
@@ -269,7 +273,7 @@ def test_a_stack_whose_images_miss_the_area_costs_one_table_once(stub, tmp_path)
     for _ in range(2):
         assert "just outside the images of every stack" in fetch(stub, tmp_path, "-70.6,3.1,-70.5,3.2")
     assert [path.name for path in tmp_path.iterdir()] == [".fetch"]
-    assert sum(seen.path.endswith(".nc") for seen in stub.seen) == 1
+    assert sum(request.path.endswith(".nc") for request in stub.requests) == 1
 
 
 @pytest.mark.parametrize(
@@ -286,12 +290,16 @@ def test_gdal_reads_a_cut_of_any_tiff_with_no_data_for_what_it_lacks(tmp_path, o
     with rasterio.open(tmp_path / "whole.tif", "w", "GTiff", 40, 100, 3, dtype="float32", **options) as dataset:
         dataset.write(values)
         dataset.build_overviews([2])
-    content, directory = (tmp_path / "whole.tif").read_bytes(), cuts.directory_of(File(str(tmp_path / "whole.tif")))
-    wanted, spans = directory.touching([(slice(70, 100), slice(33, 34))]), directory.spans().reshape(-1, 2)
+    content = (tmp_path / "whole.tif").read_bytes()
+    directory = cuts.directory_of(File(str(tmp_path / "whole.tif")))
+    wanted = directory.touching([(slice(70, 100), slice(33, 34))])
+    spans = directory.spans().reshape(-1, 2)
     tiles = [(number, content[slice(*spans[number])]) for number in np.flatnonzero(np.resize(wanted, len(spans)))]
     with (tmp_path / "cut.tif").open("wb") as out:
         cuts.write_cut(out, directory, len(content), tiles, -9999)
-    values[:, :64] = values[:, :, : 32 * ("tiled" in options)] = -9999
+    values[:, :64] = -9999
+    if "tiled" in options:
+        values[:, :, :32] = -9999
     with rasterio.open(tmp_path / "cut.tif") as dataset:
         assert_array_equal(dataset.read(), values)
     assert_array_equal(cuts.directory_of(File(str(tmp_path / "cut.tif"))).held(), wanted)
@@ -299,10 +307,13 @@ def test_gdal_reads_a_cut_of_any_tiff_with_no_data_for_what_it_lacks(tmp_path, o
 
 def test_twenty_kills_end_in_the_same_files(stub, clean, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join(sys.path))  # Python 3.11 does not hand it to the fork server.
-    context, moments, kills = multiprocessing.get_context("forkserver"), random.Random(0), 0
-    context.set_forkserver_preload(["fetch.downloads", "tomomet._fetch.fetching", "scipy.ndimage"])
+    moments = random.Random(0)
+    kills = 0
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["support.downloads", "tomomet._fetch.fetching", "scipy.ndimage"])
     while kills < 20:
-        folder, code = tmp_path / str(kills), None
+        folder = tmp_path / str(kills)
+        code = None
         while code != 0:
             words = ["fetch", folder, "--area", SITE, *stub.flags, "--credentials", os.path.abspath("credentials.txt")]
             process = context.Process(target=killed_at, args=(moments.randrange(1, 150), folder, words))
@@ -310,7 +321,8 @@ def test_twenty_kills_end_in_the_same_files(stub, clean, tmp_path, monkeypatch):
             process.join()
             code = process.exitcode
             assert code in (0, -signal.SIGKILL)
-            kills += code != 0
+            if code != 0:
+                kills += 1
             # Whatever has its name by now is final.
             named = {name: content for name, content in contents(folder).items() if name.count("/") and name[0] != "."}
             assert all(contents(clean)[name] == named[name] for name in named if not name.endswith(".unfinished"))

@@ -12,16 +12,18 @@ from support.stub_catalogue import OFFLINE_TOKEN, SECRET, Answer, Stub, as_json,
 from tomomet import TomometError
 from tomomet._fetch.access import find_credentials
 from tomomet._fetch.catalogue import parse_dates, read_record
-from tomomet._fetch.web import keeps_secrets, origin
+from tomomet._fetch.web import is_secure, parse_origin
 
-FILES = ("measurement/x_i_abs.tiff", "measurement/x_i_phase.tiff")
-FILES += ("annotation_coregistered/x_annot.xml", "annotation_coregistered/x_lut.nc")
+IMAGES = ("measurement/x_i_abs.tiff", "measurement/x_i_phase.tiff")
+TABLES = ("annotation_coregistered/x_annot.xml", "annotation_coregistered/x_lut.nc")
 AREA = "10.1,0.1,10.3,0.3"
 
 
 def items(passes=7, *, frame=1, cycle=3, stamp="02_DSQJAP", kind="S", west=10.0, direction="ascending"):
-    """Made-up records of one stack, half a degree wide."""
-    east, start = (west + 180.5) % 360 - 180, date(2026, 5, 1) + timedelta(72 * (cycle - 3))
+    """Return made-up records of one stack, half a degree wide."""
+    east = (west + 180.5) % 360 - 180
+    start = date(2026, 5, 1) + timedelta(72 * (cycle - 3))
+    files = TABLES if kind == "M" else (*IMAGES, *TABLES)
     ring = [[west, 0], [east, 0], [east, 1.2], [west, 1.2], [west, 0]]
     stack = f"BIO_S1_STA__ID_{start:%Y%m%d}T050934_T_G01_M{cycle:02}_N{frame:04}_{stamp}"
     days = [start + timedelta(3 * number) for number in range(passes)]
@@ -32,7 +34,7 @@ def items(passes=7, *, frame=1, cycle=3, stamp="02_DSQJAP", kind="S", west=10.0,
             "geometry": {"type": "Polygon", "coordinates": [ring]},
             "bbox": [west, 0, east, 1.2] if west < east else [-180, 0, 180, 1.2],
             "properties": {"datetime": f"{day}T05:09:34Z", "eofeos:stack_id": stack, "sat:orbit_state": direction},
-            "assets": {name: {"href": f"/data/{name}", "file:size": 10**8} for name in FILES[2 * (kind == "M") :]},
+            "assets": {name: {"href": f"/data/{name}", "file:size": 10**8} for name in files},
         }
         for number, day in enumerate(days)
     ]
@@ -45,7 +47,8 @@ def stub():
         yield stub
 
 
-def listed(stub, *more, area=AREA):
+def list_stacks(stub, *more, area=AREA):
+    """Return what ``--list`` prints, and the rows of its table with single spaces."""
     output = command("fetch", "unused", "--list", "--area", area, *stub.flags, *more)
     assert not Path("unused").exists()
     return output, [" ".join(line.split()) for line in output.splitlines() if line.startswith("2026")]
@@ -54,31 +57,31 @@ def listed(stub, *more, area=AREA):
 def test_the_list_has_whole_stacks_of_the_newest_processing_and_needs_no_token(stub):
     stub.items += items(6, stamp="02_DZZZZZ") + items(stamp="01_EZZZZZ") + items(kind="M", stamp="02_DZZZZZ")
     stub.items += items(2, frame=2) + items(3, cycle=4, west=10.25, direction="descending") + items(frame=9, west=11)
-    output, rows = listed(stub)
+    output, rows = list_stacks(stub)
     assert [row.rsplit(" ", 4)[0] for row in rows] == [
         "2026-05-01 2026-05-16 ascending 6 100 % 2.4 GB",
         "2026-07-12 2026-07-18 descending 3 25 % 1.2 GB",
     ]
     assert "1 stack of under 3 passes, 2 stacks processed again later, 7 monitoring products." in output
-    assert listed(stub, "--dates", "2026-07-18/2026-09")[1] == rows[1:]
-    assert {seen.path for seen in stub.seen} == {"/catalogue/search"}
+    assert list_stacks(stub, "--dates", "2026-07-18/2026-09")[1] == rows[1:]
+    assert {request.path for request in stub.requests} == {"/catalogue/search"}
 
 
 def test_an_area_on_the_date_line_and_plots_far_apart_are_searched_by_small_boxes(stub):
     stub.items += items(3, frame=2, west=179.8) + items(4, frame=3, west=-179.95) + items(5, frame=4, west=-60)
-    rows = listed(stub, area="179.9,0.1,-179.9,0.3")[1]
+    rows = list_stacks(stub, area="179.9,0.1,-179.9,0.3")[1]
     assert [row.split()[3:5] for row in rows] == [["3", "100"], ["4", "25"]]
     plots = [[[[x, 0.1], [x + 0.1, 0.1], [x, 0.2], [x, 0.1]]] for x in (-59.9, 10.1)]
     Path("plots.geojson").write_text(json.dumps({"type": "MultiPolygon", "coordinates": plots}))
-    assert [row.split()[3:5] for row in listed(stub, area="plots.geojson")[1]] == [["5", "50"], ["7", "50"]]
-    boxes = [list(map(float, seen.query["bbox"].split(","))) for seen in stub.seen if "bbox" in seen.query]
+    assert [row.split()[3:5] for row in list_stacks(stub, area="plots.geojson")[1]] == [["5", "50"], ["7", "50"]]
+    boxes = [list(map(float, request.query["bbox"].split(","))) for request in stub.requests if "bbox" in request.query]
     assert max(east - west for west, _, east, _ in boxes) < 0.11
 
 
 @pytest.mark.parametrize("answer", [as_json({"features": []}), Answer(400), as_json({"features": items(frame=7)})])
 def test_a_filter_that_fails_does_not_cut_a_stack(stub, answer):
     stub.fail("filter", answer, times=9)
-    assert listed(stub, "--dates", "2026-05-04")[1][0].startswith("2026-05-01 2026-05-19 ascending 7")
+    assert list_stacks(stub, "--dates", "2026-05-04")[1][0].startswith("2026-05-01 2026-05-19 ascending 7")
 
 
 def test_pages_that_skip_repeat_or_circle(stub):
@@ -86,20 +89,20 @@ def test_pages_that_skip_repeat_or_circle(stub):
     again = [{"rel": "next", "href": "search?bbox=0,0,20,1&startRecord=6"}]
     page = as_json({"features": stub.items[:5], "numberMatched": 11, "links": again})
     stub.fail("bbox.*startRecord=6", page, times=2)
-    output, rows = listed(stub)
+    output, rows = list_stacks(stub)
     assert len(rows) == 2
     assert "may be missing" not in output
     stub.fail("bbox.*startRecord=6", page, times=99)
-    assert "counts 11 products but listed 5, so some may be missing" in listed(stub)[0]
+    assert "counts 11 products but listed 5, so some may be missing" in list_stacks(stub)[0]
 
 
 def test_an_empty_answer_is_doubted_and_mistakes_are_named(stub):
-    assert "false empty answers at times" in listed(stub, area="0.1,10.1,0.3,10.3")[0]
-    assert "west,south,east,north" in listed(stub, area="10,3,11,2")[0]
-    assert "--dates 2026-06/2026-05: needs the first day" in listed(stub, "--dates", "2026-06/2026-05")[0]
-    assert "--catalogue: is not a web address" in listed(stub, "--catalogue", "catalogue.example")[0]
+    assert "false empty answers at times" in list_stacks(stub, area="0.1,10.1,0.3,10.3")[0]
+    assert "west,south,east,north" in list_stacks(stub, area="10,3,11,2")[0]
+    assert "--dates 2026-06/2026-05: needs the first day" in list_stacks(stub, "--dates", "2026-06/2026-05")[0]
+    assert "--catalogue: is not a web address" in list_stacks(stub, "--catalogue", "catalogue.example")[0]
     stub.fail("search", as_json({"description": "No such collection"}, 400))
-    assert "400 to the search (No such collection)" in listed(stub)[0]
+    assert "400 to the search (No such collection)" in list_stacks(stub)[0]
     assert "Error: No token of ESA's was found" in command("fetch", "unused", "--area", AREA, *stub.flags)
 
 
@@ -124,12 +127,12 @@ def test_real_records(samples):
 
 
 def test_which_addresses_may_have_a_token():
-    assert all(map(keeps_secrets, ["https://a.example/", "http://localhost:1/", "http://[::1]/", "http://127.0.0.2"]))
+    assert all(map(is_secure, ["https://a.example/", "http://localhost:1/", "http://[::1]/", "http://127.0.0.2"]))
     unsafe = ["http://a.example/", "http://127.0.0.1.a.example/", "http://a.example\\@127.0.0.1/", "file:///token"]
-    assert not any(map(keeps_secrets, unsafe))
-    assert origin("https://A.example:443/data") == origin("https://a.example/catalogue/")
+    assert not any(map(is_secure, unsafe))
+    assert parse_origin("https://A.example:443/data") == parse_origin("https://a.example/catalogue/")
     others = ["http://a.example/", "https://a.example:444/", "https://a.example@b.example/", "https://a.example.b/"]
-    assert origin("https://a.example/") not in map(origin, others)
+    assert parse_origin("https://a.example/") not in map(parse_origin, others)
 
 
 BROKEN = f"{OFFLINE_TOKEN[:30]}\r\n{OFFLINE_TOKEN[30:60]}\r\n{OFFLINE_TOKEN[60:]}\r\n"
@@ -151,9 +154,10 @@ def test_credentials_however_saved(tmp_path, monkeypatch, name, content):
     Path(".maap").mkdir()
     Path(name).write_bytes(content)
     for given in (None, name):
-        found = find_credentials(given)
-        assert (found.token, found.client_secret, found.client_id) == (OFFLINE_TOKEN, SECRET, "offline-token")
-        assert OFFLINE_TOKEN not in repr(found)
+        credentials = find_credentials(given)
+        assert (credentials.token, credentials.client_secret) == (OFFLINE_TOKEN, SECRET)
+        assert credentials.client_id == "offline-token"
+        assert OFFLINE_TOKEN not in repr(credentials)
 
 
 def test_credentials_that_are_missing_expired_or_misplaced(stub, tmp_path, monkeypatch):
@@ -169,7 +173,7 @@ def test_credentials_that_are_missing_expired_or_misplaced(stub, tmp_path, monke
     monkeypatch.setenv("ESA_OFFLINE_TOKEN", OFFLINE_TOKEN)
     assert "ESA_OFFLINE_TOKEN has a token, but ESA also asks for a client secret" in error(*stub.flags[:2])
     assert "--token-url: tokens go only to https://" in error(*stub.flags, "--token-url", "ftp://127.0.0.1/token")
-    assert not stub.seen
+    assert not stub.requests
     monkeypatch.setenv("ESA_MAAP_CLIENT_SECRET", "wrong")
     assert "refuses the client secret (Invalid client credentials)" in error(*stub.flags)
     assert os.listdir() == ["token.txt"]

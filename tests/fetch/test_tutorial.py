@@ -73,7 +73,8 @@ def place(lines, samples):
     return SCENE.longitude(lines, samples), SCENE.latitude(lines, samples)
 
 
-def gather_three_things():
+def write_inputs():
+    """Write the credentials, the area and the lidar footprints that the page starts from."""
     Path("credentials.txt").write_text(f"CLIENT_SECRET={SECRET}\nOFFLINE_TOKEN={OFFLINE_TOKEN}\n")
     Path("site.geojson").write_text(json.dumps(shapely.Polygon(np.transpose(place(*CORNERS.T))).__geo_interface__))
     random = np.random.default_rng(0)
@@ -88,7 +89,7 @@ def gather_three_things():
 
 
 def paste(block):
-    """As the page says: indented lines under `output:`, and others at the end."""
+    """Add YAML to the campaign as the page says: indented lines under `output:`, and others at the end."""
     text = Path("campaign.yaml").read_text(encoding="utf-8")
     text = re.sub(r"(?m)^output:.*\n", lambda line: line[0] + block, text) if block[0] == " " else text + block
     Path("campaign.yaml").write_text(text, encoding="utf-8")
@@ -102,7 +103,8 @@ def succeed(*words):
 
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
-    folder, options = tmp_path_factory.mktemp("archive"), {"polarizations": tuple(GROUND_TO_CANOPY), "tile": 64}
+    folder = tmp_path_factory.mktemp("archive")
+    options = {"polarizations": tuple(GROUND_TO_CANOPY), "tile": 64}
     l1c_writer.write_l1c_stack(folder, scene=SCENE, **options)
     later = {"frame": 2, "cycle": 4, "start": date(2026, 7, 12), "seed": 1}
     l1c_writer.write_l1c_stack(folder, scene=replace(SCENE, direction="descending"), **options, **later)
@@ -120,19 +122,25 @@ def folder(tmp_path_factory, servers):
     folder = tmp_path_factory.mktemp("tutorial")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        gather_three_things()
+        write_inputs()
         for language, code in re.findall(r"```(\w+)\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL):
             if language == "sh":
                 words = shlex.split(code)[1:]
-                succeed(*words, *servers.flags * (words[0] == "fetch"))
-            elif language != "text":
-                {"yaml": paste, "python": lambda code: exec(code, {})}[language](code)
+                if words[0] == "fetch":
+                    words += servers.flags
+                succeed(*words)
+            elif language == "yaml":
+                paste(code)
+            elif language == "python":
+                exec(code, {})
+            else:
+                assert language == "text"
     return folder
 
 
 @pytest.mark.skipif(not real_servers.are_installed(), reason="needs nginx, PostGIS and stac-fastapi-pgstac")
 def test_a_real_catalogue_gives_whole_stacks_page_by_page_and_nginx_wants_the_token(servers, folder, monkeypatch):
-    monkeypatch.setattr(catalogue, "PAGE", 3)
+    monkeypatch.setattr(catalogue, "RECORDS_PER_PAGE", 3)
     output = succeed(
         "fetch", folder, "--list", "--area", folder / "site.geojson", "--dates", "2026-07-15", *servers.flags
     )
@@ -146,8 +154,8 @@ def test_a_real_catalogue_gives_whole_stacks_page_by_page_and_nginx_wants_the_to
 
 
 def test_the_mosaic_is_that_of_the_whole_products(archive, folder, tmp_path):
-    fetched, every = (sum(f.stat().st_size for f in root.rglob("*.tiff")) for root in (folder / "downloads", archive))
-    assert fetched < 0.85 * every
+    fetched, total = (sum(f.stat().st_size for f in root.rglob("*.tiff")) for root in (folder / "downloads", archive))
+    assert fetched < 0.85 * total
     succeed("run", folder / "campaign.yaml", "--set", f"input.path={archive}", *WITHOUT_EXPORTS, "--into", tmp_path)
     ours, whole = (xr.open_zarr(root / "site.zarr").load() for root in (folder, tmp_path))
     assert (ours["stack_count"] == 2).sum() > 100
@@ -167,7 +175,7 @@ def test_a_run_on_more_than_was_fetched_says_so_and_is_made_again_after_fetch(ar
     run = ["run", folder / "campaign.yaml", *(f"--set={key}" for key in keys), *WITHOUT_EXPORTS, "--into", tmp_path]
     with warns(Code.NOT_FETCHED, Code.AREA_NOT_COVERED) as caught:
         succeed(*run)
-    assert any("of the study area in this stack has not been fetched" in str(one) for one in caught)
+    assert any("of the study area in this stack has not been fetched" in str(warning) for warning in caught)
     before = xr.open_zarr(tmp_path / "site.zarr").load()
     credentials = ["--credentials", folder / "credentials.txt"]
     succeed("fetch", tmp_path / "downloads", "--area", area, "--dates", "2026-05", *servers.flags, *credentials)
@@ -206,12 +214,14 @@ def test_canopy_height_is_right_under_the_area_and_absent_outside(folder):
 
 def test_report_and_adjusted_map(folder):
     pairs = pd.read_csv(folder / "report_pairs.csv").query("forest_flags == 0")
-    maps, page = xr.open_zarr(folder / "site.zarr").load(), (folder / "report.html").read_text(encoding="utf-8")
+    maps = xr.open_zarr(folder / "site.zarr").load()
+    page = (folder / "report.html").read_text(encoding="utf-8")
     difference = pairs["canopy_height"] - pairs["reference"]
     row = re.sub(r"<.*?>|\s", "", page.partition("Usable pixels")[2].partition("</tr>")[0])
     assert row.startswith(f"{len(pairs)}{difference.mean():+.2f}m{np.sqrt((difference**2).mean()):.2f}m")
 
-    line, adjusted = np.polyfit(pairs["canopy_height"], pairs["reference"], 1), maps["canopy_height_adjusted"]
+    line = np.polyfit(pairs["canopy_height"], pairs["reference"], 1)
+    adjusted = maps["canopy_height_adjusted"]
     np.testing.assert_allclose(adjusted, np.polyval(line, maps["canopy_height"]), atol=1e-2)
     assert f"{adjusted.attrs['held_out_rmse'][0]:.2f} m" in page.partition("Adjusted map")[2]
     original, changed = (at_footprints(folder, name, pairs)[0] for name in ("canopy_height", adjusted.name))

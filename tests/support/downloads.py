@@ -18,7 +18,7 @@ TILE = 48
 
 
 def command(*words):
-    """What the command prints, with its error if it ends in one."""
+    """Return what a command prints, with its error if it ends in one."""
     result = CliRunner().invoke(app, list(map(str, words)))
     if result.exception and not isinstance(result.exception, TomometError):
         raise AssertionError(result.output) from result.exception
@@ -30,9 +30,11 @@ def killed_at(step, folder, words):
     steps = itertools.count(1)
 
     def watch(event, arguments):
-        is_change = event.startswith(("os.re", "os.mkdir", "os.rmdir")) or (event == "open" and arguments[2] & 3)
-        is_there = is_change and (str(arguments[0]).startswith(str(folder)) or event != "open")
-        if is_there and next(steps) == step:
+        if event == "open":
+            is_change = arguments[2] & (os.O_WRONLY | os.O_RDWR) and str(arguments[0]).startswith(str(folder))
+        else:
+            is_change = event.startswith(("os.re", "os.mkdir", "os.rmdir"))
+        if is_change and next(steps) == step:
             os.kill(os.getpid(), signal.SIGKILL)
 
     cuts.LEAST = 0, 0
@@ -41,12 +43,13 @@ def killed_at(step, folder, words):
 
 
 def box(lines, samples, scene=SCENE):
-    """As --area takes it: the box around some lines and samples."""
+    """Return the box around some lines and samples, as --area takes it."""
     lines, samples = np.meshgrid(lines, samples)
     longitude, latitude = scene.longitude(lines, samples), scene.latitude(lines, samples)
     return f"{longitude.min():.5f},{latitude.min():.5f},{longitude.max():.5f},{latitude.max():.5f}"
 
 
 def contents(folder):
-    """Every file and folder, hidden ones too."""
-    return {str(path.relative_to(folder)): path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+    """Return the bytes of every file, hidden ones too, and False for each folder, by their relative paths."""
+    paths = folder.rglob("*")
+    return {str(path.relative_to(folder)): path.read_bytes() if path.is_file() else False for path in paths}

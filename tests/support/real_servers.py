@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -31,6 +32,8 @@ http {{
 
 
 class Servers(NamedTuple):
+    """The address of nginx, and the folder with the logs of all the servers."""
+
     url: str
     home: Path
 
@@ -39,14 +42,14 @@ class Servers(NamedTuple):
         return ["--catalogue", self.url, "--token-url", f"{self.url}/token"]
 
     def bytes_sent(self):
-        """By nginx's own count, with the headers and the searches."""
+        """Return the bytes sent by nginx's own count, with the headers and the searches."""
         return sum(int(line.split()[-1]) for line in (self.home / "access.log").read_text().splitlines())
 
 
 def _postgres():
-    """The folder of a PostgreSQL that has PostGIS."""
-    found = sorted(Path("/usr/share/postgresql").glob("*/extension/postgis.control"))
-    return Path("/usr/lib/postgresql", found[-1].parents[1].name, "bin") if found else None
+    """Return the folder of the programs of a PostgreSQL that has PostGIS, if there is one."""
+    extensions = sorted(Path("/usr/share/postgresql").glob("*/extension/postgis.control"))
+    return Path("/usr/lib/postgresql", extensions[-1].parents[1].name, "bin") if extensions else None
 
 
 def _nginx():
@@ -54,6 +57,7 @@ def _nginx():
 
 
 def are_installed():
+    """Return whether this machine has all the servers."""
     return bool(
         _postgres() and _nginx() and all(map(importlib.util.find_spec, ("stac_fastapi", "pypgstac", "uvicorn")))
     )
@@ -64,39 +68,42 @@ def serving(products):
     """Catalogue and serve the products in a folder."""
     with ExitStack() as stack:
         home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="tomomet-servers-")))
-        database, stac, port = _free_ports(3)
-        url = f"http://127.0.0.1:{port}"
+        database_port, stac_port, nginx_port = _free_ports(3)
+        url = f"http://127.0.0.1:{nginx_port}"
 
-        def start(command, port, stop=15, **options):
+        def start(command, port, stop_signal=signal.SIGTERM, **options):
+            """Start a server, and wait until it listens."""
             log = stack.enter_context((home / f"{port}.log").open("w"))
             process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, cwd=home, **options)
-            stack.callback(lambda: (process.send_signal(stop), process.wait()))
-            return lambda: _wait(lambda: socket.create_connection(("127.0.0.1", port)).close(), process, log.name)
+            stack.callback(process.wait)
+            stack.callback(process.send_signal, stop_signal)  # Callbacks run in reverse order.
+            _wait(lambda: socket.create_connection(("127.0.0.1", port)).close(), process, log.name)
 
         user = "postgres" if os.getuid() == 0 else None  # It refuses to run as root.
         if user:
             shutil.chown(home, user)
-        make = [_postgres() / "initdb", "-A", "trust", "-U", "test", "-E", "UTF8", "--no-locale", "--no-sync", "data"]
-        subprocess.run(make, check=True, capture_output=True, user=user, cwd=home)
-        options = ["-h", "127.0.0.1", "-p", database, "-k", "", "-c", "fsync=off", "-c", "jit=off"]
-        start([_postgres() / "postgres", "-D", "data", *options], database, stop=3, user=user)()
-        _load(f"postgresql://test@127.0.0.1:{database}/postgres", describe_products(products, url))
+        initdb = [_postgres() / "initdb", "-A", "trust", "-U", "test", "-E", "UTF8", "--no-locale", "--no-sync", "data"]
+        subprocess.run(initdb, check=True, capture_output=True, user=user, cwd=home)
+        options = ["-h", "127.0.0.1", "-p", database_port, "-k", "", "-c", "fsync=off", "-c", "jit=off"]
+        start([_postgres() / "postgres", "-D", "data", *options], database_port, stop_signal=signal.SIGQUIT, user=user)
+        _load(f"postgresql://test@127.0.0.1:{database_port}/postgres", describe_products(products, url))
 
         # The server's own command would listen on every interface.
-        keys = {"PGUSER": "test", "PGPASSWORD": "none", "PGHOST": "127.0.0.1", "PGPORT": str(database)}
+        keys = {"PGUSER": "test", "PGPASSWORD": "none", "PGHOST": "127.0.0.1", "PGPORT": str(database_port)}
         command = [sys.executable, "-m", "uvicorn", "stac_fastapi.pgstac.app:create_app", "--factory"]
         environment = os.environ | keys | {"PGDATABASE": "postgres", "DB_MIN_CONN_SIZE": "1"}
-        start([*command, "--host", "127.0.0.1", "--port", stac], stac, env=environment)()
+        start([*command, "--host", "127.0.0.1", "--port", stac_port], stac_port, env=environment)
 
         kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
         temporary = " ".join(f"{kind}_temp_path {home}/{kind};" for kind in kinds)
-        values = {"home": home, "port": port, "stac": stac, "token": ACCESS_TOKEN, "temporary": temporary}
+        values = {"home": home, "port": nginx_port, "stac": stac_port, "token": ACCESS_TOKEN, "temporary": temporary}
         (home / "nginx.conf").write_text(NGINX.format(products=Path(products).resolve(), **values))
-        start([_nginx(), "-e", "stderr", "-c", home / "nginx.conf"], port)()
+        start([_nginx(), "-e", "stderr", "-c", home / "nginx.conf"], nginx_port)
         yield Servers(url, home)
 
 
 def _load(address, items):
+    """Set up pgstac in the database at an address, and put the items into it."""
     import psycopg
     from pypgstac.db import PgstacDB
     from pypgstac.load import Loader, Methods
@@ -118,6 +125,7 @@ def _free_ports(count):
 
 
 def _wait(connect, process=None, log=None):
+    """Call `connect` until it works, for two minutes at most or until the server's process has ended."""
     for _ in range(1200):
         try:
             return connect()

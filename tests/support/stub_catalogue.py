@@ -8,6 +8,7 @@ import json
 import re
 import sys
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -22,6 +23,7 @@ SECRET = "made-up-client-secret"
 
 
 def web_token(**claims):
+    """Return an unsigned JSON web token."""
     parts = ({"alg": "none"}, claims, "made up")
     return ".".join(base64.urlsafe_b64encode(json.dumps(part).encode()).decode().rstrip("=") for part in parts)
 
@@ -30,7 +32,7 @@ OFFLINE_TOKEN = web_token(typ="Offline", exp=4_000_000_000)
 
 
 def describe_products(folder, base):
-    """A STAC item for each product in a folder whose files are served at `base`/data/."""
+    """Return a STAC item for each product in a folder whose files are served at `base`/data/."""
     return [_item(product, base) for product in sorted(Path(folder).glob("BIO_*"))]
 
 
@@ -67,17 +69,23 @@ def _item(product, base):
 
 @dataclass
 class Answer:
+    """What the stub sends back."""
+
     status: int = 200
     body: bytes = b""
     headers: dict = field(default_factory=dict)
     cut_after: int | None = None
-    """Bytes of the body after which the connection is closed."""
+    """The connection is closed after this many bytes of the body."""
     stall: bool = False
     """Whether it then falls silent instead."""
 
 
 @dataclass
-class Seen:
+class LoggedRequest:
+    """A request that the stub has received."""
+
+    address: str
+    """The path with the query."""
     path: str
     query: dict
     headers: dict
@@ -85,18 +93,36 @@ class Seen:
     """The bytes of a file that went out."""
 
 
-class Stub(ThreadingHTTPServer):
-    """`faults` holds [pattern of the address, times, function that changes the Answer]."""
+@dataclass
+class Fault:
+    """A change to the answers for addresses that match a pattern."""
 
-    daemon_threads, request_queue_size = True, 32
+    pattern: str
+    times: int
+    """How many more answers it changes."""
+    change: Callable[[Answer], Answer]
+
+
+class Stub(ThreadingHTTPServer):
+    """Serves the products in a folder from the moment that it is made, and logs the requests."""
+
+    daemon_threads = True
+    request_queue_size = 32
 
     def __init__(self, folder=None):
         super().__init__(("127.0.0.1", 0), _Handler)
-        self.url, self.folder = f"http://127.0.0.1:{self.server_port}", folder
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.folder = folder
         self.items = describe_products(folder, self.url) if folder else []
-        self.faults, self.seen, self.tokens = [], [], []
-        self.page, self.life, self.takes_ranges, self.is_public = 5, 3600, True, False
-        self.lock, self.closed = threading.Lock(), threading.Event()
+        self.faults = []
+        self.requests = []
+        self.tokens = []
+        self.page_size = 5
+        self.token_lifetime = 3600
+        self.takes_ranges = True
+        self.is_public = False
+        self.lock = threading.Lock()
+        self.closed = threading.Event()
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
     def __exit__(self, *error):
@@ -113,22 +139,36 @@ class Stub(ThreadingHTTPServer):
         return ["--catalogue", f"{self.url}/catalogue/", "--token-url", f"{self.url}/token"]
 
     def fail(self, pattern, change, times=1):
-        self.faults.append([pattern, times, change if callable(change) else lambda _: change])
+        """Change the next answers for some addresses. `change` is another answer, or a function of the right one."""
+        self.faults.append(Fault(pattern, times, change if callable(change) else lambda _: change))
 
     def bytes_sent(self):
-        return sum(len(seen.sent) for seen in self.seen)
+        return sum(len(request.sent) for request in self.requests)
 
-    def answer(self, seen):
-        if seen.path == "/token":
-            return self._sign_in(seen.query)
-        if seen.path == "/catalogue/search":
-            return self._search(seen.query)
-        if not self.is_public and seen.headers.get("Authorization") not in [f"Bearer {own}" for own in self.tokens]:
+    def answer(self, request):
+        """Return the answer to a request, after the first fault that applies to it."""
+        self.requests.append(request)
+        answer = self._right_answer(request)
+        for fault in self.faults:
+            if fault.times and re.search(fault.pattern, request.address):
+                fault.times -= 1
+                return fault.change(answer)
+        return answer
+
+    def _right_answer(self, request):
+        if request.path == "/token":
+            return self._sign_in(request.query)
+        if request.path == "/catalogue/search":
+            return self._search(request.query)
+        has_token = request.headers.get("Authorization") in [f"Bearer {token}" for token in self.tokens]
+        if not (self.is_public or has_token):
             return Answer(401)
-        if not (file := self.folder / seen.path.removeprefix("/data/")).is_file():
+        file = self.folder / request.path.removeprefix("/data/")
+        if not file.is_file():
             return Answer(404)
         content = file.read_bytes()
-        if not (self.takes_ranges and (span := re.fullmatch(r"bytes=(\d+)-(\d*)", seen.headers.get("Range", "")))):
+        span = re.fullmatch(r"bytes=(\d+)-(\d*)", request.headers.get("Range", ""))
+        if not (self.takes_ranges and span):
             return Answer(200, content)
         start, stop = int(span[1]), min(int(span[2] or len(content)) + 1, len(content))
         if start >= stop:
@@ -140,8 +180,8 @@ class Stub(ThreadingHTTPServer):
             return as_json({"error": "unauthorized_client", "error_description": "Invalid client credentials"}, 401)
         if (form.get("grant_type"), form.get("refresh_token")) != ("refresh_token", OFFLINE_TOKEN):
             return as_json({"error": "invalid_grant", "error_description": f"Bad: {form.get('refresh_token')}"}, 400)
-        self.tokens.append(web_token(typ="Bearer", number=len(self.seen)))
-        return as_json({"access_token": self.tokens[-1], "expires_in": self.life})
+        self.tokens.append(web_token(typ="Bearer", number=len(self.requests)))
+        return as_json({"access_token": self.tokens[-1], "expires_in": self.token_lifetime})
 
     def _search(self, query):
         west, south, east, north = map(float, query.get("bbox", "-180,-90,180,90").split(","))
@@ -155,9 +195,10 @@ class Stub(ThreadingHTTPServer):
             if "filter" not in query or f"eofeos:stack_id='{item['properties']['eofeos:stack_id']}'" in query["filter"]
         ]
         start = int(query.get("startRecord", 1)) - 1
-        following = f"{self.url}/catalogue/search?{urlencode(query | {'startRecord': start + self.page + 1})}"
-        links = [{"rel": "next", "href": following}] * (start + self.page < len(items))
-        return as_json({"features": items[start : start + self.page], "links": links, "numberMatched": len(items)})
+        stop = start + self.page_size
+        next_page = f"{self.url}/catalogue/search?{urlencode(query | {'startRecord': stop + 1})}"
+        links = [{"rel": "next", "href": next_page}] if stop < len(items) else []
+        return as_json({"features": items[start:stop], "links": links, "numberMatched": len(items)})
 
 
 def as_json(content, status=200):
@@ -165,26 +206,25 @@ def as_json(content, status=200):
 
 
 class _Handler(BaseHTTPRequestHandler):
-    protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
 
     def do_GET(self):
-        stub, address = self.server, urlsplit(self.path)
+        stub = self.server
+        address = urlsplit(self.path)
         form = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
-        seen = Seen(address.path, dict(parse_qsl(form or address.query)), dict(self.headers))
+        request = LoggedRequest(self.path, address.path, dict(parse_qsl(form or address.query)), dict(self.headers))
         with stub.lock:
-            stub.seen.append(seen)
-            answer = stub.answer(seen)
-            if fault := next((fault for fault in stub.faults if fault[1] and re.search(fault[0], self.path)), None):
-                fault[1] -= 1
-                answer = fault[2](answer)
+            answer = stub.answer(request)
         body = answer.body[: answer.cut_after]
-        if seen.path.startswith("/data/") and answer.status in (200, 206) and "Content-Type" not in answer.headers:
+        if request.path.startswith("/data/") and answer.status in (200, 206) and "Content-Type" not in answer.headers:
             start = int(re.search(r"\d+", answer.headers.get("Content-Range", "0"))[0])
-            seen.sent = range(start, start + len(body))
+            request.sent = range(start, start + len(body))
         self.send_response(answer.status)
         headers = {"Content-Length": len(answer.body)} | answer.headers
-        for name in filter(lambda name: headers[name] is not None, headers):
-            self.send_header(name, headers[name])
+        for name, value in headers.items():
+            if value is not None:
+                self.send_header(name, value)
         self.end_headers()
         self.wfile.write(body)
         if answer.stall:

@@ -17,139 +17,187 @@ import requests
 
 from tomomet._config.text import read_text
 from tomomet._errors import TomometError
-from tomomet._fetch.web import Passing, RefusedError, Web, host, keeps_secrets, one_line, origin
+from tomomet._fetch.web import (
+    RefusedError,
+    TransientError,
+    WebClient,
+    host_name,
+    is_secure,
+    parse_origin,
+    printable_line,
+)
 
-GET_TOKEN = "ESA issues offline tokens, good for 90 days, at https://portal.maap.eo.esa.int/ini/services/auth/token/"
-GET_SECRET = (
+TOKEN_URL = "https://iam.maap.eo.esa.int/realms/esa-maap/protocol/openid-connect/token"
+CLIENT_ID = "offline-token"
+TOKEN_HELP = "ESA issues offline tokens, good for 90 days, at https://portal.maap.eo.esa.int/ini/services/auth/token/"
+SECRET_HELP = (
     "The client secret is the same for everybody, and ESA prints it in the data access examples at "
     "https://catalog.maap.eo.esa.int/doc/ . Put it in credentials.txt as CLIENT_SECRET=..., or in the variable "
     "ESA_MAAP_CLIENT_SECRET."
 )
-CLIENT_ID = "offline-token"
-KEYS = ("OFFLINE_TOKEN", "CLIENT_SECRET", "CLIENT_ID")
-PREFIXES = ("ESA_", "ESA_MAAP_", "MAAP_")
-"""A variable must have one, since plain CLIENT_SECRET may be another service's."""
-WEB_TOKEN = re.compile(r"eyJ[\w=-]+\.[\w=-]+\.[\w=-]*")
+CREDENTIAL_KEYS = ("OFFLINE_TOKEN", "CLIENT_SECRET", "CLIENT_ID")
+VARIABLE_PREFIXES = ("ESA_", "ESA_MAAP_", "MAAP_")
+"""An environment variable must have one, since plain CLIENT_SECRET may be another service's. The first is preferred."""
+JSON_WEB_TOKEN = re.compile(r"eyJ[\w=-]+\.[\w=-]+\.[\w=-]*")
+ASSIGNMENT = re.compile(r"\s*(?:export\s+|set\s+)?([A-Za-z_]\w{0,40})\s*[=:]([^=].*|)")
+RENEWAL_SHARE = 0.9
+"""An access token is renewed after this share of its lifetime."""
+DEFAULT_LIFETIME = 3600
+"""The seconds that an access token is taken to last if the server does not say."""
 
 
 @dataclass(frozen=True)
 class Credentials:
+    """What the token service needs to issue access tokens."""
+
     source: str
-    """Where the token was found."""
+    """The file or variable in which the offline token was found."""
     token: str = field(repr=False)
     client_secret: str = field(repr=False)
     client_id: str
 
 
+@dataclass(frozen=True)
+class _KeySource:
+    """A file or the environment, with those of the `CREDENTIAL_KEYS` that it sets."""
+
+    name: str
+    keys: dict[str, str] = field(repr=False)
+
+
 def find_credentials(file: str | None) -> Credentials:
-    """The token is that of `file`, or else the first that has not expired. The secret may come from another place."""
-    places = [*([] if file is None else [(file, _read_given(file))]), *_usual_places()]
-    tokens = [place for place in (places if file is None else places[:1]) if "OFFLINE_TOKEN" in place[1]]
-    if not tokens:
-        where = f"{file}: holds no OFFLINE_TOKEN" if file else "No token of ESA's was found, and downloads need one"
+    """Return the credentials with the token in `file`, or else with the first that has not expired.
+
+    The client secret may come from another place than the token.
+    """
+    given = [] if file is None else [_KeySource(file, _read_given_file(file))]
+    sources = [*given, _read_environment(), *_read_usual_files()]
+    with_token = [source for source in given or sources if "OFFLINE_TOKEN" in source.keys]
+    if not with_token:
+        fault = f"{file}: holds no OFFLINE_TOKEN" if file else "No token of ESA's was found, and downloads need one"
         raise TomometError(
-            f"{where}. {GET_TOKEN} . Save it as token.txt in this folder or in ~/.maap, or name its file with "
+            f"{fault}. {TOKEN_HELP} . Save it as token.txt in this folder or in ~/.maap, or name its file with "
             "--credentials, or set ESA_OFFLINE_TOKEN. Only --list works without."
         )
-    source, own = min(tokens, key=lambda place: _expired_on(place[1]["OFFLINE_TOKEN"]) is not None)
-    if day := _expired_on(own["OFFLINE_TOKEN"]):
-        raise TomometError(f"{source}: its token expired on {day:%Y-%m-%d}. {GET_TOKEN}")
-    client = next((keys for keys in (own, *(keys for _, keys in places)) if "CLIENT_SECRET" in keys), own)
+    chosen = next((source for source in with_token if not _expired_on(source.keys["OFFLINE_TOKEN"])), with_token[0])
+    token = chosen.keys["OFFLINE_TOKEN"]
+    if day := _expired_on(token):
+        raise TomometError(f"{chosen.name}: its token expired on {day:%Y-%m-%d}. {TOKEN_HELP}")
+    client = next((source for source in (chosen, *sources) if "CLIENT_SECRET" in source.keys), chosen)
     return Credentials(
-        source, own["OFFLINE_TOKEN"], client.get("CLIENT_SECRET", ""), client.get("CLIENT_ID", CLIENT_ID)
+        chosen.name, token, client.keys.get("CLIENT_SECRET", ""), client.keys.get("CLIENT_ID", CLIENT_ID)
     )
 
 
-def _read_given(file: str) -> dict[str, str]:
-    if os.path.exists(path := os.path.expanduser(file)):
-        return _read(Path(path))
-    if WEB_TOKEN.search(file) or len(file) > 200:  # It may be the token itself, which must not be printed.
+def _read_given_file(file: str) -> dict[str, str]:
+    path = os.path.expanduser(file)
+    if os.path.exists(path):
+        return _read_keys(Path(path))
+    if JSON_WEB_TOKEN.search(file) or len(file) > 200:  # It may be the token itself, which must not be printed.
         raise TomometError("--credentials takes the name of a file. Save the token in one, and give that.")
     raise TomometError(f"{file}: does not exist. Check the path.")
 
 
-def _usual_places() -> Iterator[tuple[str, dict[str, str]]]:
-    names = {key: name for key in KEYS for prefix in PREFIXES[::-1] if os.environ.get(name := prefix + key, "").strip()}
-    yield names.get("OFFLINE_TOKEN", ""), {key: _bare(os.environ[name]) for key, name in names.items()}
+def _read_environment() -> _KeySource:
+    """Return the keys that environment variables set, under the name of the token's variable."""
+    variables: dict[str, str] = {}
+    for key in CREDENTIAL_KEYS:
+        for prefix in VARIABLE_PREFIXES:
+            if os.environ.get(prefix + key, "").strip():
+                variables.setdefault(key, prefix + key)
+    keys = {key: _clean_value(os.environ[variable]) for key, variable in variables.items()}
+    return _KeySource(variables.get("OFFLINE_TOKEN", ""), keys)
+
+
+def _read_usual_files() -> Iterator[_KeySource]:
+    """Yield the files of credentials in the current folder and in ``~/.maap`` that look like ESA's."""
     for folder in (Path(), Path(os.path.expanduser("~/.maap"))):
-        for name in ("credentials.txt", "token.txt"):
-            with suppress(TomometError, OSError):
-                keys = _read(folder / name)
-                # Files of these names may hold another service's secrets, which ESA must not be sent.
-                if WEB_TOKEN.fullmatch(keys.get("OFFLINE_TOKEN", "")) or _names_our_client(keys):
-                    yield str(folder / name), keys
+        for path in (folder / "credentials.txt", folder / "token.txt"):
+            try:
+                keys = _read_keys(path)
+            except (TomometError, OSError):
+                continue
+            # Files of these names may hold another service's secrets, which ESA must not be sent.
+            is_esa_client = "CLIENT_SECRET" in keys and keys.get("CLIENT_ID", CLIENT_ID) == CLIENT_ID
+            if is_esa_client or JSON_WEB_TOKEN.fullmatch(keys.get("OFFLINE_TOKEN", "")):
+                yield _KeySource(str(path), keys)
 
 
-def _names_our_client(keys: dict[str, str]) -> bool:
-    return "CLIENT_SECRET" in keys and keys.get("CLIENT_ID", CLIENT_ID) == CLIENT_ID
-
-
-def _read(path: Path) -> dict[str, str]:
-    """``KEY=value`` lines, or the token alone. Either way the token may be broken over lines."""
-    found, key = {"OFFLINE_TOKEN": ""}, "OFFLINE_TOKEN"
+def _read_keys(path: Path) -> dict[str, str]:
+    """Return the keys in a file of ``KEY=value`` lines, or of the token alone. The token may be broken over lines."""
+    key = "OFFLINE_TOKEN"
+    values = {key: ""}
     for line in read_text(path, limit=100_000, errors="replace").splitlines():
         line = re.sub(r"(^|\s)#.*", "", line)
-        # A piece of a token may end in the padding of base64.
-        if (match := re.fullmatch(r"\s*(?:export\s+|set\s+)?([A-Za-z_]\w{0,40})\s*[=:]([^=].*|)", line)) and (
-            match[2].strip() or match[1].upper().endswith(KEYS)
-        ):
-            key = next((known for known in KEYS if match[1].upper().endswith(known)), match[1])
-            found[key] = match[2]
-        elif key == "OFFLINE_TOKEN" or not found[key].strip():
-            found[key] += line
-    return {key: value for key in KEYS if (value := _bare(found.get(key, "")))}
+        assignment = ASSIGNMENT.fullmatch(line)
+        # A piece of a token may end in the padding of base64, and so look like a key without a value.
+        if assignment and (assignment[2].strip() or assignment[1].upper().endswith(CREDENTIAL_KEYS)):
+            name, value = assignment.groups()
+            key = next((known for known in CREDENTIAL_KEYS if name.upper().endswith(known)), name)
+            values[key] = value
+        elif key == "OFFLINE_TOKEN" or not values[key].strip():
+            values[key] += line
+    cleaned = {key: _clean_value(values.get(key, "")) for key in CREDENTIAL_KEYS}
+    return {key: value for key, value in cleaned.items() if value}
 
 
-def _bare(text: str) -> str:
-    return re.sub(r"^Bearer\s|[\s\\\u200b\ufeff]", "", text.strip().strip("\"'\u201c\u201d")).strip("\"'")
+def _clean_value(text: str) -> str:
+    """Return a secret without the quotes, spaces and invisible characters that come with copying it."""
+    unquoted = text.strip().strip("\"'\u201c\u201d")
+    return re.sub(r"^Bearer\s|[\s\\\u200b\ufeff]", "", unquoted).strip("\"'")
 
 
 def _expired_on(token: str) -> datetime | None:
+    """Return when a token expired, or None if it is still valid or does not say."""
     with suppress(ValueError, LookupError, TypeError, OverflowError, OSError):
         seconds = json.loads(base64.urlsafe_b64decode(token.split(".")[1] + "=="))["exp"]
-        if seconds and (end := datetime.fromtimestamp(seconds, UTC)) < datetime.now(UTC):
-            return end
+        expiry = datetime.fromtimestamp(seconds, UTC)
+        if seconds and expiry < datetime.now(UTC):
+            return expiry
     return None
 
 
-TOKEN_URL = "https://iam.maap.eo.esa.int/realms/esa-maap/protocol/openid-connect/token"
-USED_FOR = 0.9
-"""The share of its stated life after which a token is renewed."""
+class AuthorizedClient:
+    """Requests for the catalogue's files, with an access token that is renewed as needed. Threads can share one."""
 
-
-class Access:
-    """Threads can share one."""
-
-    def __init__(self, web: Web, credentials: Credentials, catalogue: str, token_url: str | None) -> None:
-        self.web, self._credentials, self._origin = web, credentials, origin(catalogue)
-        self._url = token_url or TOKEN_URL
-        for flag, url in (("--catalogue", catalogue), ("--token-url", self._url)):
-            if not keeps_secrets(url):
+    def __init__(self, web: WebClient, credentials: Credentials, catalogue_url: str, token_url: str | None) -> None:
+        """Refuse addresses to which a token must not go. Nothing is sent yet."""
+        self.web = web
+        self.token_url = token_url or TOKEN_URL
+        self._credentials = credentials
+        self._catalogue_origin = parse_origin(catalogue_url)
+        for flag, url in (("--catalogue", catalogue_url), ("--token-url", self.token_url)):
+            if not is_secure(url):
                 raise TomometError(
                     f"{flag}: tokens go only to https:// addresses or this machine. Give such an address."
                 )
         if not credentials.client_secret and not token_url:
-            raise TomometError(f"{credentials.source} has a token, but ESA also asks for a client secret. {GET_SECRET}")
-        self._lock, self._token, self._until = threading.Lock(), "", 0.0
-        self._failure: TomometError | None = None
+            raise TomometError(
+                f"{credentials.source} has a token, but ESA also asks for a client secret. {SECRET_HELP}"
+            )
+        self._lock = threading.Lock()
+        self._token = ""
+        self._renewal_time = 0.0
+        self._sign_in_error: TomometError | None = None
 
-    def token(self, refused: str | None = None) -> str:
-        """A valid token. It is a new one if the present one has been `refused`."""
+    def access_token(self, refused: str | None = None) -> str:
+        """Return a valid access token. It is a new one if the present one is the one that was `refused`."""
         with self._lock:
-            if self._failure:  # The other threads need not ask again.
-                raise self._failure
-            if self._token in ("", refused) or time.time() > self._until:
+            if self._sign_in_error:  # The other threads need not ask again.
+                raise self._sign_in_error
+            if self._token in ("", refused) or time.time() > self._renewal_time:
                 try:
-                    self._token, self._until = self.web.persist("Signing in", self._sign_in)
+                    self._token, self._renewal_time = self.web.retry("Signing in", self._sign_in)
                 except TomometError as error:
-                    self._failure = TomometError(str(error))
-                    raise self._failure from None
+                    # As a plain TomometError it ends the command, and not only one file or stack.
+                    self._sign_in_error = TomometError(str(error))
+                    raise self._sign_in_error from None
             return self._token
 
     @contextmanager
     def get(self, url: str, name: str, headers: dict[str, str]) -> Iterator[requests.Response]:
-        """One try at a file. If the token is refused, it is renewed once."""
-        token = self.token() if origin(url) == self._origin else None
+        """Yield the response to one try at the file `name`. If the token is refused, it is renewed once."""
+        token = self.access_token() if parse_origin(url) == self._catalogue_origin else None
         for is_renewed in (False, True):
             with self.web.request(url, token=token, headers=headers) as response:
                 if response.status_code not in (401, 403):
@@ -157,36 +205,50 @@ class Access:
                     return
             if token is None or response.history:
                 raise RefusedError(
-                    f"{name}: {host(response.url)} answered {response.status_code}. It was sent no token: that goes "
-                    "only to the catalogue's own address, and not along a redirect."
+                    f"{name}: {host_name(response.url)} answered {response.status_code}. It was sent no token: that "
+                    "goes only to the catalogue's own address, and not along a redirect."
                 )
             if not is_renewed:
-                token = self.token(refused=token)
+                token = self.access_token(refused=token)
         if response.status_code == 401:
-            raise TomometError(f"{host(url)} refuses even a new access token. Is your account active? {GET_TOKEN}")
+            raise TomometError(
+                f"{host_name(url)} refuses even a new access token. Is your account active? {TOKEN_HELP}"
+            )
         raise RefusedError(f"{name}: your account has no right to this file (403).")
 
     def _sign_in(self) -> tuple[str, float]:
-        own, asked = self._credentials, time.time()
-        form = {"grant_type": "refresh_token", "refresh_token": own.token, "scope": "offline_access openid"}
-        form |= {"client_id": own.client_id} | ({"client_secret": own.client_secret} if own.client_secret else {})
-        with self.web.request(self._url, form=form) as response:
-            answer = self.web.json(response) or {}
+        """Return a new access token, and the time at which to renew it."""
+        credentials = self._credentials
+        form = {
+            "grant_type": "refresh_token",
+            "refresh_token": credentials.token,
+            "scope": "offline_access openid",
+            "client_id": credentials.client_id,
+        }
+        if credentials.client_secret:
+            form["client_secret"] = credentials.client_secret
+        request_time = time.time()
+        with self.web.request(self.token_url, form=form) as response:
+            answer = self.web.read_json(response) or {}
         if response.status_code != 200:
-            raise TomometError(self._explain(response.status_code, answer))
-        token, life = answer.get("access_token"), str(answer.get("expires_in"))
+            raise TomometError(self._describe_refusal(response.status_code, answer))
+        token = answer.get("access_token")
         if not isinstance(token, str) or not re.fullmatch(r"[!-~]+", token):
-            raise Passing("the answer holds no token")
-        return token, asked + USED_FOR * (float(life) if re.fullmatch(r"[1-9]\d*(\.\d*)?", life) else 3600)
+            raise TransientError("the answer holds no token")
+        expires_in = str(answer.get("expires_in"))
+        lifetime = float(expires_in) if re.fullmatch(r"[1-9]\d*(\.\d*)?", expires_in) else DEFAULT_LIFETIME
+        return token, request_time + RENEWAL_SHARE * lifetime
 
-    def _explain(self, status: int, answer: dict[str, Any]) -> str:
-        own = self._credentials
+    def _describe_refusal(self, status: int, answer: dict[str, Any]) -> str:
+        """Return the message for a refused sign-in. It quotes the server's reason without any secret in that."""
+        credentials = self._credentials
+        host = host_name(self.token_url)
         if status not in (400, 401, 403):
-            return f"{host(self._url)} answered {status} when asked for a token. Check --token-url."
+            return f"{host} answered {status} when asked for a token. Check --token-url."
         reason = str(answer.get("error_description") or answer.get("error") or status)
-        for secret in filter(None, (own.token, own.client_secret, self._token)):
+        for secret in filter(None, (credentials.token, credentials.client_secret, self._token)):
             reason = reason.replace(secret, "...")
-        reason = one_line(re.sub(r"\S{30,}", "...", WEB_TOKEN.sub("...", reason)))
-        if "client" in str(answer.get("error")):
-            return f"{host(self._url)} refuses the client secret ({reason}). {GET_SECRET}"
-        return f"{own.source}: {host(self._url)} refuses its token ({reason}). {GET_TOKEN}"
+        reason = printable_line(re.sub(r"\S{30,}", "...", JSON_WEB_TOKEN.sub("...", reason)))
+        if "client" in str(answer.get("error")):  # OAuth's codes are invalid_client and unauthorized_client.
+            return f"{host} refuses the client secret ({reason}). {SECRET_HELP}"
+        return f"{credentials.source}: {host} refuses its token ({reason}). {TOKEN_HELP}"

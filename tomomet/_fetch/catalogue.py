@@ -20,265 +20,360 @@ from pystac_client import ItemSearch
 from pystac_client.stac_api_io import StacApiIO
 
 from tomomet._errors import TomometError
-from tomomet._fetch.web import Passing, RefusedError, Web, host, one_line, resolve
+from tomomet._fetch.web import RefusedError, TransientError, WebClient, host_name, printable_line, resolve_link
 from tomomet._readers.formats.biomass.products import ROLES, STACK_ID, footprint, identify, start_time
 from tomomet._readers.stack.checks import MIN_TRACKS
 
-PRODUCT = re.compile(r"BIO_S[123]_STA__1[SM]_\d{8}T\d{6}_\d{8}T\d{6}_[A-Z0-9_]{33}", re.ASCII)
-FOLDERS = {"amplitude": "measurement", "phase": "measurement"} | dict.fromkeys(
-    ("annotation", "lut"), "annotation_coregistered"
-)
-IMAGES = ("amplitude", "phase")
-SURPLUS = (0.047, 0.23)
+CATALOGUE_URL = "https://catalog.maap.eo.esa.int/catalogue/"
+COLLECTION = "BiomassLevel1c"
+PRODUCT_NAME = re.compile(r"BIO_S[123]_STA__1[SM]_\d{8}T\d{6}_\d{8}T\d{6}_[A-Z0-9_]{33}", re.ASCII)
+ROLE_FOLDERS = {
+    "amplitude": "measurement",
+    "phase": "measurement",
+    "annotation": "annotation_coregistered",
+    "lut": "annotation_coregistered",
+}
+"""The files of a product that are needed, each with the folder that it lies in."""
+IMAGE_ROLES = ("amplitude", "phase")
+TILE_MARGINS = (0.047, 0.23)
 """What whole tiles and the margin add to an area on average, along and across the track: 5 and 26 km, in degrees."""
+
+RECORDS_PER_PAGE = 200
+MAX_RECORDS = 20_000
+MAX_SEARCH_ROUNDS = 3
+"""So many searches are merged if pages skip records, as they do when the catalogue changes between two of them."""
+STACKS_PER_QUERY = 10
+MAX_RECORDS_PER_STACK = 50
+GROUPING_DISTANCE = 0.5
+"""Parts of an area within twice this many degrees of each other are searched with one box."""
+MAX_STACK_SPAN = timedelta(days=40)
+"""No pass lies further in time from another of its stack."""
+WORLD = shapely.box(-180, -90, 180, 90)
+EARLIEST_DATE = date(2025, 1, 1)
+LATEST_DATE = date(2099, 12, 31)
+
+DateRange = tuple[date, date]
+"""The first and the last day, both included."""
 
 
 class Asset(NamedTuple):
+    """One file of a product."""
+
     url: str
     size: int
-    """0 if it is not stated."""
+    """It is in bytes, and 0 if the catalogue does not state it."""
 
 
-class Record(NamedTuple):
+class ProductRecord(NamedTuple):
+    """What the catalogue says of one L1c product, which is one pass of a stack."""
+
     name: str
     stack_id: str
     stack_key: str
     """The property that holds the stack's identifier. Its prefix has changed before."""
     direction: str
     corners: list[list[float]]
+    """The longitude and latitude of each corner of the footprint."""
     assets: dict[str, Asset]
-    """By role. A monitoring product has no images."""
+    """The files, by their role."""
+
+    @property
+    def is_monitoring(self) -> bool:
+        """Whether it is a monitoring product, which has no images."""
+        return self.name[13] == "M"
 
     @property
     def is_usable(self) -> bool:
-        return self.name[13] == "S" and self.assets.keys() == FOLDERS.keys()
+        """Whether it has images and all other files that are needed."""
+        return not self.is_monitoring and self.assets.keys() == ROLE_FOLDERS.keys()
+
+    @property
+    def start(self) -> datetime:
+        """The time at which the acquisition started."""
+        return start_time(self.name) or datetime.min
+
+    @property
+    def pass_key(self) -> str:
+        """The day and the hour, which tell the passes of a stack apart."""
+        return self.name[15:26]
+
+    @property
+    def processing(self) -> str:
+        """The processing baseline and the time stamp, which sort from old to new."""
+        return self.name[71:]
+
+    @property
+    def swath_track_frame(self) -> str:
+        """The place in ESA's grid, as in ``S1 T004_F001``."""
+        return f"{self.name[4:6]} {self.name[61:70]}"
 
 
-class Stack(NamedTuple):
+class CatalogueStack(NamedTuple):
+    """A stack as the catalogue lists it."""
+
     name: str
-    passes: list[Record]
-    """In order of time."""
+    passes: list[ProductRecord]
+    """They are in order of time."""
 
     @property
     def dates(self) -> tuple[datetime, datetime]:
-        first, last = (start_time(self.passes[end].name) or datetime.min for end in (0, -1))
-        return first, last
+        """The times of the first and the last pass."""
+        return self.passes[0].start, self.passes[-1].start
 
     @property
     def footprint(self) -> shapely.Polygon:
-        return footprint(np.concatenate([one.corners for one in self.passes])) or shapely.Polygon()
+        """The outline around all passes, in degrees."""
+        return footprint(np.concatenate([record.corners for record in self.passes])) or shapely.Polygon()
 
     def share_of_images(self, outline: shapely.Geometry) -> float:
-        """Roughly how much of the images an area needs. Only the products' own tables can tell exactly."""
+        """Return roughly the share of the images that an area needs. Only the products' own tables can tell exactly."""
         corners = shapely.get_coordinates(shapely.oriented_envelope(self.footprint))
-        sides, scale = corners[[1, 3]] - corners[0], [np.cos(np.radians(corners[0, 1])), 1]
-        lengths = np.linalg.norm(sides * scale, axis=1)
-        surplus = np.take(SURPLUS, np.argsort(-np.abs(sides[:, 1]) / lengths)) / lengths  # Tracks run north to south.
+        sides = corners[[1, 3]] - corners[0]
+        lengths = np.linalg.norm(sides * [np.cos(np.radians(corners[0, 1])), 1], axis=1)
+        along_track_first = np.argsort(-np.abs(sides[:, 1]) / lengths)  # Tracks run north to south.
+        margins = np.take(TILE_MARGINS, along_track_first) / lengths
         parts = shapely.get_parts(outline.intersection(self.footprint))
+        # Like the margins, these are shares of the two sides.
         extents = [np.ptp(shapely.get_coordinates(part) @ np.linalg.inv(sides), axis=0) for part in parts]
-        return min(1.0, sum(np.minimum(extent + surplus, 1).prod() for extent in extents))
+        return min(1.0, sum(np.minimum(extent + margins, 1).prod() for extent in extents))
 
 
-def size_of(passes: Iterable[Record], share_of_images: float = 1) -> int:
-    sizes = [
-        asset.size * (share_of_images if role in IMAGES else 1) for p in passes for role, asset in p.assets.items()
-    ]
-    return int(sum(sizes))
+class SearchResult(NamedTuple):
+    """The usable stacks that a search found, and sentences on what it left out or may have missed."""
 
-
-def read_record(item: Any, base: str) -> Record | None:
-    """None if the item is not that of an L1c product with a place and a stack."""
-    with suppress(LookupError, TypeError, ValueError, AttributeError, shapely.errors.ShapelyError):
-        name, properties = item["id"], item["properties"]
-        (key, *_) = (key for key in properties if re.fullmatch(r"[a-z-]+:stack_id", key))
-        if item.get("geometry"):
-            corners = shapely.get_coordinates(shapely.geometry.shape(item["geometry"]))
-        else:
-            corners = np.reshape(item["bbox"], (2, -1))[[[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]
-        if PRODUCT.fullmatch(name) and start_time(name) and STACK_ID.fullmatch(properties[key]) and footprint(corners):
-            direction = str(properties.get("sat:orbit_state")).lower()
-            direction = direction if direction in ("ascending", "descending") else "unknown"
-            return Record(name, properties[key], key, direction, corners.tolist(), _assets(item["assets"], base))
-    return None
-
-
-def _assets(assets: dict[str, Any], base: str) -> dict[str, Asset]:
-    """Their keys have changed, and two annotations share one file name, so the end of the address decides."""
-    found = {}
-    for asset in assets.values():
-        url, size = resolve(base, asset.get("href")), str(asset.get("file:size"))
-        *_, folder, file = ["", *unquote(urlsplit(url).path).lower().split("/")]
-        for suffix, role in ROLES.items():
-            if file.endswith(suffix) and folder == FOLDERS[role]:
-                found[role] = Asset(url, int(size) if size.isdigit() else 0)
-    return found
-
-
-def form_stacks(records: Iterable[Record]) -> tuple[list[Stack], list[str]]:
-    """The newest processing of each stack that can give heights, in order of time, and what was left out."""
-    members: dict[str, dict[str, Record]] = {}
-    for record in sorted(records, key=lambda record: record.name[71:]):
-        members.setdefault(record.stack_id, {})[record.name[15:26]] = record  # The newest copy of each pass stays.
-    every = [Stack(name, sorted(passes.values())) for name, passes in members.items()]
-    long = [stack for stack in every if len(stack.passes) >= MIN_TRACKS]
-    newest: dict[str, Stack] = {}
-    # A stack's identifier ends in its baseline and stamp, as a product's name does.
-    for stack in sorted(long, key=lambda stack: (_identify(stack)[1][0], stack.name[-6:], _identify(stack)[1])):
-        newest[_identify(stack)[0]] = stack
-    counts = {f"of under {MIN_TRACKS} passes": len(every) - len(long), "processed again later": len(long) - len(newest)}
-    left_out = [f"{counted(count, 'stack')} {why}" for why, count in counts.items() if count]
-    return sorted(newest.values(), key=lambda stack: (stack.dates, stack.name)), left_out
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
-
-
-def _identify(stack: Stack) -> tuple[str, tuple[str, str]]:
-    return identify([one.name for one in stack.passes])
-
-
-CATALOGUE = "https://catalog.maap.eo.esa.int/catalogue/"
-COLLECTION = "BiomassLevel1c"
-PAGE = 200
-MOST_RECORDS = 20_000
-ROUNDS = 3
-"""Searches that are merged if pages skip records, as they do when the catalogue changes between two of them."""
-STACKS_AT_ONCE, MOST_MEMBERS = 10, 50
-NEAR = 0.5
-"""Parts of an area within twice this many degrees are searched with one box."""
-STACK_DAYS = timedelta(40)
-"""No pass lies further in time from another of its stack."""
-WORLD = shapely.box(-180, -90, 180, 90)
-MISSION = date(2025, 1, 1), date(2099, 12, 31)
-
-Dates = tuple[date, date]
-
-
-class Found(NamedTuple):
-    stacks: list[Stack]
+    stacks: list[CatalogueStack]
     notes: list[str]
 
 
-def search(web: Web, url: str, outline: shapely.Geometry, dates: Dates | None) -> Found:
-    """Every stack that touches the area and has a pass within the dates, with all of its passes."""
-    catalogue = _Catalogue(web, url)
-    seen = catalogue.over(outline, dates)
-    usable = [record for record in seen if record.is_usable]
-    members = catalogue.members(usable)
-    stacks, left_out = form_stacks(record for record in members if record.is_usable)
-    monitoring = {record.name for record in (*seen, *members) if record.name[13] == "M"}
-    odd = catalogue.unreadable | {record.name for record in (*seen, *members) if not record.is_usable} - monitoring
-    left_out += [counted(len(monitoring), "monitoring product")] * bool(monitoring)
-    left_out += [f"{counted(len(odd), 'record')} with files missing or an unknown form"] * bool(odd)
-    return Found(stacks, [f"Left out: {', '.join(left_out)}."] * bool(left_out) + list(dict.fromkeys(catalogue.notes)))
+def search(web: WebClient, url: str, outline: shapely.Geometry, dates: DateRange | None) -> SearchResult:
+    """Return every stack that touches the area and has a pass within the dates, with all of its passes."""
+    catalogue = _CatalogueClient(web, url)
+    hits = catalogue.search_area(outline, dates)
+    members = catalogue.complete_stacks([record for record in hits if record.is_usable])
+    stacks, left_out = _group_into_stacks(record for record in members if record.is_usable)
+    unusable = [record for record in (*hits, *members) if not record.is_usable]
+    monitoring = {record.name for record in unusable if record.is_monitoring}
+    malformed = catalogue.unreadable_names | {record.name for record in unusable if not record.is_monitoring}
+    if monitoring:
+        left_out.append(format_count(len(monitoring), "monitoring product"))
+    if malformed:
+        left_out.append(f"{format_count(len(malformed), 'record')} with files missing or an unknown form")
+    notes = list(dict.fromkeys(catalogue.notes))
+    if left_out:
+        notes.insert(0, f"Left out: {', '.join(left_out)}.")
+    return SearchResult(stacks, notes)
 
 
-def parse_dates(text: str) -> Dates:
-    """FIRST/LAST, each a day, a month or a year, and included. An end may be left open."""
+def download_size(passes: Iterable[ProductRecord], share_of_images: float = 1) -> int:
+    """Return the bytes in some passes' files, of whose images only a share is counted."""
+    sizes = (
+        asset.size * share_of_images if role in IMAGE_ROLES else asset.size
+        for record in passes
+        for role, asset in record.assets.items()
+    )
+    return int(sum(sizes))
+
+
+def format_count(count: int, noun: str) -> str:
+    """Return text such as "1 stack" or "2 stacks"."""
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def parse_dates(text: str) -> DateRange:
+    """Return the days that ``--dates FIRST/LAST`` gives. Each end is a day, a month or a year, or is left open."""
     ends = [end.strip() for end in text.split("/")]
-    with suppress(ValueError):
-        first, last = ends * 2 if len(ends) == 1 else ends
-        start = MISSION[0] if first in ("", "..") else _period(first)[0]
-        stop = MISSION[1] if last in ("", "..") else _period(last)[1]
-        if start <= stop:
-            return start, stop
+    if len(ends) <= 2:
+        with suppress(ValueError):
+            first = EARLIEST_DATE if ends[0] in ("", "..") else _parse_period(ends[0])[0]
+            last = LATEST_DATE if ends[-1] in ("", "..") else _parse_period(ends[-1])[1]
+            if first <= last:
+                return first, last
     raise TomometError(f"--dates {text}: needs the first day and then the last, as in 2026-05-01/2026-08-31.")
 
 
-def _period(text: str) -> Dates:
-    if not (match := re.fullmatch(r"(\d{4})(?:-(\d\d?))?(?:-(\d\d?)(?:T[\d:.]+Z?)?)?", text)):
+def _parse_period(text: str) -> DateRange:
+    """Return the first and the last day of a year, a month or a day. Raise `ValueError` if the text is none."""
+    match = re.fullmatch(r"(\d{4})(?:-(\d\d?))?(?:-(\d\d?)(?:T[\d:.]+Z?)?)?", text)
+    if match is None:
         return date.fromisoformat(text), date.fromisoformat(text)
-    year, month, day = (int(number) if number else None for number in match.groups())
-    year, months = year or 0, (1, 12) if month is None else (month, month)
-    days = (1, calendar.monthrange(year, months[1])[1]) if day is None else (day, day)
-    return date(year, months[0], days[0]), date(year, months[1], days[1])
+    year, month, day = match.groups()
+    first = date(int(year), int(month or 1), int(day or 1))
+    last_month = int(month or 12)
+    _, days_in_month = calendar.monthrange(first.year, last_month)
+    return first, date(first.year, last_month, int(day or days_in_month))
 
 
-class _Catalogue(StacApiIO):
-    """pystac-client's way to the server, with our own retries."""
+def read_record(item: Any, base_url: str) -> ProductRecord | None:
+    """Return the record in a STAC item, or None unless that is of an L1c product with a footprint and a stack."""
+    # The item is JSON from a server, so any member may be missing or of any type.
+    with suppress(LookupError, TypeError, ValueError, AttributeError, shapely.errors.ShapelyError):
+        name = item["id"]
+        properties = item["properties"]
+        stack_key, *_ = (key for key in properties if re.fullmatch(r"[a-z-]+:stack_id", key))
+        stack_id = properties[stack_key]
+        if item.get("geometry"):
+            corners = shapely.get_coordinates(shapely.geometry.shape(item["geometry"]))
+        else:
+            (west, south), (east, north) = np.reshape(item["bbox"], (2, -1))[:, :2]
+            corners = np.array([[west, south], [east, south], [east, north], [west, north]])
+        direction = str(properties.get("sat:orbit_state")).lower()
+        if direction not in ("ascending", "descending"):
+            direction = "unknown"
+        if PRODUCT_NAME.fullmatch(name) and start_time(name) and STACK_ID.fullmatch(stack_id) and footprint(corners):
+            assets = _assets_by_role(item["assets"], base_url)
+            return ProductRecord(name, stack_id, stack_key, direction, corners.tolist(), assets)
+    return None
 
-    def __init__(self, web: Web, url: str) -> None:
+
+def _assets_by_role(assets: dict[str, Any], base_url: str) -> dict[str, Asset]:
+    """Return the files that are needed among an item's assets.
+
+    The assets' keys have changed before, and two annotations share one file name, so the end of the address decides.
+    """
+    by_role = {}
+    for asset in assets.values():
+        url = resolve_link(base_url, asset.get("href"))
+        size = str(asset.get("file:size"))
+        *_, folder, file = ["", *unquote(urlsplit(url).path).lower().split("/")]
+        for suffix, role in ROLES.items():
+            if file.endswith(suffix) and folder == ROLE_FOLDERS[role]:
+                by_role[role] = Asset(url, int(size) if size.isdigit() else 0)
+    return by_role
+
+
+def _group_into_stacks(records: Iterable[ProductRecord]) -> tuple[list[CatalogueStack], list[str]]:
+    """Return the newest processing of each stack that can give heights, in order of time, and what was left out."""
+    passes_by_stack: dict[str, dict[str, ProductRecord]] = {}
+    for record in sorted(records, key=lambda record: record.processing):
+        passes_by_stack.setdefault(record.stack_id, {})[record.pass_key] = record  # The newest copy of a pass stays.
+    stacks = [CatalogueStack(name, sorted(passes.values())) for name, passes in passes_by_stack.items()]
+    usable = [stack for stack in stacks if len(stack.passes) >= MIN_TRACKS]
+    newest = {}
+    for stack in sorted(usable, key=_processing_order):
+        acquisition, _ = identify([record.name for record in stack.passes])
+        newest[acquisition] = stack
+    counts = {
+        f"of under {MIN_TRACKS} passes": len(stacks) - len(usable),
+        "processed again later": len(usable) - len(newest),
+    }
+    left_out = [f"{format_count(count, 'stack')} {reason}" for reason, count in counts.items() if count]
+    return sorted(newest.values(), key=lambda stack: (stack.dates, stack.name)), left_out
+
+
+def _processing_order(stack: CatalogueStack) -> tuple[str, str, str]:
+    """Return a key that sorts the processings of one acquisition from old to new."""
+    _, (baseline, product_stamp) = identify([record.name for record in stack.passes])
+    stack_stamp = stack.name[-6:]  # A stack's identifier ends in its baseline and stamp, as a product's name does.
+    return baseline, stack_stamp, product_stamp
+
+
+class _CatalogueClient(StacApiIO):
+    """The searches of one catalogue. pystac-client pages through them, and sends its requests by `request`."""
+
+    def __init__(self, web: WebClient, url: str) -> None:
         super().__init__(max_retries=None)
-        self.web, self.url = web, url.rstrip("/") + "/"
-        self.unreadable, self.notes = set[str](), list[str]()
+        self._web = web
+        self._url = url.rstrip("/") + "/"
+        self.unreadable_names: set[str] = set()
+        self.notes: list[str] = []
 
-    def over(self, outline: shapely.Geometry, dates: Dates | None) -> list[Record]:
-        """The catalogue is known to take boxes, so the outline itself is tested here."""
-        parts, records = shapely.get_parts(outline.intersection(WORLD)), dict[str, Record]()
-        period = dates and f"{dates[0]}T00:00:00Z/{dates[1]}T23:59:59Z"
-        for group in shapely.get_parts(shapely.union_all(shapely.buffer(shapely.envelope(parts), NEAR))):
+    def search_area(self, outline: shapely.Geometry, dates: DateRange | None) -> list[ProductRecord]:
+        """Return the records that touch an area within the dates."""
+        period = f"{dates[0]}T00:00:00Z/{dates[1]}T23:59:59Z" if dates else None
+        parts = shapely.get_parts(outline.intersection(WORLD))
+        groups = shapely.get_parts(shapely.union_all(shapely.buffer(shapely.envelope(parts), GROUPING_DISTANCE)))
+        records: dict[str, ProductRecord] = {}
+        for group in groups:
             box = shapely.total_bounds(parts[shapely.intersects(parts, group)]).tolist()
-            records |= self._records(MOST_RECORDS, bbox=box, datetime=period)
+            records |= self._query(MAX_RECORDS, bbox=box, datetime=period)
+        # The catalogue is only known to take boxes, so the outline itself is tested here.
         return [record for record in records.values() if outline.intersects(footprint(record.corners))]
 
-    def members(self, seen: list[Record]) -> list[Record]:
-        """All passes of these records' stacks. A search by dates or by a box can cut a stack."""
-        records = {record.name: record for record in seen}
-        stacks = list({record.stack_id: record for record in seen}.values())
-        for start in range(0, len(stacks), STACKS_AT_ONCE):
-            some, found = stacks[start : start + STACKS_AT_ONCE], {}
-            with suppress(RefusedError):
-                text = " or ".join(f"{one.stack_key}='{one.stack_id}'" for one in some)
-                found = self._records(MOST_MEMBERS * len(some), filter=text)
-            for one in some:
+    def complete_stacks(self, hits: list[ProductRecord]) -> list[ProductRecord]:
+        """Return all passes of these records' stacks. A search by dates or by a box can cut a stack."""
+        records = {record.name: record for record in hits}
+        one_per_stack = list({record.stack_id: record for record in hits}.values())
+        for start in range(0, len(one_per_stack), STACKS_PER_QUERY):
+            batch = one_per_stack[start : start + STACKS_PER_QUERY]
+            condition = " or ".join(f"{record.stack_key}='{record.stack_id}'" for record in batch)
+            try:
+                answer = self._query(MAX_RECORDS_PER_STACK * len(batch), filter=condition)
+            except RefusedError:
+                answer = {}
+            for record in batch:
                 # An answer that lacks a pass that we have seen is false, so ask by place and time instead.
-                if any(other.stack_id == one.stack_id and other.name not in found for other in seen):
-                    found |= {other.name: other for other in self._around(one)}
-            records |= {name: one for name, one in found.items() if one.stack_id in {own.stack_id for own in some}}
+                if any(hit.stack_id == record.stack_id and hit.name not in answer for hit in hits):
+                    answer |= self._search_around(record)
+            stack_ids = {record.stack_id for record in batch}
+            records |= {name: record for name, record in answer.items() if record.stack_id in stack_ids}
         return list(records.values())
 
-    def _around(self, one: Record) -> list[Record]:
-        place, (day, _) = footprint(one.corners), Stack("", [one]).dates
-        everywhere = shapely.union_all([shapely.affinity.translate(place, turn) for turn in (-360, 0, 360)])
-        found = self.over(everywhere, (day.date() - STACK_DAYS, day.date() + STACK_DAYS))
-        if one.name not in {other.name for other in found}:
-            self.notes.append("The catalogue's answers disagree, so stacks may lack passes. Try again later.")
-        return found
+    def request(self, href: str, method: Any = None, headers: Any = None, parameters: Any = None) -> str:
+        """Return a page of results as JSON, with our own retries."""
+        return json.dumps(self._web.retry("Searching", lambda: self._get_page(href, parameters)))
 
-    def _records(self, most: int, **query: Any) -> dict[str, Record]:
-        records: dict[str, Record | None] = {}
-        for _ in range(ROUNDS):
-            matched, links = 0, set()
-            asked = ItemSearch(
-                f"{self.url}search", method="GET", stac_io=self, collections=[COLLECTION], limit=PAGE, **query
-            )
-            for page in islice(asked.pages_as_dicts(), most):
-                matched = page["numberMatched"] if isinstance(page.get("numberMatched"), int) else matched
-                records |= {str(item.get("id")): read_record(item, self.url) for item in page["features"]}
-                if max(matched, len(records)) > most:
-                    raise RefusedError(
-                        f"The catalogue has over {most:,} products there. Give a smaller --area or --dates."
-                    )
-                if (following := str(page["links"])) in links:  # The pages go round in a circle.
-                    break
-                links.add(following)
-            if len(records) >= matched:
+    def _search_around(self, record: ProductRecord) -> dict[str, ProductRecord]:
+        """Return, by name, the records that are near enough to this one in place and time to be of its stack."""
+        place = footprint(record.corners)
+        outline = shapely.union_all([shapely.affinity.translate(place, shift) for shift in (-360, 0, 360)])
+        day = record.start.date()
+        nearby = {
+            other.name: other for other in self.search_area(outline, (day - MAX_STACK_SPAN, day + MAX_STACK_SPAN))
+        }
+        if record.name not in nearby:
+            self.notes.append("The catalogue's answers disagree, so stacks may lack passes. Try again later.")
+        return nearby
+
+    def _query(self, max_records: int, **query: Any) -> dict[str, ProductRecord]:
+        """Return the records of all pages of a search, by name. It is repeated if it lists fewer than it counts."""
+        records: dict[str, ProductRecord | None] = {}
+        for _ in range(MAX_SEARCH_ROUNDS):
+            matched_count = self._collect_pages(records, max_records, query)
+            if len(records) >= matched_count:
                 break
         else:
             self.notes.append(
-                f"The catalogue counts {matched} products but listed {len(records)}, so some may be missing. "
+                f"The catalogue counts {matched_count} products but listed {len(records)}, so some may be missing. "
                 "Try again later."
             )
-        self.unreadable |= {name for name, record in records.items() if record is None}
+        self.unreadable_names |= {name for name, record in records.items() if record is None}
         return {name: record for name, record in records.items() if record}
 
-    def request(self, href: str, method: Any = None, headers: Any = None, parameters: Any = None) -> str:
-        return json.dumps(self.web.persist("Searching", lambda: self._page(href, parameters)))
+    def _collect_pages(self, records: dict[str, ProductRecord | None], max_records: int, query: dict[str, Any]) -> int:
+        """Add the items of one search to `records`, and return how many the catalogue says that there are."""
+        item_search = ItemSearch(
+            f"{self._url}search", method="GET", stac_io=self, collections=[COLLECTION], limit=RECORDS_PER_PAGE, **query
+        )
+        matched_count = 0
+        followed_links = set()
+        for page in islice(item_search.pages_as_dicts(), max_records):
+            if isinstance(page.get("numberMatched"), int):
+                matched_count = page["numberMatched"]
+            records.update({str(item.get("id")): read_record(item, self._url) for item in page["features"]})
+            if max(matched_count, len(records)) > max_records:
+                raise RefusedError(
+                    f"The catalogue has over {max_records:,} products there. Give a smaller --area or --dates."
+                )
+            next_link = str(page["links"])
+            if next_link in followed_links:  # The pages go round in a circle.
+                break
+            followed_links.add(next_link)
+        return matched_count
 
-    def _page(self, url: str, parameters: dict[str, Any] | None) -> dict[str, Any]:
-        with self.web.request(url, params=parameters) as response:
-            page = self.web.json(response)
+    def _get_page(self, url: str, parameters: dict[str, Any] | None) -> dict[str, Any]:
+        """Return one page of results, with only the members that are used and that have the right types."""
+        with self._web.request(url, params=parameters) as response:
+            page = self._web.read_json(response)
         if response.status_code != 200:
-            reason = one_line((page or {}).get("description", response.reason))
+            reason = printable_line((page or {}).get("description", response.reason))
             raise RefusedError(
-                f"{host(url)} answered {response.status_code} to the search ({reason}). Check --catalogue."
+                f"{host_name(url)} answered {response.status_code} to the search ({reason}). Check --catalogue."
             )
         if page is None or not isinstance(page.get("features"), list):
-            raise Passing("the answer is not a list of products")
+            raise TransientError("the answer is not a list of products")
         links = [link for link in page.get("links") or () if isinstance(link, dict) and link.get("rel") == "next"]
         return {
             "features": [item for item in page["features"] if isinstance(item, dict)],
-            "links": [{"rel": "next", "href": resolve(url, link["href"])} for link in links if link.get("href")],
+            "links": [{"rel": "next", "href": resolve_link(url, link["href"])} for link in links if link.get("href")],
             "numberMatched": page.get("numberMatched"),
         }

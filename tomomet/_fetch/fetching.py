@@ -2,10 +2,11 @@
 
 import json
 import threading
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import filelock
 import shapely
@@ -13,11 +14,21 @@ import xxhash
 
 from tomomet._errors import TomometError
 from tomomet._fetch import catalogue
-from tomomet._fetch.access import Access, find_credentials
-from tomomet._fetch.catalogue import IMAGES, WORLD, Asset, Dates, Found, Record, Stack, counted, size_of
-from tomomet._fetch.product import Download
+from tomomet._fetch.access import AuthorizedClient, find_credentials
+from tomomet._fetch.catalogue import (
+    IMAGE_ROLES,
+    WORLD,
+    Asset,
+    CatalogueStack,
+    DateRange,
+    ProductRecord,
+    SearchResult,
+    download_size,
+    format_count,
+)
+from tomomet._fetch.product import ProductDownload
 from tomomet._fetch.remote import check_space, megabytes
-from tomomet._fetch.web import RefusedError, UnavailableError, Web, origin
+from tomomet._fetch.web import RefusedError, UnavailableError, WebClient, parse_origin
 from tomomet._readers.files.folders import File
 from tomomet._readers.formats.biomass.cuts import windows_under
 from tomomet._readers.formats.biomass.pixels import LookUpTables, forget_tables
@@ -25,132 +36,294 @@ from tomomet._readers.formats.biomass.products import ROLES, UNFINISHED, Product
 from tomomet._readers.stack.outline import Area, describe_area, read_outline
 from tomomet._writing import PARTIAL, write_whole
 
-THREADS = 4
-WORK = ".fetch"
+DOWNLOAD_THREADS = 4
+CONFIRM_ABOVE_BYTES = 2e9
+"""A smaller download starts without a question."""
+WORK_FOLDER = ".fetch"
 """The folder of what is not finished. Readers skip it, as they do every hidden folder."""
-MARK = "tomomet fetch has not finished this stack, so tomomet does not read it. Run the same command again.\n"
+UNFINISHED_TEXT = (
+    "tomomet fetch has not finished this stack, so tomomet does not read it. Run the same command again.\n"
+)
+NO_STACKS_TEXT = (
+    "The catalogue lists no usable stack there. It gives false empty answers at times, so try again later. "
+    "The mission has not covered all land yet. Check also that longitudes come before latitudes."
+)
+TABLE_COLUMNS = {
+    "First": "<",
+    "Last": "<",
+    "Direction": "<",
+    "Passes": ">",
+    "Share of area": ">",
+    "Size": ">",
+    "For the area": ">",
+    "Swath, track, frame": "<",
+}
+"""The headings of the list of stacks, each with its column's alignment."""
+
+Result = TypeVar("Result")
 
 
-class Meter(Protocol):
-    def start(self, task: str, total: int) -> None: ...
+class Request(NamedTuple):
+    """What the user has asked to find."""
 
-    def advance(self, count: int) -> None: ...
+    area: Area
+    dates: DateRange | None = None
+    catalogue: str | None = None
+    """The URL of a catalogue other than ESA's."""
 
 
-class Folder:
-    """The user's folder, and the products that it holds already."""
+class Display(Protocol):
+    """Where a download shows its progress, and asks the user."""
+
+    def say(self, text: str) -> None:
+        """Show some text."""
+
+    def warn(self, text: str) -> None:
+        """Show a fault that does not end the download."""
+
+    def confirm(self, question: str) -> bool:
+        """Return whether the user agrees."""
+
+    def start(self, task: str, total: int) -> None:
+        """Start to show the progress of a task of `total` bytes."""
+
+    def advance(self, count: int) -> None:
+        """Add some bytes to the present task. Any thread may call this."""
+
+
+def list_stacks(request: Request, display: Display) -> None:
+    """Show the stacks that the catalogue has for a request, and download nothing."""
+    outline, url = resolve_request(request)
+    result = catalogue.search(WebClient(display.warn), url, outline, request.dates)
+    display.say(_describe_search(result, outline))
+
+
+def fetch(path: Path, request: Request, credentials: str | None, token_url: str | None, display: Display) -> bool:
+    """Download into a folder what it lacks of a request. Return False if the user declined.
+
+    `credentials` is the path of a file with the token.
+    """
+    outline, url = resolve_request(request)
+    if path.exists() and not path.is_dir():
+        raise TomometError(f"{path}: is a file. Give a folder for the downloads.")
+    client = AuthorizedClient(WebClient(display.warn), find_credentials(credentials), url, token_url)
+    search_key = xxhash.xxh3_64_hexdigest(f"{outline.wkb_hex} {request.dates} {url}".encode())
+    saved_search = path / WORK_FOLDER / f"search-{search_key}.json"
+    if result := _load_search(saved_search):
+        display.say("Continuing with the stacks that were found before.")
+    else:
+        result = catalogue.search(client.web, url, outline, request.dates)
+    if not result.stacks:
+        raise TomometError(_describe_search(result, outline))
+    display.say(_describe_search(result, outline))
+
+    folder = _DownloadFolder(path, outline)
+    needed_bytes = sum(map(folder.estimate_missing_bytes, result.stacks))
+    check_space(path, needed_bytes)
+    must_ask = needed_bytes > CONFIRM_ABOVE_BYTES and not saved_search.exists()
+    if must_ask and not display.confirm(f"Download about {megabytes(needed_bytes)}?"):
+        return False
+    incomplete_stacks = [stack for stack in result.stacks if folder.lacks_passes(stack)]
+    if incomplete_stacks:
+        client.access_token()  # Signing in comes first, so that a refused token leaves nothing behind.
+
+    with _lock_folder(path):
+        write_whole(saved_search, json.dumps(result))  # The catalogue may not give the same answer twice.
+        for stack in incomplete_stacks:
+            folder.mark_unfinished(stack)
+        failures, covering_count = _download_stacks(folder, result.stacks, client, display)
+        # A file that is gone may have been processed again, which only a new search can show.
+        if not any(isinstance(error, UnavailableError) for error in failures):
+            saved_search.unlink()
+        for leftover in (path / WORK_FOLDER).glob(f"{PARTIAL}*"):
+            leftover.unlink()
+    if failures:
+        raise TomometError(
+            f"{path}: {len(failures)} of {format_count(len(result.stacks), 'stack')} could not be finished. "
+            f"Run the same command again to continue. The first cause: {failures[0]}"
+        )
+    if not covering_count:
+        raise TomometError(f"The area {describe_area(request.area)} lies just outside the images of every stack.")
+    return True
+
+
+def resolve_request(request: Request) -> tuple[shapely.Geometry, str]:
+    """Return the outline of the area and the URL of the catalogue, and refuse either if it is unfit."""
+    outline = read_outline(request.area)
+    if not outline.area > 0:
+        raise TomometError(f"--area {describe_area(request.area)}: is not west,south,east,north in degrees.")
+    url = request.catalogue or catalogue.CATALOGUE_URL
+    if parse_origin(url) is None:
+        raise TomometError("--catalogue: is not a web address. Give the catalogue's root, starting with https://.")
+    return outline, url
+
+
+def _download_stacks(
+    folder: "_DownloadFolder", stacks: list[CatalogueStack], client: AuthorizedClient, display: Display
+) -> tuple[list[Exception], int]:
+    """Download the stacks. Return the errors of those that failed, and how many others cover some of the area.
+
+    If the server is unavailable for two stacks in a row, the rest are not tried.
+    """
+    failures: list[Exception] = []
+    covering_count = 0
+    was_unavailable = False
+    for number, stack in enumerate(stacks, 1):
+        display.say(f"Stack {number} of {len(stacks)}: {stack.name}")
+        try:
+            covers_area = folder.download(stack, client, display)
+        except (RefusedError, UnavailableError) as error:
+            if was_unavailable and isinstance(error, UnavailableError):
+                raise
+            was_unavailable = isinstance(error, UnavailableError)
+            display.warn(str(error))
+            failures.append(error)
+            continue
+        was_unavailable = False
+        if covers_area:
+            covering_count += 1
+        else:
+            display.say("  The area lies just outside its images, so it is skipped.")
+    return failures, covering_count
+
+
+class _DownloadFolder:
+    """The user's folder, and the products that it held when the command started."""
 
     def __init__(self, path: Path, outline: shapely.Geometry) -> None:
-        self.path, self.outline = path, outline
-        self._held: dict[str, Product] = {}
+        self._path = path
+        self._outline = outline
+        self._files: dict[str, dict[str, File]] = {}
+        """For the name of each product that has all its files, those by their role."""
         with suppress(TomometError):
             products = [member for member in find_products(path) if isinstance(member, Product)]
-            self._held = {one.name: one for one in products if one.files.keys() >= set(ROLES.values())}
+            roles = set(ROLES.values())
+            self._files = {product.name: product.files for product in products if product.files.keys() >= roles}
 
-    def lacks(self, stack: Stack) -> bool:
-        return any(one.name not in self._held for one in stack.passes)
+    def lacks_passes(self, stack: CatalogueStack) -> bool:
+        """Return whether some pass of a stack is not in the folder at all."""
+        return any(record.name not in self._files for record in stack.passes)
 
-    def estimate(self, stack: Stack) -> int:
-        """Roughly the bytes that are still to come."""
-        share, total = stack.share_of_images(self.outline), 0
-        for one in stack.passes:
-            here = self._held[one.name].files.values() if one.name in self._held else ()
-            if not here or any(map(is_cut, here)):
-                paths = [*(Path(file.path) for file in here), *(self.path / WORK / one.name).rglob("*")]
-                total += max(0, size_of([one], share) - sum(path.stat().st_size for path in paths if path.is_file()))
+    def estimate_missing_bytes(self, stack: CatalogueStack) -> int:
+        """Return roughly the bytes of a stack that are still to come."""
+        share = stack.share_of_images(self._outline)
+        total = 0
+        for record in stack.passes:
+            files = self._files_of(record)
+            if files and not any(map(is_cut, files)):
+                continue
+            paths = [*(Path(file.path) for file in files), *(self._path / WORK_FOLDER / record.name).rglob("*")]
+            present_bytes = sum(path.stat().st_size for path in paths if path.is_file())
+            total += max(0, download_size([record], share) - present_bytes)
         return total
 
-    def mark(self, stack: Stack) -> None:
+    def mark_unfinished(self, stack: CatalogueStack) -> None:
         """Keep readers from taking some passes for the whole stack, or some stacks for the whole site."""
-        (self.path / stack.name).mkdir(exist_ok=True)
-        if not self._marks(stack):
-            (self.path / stack.name / f"{stack.passes[0].name}{UNFINISHED}").write_text(MARK)
+        (self._path / stack.name).mkdir(exist_ok=True)
+        if not self._unfinished_marks(stack):
+            (self._path / stack.name / f"{stack.passes[0].name}{UNFINISHED}").write_text(UNFINISHED_TEXT)
 
-    def download(self, stack: Stack, access: Access, meter: Meter) -> bool:
-        """False if the products' own tables show that the area lies outside their images."""
-        passes = _Passes(
-            Download(one, home, self.path / WORK, access, meter.advance)
-            for one in stack.passes
-            if (home := self._home(stack, one.name))
-        )
-        is_inside = not passes or self._download(stack, passes, meter)
+    def download(self, stack: CatalogueStack, client: AuthorizedClient, display: Display) -> bool:
+        """Download what the area needs of a stack. Return False if its own tables show that its images miss that."""
+        downloads = [
+            ProductDownload(record, destination, self._path / WORK_FOLDER, client, display.advance)
+            for record in stack.passes
+            if (destination := self._destination(stack, record))
+        ]
+        passes = _ParallelPasses(downloads)
+        covers_area = self._download_passes(stack, passes, display) if downloads else True
         passes.raise_refusals()
-        for mark in self._marks(stack):
+        for mark in self._unfinished_marks(stack):
             mark.unlink()
-        with suppress(OSError):
-            (self.path / stack.name).rmdir()
-        return is_inside
+        with suppress(OSError):  # It is removed only if it is empty.
+            (self._path / stack.name).rmdir()
+        return covers_area
 
-    def _download(self, stack: Stack, passes: "_Passes", meter: Meter) -> bool:
-        meter.start("tables", sum(one.bytes_of(role) for one in passes for role in ("annotation", "lut")))
-        passes.each(Download.get_annotation)
+    def _download_passes(self, stack: CatalogueStack, passes: "_ParallelPasses", display: Display) -> bool:
+        """Download the annotations, then the tables, then the images. Return False if those miss the area."""
+        display.start("tables", sum(download.missing_table_bytes() for download in passes.active))
+        passes.run(ProductDownload.download_annotation)
         # The primary's tables place the area. Until then it is not sure that the others are needed.
-        passes.sort(key=lambda one: not one.product.is_primary)
-        while passes and not passes.each(Download.get_tables, passes[:1]):
-            pass
-        if not passes:
-            return True
-        windows = windows_under(self.outline, LookUpTables(passes[0].product))
+        passes.active.sort(key=lambda download: not download.product.is_primary)
+        while passes.active:
+            if passes.run(ProductDownload.download_tables, passes.active[:1]):
+                break
+        else:
+            return True  # All were refused, which the caller reports.
+        windows = windows_under(self._outline, LookUpTables(passes.active[0].product))
         forget_tables()
         if not windows:
             return False
-        passes.each(Download.get_tables, passes[1:])
-        sizes = passes.each(lambda one: one.measure_images(windows))
-        # While an image is put together it is there twice, with the tiles that it had before.
-        held = [file for one in stack.passes if one.name in self._held for file in self._held[one.name].files.values()]
-        largest = max([0, *map(_size_of_cut, held)]) + max([0, *sizes]) // len(IMAGES)
-        check_space(self.path, sum(sizes) and sum(sizes) + THREADS * largest)
-        meter.start("images", sum(sizes))
-        passes.each(lambda one: one.get_images(windows))
+        passes.run(ProductDownload.download_tables, passes.active[1:])
+        sizes = passes.run(lambda download: download.missing_image_bytes(windows))
+        if any(sizes):
+            # While an image is put together it is there twice, with the tiles that it had before.
+            cut_sizes = [_size_if_cut(file) for record in stack.passes for file in self._files_of(record)]
+            largest_image = max(cut_sizes, default=0) + max(sizes) // len(IMAGE_ROLES)
+            check_space(self._path, sum(sizes) + DOWNLOAD_THREADS * largest_image)
+        display.start("images", sum(sizes))
+        passes.run(lambda download: download.download_images(windows))
         return True
 
-    def _home(self, stack: Stack, name: str) -> Path | None:
-        """Where a product belongs, or None if the user has it whole from elsewhere."""
-        own = self.path / stack.name / name
-        if name not in self._held or own.is_dir():
-            return own
-        files = self._held[name].files
-        if not any(map(is_cut, files.values())):
+    def _files_of(self, record: ProductRecord) -> list[File]:
+        return list(self._files.get(record.name, {}).values())
+
+    def _destination(self, stack: CatalogueStack, record: ProductRecord) -> Path | None:
+        """Return the folder in which a product belongs, or None if the user has it whole from elsewhere."""
+        usual = self._path / stack.name / record.name
+        if record.name not in self._files or usual.is_dir():
+            return usual
+        if not any(map(is_cut, self._files_of(record))):
             return None
-        moved = Path(files["amplitude"].path).parents[1]
-        return moved if moved.name == name else own
+        # The user has moved a product that was fetched in part.
+        moved = Path(self._files[record.name]["amplitude"].path).parents[1]
+        return moved if moved.name == record.name else usual
 
-    def _marks(self, stack: Stack) -> list[Path]:
-        return list((self.path / stack.name).glob(f"*{UNFINISHED}"))
+    def _unfinished_marks(self, stack: CatalogueStack) -> list[Path]:
+        return list((self._path / stack.name).glob(f"*{UNFINISHED}"))
 
 
-def _size_of_cut(file: File) -> int:
+def _size_if_cut(file: File) -> int:
+    """Return the bytes in an image that has only some tiles, and 0 for any other file."""
     with suppress(OSError):
-        return Path(file.path).stat().st_size * is_cut(file)
+        if is_cut(file):
+            return Path(file.path).stat().st_size
     return 0
 
 
-class _Passes(list[Download]):
-    """The downloads of a stack that are still going. One that the server refuses drops out, and the others go on."""
+class _ParallelPasses:
+    """The downloads of a stack's passes. One that the server refuses drops out, and the others go on."""
 
-    refusals: tuple[str, ...] = ()
+    def __init__(self, downloads: Sequence[ProductDownload]) -> None:
+        self.active = list(downloads)
+        self._refusals: list[str] = []
 
-    def each(self, step: Callable[[Download], object], some: list[Download] | None = None) -> list:
-        waiting, results, lock = (self if some is None else some)[::-1], [], threading.Lock()
+    def run(
+        self, step: Callable[[ProductDownload], Result], downloads: Sequence[ProductDownload] | None = None
+    ) -> list[Result]:
+        """Return, in any order, the results of a step for those downloads that are not refused. The default is all."""
+        waiting = deque(self.active if downloads is None else downloads)
+        results: list[Result] = []
         errors: list[BaseException] = []
+        lock = threading.Lock()
 
         def work() -> None:
             while True:
                 with lock:
                     if errors or not waiting:
                         return
-                    one = waiting.pop()
+                    download = waiting.popleft()
                 try:
-                    results.append(step(one))
+                    results.append(step(download))
                 except RefusedError as error:
                     with lock:
-                        self.remove(one)
-                        self.refusals += (str(error),)
-                except BaseException as error:
+                        self.active.remove(download)
+                        self._refusals.append(str(error))
+                except BaseException as error:  # The calling thread raises it as it is.
                     errors.append(error)
 
         # Unlike those of a pool, these threads do not hold up Ctrl-C while they wait for a server.
-        threads = [threading.Thread(target=work, daemon=True) for _ in range(THREADS)]
+        threads = [threading.Thread(target=work, daemon=True) for _ in range(DOWNLOAD_THREADS)]
         for thread in threads:
             thread.start()
         for thread in threads:
@@ -160,116 +333,20 @@ class _Passes(list[Download]):
         return results
 
     def raise_refusals(self) -> None:
-        if self.refusals:
-            more = f" So it is with {len(self.refusals) - 1} more of its passes." * (len(self.refusals) > 1)
-            raise RefusedError(min(self.refusals) + more)
-
-
-ASK_ABOVE = 2e9
-"""Bytes. A smaller download starts without a question."""
-COLUMNS = ("First", "Last", "Direction", "Passes", "Share of area", "Size", "For the area", "Swath, track, frame")
-NOTHING = (
-    "The catalogue lists no usable stack there. It gives false empty answers at times, so try again later. "
-    "The mission has not covered all land yet. Check also that longitudes come before latitudes."
-)
-
-
-class Request(NamedTuple):
-    area: Area
-    dates: Dates | None = None
-    catalogue: str | None = None
-
-
-class Display(Meter, Protocol):
-    def say(self, text: str) -> None: ...
-
-    def warn(self, text: str) -> None: ...
-
-    def confirm(self, question: str) -> bool: ...
-
-
-def list_stacks(request: Request, display: Display) -> None:
-    outline, url = _check(request)
-    found = catalogue.search(Web(display.warn), url, outline, request.dates)
-    display.say(_table(found, outline) if found.stacks else "\n".join([*found.notes, NOTHING]))
-
-
-def fetch(path: Path, request: Request, credentials: str | None, token_url: str | None, display: Display) -> bool:
-    """Bring the folder up to what the request needs. False if the user declined."""
-    outline, url = _check(request)
-    if path.exists() and not path.is_dir():
-        raise TomometError(f"{path}: is a file. Give a folder for the downloads.")
-    access = Access(Web(display.warn), find_credentials(credentials), url, token_url)
-    saved = path / WORK / f"search-{xxhash.xxh3_64_hexdigest(f'{outline.wkb_hex} {request.dates} {url}'.encode())}.json"
-    if found := _load(saved):
-        display.say("Continuing with the stacks that were found before.")
-    else:
-        found = catalogue.search(access.web, url, outline, request.dates)
-    if not found.stacks:
-        raise TomometError("\n".join([*found.notes, NOTHING]))
-    display.say(_table(found, outline))
-
-    folder = Folder(path, outline)
-    check_space(path, needed := sum(map(folder.estimate, found.stacks)))
-    if needed > ASK_ABOVE and not saved.exists() and not display.confirm(f"Download about {megabytes(needed)}?"):
-        return False
-    lacking = [stack for stack in found.stacks if folder.lacks(stack)]
-    if lacking:
-        access.token()  # A refused token leaves nothing behind.
-    with _locked(path):
-        write_whole(saved, json.dumps(found))  # The catalogue may not give the same answer twice.
-        for stack in lacking:
-            folder.mark(stack)
-        failures, inside = _download(folder, found.stacks, access, display)
-        # A file that is gone may have been processed again, which only a new search can show.
-        if not any(isinstance(error, UnavailableError) for error in failures):
-            saved.unlink()
-        for leftover in (path / WORK).glob(f"{PARTIAL}*"):
-            leftover.unlink()
-    if failures:
-        raise TomometError(
-            f"{path}: {len(failures)} of {counted(len(found.stacks), 'stack')} could not be finished. "
-            f"Run the same command again to continue. The first cause: {failures[0]}"
-        )
-    if not inside:
-        raise TomometError(f"The area {describe_area(request.area)} lies just outside the images of every stack.")
-    return True
-
-
-def _check(request: Request) -> tuple[shapely.Geometry, str]:
-    outline, url = read_outline(request.area), request.catalogue or catalogue.CATALOGUE
-    if not outline.area > 0:
-        raise TomometError(f"--area {describe_area(request.area)}: is not west,south,east,north in degrees.")
-    if origin(url) is None:
-        raise TomometError("--catalogue: is not a web address. Give the catalogue's root, starting with https://.")
-    return outline, url
-
-
-def _download(folder: Folder, stacks: list[Stack], access: Access, display: Display) -> tuple[list[Exception], int]:
-    """What stopped the stacks that are not finished, and how many of the others hold some of the area."""
-    failures: list[Exception] = []
-    inside, was_down = 0, False
-    for number, stack in enumerate(stacks, 1):
-        display.say(f"Stack {number} of {len(stacks)}: {stack.name}")
-        is_down = False
-        try:
-            if folder.download(stack, access, display):
-                inside += 1
-            else:
-                display.say("  The area lies just outside its images, so it is passed over.")
-        except (RefusedError, UnavailableError) as error:
-            if (is_down := isinstance(error, UnavailableError)) and was_down:
-                raise
-            display.warn(str(error))
-            failures.append(error)
-        was_down = is_down
-    return failures, inside
+        """Raise one `RefusedError` for all downloads that have dropped out, if any has."""
+        if not self._refusals:
+            return
+        message = min(self._refusals)
+        if len(self._refusals) > 1:
+            message += f" So it is with {len(self._refusals) - 1} more of its passes."
+        raise RefusedError(message)
 
 
 @contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    (path / WORK).mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(path / WORK / "lock")
+def _lock_folder(path: Path) -> Iterator[None]:
+    """Keep any other ``tomomet fetch`` out of a folder during the block."""
+    (path / WORK_FOLDER).mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(path / WORK_FOLDER / "lock")
     try:
         lock.acquire(timeout=0)
     except filelock.Timeout:
@@ -282,37 +359,56 @@ def _locked(path: Path) -> Iterator[None]:
         lock.release()
 
 
-def _load(saved: Path) -> Found | None:
+def _load_search(path: Path) -> SearchResult | None:
+    """Return the search that an earlier run has saved, or None if the file is missing or damaged."""
     with suppress(OSError, ValueError, TypeError):
-        stacks, notes = json.loads(saved.read_text(encoding="utf-8"))
-        return Found([Stack(name, [_record(*fields) for fields in passes]) for name, passes in stacks], notes)
+        stacks, notes = json.loads(path.read_text(encoding="utf-8"))
+        return SearchResult([CatalogueStack(name, list(map(_load_record, passes))) for name, passes in stacks], notes)
     return None
 
 
-def _record(*fields: object) -> Record:
-    record = Record._make(fields)
+def _load_record(fields: list[object]) -> ProductRecord:
+    record = ProductRecord._make(fields)
     return record._replace(assets={role: Asset(*asset) for role, asset in record.assets.items()})
 
 
-def _table(found: Found, outline: shapely.Geometry) -> str:
-    whole = outline.intersection(WORLD).area
-    rows: list[tuple[str, ...]] = [COLUMNS]
-    totals = [size_of(stack.passes, stack.share_of_images(outline)) for stack in found.stacks]
-    for stack, total in zip(found.stacks, totals, strict=True):
-        first, share = stack.passes[0], outline.intersection(stack.footprint).area / whole
-        is_sized = all(asset.size for one in stack.passes for asset in one.assets.values())
-        sizes = (megabytes(size) if is_sized else "unknown" for size in (size_of(stack.passes), total))
-        amount = f"{100 * share:.0f} %" if share >= 0.01 else "under 1 %"
-        dates = (f"{day:%Y-%m-%d}" for day in stack.dates)
-        rows.append(
-            (*dates, first.direction, str(len(stack.passes)), amount, *sizes, f"{first.name[4:6]} {first.name[61:70]}")
-        )
+def _describe_search(result: SearchResult, outline: shapely.Geometry) -> str:
+    """Return the table of the stacks with a summary and the notes, or what to do if there is no stack."""
+    stacks = result.stacks
+    if not stacks:
+        return "\n".join([*result.notes, NO_STACKS_TEXT])
+    rows = [list(TABLE_COLUMNS), *(_table_row(stack, outline) for stack in stacks)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, "<<<>>>><", widths, strict=True)).rstrip()
-        for row in rows
+    formats = [f"{alignment}{width}" for alignment, width in zip(TABLE_COLUMNS.values(), widths, strict=True)]
+    lines = ["  ".join(map(format, row, formats)).rstrip() for row in rows]
+
+    share = _covered_share(outline, shapely.union_all([stack.footprint for stack in stacks]))
+    summary = f"{format_count(len(stacks), 'stack')} over {100 * share:.0f} % of the area"
+    if all(map(_has_sizes, stacks)):
+        total = sum(download_size(stack.passes, stack.share_of_images(outline)) for stack in stacks)
+        summary += f", and about {megabytes(total)} to download"
+    return "\n".join([*lines, f"{summary}.", *result.notes])
+
+
+def _table_row(stack: CatalogueStack, outline: shapely.Geometry) -> list[str]:
+    """Return a stack's cells in the `TABLE_COLUMNS`."""
+    first_pass = stack.passes[0]
+    share = _covered_share(outline, stack.footprint)
+    sizes = download_size(stack.passes), download_size(stack.passes, stack.share_of_images(outline))
+    return [
+        *(f"{day:%Y-%m-%d}" for day in stack.dates),
+        first_pass.direction,
+        str(len(stack.passes)),
+        f"{100 * share:.0f} %" if share >= 0.01 else "under 1 %",
+        *(megabytes(size) if _has_sizes(stack) else "unknown" for size in sizes),
+        first_pass.swath_track_frame,
     ]
-    covered = outline.intersection(shapely.union_all([stack.footprint for stack in found.stacks])).area / whole
-    size = f", and about {megabytes(sum(totals))} to download" * all("unknown" not in row[5:7] for row in rows)
-    summary = f"{counted(len(found.stacks), 'stack')} over {100 * covered:.0f} % of the area{size}."
-    return "\n".join([*lines, summary, *found.notes])
+
+
+def _covered_share(outline: shapely.Geometry, footprint: shapely.Geometry) -> float:
+    """Return the share of an area that a footprint covers. The outline's copies east and west do not count."""
+    return outline.intersection(footprint).area / outline.intersection(WORLD).area
+
+
+def _has_sizes(stack: CatalogueStack) -> bool:
+    return all(asset.size for record in stack.passes for asset in record.assets.values())

@@ -5,7 +5,8 @@ A file gets its name only after it has been read back, and a new product's folde
 
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -13,179 +14,230 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomomet._errors import FileError, TomometError
-from tomomet._fetch.access import Access
-from tomomet._fetch.catalogue import FOLDERS, IMAGES, Record
-from tomomet._fetch.remote import Changed, Damaged, Remote, Span, settle
-from tomomet._fetch.web import RefusedError, one_line
+from tomomet._fetch.access import AuthorizedClient
+from tomomet._fetch.catalogue import IMAGE_ROLES, ROLE_FOLDERS, ProductRecord
+from tomomet._fetch.remote import ChangedOnServerError, CorruptDownloadError, RemoteFile, Span, move_into_place
+from tomomet._fetch.web import RefusedError, printable_line
 from tomomet._readers.files.folders import File
 from tomomet._readers.files.rasters import open_dataset
 from tomomet._readers.formats.biomass import cuts
 from tomomet._readers.formats.biomass.pixels import LookUpTables, read_through
 from tomomet._readers.formats.biomass.products import CUTS, ROLES, STEM, Annotation, Product, read_annotation
 
-TRIES = 3
-"""At a file that arrives damaged. The catalogue has no checksums, so that shows only when the file is read."""
+MAX_CORRUPT_TRIES = 3
+"""The tries at a file that arrives damaged. The catalogue has no checksums, so that shows only when it is read."""
 
 Windows = list[tuple[slice, slice]]
+"""Rectangles of an image, as lines and samples."""
 Result = TypeVar("Result")
 
 
-class _Plan(NamedTuple):
+class _MissingTiles(NamedTuple):
+    """The tiles of an image that are wanted, and that its file does not have yet."""
+
     directory: cuts.Directory
-    tiles: NDArray[np.bool_]
-    """(row, column): those that are wanted and not yet in the image."""
+    mask: NDArray[np.bool_]
+    """(row, column) of tiles."""
 
     @property
     def spans(self) -> list[Span]:
-        spans = self.directory.spans(original=True)[:, self.tiles]
+        """Where the tiles lie in the file on the server."""
+        spans = self.directory.spans(original=True)[:, self.mask]
         return [(start, stop) for start, stop in spans.reshape(-1, 2).tolist()]
 
 
-class Download:
-    def __init__(self, record: Record, home: Path, work: Path, access: Access, arrived: Callable[[int], None]) -> None:
-        """The product belongs in `home`. Until it has all its files, it lies in `work` with their pieces."""
-        self.record, self.home, self.work = record, home, work / record.name
-        self.folder = home if home.is_dir() else self.work / "product"
-        self.remotes = {
-            role: Remote(access, asset, self._path(role).name, self.work / role, arrived)
+class ProductDownload:
+    """The download of one product. Each step does only what an earlier run has left undone."""
+
+    def __init__(
+        self,
+        record: ProductRecord,
+        destination: Path,
+        work_folder: Path,
+        client: AuthorizedClient,
+        on_progress: Callable[[int], None],
+    ) -> None:
+        """The product belongs at `destination`. Until it has all its files, it lies in `work_folder`."""
+        self._record = record
+        self._destination = destination
+        self._work_folder = work_folder / record.name
+        self._folder = destination if destination.is_dir() else self._work_folder / "product"
+        self._remotes = {
+            role: RemoteFile(client, asset, self._path(role).name, self._work_folder / role, on_progress)
             for role, asset in record.assets.items()
         }
 
     @property
     def annotation(self) -> Annotation:
+        """The annotation, once it has been downloaded."""
         return read_annotation(File(str(self._path("annotation"))))
 
     @property
     def product(self) -> Product:
-        return Product(self.record.name, {"lut": File(str(self._path("lut")))}, self.annotation, self.record.stack_id)
+        """The product without its images, once the annotation has been downloaded."""
+        return Product(self._record.name, {"lut": File(str(self._path("lut")))}, self.annotation, self._record.stack_id)
 
-    def bytes_of(self, role: str) -> int:
-        """How much is still to come of a whole file, by the catalogue's word."""
-        return 0 if self._path(role).exists() else max(0, self.record.assets[role].size - self.remotes[role].held)
+    def missing_table_bytes(self) -> int:
+        """Return the bytes of the annotation and the tables that are still to come, by the catalogue's sizes."""
+        return sum(
+            max(0, self._record.assets[role].size - self._remotes[role].bytes_received)
+            for role in ("annotation", "lut")
+            if not self._path(role).exists()
+        )
 
-    def get_annotation(self) -> None:
-        self._whole("annotation", read_annotation)
+    def download_annotation(self) -> None:
+        """Download the annotation, unless a sound one is there."""
+        self._download_whole("annotation", read_annotation)
 
-    def get_tables(self) -> None:
-        self._whole("lut", lambda file: LookUpTables(Product("", {"lut": file}, self.annotation, None)), read_through)
+    def download_tables(self) -> None:
+        """Download the look-up tables, unless sound ones are there. The annotation must be there."""
 
-    def measure_images(self, windows: Windows) -> int:
-        """The bytes that are still to come. It reads the images' directories from the server."""
+        def open_tables(file: File) -> LookUpTables:
+            return LookUpTables(Product("", {"lut": file}, self.annotation, None))
 
-        def measure(role: str) -> int:
-            return sum(stop - start for start, stop in self.remotes[role].gaps(self._plan(role, windows).spans))
+        self._download_whole("lut", open_tables, thorough_check=read_through)
 
-        return sum(self._insist(role, measure) for role in IMAGES)
+    def missing_image_bytes(self, windows: Windows) -> int:
+        """Return the bytes of the images that are still to come. It downloads their directories to tell."""
 
-    def get_images(self, windows: Windows) -> None:
-        for role in IMAGES:
-            self._insist(role, lambda role: self._image(role, windows))
-        if self.folder != self.home:
-            self.home.parent.mkdir(parents=True, exist_ok=True)
-            self.folder = self.folder.rename(self.home)
-        shutil.rmtree(self.work, ignore_errors=True)
+        def missing_bytes(role: str) -> int:
+            spans = self._remotes[role].missing_spans(self._missing_tiles(role, windows).spans)
+            return sum(stop - start for start, stop in spans)
 
-    def _path(self, role: str, suffixes: dict[str, str] = ROLES) -> Path:
-        suffix = next(suffix for suffix, own in suffixes.items() if own == role)
-        return self.folder / FOLDERS[role] / f"{self.record.name[:STEM].lower()}{suffix}"
+        return sum(self._retry_if_corrupt(role, partial(missing_bytes, role)) for role in IMAGE_ROLES)
 
-    def _insist(self, role: str, action: Callable[[str], Result]) -> Result:
-        for _ in range(TRIES):
+    def download_images(self, windows: Windows) -> None:
+        """Download the tiles under the windows, and move the finished product to its destination."""
+        for role in IMAGE_ROLES:
+            self._retry_if_corrupt(role, partial(self._download_image, role, windows))
+        if self._folder != self._destination:
+            self._destination.parent.mkdir(parents=True, exist_ok=True)
+            self._folder = self._folder.rename(self._destination)
+        shutil.rmtree(self._work_folder, ignore_errors=True)
+
+    def _path(self, role: str, *, cut: bool = False) -> Path:
+        """Return the path of one of the product's files. That of a `cut` image has only some of its tiles."""
+        roles_by_suffix = CUTS if cut else ROLES
+        suffix = next(suffix for suffix in roles_by_suffix if roles_by_suffix[suffix] == role)
+        return self._folder / ROLE_FOLDERS[role] / f"{self._record.name[:STEM].lower()}{suffix}"
+
+    def _retry_if_corrupt(self, role: str, action: Callable[[], Result]) -> Result:
+        """Return the result of `action`, which starts over whenever the file of this role turns out to be corrupt."""
+        for _ in range(MAX_CORRUPT_TRIES):
             try:
-                return action(role)
-            except Damaged as error:
+                return action()
+            except CorruptDownloadError as error:
                 cause = error
-                self.remotes[role].discard()
-                if role in IMAGES and isinstance(error, Changed):
-                    self._path(role, CUTS).unlink(missing_ok=True)
-        raise RefusedError(f"{self.remotes[role].name}: arrived damaged {TRIES} times: {cause}.")
+                self._remotes[role].discard()
+                if role in IMAGE_ROLES and isinstance(error, ChangedOnServerError):
+                    self._path(role, cut=True).unlink(missing_ok=True)
+        raise RefusedError(f"{self._remotes[role].name}: arrived damaged {MAX_CORRUPT_TRIES} times: {cause}.")
 
-    def _whole(self, role: str, *checks: Callable[[File], object]) -> None:
-        """A file that is there already only has to pass the first check."""
-        remote, target = self.remotes[role], self._path(role)
-        with suppress(Damaged):
-            return _check(checks[0], target)
+    def _download_whole(
+        self, role: str, check: Callable[[File], object], thorough_check: Callable[[File], object] | None = None
+    ) -> None:
+        """Download a whole file, unless one that passes the `check` is there. A new one must pass both checks."""
+        remote = self._remotes[role]
+        target = self._path(role)
+        if target.exists():
+            with suppress(CorruptDownloadError), _reading_back():
+                check(File(str(target)))
+                return
 
-        def get(_role: str) -> None:
+        def download() -> None:
             remote.download([(0, remote.size)])
-            finished = remote.as_file()
-            for check in checks:
-                _check(check, finished)
-            settle(finished, target)
+            finished = remote.join_pieces()
+            with _reading_back():
+                check(File(str(finished)))
+                if thorough_check:
+                    thorough_check(File(str(finished)))
+            move_into_place(finished, target)
             remote.discard()
 
-        return self._insist(role, get)
+        self._retry_if_corrupt(role, download)
 
-    def _plan(self, role: str, windows: Windows) -> _Plan:
-        remote, whole, cut = self.remotes[role], self._path(role), self._path(role, CUTS)
-        if directory := _sound(whole):
-            cut.unlink(missing_ok=True)
-        elif (directory := _sound(cut)) is None:
-            cut.unlink(missing_ok=True)
-            directory = self._remote_directory(remote)
-            return _Plan(directory, directory.touching(windows))
-        plan = _Plan(directory, directory.touching(windows) & ~directory.held())
-        if plan.tiles.any():
-            remote.expect(directory.number(cuts.ORIGINAL_SIZE))
-        return plan
+    def _missing_tiles(self, role: str, windows: Windows) -> _MissingTiles:
+        """Return the tiles under the windows that an image lacks. A cut that is damaged or superseded is deleted."""
+        remote = self._remotes[role]
+        cut_path = self._path(role, cut=True)
+        whole_directory = _directory_if_sound(self._path(role))
+        directory = whole_directory or _directory_if_sound(cut_path)
+        if whole_directory or directory is None:
+            cut_path.unlink(missing_ok=True)
+        if directory is None:
+            directory = self._download_directory(remote)
+            return _MissingTiles(directory, directory.touching(windows))
+        mask = directory.touching(windows) & ~directory.held()
+        if mask.any():
+            remote.expect_size(directory.number(cuts.ORIGINAL_SIZE))
+        return _MissingTiles(directory, mask)
 
-    def _remote_directory(self, remote: Remote) -> cuts.Directory:
+    def _download_directory(self, remote: RemoteFile) -> cuts.Directory:
         try:
             directory = cuts.read_directory(remote.read)
         except cuts.NoTiff as error:
-            raise Damaged(str(error)) from None
+            raise CorruptDownloadError(str(error)) from None
         if directory.shape != self.annotation.shape or directory.spans().max() > remote.size:
-            raise Damaged("it is truncated, or not the image that its annotation describes")
+            raise CorruptDownloadError("it is truncated, or not the image that its annotation describes")
         return directory
 
-    def _image(self, role: str, windows: Windows) -> None:
-        remote, whole, cut = self.remotes[role], self._path(role), self._path(role, CUTS)
-        plan = self._plan(role, windows)
-        if not plan.tiles.any():
+    def _download_image(self, role: str, windows: Windows) -> None:
+        """Download an image's missing tiles, and write them with those that it has as a cut or as the whole image."""
+        missing = self._missing_tiles(role, windows)
+        if not missing.mask.any():
             return
-        remote.download(plan.spans)
-        if remote.is_whole:
-            finished, target, stale = remote.as_file(), whole, cut
+        remote = self._remotes[role]
+        remote.download(missing.spans)
+        is_cut = not remote.is_complete
+        if is_cut:
+            finished = remote.folder / "cut"
+            tiles = _old_and_new_tiles(missing, self._path(role, cut=True), remote)
+            with finished.open("wb") as file:
+                cuts.write_cut(file, missing.directory, remote.size, tiles, self.annotation.no_data)
         else:
-            finished, target, stale = remote.folder / "cut", cut, whole
-            with finished.open("wb") as out:
-                cuts.write_cut(out, plan.directory, remote.size, _tiles(plan, cut, remote), self.annotation.no_data)
-        _check(lambda file: _decode(file, plan.tiles), finished)
-        settle(finished, target)
-        stale.unlink(missing_ok=True)
+            finished = remote.join_pieces()
+        with _reading_back():
+            _decode_tiles(File(str(finished)), missing.mask)
+        move_into_place(finished, self._path(role, cut=is_cut))
+        self._path(role, cut=not is_cut).unlink(missing_ok=True)
         remote.discard()
 
 
-def _sound(path: Path) -> cuts.Directory | None:
+def _directory_if_sound(path: Path) -> cuts.Directory | None:
+    """Return the directory of an image on disk, or None if the file is missing or damaged."""
     with suppress(TomometError, FileNotFoundError):
         return cuts.directory_of(File(str(path)))
     return None
 
 
-def _tiles(plan: _Plan, cut: Path, remote: Remote) -> Iterator[tuple[int, bytes]]:
-    """Those that the `cut` has already and the new ones, in the order of their numbers."""
-    here, there = (plan.directory.spans(original=original).reshape(-1, 2).tolist() for original in (False, True))
-    is_wanted = np.resize(plan.tiles, len(here))
+def _old_and_new_tiles(missing: _MissingTiles, cut_path: Path, remote: RemoteFile) -> Iterator[tuple[int, bytes]]:
+    """Yield the number and the bytes of each tile that the cut has already or that was missing, in order."""
+    local_spans = missing.directory.spans(original=False).reshape(-1, 2).tolist()
+    remote_spans = missing.directory.spans(original=True).reshape(-1, 2).tolist()
+    is_missing = np.resize(missing.mask, len(local_spans))  # The mask holds for each band.
     with ExitStack() as files:
-        old = cuts.reader_of(files.enter_context(cut.open("rb"))) if cut.exists() else None
-        for number, (own, original) in enumerate(zip(here, there, strict=True)):
-            if old and own[1] > own[0]:
-                yield number, old(*own)
-            elif is_wanted[number] and original[1] > original[0]:
-                yield number, remote.read(*original)
+        read_cut = cuts.reader_of(files.enter_context(cut_path.open("rb"))) if cut_path.exists() else None
+        for number, (local_span, remote_span) in enumerate(zip(local_spans, remote_spans, strict=True)):
+            if read_cut and local_span[1] > local_span[0]:
+                yield number, read_cut(*local_span)
+            elif is_missing[number] and remote_span[1] > remote_span[0]:
+                yield number, remote.read(*remote_span)
 
 
-def _decode(file: File, tiles: NDArray[np.bool_]) -> None:
+def _decode_tiles(file: File, mask: NDArray[np.bool_]) -> None:
+    """Read an image's directory and the tiles in a mask (row, column), which raises an error if they are damaged."""
     cuts.directory_of(file)
     with open_dataset(file) as dataset:
-        for row, column in np.argwhere(tiles):
+        for row, column in np.argwhere(mask):
             dataset.read(window=dataset.block_window(1, row, column))
 
 
-def _check(check: Callable[[File], object], path: Path) -> None:
+@contextmanager
+def _reading_back() -> Iterator[None]:
+    """Take a reader's error in the block as a sign that the download is corrupt."""
     try:
-        check(File(str(path)))
+        yield
     except FileError as error:
-        raise Damaged(one_line(f"it {error.fault}")) from None
+        raise CorruptDownloadError(printable_line(f"it {error.fault}")) from None
     except Exception as error:  # The libraries raise every kind on a damaged file.
-        raise Damaged(one_line(error).rstrip(".")) from None
+        raise CorruptDownloadError(printable_line(error).rstrip(".")) from None
