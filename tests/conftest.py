@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-pytest_plugins = ["support.campaigns"]  # It holds the fixtures `campaign` and `unbroken`.
+pytest_plugins = ["support.campaigns", "support.skips"]  # The first holds the fixtures `campaign` and `unbroken`.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -46,25 +46,12 @@ def _stay_away_from_esa(host, *args, look_up=socket.getaddrinfo, **options):
 socket.getaddrinfo = _stay_away_from_esa
 
 
-def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the tests that take minutes to compile")
-
-
-def pytest_configure(config):
-    config.addinivalue_line("markers", "slow: runs only with --slow")
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         is_shared = item.path.parent.name == "estimators" and item.path.stem in SHARING_KERNELS
         item.add_marker(pytest.mark.xdist_group("kernels" if is_shared else item.path.stem))
     items.sort(key=lambda item: not item.nodeid.removeprefix("tests/").startswith(COMPILING_MOST))
-
-
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
-        pytest.skip("takes long: run with --slow")
 
 
 def pytest_unconfigure():
@@ -75,7 +62,9 @@ def pytest_unconfigure():
 @pytest.fixture(scope="session")
 def samples():
     """The folder of sample data that cannot be distributed with the project. Tests that need it skip without it."""
+    from support.skips import NO_SAMPLES
+
     folder = Path(os.environ.get("TOMOMET_SAMPLES", Path(__file__).parents[2] / "shared" / "samples"))
     if not folder.is_dir():
-        pytest.skip("no sample data: set TOMOMET_SAMPLES")
+        pytest.skip(NO_SAMPLES)
     return folder

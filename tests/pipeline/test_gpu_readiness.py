@@ -28,6 +28,8 @@ SECTIONS = {
 }
 SECTIONS["momet-fixed-identity"]["tomogram"] = {"proxies": True, "step": 20}
 SECTIONS["forest"] = {"forest": {}}
+ALWAYS_RUN = ("capon-auto-identity", "forest")
+"""The run with the forest maps makes the default moment maps too."""
 ALL_TRACKS = ("momet-fixed-identity", "momet-auto-inverse")
 """Rounding matters most to the proxies and to inverse weighting. The others get 4 tracks, which compile sooner."""
 
@@ -47,7 +49,7 @@ def test_every_tile_function_lowers_for_cuda_in_full_float32(name, lowered):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name.startswith("capon") else pytest.mark.slow) for name in SECTIONS]
+    "name", [pytest.param(name, marks=() if name in ALWAYS_RUN else pytest.mark.slow) for name in SECTIONS]
 )
 def test_the_gpus_form_of_a_tile_gives_the_cpus_maps(name, tmp_path):
     write_scene(tmp_path / "stack.zarr", shape=(224, 224), realistic=True)
@@ -58,6 +60,7 @@ def test_the_gpus_form_of_a_tile_gives_the_cpus_maps(name, tmp_path):
     with gpu_form() as programs:
         found = run_on_device(tile, plan, jax.devices("cpu")[0])
     assert [program.platforms for program in programs] == [("cuda",)] * (4 if plan.forest else 2)
+    assert {"mean_height", "canopy_height" if plan.forest else "spread"} <= set(found)
     assert share_differing(expected, found) <= 0.002
     for name, values in expected.items():
         assert np.isfinite(values).mean() > 0.5, name
