@@ -21,7 +21,7 @@ from support.stub_catalogue import OFFLINE_TOKEN, SECRET, Answer, Stub, as_json
 
 from scripts.known_answers.l1c_writer import write_l1c_stack, zip_product
 from tomomet import TomometError, open_stack
-from tomomet._fetch import remote, web
+from tomomet._fetch import product, remote, web
 from tomomet._findings import Code
 from tomomet._readers.files.folders import File
 from tomomet._readers.formats.biomass import cuts
@@ -179,6 +179,17 @@ def test_a_file_that_cannot_be_had_is_named_and_the_other_passes_go_on(stub, cle
     assert [path.name[57:60] for path in sorted(tmp_path.glob("BIO*/*/"))] == ["C01", "C03"]
     fetch(stub, tmp_path)
     assert contents(tmp_path) == contents(clean)
+
+
+def test_a_bug_in_a_reader_is_not_taken_for_a_damaged_download(stub, tmp_path, monkeypatch):
+    def fail(file):
+        raise ZeroDivisionError
+
+    monkeypatch.setattr(product, "read_through", fail)
+    with pytest.raises(AssertionError) as caught:
+        fetch(stub, tmp_path)
+    assert isinstance(caught.value.__cause__, ZeroDivisionError)
+    assert sent_twice(stub) == 0
 
 
 def test_spoilt_tiles_and_files_that_were_damaged_later_are_fetched_again(stub, clean, tmp_path):

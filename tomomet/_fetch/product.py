@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._errors import FileError, TomometError
+from tomomet._errors import FileError, TomometError, reading
 from tomomet._fetch.access import AuthorizedClient
 from tomomet._fetch.catalogue import IMAGE_ROLES, ROLE_FOLDERS, ProductRecord
 from tomomet._fetch.remote import ChangedOnServerError, CorruptDownloadError, RemoteFile, Span, move_into_place
@@ -227,17 +227,18 @@ def _old_and_new_tiles(missing: _MissingTiles, cut_path: Path, remote: RemoteFil
 def _decode_tiles(file: File, mask: NDArray[np.bool_]) -> None:
     """Read an image's directory and the tiles in a mask (row, column), which raises an error if they are damaged."""
     cuts.directory_of(file)
-    with open_dataset(file) as dataset:
-        for row, column in np.argwhere(mask):
+    tiles = np.argwhere(mask)
+    with open_dataset(file) as dataset, reading(file):
+        for row, column in tiles:
             dataset.read(window=dataset.block_window(1, row, column))
 
 
 @contextmanager
 def _reading_back() -> Iterator[None]:
-    """Take a reader's error in the block as a sign that the download is corrupt."""
+    """Take a reader's `TomometError` in the block as a sign that the download is corrupt. Any other is a bug."""
     try:
         yield
     except FileError as error:
         raise CorruptDownloadError(printable_line(f"it {error.fault}")) from None
-    except Exception as error:  # The libraries raise every kind on a damaged file.
+    except TomometError as error:
         raise CorruptDownloadError(printable_line(error).rstrip(".")) from None

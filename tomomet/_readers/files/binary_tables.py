@@ -16,7 +16,7 @@ import pyogrio
 import shapely
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError, UnreadableError, reading
+from tomomet._errors import TomometError, explain_unreadable, reading
 from tomomet._readers.files.folders import check_limit
 from tomomet._readers.files.sources import MAX_TABLE_BYTES, TOO_LARGE_FIX, Source, check_file_size, scratch_folder
 from tomomet._readers.files.tables import (
@@ -86,11 +86,8 @@ def _sheet_as_csv(source: Source, gdal_name: str, sheet: str) -> Source:
 @contextmanager
 def _reading_workbook(source: Source) -> Iterator[None]:
     """Report whatever a library raises in the block as a fault of the workbook."""
-    try:
-        with reading(None):
-            yield
-    except UnreadableError as error:
-        raise TomometError(f"{source.title}: cannot be read as a workbook ({error}). Save it as a CSV file.") from error
+    with explain_unreadable(source.title, "cannot be read as a workbook", "Save it as a CSV file."), reading(None):
+        yield
 
 
 class ParquetTable(Table):

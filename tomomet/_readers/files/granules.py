@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError, UnreadableError, reading
+from tomomet._errors import FileError, TomometError, explain_unreadable, reading
 from tomomet._readers.files.netcdf_grids import find_axes, open_netcdf
 from tomomet._readers.files.sources import TOO_LARGE_FIX, Source
 from tomomet._readers.files.tables import RH_COUNT, Table, TextColumns, as_numbers, as_text
@@ -196,7 +196,7 @@ def _find_columns(source: Source, shapes: dict[str, tuple[int, ...]], subsegment
         return None
     for name in position_names:
         if shapes[paths[name]] != (shot_count,):
-            raise _damaged_error(source, f"{paths[name]} does not have one value for each shot")
+            raise FileError(source.title, f"{paths[name]} does not have one value for each shot", "Download it again.")
     columns = {}
     for name, path in reversed(paths.items()):
         is_by_subsegment = subsegments and name.endswith("_20m") and shapes[path] == (shot_count, SUBSEGMENTS)
@@ -253,12 +253,5 @@ def _open_hdf5(source: Source) -> h5py.File:
 @contextmanager
 def _reading_shots(source: Source) -> Iterator[None]:
     """Report whatever a library raises in the block as damage to the file."""
-    try:
-        with reading(None):
-            yield
-    except UnreadableError as error:
-        raise _damaged_error(source, str(error)) from error
-
-
-def _damaged_error(source: Source, cause: str) -> TomometError:
-    return TomometError(f"{source.title}: cannot be read ({cause}). Download it again.")
+    with explain_unreadable(source.title, "cannot be read", "Download it again."), reading(None):
+        yield
