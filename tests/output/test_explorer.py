@@ -16,9 +16,13 @@ import tomomet
 from tomomet._findings import Code
 
 NAME = "<img src=x onerror=alert(1)><!--.zarr"
-WEST, SOUTH, STEP = 179.99, 60.0, 0.0005
+WEST = 179.99
 """The scene crosses the date line, where a degree of longitude is half as long as one of latitude."""
-LOW, HIGH, FAULTY = (WEST + 0.006, SOUTH + 0.002), (WEST + 0.03, SOUTH + 0.009), (WEST + 0.02, SOUTH + 0.005)
+SOUTH = 60.0
+STEP = 0.0005
+LOW = WEST + 0.006, SOUTH + 0.002
+HIGH = WEST + 0.03, SOUTH + 0.009
+FAULTY = WEST + 0.02, SOUTH + 0.005
 ON_SCREEN = """([x, y]) => {
     const view = Bokeh.index.roots[0], box = view.canvas_view.el.getBoundingClientRect();
     x -= 360 * Math.round((x - view.model.x_range.start) / 360);
@@ -35,7 +39,7 @@ def true_height(longitude, latitude):
 
 
 def layer_stack(seed=0, first_column=0, offset=0):
-    """A thin layer that rises to the north-east. The rows run north, and the columns west."""
+    """Return a stack of a thin layer that rises to the north-east. The rows run north, and the columns west."""
     random = np.random.default_rng(seed)
     row, column = np.indices((24, 40))
     longitude, latitude = WEST + 2 * STEP * (39 - column + first_column), SOUTH + STEP * row
@@ -82,16 +86,25 @@ def browser():
 
 @pytest.fixture
 def visit(browser):
-    """Opens a report. The test fails if a page logs an error or a warning, or asks for anything."""
+    """Yield a function that opens a report. The test fails if a page logs an error or warning, or fetches anything."""
     faults, pages = [], []
 
     def visit(folder, width=1280, scripts=True):
         address = (folder / "report.html").as_uri()
         page = browser.new_page(viewport={"width": width, "height": 1100}, java_script_enabled=scripts)
         page.set_default_timeout(30_000)
-        page.on("console", lambda message: message.type in ("error", "warning") and faults.append(message.text))
+
+        def check_message(message):
+            if message.type in ("error", "warning"):
+                faults.append(message.text)
+
+        def check_request(request):
+            if not request.url.startswith((address, "data:")):
+                faults.append(request.url)
+
+        page.on("console", check_message)
         page.on("pageerror", faults.append)
-        page.on("request", lambda request: request.url.startswith((address, "data:")) or faults.append(request.url))
+        page.on("request", check_request)
         page.goto(address)
         if scripts:
             page.wait_for_selector("body[data-ready]")
@@ -111,7 +124,7 @@ def colour_at(page, place):
 
 
 def check_place(page, place, within):
-    """The pointer reads the true height there, and a click shows a profile that peaks at it."""
+    """Assert that the pointer reads the true height there, and that a click shows a profile that peaks at it."""
     before = page.inner_text("#profile-title")
     page.mouse.click(*page.evaluate(ON_SCREEN, place))
     page.locator("#profile-title", has_not_text=before).wait_for()
@@ -165,7 +178,8 @@ def test_exploring_a_mosaic(tmp_path, visit):
         layer_stack(seed, first_column, offset).to_zarr(tmp_path / "stacks" / f"<b>{seed}.zarr", zarr_format=2)
     with warns(Code.HEIGHT_OFFSETS):
         store = run_stack(tmp_path, None, "stacks", mosaic={}, output={"report": "report.html"})
-    page, far = visit(tmp_path), (WEST + 0.058, SOUTH + 0.003)
+    page = visit(tmp_path)
+    far = WEST + 0.058, SOUTH + 0.003
     assert "do not share one z = 0" in page.inner_text("#warnings")
     assert "Where stacks overlap" in page.inner_text("#warnings")
     page.select_option("#layer", label="Stack count")
@@ -190,16 +204,16 @@ def test_exploring_a_mosaic(tmp_path, visit):
 def test_pictures_show_on_a_phone_and_without_scripts(stack_folder, visit, width, scripts):
     page = visit(stack_folder, width, scripts)
     assert (page.is_visible("#explorer"), page.is_visible("#still img")) == (scripts, not scripts)
-    found = page.evaluate("""() => {
+    faults = page.evaluate("""() => {
         document.querySelectorAll("details").forEach(fold => fold.open = true);
         const images = [...document.querySelectorAll("details img")];
         return {
-            unseen: images.filter(image => !image.naturalWidth || image.clientWidth < 250).length,
-            lost: [...document.links].filter(link => !document.querySelector(link.hash)).length,
+            hidden_images: images.filter(image => !image.naturalWidth || image.clientWidth < 250).length,
+            broken_links: [...document.links].filter(link => !document.querySelector(link.hash)).length,
             overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth,
         };
     }""")
-    assert found == {"unseen": 0, "lost": 0, "overflow": 0}
+    assert faults == {"hidden_images": 0, "broken_links": 0, "overflow": 0}
     assert page.locator("details img").count() > 15
 
 

@@ -38,7 +38,8 @@ class Swath:
     """A straight grid on a local plane, so that the pixel at any place is known in closed form."""
 
     def __init__(self, shape=(60, 37), steps=(50, 80), centre=(11.6, -0.4), heading=31, shear=0.0, hills=0.0):
-        self.shape, self.plane = shape, Proj(proj="stere", lon_0=centre[0], lat_0=centre[1], datum="WGS84")
+        self.shape = shape
+        self.plane = Proj(proj="stere", lon_0=centre[0], lat_0=centre[1], datum="WGS84")
         sine, cosine = np.sin(np.radians(heading)), np.cos(np.radians(heading))
         self.matrix = np.array([[sine, cosine], [cosine, -sine]]) @ [[1, shear], [0, 1]] @ np.diag(steps)
         self.middle = (np.array(shape)[:, None, None] - 1) / 2
@@ -48,7 +49,7 @@ class Swath:
         self.maps = indexed_maps(shape).assign(latitude=(PLANE, latitude), longitude=(PLANE, longitude))
 
     def expected(self, path, margin=0):
-        """The fractional row and column at the centre of each pixel of a file, and of `margin` pixels around it."""
+        """Return the fractional row and column at the centre of each pixel of a file, and of a `margin` around it."""
         with rasterio.open(path) as raster:
             row, column = np.mgrid[-margin : raster.height + margin, -margin : raster.width + margin] + 0.5
             x, y = apply(raster.transform, row, column)
@@ -56,20 +57,23 @@ class Swath:
         return np.tensordot(np.linalg.inv(self.matrix), self.plane(longitude, latitude), 1) + self.middle
 
     def check(self, folder):
-        """Every pixel over the swath holds the map pixel that covers it, to 1 % of a pixel; all others are empty."""
+        """Assert that each pixel over the swath holds the map pixel there, to 1 % of a pixel, and no other has any."""
         expected = self.expected(folder / "spread.tif", margin=3)
-        found = np.array([np.pad(read(folder, name), 3, constant_values=np.nan) for name in ("mean_height", "spread")])
+        sources = np.array(
+            [np.pad(read(folder, name), 3, constant_values=np.nan) for name in ("mean_height", "spread")]
+        )
         depth = (self.middle + 0.5 - np.abs(expected - self.middle)).min(axis=0)
-        assert np.isfinite(found[:, depth > 0.01]).all()
-        assert np.isnan(found[:, depth < -0.01]).all()
-        assert np.nanmax(np.abs(found - expected)) < 0.51
+        assert np.isfinite(sources[:, depth > 0.01]).all()
+        assert np.isnan(sources[:, depth < -0.01]).all()
+        assert np.nanmax(np.abs(sources - expected)) < 0.51
 
 
 @pytest.mark.parametrize("in_memory", [0, 10**6])
 def test_cube_forest_maps_and_their_flags(tmp_path, monkeypatch, in_memory):
-    monkeypatch.setattr("tomomet._output.cog.IN_MEMORY", in_memory)
-    monkeypatch.setattr("tomomet._output.cog.BANDS", 2)
-    swath, heights = Swath(), [-2.5, 0, 2.5, 5, 7.5]
+    monkeypatch.setattr("tomomet._output.cog.MAX_VALUES_IN_MEMORY", in_memory)
+    monkeypatch.setattr("tomomet._output.cog.MAX_BANDS_IN_MEMORY", 2)
+    swath = Swath()
+    heights = [-2.5, 0, 2.5, 5, 7.5]
     maps = swath.maps.assign_coords(polarization=["HH", "HV"], height=heights).assign_attrs(polarization=["HH", "HV"])
     code = maps["spread"] + 100 * maps["height"] + xr.DataArray([0, 1000], dims="polarization")
     about = {"long_name": "power at each height", "units": "1", "datum": "the ground"}
@@ -87,12 +91,12 @@ def test_cube_forest_maps_and_their_flags(tmp_path, monkeypatch, in_memory):
         *("mean_height_masked", "spread_masked", "canopy_height_masked", "ground_elevation", "ground_elevation_masked"),
     }
     flags = read(tmp_path, "flags")
-    for name, kept in (
+    for name, usable in (
         ("spread", np.isin(flags, [0, 64])),
         ("canopy_height", flags == 0),
         ("ground_elevation", flags == 0),
     ):
-        expected = np.where(kept, read(tmp_path, name), np.nan)
+        expected = np.where(usable, read(tmp_path, name), np.nan)
         np.testing.assert_array_equal(read(tmp_path / "masked", f"{name}_masked"), expected)
     swath.check(tmp_path)
     with rasterio.open(tmp_path / "tomogram_HV.tif") as cube:
@@ -107,7 +111,7 @@ def test_cube_forest_maps_and_their_flags(tmp_path, monkeypatch, in_memory):
 
 @pytest.mark.parametrize("in_memory", [0, 10**6])
 def test_overviews_of_a_cube_keep_each_profile_whole(tmp_path, monkeypatch, in_memory):
-    monkeypatch.setattr("tomomet._output.cog.IN_MEMORY", in_memory)
+    monkeypatch.setattr("tomomet._output.cog.MAX_VALUES_IN_MEMORY", in_memory)
     maps = Swath((700, 40)).maps.assign_coords(height=[0, 1.0])
     cube = (maps["height"] + 100 * maps["mean_height"] + maps["spread"]).assign_attrs(long_name="power", units="1")
     write_geotiffs(maps[["latitude", "longitude"]].assign(tomogram=cube), tmp_path)
@@ -143,7 +147,7 @@ def read(folder, name, **options):
         return raster.read(1)
 
 
-def profile(folder):
+def spread_raster(folder):
     with rasterio.open(folder / "spread.tif") as raster:
         return raster
 
@@ -176,7 +180,7 @@ def test_pixels_land_where_they_belong_anywhere_on_earth(tmp_path, centre, crs, 
     swath = Swath(centre=centre)
     write_geotiffs(swath.maps, tmp_path, crs=crs)
     swath.check(tmp_path)
-    raster = profile(tmp_path)
+    raster = spread_raster(tmp_path)
     assert raster.crs.to_epsg() == epsg
     assert max(raster.shape) < 250
     if epsg == 3832:
@@ -191,7 +195,8 @@ def test_pixels_land_where_they_belong_anywhere_on_earth(tmp_path, centre, crs, 
     shear=st.floats(-0.5, 0.5),
 )
 def test_any_straight_swath_has_no_holes_seams_or_smear(tmp_path_factory, shape, steps, heading, shear):
-    swath, folder = Swath(shape, steps, heading=heading, shear=shear), tmp_path_factory.mktemp("swath")
+    swath = Swath(shape, steps, heading=heading, shear=shear)
+    folder = tmp_path_factory.mktemp("swath")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(resampling, "BLOCK", 16)
         write_geotiffs(swath.maps, folder)
@@ -203,7 +208,7 @@ def test_spacing(tmp_path, spacing, expected):
     swath = Swath()
     write_geotiffs(swath.maps, tmp_path, spacing=spacing)
     swath.check(tmp_path)
-    transform = profile(tmp_path).transform
+    transform = spread_raster(tmp_path).transform
     assert (transform.a, transform.e, transform.c % expected, transform.f % expected) == (expected, -expected, 0, 0)
 
 
@@ -213,15 +218,15 @@ def test_foreshortening_and_layover_leave_no_holes(tmp_path, hills):
     swath = Swath((70, 67), (50, 50), hills=hills)
     write_geotiffs(swath.maps, tmp_path, spacing=20)
     row, column = swath.expected(tmp_path / "spread.tif")
-    found_row, found_column = read(tmp_path, "mean_height"), read(tmp_path, "spread")
+    source_row, source_column = read(tmp_path, "mean_height"), read(tmp_path, "spread")
     samples = np.linspace(-0.5, 66.5, 68)
     ground = samples + hills * np.sin(row[..., None] / 7) * np.sin(samples / 3)
     inward = np.minimum(column - ground.min(axis=-1), ground.max(axis=-1) - column)
-    assert np.isfinite(found_row[(row > -0.49) & (row < 69.49) & (inward > 0.5)]).all()
-    assert np.isnan(found_row[(row < -0.51) | (row > 69.51) | (inward < -1)]).all()
+    assert np.isfinite(source_row[(row > -0.49) & (row < 69.49) & (inward > 0.5)]).all()
+    assert np.isnan(source_row[(row < -0.51) | (row > 69.51) | (inward < -1)]).all()
     # Hills stretch a pixel by up to 1 + hills / 3.
-    moved = found_column + hills * np.sin(found_row / 7) * np.sin(found_column / 3)
-    assert np.nanmax(np.hypot(found_row - row, moved - column)) < 0.5 * (2 + hills / 3 + hills / 7)
+    moved = source_column + hills * np.sin(source_row / 7) * np.sin(source_column / 3)
+    assert np.nanmax(np.hypot(source_row - row, moved - column)) < 0.5 * (2 + hills / 3 + hills / 7)
 
 
 @pytest.mark.parametrize("unknown", [np.nan, -9999, 0])
@@ -239,7 +244,7 @@ def test_pixels_without_a_position_leave_exactly_their_own_gap(tmp_path, unknown
     np.testing.assert_array_equal(np.isfinite(read(tmp_path, "spread"))[clear], covered[clear])
 
 
-def test_one_wild_position_is_left_out(tmp_path):
+def test_one_outlier_among_the_positions_is_skipped(tmp_path):
     swath = Swath()
     swath.maps["latitude"].values[30, 20] = 25
     write_geotiffs(swath.maps, tmp_path)
@@ -253,10 +258,10 @@ def test_one_wild_position_is_left_out(tmp_path):
 def test_a_transect_is_an_unbroken_line(tmp_path, shape, spacing):
     swath = Swath(shape, (50, 50))
     write_geotiffs(swath.maps, tmp_path, spacing=spacing)
-    found = np.array([read(tmp_path, "mean_height"), read(tmp_path, "spread")])
-    assert ndimage.label(np.isfinite(found[0]), np.ones((3, 3)))[1] == 1
-    assert np.nanmax(np.abs(found - swath.expected(tmp_path / "spread.tif"))) < 0.51 * max(1, (spacing or 0) / 50)
-    assert np.nanmax(found) - np.nanmin(found.sum(axis=0)) > 192
+    sources = np.array([read(tmp_path, "mean_height"), read(tmp_path, "spread")])
+    assert ndimage.label(np.isfinite(sources[0]), np.ones((3, 3)))[1] == 1
+    assert np.nanmax(np.abs(sources - swath.expected(tmp_path / "spread.tif"))) < 0.51 * max(1, (spacing or 0) / 50)
+    assert np.nanmax(sources) - np.nanmin(sources.sum(axis=0)) > 192
 
 
 @pytest.fixture(scope="module")
@@ -335,8 +340,8 @@ def gridded_maps():
 def test_input_on_a_map_grid_keeps_it(tmp_path, crs):
     maps = gridded_maps()
     write_geotiffs(maps, tmp_path, crs=crs)
-    assert list(profile(tmp_path).transform[:6]) == maps.attrs["transform"]
-    assert profile(tmp_path).crs.to_epsg() == 32634
+    assert list(spread_raster(tmp_path).transform[:6]) == maps.attrs["transform"]
+    assert spread_raster(tmp_path).crs.to_epsg() == 32634
     for name in maps:
         np.testing.assert_array_equal(read(tmp_path, name), maps[name])
 
@@ -380,7 +385,8 @@ def test_each_polarisation_has_its_own_files(tmp_path):
 
 
 def test_only_missing_files_are_written_and_on_the_same_grid(tmp_path):
-    swath, folder = Swath(), tmp_path / "forêt [1]"
+    swath = Swath()
+    folder = tmp_path / "forêt [1]"
     write_geotiffs(swath.maps, folder)
     assert write_geotiffs(swath.maps, folder, only_missing=True) == []
     (folder / "mean_height.tif").unlink()
@@ -397,13 +403,18 @@ def test_styles_follow_the_usable_pixels_and_name_the_flags(tmp_path):
     write_geotiffs(maps, tmp_path)
 
     def entries(name, tag):
-        found = ElementTree.parse(tmp_path / f"{name}.qml").iter(tag)
-        return [(float(entry.get("value")), entry.get("label")) for entry in found]
+        elements = ElementTree.parse(tmp_path / f"{name}.qml").iter(tag)
+        return [(float(entry.get("value")), entry.get("label")) for entry in elements]
 
     assert entries("spread", "item")[::5] == [(0, "0.0 m"), (18, "18.0 m"), (36, "36.0 m")]
     assert entries("power", "item")[5] == (pytest.approx(10**1.8), "18.0 dB")
     names = {0: "good", 64: "negative variance", 192: "negative variance + poor fit", 512: "too wide"}
     assert dict(entries("flags", "paletteEntry")) == names
+
+
+def test_naming_the_files_loads_no_slow_library():
+    script = "import sys, tomomet._output.geotiff; print({'rasterio', 'matplotlib', 'scipy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
 def test_a_style_of_the_users_own_is_kept(tmp_path):
@@ -464,7 +475,9 @@ def test_a_full_disk_leaves_no_file_that_looks_whole(tmp_path):
         from tomomet._output import cog
         values = np.random.default_rng(0).random((512, 512), np.float32)
         maps = xr.Dataset({"spread": (("azimuth", "range"), values)})
-        for kilobytes, cog.IN_MEMORY in zip((0, 100, 600, 1000, 1050, 1150, 5000, 101, 601), [0] * 7 + [10**6] * 2):
+        on_disk, in_memory = (0, 100, 600, 1000, 1050, 1150, 5000), (101, 601)
+        for kilobytes in (*on_disk, *in_memory):
+            cog.MAX_VALUES_IN_MEMORY = 10**6 if kilobytes in in_memory else 0
             resource.setrlimit(resource.RLIMIT_FSIZE, (1000 * kilobytes, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
             try:
                 write_geotiffs(maps, f"{sys.argv[1]}/{kilobytes}")

@@ -1,3 +1,5 @@
+"""docs/maps.md lists the maps and flags as the code defines them."""
+
 import re
 from pathlib import Path
 
@@ -17,7 +19,7 @@ def test_the_page_lists_every_flag():
     assert rows[: len(Flag)] == [(str(flag.value), flag.word, *FLAGS[flag]) for flag in Flag]
     shared = re.findall(r"`(\w+)`", re.search(r"There,(.*?)are as above", PAGE, re.DOTALL)[1])
     assert all(ForestFlag[word.upper()] == Flag[word.upper()] for word in shared)
-    own = [flag for flag in ForestFlag if flag.word not in shared]
-    assert rows[len(Flag) :] == [(str(flag.value), flag.word, *FOREST_FLAGS[flag]) for flag in own]
+    forest_only = [flag for flag in ForestFlag if flag.word not in shared]
+    assert rows[len(Flag) :] == [(str(flag.value), flag.word, *FOREST_FLAGS[flag]) for flag in forest_only]
     assert f"`forest_flags.tif`, {FLAGS_NO_DATA}" in PAGE
     assert max(sum(Flag), sum(ForestFlag)) < FLAGS_NO_DATA

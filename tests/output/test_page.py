@@ -1,3 +1,5 @@
+"""The report's text, its pictures and the files that it may replace."""
+
 import base64
 import io
 import os
@@ -22,7 +24,7 @@ from tomomet._cli.app import app
 from tomomet._findings import Code
 from tomomet._output.report import contents
 from tomomet._output.report.page import write_report
-from tomomet._output.report.stills import PICTURE_BYTES, Picture, embed
+from tomomet._output.report.stills import MAX_PICTURE_BYTES, Picture, embed
 from tomomet._store.opening import open_maps
 
 NAME = "<script>alert('é')&$x_$ {{ 7 }}.zarr"
@@ -32,7 +34,8 @@ TRACK = r"<b>$\oops{$"
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.text = [], ""
+        self.tags = []
+        self.text = ""
         self.feed(path.read_text(encoding="utf-8"))
         self.text = " ".join(self.text.split())
         self.pictures = [attrs["alt"] for tag, attrs in self.tags if tag == "img" and attrs["alt"]]
@@ -41,10 +44,11 @@ class Page(HTMLParser):
         self.tags.append((tag, dict(attrs)))
 
     def handle_data(self, data):
-        self.text += data * (self.lasttag not in ("script", "style"))
+        if self.lasttag not in ("script", "style"):
+            self.text += data
 
 
-def command(*arguments):
+def report_command(*arguments):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("tomomet._cli.report.keep_compilations", lambda: None)
         return CliRunner().invoke(app, ["report", *map(str, arguments)], catch_exceptions=False)
@@ -69,7 +73,7 @@ def folder(tmp_path_factory):
     ):
         raster.write(heights + 3, 1)
     options = ["-o", folder / "report.html", "--slices", "9,20", "--reference", folder / "lidar.tif"]
-    result = command(maps, *options)
+    result = report_command(maps, *options)
     assert f"Warning: Track {TRACK} fits badly" in result.stderr
     return folder
 
@@ -122,12 +126,12 @@ def test_even_a_picture_of_noise_keeps_to_its_share_of_the_page():
     figure = Figure(figsize=(6, 6))
     figure.figimage(np.random.default_rng(0).random((840, 840, 3)))
     content = base64.b64decode(embed(figure, "noise").source.partition(",")[2])
-    assert len(content) <= PICTURE_BYTES
+    assert len(content) <= MAX_PICTURE_BYTES
     assert Image.open(io.BytesIO(content)).width > 300
 
 
 @pytest.mark.parametrize(
-    ("change", "said"),
+    ("change", "message"),
     [
         (None, "has gone"),
         (lambda stack: stack.isel(azimuth=slice(20)), "has changed"),
@@ -137,15 +141,15 @@ def test_even_a_picture_of_noise_keeps_to_its_share_of_the_page():
     ],
     ids=["gone", "cropped", "other kz", "other power", "rewritten the same"],
 )
-def test_chosen_slices_need_the_same_input(tmp_path, no_drawing, change, said):
+def test_chosen_slices_need_the_same_input(tmp_path, no_drawing, change, message):
     maps = run_stack(tmp_path, forest_stack())
     shutil.rmtree(tmp_path / "stack.zarr")
     if change:
         change(forest_stack()).to_zarr(tmp_path / "stack.zarr", zarr_format=2)
     assert write_report(maps, tmp_path / "report.html", slices=[3, 9, 14]) == []
     report = Page(tmp_path / "report.html")
-    assert sum("profiles" in name for name in report.pictures) == (0 if said else 3)
-    assert (said or "No warnings") in report.text
+    assert sum("profiles" in name for name in report.pictures) == (0 if message else 3)
+    assert (message or "No warnings") in report.text
 
 
 def test_a_store_needs_no_input_unless_it_is_older_than_its_profiles(tmp_path, no_drawing):
@@ -170,13 +174,13 @@ def test_the_command_keeps_the_reference_of_the_campaign(folder, tmp_path, no_dr
     shutil.copy(folder / "lidar.tif", tmp_path)
     maps = run_stack(tmp_path, forest_stack(), output={"report": "report.html"})
     run_stack(tmp_path, None, output={"report": "report.html", "reference": "lidar.tif", "slices": [5]})
-    command(maps, "-o", tmp_path / "report.html", "--slices", "7")
+    report_command(maps, "-o", tmp_path / "report.html", "--slices", "7")
     assert "Height profiles at azimuth line 7" in Page(tmp_path / "report.html").pictures
     assert "Mean height against the reference" in Page(tmp_path / "report.html").text
     tomomet.run(tmp_path / "campaign.yaml")  # The page is still the run's to replace.
     assert "Height profiles at azimuth line 5" in Page(tmp_path / "report.html").pictures
     (tmp_path / "lidar.tif").unlink()
-    assert "reference is left out" in command(maps, "-o", tmp_path / "report.html").stderr
+    assert "reference is left out" in report_command(maps, "-o", tmp_path / "report.html").stderr
     assert "Height profiles at azimuth line 5" in Page(tmp_path / "report.html").pictures
     assert "reference is left out" in Page(tmp_path / "report.html").text
 
@@ -184,8 +188,8 @@ def test_the_command_keeps_the_reference_of_the_campaign(folder, tmp_path, no_dr
 def test_a_page_that_would_be_too_large_is_thinned(folder, tmp_path, no_drawing, monkeypatch):
     write_report(folder / "maps.zarr", tmp_path / "whole.html")
     limit = (tmp_path / "whole.html").stat().st_size - 1
-    monkeypatch.setattr("tomomet._output.report.page.MOST_BYTES", limit)
-    monkeypatch.setattr("tomomet._output.report.page.MOST_VALUES", 10_000)
+    monkeypatch.setattr("tomomet._output.report.page.MAX_PAGE_BYTES", limit)
+    monkeypatch.setattr("tomomet._output.report.page.MAX_LAYER_VALUES", 10_000)
     write_report(folder / "maps.zarr", tmp_path / "thin.html")
     assert (tmp_path / "thin.html").stat().st_size <= limit
     assert "The page holds one of every" in Page(tmp_path / "thin.html").text

@@ -1,3 +1,5 @@
+"""The public `plot`, on the store of a run and on datasets."""
+
 import subprocess
 import sys
 
@@ -27,11 +29,12 @@ def maps(tmp_path_factory):
     return run_stack(tmp_path_factory.mktemp("plot"), stack, multilook={"window": [8, 5]})
 
 
-@pytest.mark.parametrize(("most", "shown"), [(500, slice(None)), (15, slice(None, None, 3))])
-def test_slice_shows_the_layer_under_its_mean_height(maps, monkeypatch, most, shown):
-    monkeypatch.setattr(slices, "MOST_PIXELS", most)
+@pytest.mark.parametrize(("max_pixels", "shown"), [(500, slice(None)), (15, slice(None, None, 3))])
+def test_slice_shows_the_layer_under_its_mean_height(maps, monkeypatch, max_pixels, shown):
+    monkeypatch.setattr(slices, "MOST_PIXELS", max_pixels)
     axes = tomomet.plot(maps, "slice", line=2).axes[0]
-    profiles, (_, _, low, high) = axes.images[0].get_array(), axes.images[0].get_extent()
+    profiles = axes.images[0].get_array()
+    _, _, low, high = axes.images[0].get_extent()
     peaks = low + (profiles.argmax(axis=0) + 0.5) * (high - low) / len(profiles)
     (mean,) = (line for line in axes.lines if line.get_label() == "mean height")
     np.testing.assert_array_equal(mean.get_xdata(), np.arange(40)[shown])

@@ -1,4 +1,8 @@
-"""How maps are coloured: alike in figures, in the report and in QGIS."""
+"""The one rule from a map's values to colours, which the figures, the report and the QGIS styles all follow.
+
+`prepare_map` gives a map in the units that pictures show, with its `ColourScale`. `flag_colours` does the same for a
+map of flags.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,93 +12,153 @@ from matplotlib import colormaps
 from matplotlib.colors import Colormap, ListedColormap
 from numpy.typing import NDArray
 
-from tomomet._maps import ADJUSTED, PIXELS
-from tomomet._store.contents import DIAGNOSTIC, HARMLESS, flags_of, info_of, is_usable
+from tomomet._maps import ADJUSTED, PIXELS, Flag
+from tomomet._store.contents import DIAGNOSTIC, HARMLESS, describe_flags, flags_of, info_of, is_usable
 
-MISSING = "#dce6f0"
-"""Pale blue, which none of the scales holds, the grey one included."""
-FLAGGED, VEIL = "#f0b6d8", 0.85
-"""Flagged pixels lie under a veil of this pink and this opacity."""
-GOOD = "#a6d9a0"
-CAUSES = (
-    *(MISSING, "#7f7f7f", "#8c564b", "#d62728", "#9467bd", "#e377c2", "#1f77b4", "#ff7f0e", "#17becf", "#8c1d40"),
-    *("#000000", "#3b2a78", "#ffe14d", "#bcbd22", "#0b6b4f", "#c49c94"),
+MISSING_COLOUR = "#dce6f0"
+"""A pixel without a value is pale blue, which none of the scales holds, the grey one included."""
+FLAGGED_COLOUR = "#f0b6d8"
+"""Flagged pixels lie under a veil of this pink."""
+VEIL_OPACITY = 0.85
+GOOD_COLOUR = "#a6d9a0"
+"""In a map of flags, a pixel without a flag is green."""
+BIT_COLOURS = (
+    *(MISSING_COLOUR, "#7f7f7f", "#8c564b", "#d62728", "#9467bd", "#e377c2", "#1f77b4", "#ff7f0e"),
+    *("#17becf", "#8c1d40", "#000000", "#3b2a78", "#ffe14d", "#bcbd22", "#0b6b4f", "#c49c94"),
 )
-"""For each bit of a map of flags."""
-RAMPS = {
-    **dict.fromkeys(("ground_height", "ground_elevation", "surface"), ("gist_earth", 0.12, 0.76)),
-    "skewness": ("BrBG", 0, 1),
-    "coherence": ("inferno", 0, 1),
-    **dict.fromkeys(("stack_count", "forest_stack_count"), ("YlGnBu", 0.05, 1)),
-}
-"""Matplotlib's name, and the part that is used."""
-FEWEST_USABLE = 20
+"""Each bit of a map of flags has one of these colours, from the lowest bit on."""
+LINE_COLOURS = {"top": "#00875a", "mean": "#0057d9", "ground": "#d55e00"}
+"""These mark the top of the canopy, the mean height and the ground in profiles and slices."""
+MIN_USABLE_PIXELS = 20
+"""With fewer usable pixels, the flagged ones set the limits of the colours too."""
+MAX_PERCENTILE_VALUES = 50_000
+"""Of more values, every n-th is taken to set the limits."""
 
 
-class Shown(NamedTuple):
-    """A map (azimuth, range) as pictures show it. Powers are in dB."""
+class ColourScale(NamedTuple):
+    """Colours that run linearly from `low` to `high`. A value beyond those takes the colour of the nearer end."""
+
+    colormap: Colormap
+    low: float
+    high: float
+
+    def hex_colours(self, count: int) -> list[str]:
+        """Return `count` evenly spaced colours from the low end to the high end, as ``#rrggbb``."""
+        return [f"#{bytes(rgba[:3]).hex()}" for rgba in self.colormap(np.linspace(0, 1, count), bytes=True)]
+
+    def levels(self, values: NDArray[Any], count: int) -> NDArray[np.uint8]:
+        """Return each value's index into ``hex_colours(count)``, and `count` itself for NaN."""
+        levels = np.clip((values - self.low) * (count / (self.high - self.low)), 0, count - 1)
+        return np.nan_to_num(levels, nan=count).astype(np.uint8)
+
+
+class DisplayMap(NamedTuple):
+    """A map as pictures show it. The arrays are (azimuth, range), and powers are in dB."""
 
     values: NDArray[Any]
     units: str
     flagged: NDArray[np.bool_]
-    """Where a flag casts doubt on a value."""
-    limits: tuple[float, float]
+    """This is true where a flag casts doubt on a value."""
+    scale: ColourScale
+
+    def usable_values(self) -> NDArray[Any]:
+        """Return the values (pixel,) that are known and not flagged."""
+        return self.values[np.isfinite(self.values) & ~self.flagged]
 
 
-def show(maps: xr.Dataset, name: str) -> Shown:
+class FlagColour(NamedTuple):
+    """The flag that stands for a pixel in a picture. These sort by `bit`, which is 0 for a good pixel."""
+
+    bit: int
+    colour: str
+    label: str
+
+
+def prepare_map(maps: xr.Dataset, name: str) -> DisplayMap:
+    """Return the map `name` of one polarisation as pictures show it, with colours scaled by its usable pixels."""
+
     def read(key: str) -> NDArray[Any]:
         return maps.variables[key].compute().transpose(*PIXELS).values
 
-    values, units, flags = read(name), info_of(maps[name]).units, flags_of(name)
+    values = read(name)
+    units = info_of(maps[name]).units
     if name.endswith("power"):
-        values, units = 10 * np.log10(np.where(values > 0, values, np.nan)), "dB"
+        values = 10 * np.log10(np.where(values > 0, values, np.nan))
+        units = "dB"
     elif name == "power_std" and "power" in maps:
         power = read("power")
-        values, units = 10 / np.log(10) * values / np.where(power > 0, power, np.nan), "\N{PLUS-MINUS SIGN} dB"
+        values = 10 / np.log(10) * values / np.where(power > 0, power, np.nan)
+        units = "\N{PLUS-MINUS SIGN} dB"
+    elif units == "1":
+        units = ""
+
     known = np.isfinite(values)
+    flags = flags_of(name)
     flagged = known & ~is_usable(read(flags), flags) if flags in maps else np.zeros_like(known)
+    usable = known & ~flagged
     # Maps such as the coherence are looked at to learn why pixels are flagged.
-    counted = known if name in DIAGNOSTIC or np.count_nonzero(known & ~flagged) < FEWEST_USABLE else known & ~flagged
-    return Shown(values, "" if units == "1" else units, flagged, _limits(values[counted]))
+    counted = known if name in DIAGNOSTIC or np.count_nonzero(usable) < MIN_USABLE_PIXELS else usable
+    return DisplayMap(values, units, flagged, ColourScale(_choose_colormap(name), *_choose_limits(values[counted])))
 
 
-def needed_for(maps: xr.Dataset, name: str) -> list[str]:
-    """The maps that `show` reads."""
-    return [key for key in dict.fromkeys([name, flags_of(name), *["power"] * (name == "power_std")]) if key in maps]
+def names_to_read(maps: xr.Dataset, name: str) -> list[str]:
+    """Return the names of the maps that `prepare_map` reads for the map `name`."""
+    names = [name, flags_of(name)]
+    if name == "power_std":
+        names.append("power")
+    return [key for key in dict.fromkeys(names) if key in maps]
 
 
-def ramp_of(name: str) -> Colormap:
+def main_flags(flags: NDArray[Any], name: str) -> NDArray[np.int64]:
+    """Return each pixel's lowest flag in the map of flags `name`. A harmless one counts only where it is alone."""
+    flags = np.nan_to_num(flags, nan=Flag.NO_DATA).astype(np.int64)
+    serious = flags & ~HARMLESS[name]
+    counted = np.where(serious, serious, flags)
+    return counted & -counted
+
+
+def flag_colours(flags: NDArray[Any], name: str) -> dict[int, FlagColour]:
+    """Return how each sum of flags that occurs in `flags` is shown, in ascending order: as its main flag."""
+    sums = np.unique(flags).astype(int)
+    colours = {}
+    for flag_sum, bit in zip(sums.tolist(), main_flags(sums, name).tolist(), strict=True):
+        colour = BIT_COLOURS[bit.bit_length() - 1] if bit else GOOD_COLOUR
+        colours[flag_sum] = FlagColour(bit, colour, describe_flags(bit, name))
+    return colours
+
+
+def part_of_colormap(name: str, start: float = 0, stop: float = 1) -> Colormap:
+    """Return the part of matplotlib's colormap `name` between two fractions, with our colour for NaN."""
+    return ListedColormap(colormaps[name](np.linspace(start, stop, 256))).with_extremes(bad=MISSING_COLOUR)
+
+
+def _choose_colormap(name: str) -> Colormap:
     name = name.removesuffix(ADJUSTED)
-    if name in RAMPS:
-        known, low, high = RAMPS[name]
-    elif name.endswith(("_std", "misfit", "disagreement")):
-        known, low, high = "YlOrBr", 0.15, 1
-    else:
-        known, low, high = "gray" if name.endswith("power") else "viridis" if "height" in name else "cividis", 0, 1
-    return ListedColormap(colormaps[known](np.linspace(low, high, 256))).with_extremes(bad=MISSING)
+    if name in ("ground_height", "ground_elevation", "surface"):
+        return part_of_colormap("gist_earth", 0.12, 0.76)
+    if name in ("stack_count", "forest_stack_count"):
+        return part_of_colormap("YlGnBu", 0.05)
+    if name == "skewness":
+        return part_of_colormap("BrBG")
+    if name == "coherence":
+        return part_of_colormap("inferno")
+    if name.endswith(("_std", "misfit", "disagreement")):
+        return part_of_colormap("YlOrBr", 0.15)
+    if name.endswith("power"):
+        return part_of_colormap("gray")
+    return part_of_colormap("viridis" if "height" in name else "cividis")
 
 
-def hex_ramp(name: str, count: int) -> list[str]:
-    return [f"#{bytes(colour[:3]).hex()}" for colour in ramp_of(name)(np.linspace(0, 1, count), bytes=True)]
-
-
-def main_flag(flags: NDArray[Any], name: str) -> NDArray[np.int64]:
-    """Each pixel's lowest flag. A harmless one counts only where it is alone."""
-    flags = np.nan_to_num(flags, nan=1).astype(np.int64)
-    flags = np.where(flags & ~HARMLESS[name], flags & ~HARMLESS[name], flags)
-    return flags & -flags
-
-
-def flag_colour(bit: int) -> str:
-    return CAUSES[int(bit).bit_length() - 1] if bit else GOOD
-
-
-def _limits(values: NDArray[Any]) -> tuple[float, float]:
-    """The middle 98 %, unless wild values are so many that this is over twice as wide as the middle 80 %."""
+def _choose_limits(values: NDArray[Any]) -> tuple[float, float]:
+    """Return the span of the middle 98 %, but at most twice that of the middle 80 %, in case outliers are many."""
     if not values.size:
         return 0, 1
-    least, low, high, most = np.percentile(values[:: values.size // 50_000 + 1].astype(float), [1, 10, 90, 99]).tolist()
-    if high > low:
-        least, most = max(least, low - (high - low) / 2), min(most, high + (high - low) / 2)
-    margin = 0.05 * (abs(least) or 1) if most - least <= 1e-4 * abs(least) else 0
-    return least - margin, most + margin
+    sample = values[:: values.size // MAX_PERCENTILE_VALUES + 1].astype(float)
+    low, inner_low, inner_high, high = np.percentile(sample, [1, 10, 90, 99]).tolist()
+    if inner_high > inner_low:
+        reach = (inner_high - inner_low) / 2
+        low = max(low, inner_low - reach)
+        high = min(high, inner_high + reach)
+    is_constant = high - low <= 1e-4 * abs(low)
+    margin = 0.05 * (abs(low) or 1) if is_constant else 0
+    return low - margin, high + margin

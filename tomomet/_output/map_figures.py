@@ -1,7 +1,6 @@
-"""Maps as figures, for scenes of any shape and size. They never use pyplot, so they need no display.
+"""Maps as matplotlib figures, for scenes of any shape and size. They never use pyplot, so they need no display.
 
-A long scene is cut into strips that are laid side by side, so that it keeps its true aspect and can still be seen.
-Of a scene too large to read, the strips are parts spread evenly along it.
+`map_figure` draws them all. It plans which pixels to show (`Strips`), reads those, and gives each map a panel.
 """
 
 import math
@@ -22,310 +21,372 @@ from tomomet._analysis.sample import CHUNK_COST, chunk_shape
 from tomomet._errors import TomometError
 from tomomet._geo.positions import is_located, longitude_latitude, nodes, unwrap
 from tomomet._maps import ADJUSTED, FOREST_MAPS, PIXELS, PROXIES, Flag
-from tomomet._output.colours import FLAGGED, VEIL, flag_colour, main_flag, needed_for, ramp_of, show
-from tomomet._store.contents import FLAG_TABLES, describe_flags, flat_map_names, is_mosaic, label_of
+from tomomet._output.colours import (
+    FLAGGED_COLOUR,
+    VEIL_OPACITY,
+    DisplayMap,
+    flag_colours,
+    main_flags,
+    names_to_read,
+    prepare_map,
+)
+from tomomet._store.contents import FLAG_TABLES, flat_map_names, is_mosaic, label_of
 
-SHARED = (*FOREST_MAPS, "local_incidence", "surface", "ground_elevation")
-"""The maps that belong to no one polarisation."""
-MOST_PIXELS = 1000
-"""Along each axis. A larger map is drawn from every n-th pixel."""
-FLAT = 0.45
-"""A map whose length over its width is less than this has its colour bar, and the next map, below it."""
+UNPOLARIZED_MAPS = (*FOREST_MAPS, "local_incidence", "surface", "ground_elevation")
+"""These maps belong to no one polarisation."""
+MAX_DRAWN_PIXELS = 1000
+"""A map with more pixels along an axis is drawn from every n-th."""
+MAX_DECODED_PIXELS = 1000 * CHUNK_COST
+"""Of a stack's map with more pixels, only parts are read."""
+MAX_ELONGATION = 3.5
+"""A scene that is more times as long as it is wide is cut into strips."""
+MAX_STRIPS = 12
+MAX_UPRIGHT_LABELS = 5
+"""The labels of more strips are turned on their side."""
+PANEL_WIDTH = 5.6
+"""Each map takes this many inches, with its labels and its colour bar."""
+MAX_MAP_HEIGHT = 5.2
+MIN_COLOUR_BAR_HEIGHT = 1.7
+FLAT_TALLNESS = 0.45
+"""A map whose height over its width is less than this has its colour bar below it. A curve has just this shape."""
 
 
-def draw_map(axes: Axes, maps: xr.Dataset, name: str) -> None:
-    """Draw one map with its title and colour bar; of several polarisations, the first.
+def map_figure(maps: xr.Dataset, names: Sequence[str]) -> Figure:
+    """Return a figure of these maps side by side. Of several polarisations, it shows the first.
 
     The axes count the pixels of `maps`, or give the coordinates of a mosaic. A single line is drawn as a curve.
     """
-    if name not in flat_map_names(maps):
-        raise TomometError(f"There is no map {name!r}. Choose from: {', '.join(flat_map_names(maps))}.")
-    layer, title = maps[name], label_of(name).capitalize()
-    if "polarization" in layer.dims:
-        maps = maps.isel(polarization=0)
-    if "polarization" in layer.coords and name.removesuffix(ADJUSTED) not in SHARED:
-        title += f" ({maps['polarization'].item()})"
-    if name in PROXIES:
-        title += ": a biomass proxy"
-    axes.set_title(title, parse_math=False)
+    for name in names:
+        if name not in flat_map_names(maps):
+            raise TomometError(f"There is no map {name!r}. Choose from: {', '.join(flat_map_names(maps))}.")
+    maps = maps.isel(polarization=0, missing_dims="ignore")
+    strips = plan_strips(maps)
+    layouts = [_lay_out_panel(maps, strips, name, PANEL_WIDTH * number) for number, name in enumerate(names)]
+    size = PANEL_WIDTH * len(names), max(layout.height for layout in layouts)
+    figure = Figure(figsize=size)
+    figure.set_layout_engine("none")  # The user's style may have chosen one.
 
-    layer = maps[name].transpose(*PIXELS)
-    steps = [math.ceil(size / MOST_PIXELS) for size in layer.shape]
-    thinned = maps.isel({axis: slice(None, None, step) for axis, step in zip(PIXELS, steps, strict=True)})
-    values, units, flagged, limits = show(thinned, name)
-
-    if 1 in layer.shape:
-        along = int(np.argmax(layer.shape))
-        pixels, values, flagged = np.arange(values.size) * steps[along], values.ravel(), flagged.ravel()
-        axes.plot(pixels, values, ".-", markersize=2, linewidth=1)
-        axes.plot(pixels[flagged], values[flagged], "o", color=FLAGGED, markersize=3)
-        axes.set(xlabel=f"{layer.dims[along]} (map pixels)", ylabel=units)
-        return
-
-    style: dict[str, Any]
-    if name in FLAG_TABLES:
-        values, causes, colours = _main_causes(values, name)
-        style = {"cmap": colours, "vmin": -0.5, "vmax": len(causes) - 0.5}
-    else:
-        style = {"cmap": ramp_of(name), "vmin": limits[0], "vmax": limits[1]}
-    rows, columns = values.shape
-    extent: Any = (-steps[1] / 2, (columns - 0.5) * steps[1], (rows - 0.5) * steps[0], -steps[0] / 2)
-    aspect, labels, x_unit = _pixel_aspect(maps), ("range (map pixels)", "azimuth (map pixels)"), 1.0
-    if mosaic := is_mosaic(maps):
-        x, y = (maps[axis].values for axis in PIXELS[::-1])
-        x_unit, y_unit = (np.diff(each[:2]).item() for each in (x, y))
-        extent = (*(x[0] + x_unit * end for end in extent[:2]), *(y[0] + y_unit * end for end in extent[2:]))
-        aspect, labels = aspect * abs(x_unit / y_unit), (f"x ({maps.attrs['crs'][:30]})", "y")
-        axes.ticklabel_format(style="plain", useOffset=False)
-        axes.tick_params("y", labelrotation=90)
-    interpolation = "nearest" if name in FLAG_TABLES else "antialiased"
-    image = axes.imshow(values, extent=extent, aspect=aspect, interpolation=interpolation, **style)
-    if flagged.any() and name not in FLAG_TABLES:
-        veil = np.where(flagged[..., None], to_rgba(FLAGGED, VEIL), to_rgba(FLAGGED, 0))
-        axes.imshow(veil, extent=extent, aspect=aspect, interpolation=interpolation)
-        units += ", pink if flagged" if units else "pink if flagged"
-    axes.set(xlabel=labels[0], ylabel=labels[1])
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(
-            MaxNLocator(4 if mosaic else "auto", integer=not mosaic, steps=[1, 2, 5, 10], min_n_ticks=1)
-        )
-
-    tallness = _tallness(maps)
-    if tallness < FLAT and name not in FLAG_TABLES:
-        bar = axes.figure.colorbar(image, ax=axes, label=units, location="bottom", shrink=0.5, aspect=30, fraction=0.5)
-    else:
-        bar = axes.figure.colorbar(image, ax=axes, label=units, fraction=0.5 if tallness > 5 else 0.15)
-    if name in FLAG_TABLES:
-        bar.set_ticks(range(len(causes)), labels=causes)
-    if "range_spacing" in maps.attrs and 0.2 < tallness < 5:
-        _add_scale_bar(axes, layer.shape[1] * abs(x_unit), float(maps.attrs["range_spacing"]) / abs(x_unit))
-
-
-def face_north(axes: Axes, maps: xr.Dataset) -> None:
-    """Reverse the axes of a stack's map where needed, so that it is no mirror image and north points upwards."""
-    if not (is_located(maps) and axes.images) or is_mosaic(maps):
-        return
-    longitude, latitude = longitude_latitude(maps, *(nodes(0, maps.sizes[axis], 5) for axis in PIXELS))
-    if not (known := np.isfinite(latitude)).any():
-        return
-    place = unwrap(longitude, longitude[known][0]) * np.cos(np.radians(latitude[known][0])) + 1j * latitude
-    steps = [np.diff(place, axis=axis) for axis in (0, 1)]
-    down, across = (step[np.isfinite(step)].sum() for step in steps)
-    if not (down and across):
-        return
-    is_mirrored = (across.conjugate() * down).imag > 0
-    up = 1 if down.imag > 0 else -1
-    right = up if is_mirrored else -up
-    axes.yaxis.set_inverted(up < 0)
-    axes.xaxis.set_inverted(right < 0)
-    turn = -np.degrees(np.arctan2(right * across.imag / abs(across), up * down.imag / abs(down)))
-    box = {"boxstyle": "rarrow,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0.5}
-    corner: dict[str, Any] = {"xycoords": "axes fraction", "xytext": (16, -16), "textcoords": "offset points"}
-    axes.annotate("   ", (0, 1), rotation=90 + turn, bbox=box, ha="center", va="center", **corner)
-    axes.annotate("N", (0, 1), fontsize="x-small", ha="center", va="center", **corner)
+    for name, layout in zip(names, layouts, strict=True):
+        display = prepare_map(_read_strips(maps, name, strips), name)
+        axes = _add_axes(figure, layout.map_box)
+        axes.set_title(_title_of(maps, name), parse_math=False)
+        if layout.bar_box is None:
+            _draw_curve(axes, display, maps, strips)
+        else:
+            _draw_image(axes, _add_axes(figure, layout.bar_box), display, name, _extent(maps, strips))
+            _annotate_image(axes, maps, strips)
+    return figure
 
 
 def save_overview(
     maps: xr.Dataset, path: str | os.PathLike[str], names: Sequence[str] = ("mean_height", "spread", "power")
 ) -> None:
-    """Save one picture of some maps, side by side."""
-    names = [name for name in names if name in maps]
-    tallness = 0.1 if 1 in (maps.sizes["azimuth"], maps.sizes["range"]) else _tallness(maps)
-    if tallness < FLAT:
-        figure = Figure(figsize=(10, len(names) * (1.7 + 9 * tallness)), layout="constrained")
-        panels = figure.subplots(len(names), 1, squeeze=False)
-    else:
-        height = min(3.4 * tallness, 8)
-        figure = Figure(figsize=(len(names) * (height / tallness + 1.8), height + 0.8), layout="constrained")
-        panels = figure.subplots(1, len(names), squeeze=False)
-    for axes, name in zip(panels.flat, names, strict=True):
-        draw_map(axes, maps, name)
-        face_north(axes, maps)
+    """Save one picture of those of `names` that the maps have, side by side."""
+    figure = map_figure(maps, [name for name in names if name in maps])
     figure.savefig(Path(path), dpi=110, bbox_inches="tight")
 
 
-def _pixel_aspect(maps: xr.Dataset) -> float:
-    """A pixel's length in azimuth over its width in range; 1 if the spacing is not known."""
-    if "azimuth_spacing" in maps.attrs and "range_spacing" in maps.attrs:
-        return float(maps.attrs["azimuth_spacing"] / maps.attrs["range_spacing"])
-    return 1.0
-
-
-def _tallness(maps: xr.Dataset) -> float:
-    return _pixel_aspect(maps) * maps.sizes["azimuth"] / maps.sizes["range"]
-
-
-def _main_causes(flags: NDArray[Any], name: str) -> tuple[NDArray[np.intp], list[str], ListedColormap]:
-    """Each pixel's main flag as an index into the names and colours of those that occur."""
-    bits, index = np.unique(main_flag(flags, name), return_inverse=True)
-    names = [describe_flags(bit, name).replace(" or ", ",\n") for bit in bits]
-    return index, names, ListedColormap([flag_colour(bit) for bit in bits])
-
-
-def scale_bar(width: float) -> tuple[float, str]:
-    """A round length and its label, for a picture this many metres wide."""
+def choose_scale_bar(width: float) -> tuple[float, str]:
+    """Return a round length in metres and its label, for a picture that is `width` metres wide."""
     longest = width / 3
     decade = 10 ** math.floor(math.log10(longest))
     metres = max(step * decade for step in (1, 2, 5) if step == 1 or step * decade <= longest)
     return metres, f"{metres / 1000:g} km" if metres >= 1000 else f"{metres:g} m"
 
 
-def _add_scale_bar(axes: Axes, columns: float, spacing: float) -> None:
-    """For a map this many units of x wide, each `spacing` metres long."""
-    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar  # The report has no need of it.
-
-    metres, label = scale_bar(columns * spacing)
-    bar = AnchoredSizeBar(axes.transData, metres / spacing, label, "lower left", pad=0.3, borderpad=0.6, sep=3)
-    bar.patch.set(alpha=0.8, linewidth=0)
-    axes.add_artist(bar)
-
-
-WIDTH = 5.6
-MAX_FIGURE_PIXELS = 720
-"""Along each axis: as many as the picture has on the page."""
-DECODED = 1000 * CHUNK_COST
-"""The pixels decoded for one picture."""
-FOLD = 3.5
-"""A scene more times as long as it is wide is cut into strips."""
+# Which pixels are shown
 
 
 class Strips(NamedTuple):
-    """The parts of the scene that a picture shows."""
+    """The parts of the scene that a figure shows, in pixels of the maps. Most scenes are one strip.
+
+    A long scene is cut into strips that are laid side by side, so that it keeps its true aspect and can still be seen.
+    Of a scene too large to read, the strips are parts spread evenly along it.
+    """
 
     along: str
+    """The strips run along this axis."""
     starts: list[int]
     length: int
-    across: slice
-    share: float
-    """Of the scene's pixels."""
+    across_start: int
+    width: int
+
+    @property
+    def across(self) -> str:
+        return "range" if self.along == "azimuth" else "azimuth"
+
+    def origin(self, axis: str) -> int:
+        """Return the pixel at which an axis of the figure starts. Several strips count from their own corner."""
+        if len(self.starts) > 1:
+            return 0
+        return self.starts[0] if axis == self.along else self.across_start
+
+    def step(self, axis: str) -> int:
+        """Return n, where every n-th pixel along an axis is drawn."""
+        if axis == self.along:
+            return math.ceil(self.length / MAX_DRAWN_PIXELS)
+        return math.ceil(self.width / (MAX_DRAWN_PIXELS // len(self.starts)))
+
+    def drawn_pixels(self, axis: str) -> int:
+        """Return how many pixels are drawn along an axis, in all the strips together."""
+        if axis == self.along:
+            return math.ceil(self.length / self.step(axis))
+        return len(self.starts) * math.ceil(self.width / self.step(axis))
+
+    def span(self, axis: str) -> int:
+        """Return how many pixels of the maps an axis of the figure spans."""
+        return self.drawn_pixels(axis) * self.step(axis)
 
 
-def is_transect(maps: xr.Dataset) -> bool:
-    return any(maps.sizes[axis] == 1 for axis in PIXELS)
-
-
-def plan_strips(maps: xr.Dataset, effort: float = 1) -> Strips:
-    spacing = _spacing(maps)
+def plan_strips(maps: xr.Dataset) -> Strips:
+    """Return the strips that show a scene at a bounded cost, and in a shape that is near to square."""
+    spacing = _pixel_spacing(maps)
     across, along = sorted(PIXELS, key=lambda axis: maps.sizes[axis] * spacing[axis])
-    affordable = effort * DECODED * min(1, math.prod(chunk_shape(maps[flat_map_names(maps)[0]])) / CHUNK_COST)
-    size, width = maps.sizes[along], maps.sizes[across]
-    if size * width > affordable:
-        width = min(width, math.isqrt(int(affordable)))
-        total = min(size, int(affordable / width))
+    scene_length, scene_width = maps.sizes[along], maps.sizes[across]
+    if is_mosaic(maps):  # Its axes are coordinates, which strips would break.
+        return Strips(along, [0], scene_length, 0, scene_width)
+
+    chunk_pixels = math.prod(chunk_shape(maps[flat_map_names(maps)[0]]))
+    affordable = MAX_DECODED_PIXELS * min(1, chunk_pixels / CHUNK_COST)
+    total_length, width = scene_length, scene_width
+    if scene_length * scene_width > affordable:
+        width = min(scene_width, math.isqrt(int(affordable)))
+        total_length = min(scene_length, int(affordable / width))
+
+    elongation = total_length * spacing[along] / (width * spacing[across])
+    count = 1
+    if elongation > MAX_ELONGATION and width > 1 and total_length >= 100:
+        count = min(round(math.sqrt(elongation)), MAX_STRIPS)
+    length = math.ceil(total_length / count)
+    if total_length == scene_length:
+        starts = list(range(0, scene_length, length))
     else:
-        total = size
-    slimness = total * spacing[along] / (width * spacing[across])
-    count = min(round(math.sqrt(slimness)), 12) if slimness > FOLD and width > 1 and total >= 100 else 1
-    length = math.ceil(total / count)
-    if total == size:
-        starts = list(range(0, size, length))
-    else:
-        starts = [max(0, int((index + 0.5) * size / count - length / 2)) for index in range(count)]
-    margin = (maps.sizes[across] - width) // 2
-    return Strips(along, starts, length, slice(margin, margin + width), total * width / (size * maps.sizes[across]))
+        starts = [max(0, int((index + 0.5) * scene_length / count - length / 2)) for index in range(count)]
+    return Strips(along, starts, length, (scene_width - width) // 2, width)
 
 
-def map_figure(maps: xr.Dataset, name: str, strips: Strips) -> Figure:
-    small = is_transect(maps) or max(maps.sizes[axis] for axis in PIXELS) <= MAX_FIGURE_PIXELS
-    mosaic = is_mosaic(maps)  # Its axes are coordinates, which strips would break.
-    whole = mosaic or (small and len(strips.starts) == 1 and strips.share == 1)
-    shown, steps = (maps, {}) if whole else _join_strips(maps, name, strips)
-    figure = Figure()
-    draw_map(figure.add_subplot(), shown, name)
-    rows, columns = (spacing * steps.get(axis, 1) for axis, spacing in _spacing(maps).items())
-    if figure.axes[0].images and not mosaic:
-        figure.axes[0].set_aspect(rows / columns)
-    tallness = rows * shown.sizes["azimuth"] / (columns * shown.sizes["range"])
-    _lay_out(
-        figure, tallness, right=1.7 if name in FLAG_TABLES else 1.0, bottom=0.85 if len(strips.starts) > 5 else 0.55
-    )
-    if not whole:
-        _label_strips(figure, strips, steps)
-    if len(strips.starts) == 1:
-        face_north(figure.axes[0], maps)
-    return figure
-
-
-def _lay_out(figure: Figure, tallness: float, right: float, bottom: float) -> None:
-    """Size the figure around its map, in inches. A layout engine would take longer than the drawing itself."""
-    axes, left, top = figure.axes[0], 0.85, 0.35
-    bar = axes.images[0].colorbar if axes.images else None
-    below = bar is not None and bar.orientation == "horizontal"
-    room = WIDTH - left - (right if bar and not below else 0.25)
-    tallness = tallness if bar else 0.45
-    height = min(room * tallness, 5.2)
-    width, slot = height / tallness, max(height, 1.7)
-    left, bottom = left + (room - width) / 2, bottom + 0.7 * below
-    figure.set_size_inches(WIDTH, bottom + slot + top)
-    inches = np.tile(figure.get_size_inches(), 2)
-    axes.set_position(tuple((left, bottom + (slot - height) / 2, width, height) / inches))
-    if bar:
-        bar.ax.set_box_aspect(None)
-        bar.ax.set_position(
-            tuple(
-                ((left + width / 4, 0.5, width / 2, 0.11) if below else (left + width + 0.12, bottom, 0.13, slot))
-                / inches
-            )
-        )
-
-
-def _spacing(maps: xr.Dataset) -> dict[str, float]:
-    known = all(f"{axis}_spacing" in maps.attrs for axis in PIXELS)
-    return {axis: float(maps.attrs[f"{axis}_spacing"]) if known else 1.0 for axis in PIXELS}
-
-
-def _join_strips(maps: xr.Dataset, name: str, strips: Strips) -> tuple[xr.Dataset, dict[str, int]]:
-    """One small map of the strips side by side, and the step at which each axis was read."""
-    across = next(axis for axis in PIXELS if axis != strips.along)
-    width = strips.across.stop - strips.across.start
-    steps = {
-        strips.along: math.ceil(strips.length / MAX_FIGURE_PIXELS),
-        across: math.ceil(width / (MAX_FIGURE_PIXELS // len(strips.starts))),
-    }
+def _read_strips(maps: xr.Dataset, name: str, strips: Strips) -> xr.Dataset:
+    """Return the pixels to draw of the map `name` and of the maps that it needs, with the strips side by side."""
+    along, across = strips.along, strips.across
 
     def read_strip(key: str, start: int) -> xr.Variable:
         window = {
-            strips.along: slice(start, start + strips.length, steps[strips.along]),
-            across: slice(strips.across.start, strips.across.stop, steps[across]),
+            along: slice(start, start + strips.length, strips.step(along)),
+            across: slice(strips.across_start, strips.across_start + strips.width, strips.step(across)),
         }
-        part = maps.variables[key].isel(window).compute()
-        lacking = math.ceil(strips.length / steps[strips.along]) - part.sizes[strips.along]
-        return part.pad({strips.along: (0, lacking)}, constant_values=Flag.NO_DATA if key in FLAG_TABLES else np.nan)
+        strip = maps.variables[key].isel(window).compute()
+        shortfall = strips.drawn_pixels(along) - strip.sizes[along]  # The last strip may end early.
+        if not shortfall:
+            return strip
+        return strip.pad({along: (0, shortfall)}, constant_values=Flag.NO_DATA if key in FLAG_TABLES else np.nan)
 
-    keys = needed_for(maps, name)
-    joined = xr.Dataset(
-        {key: xr.Variable.concat([read_strip(key, at) for at in strips.starts], across) for key in keys}
-    )
-    joined[name].attrs = maps[name].attrs
-    if "polarization" in maps.coords:
-        joined.coords["polarization"] = maps["polarization"].item()
-    joined.attrs = {key: maps.attrs[key] * steps[axis] for axis in PIXELS if (key := f"{axis}_spacing") in maps.attrs}
-    return joined, steps
+    joined = xr.Dataset()
+    for key in names_to_read(maps, name):
+        joined[key] = xr.Variable.concat([read_strip(key, start) for start in strips.starts], across)
+        joined[key].attrs = maps[key].attrs
+    return joined
 
 
-def _label_strips(figure: Figure, strips: Strips, steps: dict[str, int]) -> None:
-    axes = figure.axes[0]
-    across = next(axis for axis in PIXELS if axis != strips.along)
-    rulers = {"azimuth": axes.yaxis, "range": axes.xaxis}
-    if not axes.images:  # a transect, drawn as a curve
-        rulers = {strips.along: axes.xaxis}
+def _pixel_spacing(maps: xr.Dataset) -> dict[str, float]:
+    """Return a pixel's size along each axis in metres, or 1 for both unless both are known."""
+    if all(f"{axis}_spacing" in maps.attrs for axis in PIXELS):
+        return {axis: float(maps.attrs[f"{axis}_spacing"]) for axis in PIXELS}
+    return dict.fromkeys(PIXELS, 1.0)
 
-    def count_pixels(axis: str, first: int, length: int) -> None:
-        ticks = np.array(MaxNLocator(5, integer=True).tick_values(first, first + length), int)
-        ticks = ticks[(ticks >= first) & (ticks < first + length)]
-        if axis in rulers:
-            rulers[axis].set_ticks((ticks - first) / steps[axis], [str(tick) for tick in ticks])
 
-    width = strips.across.stop - strips.across.start
-    if len(strips.starts) == 1:
-        count_pixels(strips.along, strips.starts[0], strips.length)
-        count_pixels(across, strips.across.start, width)
+# Where the parts of a panel go
+
+_Box = tuple[float, float, float, float]
+"""The left, bottom, width and height of a rectangle in the figure, in inches."""
+
+
+class _PanelLayout(NamedTuple):
+    map_box: _Box
+    bar_box: _Box | None
+    """A curve has no colour bar."""
+    height: float
+
+
+def _lay_out_panel(maps: xr.Dataset, strips: Strips, name: str, panel_left: float) -> _PanelLayout:
+    """Size a panel around its map, in inches. A layout engine would take longer than the drawing itself."""
+    is_curve = any(maps.sizes[axis] == 1 for axis in PIXELS)
+    tallness = FLAT_TALLNESS if is_curve else _tallness(maps, strips)
+    has_bar_below = tallness < FLAT_TALLNESS and name not in FLAG_TABLES
+
+    left_margin = 0.85
+    top_margin = 0.35
+    bottom_margin = 0.85 if len(strips.starts) > MAX_UPRIGHT_LABELS else 0.55
+    if has_bar_below:
+        bottom_margin += 0.7
+    if is_curve or has_bar_below:
+        right_margin = 0.25
+    elif name in FLAG_TABLES:
+        right_margin = 1.7
+    else:
+        right_margin = 1.0
+
+    free_width = PANEL_WIDTH - left_margin - right_margin
+    height = min(free_width * tallness, MAX_MAP_HEIGHT)
+    width = height / tallness
+    inner_height = max(height, MIN_COLOUR_BAR_HEIGHT)
+    left = panel_left + left_margin + (free_width - width) / 2
+    map_box = left, bottom_margin + (inner_height - height) / 2, width, height
+    if is_curve:
+        bar_box = None
+    elif has_bar_below:
+        bar_box = left + width / 4, 0.5, width / 2, 0.11
+    else:
+        bar_box = left + width + 0.12, bottom_margin, 0.13, inner_height
+    return _PanelLayout(map_box, bar_box, bottom_margin + inner_height + top_margin)
+
+
+def _tallness(maps: xr.Dataset, strips: Strips) -> float:
+    """Return the height of the drawn map over its width."""
+    spacing = _pixel_spacing(maps)
+    return spacing["azimuth"] * strips.span("azimuth") / (spacing["range"] * strips.span("range"))
+
+
+def _add_axes(figure: Figure, box: _Box) -> Axes:
+    return figure.add_axes(tuple(box / np.tile(figure.get_size_inches(), 2)))
+
+
+# Drawing
+
+
+def _title_of(maps: xr.Dataset, name: str) -> str:
+    title = label_of(name).capitalize()
+    if "polarization" in maps.coords and name.removesuffix(ADJUSTED) not in UNPOLARIZED_MAPS:
+        title += f" ({maps['polarization'].item()})"
+    if name in PROXIES:
+        title += ": a biomass proxy"
+    return title
+
+
+def _draw_curve(axes: Axes, display: DisplayMap, maps: xr.Dataset, strips: Strips) -> None:
+    """Draw the values of a scene of one line, and mark those that are flagged."""
+    axis = max(PIXELS, key=lambda axis: maps.sizes[axis])
+    values, flagged = display.values.ravel(), display.flagged.ravel()
+    pixels = strips.origin(axis) + np.arange(values.size) * strips.step(axis)
+    axes.plot(pixels, values, ".-", markersize=2, linewidth=1)
+    axes.plot(pixels[flagged], values[flagged], "o", color=FLAGGED_COLOUR, markersize=3)
+    axes.set(xlabel=f"{axis} (map pixels)", ylabel=display.units)
+
+
+def _extent(maps: xr.Dataset, strips: Strips) -> tuple[float, float, float, float]:
+    """Return the left, right, bottom and top edge of the image: in pixels of the maps, or a mosaic's coordinates."""
+
+    def edges(axis: str) -> NDArray[np.float64]:
+        pixels = strips.origin(axis) - strips.step(axis) / 2 + np.array([0, strips.span(axis)])
+        if not is_mosaic(maps):
+            return pixels
+        first, second = maps[axis].values[:2]
+        return first + (second - first) * pixels
+
+    left, right = edges("range")
+    top, bottom = edges("azimuth")
+    return left, right, bottom, top
+
+
+def _draw_image(
+    axes: Axes, bar_axes: Axes, display: DisplayMap, name: str, extent: tuple[float, float, float, float]
+) -> None:
+    """Draw a map with a veil over its flagged pixels, or a map of flags, and the colour bar of either."""
+    if name in FLAG_TABLES:
+        bits = main_flags(display.values, name)
+        flags = flag_colours(bits, name)
+        colormap = ListedColormap([flag.colour for flag in flags.values()])
+        indices = np.searchsorted(list(flags), bits)
+        image = axes.imshow(indices, colormap, vmin=-0.5, vmax=len(flags) - 0.5, extent=extent, interpolation="nearest")
+        bar = axes.figure.colorbar(image, cax=bar_axes)
+        bar.set_ticks(range(len(flags)), labels=[flag.label.replace(" or ", ",\n") for flag in flags.values()])
         return
-    count_pixels(strips.along, 0, strips.length)
-    edges = np.arange(len(strips.starts) + 1) * math.ceil(width / steps[across]) - 0.5
-    turned = across == "range" and len(strips.starts) > 5
-    rulers[across].set_ticks((edges[1:] + edges[:-1]) / 2, map(str, strips.starts), rotation=90 * turned)
-    rulers[across].set_label_text(f"{strips.along} at the start of each strip")
-    rulers[strips.along].set_label_text(f"{strips.along} within a strip (map pixels)")
+
+    ramp, low, high = display.scale
+    image = axes.imshow(display.values, ramp, vmin=low, vmax=high, extent=extent, interpolation="antialiased")
+    label = display.units
+    if display.flagged.any():
+        veil = np.where(display.flagged[..., None], to_rgba(FLAGGED_COLOUR, VEIL_OPACITY), to_rgba(FLAGGED_COLOUR, 0))
+        axes.imshow(veil, extent=extent, interpolation="antialiased")
+        label = f"{label}, pink if flagged" if label else "pink if flagged"
+    orientation = "horizontal" if bar_axes.bbox.width > bar_axes.bbox.height else "vertical"
+    axes.figure.colorbar(image, cax=bar_axes, label=label, orientation=orientation)
+
+
+def _annotate_image(axes: Axes, maps: xr.Dataset, strips: Strips) -> None:
+    """Give the image its true aspect, the labels of its axes, a scale bar and a north arrow, as far as they apply."""
+    left, right, bottom, top = np.asarray(axes.images[0].get_extent())
+    x_per_pixel = abs(right - left) / strips.span("range")
+    y_per_pixel = abs(top - bottom) / strips.span("azimuth")
+    spacing = _pixel_spacing(maps)
+    axes.set_aspect(spacing["azimuth"] / spacing["range"] * (x_per_pixel / y_per_pixel))
+
+    mosaic = is_mosaic(maps)
+    for axis in (axes.xaxis, axes.yaxis):
+        locator = MaxNLocator(4 if mosaic else "auto", integer=not mosaic, steps=[1, 2, 5, 10], min_n_ticks=1)
+        axis.set_major_locator(locator)
+    if mosaic:
+        axes.set(xlabel=f"x ({maps.attrs['crs'][:30]})", ylabel="y")
+        axes.ticklabel_format(style="plain", useOffset=False)
+        axes.tick_params("y", labelrotation=90)
+    elif len(strips.starts) > 1:
+        _label_strips(axes, strips)
+    else:
+        axes.set(xlabel="range (map pixels)", ylabel="azimuth (map pixels)")
+        _face_north(axes, maps)
+
+    if "range_spacing" in maps.attrs and 0.2 < _tallness(maps, strips) < 5:
+        _add_scale_bar(axes, abs(right - left), float(maps.attrs["range_spacing"]) / x_per_pixel)
+
+
+def _label_strips(axes: Axes, strips: Strips) -> None:
+    """Part the strips by white lines, and label each with the pixel at which it starts."""
+    count = len(strips.starts)
+    edges = np.linspace(0, strips.span(strips.across), count + 1) - strips.step(strips.across) / 2
+    figure_axes = {"azimuth": axes.yaxis, "range": axes.xaxis}
+    along_axis, across_axis = figure_axes[strips.along], figure_axes[strips.across]
+    rotation = 90 if strips.across == "range" and count > MAX_UPRIGHT_LABELS else 0
+    across_axis.set_ticks((edges[1:] + edges[:-1]) / 2, map(str, strips.starts), rotation=rotation)
+    across_axis.set_label_text(f"{strips.along} at the start of each strip")
+    along_axis.set_label_text(f"{strips.along} within a strip (map pixels)")
+    draw_line = axes.axvline if strips.across == "range" else axes.axhline
     for edge in edges[1:-1]:
-        (axes.axvline if across == "range" else axes.axhline)(edge, color="white", linewidth=2.5)
+        draw_line(edge, color="white", linewidth=2.5)
+
+
+def _face_north(axes: Axes, maps: xr.Dataset) -> None:
+    """Reverse the axes of a stack's map where needed, so that it is no mirror image and north points upwards."""
+    if not is_located(maps):
+        return
+    longitude, latitude = longitude_latitude(maps, *(nodes(0, maps.sizes[axis], 5) for axis in PIXELS))
+    known = np.isfinite(latitude)
+    if not known.any():
+        return
+    # Places and directions on the ground are complex numbers: east + i north.
+    places = unwrap(longitude, longitude[known][0]) * np.cos(np.radians(latitude[known][0])) + 1j * latitude
+    steps = [np.diff(places, axis=axis) for axis in (0, 1)]
+    along_azimuth, along_range = (step[np.isfinite(step)].sum() for step in steps)
+    if along_azimuth == 0 or along_range == 0:
+        return
+    is_mirrored = (along_range.conjugate() * along_azimuth).imag > 0
+    y_sign = 1 if along_azimuth.imag > 0 else -1
+    x_sign = y_sign if is_mirrored else -y_sign
+    axes.yaxis.set_inverted(y_sign < 0)
+    axes.xaxis.set_inverted(x_sign < 0)
+
+    north_x = x_sign * along_range.imag / abs(along_range)
+    north_y = y_sign * along_azimuth.imag / abs(along_azimuth)
+    arrow = {"boxstyle": "rarrow,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0.5}
+    corner: dict[str, Any] = {"xycoords": "axes fraction", "xytext": (16, -16), "textcoords": "offset points"}
+    rotation = 90 - np.degrees(np.arctan2(north_x, north_y))
+    axes.annotate("   ", (0, 1), rotation=rotation, bbox=arrow, ha="center", va="center", **corner)
+    axes.annotate("N", (0, 1), fontsize="x-small", ha="center", va="center", **corner)
+
+
+def _add_scale_bar(axes: Axes, width: float, metres_per_unit: float) -> None:
+    """Add a scale bar to a map that is `width` units of x wide."""
+    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar  # The report has no need of it.
+
+    metres, label = choose_scale_bar(width * metres_per_unit)
+    bar = AnchoredSizeBar(axes.transData, metres / metres_per_unit, label, "lower left", pad=0.3, borderpad=0.6, sep=3)
+    bar.patch.set(alpha=0.8, linewidth=0)
+    axes.add_artist(bar)

@@ -1,8 +1,8 @@
-"""The plots of the report, one at a time, as matplotlib figures."""
+"""The public `plot`, which gives the plots of the report one at a time, as matplotlib figures."""
 
 import json
 import os
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from tomomet._analysis.diagnosis import survey_tracks
-from tomomet._analysis.places import profiles_at
+from tomomet._analysis.places import StorePath, profiles_at
 from tomomet._analysis.references.columns import Reference
 from tomomet._analysis.references.comparison import pair_up
 from tomomet._analysis.references.matching import match
@@ -20,61 +20,14 @@ from tomomet._errors import TomometError
 from tomomet._geo.positions import is_located, is_on_map_grid, on_pixel_axes
 from tomomet._maps import PIXELS
 from tomomet._output import charts
-from tomomet._output.charts import screens_figure
-from tomomet._output.colours import needed_for
-from tomomet._output.map_figures import map_figure, plan_strips
+from tomomet._output.colours import names_to_read
+from tomomet._output.map_figures import map_figure
 from tomomet._output.report.view import name_degrees
 from tomomet._store.contents import FLAG_TABLES, KNOWN, flat_map_names, is_mosaic
 from tomomet._store.opening import open_calibration, open_maps, open_survey
 
-Plotted = str | os.PathLike[str] | xr.Dataset
-
-
-def as_maps(given: Plotted) -> xr.Dataset:
-    if isinstance(given, str | os.PathLike):
-        return open_maps(given)
-    if not isinstance(given, xr.Dataset):
-        raise TomometError(
-            f"plot takes a map store's path or an xarray.Dataset of maps, not a {type(given).__name__}. "
-            "To draw one map of a dataset, give the dataset and name=."
-        )
-    given = on_pixel_axes(given)
-    # A user who has picked one line has a transect.
-    maps = given.expand_dims([axis for axis in PIXELS if axis in given.coords and axis not in given.dims])
-    if not flat_map_names(maps):
-        raise TomometError("The dataset has no maps over azimuth and range. tomomet.process makes them from a stack.")
-    settings = maps.attrs.get("settings", {})
-    return maps.transpose(..., *PIXELS).assign_attrs(
-        settings=json.loads(settings) if isinstance(settings, str) else settings
-    )
-
-
-def store_of(given: Plotted, kind: str) -> str | os.PathLike[str]:
-    """The store that has the sample of the input and its path."""
-    if not isinstance(given, xr.Dataset):
-        return given
-    settings = as_maps(given).attrs["settings"]
-    for path in filter(None, (given.encoding.get("source"), settings.get("output", {}).get("path"))):
-        try:
-            stored = open_maps(path)
-        except TomometError:
-            continue
-        if all(stored.attrs[key] == given.attrs.get(key) for key in ("settings", "timings")):
-            return path
-    raise TomometError(
-        f"kind={kind!r} needs what a run keeps beside its maps, and this dataset is not from a store that is still "
-        "there. Give the path of a finished run's output."
-    )
-
-
-def check_whole(given: xr.Dataset, kind: str) -> None:
-    """Refuse a part of a store's maps, whose pixels no longer count as the input's windows and the map grid do."""
-    stored, given = open_maps(store_of(given, kind)), on_pixel_axes(given)
-    if not all(axis in given.dims and stored.variables[axis].equals(given.variables[axis]) for axis in PIXELS):
-        raise TomometError(f"kind={kind!r} needs the whole maps, not a part. To hide pixels, use Dataset.where.")
-
-
-Kind = Literal[
+MapsOrStore = str | os.PathLike[str] | xr.Dataset
+PlotKind = Literal[
     "map",
     "histogram",
     "kz",
@@ -87,20 +40,22 @@ Kind = Literal[
     "profile",
     "reference",
 ]
-APPLIES_TO = {
+KINDS_OF_MAPS = ("map", "histogram", "slice", "profile", "reference")
+"""These plots show values of the maps. The others show what the run found in its input."""
+KINDS_BY_OPTION = {
     "name": ("map", "histogram", "reference"),
-    "polarization": ("map", "histogram", "slice", "profile", "reference"),
+    "polarization": KINDS_OF_MAPS,
     "line": ("slice",),
     "at": ("profile",),
     "reference": ("reference",),
     "column": ("reference",),
 }
-NOT_OF_A_MOSAIC = "kind={!r} is a plot of one stack, and this is a mosaic. Give the store of one of its stacks."
+"""Each option of `plot` applies to these kinds alone."""
 
 
 def plot(
-    maps_path: Plotted,
-    kind: Kind = "map",
+    maps_path: MapsOrStore,
+    kind: PlotKind = "map",
     *,
     name: str | None = None,
     polarization: str | None = None,
@@ -139,72 +94,158 @@ def plot(
     column
         The points' column to compare with. The default is rh98, canopy_height or height.
     """
-    if kind not in get_args(Kind):
-        hint = f" For that map, give name={kind!r}." if kind in KNOWN else ""
-        raise TomometError(f"There is no plot of kind {kind!r}. Choose from: {', '.join(get_args(Kind))}.{hint}")
-    for key, value in zip(APPLIES_TO, (name, polarization, line, at, reference, column), strict=True):
-        if value is not None and kind not in APPLIES_TO[key]:
-            raise TomometError(f"{key} does not apply to kind={kind!r}, only to: {', '.join(APPLIES_TO[key])}.")
-    if kind not in APPLIES_TO["polarization"]:
-        return _plot_input(store_of(maps_path, kind), kind)
+    _check_options(kind, name=name, polarization=polarization, line=line, at=at, reference=reference, column=column)
+    if kind not in KINDS_OF_MAPS:
+        return _plot_input(_find_store(maps_path, kind), kind)
 
-    every, is_open = as_maps(maps_path), isinstance(maps_path, xr.Dataset)
-    maps, source = choose_polarization(every, polarization), "The dataset" if is_open else maps_path
-    from_store = "format_version" in every.attrs
-    if isinstance(maps_path, xr.Dataset) and (
-        kind == "slice" or (kind == "reference" and from_store and is_on_map_grid(every))
-    ):
-        check_whole(maps_path, kind)
+    all_maps = _as_maps(maps_path)
+    maps = choose_polarization(all_maps, polarization)
     if kind == "profile":
-        if at is None:
-            raise TomometError("kind='profile' needs a place. Give at=(longitude, latitude).")
-        store = store_of(maps_path, kind)
-        profiles = profiles_at(store, polarization or _polarization_of(maps), at)
-        return charts.profile_figure(profiles, _name_pixel(open_maps(store), next(iter(profiles.values())).pixels))
+        return _plot_profile(maps_path, polarization or _polarization_of(maps), at)
     if kind == "slice":
-        if is_mosaic(maps):
-            raise TomometError(NOT_OF_A_MOSAIC.format(kind))
-        cuts = choose_cuts(maps, None if line is None else [line], most=1)
-        if not cuts:
-            raise TomometError(f"{source} has no line with heights. Choose one with line=.")
-        store = store_of(maps_path, kind)
-        stored = choose_polarization(open_maps(store), polarization or _polarization_of(maps))
-        (cut,) = read_slices(stored, cuts, open_calibration(store))
-        return charts.slice_figure(cut)
+        return _plot_slice(maps_path, maps, polarization or _polarization_of(maps), line)
     if kind == "reference":
-        if reference is None:
-            raise TomometError("kind='reference' needs a raster or points to compare with. Give reference='lidar.tif'.")
-        matches = match(maps, Reference(os.fspath(reference), column, name))
-        return charts.reference_figure(pair_up(maps, matches), maps[matches.name])
+        return _plot_reference(maps_path, maps, reference, column, name)
 
     name = name or "mean_height"
     offered = [key for key in flat_map_names(maps) if kind == "map" or key not in FLAG_TABLES]
     if name not in offered:
-        raise TomometError(f"{source} has no {kind} of {name!r}. Choose from: {', '.join(offered)}.")
+        raise TomometError(f"{_name_source(maps_path)} has no {kind} of {name!r}. Choose from: {', '.join(offered)}.")
     if kind == "map":
-        return map_figure(maps, name, plan_strips(maps))
-    layers = layers_of(every if polarization is None else maps, name)
-    names = needed_for(maps, name)
-    return charts.histogram_figure({key: read_sample(layer, names).maps for key, layer in layers.items()}, name)
+        return map_figure(maps, [name])
+    layers = layers_of(all_maps if polarization is None else maps, name)
+    samples = {key: read_sample(layer, names_to_read(maps, name)).maps for key, layer in layers.items()}
+    return charts.histogram_figure(samples, name)
 
 
-def _plot_input(store: str | os.PathLike[str], kind: str) -> Figure:
-    """The plots of what the run found in its input."""
-    if is_mosaic(open_maps(store)):
-        raise TomometError(NOT_OF_A_MOSAIC.format(kind))
+def _check_options(kind: str, **options: Any) -> None:
+    """Refuse a kind of plot that does not exist, and an option that does not apply to the kind."""
+    if kind not in get_args(PlotKind):
+        hint = f" For that map, give name={kind!r}." if kind in KNOWN else ""
+        raise TomometError(f"There is no plot of kind {kind!r}. Choose from: {', '.join(get_args(PlotKind))}.{hint}")
+    for option, value in options.items():
+        kinds = KINDS_BY_OPTION[option]
+        if value is not None and kind not in kinds:
+            raise TomometError(f"{option} does not apply to kind={kind!r}, only to: {', '.join(kinds)}.")
+
+
+def _plot_input(store: StorePath, kind: PlotKind) -> Figure:
+    """Return one of the plots of what the run found in its input."""
+    maps = open_maps(store)
+    _refuse_mosaic(maps, kind)
     survey = open_survey(store)
     if kind == "screens":
-        if (screens := open_calibration(store)) is None:
+        screens = open_calibration(store)
+        if screens is None:
             raise TomometError(f"{store} has no phase screens. A run with calibration.method: self makes them.")
-        return screens_figure(screens, open_maps(store))
+        return charts.screens_figure(screens, maps)
     if kind == "tracks":
         return charts.tracks_figure(survey, survey_tracks(survey))
     if kind == "coherence":
         return charts.coherence_figure(survey)
-    return charts.kz_figure(survey) if kind == "kz" else charts.scale_figure(survey, kind)
+    if kind == "kz":
+        return charts.kz_figure(survey)
+    return charts.height_scale_figure(survey, kind)
+
+
+def _plot_profile(source: MapsOrStore, polarization: str | None, at: tuple[float, float] | None) -> Figure:
+    if at is None:
+        raise TomometError("kind='profile' needs a place. Give at=(longitude, latitude).")
+    store = _find_store(source, "profile")
+    profiles = profiles_at(store, polarization, at)
+    pixel = next(iter(profiles.values())).pixels
+    return charts.profile_figure(profiles, _name_pixel(open_maps(store), pixel))
+
+
+def _plot_slice(source: MapsOrStore, maps: xr.Dataset, polarization: str | None, line: int | None) -> Figure:
+    if isinstance(source, xr.Dataset):
+        _refuse_part_of_store(source, "slice")
+    _refuse_mosaic(maps, "slice")
+    cuts = choose_cuts(maps, None if line is None else [line], most=1)
+    if not cuts:
+        raise TomometError(f"{_name_source(source)} has no line with heights. Choose one with line=.")
+    store = _find_store(source, "slice")
+    stored = choose_polarization(open_maps(store), polarization)
+    (section,) = read_slices(stored, cuts, open_calibration(store))
+    return charts.slice_figure(section)
+
+
+def _plot_reference(
+    source: MapsOrStore,
+    maps: xr.Dataset,
+    reference: str | os.PathLike[str] | None,
+    column: str | None,
+    name: str | None,
+) -> Figure:
+    is_from_store = "format_version" in maps.attrs
+    if isinstance(source, xr.Dataset) and is_from_store and is_on_map_grid(maps):
+        _refuse_part_of_store(source, "reference")
+    if reference is None:
+        raise TomometError("kind='reference' needs a raster or points to compare with. Give reference='lidar.tif'.")
+    matches = match(maps, Reference(os.fspath(reference), column, name))
+    return charts.reference_figure(pair_up(maps, matches), maps[matches.name])
+
+
+def _as_maps(source: MapsOrStore) -> xr.Dataset:
+    """Return the maps of a store, or a user's dataset in the form that those have."""
+    if isinstance(source, str | os.PathLike):
+        return open_maps(source)
+    if not isinstance(source, xr.Dataset):
+        raise TomometError(
+            f"plot takes a map store's path or an xarray.Dataset of maps, not a {type(source).__name__}. "
+            "To draw one map of a dataset, give the dataset and name=."
+        )
+    maps = on_pixel_axes(source)
+    # A user who has picked one line has a transect.
+    maps = maps.expand_dims([axis for axis in PIXELS if axis in maps.coords and axis not in maps.dims])
+    if not flat_map_names(maps):
+        raise TomometError("The dataset has no maps over azimuth and range. tomomet.process makes them from a stack.")
+    settings = maps.attrs.get("settings", {})
+    if isinstance(settings, str):
+        settings = json.loads(settings)
+    return maps.transpose(..., *PIXELS).assign_attrs(settings=settings)
+
+
+def _find_store(source: MapsOrStore, kind: str) -> StorePath:
+    """Return the path given, or that of the store behind a dataset. The store has a sample of the input."""
+    if not isinstance(source, xr.Dataset):
+        return source
+    settings = _as_maps(source).attrs["settings"]
+    for path in filter(None, (source.encoding.get("source"), settings.get("output", {}).get("path"))):
+        try:
+            stored = open_maps(path)
+        except TomometError:
+            continue
+        if all(stored.attrs[key] == source.attrs.get(key) for key in ("settings", "timings")):
+            return path
+    raise TomometError(
+        f"kind={kind!r} needs what a run keeps beside its maps, and this dataset is not from a store that is still "
+        "there. Give the path of a finished run's output."
+    )
+
+
+def _refuse_part_of_store(dataset: xr.Dataset, kind: str) -> None:
+    """Refuse a part of a store's maps, whose pixels are no longer numbered as the input's windows and the grid are."""
+    stored = open_maps(_find_store(dataset, kind))
+    maps = on_pixel_axes(dataset)
+    if not all(axis in maps.dims and stored.variables[axis].equals(maps.variables[axis]) for axis in PIXELS):
+        raise TomometError(f"kind={kind!r} needs the whole maps, not a part. To hide pixels, use Dataset.where.")
+
+
+def _refuse_mosaic(maps: xr.Dataset, kind: str) -> None:
+    if is_mosaic(maps):
+        raise TomometError(
+            f"kind={kind!r} is a plot of one stack, and this is a mosaic. Give the store of one of its stacks."
+        )
+
+
+def _name_source(source: MapsOrStore) -> str:
+    """Return what a message calls the maps."""
+    return "The dataset" if isinstance(source, xr.Dataset) else str(source)
 
 
 def _name_pixel(maps: xr.Dataset, pixel: NDArray[np.intp]) -> str:
+    """Return the position of a pixel (1, 2) in words, or its azimuth and range if the maps have no positions."""
     if not is_located(maps):
         return "azimuth {}, range {}".format(*pixel[0])
     longitude, latitude = positions_at(maps, pixel)[:, 0]

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import matplotlib.style
@@ -16,8 +17,8 @@ from tomomet._analysis.references.matching import Matches, match
 from tomomet._analysis.sample import layers_of
 from tomomet._errors import TomometError
 from tomomet._findings import Finding
-from tomomet._output.colours import FLAGGED, MISSING, VEIL
-from tomomet._output.report.contents import draw_maps, gather, name_dates
+from tomomet._output.colours import FLAGGED_COLOUR, MISSING_COLOUR, VEIL_OPACITY
+from tomomet._output.report.contents import draw_maps, format_dates, gather_sections
 from tomomet._output.report.explorer import read_scripts
 from tomomet._paths import is_url
 from tomomet._store.contents import load_if_small
@@ -25,11 +26,11 @@ from tomomet._store.opening import open_maps
 from tomomet._version import __version__
 from tomomet._writing import write_whole
 
-MARK = '<meta name="generator" content="tomomet report">'
-"""Near the top of every report. Only a file that has it is ever replaced."""
-MOST_BYTES = 14_500_000
-MOST_VALUES = 4_600_000
-"""In all layers of the large map. They take about 1.6 bytes of the page each."""
+REPORT_MARK = '<meta name="generator" content="tomomet report">'
+"""Every report has this near its top. Only a file that has it is ever replaced."""
+MAX_PAGE_BYTES = 14_500_000
+MAX_LAYER_VALUES = 4_600_000
+"""All layers of the large map together hold at most this many values. Each takes about 1.6 bytes of the page."""
 
 
 def write_report(
@@ -48,31 +49,38 @@ def write_report(
     maps = load_if_small(open_maps(maps_path) if maps is None else maps)
     target = _check_target(report_path, _is_report, "a tomomet report")
     matches = match(maps, reference) if isinstance(reference, Reference) else reference
-    table = None
-    if matches and matches.file:
-        table = _check_target(pairs_path(Path(report_path)), is_pairs_file, "a report's table of pairs")
-        if table.exists() and any(os.path.exists(file) and table.samefile(file) for file in matches.files):
-            raise TomometError(f"The pairs would replace the reference {matches.path}. Give the report another name.")
+    pairs_file = _check_pairs_target(report_path, matches) if matches and matches.file else None
+
     # A style that the user has chosen for their own figures could make these unreadable, or call LaTeX.
     # Titles in a fixed place spare a second layout of every axis.
     with matplotlib.style.context(["default", {"axes.titley": 1}]):
-        content = gather(maps_path, maps, slices, matches)
-    content["diagnosis"].warnings.extend(warnings)
-    title = os.path.basename(str(maps_path).rstrip("/") if is_url(maps_path) else os.path.abspath(maps_path))
-    content |= {"title": title, "pairs_file": table and table.name, "scripts": read_scripts()}
-    for halvings in range(8):  # Only maps that are all noise need a second turn.
-        text = _template().render(content | draw_maps(maps, content, MOST_VALUES >> halvings))
-        if len(text.encode(errors="replace")) <= MOST_BYTES:
-            break
+        sections = gather_sections(maps_path, maps, slices, matches)
+    sections["diagnosis"].warnings.extend(warnings)
+    sections["title"] = os.path.basename(
+        str(maps_path).rstrip("/") if is_url(maps_path) else os.path.abspath(maps_path)
+    )
+    sections["pairs_file"] = pairs_file.name if pairs_file else None
+    sections["scripts"] = read_scripts()
+    text = _render(maps, sections)
+
     try:
-        if table and matches:
-            write_pairs(table, layers_of(maps, matches.name), matches)
+        if pairs_file and matches:
+            write_pairs(pairs_file, layers_of(maps, matches.name), matches)
         write_whole(_check_target(target, _is_report, "a tomomet report"), text)
     except OSError as error:
         raise TomometError(
             f"{target} cannot be written: {error.strerror}. Choose another place for the report."
         ) from error
-    return content["diagnosis"].warnings
+    return sections["diagnosis"].warnings
+
+
+def _render(maps: xr.Dataset, sections: dict[str, Any]) -> str:
+    """Return the page's HTML, with its maps thinned until it is small enough."""
+    for halvings in range(8):  # Only maps that are all noise need a second turn.
+        text = _template().render(sections | draw_maps(maps, sections, MAX_LAYER_VALUES // 2**halvings))
+        if len(text.encode(errors="replace")) <= MAX_PAGE_BYTES:
+            break
+    return text
 
 
 @cache
@@ -84,13 +92,19 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"share": _format_share, "figure": _format_figure, "dates": name_dates}
+    environment.filters |= {"share": _format_share, "number": _format_number, "dates": format_dates}
     environment.policies["json.dumps_kwargs"] = {"allow_nan": False}
-    environment.globals |= {"version": __version__, "flagged": FLAGGED, "missing": MISSING, "veil": VEIL}
+    environment.globals |= {
+        "version": __version__,
+        "flagged_colour": FLAGGED_COLOUR,
+        "missing_colour": MISSING_COLOUR,
+        "veil_opacity": VEIL_OPACITY,
+    }
     return environment.get_template("page.html")
 
 
 def _check_target(path: str | os.PathLike[str], is_ours: Callable[[Path], bool], kind: str) -> Path:
+    """Return the real path to write to. Refuse a URL, a folder, and a file that is not ours to replace."""
     if is_url(path):
         raise TomometError(f"The report cannot be written to the URL {path}. Give a local file.")
     target = Path(os.path.realpath(os.path.expanduser(path)))
@@ -101,9 +115,17 @@ def _check_target(path: str | os.PathLike[str], is_ours: Callable[[Path], bool],
     return target
 
 
+def _check_pairs_target(report_path: str | os.PathLike[str], matches: Matches) -> Path:
+    """Return the real path of the table of pairs, which must not be one of the reference's own files."""
+    target = _check_target(pairs_path(Path(report_path)), is_pairs_file, "a report's table of pairs")
+    if target.exists() and any(os.path.exists(file) and target.samefile(file) for file in matches.files):
+        raise TomometError(f"The pairs would replace the reference {matches.path}. Give the report another name.")
+    return target
+
+
 def _is_report(path: Path) -> bool:
     with path.open("rb") as file:
-        return MARK.encode() in file.read(256)
+        return REPORT_MARK.encode() in file.read(256)
 
 
 def _format_share(share: float | None) -> str:
@@ -112,5 +134,8 @@ def _format_share(share: float | None) -> str:
     return "< 0.1 %" if 0 < share < 0.001 else f"{100 * share:.1f} %"
 
 
-def _format_figure(value: float | None, form: str, unit: str = "") -> str:
-    return "\N{EN DASH}" if value is None or math.isnan(value) else f"{value:{form.replace('.', 'z.')}}{unit}"
+def _format_number(value: float | None, spec: str, unit: str = "") -> str:
+    """Return the value by a format such as ``+.2f``, never as a negative zero, or a dash if it is not known."""
+    if value is None or math.isnan(value):
+        return "\N{EN DASH}"
+    return format(value, spec.replace(".", "z.")) + unit
