@@ -10,7 +10,10 @@ Pair = tuple[int, int]
 """A size or a place along those axes."""
 
 PROXIES = ("layer_power", "ground_cancelled_power")
-"""The maps that are biomass proxies."""
+"""These maps are biomass proxies."""
+
+ADJUSTED = "_adjusted"
+"""This ends the name of a map that was adjusted to a reference."""
 
 
 class StackStatus(StrEnum):
@@ -24,6 +27,8 @@ class StackStatus(StrEnum):
 
 
 class MapInfo(NamedTuple):
+    """A map's CF attributes."""
+
     long_name: str
     units: str
 
@@ -50,7 +55,14 @@ MAPS = {
 """Every map is float32 with NaN for missing, except ``flags``, which is uint16."""
 
 
-class Flag(IntFlag):
+class _FlagBits(IntFlag):
+    @property
+    def word(self) -> str:
+        """Return the flag's name in files, as CF's ``flag_meanings`` has it."""
+        return str(self.name).lower()
+
+
+class Flag(_FlagBits):
     """The bits of the ``flags`` map. Stores hold these values, so they never change."""
 
     NO_DATA = 1
@@ -69,13 +81,10 @@ class Flag(IntFlag):
     STEEP = 8192
     STACK_LEFT_OUT = 32768
 
-    @property
-    def word(self) -> str:
-        """Its name in files, as CF's ``flag_meanings`` has it."""
-        return str(self.name).lower()
-
 
 class FlagInfo(NamedTuple):
+    """What a flag means, and what the user can do about it."""
+
     cause: str
     remedy: str
 
@@ -160,7 +169,7 @@ FOREST_MAPS = {
 """Every map is float32 with NaN for missing, except ``forest_flags``, which is uint16."""
 
 
-class ForestFlag(IntFlag):
+class ForestFlag(_FlagBits):
     """The bits of ``forest_flags``. Stores hold these values, so they never change.
 
     A name that `Flag` has too has the same value there.
@@ -178,21 +187,12 @@ class ForestFlag(IntFlag):
     STEEP = Flag.STEEP.value
     STACK_LEFT_OUT = Flag.STACK_LEFT_OUT.value
 
-    @property
-    def word(self) -> str:
-        """Its name in files, as CF's ``flag_meanings`` has it."""
-        return str(self.name).lower()
-
 
 FOREST_FLAGS = {
-    ForestFlag.NO_DATA: FlagInfo(
-        "The input is missing, masked, not finite or without power, or the terrain model has a gap.",
-        "Normal at the borders. Elsewhere, look for a track with a smaller footprint and leave it out.",
+    ForestFlag.NO_DATA: FLAGS[Flag.NO_DATA]._replace(
+        cause="The input is missing, masked, not finite or without power, or the terrain model has a gap."
     ),
-    ForestFlag.FEW_SAMPLES: FlagInfo(
-        "Too few samples in the window are valid in every track.",
-        "Normal at the borders. Elsewhere, widen multilook.window.",
-    ),
+    ForestFlag.FEW_SAMPLES: FLAGS[Flag.FEW_SAMPLES],
     ForestFlag.NO_GROUND: FlagInfo(
         "The ground cannot be seen under the canopy, so its height and all heights above it are guesses.",
         "Give a terrain model as forest.ground, use every polarisation, or widen multilook.window.",
@@ -209,21 +209,13 @@ FOREST_FLAGS = {
         "A ground and a canopy leave a residual far larger than speckle and small phase errors explain.",
         "Try calibration.method: self, and check the sign of kz and the datum of forest.ground.",
     ),
-    ForestFlag.NO_SIGNAL: FlagInfo(
-        "No coherent signal stands above the noise, so there are no heights.",
-        "Normal over water and in shadow. Elsewhere, widen multilook.window.",
+    ForestFlag.NO_SIGNAL: FLAGS[Flag.NO_SIGNAL]._replace(
+        cause="No coherent signal stands above the noise, so there are no heights."
     ),
-    ForestFlag.NOT_PROCESSED: FlagInfo(
-        "The run has not reached this pixel.",
-        "Run the same command again to finish.",
-    ),
-    ForestFlag.LAYOVER_OR_SHADOW: FlagInfo(
-        "The slope puts the pixel in layover or shadow, so it has no heights.",
-        "Normal in steep terrain. A stack that looks from the other side may see it.",
+    ForestFlag.NOT_PROCESSED: FLAGS[Flag.NOT_PROCESSED],
+    ForestFlag.LAYOVER_OR_SHADOW: FLAGS[Flag.LAYOVER_OR_SHADOW]._replace(
+        cause="The slope puts the pixel in layover or shadow, so it has no heights."
     ),
     ForestFlag.STEEP: FLAGS[Flag.STEEP],
     ForestFlag.STACK_LEFT_OUT: FLAGS[Flag.STACK_LEFT_OUT],
 }
-
-
-ADJUSTED = "_adjusted"

@@ -24,19 +24,36 @@ from tomomet._jit.batching.pixelwise import pixelwise
 from tomomet._jit.compiling import jit_for
 
 STACKS = 36
-"""For each number of tracks."""
-START = Constants(lean=3, first_width=1, doubt=10, skew_floor=0.5, extent=1.5, envelope=0.1, least_reach=6, reach=2)
-WITHOUT = {"lean": 0, "doubt": 0, "skew_floor": 1e9, "envelope": 0, "least_reach": 1e3, "reach": 0}
-"""The value at which a constant's term does nothing."""
-SHARES = np.array([0.43, 0.43, 0.14])[:, None]
-"""Of height, spread and power in the loss."""
+"""This many stacks are simulated for each number of tracks."""
+START = Constants(
+    skew_shift=3,
+    first_width=1,
+    half_trust_snr=10,
+    skew_floor=0.5,
+    extent=1.5,
+    envelope=0.1,
+    min_taper_lag=6,
+    taper_scale=2,
+)
+NEUTRAL_VALUES = {
+    "skew_shift": 0,
+    "half_trust_snr": 0,
+    "skew_floor": 1e9,
+    "envelope": 0,
+    "min_taper_lag": 1e3,
+    "taper_scale": 0,
+}
+"""At these values, a constant's term does nothing."""
+LOSS_WEIGHTS = np.array([0.43, 0.43, 0.14])[:, None]
+"""These weight height, spread and power in the loss."""
 FAULTY_WEIGHT = 0.5
-"""What a faulty stack counts for against a clean one: its faults can mostly be calibrated away."""
-WILD = 1.5
+"""A faulty stack counts for this much against a clean one: its faults can mostly be calibrated away."""
+MAX_ERROR = 1.5
 """Errors are softly limited to this, a quarter of the ambiguity, so that single pixels do not steer the fit."""
 
 
-def one_pixel(covariance: Array, kz: Array, looks: Array, system_coherence: Array, constants: Constants) -> Array:
+def estimate_with(covariance: Array, kz: Array, looks: Array, system_coherence: Array, constants: Constants) -> Array:
+    """Return one pixel's mean height, spread and power under these constants."""
     pixel = make_pixel(covariance, kz, looks, system_coherence)
     fit = automatic.fit(pixel, Options(), constants)
     spread = jnp.sqrt(jnp.maximum(fit.variance, 0))
@@ -44,6 +61,8 @@ def one_pixel(covariance: Array, kz: Array, looks: Array, system_coherence: Arra
 
 
 class Training:
+    """The simulated stacks, and the loss of any constants on them."""
+
     def __init__(self, seed: int) -> None:
         self.sets = [stacks(tracks, STACKS, 128 if tracks <= 10 else 32, seed) for tracks in TRACKS]
         self.faulty = np.array([scene.faulty for scene in self.sets])
@@ -52,30 +71,36 @@ class Training:
             for scene in self.sets
         ]
 
-    estimate = staticmethod(jit_for("cpu", jax.vmap(pixelwise(one_pixel, 32), (0, 0, 0, 0, None))))
+    estimate = staticmethod(jit_for("cpu", jax.vmap(pixelwise(estimate_with, 32), (0, 0, 0, 0, None))))
 
     def rmse(self, constants: Constants) -> np.ndarray:
-        """(track count, quantity, stack)"""
+        """Return the RMSE (track count, quantity, stack) under these constants."""
         rows = []
         for scene, inputs in zip(self.sets, self.inputs, strict=True):
-            found = np.asarray(self.estimate(*inputs, Constants(*map(np.float32, constants))), float)
-            error = found.T.reshape(3, STACKS, -1) - [scene.mean_height, scene.spread, scene.power]
-            rows.append(WILD * np.sqrt(np.mean(np.tanh(np.nan_to_num(error, nan=WILD) / WILD) ** 2, axis=-1)))
+            fitted = np.asarray(self.estimate(*inputs, Constants(*map(np.float32, constants))), float)
+            error = fitted.T.reshape(3, STACKS, -1) - [scene.mean_height, scene.spread, scene.power]
+            limited = np.tanh(np.nan_to_num(error, nan=MAX_ERROR) / MAX_ERROR)
+            rows.append(MAX_ERROR * np.sqrt(np.mean(limited**2, axis=-1)))
         return np.array(rows)
 
     def losses(self, constants: Constants) -> np.ndarray:
-        """(track count, stack): the logarithm of the RMSE, so that easy stacks count as much as hard ones."""
-        return (SHARES * np.log(self.rmse(constants))).sum(1)
+        """Return the logarithm (track count, stack) of the RMSE, so that easy stacks count as much as hard ones."""
+        return (LOSS_WEIGHTS * np.log(self.rmse(constants))).sum(1)
 
     def mean(self, losses: np.ndarray) -> float:
+        """Return the weighted mean of losses (track count, stack)."""
         return np.average(losses, weights=np.where(self.faulty, FAULTY_WEIGHT, 1))
 
     def fit(self, start: Constants, rounds: int, fixed: str | None = None) -> Constants:
-        """Quasi-Newton steps on the constants' logarithms, with slopes from differences wide enough to be smooth."""
+        """Return the best constants, with the one named `fixed` held at its start.
+
+        It takes quasi-Newton steps on their logarithms, with slopes from differences wide enough to be smooth.
+        """
         names = [name for name in start._fields if name != fixed]
 
         def scaled(logs: np.ndarray) -> Constants:
-            return start._replace(**{n: getattr(start, n) * np.exp(x) for n, x in zip(names, logs, strict=True)})
+            values = {name: getattr(start, name) * np.exp(log) for name, log in zip(names, logs, strict=True)}
+            return start._replace(**values)
 
         def loss(logs: np.ndarray) -> float:
             return 10 * self.mean(self.losses(scaled(logs)))
@@ -87,15 +112,18 @@ class Training:
         return scaled(minimize(loss, np.zeros(len(names)), jac=slope, method="L-BFGS-B", options=options).x)
 
 
-def worth(training: Training, best: Constants, name: str) -> str:
-    """How much the RMSE grows without a term, with the others fitted again: in all stacks, and where it grows most."""
-    without = training.fit(best._replace(**{name: WITHOUT[name]}), 2, name)
+def cost_of_omitting(training: Training, best: Constants, name: str) -> str:
+    """Return two cells of the table: how much the RMSE grows without a term, in all stacks and where it grows most.
+
+    The other constants are fitted again.
+    """
+    without = training.fit(best._replace(**{name: NEUTRAL_VALUES[name]}), 2, name)
     growth = training.losses(without) - training.losses(best)
     groups = {f"{tracks} tracks": row for tracks, row in zip(TRACKS, growth, strict=True)}
     groups |= {"clean stacks": growth[~training.faulty], "faulty stacks": growth[training.faulty]}
     groups["tall forest"] = growth[np.array([scene.spread.max(1) > 1.1 for scene in training.sets])]
-    most = max(groups, key=lambda group: groups[group].mean())
-    return f"{np.expm1(training.mean(growth)):.1%} | {np.expm1(groups[most].mean()):.1%}, {most}"
+    worst_group = max(groups, key=lambda group: groups[group].mean())
+    return f"{np.expm1(training.mean(growth)):.1%} | {np.expm1(groups[worst_group].mean()):.1%}, {worst_group}"
 
 
 def main() -> None:
@@ -107,9 +135,9 @@ def main() -> None:
     excess = np.expm1(training.mean(training.losses(FITTED) - training.losses(best)))
     print(f"The RMSE with the constants in use is {excess:+.2%} from that with those found.", flush=True)
     print("| constant | in use | found | RMSE without its term | where that is most |")
-    for name, used, found in zip(best._fields, FITTED, best, strict=True):
-        cost = worth(training, best, name) if name in WITHOUT and not check else " | "
-        print(f"| `{name}` | {used:g} | {found:.3g} | {cost} |", flush=True)
+    for name, used, fitted in zip(best._fields, FITTED, best, strict=True):
+        cost = cost_of_omitting(training, best, name) if name in NEUTRAL_VALUES and not check else " | "
+        print(f"| `{name}` | {used:g} | {fitted:.3g} | {cost} |", flush=True)
     sys.exit(bool(check and excess > 0.01))
 
 

@@ -19,7 +19,7 @@ from scripts.known_answers.scenes import AIRBORNE, FLAWED, SATELLITE, THREE_TRAC
 from tomomet._estimators.forest.classes import forest_classes
 from tomomet._estimators.forest.constants import Tuning
 from tomomet._estimators.forest.kernel import fit_forest
-from tomomet._estimators.forest.quality import HEIGHTS, allow_for_hidden_canopy, smear_of, to_forest_maps
+from tomomet._estimators.forest.quality import HEIGHT_MAPS, add_hidden_canopy_errors, range_smear, to_forest_maps
 from tomomet._estimators.options import ForestOptions
 from tomomet._jit.batching.pixelwise import pixelwise
 from tomomet._jit.compiling import default_platform, jit_for
@@ -32,24 +32,26 @@ START = {
     "contrast_noise_error": 0.3,
     "speckle": 0.35,
     "phase_error": 0.14,
-    "usual_misfit": 0.4,
-    "doubt": 1.3,
+    "expected_misfit": 0.4,
+    "flattening_exponent": 1.3,
 }
-WOODLAND, WOODLAND_WEIGHT = (4, 8), 6.0
-"""Which scenes are open woodland, and their weight in the errors of a hidden canopy. There it matters most."""
-PULL = 1.0
-"""Holds a constant that the scenes hardly feel near its start."""
+WOODLAND = (4, 8)
+WOODLAND_WEIGHT = 6.0
+"""These scenes are open woodland. They have this weight in the errors of a hidden canopy, which matters most there."""
+REGULARISATION = 1.0
+"""This holds a constant that the scenes hardly depend on near its start."""
 
 
 def scenes() -> list[Forests]:
+    """Return the simulated forests that the constants are fitted to."""
     flight = replace(AIRBORNE, kz=(0, 0.05, 0.11, 0.17, 0.22, 0.29, 0.35))
-    near, uneven = (
-        replace(AIRBORNE, kz=(0, 0.11, 0.23, 0.32, 0.44, 0.55)),
-        replace(AIRBORNE, kz=(0, 0.04, 0.13, 0.16, 0.25, 0.28)),
-    )
-    boreal, even = FLAWED | {"heights": (3, 28), "ground_db": (-5, 10), "uneven": 0}, {"uneven": 0}
+    near = replace(AIRBORNE, kz=(0, 0.11, 0.23, 0.32, 0.44, 0.55))
+    uneven = replace(AIRBORNE, kz=(0, 0.04, 0.13, 0.16, 0.25, 0.28))
+    boreal = FLAWED | {"heights": (3, 28), "ground_db": (-5, 10), "uneven": 0}
+    even = {"uneven": 0}
     woodland = {"heights": (8, 30), "ground_db": (2, 9), "cover": 0.5}
-    seeds, rng = iter(range(100, 200)), np.random.default_rng(0)
+    seeds = iter(range(100, 200))
+    rng = np.random.default_rng(0)
 
     def draw(radar: Radar, **changes: Any) -> Forests:
         return forests(radar, PIXELS, next(seeds), **changes)
@@ -76,34 +78,35 @@ def scenes() -> list[Forests]:
 
 
 @cache
-def compiled(names: tuple[str, ...], tracks: int) -> Any:
-    """The kernel with its constants as an argument."""
+def jitted_kernel(names: tuple[str, ...], tracks: int) -> Any:
+    """Return the forest kernel for these polarisations, with its constants as the first argument."""
     fit = partial(fit_forest, ForestOptions(names), forest_classes(tracks, names))
 
     def maps(tuning: Tuning, *args: Any) -> dict[str, Any]:
-        found = fit(tuning, *args)
-        return to_forest_maps(found, tuning) | {"smear": smear_of(found.pixel)}
+        pixel_fit = fit(tuning, *args)
+        return to_forest_maps(pixel_fit, tuning) | {"smear": range_smear(pixel_fit.pixel)}
 
     kernel = pixelwise(maps, block=32)
     return jit_for(default_platform(), jax.vmap(kernel, (None, 0, 0, None, 0, None, 0)))
 
 
 def estimate(scene: Forests, tuning: Tuning) -> dict[str, np.ndarray]:
-    given = scene.inputs
-    tracks = given["kz"].shape[-1]
-    real = given["kz"], float(given["looks"]), given["system_coherence"], given["days"], given.get("ground_height")
+    """Return a scene's forest maps under these constants, and its range cells' smear."""
+    inputs = scene.inputs
+    tracks = inputs["kz"].shape[-1]
+    real = inputs["kz"], float(inputs["looks"]), inputs["system_coherence"], inputs["days"], inputs.get("ground_height")
     constants, real = jax.tree.map(np.float32, (tuning, real))
-    return jax.device_get(compiled(given["polarizations"], tracks)(constants, given["covariance"], *real))
+    return jax.device_get(jitted_kernel(inputs["polarizations"], tracks)(constants, inputs["covariance"], *real))
 
 
-def main() -> None:
-    all_scenes = scenes()
+def fit_heights(all_scenes: list[Forests]) -> Tuning:
+    """Print and return the constants that give the best heights. The errors are left unscaled."""
 
     def tuning(logarithms: np.ndarray) -> Tuning:
         constants = np.exp(logarithms - 1) * list(START.values())
         return Tuning(
             **dict(zip(START, constants, strict=True)),
-            error_scales=(1.0,) * len(HEIGHTS),
+            error_scales=(1.0,) * len(HEIGHT_MAPS),
             hidden_canopy=0.0,
             hidden_by_smear=0.0,
         )
@@ -111,10 +114,10 @@ def main() -> None:
     def errors(logarithms: np.ndarray) -> np.ndarray:
         """(scene, map, pixel)"""
         results = ((estimate(scene, tuning(logarithms)), scene.truth) for scene in all_scenes)
-        return np.nan_to_num([[maps[name] - truth[name] for name in list(HEIGHTS)[:3]] for maps, truth in results])
+        return np.nan_to_num([[maps[name] - truth[name] for name in list(HEIGHT_MAPS)[:3]] for maps, truth in results])
 
     def residuals(logarithms: np.ndarray, rmse: np.ndarray) -> np.ndarray:
-        return np.append(errors(logarithms) / (rmse[..., None] * PIXELS**0.5), PULL * (logarithms - 1))
+        return np.append(errors(logarithms) / (rmse[..., None] * PIXELS**0.5), REGULARISATION * (logarithms - 1))
 
     best = np.ones(len(START))
     for _ in range(2):  # Least squares of errors over their last RMSE minimise the sum of the logarithms.
@@ -125,33 +128,46 @@ def main() -> None:
     for name in START:
         print(f"{name} = {getattr(tuning(best), name):.2g}")
 
-    results = [estimate(scene, tuning(best)) for scene in all_scenes]
-    maps = {name: np.concatenate([each[name] for each in results]) for name in results[0]}
+    return tuning(best)
+
+
+def fit_errors(all_scenes: list[Forests], tuning: Tuning) -> None:
+    """Print the constants of the standard errors, for the heights that this tuning gives."""
+    results = [estimate(scene, tuning) for scene in all_scenes]
+    maps = {name: np.concatenate([result[name] for result in results]) for name in results[0]}
     usable = maps["forest_flags"] == 0
-    wrong = {
-        name: (maps[name] - np.concatenate([scene.truth[name] for scene in all_scenes]))[usable] for name in HEIGHTS
+    residuals_by_map = {
+        name: (maps[name] - np.concatenate([scene.truth[name] for scene in all_scenes]))[usable] for name in HEIGHT_MAPS
     }
     maps = {name: values[usable].astype(float) for name, values in maps.items()}
-    weight = np.repeat([WOODLAND_WEIGHT if n in WOODLAND else 1 for n in range(len(results))], PIXELS)[usable]
-    share = maps["ground_power"] / (maps["ground_power"] + maps["canopy_power"])
+    weight = np.repeat([WOODLAND_WEIGHT if index in WOODLAND else 1 for index in range(len(results))], PIXELS)[usable]
+    ground_fraction = maps["ground_power"] / (maps["ground_power"] + maps["canopy_power"])
 
     def stated(scales: Any, hidden: Any) -> dict[str, np.ndarray]:
         scaled = maps | {
-            f"{name}_std": scale * maps[f"{name}_std"] for name, scale in zip(HEIGHTS, scales, strict=True)
+            f"{name}_std": scale * maps[f"{name}_std"] for name, scale in zip(HEIGHT_MAPS, scales, strict=True)
         }
-        constants = Tuning(hidden_canopy=hidden[0], hidden_by_smear=hidden[1], hidden_below=hidden[2])
-        return scaled | jax.device_get(allow_for_hidden_canopy(scaled, share, maps["smear"], constants))
+        constants = Tuning(hidden_canopy=hidden[0], hidden_by_smear=hidden[1], hidden_height_scale=hidden[2])
+        return scaled | jax.device_get(add_hidden_canopy_errors(scaled, ground_fraction, maps["smear"], constants))
 
-    def unlikelihood(values: np.ndarray) -> float:
+    def negative_log_likelihood(values: np.ndarray) -> float:
         std = stated([values[0]] * 4, values[1:])["canopy_height_std"].astype(float)
-        return float(np.average(np.log(std) + (wrong["canopy_height"] / std) ** 2 / 2, weights=weight))
+        return float(np.average(np.log(std) + (residuals_by_map["canopy_height"] / std) ** 2 / 2, weights=weight))
 
-    hidden, scales = minimize(unlikelihood, [0.7, 8, 0.5, 8], method="Nelder-Mead").x[1:], np.ones(4)
+    hidden = minimize(negative_log_likelihood, [0.7, 8, 0.5, 8], method="Nelder-Mead").x[1:]
+    scales = np.ones(4)
     for _ in range(20):
         errors_now = stated(scales, hidden)
-        scales *= [np.quantile(abs(wrong[name]) / errors_now[f"{name}_std"], 0.95) / 1.96 for name in HEIGHTS]
+        scales *= [
+            np.quantile(abs(residuals_by_map[name]) / errors_now[f"{name}_std"], 0.95) / 1.96 for name in HEIGHT_MAPS
+        ]
     print("error_scales =", tuple(scales.round(2).tolist()))
-    print("hidden_canopy, hidden_by_smear, hidden_below =", hidden.round(2).tolist())
+    print("hidden_canopy, hidden_by_smear, hidden_height_scale =", hidden.round(2).tolist())
+
+
+def main() -> None:
+    all_scenes = scenes()
+    fit_errors(all_scenes, fit_heights(all_scenes))
 
 
 if __name__ == "__main__":

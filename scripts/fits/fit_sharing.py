@@ -23,30 +23,33 @@ from scripts.studies.site_study import run_site
 from tomomet._mosaic.pooling import SHARED
 from tomomet._store.contents import flags_of, is_usable
 
-NEAR = 80 / 111_000
-"""Half a pixel, in degrees."""
+MAX_DISTANCE = 80 / 111_000
+"""Two stacks' pixels are compared if they are within this distance, half a pixel, in degrees."""
 SEED = 1
-"""Another land than that on which the mosaic is judged."""
+"""This gives another landscape than that on which the mosaic is judged."""
 LAGS = (1, 2, 3)
+"""Neighbours are this many pixels apart."""
 
 
 def scaled_errors(maps: xr.Dataset, name: str) -> np.ndarray:
+    """Return a map's errors over its standard errors, limited to 4, and NaN where it is not usable."""
     errors = (maps[name].values - true_pixels(maps, name)) / maps[f"{name}_std"].values
     return np.where(is_usable(maps[flags_of(name)].values, flags_of(name)), np.clip(errors, -4, 4), np.nan)
 
 
-def shares(stacks: list[xr.Dataset], name: str) -> tuple[float, float]:
+def shared_fractions(stacks: list[xr.Dataset], name: str) -> tuple[float, float]:
+    """Return the fraction of a map's squared error that other stacks share, and the fraction that neighbours share."""
     errors = [scaled_errors(maps, name) for maps in stacks]
     places = [np.stack([maps.longitude.values.ravel(), maps.latitude.values.ravel()], axis=-1) for maps in stacks]
     between = []
     for first, second in combinations(range(len(stacks)), 2):
         distance, nearest = KDTree(places[second]).query(places[first])
-        between.append((errors[first].ravel() * errors[second].ravel()[nearest])[distance < NEAR])
-    beside = [(part[lag:] * part[:-lag]).ravel() for one in errors for part in (one, one.T) for lag in LAGS]
-    between, beside, squares = (
-        np.nanmean(np.concatenate(parts)) for parts in (between, beside, [(one**2).ravel() for one in errors])
+        between.append((errors[first].ravel() * errors[second].ravel()[nearest])[distance < MAX_DISTANCE])
+    adjacent = [(part[lag:] * part[:-lag]).ravel() for image in errors for part in (image, image.T) for lag in LAGS]
+    between, adjacent, squares = (
+        np.nanmean(np.concatenate(parts)) for parts in (between, adjacent, [(image**2).ravel() for image in errors])
     )
-    return float(between / squares), float(beside / squares)
+    return float(between / squares), float(adjacent / squares)
 
 
 def main() -> None:
@@ -55,9 +58,9 @@ def main() -> None:
     with TemporaryDirectory() as scratch:
         _, stacks = run_site((parser.parse_args().folder or Path(scratch)).absolute() / "sharing", "realistic", SEED)
         for name in (name for name in SHARED if name != "canopy_spread"):
-            found = shares(stacks, name)
-            fitted = math.ceil(20 * max(found)) / 20
-            print(f"{name}: {fitted} (is {SHARED[name]}); stacks {found[0]:.2f}, neighbours {found[1]:.2f}")
+            fractions = shared_fractions(stacks, name)
+            fitted = math.ceil(20 * max(fractions)) / 20
+            print(f"{name}: {fitted} (is {SHARED[name]}); stacks {fractions[0]:.2f}, neighbours {fractions[1]:.2f}")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from scripts.known_answers import paper
 from scripts.known_answers.forests import biomass_forests, coverage, forests, plain_capon, rmse, speckle
 from scripts.known_answers.paper import IRREGULAR as KZ
 from tomomet._estimators.momet.constants import FITTED
-from tomomet._estimators.momet.expansion import LEAST_DAMPING, Guess, expand
+from tomomet._estimators.momet.expansion import MIN_DAMPING, ProfileGuess, fit_series
 from tomomet._estimators.pixel import make_pixel
 from tomomet._findings import Code
 from tomomet._maps import Flag
@@ -45,19 +45,19 @@ def test_few_and_many_tracks(tracks, limit):
 
 def test_under_a_metre_and_a_third_of_plain_capons_spread_error():
     scene = forests(KZ, 2000, 50)
-    ours = errors(scene, KZ, looks=50)
-    assert (ours < 1).all()
-    assert (ours < errors(scene, KZ, method="capon")).all()
-    assert ours[1] < rmse(plain_capon(scene.covariance, KZ)[1], scene.spread) / 3
+    default_errors = errors(scene, KZ, looks=50)
+    assert (default_errors < 1).all()
+    assert (default_errors < errors(scene, KZ, method="capon")).all()
+    assert default_errors[1] < rmse(plain_capon(scene.covariance, KZ)[1], scene.spread) / 3
 
 
 @pytest.mark.parametrize("weighting", ["identity", "inverse"])
-def test_intervals_hold_the_truth_and_power_is_unbiased(weighting):
+def test_intervals_cover_the_truth_and_power_is_unbiased(weighting):
     scene = forests(KZ, 4000, 50)
     result = tomomet.estimate(scene.covariance, KZ, looks=50, weighting=weighting)
-    held = coverage(result, scene)
-    assert (held > 0.88).all()
-    assert (held < 0.99).all()
+    coverages = coverage(result, scene)
+    assert (coverages > 0.88).all()
+    assert (coverages < 0.99).all()
     assert result.power.mean() == pytest.approx(1, abs=0.04)
     assert result.misfit.mean() == pytest.approx(1, abs=0.15)
     assert np.mean(result.flags > 0) < 0.01
@@ -99,9 +99,9 @@ def test_units_datum_and_track_order_do_not_matter(scale, exponent, lift, tracks
 
 def test_noise_alone_gets_no_height():
     result = tomomet.estimate(speckle(np.tile(np.eye(7), (1000, 1, 1)), 50, np.random.default_rng(0)), KZ, looks=50)
-    silent = result.flags & Flag.NO_SIGNAL > 0
-    assert silent.mean() > 0.99
-    assert np.isnan(result.mean_height[silent]).all()
+    no_signal = result.flags & Flag.NO_SIGNAL > 0
+    assert no_signal.mean() > 0.99
+    assert np.isnan(result.mean_height[no_signal]).all()
 
 
 def test_a_miscalibrated_track_is_a_poor_fit():
@@ -121,10 +121,10 @@ def test_mild_phase_errors_widen_the_errors_and_are_no_poor_fit():
 def test_a_tracks_gain_moves_no_height_and_a_gross_one_is_flagged():
     covariance = forests(KZ, 100, 50).covariance
     gains = [10 ** (decibels / 20 * (np.arange(7) == 2)) for decibels in (0, 3, 20)]
-    clean, bright, glaring = (tomomet.estimate(covariance * np.outer(g, g), KZ, looks=50) for g in gains)
+    clean, bright, too_bright = (tomomet.estimate(covariance * np.outer(g, g), KZ, looks=50) for g in gains)
     np.testing.assert_allclose([bright.mean_height, bright.spread], [clean.mean_height, clean.spread], atol=0.01)
     np.testing.assert_array_equal(bright.flags, clean.flags)
-    assert (glaring.flags & Flag.POOR_FIT).all()
+    assert (too_bright.flags & Flag.POOR_FIT).all()
 
 
 def test_a_rival_far_away_is_flagged_until_the_range_excludes_it():
@@ -135,14 +135,16 @@ def test_a_rival_far_away_is_flagged_until_the_range_excludes_it():
     assert tomomet.estimate(layer, kz, looks=50).flags == 0
 
 
-def test_weak_scatterers_keep_no_wild_heights():
-    kz, rng = KZ[[0, 1, 1, 3, 3, 4, 6]] + 0.003 * np.arange(7), np.random.default_rng(0)
+def test_the_outliers_of_weak_scatterers_are_flagged():
+    kz = KZ[[0, 1, 1, 3, 3, 4, 6]] + 0.003 * np.arange(7)
+    rng = np.random.default_rng(0)
     turns = np.exp(0.5j * rng.standard_normal((3000, 7, 1)))
     covariance = speckle(paper.gaussian(kz, 0, 0, 0.3, 0.7) * turns * turns.conj().swapaxes(1, 2), 30, rng)
     result = tomomet.estimate(covariance, kz, looks=30)
-    wild, usable = abs(result.mean_height) > 25, result.flags | Flag.NEGATIVE_VARIANCE == Flag.NEGATIVE_VARIANCE
-    assert wild.sum() > 20
-    assert np.mean(result.flags[wild] & Flag.AMBIGUOUS > 0) > 0.85
+    is_outlier = abs(result.mean_height) > 25
+    usable = result.flags | Flag.NEGATIVE_VARIANCE == Flag.NEGATIVE_VARIANCE
+    assert is_outlier.sum() > 20
+    assert np.mean(result.flags[is_outlier] & Flag.AMBIGUOUS > 0) > 0.85
     assert usable.mean() > 0.6
 
 
@@ -165,32 +167,37 @@ def test_the_series_is_the_damped_least_squares_of_the_docs():
     """Against a slow float64 version."""
     pairs = np.triu_indices(7, 1)
     lag = (KZ[:, None] - KZ)[pairs]
-    scene, centre, width, noise = forests(KZ, 50, 100, seed=3), 12.0, 7.0, 0.01
+    scene = forests(KZ, 50, 100, seed=3)
+    centre = 12.0
+    width = 7.0
+    noise = 0.01
     system = np.maximum(1 - 3.5 * abs(KZ[:, None] - KZ), 0)
     covariance = scene.covariance[abs(scene.mean_height - (centre + 4)).argmin()]  # A guess is a few metres off.
     covariance = system * covariance / covariance.diagonal().real.mean()
-    end = np.hypot(FITTED.least_reach * np.ptp(KZ) / 6, FITTED.reach / width)
-    longest, degree = min(end, np.ptp(KZ)), np.arange(12)
-    blur = FITTED.envelope * width**2
+    end = np.hypot(FITTED.min_taper_lag * np.ptp(KZ) / 6, FITTED.taper_scale / width)
+    longest = min(end, np.ptp(KZ))
+    degree = np.arange(12)
+    envelope_variance = FITTED.envelope * width**2
     root = (1 - (lag / end) ** 2) ** 2
     design = chebyshev.chebvander(lag / longest, 11) * 1j**degree
-    design *= (root * system[pairs] * np.exp(-blur * lag**2 / 2))[:, None]
+    design *= (root * system[pairs] * np.exp(-envelope_variance * lag**2 / 2))[:, None]
     data = root * covariance[pairs] * np.exp(-1j * lag * centre)
     sizes = (FITTED.extent * width * longest / 2) ** degree / factorial(degree)
-    least = LEAST_DAMPING * np.sum(abs(design[:, 0]) ** 2)
-    matrix = (design.conj().T @ design).real + np.diag((noise / sizes**2 + least) * (degree > 2))
+    min_damping = MIN_DAMPING * np.sum(abs(design[:, 0]) ** 2)
+    matrix = (design.conj().T @ design).real + np.diag((noise / sizes**2 + min_damping) * (degree > 2))
     series = chebyshev.cheb2poly(np.linalg.solve(matrix, (design.conj().T @ data).real) * 1j**degree)
     mean = series[1].imag / series[0].real / longest
-    expected = series[0].real, mean, blur - 2 * (series[2] / series[0]).real / longest**2 - mean**2
+    expected = series[0].real, mean, envelope_variance - 2 * (series[2] / series[0]).real / longest**2 - mean**2
 
     @jax.jit
-    def found(covariance, kz, system):
-        pixel, span = make_pixel(covariance, kz, None, system), np.ptp(KZ).item()
-        moments = expand(pixel, Guess(centre * span, width * span, noise), FITTED).moments
+    def fitted_moments(covariance, kz, system):
+        pixel = make_pixel(covariance, kz, None, system)
+        span = np.ptp(KZ).item()
+        moments = fit_series(pixel, ProfileGuess(centre * span, width * span, noise), FITTED).moments
         return moments.power, moments.mean / span, moments.variance / span**2
 
     np.testing.assert_allclose(
-        found(covariance.astype("c8"), KZ.astype("f4"), system.astype("f4")), expected, rtol=2e-3
+        fitted_moments(covariance.astype("c8"), KZ.astype("f4"), system.astype("f4")), expected, rtol=2e-3
     )
 
 
@@ -222,7 +229,7 @@ def test_the_real_transect_is_smooth_with_bare_ground_at_zero(samples):
     assert abs(np.diff(result.spread)).max() < 3
 
 
-def test_real_coherent_pixels_are_kept_and_wild_ones_are_not(samples):
+def test_real_coherent_pixels_are_kept_and_outliers_are_not(samples):
     stack = xr.open_zarr(samples / "tartu" / "calibrated.zarr").load()
     covariance = stack.covariance.values
     result = tomomet.estimate(covariance, stack.kz.values, looks=42)

@@ -9,10 +9,11 @@ import tomomet
 from scripts.known_answers import paper
 from scripts.known_answers.forests import speckle
 from scripts.known_answers.paper import IRREGULAR as KZ
-from tomomet._estimators.tomogram import LOADING, height_profiles, proxies_pixel
+from tomomet._estimators.tomogram import CAPON_LOADING, height_profiles, proxies_pixel
 from tomomet._maps import Flag
 
-HEIGHTS, SPREADS = np.array([-20, 0, 15, 40, 60.0]), np.array([1, 3, 6, 9, 4.0])
+HEIGHTS = np.array([-20, 0, 15, 40, 60.0])
+SPREADS = np.array([1, 3, 6, 9, 4.0])
 
 
 @pytest.mark.parametrize("kz", [KZ, paper.regular(7, 120)], ids=["irregular", "regular"])
@@ -54,7 +55,7 @@ def test_profiles_agree_with_numpy(method):
     covariance = speckle(paper.gaussian(KZ, HEIGHTS[1:4], SPREADS[1:4], 5, 0.5), 60, np.random.default_rng(0))
     heights = np.linspace(-30, 70, 4001)
     steering = np.exp(1j * np.outer(KZ, heights))
-    loading = LOADING * np.trace(covariance, axis1=1, axis2=2).real[:, None, None] / 7 * np.eye(7)
+    loading = CAPON_LOADING * np.trace(covariance, axis1=1, axis2=2).real[:, None, None] / 7 * np.eye(7)
     matrix = covariance if method == "beamforming" else np.linalg.inv(covariance + loading)
     steered = np.einsum("mh,pmn,nh->ph", steering.conj(), matrix, steering).real
     profile = steered / 49 if method == "beamforming" else 1 / steered
@@ -64,7 +65,9 @@ def test_profiles_agree_with_numpy(method):
 @pytest.mark.parametrize("method", ["capon", "beamforming"])
 def test_profile_moments_leave_out_the_instruments_own_width(method):
     """The layer at -36 m is close to the end of the range, which must not cut its profile."""
-    heights, spreads, system = [-36, 0, 20, 60], [0, 0, 7, 7], paper.range_response(KZ)
+    heights = [-36, 0, 20, 60]
+    spreads = [0, 0, 7, 7]
+    system = paper.range_response(KZ)
     covariance = paper.gaussian(KZ, heights, spreads) * system
     result = tomomet.estimate(covariance, KZ, method=method, system_coherence=system)
     np.testing.assert_allclose(result.mean_height, heights, atol=0.05)
@@ -78,18 +81,19 @@ def test_profile_moments_leave_out_the_instruments_own_width(method):
 
 def test_the_proxies_weight_a_point_as_their_closed_forms_say():
     """With a track exactly pi / 30 from another, ground cancellation interpolates nothing."""
-    above, kz = np.array([0.0, 10, 30, 45]), np.arange(7.0) * np.pi / 60
+    above = np.array([0.0, 10, 30, 45])
+    kz = np.arange(7.0) * np.pi / 60
     covariance = paper.gaussian(kz, 5 + above, 0, 2, 0).astype("c8")
     proxies = jax.vmap(proxies_pixel, (0, 0, None, None))
-    found = proxies(covariance, np.tile(kz, (4, 1)).astype("f4"), np.float32(5), np.array([20, 40], "f4"))
-    np.testing.assert_allclose(found["ground_cancelled_power"], 8 * np.sin(np.pi * above / 60) ** 2, atol=1e-3)
+    actual = proxies(covariance, np.tile(kz, (4, 1)).astype("f4"), np.float32(5), np.array([20, 40], "f4"))
+    np.testing.assert_allclose(actual["ground_cancelled_power"], 8 * np.sin(np.pi * above / 60) ** 2, atol=1e-3)
     beam = abs(np.exp(1j * np.subtract.outer(np.linspace(20, 40, 2001), above)[..., None] * kz).mean(-1)) ** 2
-    np.testing.assert_allclose(found["layer_power"], 2 * beam.mean(0), rtol=2e-3)
+    np.testing.assert_allclose(actual["layer_power"], 2 * beam.mean(0), rtol=2e-3)
 
     uneven = paper.gaussian(KZ, 5 + above, 0, 2, 0).astype("c8")
-    stretch = np.array([[1], [1], [1], [0.3]])
-    found = proxies(uneven, (KZ * stretch).astype("f4"), np.float32(5), np.array([20, 40], "f4"))
-    np.testing.assert_allclose(found["ground_cancelled_power"], [0, 2, 8, np.nan], atol=0.15)
+    slope_factor = np.array([[1], [1], [1], [0.3]])
+    actual = proxies(uneven, (KZ * slope_factor).astype("f4"), np.float32(5), np.array([20, 40], "f4"))
+    np.testing.assert_allclose(actual["ground_cancelled_power"], [0, 2, 8, np.nan], atol=0.15)
 
 
 @pytest.mark.parametrize("method", ["gaussian_ml", "decoupled"])

@@ -1,5 +1,6 @@
 """The public function: its arguments, its bad pixels and its flags."""
 
+import inspect
 import subprocess
 import sys
 
@@ -29,11 +30,15 @@ LAYER = paper.gaussian(KZ, 12, 5)
 def test_bad_pixels_get_nan_and_leave_their_neighbours_alone(options):
     clean = forests(KZ, 12, 50).covariance
     dirty = clean.copy()
-    dirty[1, 5, 2], dirty[3, 0, 4], dirty[5], dirty[7] = np.nan, np.inf, 0, -clean[7]
-    dirty[9, 3], dirty[9, :, 3] = 0, 0
-    expected, found = (tomomet.estimate(c, KZ, **options).maps() for c in (clean, dirty))
-    assert (found.pop("flags")[1:10:2] == Flag.NO_DATA).all()
-    for name, values in found.items():
+    dirty[1, 5, 2] = np.nan
+    dirty[3, 0, 4] = np.inf
+    dirty[5] = 0
+    dirty[7] = -clean[7]
+    dirty[9, 3] = 0
+    dirty[9, :, 3] = 0
+    expected, actual = (tomomet.estimate(c, KZ, **options).maps() for c in (clean, dirty))
+    assert (actual.pop("flags")[1:10:2] == Flag.NO_DATA).all()
+    for name, values in actual.items():
         assert np.isnan(values[1:10:2]).all()
         np.testing.assert_array_equal(values[::2], expected[name][::2])
 
@@ -41,7 +46,8 @@ def test_bad_pixels_get_nan_and_leave_their_neighbours_alone(options):
 @pytest.mark.parametrize("options", [{"looks": 50}, FIXED], ids=str)
 def test_bad_kz_spoils_only_its_pixel(options):
     kz = np.tile(KZ, (4, 1))
-    kz[1, 2], kz[2] = np.nan, 0.1
+    kz[1, 2] = np.nan
+    kz[2] = 0.1
     result = tomomet.estimate(np.tile(LAYER, (4, 1, 1)), kz, **options)
     assert result.flags.tolist() == [0, Flag.NO_DATA, Flag.SINGULAR, 0]
     np.testing.assert_allclose(result.mean_height, [12, np.nan, np.nan, 12], atol=0.02)
@@ -131,13 +137,13 @@ def test_inside_jit_and_vmap_it_gives_the_same_maps_as_jax_arrays():
         return tomomet.estimate(covariance, kz, looks=50, system_coherence=system, height_range=RANGE)
 
     expected = row(covariance, kz, system)
-    found = jax.jit(jax.vmap(row, (0, None, None)))(covariance, kz, system)
-    assert found.skewness is None
+    actual = jax.jit(jax.vmap(row, (0, None, None)))(covariance, kz, system)
+    assert actual.skewness is None
     assert isinstance(expected.spread, np.ndarray)
     for name, values in expected.maps().items():
-        assert isinstance(getattr(found, name), jax.Array)
-        assert getattr(found, name).dtype == values.dtype
-        np.testing.assert_allclose(getattr(found, name), values, rtol=0.01, atol=0.01)
+        assert isinstance(getattr(actual, name), jax.Array)
+        assert getattr(actual, name).dtype == values.dtype
+        np.testing.assert_allclose(getattr(actual, name), values, rtol=0.01, atol=0.01)
 
 
 def test_labelled_arrays_are_aligned_by_name():
@@ -190,6 +196,13 @@ def test_a_user_of_64_bit_jax_gets_the_same_result():
 def test_bad_arguments_say_what_to_change(arguments, options, message):
     with pytest.raises(tomomet.TomometError, match=message):
         tomomet.estimate(*arguments, **options)
+
+
+@pytest.mark.parametrize("name", ["estimate", "estimate_forest", "predict_errors"])
+def test_help_shows_array_types_by_their_short_names(name):
+    signature = str(inspect.signature(getattr(tomomet, name)))
+    assert "ArrayLike" in signature
+    assert "numpy._typing" not in signature
 
 
 def test_importing_changes_no_jax_setting():

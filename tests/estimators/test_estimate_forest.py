@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 from scripts.known_answers import threshold
 from scripts.known_answers.scenes import AIRBORNE, FLAWED, SATELLITE, THREE_TRACKS, forests
 from tomomet import TomometError, estimate_forest
-from tomomet._estimators.forest.quality import HEIGHTS
+from tomomet._estimators.forest.quality import HEIGHT_MAPS
 from tomomet._maps import FOREST_MAPS, ForestFlag
 
-QUAD, THREE = SATELLITE, THREE_TRACKS
+QUAD = SATELLITE
+THREE = THREE_TRACKS
 FLIGHT = replace(AIRBORNE, kz=QUAD.kz)
 
 
@@ -33,7 +34,7 @@ def scene():
 
 
 @pytest.fixture(scope="module")
-def known():
+def known_ground_scene():
     return forests(THREE, 200, 0, window=(33, 4), uneven=0.5).only("HV").on_known_ground()
 
 
@@ -43,13 +44,10 @@ def test_heights_and_their_errors(radar, limits):
     result = estimate(scene)
     assert list(result.maps()) == list(FOREST_MAPS)
     assert np.mean(result.forest_flags > 0) < 0.12
-    for name, limit in zip(HEIGHTS, limits, strict=True):
+    for name, limit in zip(HEIGHT_MAPS, limits, strict=True):
         assert rmse(result, scene, name) < limit
-        assert (
-            0.87
-            < np.mean(abs(getattr(result, name) - scene.truth[name]) < 1.96 * getattr(result, name + "_std"))
-            < 0.995
-        )
+        is_covered = abs(getattr(result, name) - scene.truth[name]) < 1.96 * getattr(result, name + "_std")
+        assert 0.87 < np.mean(is_covered) < 0.995
 
 
 def test_powers():
@@ -108,14 +106,19 @@ def test_tracks_out_of_order_fit_poorly():
 
 
 def test_a_bad_pixel_is_blank_and_flagged_and_harms_no_other(scene):
-    covariance, kz, looks = (
-        scene.inputs["covariance"].copy(),
-        scene.inputs["kz"].copy(),
-        np.full(32, scene.inputs["looks"]),
-    )
-    covariance[0, 3, 17], covariance[1], covariance[2, 9], covariance[2, :, 9] = np.nan, 0, 0, 0
-    covariance[3, 0, 0], kz[4, 2], kz[5], looks[6:8] = np.inf, np.nan, 0.1, (0, np.nan)
-    maps, clean = estimate(scene, covariance=covariance, kz=kz, looks=looks).maps(), estimate(scene).maps()
+    covariance = scene.inputs["covariance"].copy()
+    kz = scene.inputs["kz"].copy()
+    looks = np.full(32, scene.inputs["looks"])
+    covariance[0, 3, 17] = np.nan
+    covariance[1] = 0
+    covariance[2, 9] = 0
+    covariance[2, :, 9] = 0
+    covariance[3, 0, 0] = np.inf
+    kz[4, 2] = np.nan
+    kz[5] = 0.1
+    looks[6:8] = (0, np.nan)
+    maps = estimate(scene, covariance=covariance, kz=kz, looks=looks).maps()
+    clean = estimate(scene).maps()
     assert maps["forest_flags"][:8].tolist() == [ForestFlag.NO_DATA] * 6 + [ForestFlag.FEW_SAMPLES] * 2
     for name, values in maps.items():
         assert name == "forest_flags" or np.isnan(values[:8]).all()
@@ -124,12 +127,14 @@ def test_a_bad_pixel_is_blank_and_flagged_and_harms_no_other(scene):
 
 @given(st.permutations(range(7)), st.floats(-8, 8), st.integers(-20, 20))
 def test_only_the_ground_follows_a_shift_whatever_the_order_and_scale(scene, order, shift, exponent):
-    given, rows = scene.inputs, (7 * np.arange(3)[:, None] + order).ravel()
-    turn = np.tile(np.exp(1j * given["kz"] * shift), 3)
-    covariance = (given["covariance"] * turn[:, :, None] * turn[:, None].conj() * 10.0**exponent)[:, rows][..., rows]
-    system = given["system_coherence"][:, order][..., order]
+    inputs = scene.inputs
+    rows = (7 * np.arange(3)[:, None] + order).ravel()
+    rotation = np.tile(np.exp(1j * inputs["kz"] * shift), 3)
+    covariance = inputs["covariance"] * rotation[:, :, None] * rotation[:, None].conj() * 10.0**exponent
+    covariance = covariance[:, rows][..., rows]
+    system = inputs["system_coherence"][:, order][..., order]
     moved = estimate(
-        scene, covariance=covariance, kz=given["kz"][:, order] + 3, system_coherence=system, days=given["days"][order]
+        scene, covariance=covariance, kz=inputs["kz"][:, order] + 3, system_coherence=system, days=inputs["days"][order]
     )
     plain = estimate(scene)
     np.testing.assert_allclose(moved.ground_height, plain.ground_height + shift, atol=0.05)
@@ -138,32 +143,33 @@ def test_only_the_ground_follows_a_shift_whatever_the_order_and_scale(scene, ord
 
 
 def test_labelled_arrays_are_aligned_by_name_and_days_may_be_dates(scene):
-    given = scene.inputs
-    dates = np.datetime64("2026-04-24T10:30") + given["days"].astype("m8[D]")
+    inputs = scene.inputs
+    dates = np.datetime64("2026-04-24T10:30") + inputs["days"].astype("m8[D]")
     result = estimate(
         scene,
-        covariance=xr.DataArray(given["covariance"].reshape(4, 8, 21, 21), dims=("y", "x", "row", "column")),
-        kz=xr.DataArray(given["kz"].reshape(4, 8, 7).T, dims=("track", "x", "y")),
-        system_coherence=given["system_coherence"].reshape(4, 8, 7, 7),
+        covariance=xr.DataArray(inputs["covariance"].reshape(4, 8, 21, 21), dims=("y", "x", "row", "column")),
+        kz=xr.DataArray(inputs["kz"].reshape(4, 8, 7).T, dims=("track", "x", "y")),
+        system_coherence=inputs["system_coherence"].reshape(4, 8, 7, 7),
         days=xr.DataArray(dates, dims="track"),
     )
     np.testing.assert_array_equal(result.canopy_height.ravel(), estimate(scene).canopy_height)
 
 
-def test_a_known_ground_is_a_measurement(known):
-    result = estimate(known)
-    assert rmse(result, known, "ground_height") < 0.5
-    assert rmse(result, known, "canopy_height") < 5
+def test_a_known_ground_is_a_measurement(known_ground_scene):
+    result = estimate(known_ground_scene)
+    assert rmse(result, known_ground_scene, "ground_height") < 0.5
+    assert rmse(result, known_ground_scene, "canopy_height") < 5
     assert ((result.ground_height_std > 0.3) & (result.ground_height_std < 2)).all()
-    assert np.mean(estimate(known.on_known_ground(40)).forest_flags > 0) > 0.7
-    assert (estimate(known, ground_height=np.nan).forest_flags == ForestFlag.NO_DATA).all()
+    assert np.mean(estimate(known_ground_scene.on_known_ground(40)).forest_flags > 0) > 0.7
+    assert (estimate(known_ground_scene, ground_height=np.nan).forest_flags == ForestFlag.NO_DATA).all()
 
 
 def test_a_height_range_finds_a_ground_beyond_one_ambiguity_and_flags_one_outside():
     scene = forests(THREE, 64, 8, heights=(15, 30)).only("HH", "HV")
-    ground, kz = np.repeat([200, 175], 32), scene.inputs["kz"]
-    turn = np.tile(np.exp(1j * kz * (ground - scene.truth["ground_height"])[:, None]), 2)
-    covariance = scene.inputs["covariance"] * turn[:, :, None] * turn[:, None].conj()
+    ground = np.repeat([200, 175], 32)
+    kz = scene.inputs["kz"]
+    rotation = np.tile(np.exp(1j * kz * (ground - scene.truth["ground_height"])[:, None]), 2)
+    covariance = scene.inputs["covariance"] * rotation[:, :, None] * rotation[:, None].conj()
     result = estimate(scene, covariance=covariance, height_range=(190, 215))
     outside = result.forest_flags & ForestFlag.RANGE_EDGE > 0
     assert abs(np.median(result.ground_height[:32]) - 200) < 3
@@ -171,11 +177,13 @@ def test_a_height_range_finds_a_ground_beyond_one_ambiguity_and_flags_one_outsid
     assert outside[32:].mean() > 0.9
 
 
-def test_it_works_under_jit_and_vmap(known):
-    arrays = {name: known.inputs[name] for name in ("covariance", "kz", "system_coherence", "ground_height")}
-    traced = jax.jit(jax.vmap(lambda arrays: estimate(known, **arrays)))(arrays)
+def test_it_works_under_jit_and_vmap(known_ground_scene):
+    arrays = {
+        name: known_ground_scene.inputs[name] for name in ("covariance", "kz", "system_coherence", "ground_height")
+    }
+    traced = jax.jit(jax.vmap(lambda arrays: estimate(known_ground_scene, **arrays)))(arrays)
     assert isinstance(traced.canopy_height, jax.Array)
-    np.testing.assert_allclose(traced.canopy_height, estimate(known).canopy_height, atol=0.05)
+    np.testing.assert_allclose(traced.canopy_height, estimate(known_ground_scene).canopy_height, atol=0.05)
 
 
 @pytest.mark.parametrize(

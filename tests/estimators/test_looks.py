@@ -1,3 +1,5 @@
+"""The measured oversampling of simulated speckle, against its closed form."""
+
 import numpy as np
 import pytest
 
@@ -30,7 +32,8 @@ def test_matches_the_closed_form_whatever_the_texture_and_gaps(window, shares):
 
     for patch in patches:
         patch *= np.kron(10 ** rng.uniform(-3, 3, (8, 8)), np.ones((8, 8))).astype(np.float32)
-        patch[0, :20], patch[1, :, 50:] = np.nan, 0
+        patch[0, :20] = np.nan
+        patch[1, :, 50:] = 0
     patches[0] = np.ones_like(patches[0])  # Not speckle at all.
     assert measure_oversampling(patches, window) == pytest.approx(expected, rel=0.04)
 

@@ -31,7 +31,8 @@ def assert_agrees(covariance, kz, order, weighting, system=None):
     [("identity", n) for n in (2, 3, 4, 6, 7, 10, 13)] + [("inverse", n) for n in (2, 7, 13)],
 )
 def test_agrees_with_the_paper(weighting, order):
-    for kz in [paper.IRREGULAR, REGULAR][: 2 if order <= 11 else 1]:
+    geometries = [paper.IRREGULAR, REGULAR] if order <= 11 else [paper.IRREGULAR]  # Even tracks identify up to 11.
+    for kz in geometries:
         assert_agrees(forests(kz, 12, 50, seed=order).covariance, kz, order, weighting)
 
 
@@ -57,7 +58,8 @@ def test_few_and_many_tracks(tracks, order):
 
 @pytest.mark.parametrize(("order", "bias"), [(2, -0.258), (4, -0.067), (6, -0.012)])
 def test_spread_bias_in_the_papers_setting(order, bias):
-    kz, spread = np.arange(7.0), 0.1 * np.pi
+    kz = np.arange(7.0)
+    spread = 0.1 * np.pi
     result = tomomet.estimate(paper.gaussian(kz, 1, spread, 100, 10), kz, order=order, height_range=(-2, 4))
     assert result.spread / spread - 1 == pytest.approx(bias, abs=6e-4)
     assert result.mean_height == pytest.approx(1, abs=1e-4)
@@ -65,7 +67,8 @@ def test_spread_bias_in_the_papers_setting(order, bias):
 
 @given(height=st.floats(-25, 65), exponent=st.floats(-12, 12), tracks=st.permutations(range(7)), shift=st.floats(-3, 3))
 def test_a_point_is_found_at_any_power_and_in_any_track_order(height, exponent, tracks, shift):
-    kz, power = paper.IRREGULAR[tracks] + shift, 10.0**exponent
+    kz = paper.IRREGULAR[tracks] + shift
+    power = 10.0**exponent
     result = tomomet.estimate(paper.gaussian(kz, height, 0, power, power / 4), kz, order=7, height_range=RANGE)
     assert result.mean_height == pytest.approx(height, abs=0.002)
     assert result.power / power == pytest.approx(1, rel=1e-4)
@@ -74,7 +77,8 @@ def test_a_point_is_found_at_any_power_and_in_any_track_order(height, exponent, 
 
 
 def test_higher_moments_of_two_points():
-    heights, powers = np.array([0.0, 8.0]), np.array([0.25, 0.75])
+    heights = np.array([0.0, 8.0])
+    powers = np.array([0.25, 0.75])
     covariance = sum(paper.gaussian(paper.IRREGULAR, z, 0, p, 0.05) for z, p in zip(heights, powers, strict=True))
     for order, tolerance in [(10, 0.01), ("auto", 0.1)]:
         result = tomomet.estimate(covariance, paper.IRREGULAR, order=order, higher_moments=True, looks=1e4)

@@ -1,3 +1,5 @@
+"""The window sums of the CPU and of the GPU, against a slow version in NumPy."""
+
 from functools import partial
 
 import jax
@@ -40,12 +42,12 @@ def slow_multilook(slc, window, stride):
     return covariance, count
 
 
-def assert_same(found, expected):
-    np.testing.assert_array_equal(found[1], expected[1])
+def assert_same(actual, expected):
+    np.testing.assert_array_equal(actual[1], expected[1])
     power = np.einsum("...ii", expected[0]).real[..., None, None]
     with np.errstate(invalid="ignore"):
-        np.testing.assert_allclose(found[0] / power, expected[0] / power, atol=1e-6, rtol=0)
-    assert np.isnan(found[0][found[1] == 0]).all()
+        np.testing.assert_allclose(actual[0] / power, expected[0] / power, atol=1e-6, rtol=0)
+    assert np.isnan(actual[0][actual[1] == 0]).all()
 
 
 @platforms
@@ -65,7 +67,9 @@ def test_matches_a_slow_version_with_gaps_and_extreme_powers(window, stride, pla
     slc = speckle((3, 41, 80))
     slc[:, :, 40:] *= 1e-6
     slc[:, 7, 9] *= 1e6  # A running sum would never recover from this.
-    slc[0, 20:30, :12], slc[1, 3, 50], slc[2, 35, 60] = np.nan, 0, complex(1, np.inf)
+    slc[0, 20:30, :12] = np.nan
+    slc[1, 3, 50] = 0
+    slc[2, 35, 60] = complex(1, np.inf)
     assert_same(multilook(slc, window, stride, platform), slow_multilook(slc, window, stride))
 
 
@@ -79,14 +83,17 @@ def test_a_wholly_missing_image_gives_nan_and_no_samples():
 @pytest.mark.parametrize(("window", "stride"), [((10, 3), (2, 3)), ((3, 2), (1, 1))])
 def test_averaging_single_look_covariances_is_multilooking(window, stride, platform):
     slc = speckle((3, 23, 17))
-    slc[1, :12, :4], slc[2, 15, 9] = np.nan, 0
+    slc[1, :12, :4] = np.nan
+    slc[2, 15, 9] = 0
     cube = np.einsum("mar,nar->armn", slc, slc.conj())
     assert_same(multilook(cube, window, stride, platform), slow_multilook(slc, window, stride))
 
 
 def test_common_fill_values_are_missing_samples():
     slc = speckle((3, 41, 80))
-    slc[0, 0, :3], slc[1, 1, :3], slc[2, 2, 0] = (-9999, -9999 - 9999j, -32768), (9.97e36, -3.4e38j, -99999), -9999 + 1j
+    slc[0, 0, :3] = (-9999, -9999 - 9999j, -32768)
+    slc[1, 1, :3] = (9.97e36, -3.4e38j, -99999)
+    slc[2, 2, 0] = -9999 + 1j
     assert multilook(slc, (5, 3), (5, 3))[1][0, :2].tolist() == [9, 15]
 
 

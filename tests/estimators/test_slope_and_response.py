@@ -1,3 +1,5 @@
+"""The slope correction and the baseline decorrelation, against the exact covariances of point scatterers."""
+
 import jax
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ HAMMING = "hamming 0.8555"
 BIOMASS = Instrument(slope=True, range_bandwidth=6e6, range_window=HAMMING)
 
 
-def view(kz, incidence, slope, instrument):
+def geometry_on_slope(kz, incidence, slope, instrument):
     terrain = {"incidence": incidence, "slope": slope}
     return jax.jit(view_pixel, static_argnums=2)(kz, terrain, instrument)
 
@@ -21,15 +23,15 @@ def view(kz, incidence, slope, instrument):
 @pytest.mark.parametrize("window", ["none", HAMMING, "hamming 0.54", "kaiser 2.5"])
 @pytest.mark.parametrize(("incidence", "slope"), [(25, 0), (25, 10), (32, -15)])
 def test_the_model_is_the_covariance_of_point_scatterers(window, incidence, slope):
-    seen = view(exact.flat_kz(incidence), incidence, slope, Instrument(True, False, 6e6, window))
-    model = seen.system_coherence * np.exp(18j * np.subtract.outer(seen.kz, seen.kz))
+    geometry = geometry_on_slope(exact.flat_kz(incidence), incidence, slope, Instrument(True, False, 6e6, window))
+    model = geometry.system_coherence * np.exp(18j * np.subtract.outer(geometry.kz, geometry.kz))
     assert_allclose(model, exact.covariance(incidence, slope, [18], [1], 6e6, window), atol=0.02)
-    assert seen.local_incidence == incidence - slope
+    assert geometry.local_incidence == incidence - slope
 
 
 def test_kz_that_follows_the_slope_is_not_corrected_twice():
-    local = view(exact.flat_kz(25), 25, 10, BIOMASS)
-    again = view(local.kz, 25, 10, Instrument(True, True, 6e6, HAMMING))
+    local = geometry_on_slope(exact.flat_kz(25), 25, 10, BIOMASS)
+    again = geometry_on_slope(local.kz, 25, 10, Instrument(True, True, 6e6, HAMMING))
     assert_allclose(again.kz, local.kz)
     assert_allclose(again.system_coherence, local.system_coherence, atol=1e-6)
 
@@ -39,20 +41,21 @@ def test_kz_that_follows_the_slope_is_not_corrected_twice():
 )
 def test_layover_and_shadow(slope, hidden):
     kz = exact.flat_kz(25)
-    seen = view(kz, 25, slope, BIOMASS)
-    assert seen.layover_or_shadow == hidden
-    assert np.isfinite(seen.kz).all()
-    untouched = view(kz, 25, slope, Instrument())
+    geometry = geometry_on_slope(kz, 25, slope, BIOMASS)
+    assert geometry.layover_or_shadow == hidden
+    assert np.isfinite(geometry.kz).all()
+    untouched = geometry_on_slope(kz, 25, slope, Instrument())
     assert not untouched.layover_or_shadow
     assert_allclose(untouched.kz, kz, rtol=1e-6)
 
 
 def test_a_missing_angle_gives_no_kz():
-    assert np.isnan(view(exact.flat_kz(25), 25.0, np.nan, BIOMASS).kz).all()
+    assert np.isnan(geometry_on_slope(exact.flat_kz(25), 25.0, np.nan, BIOMASS).kz).all()
 
 
 def test_the_maps_of_point_scatterers_are_right_on_every_slope():
-    slopes, heights = [-10, -5, 0, 5, 8, 23], np.arange(2.0, 35, 2)
+    slopes = [-10, -5, 0, 5, 8, 23]
+    heights = np.arange(2.0, 35, 2)
     powers = np.exp(-0.5 * ((heights - 18) / 5) ** 2)
     profiles = ([0.0], [1.0]), (heights, powers)
     cube = np.array([[exact.covariance(25, slope, *profile, 6e6, HAMMING) for slope in slopes] for profile in profiles])
@@ -66,10 +69,11 @@ def test_the_maps_of_point_scatterers_are_right_on_every_slope():
         attrs={"looks": 1000, "range_bandwidth": 6e6, "range_window": HAMMING},
     )
     maps = tomomet.process(stack).compute()
-    seen, layover = maps.isel(range=slice(-1)), maps.isel(range=-1)
-    assert_allclose(seen["mean_height"], [[0] * 5, [18] * 5], atol=0.3)
-    assert_allclose(seen["spread"][1], 5, atol=0.4)
-    assert seen["spread"][0].max() < 1
+    visible = maps.isel(range=slice(-1))
+    layover = maps.isel(range=-1)
+    assert_allclose(visible["mean_height"], [[0] * 5, [18] * 5], atol=0.3)
+    assert_allclose(visible["spread"][1], 5, atol=0.4)
+    assert visible["spread"][0].max() < 1
     assert_allclose(maps["local_incidence"][0], 25 - np.array(slopes))
     assert layover["mean_height"].isnull().all()
     assert (layover["flags"] == Flag.LAYOVER_OR_SHADOW).all()

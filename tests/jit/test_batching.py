@@ -1,5 +1,7 @@
 """Mapping with the pixels last, against JAX's own `vmap`."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,8 @@ from tomomet._jit import compiling
 from tomomet._jit.batching import pixelwise, program
 
 RNG = np.random.default_rng(0)
-MATRICES, VECTORS = RNG.normal(size=(37, 3, 5)).astype("f4"), RNG.normal(size=(37, 5)).astype("f4")
+MATRICES = RNG.normal(size=(37, 3, 5)).astype("f4")
+VECTORS = RNG.normal(size=(37, 5)).astype("f4")
 
 
 def views(matrix, vector):
@@ -52,11 +55,12 @@ def unknown_operations(matrix, vector):
 
 
 @pytest.mark.parametrize("function", [views, sums, loops, unknown_operations])
-@pytest.mark.parametrize("shared", [False, True], ids=["own", "shared"])
+@pytest.mark.parametrize("shared", [False, True], ids=["per pixel", "shared"])
 def test_it_gives_what_vmap_gives(function, shared):
-    axes, args = (0, None if shared else 0), (MATRICES, VECTORS[0] if shared else VECTORS)
-    found = compiling.jit_for("cpu", jax.vmap(pixelwise.pixelwise(function, 16), axes))(*args)
-    assert_close(found, jax.jit(jax.vmap(function, axes))(*args))
+    axes = (0, None if shared else 0)
+    args = (MATRICES, VECTORS[0] if shared else VECTORS)
+    result = compiling.jit_for("cpu", jax.vmap(pixelwise.pixelwise(function, 16), axes))(*args)
+    assert_close(result, jax.jit(jax.vmap(function, axes))(*args))
 
 
 def test_the_gpus_form_gives_the_same_on_a_cpu():
@@ -64,13 +68,13 @@ def test_the_gpus_form_gives_the_same_on_a_cpu():
         return jax.tree.leaves([part(matrix, vector) for part in (views, sums, loops)])
 
     trace = jax.make_jaxpr(function)(MATRICES[0], VECTORS[0])
-    found = jax.jit(lambda *args: pixelwise._on_gpu(*args, trace=trace, block=0, own=(True, True)))(MATRICES, VECTORS)
-    assert_close(found, jax.jit(jax.vmap(function))(MATRICES, VECTORS))
+    result = jax.jit(partial(pixelwise._on_gpu, trace=trace, block=0, per_pixel=(True, True)))(MATRICES, VECTORS)
+    assert_close(result, jax.jit(jax.vmap(function))(MATRICES, VECTORS))
 
 
 def test_a_block_may_be_one_pixel():
-    found = compiling.jit_for("cpu", jax.vmap(pixelwise.pixelwise(views, 1)))(MATRICES, VECTORS)
-    assert_close(found, jax.jit(jax.vmap(views))(MATRICES, VECTORS))
+    result = compiling.jit_for("cpu", jax.vmap(pixelwise.pixelwise(views, 1)))(MATRICES, VECTORS)
+    assert_close(result, jax.jit(jax.vmap(views))(MATRICES, VECTORS))
 
 
 def test_one_pixel_and_nested_maps():
@@ -79,8 +83,8 @@ def test_one_pixel_and_nested_maps():
 
     fast = pixelwise.pixelwise(function, 16)
     assert_close(fast(MATRICES[0], VECTORS[0]), MATRICES[0] @ VECTORS[0])
-    found = jax.vmap(jax.vmap(fast, (None, 0)), (0, None))(MATRICES[:4], VECTORS[:6])
-    assert_close(found, np.einsum("aij,bj->abi", MATRICES[:4], VECTORS[:6]))
+    result = jax.vmap(jax.vmap(fast, (None, 0)), (0, None))(MATRICES[:4], VECTORS[:6])
+    assert_close(result, np.einsum("aij,bj->abi", MATRICES[:4], VECTORS[:6]))
 
 
 def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
@@ -93,9 +97,9 @@ def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
 def test_a_trace_that_cannot_be_read_falls_back_on_vmap(monkeypatch):
     monkeypatch.setattr(program, "translate", lambda operation, args: operation.params["renamed"])
     with warns(Code.SLOW_BATCHING):
-        found = jax.vmap(pixelwise.pixelwise(unknown_operations), (0, None))(MATRICES, VECTORS[0])
+        result = jax.vmap(pixelwise.pixelwise(unknown_operations), (0, None))(MATRICES, VECTORS[0])
     monkeypatch.undo()
-    assert_close(found, jax.jit(jax.vmap(unknown_operations, (0, None)))(MATRICES, VECTORS[0]))
+    assert_close(result, jax.jit(jax.vmap(unknown_operations, (0, None)))(MATRICES, VECTORS[0]))
 
 
 @pytest.mark.parametrize(
@@ -112,12 +116,12 @@ def test_the_users_settings_of_jax_break_nothing(setting, value):
     before = jax.config.values[setting]
     jax.config.update(setting, value)
     try:
-        found = jax.vmap(pixelwise.pixelwise(function, 16))(MATRICES, VECTORS)
+        result = jax.vmap(pixelwise.pixelwise(function, 16))(MATRICES, VECTORS)
     finally:
         jax.config.update(setting, before)
     angles = MATRICES * VECTORS[:, None]
-    assert_close(found, np.sin(angles) * (MATRICES > 0) + np.cos(angles) * MATRICES)
+    assert_close(result, np.sin(angles) * (MATRICES > 0) + np.cos(angles) * MATRICES)
 
 
-def assert_close(found, expected):
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=2e-5, atol=1e-4, strict=True), found, expected)
+def assert_close(result, expected):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=2e-5, atol=1e-4, strict=True), result, expected)

@@ -1,6 +1,6 @@
 """Arithmetic on one pixel's small arrays, in the forms that XLA compiles well.
 
-They span the same space as the paper's powers of the lag, which are too ill-conditioned for float32.
+It has complex numbers as pairs of real arrays, small-matrix algebra, a bounded loop, and orthonormal polynomials.
 """
 
 from collections.abc import Callable
@@ -14,12 +14,12 @@ from jax import Array, lax
 # Least-squares polynomials in the square of the angle in turns, over half a turn either side of zero.
 _COSINE = (1.0, -19.739206, 64.939157, -85.450676, 60.171209, -25.979042, 6.5427335)
 _SINE = (6.2831828, -41.341419, 81.596137, -76.579674, 41.203682, -12.268761)
-ROUNDING = 4e-6
-"""More than float32 loses in a short sum."""
+ROUNDING_TOLERANCE = 4e-6
+"""This relative difference is more than float32 loses in a short sum."""
 
 
 class Complex(NamedTuple):
-    """In arithmetic with a real array, the complex number comes first."""
+    """A complex array as two real ones. In arithmetic with a real array, the complex one must come first."""
 
     real: Array
     imag: Array
@@ -41,18 +41,21 @@ class Complex(NamedTuple):
         return Complex(self.real @ other.real - self.imag @ other.imag, self.real @ other.imag + self.imag @ other.real)
 
     def conj(self) -> "Complex":
+        """Return the complex conjugate."""
         return Complex(self.real, -self.imag)
 
     def at(self, index: Any) -> "Complex":
+        """Return the entries at this NumPy index. Square brackets would index the tuple of the two parts."""
         return Complex(self.real[index], self.imag[index])
 
-    def squared_size(self) -> Array:
+    def squared_magnitude(self) -> Array:
+        """Return ``abs(self) ** 2``."""
         return self.real**2 + self.imag**2
 
 
 @jax.custom_jvp
 def phasor(angle: Array) -> Complex:
-    """``exp(j angle)`` to 1e-6, by polynomials: XLA's own sine is ten times slower on a CPU."""
+    """Return ``exp(j angle)`` to 1e-6, by polynomials: XLA's own sine is ten times slower on a CPU."""
     turns = angle * (0.5 / np.pi)
     turns = turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN)
     square = turns * turns
@@ -60,20 +63,22 @@ def phasor(angle: Array) -> Complex:
 
 
 @phasor.defjvp
-def _(angles: tuple[Array], changes: tuple[Array]) -> tuple[Complex, Complex]:
+def _phasor_derivative(angles: tuple[Array], tangents: tuple[Array]) -> tuple[Complex, Complex]:
     cos, sin = phasor(*angles)
-    return Complex(cos, sin), Complex(-sin * changes[0], cos * changes[0])
+    return Complex(cos, sin), Complex(-sin * tangents[0], cos * tangents[0])
 
 
 def is_near(values: Array, chosen: Array, scale: Array | float) -> Array:
-    """Which values are the `chosen` one, such as their maximum. `scale` is the size of what they were made from.
+    """Return which values equal the `chosen` one, such as their maximum, up to rounding.
 
-    ``==`` will not do. A compiler may work a value out twice, rounded differently, and then none equals the maximum.
+    `scale` is the size of what they were computed from. ``==`` will not do: a compiler may work a value out twice,
+    rounded differently, and then none equals the maximum.
     """
-    return abs(values - chosen) <= ROUNDING * scale
+    return abs(values - chosen) <= ROUNDING_TOLERANCE * scale
 
 
 def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Return the polynomial with these coefficients, lowest power first, at x."""
     value = coefficients[-1] * x
     for coefficient in coefficients[-2:0:-1]:
         value = (value + coefficient) * x
@@ -81,42 +86,50 @@ def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
 
 
 def identity(size: int) -> Array:
+    """Return the identity matrix in float32."""
     return jnp.eye(size, dtype="f4")
 
 
 def diagonal(matrices: Array) -> Array:
+    """Return the diagonals (..., n) of matrices (..., n, n)."""
     return jnp.stack([matrices[..., i, i] for i in range(matrices.shape[-1])], axis=-1)
 
 
 def trace(matrices: Array) -> Array:
+    """Return the traces (...) of matrices (..., n, n)."""
     return sum((matrices[..., i, i] for i in range(1, matrices.shape[-1])), matrices[..., 0, 0])
 
 
 def trace_of_product(a: Complex, b: Complex) -> Array:
-    """The real part of ``tr(a @ b)``."""
+    """Return the real part of ``tr(a @ b)``."""
     return (a.real * b.real.mT - a.imag * b.imag.mT).sum((-2, -1))
 
 
 def whiten(matrix: Array, right: Array) -> Array:
-    """``inv(L) @ right``, where ``L @ L.T`` is the real matrix. It is not finite unless that is positive definite."""
-    table, rows = jnp.concatenate([matrix, right], axis=1), []
-    for left in reversed(range(len(matrix))):
-        pivot, row = table[0, 0], table[0, 1:]
-        rows.append(row[left:] * jnp.sqrt(1 / pivot))
-        table = table[1:, 1:] - (row[:left] / pivot)[:, None] * row
+    """Return ``inv(L) @ right``, where L is the Cholesky factor of the real matrix.
+
+    The result is not finite unless the matrix is positive definite.
+    """
+    augmented = jnp.concatenate([matrix, right], axis=1)
+    rows = []
+    for remaining in reversed(range(len(matrix))):
+        pivot = augmented[0, 0]
+        row = augmented[0, 1:]
+        rows.append(row[remaining:] * jnp.sqrt(1 / pivot))
+        augmented = augmented[1:, 1:] - (row[:remaining] / pivot)[:, None] * row
     return jnp.stack(rows)
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    """``inv(matrix) @ right`` for a real positive definite matrix."""
-    root = whiten(matrix, identity(len(matrix)))
-    return root.T @ (root @ right)
+    """Return ``inv(matrix) @ right`` for a real positive definite matrix."""
+    inverse_factor = whiten(matrix, identity(len(matrix)))
+    return inverse_factor.T @ (inverse_factor @ right)
 
 
 def invert(matrix: Complex) -> tuple[Complex, Array]:
-    """The inverse of a positive definite matrix with a diagonal of about 1, by sweeping out one row after another.
+    """Return the inverse of a positive definite matrix with a diagonal of about 1, and its pivots.
 
-    Also gives the pivots, whose product is the determinant.
+    It sweeps out one row after another. The product of the pivots is the determinant.
     """
     size = len(matrix.real)
 
@@ -132,71 +145,82 @@ def invert(matrix: Complex) -> tuple[Complex, Array]:
     return swept * -1, pivots
 
 
-def invertible(pivots: Array) -> Array:
-    """Whether float32 can tell a matrix with a mean diagonal of 1 from a singular one."""
+def is_invertible(pivots: Array) -> Array:
+    """Return whether float32 can tell a matrix with these pivots and a mean diagonal of 1 from a singular one."""
     return (pivots > 1e-5).all()
 
 
 State = TypeVar("State")
 
 
-def repeat(step: Callable[[State], State], state: State, most: int, until: Callable[[State], Array]) -> State:
-    """Take steps until the state is done, and at most so many. A GPU goes through all the rounds; a CPU skips them."""
+def repeat(step: Callable[[State], State], state: State, max_steps: int, until: Callable[[State], Array]) -> State:
+    """Return the state after taking steps until it is done, or after `max_steps` of them.
+
+    A GPU goes through all the rounds. A CPU skips those that no pixel of a block needs.
+    """
 
     def one_round(state: State, _: None) -> tuple[State, None]:
         return lax.cond(~until(state), step, lambda state: state, state), None
 
-    return lax.scan(one_round, state, length=most)[0]
+    return lax.scan(one_round, state, length=max_steps)[0]
 
 
-RECURRENCE_HOLDS = 6
+MAX_RECURRENCE_TERMS = 6
 """Up to this many polynomials, the three-term recurrence alone keeps them orthogonal in float32."""
 
-DISTINCT = 5e-5
-"""A new function whose novelty is below this is rounding noise."""
+MIN_RESIDUAL_NORM = 5e-5
+"""A new function is rounding noise if its part that the earlier ones lack has a smaller norm than this."""
 
 
-class Family(NamedTuple):
-    """Functions ``start * p(lag ** 2)``, with ``p`` of degree 0, 1, 2 and so on."""
+class PolynomialBasis(NamedTuple):
+    """The functions ``start * p(lag ** 2)`` on the pairs of tracks, with ``p`` of degree 0, 1, 2 and so on."""
 
     values: Array
     """(degree, pair)"""
     taylor: Array
     """(degree, 3): the first three coefficients of ``p``."""
-    novelty: Array
-    """(degree): the norm of each step's new part. It vanishes when the lags run out."""
+    residual_norm: Array
+    """(degree): the norm of each function's part that the earlier ones lack. It vanishes when the lags run out."""
 
 
-def orthonormal_family(start: Array, lag: Array, count: int) -> Family:
-    """Multiply by the squared lag again and again, and take out what the earlier functions hold.
+_ScanState = tuple[PolynomialBasis, PolynomialBasis, PolynomialBasis]
+"""This holds the new function, the last one, and all so far."""
 
-    Once the lags have run out, the remaining functions are zero.
+
+def orthonormal_basis(start: Array, lag: Array, count: int) -> PolynomialBasis:
+    """Return `count` orthonormal functions of the lag (pair), of which the first is proportional to `start`.
+
+    They span the same space as the paper's powers of the lag, which are too ill-conditioned for float32. Each is the
+    last one times the squared lag, less what the earlier ones hold. Once the distinct lags have run out, the
+    remaining functions are zero.
     """
     square = lag * lag
 
-    def step(new: Family, last: Family) -> tuple[Family, Family]:
-        """Normalise the new function, and make the next from it and the last."""
+    def step(new: PolynomialBasis, last: PolynomialBasis) -> tuple[PolynomialBasis, PolynomialBasis]:
+        """Return the next function by the three-term recurrence, and the new one normalised."""
         norm = jnp.sqrt(new.values @ new.values)
-        scale = jnp.where(norm > DISTINCT, 1 / norm, 0)
-        done = Family(new.values * scale, new.taylor * scale, norm)
-        overlap = (square * done.values) @ done.values
-        values = (square - overlap) * done.values - norm * last.values
-        raised = jnp.pad(done.taylor[:2], (1, 0))
-        return Family(values, raised - overlap * done.taylor - norm * last.taylor, norm), done
+        scale = jnp.where(norm > MIN_RESIDUAL_NORM, 1 / norm, 0)
+        normalised = PolynomialBasis(new.values * scale, new.taylor * scale, norm)
+        overlap = (square * normalised.values) @ normalised.values
+        values = (square - overlap) * normalised.values - norm * last.values
+        times_square = jnp.pad(normalised.taylor[:2], (1, 0))
+        taylor = times_square - overlap * normalised.taylor - norm * last.taylor
+        return PolynomialBasis(values, taylor, norm), normalised
 
-    def careful_step(state: tuple[Family, Family, Family], degree: Array) -> tuple[tuple[Family, Family, Family], None]:
-        new, last, family = state
-        overlaps = family.values @ new.values
-        new = Family(new.values - overlaps @ family.values, new.taylor - overlaps @ family.taylor, new.novelty)
+    def reorthogonalised_step(state: _ScanState, degree: Array) -> tuple[_ScanState, None]:
+        new, last, basis = state
+        overlaps = basis.values @ new.values
+        new = new._replace(values=new.values - overlaps @ basis.values, taylor=new.taylor - overlaps @ basis.taylor)
         new, last = step(new, last)
-        family = jax.tree.map(lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, degree, 0), family, last)
-        return (new, last, family), None
+        basis = jax.tree.map(lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, degree, 0), basis, last)
+        return (new, last, basis), None
 
-    new = Family(start, jnp.array([1, 0, 0], "f4"), jnp.float32(0))
+    new = PolynomialBasis(start, jnp.array([1, 0, 0], "f4"), jnp.float32(0))
     last = jax.tree.map(jnp.zeros_like, new)
-    if count > RECURRENCE_HOLDS:
+    if count > MAX_RECURRENCE_TERMS:
         empty = jax.tree.map(lambda row: jnp.zeros((count, *row.shape), "f4"), new)
-        return lax.scan(careful_step, (new, last, empty), jnp.arange(count, dtype="u4"))[0][2]
+        (_, _, basis), _ = lax.scan(reorthogonalised_step, (new, last, empty), jnp.arange(count, dtype="u4"))
+        return basis
     functions = []
     for _ in range(count):
         new, last = step(new, last)
@@ -204,6 +228,6 @@ def orthonormal_family(start: Array, lag: Array, count: int) -> Family:
     return jax.tree.map(lambda *rows: jnp.stack(rows), *functions)
 
 
-def identifies(*families: Family) -> Array:
-    """Whether the lags are distinct enough to tell all these functions apart."""
-    return jnp.concatenate([family.novelty for family in families]).min() > DISTINCT
+def is_identifiable(*bases: PolynomialBasis) -> Array:
+    """Return whether the lags are distinct enough to tell all these functions apart."""
+    return jnp.concatenate([basis.residual_norm for basis in bases]).min() > MIN_RESIDUAL_NORM

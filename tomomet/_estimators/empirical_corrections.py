@@ -3,8 +3,9 @@
 Both are worked out from the finished forest maps, in NumPy, which does as well as fitting every pixel a second time.
 Arrays are (azimuth, range), and neighbours are `apart` pixels away, so that their windows do not overlap.
 
-Each *cause* is a length in metres. A map is shifted by a weighted sum of the causes, and the weighted causes add to its
-standard error in quadrature. ``scripts/fits/fit_allowances.py`` reproduces the weights from simulations.
+Each *predictor* is a length in metres. A map is shifted by a weighted sum of the predictors, and the weighted
+predictors add to its standard error in quadrature. ``scripts/fits/fit_allowances.py`` reproduces the weights from
+simulations.
 """
 
 from typing import Any, NamedTuple
@@ -17,93 +18,105 @@ from tomomet._estimators.geometry import height_of_ambiguity
 Values = NDArray[np.floating[Any]]
 
 NEIGHBOURS = 2
-"""How many on either side a pixel depends on."""
-BREAK = 0.1 / 40
+"""A pixel depends on this many neighbours on either side."""
+BREAK_DENSITY = 0.1 / 40
 """The chance, per metre of height, that the ground breaks off from its neighbours': one pixel in ten, within 40 m."""
-WIDEST_RATIO = 1.6
+MAX_TILT_RATIO = 1.6
 
 
 class Ground(NamedTuple):
+    """The ground's height and its standard error, in metres."""
+
     height: Values
     error: Values
 
 
-def beside(values: Values, pixels: int) -> Values:
-    """The values this many pixels further in range, and NaN where there are none."""
+def _shift_in_range(values: Values, pixels: int) -> Values:
+    """Return the values this many pixels further in range, and NaN where there are none."""
     padded = np.pad(values, [(0, 0), (abs(pixels), abs(pixels))], constant_values=np.nan)
     return padded[:, abs(pixels) + pixels :][:, : values.shape[1]]
 
 
 def steady_ground(ground: Ground, apart: int, wander: float) -> Ground:
-    """Each ground, drawn towards its two neighbours' as far as it is less sure than they are.
+    """Return each ground, drawn towards its two neighbours' as far as it is less sure than they are.
 
     From one pixel to the next, the ground is taken to wander by `wander` metres about the flattening surface.
     """
-    heights, errors = (np.stack([beside(values, side * apart) for side in (-1, 1)]) for values in ground)
-    weights, heights = np.nan_to_num(1 / (errors**2 + wander**2)), np.nan_to_num(heights)
+    heights, errors = (np.stack([_shift_in_range(values, side * apart) for side in (-1, 1)]) for values in ground)
+    weights = np.nan_to_num(1 / (errors**2 + wander**2))
+    heights = np.nan_to_num(heights)
     total = weights.sum(0)
     expected = (weights * heights).sum(0) / total
     variance = ground.error**2 + (1 + (weights * (heights - expected) ** 2).sum(0) / 2) / total
-    surprise = expected - ground.height
-    density = np.exp(-(surprise**2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
-    gain = np.nan_to_num(ground.error**2 / variance * density / (density + BREAK))
-    return Ground(ground.height + gain * np.nan_to_num(surprise), ground.error * np.sqrt(1 - gain))
+    innovation = expected - ground.height
+    density = np.exp(-(innovation**2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+    gain = np.nan_to_num(ground.error**2 / variance * density / (density + BREAK_DENSITY))
+    return Ground(ground.height + gain * np.nan_to_num(innovation), ground.error * np.sqrt(1 - gain))
 
 
 class Tilt(NamedTuple):
+    """How the ground's own slope differs from the flattening surface's."""
+
     ratio: Values
-    """The stretch of the ground beneath the canopy, over that of the flattening surface."""
+    """The slope factor of the ground beneath the canopy, over that of the flattening surface."""
     doubt: Values
     """Its standard error."""
 
 
 def ground_tilt(
-    ground: Ground, top: Values, stretch: Values, incidence: Values, apart: int, step: float, usual: float
+    ground: Ground, top: Values, surface_factor: Values, incidence: Values, apart: int, step: float, usual: float
 ) -> Tilt:
-    """`step` is the metres on the ground to the neighbour in higher columns, and `usual` the RMS of the ratio about 1.
+    """Return the ground's tilt, from the heights of each pixel's neighbours.
 
-    With Z the elevation and r the slant range, the stretch is ``1 + cos t dZ/dr``. A crown at height h stands on
-    ground that lies ``h cos t`` further in range, so the stretch that counts is the one half way there.
+    `step` is the metres on the ground to the neighbour in higher columns, and `usual` the RMS of the ratio about 1.
+
+    With Z the elevation and r the slant range, the slope factor is ``1 + cos t dZ/dr``. A crown at height h stands on
+    ground that lies ``h cos t`` further in range, so the factor that counts is the one half way there.
     """
     cot = 1 / np.tan(np.radians(incidence))
     middle = np.clip(top * cot / (2 * abs(step)), 0, NEIGHBOURS - 0.5)  # in neighbours, away from the radar
     away = apart * int(np.sign(step))
-    ratio, doubt = np.ones_like(top), np.zeros_like(top)
+    ratio = np.ones_like(top)
+    ratio_error = np.zeros_like(top)
     for near in range(-1, NEIGHBOURS):
-        height, error, slope = (
-            np.stack([beside(values, away * number) for number in (near, near + 1)]) for values in (*ground, stretch)
+        height, error, factor = (
+            np.stack([_shift_in_range(values, away * number) for number in (near, near + 1)])
+            for values in (*ground, surface_factor)
         )
-        between = (slope.mean(0) + cot * np.diff(height * slope, axis=0)[0] / abs(step)) / stretch
-        noise = ((cot * error * slope / (step * stretch)) ** 2).sum(0)
+        between = (factor.mean(0) + cot * np.diff(height * factor, axis=0)[0] / abs(step)) / surface_factor
+        noise = ((cot * error * factor / (step * surface_factor)) ** 2).sum(0)
         trust = np.nan_to_num(usual**2 / (usual**2 + noise))
         weight = np.maximum(1 - abs(middle - near - 0.5), 0)
         ratio += weight * trust * np.nan_to_num(between - 1)
-        doubt += weight * usual * np.sqrt(1 - trust)
-    return Tilt(np.clip(ratio, 1 / WIDEST_RATIO, WIDEST_RATIO), doubt)
+        ratio_error += weight * usual * np.sqrt(1 - trust)
+    return Tilt(np.clip(ratio, 1 / MAX_TILT_RATIO, MAX_TILT_RATIO), ratio_error)
 
 
 MapsByName = dict[str, Any]
 Weights = dict[str, dict[str, float]]
 
-MOMENTS, FOREST = ("mean_height", "spread"), ("ground_height", "canopy_height", "canopy_mean_height", "canopy_spread")
+MOMENTS = ("mean_height", "spread")
+FOREST = ("ground_height", "canopy_height", "canopy_mean_height", "canopy_spread")
 SOFT_TOP = 4.0
-"""The metres over which a canopy thins out at its top. A blur adds to that in quadrature."""
+"""A canopy thins out at its top over this many metres. A blur adds to that in quadrature."""
 LOW_CANOPY = 15.0
 """Under about these metres, a canopy over a strong ground cannot be told from the range cell's smear."""
 
 
 class Allowances(NamedTuple):
+    """The fitted constants of the empirical corrections."""
+
     wander: float
-    """See `steady_ground`."""
+    """The metres by which the ground wanders from one pixel to the next: see `steady_ground`."""
     tilt: float
-    """The usual RMS of the ground's stretch over the flattening surface's, about 1."""
+    """The usual RMS of the ground's slope factor over the flattening surface's, about 1."""
     reach: float
     """The metres between neighbours at which half of the tilt between them is believed."""
     steadied: float
-    """Multiplies the error of a steadied ground. The fit's own allows for rare jumps, which the neighbours undo."""
+    """This multiplies a smoothed ground's error. The fit's own allows for rare jumps, which the neighbours undo."""
     shifts: Weights
     errors: Weights
-    """By map, and then by cause."""
+    """The weights of the shifts and of the errors are by map, and then by predictor."""
 
 
 FITTED = Allowances(
@@ -176,116 +189,141 @@ FITTED = Allowances(
     },
 )
 
-STEEPEST = 0.5
-"""The unevenness from which a window is flagged. Its stretch then differs threefold from one part to another."""
+MAX_UNEVENNESS = 0.5
+"""A more uneven window is flagged. Its slope factor then differs threefold from one part to another."""
 BROKEN_TOP = 5.0
-"""The forest maps are flagged too where the uneven stretch scatters the canopy's top by this many metres."""
-SMALLEST_AMBIGUITY, SHRUNK = 60.0, 1.25
-"""A pixel is flagged if its slope has shrunk its height of ambiguity by this factor, to under these metres."""
+"""The forest maps are flagged too where the uneven slope factor scatters the canopy's top by this many metres."""
+MIN_AMBIGUITY = 60.0
+MAX_SLOPE_FACTOR = 1.25
+"""A pixel is flagged if a larger slope factor than this has shrunk its height of ambiguity to under these metres."""
 
 
 class Sight(NamedTuple):
-    """How the radar sees each pixel. What is not known is 0, or 1 for the stretch."""
+    """Each pixel's viewing geometry and temporal decorrelation. What is not known is 0, or 1 for the slope factor."""
 
     is_known: bool
     """Whether the slopes are known and corrected."""
     incidence: Values
     stretch: Values
     unevenness: Values
-    """Those of `window_slopes`."""
+    """The mean slope factor and the unevenness are those of `window_slopes`."""
     smear: float
     """The range resolution, which is about the metres of height that a range cell spreads a thin layer over."""
     loss: Values
-    """The share of the canopy's coherence that fading takes from one pass to the next."""
+    """The fraction of the canopy's coherence that temporal decorrelation takes from one pass to the next."""
     blur: Values
+    """Temporal decorrelation blurs the canopy's profile as a Lorentzian of this half width would, in metres."""
     blur_error: Values
-    """Fading blurs the canopy's profile as a Lorentzian of this half width would, in metres; and its standard error."""
+    """The standard error of that half width."""
     apart: int
     step: float | None
     """The pixels and the metres to a neighbour in range: see `ground_tilt`."""
     has_terrain_model: bool = False
 
 
-def allow_for(maps: MapsByName, sight: Sight, fades: Values, allowances: Allowances = FITTED) -> MapsByName:
-    """The maps, shifted and with wider errors. `fades` (polarization, ...) is the share of the power that fades."""
+def allow_for(maps: MapsByName, geometry: Sight, decorrelating: Values, weights: Allowances = FITTED) -> MapsByName:
+    """Return the maps, shifted and with wider errors.
+
+    `decorrelating` (polarization, ...) is the fraction of the power that decorrelates in time.
+    """
     with np.errstate(all="ignore"):
-        each = fades[: len(maps["spread"])] if maps["spread"].ndim == 3 else fades[0]
-        maps = _apply(maps, moment_causes(maps, sight, each), MOMENTS, allowances)
+        by_channel = decorrelating[: len(maps["spread"])] if maps["spread"].ndim == 3 else decorrelating[0]
+        maps = _apply_predictors(maps, moment_causes(maps, geometry, by_channel), MOMENTS, weights)
         if "ground_height" in maps:
-            maps = _apply(*forest_causes(maps, sight, fades.mean(0), allowances), FOREST, allowances)
+            maps = _apply_predictors(*forest_causes(maps, geometry, decorrelating.mean(0), weights), FOREST, weights)
     return maps
 
 
-def moment_causes(maps: MapsByName, sight: Sight, fades: Values) -> MapsByName:
-    """An uneven stretch scatters each height in proportion to its distance from z = 0. A faded canopy weighs less."""
-    offset, spread = abs(maps["mean_height"]), maps["spread"]
+def moment_causes(maps: MapsByName, geometry: Sight, decorrelating: Values) -> MapsByName:
+    """Return the predictors of the moment maps by name.
+
+    An uneven slope factor scatters each height in proportion to its distance from z = 0. A decorrelated canopy weighs
+    less.
+    """
+    offset = abs(maps["mean_height"])
+    spread = maps["spread"]
     return {
-        "mixed_stands": sight.is_known * spread,
-        "rough_ground": sight.is_known * (0 * spread + 1),
-        "uneven_offset": sight.unevenness * offset,
-        "uneven_spread": sight.unevenness * spread,
-        "uneven_smear": sight.unevenness * sight.smear,
-        "faded": sight.loss * fades * (1 - fades) * spread,
-        "blur_error": sight.blur_error * fades,
+        "mixed_stands": geometry.is_known * spread,
+        "rough_ground": geometry.is_known * (0 * spread + 1),
+        "uneven_offset": geometry.unevenness * offset,
+        "uneven_spread": geometry.unevenness * spread,
+        "uneven_smear": geometry.unevenness * geometry.smear,
+        "faded": geometry.loss * decorrelating * (1 - decorrelating) * spread,
+        "blur_error": geometry.blur_error * decorrelating,
     }
 
 
 def forest_causes(
-    maps: MapsByName, sight: Sight, fades: Values, allowances: Allowances
+    maps: MapsByName, geometry: Sight, decorrelating: Values, weights: Allowances
 ) -> tuple[MapsByName, MapsByName]:
-    """The maps on the ground that the neighbours suggest, and the causes."""
-    maps, top = dict(maps), maps["canopy_height"]
-    ratio, doubt, rise = 1 + 0 * top, 0 * top, 0 * top
-    if sight.is_known:
-        found = Ground(maps["ground_height"], maps["ground_height_std"])
-        if not sight.has_terrain_model:  # Its errors are shared with the neighbours, so they would add nothing.
-            ground = steady_ground(found, sight.apart, allowances.wander)
-            maps["ground_height"], maps["ground_height_std"] = ground.height, allowances.steadied * ground.error
-        rises = [abs(beside(found.height, side * sight.apart) - maps["ground_height"]) for side in (-1, 1)]
-        rise, doubt = np.nan_to_num(np.fmin(*rises)), doubt + allowances.tilt
-        if sight.step:
-            geometry = sight.stretch, sight.incidence, sight.apart, sight.step
-            ratio, doubt = ground_tilt(found, top, *geometry, allowances.tilt)
-            ratio = 1 + (ratio - 1) / (1 + (sight.step / allowances.reach) ** 2)
-        maps |= {name + end: maps[name + end] / ratio for name in FOREST[1:] for end in ("", "_std")}
-    share, top = np.nan_to_num(maps["ground_power"] / (maps["ground_power"] + maps["canopy_power"])), top / ratio
-    uneven_top = scatter_of_top(maps, sight)
+    """Return the maps on the ground that the neighbours suggest, and the predictors of the forest maps by name."""
+    maps = dict(maps)
+    top = maps["canopy_height"]
+    ratio = 1 + 0 * top
+    ratio_error = 0 * top
+    rise = 0 * top
+    if geometry.is_known:
+        fitted_ground = Ground(maps["ground_height"], maps["ground_height_std"])
+        if not geometry.has_terrain_model:  # Its errors are shared with the neighbours, so they would add nothing.
+            ground = steady_ground(fitted_ground, geometry.apart, weights.wander)
+            maps["ground_height"] = ground.height
+            maps["ground_height_std"] = weights.steadied * ground.error
+        rises = [
+            abs(_shift_in_range(fitted_ground.height, side * geometry.apart) - maps["ground_height"])
+            for side in (-1, 1)
+        ]
+        rise = np.nan_to_num(np.fmin(*rises))
+        ratio_error = ratio_error + weights.tilt
+        if geometry.step:
+            ratio, ratio_error = ground_tilt(
+                fitted_ground, top, geometry.stretch, geometry.incidence, geometry.apart, geometry.step, weights.tilt
+            )
+            ratio = 1 + (ratio - 1) / (1 + (geometry.step / weights.reach) ** 2)
+        maps |= {name + suffix: maps[name + suffix] / ratio for name in FOREST[1:] for suffix in ("", "_std")}
+    ground_fraction = np.nan_to_num(maps["ground_power"] / (maps["ground_power"] + maps["canopy_power"]))
+    top = top / ratio
+    uneven_top = scatter_of_top(maps, geometry)
     return maps, {
-        "mixed_stands": sight.is_known * top,  # A window holds more kinds of tree than the prior's one profile.
-        "low_canopy": sight.is_known * sight.smear * share * np.exp(-top / LOW_CANOPY),
-        "uneven_ground": sight.unevenness * abs(maps["ground_height"]),
+        "mixed_stands": geometry.is_known * top,  # A window holds more kinds of tree than the prior's one profile.
+        "low_canopy": geometry.is_known * geometry.smear * ground_fraction * np.exp(-top / LOW_CANOPY),
+        "uneven_ground": geometry.unevenness * abs(maps["ground_height"]),
         "uneven_top": uneven_top,
         "blurred_top": np.hypot(uneven_top, SOFT_TOP) - SOFT_TOP,
-        "uneven_smear": sight.unevenness * sight.smear * share * -np.expm1(-2 * top / LOW_CANOPY),
+        "uneven_smear": geometry.unevenness * geometry.smear * ground_fraction * -np.expm1(-2 * top / LOW_CANOPY),
         "rise": rise,  # of the ground across the window
         "tilted": abs(ratio - 1) * top,  # What the ground's own slope has changed.
-        "tilt_error": doubt * top,
+        "tilt_error": ratio_error * top,
         # On a steep slope, a ground far below the flattening surface lies under another part of it.
-        "shrunk": np.maximum(sight.stretch / SHRUNK - 1, 0) * abs(maps["ground_height"]),
-        "blur": sight.blur * fades,
-        "blur_error": sight.blur_error * fades,
+        "shrunk": np.maximum(geometry.stretch / MAX_SLOPE_FACTOR - 1, 0) * abs(maps["ground_height"]),
+        "blur": geometry.blur * decorrelating,
+        "blur_error": geometry.blur_error * decorrelating,
     }
 
 
-def scatter_of_top(maps: MapsByName, sight: Sight) -> Values:
-    return sight.unevenness * abs(maps["ground_height"] + maps["canopy_height"])
+def scatter_of_top(maps: MapsByName, geometry: Sight) -> Values:
+    """Return the metres by which the uneven slope factor scatters the canopy's top."""
+    return geometry.unevenness * abs(maps["ground_height"] + maps["canopy_height"])
 
 
-def _apply(maps: MapsByName, causes: MapsByName, names: tuple[str, ...], allowances: Allowances) -> MapsByName:
+def _apply_predictors(
+    maps: MapsByName, predictors: MapsByName, names: tuple[str, ...], weights: Allowances
+) -> MapsByName:
+    """Return the maps, with those of these names shifted and their errors widened."""
     maps = dict(maps)
     for name in names:
-        shifted = maps[name] + sum(weight * causes[cause] for cause, weight in allowances.shifts[name].items())
+        shifted = maps[name] + sum(weight * predictors[predictor] for predictor, weight in weights.shifts[name].items())
         if name not in ("mean_height", "ground_height"):  # A size of 0 stays 0, as `negative_variance` says.
             shifted = np.maximum(shifted, 0) * (maps[name] > 0)
         maps[name] = shifted.astype("f4")
         if f"{name}_std" in maps:
-            added = sum((weight * causes[cause]) ** 2 for cause, weight in allowances.errors[name].items())
+            added = sum((weight * predictors[predictor]) ** 2 for predictor, weight in weights.errors[name].items())
             maps[f"{name}_std"] = np.sqrt(maps[f"{name}_std"] ** 2 + added).astype("f4")
     return maps
 
 
-def is_steep(sight: Sight, hidden: Values, kz: Values) -> Any:
-    """Whether part of the window is in or near layover, or the slope leaves too small an ambiguity for a forest."""
-    steep, shrunk = (hidden > 0) | (sight.unevenness > STEEPEST), sight.stretch > SHRUNK
-    steep[shrunk] |= height_of_ambiguity(kz[shrunk]) < SMALLEST_AMBIGUITY
+def is_steep(geometry: Sight, hidden: Values, kz: Values) -> Any:
+    """Return whether part of the window is in or near layover, or the slope leaves a forest too small an ambiguity."""
+    steep = (hidden > 0) | (geometry.unevenness > MAX_UNEVENNESS)
+    shrunk = geometry.stretch > MAX_SLOPE_FACTOR
+    steep[shrunk] |= height_of_ambiguity(kz[shrunk]) < MIN_AMBIGUITY
     return steep

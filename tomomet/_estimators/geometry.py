@@ -6,47 +6,48 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-REPEAT = 0.2
-"""Neighbouring tracks closer than this share of the mean kz step count as less than two tracks."""
+MIN_DISTINCT_STEP = 0.2
+"""Neighbouring tracks closer than this fraction of the mean kz step count as less than two tracks."""
 
-BELOW_ZERO = 1 / 3
-"""The share of the default height range that lies below zero."""
+FRACTION_BELOW_ZERO = 1 / 3
+"""This fraction of the default height range lies below zero."""
 
 
-def distinct_steps(gaps: Any, xp: ModuleType = np) -> Any:
-    """How many kz steps a stack has, where a repeated track adds none.
+def count_distinct_steps(gaps: Any, xp: ModuleType = np) -> Any:
+    """Return the number of kz steps of a stack, to which a repeated track adds none.
 
-    ``gaps`` is (track, ...): each track's distance to the next higher one, as a share of the largest kz difference.
+    `gaps` is (track, ...): each track's distance to the next higher one, as a fraction of the largest kz difference.
     """
-    return xp.minimum(gaps * ((len(gaps) - 1) / REPEAT), 1).sum(0)
+    return xp.minimum(gaps * ((len(gaps) - 1) / MIN_DISTINCT_STEP), 1).sum(0)
 
 
 def vertical_resolution(kz: ArrayLike) -> NDArray[np.float64]:
-    """The Fourier resolution in metres, from the largest kz difference."""
+    """Return the Fourier resolution in metres, from the largest difference of kz (..., track) in rad/m."""
     with np.errstate(divide="ignore"):
         return 2 * np.pi / np.ptp(np.asarray(kz, float), axis=-1)
 
 
 def height_of_ambiguity(kz: ArrayLike) -> NDArray[np.float64]:
-    """The height of ambiguity in metres, from the mean kz step between distinct tracks."""
+    """Return the height of ambiguity in metres, from the mean kz step between distinct tracks."""
     ordered = np.moveaxis(np.sort(np.asarray(kz, float), axis=-1), -1, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         gaps = np.diff(ordered, axis=0, append=ordered[-1:]) / (ordered[-1] - ordered[0])
-    return distinct_steps(gaps) * vertical_resolution(kz)
+    return count_distinct_steps(gaps) * vertical_resolution(kz)
 
 
 def default_height_range(kz: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """The lowest and highest height searched by default: one ambiguity."""
+    """Return the lowest and highest height in metres that are searched by default. They are one ambiguity apart."""
     ambiguity = height_of_ambiguity(kz)
-    return -BELOW_ZERO * ambiguity, (1 - BELOW_ZERO) * ambiguity
+    return -FRACTION_BELOW_ZERO * ambiguity, (1 - FRACTION_BELOW_ZERO) * ambiguity
 
 
 def highest_order(kz: ArrayLike) -> NDArray[np.int_]:
-    """The highest order that the stack identifies: two numbers for each distinct kz difference, less one."""
+    """Return the highest order that the stack identifies: two numbers for each distinct kz difference, less one."""
     kz = np.asarray(kz, float)
     first, second = np.triu_indices(kz.shape[-1], 1)
     lags = np.sort(abs(kz[..., first] - kz[..., second]), axis=-1)
-    return 2 * (np.diff(lags, axis=-1, prepend=0) > 1e-4 * lags[..., -1:]).sum(axis=-1) - 1
+    is_distinct = np.diff(lags, axis=-1, prepend=0) > 1e-4 * lags[..., -1:]
+    return 2 * is_distinct.sum(axis=-1) - 1
 
 
 def beam_peak(covariance: NDArray[Any], kz: NDArray[Any], heights: NDArray[Any]) -> NDArray[Any]:

@@ -13,13 +13,17 @@ from tomomet._errors import TomometError
 from tomomet._estimators.geometry import height_of_ambiguity, highest_order, vertical_resolution
 from tomomet._findings import Code, Finding, warn
 
-MOST_CELLS = 256
-"""The widest height range, in units of the vertical resolution."""
-FEWEST_CELLS = 6
-"""With 7 tracks, every range within one ambiguity then shares the default range's compiled code."""
+MAX_CELLS = 256
+"""The widest height range has this many cells of the vertical resolution."""
+MIN_CELLS = 6
+"""With 7 tracks, this lets every range within one ambiguity share the default range's compiled code."""
 
 Method = Literal["momet", "gaussian_ml", "decoupled", "beamforming", "capon"]
 METHODS = get_args(Method)
+
+
+CHANNEL_OF = {"HH": "HH", "HV": "HV", "VH": "HV", "VV": "VV"}
+"""The channel of each polarisation. HV and VH are averaged into one."""
 
 
 @dataclass(frozen=True)
@@ -32,8 +36,9 @@ class Options:
     height_range: tuple[float, float] | None = None
     higher_moments: bool = False
     cells: float | None = None
+    """The number of vertical resolutions that the search has room for. `sized_for` sets it."""
     ambiguities: float = 1.0
-    """How many vertical resolutions, and heights of ambiguity, the search has room for. `sized_for` sets them."""
+    """The number of heights of ambiguity that the search has room for. `sized_for` sets it too."""
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -52,7 +57,7 @@ class Options:
             object.__setattr__(self, "height_range", _checked_range(self.height_range))
 
     def sized_for(self, kz: ArrayLike, margin: float = 1.0) -> "Options":
-        """The options with room to search the height range under these kz (..., M), or under ``margin`` times them."""
+        """Return the options with room to search the height range under `margin` times these kz (..., M)."""
         if self.height_range is None:
             return self
         kz = np.asarray(kz)
@@ -60,35 +65,36 @@ class Options:
         with np.errstate(invalid="ignore", over="ignore"):
             spans = by_track.max(0) - by_track.min(0)
         span = spans.max(initial=0, where=np.isfinite(spans))
-        cells = min(margin * np.ptp(self.height_range) * span / (2 * np.pi), 2 * MOST_CELLS)
-        sample = _sample(kz)
-        steps = (height_of_ambiguity(sample) / vertical_resolution(sample)).min(initial=len(by_track) - 1)
-        room = max(cells, min(FEWEST_CELLS, len(by_track) - 1))
-        return replace(self, cells=_round_up(room), ambiguities=_round_up(cells / steps))
+        cells = min(margin * np.ptp(self.height_range) * span / (2 * np.pi), 2 * MAX_CELLS)
+        sample = _sample_kz(kz)
+        kz_steps = (height_of_ambiguity(sample) / vertical_resolution(sample)).min(initial=len(by_track) - 1)
+        grid_cells = max(cells, min(MIN_CELLS, len(by_track) - 1))
+        return replace(self, cells=_round_up(grid_cells), ambiguities=_round_up(cells / kz_steps))
 
 
 def _round_up(size: float) -> float:
-    """To at least 1, and to one of eight values an octave, so that few sizes are compiled."""
+    """Return the size rounded up to at least 1, and to one of eight values an octave, so that few are compiled."""
     unit = 2 ** np.floor(np.log2(max(size, 1))) / 8
     return float(ceil(max(size, 1) / unit) * unit)
 
 
-def _sample(kz: np.ndarray) -> np.ndarray:
-    """A few of the pixels' kz that are finite and not all equal."""
+def _sample_kz(kz: np.ndarray) -> np.ndarray:
+    """Return the kz (pixel, track) of up to 101 pixels, without those that are not finite or all equal."""
     kz = kz.reshape(-1, kz.shape[-1])
     sample = kz[np.linspace(0, len(kz) - 1, min(len(kz), 101)).astype(int)]
     sample = sample[np.isfinite(sample).all(axis=-1)]
     return sample[np.ptp(sample, axis=-1) > 0]
 
 
-def _checked_range(given: tuple[float, float]) -> tuple[float, float]:
-    problem = TomometError(f"height_range is {given!r}: give two finite heights in metres, the lower one first.")
+def _checked_range(height_range: tuple[float, float]) -> tuple[float, float]:
+    """Return the two heights as floats, or refuse them."""
+    error = TomometError(f"height_range is {height_range!r}: give two finite heights in metres, the lower one first.")
     try:
-        low, high = map(float, given)
+        low, high = map(float, height_range)
     except (TypeError, ValueError):
-        raise problem from None
+        raise error from None
     if not (isfinite(low) and isfinite(high) and low < high):
-        raise problem
+        raise error
     return low, high
 
 
@@ -97,23 +103,25 @@ def check_geometry(kz: ArrayLike, options: Options) -> None:
     kz = np.asarray(kz)
     if kz.shape[-1] < 3:
         raise TomometError(f"The stack has {kz.shape[-1]} tracks: a spread needs at least 3.")
-    sample = _sample(kz)
+    sample = _sample_kz(kz)
     if not len(sample):
         if kz.size == kz.shape[-1] and np.isfinite(kz).all():
             raise TomometError("kz is the same for all tracks, so it holds no height: give each track its own kz.")
         return
 
-    highest = highest_order(sample).max()
-    if highest < 3:
+    max_order = highest_order(sample).max()
+    if max_order < 3:
         raise TomometError("kz has only two distinct values: a spread needs at least 3 tracks with different kz.")
-    if options.order != "auto" and options.order > highest:
-        raise TomometError(f"order is {options.order}, but these kz identify at most {highest}: lower it, or use auto.")
+    if options.order != "auto" and options.order > max_order:
+        raise TomometError(
+            f"order is {options.order}, but these kz identify at most {max_order}: lower it, or use auto."
+        )
     if options.height_range is None:
         return
     width = np.ptp(options.height_range)
-    widest = MOST_CELLS * np.median(vertical_resolution(sample))
+    max_width = MAX_CELLS * np.median(vertical_resolution(sample))
     ambiguity = np.percentile(height_of_ambiguity(sample), 5)
-    if width > widest:
+    if width > max_width:
         raise TomometError(
             f"height_range spans {width:.4g} m, and the height of ambiguity is {ambiguity:.4g} m: narrow the range, "
             "and check that kz is in rad/m."
@@ -126,38 +134,38 @@ def check_geometry(kz: ArrayLike, options: Options) -> None:
         warn(Finding(Code.AMBIGUOUS_HEIGHT_RANGE, text), stacklevel=3)
 
 
-CHANNEL_OF = {"HH": "HH", "HV": "HV", "VH": "HV", "VV": "VV"}
-
-
 @dataclass(frozen=True)
 class ForestOptions:
-    """Checked, hashable options. See `tomomet.estimate_forest` for their meaning."""
+    """Checked, hashable options of the forest estimator. See `tomomet.estimate_forest` for their meaning."""
 
     polarizations: Sequence[str] = ("HH", "HV", "VV")
     height_range: tuple[float, float] | None = None
     mean_range: tuple[float, float] | None = None
-    """Where the mean height of the whole profile lies, which a run may know. The ground itself stays unbounded."""
+    """The range of the whole profile's mean height, which a run may know. The ground itself stays unbounded."""
 
     def __post_init__(self) -> None:
-        given = self.polarizations
-        names = tuple(str(name).upper() for name in ([given] if isinstance(given, str) else _listed(given)))
+        names = tuple(str(name).upper() for name in _as_list(self.polarizations))
         if not names or not set(names) <= set(CHANNEL_OF) or len(set(names)) < len(names):
             raise TomometError(
-                f"polarizations is {given!r}: name the rows' polarisations in their order, each once, from HH, HV, VH "
-                "and VV."
+                f"polarizations is {self.polarizations!r}: name the rows' polarisations in their order, each once, "
+                "from HH, HV, VH and VV."
             )
         object.__setattr__(self, "polarizations", names)
         for name in ("height_range", "mean_range"):
-            object.__setattr__(self, name, Options(height_range=getattr(self, name)).height_range)
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _checked_range(getattr(self, name)))
 
     @property
     def channels(self) -> tuple[str, ...]:
-        """The polarisations that remain when HV and VH are averaged, in a fixed order."""
+        """Return the polarisations that remain when HV and VH are averaged, in a fixed order."""
         return tuple(sorted({CHANNEL_OF[name] for name in self.polarizations}))
 
 
-def _listed(given: Sequence[str]) -> list[str]:
+def _as_list(names: Sequence[str]) -> list[str]:
+    """Return one name, or a sequence or labelled array of names, as a list. It is empty for anything else."""
+    if isinstance(names, str):
+        return [names]
     try:
-        return list(getattr(given, "values", given))
+        return list(getattr(names, "values", names))
     except TypeError:
         return []

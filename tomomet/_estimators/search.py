@@ -12,32 +12,34 @@ from jax import Array
 
 from tomomet._estimators.arithmetic import is_near, repeat
 from tomomet._estimators.options import Options
-from tomomet._estimators.pixel import Pixel, flag
+from tomomet._estimators.pixel import Pixel, flag_if
 from tomomet._maps import Flag
 
-RIVALS = 3
+MAX_REFINED_PEAKS = 3
 """The grid ranks close peaks only roughly, so up to this many are refined before one is chosen."""
-CLOSE = 0.97
-"""A peak on the grid is a rival if it reaches this share of the best refined one."""
+MIN_RIVAL_FRACTION = 0.97
+"""A further peak on the grid is refined only if it reaches this fraction of the best refined one."""
 
-MOST_STEPS = 14
-"""Enough to pin a peak down by halving alone."""
-SETTLED = 1e-2
+MAX_NEWTON_STEPS = 14
+"""This many steps reach `BRACKET_TOLERANCE` by bisection alone."""
+NEWTON_TOLERANCE = 1e-2
 """A Newton step this short leaves an error of about its square."""
-PINNED = 2e-4
-"""A bracket this narrow needs no more halving."""
+BRACKET_TOLERANCE = 2e-4
+"""A bracket this narrow needs no more bisection."""
 
 
-class Grid(NamedTuple):
-    """Evenly spaced heights from ``low``. A pixel uses the first ``used`` of the ``size`` points, an even number."""
+class SearchGrid(NamedTuple):
+    """Evenly spaced heights from ``low``. A pixel uses the first ``used`` of the ``size`` points. ``size`` is even."""
 
     low: Array
     step: Array
     used: Array
     size: int
     too_coarse: Array | bool = False
+    """Whether the range needs far more points than there are."""
 
     def heights(self) -> Array:
+        """Return the heights (size) of all the points."""
         return self.low + self.step * np.arange(self.size, dtype="f4")
 
 
@@ -50,87 +52,102 @@ class Trial(NamedTuple):
 
 
 class _Peak(NamedTuple):
+    """A maximum of the criterion, as far as it has been refined."""
+
     height: Array
     value: Array
-    settled: Array
+    converged: Array
 
 
-def make_grid(pixel: Pixel, options: Options) -> Grid:
-    """A pixel's grid depends on its own kz and range alone, so its result does not depend on its neighbours.
+def make_grid(pixel: Pixel, options: Options) -> SearchGrid:
+    """Return the pixel's grid. It depends on its own kz and range alone, so no result depends on other pixels.
 
     The criterion's shortest period is pi, so a step of 1 gives every period three points. Orders 2 and 3 often have
-    twin peaks, on the ground and on the canopy, which need a finer grid to part them.
+    twin peaks, on the ground and on the canopy, which need a finer grid to separate them.
     """
-    widest_step = 0.5 if options.order in (2, 3) else 1.0
-    size = 2 * ceil(np.pi * (options.cells or len(pixel.diagonal) - 1) / widest_step + 0.5)
-    wanted = jnp.ceil((pixel.high - pixel.low) / widest_step)
-    steps = jnp.clip(wanted, 2, size - 1)
-    return Grid(pixel.low, (pixel.high - pixel.low) / steps, steps + 1, size, wanted > 1.5 * steps)
+    max_step = 0.5 if options.order in (2, 3) else 1.0
+    size = 2 * ceil(np.pi * (options.cells or len(pixel.diagonal) - 1) / max_step + 0.5)
+    needed_steps = jnp.ceil((pixel.high - pixel.low) / max_step)
+    steps = jnp.clip(needed_steps, 2, size - 1)
+    return SearchGrid(pixel.low, (pixel.high - pixel.low) / steps, steps + 1, size, needed_steps > 1.5 * steps)
 
 
-def within_range(pixel: Pixel, height: Array) -> tuple[Array, Array]:
-    """The height, held inside the range, and the flag for where that moved it."""
-    inside = jnp.clip(height, pixel.low, pixel.high)
-    return inside, flag(~((height >= pixel.low) & (height <= pixel.high)), Flag.RANGE_EDGE)
+def clip_to_range(pixel: Pixel, height: Array) -> tuple[Array, Array]:
+    """Return the height clipped to the pixel's range, and the flag `RANGE_EDGE` if it was outside."""
+    clipped = jnp.clip(height, pixel.low, pixel.high)
+    is_inside = (height >= pixel.low) & (height <= pixel.high)
+    return clipped, flag_if(~is_inside, Flag.RANGE_EDGE)
 
 
 def with_derivatives(criterion: Callable[[Array], Array]) -> Callable[[Array], Trial]:
-    """A signed criterion with the slope and the curvature of its size."""
+    """Return a function that gives a signed criterion, with the slope and the curvature of its absolute value."""
 
-    def trial(at: Array) -> Trial:
-        one = jnp.ones_like(at)
-        (value, slope), (_, curvature) = jax.jvp(lambda x: jax.jvp(criterion, (x,), (one,)), (at,), (one,))
-        return Trial(value, *(jnp.where(value < 0, -part, part) for part in (slope, curvature)))
+    def trial(height: Array) -> Trial:
+        tangent = jnp.ones_like(height)
+
+        def value_and_slope(at: Array) -> tuple[Array, Array]:
+            return jax.jvp(criterion, (at,), (tangent,))
+
+        (value, slope), (_, curvature) = jax.jvp(value_and_slope, (height,), (tangent,))
+        return Trial(value, jnp.where(value < 0, -slope, slope), jnp.where(value < 0, -curvature, curvature))
 
     return trial
 
 
-def maximise(grid: Grid, scores: Array, evaluate: Callable[[Array], Trial]) -> tuple[Array, Array]:
-    """The best height and its flags, from the signed criterion on the grid."""
-    rank, position = _peaks(grid, scores)
+def maximise(grid: SearchGrid, scores: Array, evaluate: Callable[[Array], Trial]) -> tuple[Array, Array]:
+    """Return the best height and its flags. `scores` is the signed criterion on the grid."""
+    peak_values, positions = _find_peaks(grid, scores)
     high = grid.low + grid.step * (grid.used - 1)
 
-    def try_next(state: tuple[Array, _Peak]) -> tuple[Array, _Peak]:
-        top, best = state
-        is_top = is_near(rank, top, top)
-        point = jnp.where(is_top, position, -1).max()
-        nearest = grid.low + grid.step * jnp.round(point)
+    def refine_next(state: tuple[Array, _Peak]) -> tuple[Array, _Peak]:
+        """The state is the grid value of the next peak to refine, or 0 if there is none, and the best peak so far."""
+        candidate, best = state
+        is_candidate = is_near(peak_values, candidate, candidate)
+        position = jnp.where(is_candidate, positions, -1).max()
+        nearest = grid.low + grid.step * jnp.round(position)
         bracket = jnp.maximum(nearest - grid.step, grid.low), jnp.minimum(nearest + grid.step, high)
-        peak = _refine(evaluate, grid.low + grid.step * point, *bracket, top > 0)
+        peak = _refine_peak(evaluate, grid.low + grid.step * position, *bracket, candidate > 0)
         best = jax.tree.map(partial(jnp.where, peak.value > best.value), peak, best)
-        top = jnp.where((rank < top) & ~is_top, rank, 0).max()
-        return jnp.where(top > CLOSE * best.value, top, 0), best
+        candidate = jnp.where((peak_values < candidate) & ~is_candidate, peak_values, 0).max()
+        return jnp.where(candidate > MIN_RIVAL_FRACTION * best.value, candidate, 0), best
 
-    nothing = _Peak(jnp.float32(0), jnp.float32(0), jnp.bool_(True))
-    _, (height, value, settled) = repeat(try_next, (rank.max(), nothing), RIVALS, until=lambda state: ~(state[0] > 0))
-    at_edge = (value > 0) & (jnp.minimum(height - grid.low, high - height) < 2 * PINNED)
-    flags = flag(~(value > 0), Flag.NO_SOLUTION) | flag(at_edge, Flag.RANGE_EDGE)
-    return height, flags | flag(~settled | grid.too_coarse, Flag.NOT_CONVERGED)
+    no_peak = _Peak(jnp.float32(0), jnp.float32(0), jnp.bool_(True))
+    _, best = repeat(refine_next, (peak_values.max(), no_peak), MAX_REFINED_PEAKS, until=lambda state: ~(state[0] > 0))
+    at_edge = (best.value > 0) & (jnp.minimum(best.height - grid.low, high - best.height) < 2 * BRACKET_TOLERANCE)
+    flags = flag_if(~(best.value > 0), Flag.NO_SOLUTION) | flag_if(at_edge, Flag.RANGE_EDGE)
+    return best.height, flags | flag_if(~best.converged | grid.too_coarse, Flag.NOT_CONVERGED)
 
 
-def _peaks(grid: Grid, scores: Array) -> tuple[Array, Array]:
-    """The value and the grid position of each peak with positive power, from a parabola through three points."""
+def _find_peaks(grid: SearchGrid, scores: Array) -> tuple[Array, Array]:
+    """Return the value and the grid position of each peak with positive power, from a parabola through three points.
+
+    Both are (point), and the value is 0 where there is no such peak.
+    """
     point = jnp.arange(grid.size, dtype="f4")
     padded = jnp.pad(jnp.where(point < grid.used, abs(scores), 0), 1)
-    left, centre, right = padded[:-2], padded[1:-1], padded[2:]
+    left = padded[:-2]
+    centre = padded[1:-1]
+    right = padded[2:]
     is_peak = (scores > 0) & (centre > left) & (centre >= right)
     inside = is_peak & (point > 0) & (point < grid.used - 1)
     shift = jnp.where(inside, 0.499 * (right - left) / (2 * centre - left - right), 0)
     return jnp.where(is_peak, centre + shift * (right - left) / 4, 0), point + shift
 
 
-def _refine(evaluate: Callable[[Array], Trial], start: Array, low: Array, high: Array, wanted: Array) -> _Peak:
-    """Newton steps that fall back on halving the bracket."""
+def _refine_peak(evaluate: Callable[[Array], Trial], start: Array, low: Array, high: Array, is_needed: Array) -> _Peak:
+    """Return the peak between `low` and `high`, by Newton steps that fall back on bisection."""
 
     def step(state: tuple[Array, Array, _Peak]) -> tuple[Array, Array, _Peak]:
         low, high, (height, _, _) = state
         trial = evaluate(height)
-        low, high = jnp.where(trial.slope > 0, height, low), jnp.where(trial.slope > 0, high, height)
+        low = jnp.where(trial.slope > 0, height, low)
+        high = jnp.where(trial.slope > 0, high, height)
         move = -trial.slope / trial.curvature
-        trusted = (trial.curvature < 0) & (height + move >= low) & (height + move <= high)
-        move = jnp.where(trusted, move, (low + high) / 2 - height)
+        use_newton = (trial.curvature < 0) & (height + move >= low) & (height + move <= high)
+        move = jnp.where(use_newton, move, (low + high) / 2 - height)
         value = trial.value + jnp.sign(trial.value) * trial.slope * move / 2
-        return low, high, _Peak(height + move, value, abs(move) < jnp.where(trusted, SETTLED, PINNED))
+        converged = abs(move) < jnp.where(use_newton, NEWTON_TOLERANCE, BRACKET_TOLERANCE)
+        return low, high, _Peak(height + move, value, converged)
 
-    first = low, high, _Peak(start, jnp.float32(0), ~wanted)
-    return repeat(step, first, MOST_STEPS, until=lambda state: state[-1].settled)[-1]
+    initial = low, high, _Peak(start, jnp.float32(0), ~is_needed)
+    return repeat(step, initial, MAX_NEWTON_STEPS, until=lambda state: state[-1].converged)[-1]

@@ -18,8 +18,10 @@ CPU_OPTIONS: dict[str, Any] = {
 
 
 def jit_for(platform: str, function: Callable[..., Any], **jit_options: Any) -> Any:
-    """The function, jitted for devices of this platform. It cannot be called inside another jitted function."""
-    options = {name: value for name, value in CPU_OPTIONS.items() if platform == "cpu" and _is_known(name, value)}
+    """Return the function, jitted for devices of this platform. It cannot be called inside another jitted function."""
+    options = {}
+    if platform == "cpu":
+        options = {name: value for name, value in CPU_OPTIONS.items() if _xla_accepts(name, value)}
     return jax.jit(function, compiler_options=options or None, **jit_options)
 
 
@@ -35,13 +37,19 @@ def own_settings() -> Iterator[None]:
 
 
 def default_platform() -> str:
-    device = jax.default_device.value
-    return jax.default_backend() if device is None else str(getattr(device, "platform", device))
+    """Return the platform, such as "cpu" or "gpu", on which JAX would run a function now."""
+    device = jax.default_device.value  # A device, the name of a platform, or None.
+    if device is None:
+        return jax.default_backend()
+    return str(getattr(device, "platform", device))
 
 
 @cache
-def _is_known(name: str, value: Any) -> bool:
-    """XLA refuses an option that it has dropped. The options only make the kernels faster, so they go on without it."""
+def _xla_accepts(name: str, value: Any) -> bool:
+    """Return whether XLA still has this option.
+
+    It refuses one that it has dropped. The options only make the kernels faster, so they go on without it.
+    """
     try:
         with jax.default_device("cpu"):
             jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()

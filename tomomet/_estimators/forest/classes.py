@@ -1,9 +1,9 @@
 """The prior's forests, sorted into classes by the height of the canopy and the depth of the ground.
 
-A forest has two profiles. The *mean* over polarisations is ``share ground + (1 - share) canopy``, and their *contrast*
-is ``contrast (ground - canopy)``. Each is a sum of the same few basic profiles about the pixel's centre. Within a
-class their amounts and the wanted heights are nearly Gaussian: a class average plus a few modes of unit variance. That
-keeps the shape of the canopy free, and the fit linear.
+A forest has two profiles. The *mean* over polarisations is ``fraction ground + (1 - fraction) canopy``, and their
+*contrast* is ``contrast (ground - canopy)``. Each is a sum of the same few basic profiles about the pixel's centre.
+Within a class their amounts and the wanted heights are nearly Gaussian: a class average plus a few modes of unit
+variance. That keeps the shape of the canopy free, and the fit linear.
 """
 
 from functools import cache
@@ -15,25 +15,26 @@ import numpy as np
 from scipy.special import ndtri
 
 from tomomet._estimators.forest import prior
-from tomomet._estimators.forest.layers import Layers
+from tomomet._estimators.forest.layers import ThinLayers
 from tomomet._estimators.forest.prior import Values
 
 HEIGHT_EDGES = np.linspace(0.17, 1, 10) ** 1.7
-"""Of the classes' ranges of canopy height."""
+"""These bound the classes' ranges of canopy height."""
 CENTRE_ERROR = 0.008
-"""What noise and phase errors add to the centre."""
+"""Noise and phase errors move the centre by this standard deviation."""
 
-HIDDEN, DOMINANT = 0.07, 0.8
-"""Grounds with less or more than these shares of the power have classes of their own."""
+HIDDEN_GROUND_FRACTION = 0.07
+DOMINANT_GROUND_FRACTION = 0.8
+"""Grounds with less than the first or more than the second fraction of the power have classes of their own."""
 
-GROUND, TOP, MEAN, SPREAD, SHARE, CONTRAST, PROPERTIES = range(7)
-"""The properties of a forest, and their number. The ground counts from the centre, and the canopy from the ground."""
-SIZES = 1.7, 1.0
+GROUND, TOP, MEAN, SPREAD, GROUND_FRACTION, CONTRAST, PROPERTY_COUNT = range(7)
+"""These index the properties of a forest. The ground is relative to the centre, and the canopy to the ground."""
+PROFILE_WEIGHTS = 1.7, 1.0
 """The weights of the mean and the contrast in choosing the modes. The mean has the looks of three polarisations."""
 
 
-class Classes(NamedTuple):
-    """Heights are in the units of `prior`. An axis named "mode + 1" ends with the class average."""
+class ForestClasses(NamedTuple):
+    """The classes' Gaussians. Heights are in the units of `prior`. An axis "mode + 1" ends with the class average."""
 
     layers: Any
     """(layer): the heights of thin layers."""
@@ -42,8 +43,8 @@ class Classes(NamedTuple):
     profiles: Any
     """(profile, basis, mode + 1, class): their amounts. One polarisation has no contrast."""
     properties: Any
-    """(property, mode + 1, class)"""
-    unexplained: Any
+    """(property, mode + 1, class): how the properties change with each mode, and their average."""
+    residual_covariance: Any
     """(property, property, class): the covariance that the modes leave, which no data can remove."""
     weight: Any
     """(class): its range of canopy heights, times its share of the forests of that range. 0 for bare ground."""
@@ -56,14 +57,14 @@ class _Draws(NamedTuple):
 
     forests: prior.Forests
     place: Values
-    """Where its height lies within the range of a class, from 0 to 1."""
+    """This is where its height lies within the range of a class, from 0 to 1."""
     lags: Values
     lag_weights: Values
     """The three shortest lags of a stack that might see it, and their weights in the beam that finds its centre."""
     centre_error: Values
 
 
-class _Described(NamedTuple):
+class _ForestDescription(NamedTuple):
     """Forests of one range of heights. Arrays begin with the forests."""
 
     properties: Values
@@ -71,104 +72,132 @@ class _Described(NamedTuple):
     profiles: list[Values]
     """The mean and any contrast, each (forest, layer), about the centre."""
     depth: Values
-    """Of the ground below the beam's peak."""
+    """(forest): the depth of the ground below the beam's peak."""
 
 
 @cache
-def forest_classes(tracks: int, channels: tuple[str, ...]) -> Classes:
-    """Draw forests, describe them at each range of heights, sort them into classes, and fit a Gaussian to each."""
-    draws, layers, modes = _draw(channels), Layers(tracks), 6 if tracks <= 8 else 9
-    found = []
+def forest_classes(tracks: int, channels: tuple[str, ...]) -> ForestClasses:
+    """Return the classes for a stack of this many tracks and these polarisations.
+
+    Forests are drawn, described at each range of heights and sorted into classes, and a Gaussian is fitted to each.
+    """
+    draws = _draw_forests(channels)
+    layers = ThinLayers(tracks)
+    modes = 6 if tracks <= 8 else 9
+    gaussians = []
     for low, high in [(0, 0), *pairwise(HEIGHT_EDGES)]:
-        properties, profiles, depth = _describe(draws, low + (high - low) * draws.place, layers)
+        properties, profiles, depth = _describe_forests(draws, low + (high - low) * draws.place, layers)
         table = np.hstack([properties, *profiles])
-        seen = np.hstack([size * profile @ layers.metric for size, profile in zip(SIZES, profiles, strict=False)])
-        for cell in _cells(high, properties[:, SHARE], depth, draws.forests.weight):
-            weight = draws.forests.weight[cell]
-            slopes, unexplained = _gaussian(table[cell], seen[cell], weight / weight.sum(), modes)
-            found.append((slopes, unexplained, (high - low) * weight.sum()))
-    table, unexplained, weight = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
+        weighted_profiles = (weight * profile for weight, profile in zip(PROFILE_WEIGHTS, profiles, strict=False))
+        observable = np.hstack([profile @ layers.metric for profile in weighted_profiles])
+        for members in _class_members(high, properties[:, GROUND_FRACTION], depth, draws.forests.weight):
+            weight = draws.forests.weight[members]
+            slopes, covariance = _fit_gaussian(table[members], observable[members], weight / weight.sum(), modes)
+            gaussians.append((slopes, covariance, (high - low) * weight.sum()))
+    table, residual_covariance, weight = (np.stack(part, axis=-1) for part in zip(*gaussians, strict=True))
 
     # The classes' profiles span fewer shapes than there are layers. Those shapes become the basic profiles.
-    by_layer = table[PROPERTIES:].reshape(-1, len(layers.heights), *table.shape[1:])
-    seen = np.einsum("ls,plmc->spmc", layers.metric, by_layer)
-    principal, _ = _principal(seen * np.sqrt(weight + 0.01), 2 * tracks)
-    basis, amounts = principal @ np.linalg.inv(layers.metric), np.einsum("bs,spmc->pbmc", principal, seen)
-    shapes, sizes = _principal(amounts[-1, :, -1] * np.sqrt(weight), 3)
-    parts = layers.heights, basis, amounts, table[:PROPERTIES], unexplained, weight, shapes * sizes[:, None]
-    return Classes(*(part.astype("f4") for part in parts))
+    by_layer = table[PROPERTY_COUNT:].reshape(-1, len(layers.heights), *table.shape[1:])
+    observable = np.einsum("ls,plmc->spmc", layers.metric, by_layer)
+    principal, _ = _principal_directions(observable * np.sqrt(weight + 0.01), 2 * tracks)
+    amounts = np.einsum("bs,spmc->pbmc", principal, observable)
+    shapes, sizes = _principal_directions(amounts[-1, :, -1] * np.sqrt(weight), 3)
+    classes = ForestClasses(
+        layers=layers.heights,
+        basis=principal @ np.linalg.inv(layers.metric),
+        profiles=amounts,
+        properties=table[:PROPERTY_COUNT],
+        residual_covariance=residual_covariance,
+        weight=weight,
+        templates=shapes * sizes[:, None],
+    )
+    return ForestClasses(*(part.astype("f4") for part in classes))
 
 
-def _draw(channels: tuple[str, ...]) -> _Draws:
-    draws = prior.even_draws()
-    place, forests = next(draws), prior.draw_forests(channels, draws)
-    lags, weights = (3 + 1.4 * next(draws)) * np.arange(1, 4), (0.45 + 0.45 * next(draws)) ** np.arange(3)
+def _draw_forests(channels: tuple[str, ...]) -> _Draws:
+    """Return the prior's forests, each with a stack that might see it."""
+    draws = prior.quasi_random_columns()
+    place = next(draws)
+    forests = prior.draw_forests(channels, draws)
+    lags = (3 + 1.4 * next(draws)) * np.arange(1, 4)
+    weights = (0.45 + 0.45 * next(draws)) ** np.arange(3)
     return _Draws(forests, place, lags, weights, CENTRE_ERROR * ndtri(next(draws)))
 
 
-def _describe(draws: _Draws, top: Values, layers: Layers) -> _Described:
-    """The forests with these canopy heights (forest, 1), which are all 0 for bare ground."""
+def _describe_forests(draws: _Draws, top: Values, layers: ThinLayers) -> _ForestDescription:
+    """Return the forests with these canopy heights (forest, 1), which are all 0 for bare ground."""
     forests = draws.forests
-    heights, power = top * forests.heights, forests.profile
-    shares = prior.ground_shares(forests, top) if top.any() else np.ones_like(forests.ground_db)
-    share = shares.mean(1, keepdims=True)
-    contrast = np.linalg.norm(shares - share, axis=1, keepdims=True)
+    heights = top * forests.heights
+    power = forests.profile
+    fractions = prior.ground_fractions(forests, top) if top.any() else np.ones_like(forests.ground_db)
+    fraction = fractions.mean(1, keepdims=True)
+    contrast = np.linalg.norm(fractions - fraction, axis=1, keepdims=True)
     mean = (power * heights).sum(1, keepdims=True)
     spread = np.sqrt((power * (heights - mean) ** 2).sum(1, keepdims=True))
-    depth = _beam_peak(heights, power, share, draws.lags, draws.lag_weights)
+    depth = _beam_peak(heights, power, fraction, draws.lags, draws.lag_weights)
     centre = depth + draws.centre_error
 
-    ground = layers.of(forests.thickness * ndtri((np.arange(9) + 0.5) / 9) - centre, np.full(9, 1 / 9))
-    canopy = layers.of(heights - centre, power)
-    profiles = [share * ground + (1 - share) * canopy]
-    if shares.shape[1] > 1:  # A canopy that lies higher in one polarisation adds to the contrast too.
-        tilt = layers.of(heights - centre, power * (heights - mean) * top / (spread**2 + 1e-9))
-        profiles.append(contrast * (ground - canopy) + (1 - share) * forests.layering * tilt)
-    return _Described(np.hstack([-centre, top, mean, spread, share, contrast]), profiles, depth[:, 0])
+    ground = layers.powers(forests.thickness * ndtri((np.arange(9) + 0.5) / 9) - centre, np.full(9, 1 / 9))
+    canopy = layers.powers(heights - centre, power)
+    profiles = [fraction * ground + (1 - fraction) * canopy]
+    if fractions.shape[1] > 1:  # A canopy that lies higher in one polarisation adds to the contrast too.
+        tilt = layers.powers(heights - centre, power * (heights - mean) * top / (spread**2 + 1e-9))
+        profiles.append(contrast * (ground - canopy) + (1 - fraction) * forests.layering * tilt)
+    return _ForestDescription(np.hstack([-centre, top, mean, spread, fraction, contrast]), profiles, depth[:, 0])
 
 
-def _cells(top: float, share: Values, depth: Values, weight: Values) -> list[Any]:
-    """Which forests of one range of heights belong to each of its classes."""
+def _class_members(top: float, fraction: Values, depth: Values, weight: Values) -> list[Any]:
+    """Return, for each class of one range of heights, a mask (forest) of the forests that belong to it."""
     if top == 0:
-        return [share > 0]
-    rare = [share < HIDDEN, share > DOMINANT] if top > 0.15 else []
-    usual = np.all([share > 0, *(~cell for cell in rare)], axis=0)
-    low, high = np.quantile(depth[usual], [0.02, 0.98], weights=weight[usual], method="inverted_cdf")
+        return [fraction > 0]
+    rare_classes = []
+    if top > 0.15:
+        rare_classes = [fraction < HIDDEN_GROUND_FRACTION, fraction > DOMINANT_GROUND_FRACTION]
+    is_ordinary = np.all([fraction > 0, *(~members for members in rare_classes)], axis=0)
+    low, high = np.quantile(depth[is_ordinary], [0.02, 0.98], weights=weight[is_ordinary], method="inverted_cdf")
     edges = np.linspace(low, high, round(3 + 4 * top))[1:-1]
-    return [*rare, *(usual & (np.digitize(depth, edges) == np.arange(len(edges) + 1)[:, None]))]
+    depth_class = np.digitize(depth, edges)
+    return rare_classes + [is_ordinary & (depth_class == index) for index in range(len(edges) + 1)]
 
 
-def _principal(vectors: Values, count: int) -> tuple[Values, Values]:
-    """The leading directions (count, length) of vectors (length, ...), and their sizes."""
+def _principal_directions(vectors: Values, count: int) -> tuple[Values, Values]:
+    """Return the leading directions (count, length) of vectors (length, ...), and their singular values."""
     directions, sizes, _ = np.linalg.svd(vectors.reshape(len(vectors), -1), full_matrices=False)
     return directions.T[:count], sizes[:count]
 
 
-def _beam_peak(heights: Values, power: Values, share: Values, lags: Values, weights: Values) -> Values:
-    """What `find_centre` would measure above the ground, on an even stack with these three shortest lags."""
+def _beam_peak(heights: Values, power: Values, fraction: Values, lags: Values, weights: Values) -> Values:
+    """Return what `find_centre` would measure above the ground, on an even stack with these three shortest lags."""
 
     def steer(heights: Values) -> Any:
         angle = (lags[..., None] * heights[..., None, :]).astype("f4")
         return np.cos(angle) + 1j * np.sin(angle)
 
-    coherence = share + (1 - share) * (steer(heights) * power[:, None]).sum(2)
+    coherence = fraction + (1 - fraction) * (steer(heights) * power[:, None]).sum(2)
     grid = heights.max() * np.linspace(0, 0.8, 48)
-    beam = np.einsum("fl,flh->fh", (weights * beam_taper(lags) * coherence).conj().astype("c8"), steer(grid)).real
+    tapered = weights * beam_taper(lags) * coherence
+    beam = np.einsum("fl,flh->fh", tapered.conj().astype("c8"), steer(grid)).real
     return grid[beam.argmax(1), None]
 
 
 def beam_taper(lag: Any, xp: ModuleType = np) -> Any:
-    """The weight of a lag in the beam that finds the centre. With fewer lags, phase errors move it out of its class."""
+    """Return the weight of a lag in the beam that finds the centre.
+
+    With fewer lags, phase errors would move the centre out of its class.
+    """
     return xp.exp(-((lag / 6) ** 2))
 
 
-def _gaussian(table: Values, seen: Values, weight: Values, modes: int) -> tuple[Values, Values]:
-    """The columns' slopes on the principal modes of ``seen`` and their means; and what is left of the properties."""
-    seen = seen - weight @ seen
-    variances, directions = np.linalg.eigh(weight * seen.T @ seen)
-    amounts = seen @ directions[:, -modes:] / np.sqrt(np.maximum(variances[-modes:], 1e-5))
+def _fit_gaussian(table: Values, observable: Values, weight: Values, modes: int) -> tuple[Values, Values]:
+    """Return a class's Gaussian, from its forests' table (forest, column) and what the radar can observe of them.
+
+    The first result (column, mode + 1) is each column's slopes on the principal modes of `observable`, and its mean.
+    The second is the covariance of the properties that those modes leave.
+    """
+    observable = observable - weight @ observable
+    variances, directions = np.linalg.eigh(weight * observable.T @ observable)
+    amounts = observable @ directions[:, -modes:] / np.sqrt(np.maximum(variances[-modes:], 1e-5))
     slopes = weight * table.T @ amounts
-    unexplained = (
-        np.cov(table[:, :PROPERTIES].T, bias=True, aweights=weight) - slopes[:PROPERTIES] @ slopes[:PROPERTIES].T
-    )
-    return np.column_stack([slopes, weight @ table]), unexplained
+    total = np.cov(table[:, :PROPERTY_COUNT].T, bias=True, aweights=weight)
+    explained = slopes[:PROPERTY_COUNT] @ slopes[:PROPERTY_COUNT].T
+    return np.column_stack([slopes, weight @ table]), total - explained

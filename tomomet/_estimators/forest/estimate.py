@@ -1,5 +1,7 @@
 """The public forest estimator: check the arguments, run the kernel, and name its results."""
 
+from __future__ import annotations  # With it, help() shows ArrayLike by name.
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tomomet._errors import TomometError
-from tomomet._estimators.estimate import Arguments, Map
+from tomomet._estimators.estimate import MapValues, PixelArguments
 from tomomet._estimators.forest.kernel import forest_kernel
 from tomomet._estimators.options import ForestOptions, Options, check_geometry
-from tomomet._jit.batches import Each, batch_size, is_traced, map_pixels
+from tomomet._jit.batches import PerPixel, batch_size, is_traced, map_pixels
 from tomomet._jit.compiling import default_platform
 
 
@@ -21,20 +23,20 @@ from tomomet._jit.compiling import default_platform
 class ForestEstimate:
     """The forest maps, as NumPy arrays with the shape of the pixels."""
 
-    ground_height: Map
-    canopy_height: Map
-    canopy_mean_height: Map
-    canopy_spread: Map
-    ground_height_std: Map
-    canopy_height_std: Map
-    canopy_mean_height_std: Map
-    canopy_spread_std: Map
-    ground_power: Map
-    canopy_power: Map
+    ground_height: MapValues
+    canopy_height: MapValues
+    canopy_mean_height: MapValues
+    canopy_spread: MapValues
+    ground_height_std: MapValues
+    canopy_height_std: MapValues
+    canopy_mean_height_std: MapValues
+    canopy_spread_std: MapValues
+    ground_power: MapValues
+    canopy_power: MapValues
     forest_flags: NDArray[np.uint16]
 
     def maps(self) -> dict[str, NDArray[Any]]:
-        """The maps by name."""
+        """Return the maps by name."""
         return dict(vars(self))
 
 
@@ -84,43 +86,48 @@ def estimate_forest(
     Returns
     -------
     ForestEstimate
-        The maps as attributes, heights in metres. Canopy heights count from the ground. A pixel with no answer has
-        NaN, and a pixel that should not be used has non-zero ``forest_flags``.
+        The maps as attributes, heights in metres. Canopy heights are relative to the ground. A pixel with no answer
+        has NaN, and a pixel that should not be used has non-zero ``forest_flags``.
     """
     options = ForestOptions(polarizations, height_range)
-    given = Arguments(covariance)
-    rows, count = given.covariance.shape[-1], len(options.polarizations)
+    arguments = PixelArguments(covariance)
+    rows = arguments.covariance.shape[-1]
+    count = len(options.polarizations)
     tracks = rows // count
-    if rows % count or (not hasattr(kz, "dims") and np.shape(kz)[-1:] == (rows,) != (tracks,)):
+    has_kz_for_each_row = rows != tracks and not hasattr(kz, "dims") and np.shape(kz)[-1:] == (rows,)
+    if rows % count or has_kz_for_each_row:
         raise TomometError(
             f"covariance has {rows} rows, which is not the {count} polarisations {', '.join(options.polarizations)} "
             'times the tracks of kz. Name those it holds, as in polarizations=["HV"].'
         )
     if looks is None:
         raise TomometError("looks is None: the forest estimator needs the number of independent looks.")
-    kz = given.kz(kz, tracks)
+    kz = arguments.kz(kz, tracks)
     check_geometry(np.full(tracks, np.nan) if is_traced(kz) else kz, Options(height_range=options.height_range))
-    arguments = (
-        (given.covariance, (rows, rows), "c8"),
-        (kz, (tracks,), "f4"),
-        (given.looks(looks), (), "f4"),
-        (given.system_coherence(system_coherence, tracks), (tracks, tracks), "f4"),
-        (_days(given, days, tracks), (tracks,), "f4"),
-        (given.real("ground_height", ground_height), (), "f4"),
+    args = (
+        PerPixel(arguments.covariance, (rows, rows), "c8"),
+        PerPixel(kz, (tracks,)),
+        PerPixel(arguments.looks(looks), ()),
+        _optional(arguments.system_coherence(system_coherence, tracks), (tracks, tracks)),
+        _optional(_relative_days(arguments, days, tracks), (tracks,)),
+        _optional(arguments.real("ground_height", ground_height), ()),
     )
-    each = [None if argument[0] is None else Each(*argument) for argument in arguments]
     batch = batch_size(rows**2, default_platform())
-    return ForestEstimate(**map_pixels(forest_kernel(options, tracks), given.shape, each, batch))
+    return ForestEstimate(**map_pixels(forest_kernel(options, tracks), arguments.shape, args, batch))
 
 
-def _days(given: Arguments, days: Any, tracks: int) -> Any:
-    """Days since the first track, taken at full precision."""
+def _optional(values: Any, shape: tuple[int, ...]) -> PerPixel | None:
+    return None if values is None else PerPixel(values, shape)
+
+
+def _relative_days(arguments: PixelArguments, days: Any, tracks: int) -> Any:
+    """Return the days since the first track, taken at full precision, from numbers or from dates."""
     if days is None:
         return None
     if not is_traced(days) and np.asarray(days).dtype.kind in "Mm":
         times = days if hasattr(days, "dims") else np.asarray(days)
         days = (times - times.min()) / np.timedelta64(1, "D")
-    days = given.real("days", days, (tracks,))
+    days = arguments.real("days", days, (tracks,))
     if days.shape[-1:] != (tracks,) or not (is_traced(days) or np.isfinite(days).all()):
         raise TomometError(f"days must hold a finite time for each of the {tracks} tracks, or be None.")
     return days - days[..., :1]

@@ -16,12 +16,12 @@ from jax import Array
 
 from tomomet._estimators.arithmetic import Complex, diagonal, phasor
 from tomomet._estimators.forest import prior
-from tomomet._estimators.forest.centring import find_centre, guess_phases
-from tomomet._estimators.forest.classes import Classes, forest_classes
+from tomomet._estimators.forest.centring import estimate_phase_errors, find_centre
+from tomomet._estimators.forest.classes import ForestClasses, forest_classes
 from tomomet._estimators.forest.constants import Tuning
 from tomomet._estimators.forest.matching import match_contrast, match_mean, weigh_terms
-from tomomet._estimators.forest.polarimetry import contrast_in_each, split_polarizations
-from tomomet._estimators.forest.posterior import average, class_prior, fit_classes, given_ground, ground_within
+from tomomet._estimators.forest.polarimetry import contrast_by_polarization, split_polarizations
+from tomomet._estimators.forest.posterior import average_classes, class_prior, fit_classes, given_ground, ground_within
 from tomomet._estimators.forest.quality import Contrast, ForestFit, to_forest_maps
 from tomomet._estimators.options import ForestOptions
 from tomomet._estimators.pixel import make_pixel, response_matrix
@@ -38,29 +38,37 @@ def estimate_forest_pixel(
     *,
     options: ForestOptions,
 ) -> dict[str, Array]:
-    """One pixel's maps, from complex64 (P M, P M) and float32 (M,), (), (M, M), (M,) and (). Map it with `jax.vmap`."""
+    """Return one pixel's forest maps by name. Map it over pixels with `jax.vmap`.
+
+    For P polarisations and M tracks, the covariance is complex64 (P M, P M). The rest are float32: kz (M), looks (),
+    system coherence (M, M), days (M) and a known ground height () in metres.
+    """
     return forest_kernel(options, len(kz))(covariance, kz, looks, system_coherence, days, ground_height)
 
 
 @cache
 def forest_kernel(options: ForestOptions, tracks: int) -> Callable[..., dict[str, Array]]:
-    """`estimate_forest_pixel` for these options."""
+    """Return `estimate_forest_pixel` for these options."""
     fit = partial(fit_forest, options, forest_classes(tracks, options.channels), Tuning())
     return pixelwise(lambda *args: to_forest_maps(fit(*args), Tuning()), block=32)
 
 
 def fit_forest(
     options: ForestOptions,
-    classes: Classes,
+    classes: ForestClasses,
     tuning: Tuning,
     covariance: Array | Complex,
     kz: Array,
     looks: Array,
     system_coherence: Array | None,
     days: Array | None,
-    known: Array | None,
+    known_ground: Array | None,
 ) -> ForestFit:
-    tracks, channels, bounds = len(kz), options.channels, options.height_range
+    """Return one pixel's posterior, with all that its maps and flags need. The steps are those listed above."""
+    tracks = len(kz)
+    channels = options.channels
+
+    # Step 1: the mean over the polarisations, as a coherence matrix.
     polarimetry = split_polarizations(covariance, options)
     mean = polarimetry.combined(polarimetry.inverse)
     gains = jnp.sqrt(1 / diagonal(mean.real))
@@ -68,31 +76,40 @@ def fit_forest(
     pixel = make_pixel(mean * gains, kz, len(channels) * looks, system_coherence)
     system = response_matrix(pixel)
 
-    tallest = jnp.minimum(prior.TALLEST / pixel.height_unit, prior.DEPTH * 2 * np.pi * pixel.steps)
+    # Step 2: one factor for each entry takes out the gains, the centre's phase and the phase errors.
+    ambiguity_limit = prior.MAX_AMBIGUITY_FRACTION * 2 * np.pi * pixel.kz_steps
+    tallest = jnp.minimum(prior.MAX_CANOPY_HEIGHT / pixel.height_unit, ambiguity_limit)
     lag = pixel.lag * tallest
-    centre = find_centre(pixel, tallest, known, options)
+    centre = find_centre(pixel, tallest, known_ground, options)
     centre, tallest = centre * pixel.height_unit, tallest * pixel.height_unit  # in metres from here on
-    turn = phasor((kz - kz[:, None]) * centre) * gains
-    phases = guess_phases(mean * turn, system, len(channels) * looks, tuning.phase_error)
-    turn *= phasor(phases - phases[:, None])
-    mean *= turn
+    correction = phasor((kz - kz[:, None]) * centre) * gains
+    phases = estimate_phase_errors(mean * correction, system, len(channels) * looks, tuning.phase_error)
+    correction *= phasor(phases - phases[:, None])
+    mean *= correction
 
+    # Step 3: the costs of the mean and, with several polarisations, of the contrast.
     terms = weigh_terms(mean, phases, lag, system, days, looks, len(channels), classes, tuning)
-    costs, contrast = [match_mean(terms, mean, phases, len(channels), tuning)], None
+    costs = [match_mean(terms, mean, phases, len(channels), tuning)]
+    contrast = None
     if len(channels) > 1:
-        cost, weights = match_contrast(terms, polarimetry, turn * len(channels), classes, tuning)
+        cost, weights = match_contrast(terms, polarimetry, correction * len(channels), classes, tuning)
         costs.append(cost)
-        parts = contrast_in_each(polarimetry, weights)
+        parts = contrast_by_polarization(polarimetry, weights)
         contrast = Contrast(parts, parts[channels.index("HV")] if "HV" in channels else jnp.float32(0))
 
-    ambiguity = 2 * np.pi * pixel.steps * pixel.height_unit
-    in_hv = None if contrast is None else contrast.in_hv
-    candidates = fit_classes(costs, classes, class_prior(classes, tallest, ambiguity, in_hv))
-    unaided = candidates.cost.min()
-    if known is not None:
-        candidates = given_ground(candidates, (known - centre) / tallest, prior.KNOWN_GROUND_ERROR / tallest)
-    elif bounds is not None:
-        candidates = ground_within(candidates, *((end - centre) / tallest for end in bounds))
-    found = average(candidates, len(costs) * tracks * (tracks - 1), tuning)
-    conflict = None if known is None else candidates.cost.min() - unaided
-    return ForestFit(pixel, polarimetry, classes, found, centre, tallest, ambiguity, contrast, conflict, bounds)
+    # Step 4: the posterior, given what is known of the ground.
+    ambiguity = 2 * np.pi * pixel.kz_steps * pixel.height_unit
+    hv_part = None if contrast is None else contrast.hv_part
+    candidates = fit_classes(costs, classes, class_prior(classes, tallest, ambiguity, hv_part))
+    conflict = None
+    if known_ground is not None:
+        unconstrained_cost = candidates.cost.min()
+        candidates = given_ground(candidates, (known_ground - centre) / tallest, prior.KNOWN_GROUND_ERROR / tallest)
+        conflict = candidates.cost.min() - unconstrained_cost
+    elif options.height_range is not None:
+        low, high = ((end - centre) / tallest for end in options.height_range)
+        candidates = ground_within(candidates, low, high)
+    posterior = average_classes(candidates, len(costs) * tracks * (tracks - 1), tuning)
+    return ForestFit(
+        pixel, polarimetry, classes, posterior, centre, tallest, ambiguity, contrast, conflict, options.height_range
+    )

@@ -9,25 +9,26 @@ A Hermitian matrix is *flat* as its real plus its imaginary part, in one row. Th
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from tomomet._estimators.arithmetic import Complex, identity, invert, phasor, trace, whiten
 from tomomet._estimators.forest import prior
-from tomomet._estimators.forest.classes import Classes
+from tomomet._estimators.forest.classes import ForestClasses
 from tomomet._estimators.forest.constants import Tuning
 from tomomet._estimators.forest.polarimetry import Polarimetry, strongest_contrast
 from tomomet._estimators.pixel import hermitian
 
-MOST_LOOKS = 400
+MAX_LOOKS = 400
 """The model is not trusted beyond the speckle of this many looks."""
 
-SCALE, NOISE, DECAY, BASIS = range(4)
-"""Where the terms of the model begin. The data come last."""
+SCALE_TERM, NOISE_TERM, DECORRELATION_TERM, FIRST_BASIS_TERM = range(4)
+"""These index the terms of the model. The basic profiles follow the three nuisances, and the data come last."""
 
 
-class Cost(NamedTuple):
+class QuadraticCost(NamedTuple):
     """Amounts x of the basic profiles cost ``constant - 2 data @ x + x @ gram @ x``."""
 
     gram: Array
@@ -35,7 +36,7 @@ class Cost(NamedTuple):
     constant: Array
 
 
-class Terms(NamedTuple):
+class WeightedTerms(NamedTuple):
     """The matrices A that the model is made of, weighted."""
 
     weighted: Array
@@ -43,11 +44,13 @@ class Terms(NamedTuple):
     gram: Array
     """(term, term): ``L tr(Q A Q B)``."""
     weights: Complex
-    """Q."""
+    """(track, track): Q."""
     loading: Array
+    """This was added to the diagonal before it was inverted."""
     looks: Array
+    """The looks L that the weights stand for."""
     coherent: Array
-    """The expected share of the power that is coherent between tracks."""
+    """The expected fraction of the power that is coherent between tracks."""
 
 
 def weigh_terms(
@@ -58,86 +61,108 @@ def weigh_terms(
     days: Array | None,
     looks: Array,
     channels: int,
-    classes: Classes,
+    classes: ForestClasses,
     tuning: Tuning,
-) -> Terms:
-    """``mean`` is centred and rid of the guessed phases. The lags (pair) are in the units of `prior`."""
-    tracks, unit = len(system), identity(len(system))
+) -> WeightedTerms:
+    """Return the terms of the model and the data, weighted.
+
+    `mean` (track, track) is centred and rid of the estimated `phases`. The lags (pair) are in the units of `prior`.
+    """
+    tracks = len(system)
+    unit = identity(tracks)
     loading = tuning.loading + 0.5 * tracks / (channels * looks)  # The weights are noisy too.
     weights, _ = invert(Complex(mean.real + loading * unit, mean.imag))
     unpredictable = jnp.clip(tracks / trace(weights.real) - loading, 0.01, 1)
-    coherent = 1 - prior.INCOHERENT * unpredictable
-    decay = 0 * unit if days is None else 1 - jnp.exp(-abs(days[:, None] - days) / prior.DECAY_DAYS)
+    coherent = 1 - prior.NOISE_FRACTION * unpredictable
+    decorrelation = 0 * unit
+    if days is not None:
+        decorrelation = 1 - jnp.exp(-abs(days[:, None] - days) / prior.DECORRELATION_DAYS)
 
     layers = phasor(classes.layers[:, None] * lag)
     pairs = Complex(classes.basis @ layers.real, classes.basis @ layers.imag)
     basis = hermitian(pairs, classes.basis.sum(1)[:, None] * np.ones(tracks, "f4"))
-    back = phases[:, None] - phases  # The guess is put back to first order, so that the phases' prior is about 0.
-    parts = [
-        mean,
-        Complex(mean.real - unit, mean.imag) * unpredictable,
-        mean * decay,
-        basis * (coherent * system * (1 - prior.DECAY * decay)),
-        Complex(mean.real - (1 - coherent) * unit - back * mean.imag, mean.imag + back * mean.real),
-    ]
-    terms = Complex(
-        *(jnp.concatenate([a[None] if a.ndim == 2 else a for a in part]) for part in zip(*parts, strict=True))
+    noise_term = Complex(mean.real - unit, mean.imag) * unpredictable
+    decorrelation_term = mean * decorrelation
+    basis_terms = basis * (coherent * system * (1 - prior.DECORRELATION * decorrelation))
+    # The estimated phases are put back to first order, so that the phases' prior is about 0.
+    phase_difference = phases[:, None] - phases
+    data = Complex(
+        mean.real - (1 - coherent) * unit - phase_difference * mean.imag, mean.imag + phase_difference * mean.real
     )
-    looks = 1 / (tuning.speckle * (1 / looks + 1 / MOST_LOOKS))
-    weighted = _weighted(terms, weights * jnp.sqrt(looks))
-    return Terms(weighted, _dot(weighted[:, None], terms.real + terms.imag), weights, loading, looks, coherent)
+    terms = jax.tree.map(_join, mean, noise_term, decorrelation_term, basis_terms, data)
+    looks = 1 / (tuning.speckle * (1 / looks + 1 / MAX_LOOKS))
+    weighted = _weigh(terms, weights * jnp.sqrt(looks))
+    gram = _dot(weighted[:, None], terms.real + terms.imag)
+    return WeightedTerms(weighted, gram, weights, loading, looks, coherent)
 
 
-def _weighted(matrices: Complex, weights: Complex) -> Array:
-    """The real plus the imaginary part of ``Q A Q``."""
+def _join(*matrices: Array) -> Array:
+    """Return single matrices and stacks of them as one stack."""
+    return jnp.concatenate([part[None] if part.ndim == 2 else part for part in matrices])
+
+
+def _weigh(matrices: Complex, weights: Complex) -> Array:
+    """Return the real plus the imaginary part of ``Q A Q``."""
     half = matrices @ weights
-    return jnp.einsum("mk,...kn->...mn", weights.real + weights.imag, half.real) + jnp.einsum(
-        "mk,...kn->...mn", weights.real - weights.imag, half.imag
-    )
+    from_real = jnp.einsum("mk,...kn->...mn", weights.real + weights.imag, half.real)
+    from_imag = jnp.einsum("mk,...kn->...mn", weights.real - weights.imag, half.imag)
+    return from_real + from_imag
 
 
 def _dot(a: Array, b: Array) -> Array:
     return (a * b).sum((-2, -1))
 
 
-def match_mean(terms: Terms, mean: Complex, phases: Array, channels: int, tuning: Tuning) -> Cost:
-    """The cost of the mean profile, which has the looks of all polarisations."""
+def match_mean(terms: WeightedTerms, mean: Complex, phases: Array, channels: int, tuning: Tuning) -> QuadraticCost:
+    """Return the cost of the mean profile, which has the looks of all polarisations."""
     # A phase error of track m adds j R to row m and takes it from column m.
-    turned = terms.weighted * (mean.real - mean.imag)
-    with_phases = (turned.sum(2) - turned.sum(1)).T
+    rotated = terms.weighted * (mean.real - mean.imag)
+    with_phases = (rotated.sum(2) - rotated.sum(1)).T
     unit = identity(len(phases))
     r_q = Complex(unit - terms.loading * terms.weights.real, -terms.loading * terms.weights.imag)
     r_q_r = mean - r_q * terms.loading
-    among_phases = 2 * terms.looks * ((terms.weights * r_q_r.conj()).real - r_q.squared_size())
+    among_phases = 2 * terms.looks * ((terms.weights * r_q_r.conj()).real - r_q.squared_magnitude())
 
-    rows = jnp.block([[among_phases, with_phases], [with_phases[:, :BASIS].T, terms.gram[:BASIS]]])
+    # Integrate out the phase errors and the three nuisances, each with the standard deviation of its prior.
+    nuisances = np.s_[:FIRST_BASIS_TERM]
+    rows = jnp.block([[among_phases, with_phases], [with_phases[:, nuisances].T, terms.gram[nuisances]]])
     phase_error = jnp.sqrt(tuning.phase_error**2 + (phases**2).mean())
-    errors = jnp.stack([*[phase_error] * len(phases), 1, tuning.noise_error / terms.coherent, prior.DECAY_ERROR])
+    phase_errors = [phase_error] * len(phases)
+    errors = jnp.stack([*phase_errors, 1, tuning.noise_error / terms.coherent, prior.DECORRELATION_ERROR])
     count = len(errors)
     explained = whiten(rows[:, :count] + identity(count) / (channels * errors**2), rows[:, count:])
-    form = channels * (terms.gram[BASIS:, BASIS:] - explained.T @ explained)
-    return Cost(form[:-1, :-1], form[-1, :-1], form[-1, -1])
+    form = channels * (terms.gram[FIRST_BASIS_TERM:, FIRST_BASIS_TERM:] - explained.T @ explained)
+    return QuadraticCost(form[:-1, :-1], form[-1, :-1], form[-1, -1])
 
 
 def match_contrast(
-    terms: Terms, polarimetry: Polarimetry, turn: Complex, classes: Classes, tuning: Tuning
-) -> tuple[Cost, Complex]:
-    """The cost of the contrast, whose sign is unknown, and its weights U. ``turn`` was applied to the mean."""
-    basis, count = np.s_[BASIS:-1], len(polarimetry.power)
+    terms: WeightedTerms, polarimetry: Polarimetry, correction: Complex, classes: ForestClasses, tuning: Tuning
+) -> tuple[QuadraticCost, Complex]:
+    """Return the cost of the contrast, whose sign is unknown, and its weights U.
+
+    `correction` (track, track) is the factor that centred the mean and took out its gains and phase errors.
+    """
+    basis = np.s_[FIRST_BASIS_TERM:-1]
+    count = len(polarimetry.power)
+
+    # Integrate out the scale and the noise.
+    scale_and_noise = np.s_[:DECORRELATION_TERM]
     errors = jnp.stack([1, tuning.contrast_noise_error])
-    root = whiten(terms.gram[:DECAY, :DECAY] + identity(DECAY) / errors**2, identity(DECAY))
-    explained, nuisances = root @ terms.gram[:DECAY, basis], jnp.tensordot(root, terms.weighted[:DECAY], 1)
+    precision = terms.gram[scale_and_noise, scale_and_noise] + identity(len(errors)) / errors**2
+    inverse_factor = whiten(precision, identity(len(errors)))
+    explained = inverse_factor @ terms.gram[scale_and_noise, basis]
+    nuisances = jnp.tensordot(inverse_factor, terms.weighted[scale_and_noise], 1)
     gram = terms.gram[basis, basis] - explained.T @ explained
     weighted = terms.weighted[basis] - jnp.tensordot(explained.T, nuisances, 1)
 
     flat_probes = jnp.tensordot(classes.templates, weighted, 1)
-    probes = Complex(flat_probes + flat_probes.mT, flat_probes - flat_probes.mT) * (turn.conj() * 0.5)
+    probes = Complex(flat_probes + flat_probes.mT, flat_probes - flat_probes.mT) * (correction.conj() * 0.5)
     weights, mix, strength = strongest_contrast(polarimetry, probes)
-    contrast = polarimetry.combined(weights) * turn
+    contrast = polarimetry.combined(weights) * correction
     flat = contrast.real + contrast.imag
-    constant = terms.looks * _dot(_weighted(contrast, terms.weights), flat) - (_dot(nuisances, flat) ** 2).sum()
+    constant = terms.looks * _dot(_weigh(contrast, terms.weights), flat) - (_dot(nuisances, flat) ** 2).sum()
 
     # Choosing the strongest contrast has added the speckle of all the others to it.
     template = mix @ classes.templates
-    kept = jnp.maximum(1 - (count**2 - 2) * (template @ gram @ template) / strength, 0.1)
-    return Cost(gram, jnp.sqrt(kept) * _dot(weighted, flat), kept * constant), weights
+    signal_fraction = jnp.maximum(1 - (count**2 - 2) * (template @ gram @ template) / strength, 0.1)
+    return QuadraticCost(gram, jnp.sqrt(signal_fraction) * _dot(weighted, flat), signal_fraction * constant), weights

@@ -14,12 +14,12 @@ from jax import Array
 from tomomet._estimators.arithmetic import Complex, diagonal, identity, invert, trace
 from tomomet._estimators.options import CHANNEL_OF, ForestOptions
 
-LOADING = 1e-3
-"""Keeps two polarisations that are fully correlated apart."""
+POLARIMETRIC_LOADING = 1e-3
+"""This is added to the diagonal of C, so that it has an inverse if two polarisations are fully correlated."""
 
 
 class Polarimetry(NamedTuple):
-    """Each polarisation is scaled to a power of 1."""
+    """A covariance of P polarisations, each scaled to a power of 1."""
 
     blocks: Complex
     """(P, P, track, track): W."""
@@ -28,15 +28,16 @@ class Polarimetry(NamedTuple):
     coherence: Complex
     """(P, P): C."""
     power: Array
-    """(P): before the scaling."""
+    """(P): each polarisation's power before the scaling."""
 
     def combined(self, weights: Complex) -> Complex:
-        """(track, track), for the weights U."""
+        """Return the matrix (track, track) into which the weights U (P, P) combine the blocks."""
         terms = self.blocks * weights.conj().at(np.s_[:, :, None, None])
         return Complex(terms.real.sum((0, 1)), terms.imag.sum((0, 1)))
 
 
 def split_polarizations(covariance: Array | Complex, options: ForestOptions) -> Polarimetry:
+    """Return a covariance (P M, P M) as blocks between polarisations, with HV and VH averaged."""
     tracks = len(covariance.real) // len(options.polarizations)
     blocks = Complex(_blocks(covariance.real, options, tracks), _blocks(covariance.imag, options, tracks))
     polarimetric = Complex(trace(blocks.real) / tracks, trace(blocks.imag) / tracks)
@@ -44,30 +45,34 @@ def split_polarizations(covariance: Array | Complex, options: ForestOptions) -> 
     scale = jnp.sqrt(1 / power)
     scale = scale[:, None] * scale
     coherence = polarimetric * scale
-    inverse, _ = invert(Complex(coherence.real + LOADING * identity(len(power)), coherence.imag))
+    inverse, _ = invert(Complex(coherence.real + POLARIMETRIC_LOADING * identity(len(power)), coherence.imag))
     return Polarimetry(blocks * scale[:, :, None, None], inverse, coherence, power)
 
 
 def _blocks(matrix: Array, options: ForestOptions, tracks: int) -> Array:
-    """(P, P, track, track), with HV and VH averaged."""
+    """Return one part of the covariance as blocks (P, P, track, track), with HV and VH averaged."""
     count = len(options.polarizations)
     blocks = matrix.reshape(count, tracks, count, tracks).swapaxes(1, 2)
     if options.polarizations == options.channels:
         return blocks
     members = np.equal.outer(options.channels, [CHANNEL_OF[name] for name in options.polarizations])
-    average = (members / members.sum(1, keepdims=True)).astype("f4")
-    return jnp.einsum("pa,qb,abmn->pqmn", average, average, blocks)
+    averaging = (members / members.sum(1, keepdims=True)).astype("f4")
+    return jnp.einsum("pa,qb,abmn->pqmn", averaging, averaging, blocks)
 
 
 def strongest_contrast(polarimetry: Polarimetry, probes: Complex) -> tuple[Complex, Array, Array]:
-    """The U with ``tr(U C) = 0`` and ``tr(U C U C) = 1`` that responds most to a mix of probes (probe, track, track).
+    """Return the weights U that respond most to a mix of the probes, that mix, and the squared response.
 
-    Also gives that mix and the squared response. Every other such U holds only speckle.
+    The probes are (probe, track, track). U has ``tr(U C) = 0`` and ``tr(U C U C) = 1``. Every other such U holds only
+    speckle.
     """
-    blocks, inverse, count = polarimetry.blocks, polarimetry.inverse, len(polarimetry.power)
+    blocks = polarimetry.blocks
+    inverse = polarimetry.inverse
+    count = len(polarimetry.power)
     terms = blocks * probes.conj().at(np.s_[:, None, None])
     responses = inverse @ Complex(terms.real.sum((3, 4)), terms.imag.sum((3, 4)))
-    responses = responses._replace(real=responses.real - trace(responses.real)[:, None, None] / count * identity(count))
+    traceless = responses.real - trace(responses.real)[:, None, None] / count * identity(count)
+    responses = Complex(traceless, responses.imag)
     products = (responses.real[:, None] * responses.real.mT - responses.imag[:, None] * responses.imag.mT).sum((2, 3))
 
     leading = products / (trace(products) + 1e-20) + 1e-6 * identity(len(products))
@@ -80,6 +85,6 @@ def strongest_contrast(polarimetry: Polarimetry, probes: Complex) -> tuple[Compl
     return Complex(weighted.real.sum(0), weighted.imag.sum(0)) @ inverse, mix, strength
 
 
-def contrast_in_each(polarimetry: Polarimetry, weights: Complex) -> Array:
-    """(P): the ground's share of each polarisation, over the mean share, for a unit of the contrast that U gives."""
+def contrast_by_polarization(polarimetry: Polarimetry, weights: Complex) -> Array:
+    """Return each polarisation's (P) ground fraction above the mean one, for a unit of the contrast that U gives."""
     return ((polarimetry.coherence @ weights) * polarimetry.coherence.conj()).real.sum(1)

@@ -8,12 +8,12 @@ from jax import Array
 
 from tomomet._estimators.arithmetic import diagonal
 from tomomet._estimators.forest import prior
-from tomomet._estimators.forest.classes import GROUND, SPREAD, TOP, Classes
+from tomomet._estimators.forest.classes import GROUND, SPREAD, TOP, ForestClasses
 from tomomet._estimators.forest.constants import Tuning
-from tomomet._estimators.forest.matching import Cost
+from tomomet._estimators.forest.matching import QuadraticCost
 
-TRUST = 10
-"""How many degrees of freedom the expected size of the residual counts for, against the size that is found."""
+PRIOR_DEGREES_OF_FREEDOM = 10
+"""The residual's expected size counts for this many degrees of freedom, against the size that is measured."""
 
 
 class Candidates(NamedTuple):
@@ -23,7 +23,7 @@ class Candidates(NamedTuple):
     """(property, sign, class)"""
     variance: Array
     """(property, class)"""
-    with_ground: Array
+    ground_covariance: Array
     """(property, class): the covariance with the ground."""
     cost: Array
     """(sign, class): the squared residual, plus the squares of the modes."""
@@ -32,88 +32,114 @@ class Candidates(NamedTuple):
 
 
 class Posterior(NamedTuple):
+    """The forest's properties, averaged over the classes."""
+
     mean: Array
     """(property)"""
     error: Array
-    """(property)"""
+    """(property): the standard errors."""
     sign: Array
     """The expected sign of the contrast, from -1 to 1."""
     misfit: Array
-    """The least cost over its usual size."""
+    """The least cost over its expected size."""
     weight: Array
-    """(class): its probability."""
+    """(class): each class's probability."""
     grounds: Array
-    """(class): its ground."""
+    """(class): each class's ground height."""
 
 
-def class_prior(classes: Classes, tallest: Array, ambiguity: Array, in_hv: Array | None) -> Array:
-    """(sign, class): the prior's logarithm. The heights are in metres, and ``in_hv`` is HV's part in the contrast."""
+def class_prior(classes: ForestClasses, tallest: Array, ambiguity: Array, hv_part: Array | None) -> Array:
+    """Return the logarithm (sign, class) of the prior. Heights are in metres, and `hv_part` is HV's in the contrast."""
     tops = classes.properties[TOP, -1] * tallest
-    density = prior.height_density(tops) * prior.planned_for(tops, ambiguity)
-    log_prior = jnp.log(jnp.where(classes.weight > 0, classes.weight * tallest * density, prior.BARE))[None]
-    return log_prior if in_hv is None else log_prior + prior.HV_ODDS * in_hv * np.array([[-1], [1]], "f4")
+    density = prior.height_density(tops) * prior.planning_probability(tops, ambiguity)
+    log_prior = jnp.log(jnp.where(classes.weight > 0, classes.weight * tallest * density, prior.BARE_ODDS))[None]
+    if hv_part is None:
+        return log_prior
+    return log_prior + prior.HV_LOG_ODDS * hv_part * np.array([[-1], [1]], "f4")
 
 
-def fit_classes(costs: list[Cost], classes: Classes, log_prior: Array) -> Candidates:
-    """The costs are the mean's and, with several polarisations, the contrast's."""
-    pairs = list(zip(classes.profiles, costs, strict=True))
-    mean, *contrast = (jnp.tensordot(profiles, cost.data, (0, 0)) for profiles, cost in pairs)
+def fit_classes(costs: list[QuadraticCost], classes: ForestClasses, log_prior: Array) -> Candidates:
+    """Return each class's Gaussian posterior. The costs are the mean's and, with several polarisations, the contrast's.
+
+    Below, A (basis, mode + 1) is a class's profiles, and x its modes followed by a 1. The cost is then
+    ``constant - 2 (A.T @ data) @ x + x @ (A.T @ gram @ A) @ x``.
+    """
+    profiles_and_costs = list(zip(classes.profiles, costs, strict=True))
+    mean, *contrast = (jnp.tensordot(profiles, cost.data, (0, 0)) for profiles, cost in profiles_and_costs)
+    # (mode + 1, sign, class)
     data = jnp.stack([mean + contrast[0], mean - contrast[0]], 1) if contrast else mean[:, None]
-    halves = [jnp.tensordot(profiles, cost.gram, (0, 0)).transpose(2, 0, 1) for profiles, cost in pairs]
+    gram_products = [
+        jnp.tensordot(profiles, cost.gram, (0, 0)).transpose(2, 0, 1) for profiles, cost in profiles_and_costs
+    ]
 
-    def form(row: int) -> Array:
-        """A row of ``A.T @ gram @ A`` from its diagonal on, for each class's A (basis, mode + 1)."""
-        first, *rest = ((a[:, row, None] * b[:, row:]).sum(0) for a, b in zip(classes.profiles, halves, strict=True))
+    def form_row(row: int) -> Array:
+        """Return a row of ``A.T @ gram @ A`` from its diagonal on, summed over the costs."""
+        first, *rest = (
+            (profiles[:, row, None] * product[:, row:]).sum(0)
+            for profiles, product in zip(classes.profiles, gram_products, strict=True)
+        )
         return sum(rest, first)
 
+    def dot(rows_above: list[Array], values: list[Array]) -> Array | int:
+        """Return the factor's column, which begins each of these rows, times the values."""
+        return sum(row[0] * value for row, value in zip(rows_above, values, strict=True))
+
     # The modes' precision is that form plus the identity. Its Cholesky factor whitens the data and the properties.
-    modes, determinant = len(data) - 1, jnp.float32(1)
+    modes = len(data) - 1
+    determinant = jnp.float32(1)
     factor: list[Array] = []
-    residual: list[Array] = []
+    residuals: list[Array] = []
     slopes: list[Array] = []
     for mode in range(modes):
-        above = [row[mode - index :] for index, row in enumerate(factor)]
-        own = form(mode)
-        row = own - sum(part[0] * part for part in above)
-        scale, determinant = jnp.sqrt(1 / (row[0] + 1)), determinant * (row[0] + 1)
+        rows_above = [row[mode - index :] for index, row in enumerate(factor)]
+        form = form_row(mode)
+        row = form - dot(rows_above, rows_above)
+        pivot = row[0] + 1
+        scale = jnp.sqrt(1 / pivot)
+        determinant *= pivot
         factor.append(row * scale)
-        for done, right in ((residual, data[mode] - own[-1]), (slopes, classes.properties[:, mode])):
-            done.append((right - sum(part[0] * each for part, each in zip(above, done, strict=True))) * scale)
+        residuals.append((data[mode] - form[-1] - dot(rows_above, residuals)) * scale)
+        slopes.append((classes.properties[:, mode] - dot(rows_above, slopes)) * scale)
 
-    at_average = sum(cost.constant for cost in costs) - 2 * data[modes] + form(modes)
+    cost_at_average = sum(cost.constant for cost in costs) - 2 * data[modes] + form_row(modes)
+    change = sum(slope[:, None] * residual for slope, residual in zip(slopes, residuals, strict=True))
     return Candidates(
-        properties=classes.properties[:, modes:] + sum(s[:, None] * r for s, r in zip(slopes, residual, strict=True)),
-        variance=sum(s**2 for s in slopes) + diagonal(classes.unexplained.T).T,
-        with_ground=sum(s * s[GROUND] for s in slopes) + classes.unexplained[GROUND],
-        cost=jnp.maximum(at_average - sum(r**2 for r in residual), 0),
+        properties=classes.properties[:, modes:] + change,
+        variance=sum(slope**2 for slope in slopes) + diagonal(classes.residual_covariance.T).T,
+        ground_covariance=sum(slope * slope[GROUND] for slope in slopes) + classes.residual_covariance[GROUND],
+        cost=jnp.maximum(cost_at_average - sum(residual**2 for residual in residuals), 0),
         log_prior=log_prior - jnp.log(determinant) / 2,
     )
 
 
 def given_ground(candidates: Candidates, ground: Array, error: Array) -> Candidates:
-    """The candidates after one more measurement, of the ground."""
+    """Return the candidates after one more measurement, of the ground, with this standard error."""
     variance = candidates.variance[GROUND] + error**2
-    surprise, gain = ground - candidates.properties[GROUND], candidates.with_ground / variance
+    innovation = ground - candidates.properties[GROUND]
+    gain = candidates.ground_covariance / variance
     return candidates._replace(
-        properties=candidates.properties + gain[:, None] * surprise,
-        variance=candidates.variance - gain * candidates.with_ground,
-        cost=candidates.cost + surprise**2 / variance,
+        properties=candidates.properties + gain[:, None] * innovation,
+        variance=candidates.variance - gain * candidates.ground_covariance,
+        cost=candidates.cost + innovation**2 / variance,
         log_prior=candidates.log_prior - jnp.log(variance) / 2,
     )
 
 
 def ground_within(candidates: Candidates, low: Array, high: Array) -> Candidates:
-    """The candidates, with less belief in those whose ground lies outside a range."""
+    """Return the candidates, with a lower prior for those whose ground lies outside a range."""
     ground = candidates.properties[GROUND]
     outside = ground - jnp.clip(ground, low, high)
     return candidates._replace(log_prior=candidates.log_prior - outside**2 / (2 * candidates.variance[GROUND]))
 
 
-def average(candidates: Candidates, freedom: int, tuning: Tuning) -> Posterior:
-    """A residual that is larger than expected flattens the evidence and widens the errors."""
-    least = candidates.cost.min() / tuning.usual_misfit
-    excess = jnp.maximum((least + TRUST) / (freedom + TRUST), 1)
-    evidence = candidates.log_prior - candidates.cost / (2 * excess**tuning.doubt)
+def average_classes(candidates: Candidates, degrees_of_freedom: int, tuning: Tuning) -> Posterior:
+    """Return the average of the candidates by their evidence.
+
+    A residual that is larger than expected flattens the evidence and widens the errors.
+    """
+    min_cost = candidates.cost.min() / tuning.expected_misfit
+    excess = jnp.maximum((min_cost + PRIOR_DEGREES_OF_FREEDOM) / (degrees_of_freedom + PRIOR_DEGREES_OF_FREEDOM), 1)
+    evidence = candidates.log_prior - candidates.cost / (2 * excess**tuning.flattening_exponent)
     weight = jnp.exp(evidence - evidence.max())
     weight /= weight.sum()
     mean = (weight * candidates.properties).sum((1, 2))
@@ -121,5 +147,10 @@ def average(candidates: Candidates, freedom: int, tuning: Tuning) -> Posterior:
     other_shapes = (mean[SPREAD] * np.array([*prior.SHAPE_ERRORS, 0, 0], "f4")) ** 2
     error = jnp.sqrt((weight * scatter).sum((1, 2)) + other_shapes) * jnp.array([*tuning.error_scales, 1, 1])
     return Posterior(
-        mean, error, 2 * weight[0].sum() - 1, least / freedom, weight.sum(0), candidates.properties[GROUND].mean(0)
+        mean=mean,
+        error=error,
+        sign=2 * weight[0].sum() - 1,
+        misfit=min_cost / degrees_of_freedom,
+        weight=weight.sum(0),
+        grounds=candidates.properties[GROUND].mean(0),
     )

@@ -4,40 +4,45 @@ A beam finds the profile, a first fit finds its middle and its width, and a seco
 degree as far as a profile of that width could make it stand above the pixel's noise.
 """
 
-from tomomet._estimators.momet.beam import ambiguous, make_beam, too_coarse
+from tomomet._estimators.momet.beam import flag_ambiguous, flag_too_coarse, make_beam
 from tomomet._estimators.momet.constants import FITTED, Constants
-from tomomet._estimators.momet.expansion import Guess, Moments, expand
-from tomomet._estimators.momet.first_pass import first_pass, noise
-from tomomet._estimators.momet.uncertainty import coherence_errors, coherence_scatter, coherences, too_wide
+from tomomet._estimators.momet.expansion import Moments, ProfileGuess, fit_series
+from tomomet._estimators.momet.first_pass import first_pass, residual_variance
+from tomomet._estimators.momet.uncertainty import coherence_errors, coherence_variance, flag_too_wide, to_coherences
 from tomomet._estimators.options import Options
-from tomomet._estimators.pixel import Fit, Pixel, flag
-from tomomet._estimators.search import within_range
+from tomomet._estimators.pixel import Fit, Pixel, flag_if
+from tomomet._estimators.search import clip_to_range
 from tomomet._maps import Flag
 
 ASSUMED_LOOKS = 60.0
-"""Stands in for unknown looks. The residual corrects it where the stack has lags to spare."""
+"""This stands in for unknown looks. The residual corrects it where the stack has lags to spare."""
 
 
 def fit(pixel: Pixel, options: Options, constants: Constants = FITTED) -> Fit:
+    """Return the fit of automatic order, unweighted. It has errors and a misfit if the looks are known."""
     looks = ASSUMED_LOOKS if pixel.looks is None else pixel.looks
-    coherent = coherences(pixel)
-    beam, speckle = make_beam(coherent, options, looks), coherence_scatter(coherent) / looks
-    guess = first_pass(coherent, beam, speckle, constants)
-    final = expand(coherent, guess, constants)
-    result = as_fit(coherent, options, guess, final.moments)
-    flags = result.flags | flag(final.singular, Flag.SINGULAR)
+    normalised = to_coherences(pixel)
+    beam = make_beam(normalised, options, looks)
+    speckle = coherence_variance(normalised) / looks
+    guess = first_pass(normalised, beam, speckle, constants)
+    final = fit_series(normalised, guess, constants)
+
+    result = moments_to_fit(normalised, options, guess, final.moments)
+    flags = result.flags | flag_if(final.singular, Flag.SINGULAR)
     result = result._replace(noise_power=1 - result.power, order=final.parameters - 1, flags=flags)
     if pixel.looks is None:
         return result
+    noise = residual_variance(final, speckle)
     return result._replace(
         errors=coherence_errors(pixel, final.pairs, final.influence, result.power),
-        misfit=noise(final, speckle) / speckle,
-        unexplained=noise(final, speckle) / coherent.pairs.squared_size().mean(),
-        flags=flags | ambiguous(coherent, beam, result.height, result.variance),
+        misfit=noise / speckle,
+        relative_residual=noise / normalised.pairs.squared_magnitude().mean(),
+        flags=flags | flag_ambiguous(normalised, beam, result.height, result.variance),
     )
 
 
-def as_fit(pixel: Pixel, options: Options, guess: Guess, found: Moments) -> Fit:
-    height, flags = within_range(pixel, guess.centre + found.mean)
-    flags |= too_wide(pixel, found.variance) | too_coarse(pixel, options)
-    return Fit(height, found.variance, found.power, flags, third_moment=found.third, fourth_moment=found.fourth)
+def moments_to_fit(pixel: Pixel, options: Options, guess: ProfileGuess, moments: Moments) -> Fit:
+    """Return the moments about the guess's centre as a fit, with the flags of its height and its width."""
+    height, flags = clip_to_range(pixel, guess.centre + moments.mean)
+    flags |= flag_too_wide(pixel, moments.variance) | flag_too_coarse(pixel, options)
+    return Fit(height, moments.variance, moments.power, flags, third_moment=moments.third, fourth_moment=moments.fourth)

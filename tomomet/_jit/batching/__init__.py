@@ -7,5 +7,5 @@
 2. `storing.py` chooses the nodes whose values are kept in memory. All others are worked out where they are needed.
 3. `passes.py` writes one JAX expression for each stored node, on arrays that have the pixels as their last axis.
 
-Two words recur. A value is a pixel's *own* if it differs from pixel to pixel, and *shared* if it does not.
+A value is *per-pixel* if it differs from pixel to pixel, and *shared* if it does not.
 """

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 Window = tuple[range, ...]
-"""The indices wanted on each axis."""
+"""A window holds the indices wanted on each axis."""
 
 
 @dataclass(eq=False, repr=False)
@@ -21,11 +21,12 @@ class Node:
 
     @property
     def size(self) -> int:
+        """Return the number of entries."""
         return prod(self.shape)
 
 
 @dataclass(eq=False, repr=False)
-class Shared(Node):
+class SharedValue(Node):
     """A value that is the same in all pixels, such as the height range."""
 
     value: Any
@@ -33,14 +34,17 @@ class Shared(Node):
 
 @dataclass(eq=False, repr=False)
 class Elementwise(Node):
+    """An operation on each entry of its arguments."""
+
     apply: Callable[..., Array]
     cost: int
+    """Its rough cost, in additions."""
     broadcasts: bool = True
     """Whether ``apply`` takes axes of length 1 in place of longer ones."""
 
 
 @dataclass(eq=False, repr=False)
-class View(Node):
+class IndexView(Node):
     """A slice, transpose or broadcast: other indices into the same values."""
 
     axes: tuple[tuple[int | None, range], ...]
@@ -49,61 +53,74 @@ class View(Node):
 
 @dataclass(eq=False, repr=False)
 class Reduction(Node):
+    """A sum, product, maximum or the like along one axis."""
+
     combine: Callable[[Array, Array], Array]
     axis: int
 
 
 @dataclass(eq=False, repr=False)
 class Call(Node):
-    """Anything else. ``apply`` takes and returns whole arrays with the pixels last."""
+    """Any other operation. ``apply`` takes and returns whole arrays with the pixels last."""
 
     apply: Callable[..., Sequence[Array]]
 
 
 @dataclass(eq=False, repr=False)
-class Result(Node):
+class CallResult(Node):
     """One of the results of a call."""
 
     index: int
 
 
 def as_node(value: Any) -> Node:
-    return value if isinstance(value, Node) else Shared(np.shape(value), (), value)
+    """Return a node as it is, and a shared array as a node."""
+    return value if isinstance(value, Node) else SharedValue(np.shape(value), (), value)
+
+
+def shared_only(values: Sequence[Any], per_pixel: Sequence[bool]) -> list[Any]:
+    """Return the values, with None for each that is per-pixel."""
+    return [None if is_per_pixel else value for value, is_per_pixel in zip(values, per_pixel, strict=True)]
 
 
 def is_number(value: Any) -> bool:
-    """Whether a shared value is one known number, perhaps broadcast. A pass need not read that from memory."""
+    """Return whether a shared value is one known number, perhaps broadcast, which a pass need not read from memory."""
     return isinstance(value, np.ndarray) and value.size > 0 and not any(value.strides)
 
 
-def whole(shape: Sequence[int]) -> Window:
+def full_window(shape: Sequence[int]) -> Window:
+    """Return the window of all the entries of this shape."""
     return tuple(map(range, shape))
 
 
-def broadcast(node: Node, shape: Sequence[int], dimensions: Sequence[int]) -> View:
+def broadcast(node: Node, shape: Sequence[int], dimensions: Sequence[int]) -> IndexView:
+    """Return the node broadcast to a shape, in which its axes are these dimensions."""
     axes = ((axis if size > 1 else None, range(size)) for axis, size in zip(dimensions, node.shape, strict=True))
-    return View(tuple(shape), (node,), tuple(axes))
+    return IndexView(tuple(shape), (node,), tuple(axes))
 
 
-def sliced(node: Node, window: Window, dropped: Sequence[int] = ()) -> View:
+def sliced(node: Node, window: Window, dropped: Sequence[int] = ()) -> IndexView:
+    """Return a window of the node, without the `dropped` axes."""
     kept = [axis for axis in range(len(window)) if axis not in dropped]
     axes = tuple((kept.index(axis) if axis in kept else None, part) for axis, part in enumerate(window))
-    return View(tuple(len(window[axis]) for axis in kept), (node,), axes)
+    return IndexView(tuple(len(window[axis]) for axis in kept), (node,), axes)
 
 
-def along(node: Node, axis: int, part: range) -> Window:
+def window_along(node: Node, axis: int, part: range) -> Window:
+    """Return the window of the node that has this part of one axis, and all of the others."""
     return tuple(part if other == axis else range(size) for other, size in enumerate(node.shape))
 
 
 def reduced(node: Node, combine: Callable[[Array, Array], Array], axes: Sequence[int]) -> Node:
+    """Return the node reduced along these axes, one after another."""
     for done, axis in enumerate(sorted(axes)):
         axis -= done
         node = Reduction(node.shape[:axis] + node.shape[axis + 1 :], (node,), combine, axis)
     return node
 
 
-def in_order(outputs: Sequence[Node]) -> list[Node]:
-    """The nodes that the outputs need, each after its arguments."""
+def topological_order(outputs: Sequence[Node]) -> list[Node]:
+    """Return the nodes that the outputs need, each after its arguments."""
     order: dict[Node, None] = {}
     stack = [(node, False) for node in reversed(outputs)]
     while stack:

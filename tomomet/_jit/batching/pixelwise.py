@@ -7,6 +7,7 @@ traced once and run with the pixels last: in blocks that fit a core's cache on a
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
+from math import ceil
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
 from tomomet._findings import Code, Finding, warn
+from tomomet._jit.batching.graph import shared_only
 from tomomet._jit.batching.passes import Target
 from tomomet._jit.batching.program import Program
 from tomomet._jit.compiling import own_settings
@@ -25,7 +27,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def pixelwise(function: F, block: int = 128) -> F:
-    """The same function of arrays, or of trees of them, but one that `jax.vmap` maps with the pixels last.
+    """Return the same function of arrays, or of trees of them, as one that `jax.vmap` maps with the pixels last.
 
     ``block`` is how many pixels a CPU works on at once. No pixel's result depends on the others, or on their number.
     """
@@ -35,87 +37,112 @@ def pixelwise(function: F, block: int = 128) -> F:
         with own_settings():
             trace, results = jax.make_jaxpr(function, return_shape=True)(*args)
         leaves = jax.tree.leaves(args)
-        return jax.tree.unflatten(jax.tree.structure(results), _mapped(trace, block, (False,) * len(leaves))(*leaves))
+        unmapped = _mapped(trace, block, per_pixel=(False,) * len(leaves))
+        return jax.tree.unflatten(jax.tree.structure(results), unmapped(*leaves))
 
     return of_one_pixel  # type: ignore[return-value]
 
 
-def _mapped(trace: ClosedJaxpr, block: int, own: tuple[bool, ...]) -> Callable[..., list[Array]]:
-    """The traced function over the first axis of the arguments marked ``own``. A further `vmap` joins that axis."""
+def _mapped(trace: ClosedJaxpr, block: int, per_pixel: tuple[bool, ...]) -> Callable[..., list[Array]]:
+    """Return the traced function, mapped over the first axis of the arguments marked `per_pixel`.
+
+    A further `vmap` joins its axis to that one.
+    """
 
     @custom_vmap
     def function(*args: Array) -> list[Array]:
-        return _over_pixels.bind(*args, trace=trace, block=block, own=own) if any(own) else _for_one(trace, block, args)
+        if not any(per_pixel):
+            return _for_one_pixel(trace, block, args)
+        return _over_pixels.bind(*args, trace=trace, block=block, per_pixel=per_pixel)
 
     @function.def_vmap
-    def _(outer: int, mapped: Sequence[bool], *args: Array) -> tuple[list[Array], list[bool]]:
-        inner = [arg.shape[is_mapped] for arg, is_mapped in compress(zip(args, mapped, strict=True), own)][:1]
+    def join_axes(outer_size: int, mapped: Sequence[bool], *args: Array) -> tuple[list[Array], list[bool]]:
+        inner_shape: tuple[int, ...] = ()  # The pixels that are mapped already, if any are.
+        if any(per_pixel):
+            first = per_pixel.index(True)
+            inner_shape = (args[first].shape[1 if mapped[first] else 0],)
         joined = []
-        for arg, is_mapped, is_own, aval in zip(args, mapped, own, trace.in_avals, strict=True):
-            if is_mapped or is_own:
-                arg = arg[:, None] if inner and not is_own else arg
-                arg = lax.collapse(jnp.broadcast_to(arg, (outer, *inner, *aval.shape)), 0, 1 + len(inner))
+        for arg, is_mapped, is_per_pixel, aval in zip(args, mapped, per_pixel, trace.in_avals, strict=True):
+            if is_mapped or is_per_pixel:
+                if inner_shape and not is_per_pixel:
+                    arg = arg[:, None]
+                arg = jnp.broadcast_to(arg, (outer_size, *inner_shape, *aval.shape))
+                arg = lax.collapse(arg, 0, 1 + len(inner_shape))
             joined.append(arg)
-        results = _mapped(trace, block, tuple(a or b for a, b in zip(mapped, own, strict=True)))(*joined)
-        return [result.reshape(outer, *inner, *result.shape[1:]) for result in results], [True] * len(results)
+        now_per_pixel = tuple(outer or inner for outer, inner in zip(mapped, per_pixel, strict=True))
+        results = _mapped(trace, block, now_per_pixel)(*joined)
+        results = [result.reshape(outer_size, *inner_shape, *result.shape[1:]) for result in results]
+        return results, [True] * len(results)
 
     return function
 
 
-def _for_one(trace: ClosedJaxpr, block: int, args: Sequence[Array]) -> list[Array]:
-    results = _over_pixels.bind(*(arg[None] for arg in args), trace=trace, block=block, own=(True,) * len(args))
+def _for_one_pixel(trace: ClosedJaxpr, block: int, args: Sequence[Array]) -> list[Array]:
+    results = _over_pixels.bind(*(arg[None] for arg in args), trace=trace, block=block, per_pixel=(True,) * len(args))
     return [result[0] for result in results]
 
 
-def _on_cpu(*args: Array, trace: ClosedJaxpr, block: int, own: tuple[bool, ...]) -> list[Array]:
-    run = Program(trace, [None if is_own else arg for arg, is_own in zip(args, own, strict=True)], Target(block, True))
-    arrays = list(compress(args, own))
+def _on_cpu(*args: Array, trace: ClosedJaxpr, block: int, per_pixel: tuple[bool, ...]) -> list[Array]:
+    """Return the results (pixel, ...), computed in a loop over blocks of pixels."""
+    run = Program(trace, shared_only(args, per_pixel), Target(block, is_cpu=True))
+    arrays = list(compress(args, per_pixel))
     pixels = len(arrays[0])
     if pixels < block:
         arrays = [jnp.pad(array, [(0, block - pixels)] + [(0, 0)] * (array.ndim - 1)) for array in arrays]
 
-    def fill(index: Array, results: list[Array]) -> list[Array]:
+    def fill_block(index: Array, results: list[Array]) -> list[Array]:
         start = index * block  # A last block that would overhang is moved back, by the slice and by the update.
-        parts = [_pixels_last(lax.dynamic_slice_in_dim(a, start, block), lax.optimization_barrier) for a in arrays]
+        slices = (lax.dynamic_slice_in_dim(array, start, block) for array in arrays)
+        parts = [_pixels_last(part, lax.optimization_barrier) for part in slices]
         pairs = zip(results, run(*parts), strict=True)
         return [lax.dynamic_update_slice_in_dim(result, jnp.moveaxis(part, -1, 0), start, 0) for result, part in pairs]
 
     empty = [jnp.zeros((len(arrays[0]), *aval.shape), aval.dtype) for aval in trace.out_avals]
-    return [result[:pixels] for result in lax.fori_loop(jnp.int32(0), jnp.int32(-(-pixels // block)), fill, empty)]
+    results = lax.fori_loop(jnp.int32(0), jnp.int32(ceil(pixels / block)), fill_block, empty)
+    return [result[:pixels] for result in results]
 
 
-def _on_gpu(*args: Array, trace: ClosedJaxpr, block: int, own: tuple[bool, ...]) -> list[Array]:
-    arrays = [_pixels_last(array) for array in compress(args, own)]
-    target = Target(arrays[0].shape[-1], False)
-    run = Program(trace, [None if is_own else arg for arg, is_own in zip(args, own, strict=True)], target)
+def _on_gpu(*args: Array, trace: ClosedJaxpr, block: int, per_pixel: tuple[bool, ...]) -> list[Array]:
+    """Return the results (pixel, ...), computed for all pixels at once."""
+    arrays = [_pixels_last(array) for array in compress(args, per_pixel)]
+    run = Program(trace, shared_only(args, per_pixel), Target(arrays[0].shape[-1], is_cpu=False))
     return [jnp.moveaxis(result, -1, 0) for result in run(*arrays)]
 
 
 def _lowering(fast: Callable[..., list[Array]]) -> Any:
-    """JAX's traces are no stable interface. If one cannot be read, the results are the same, only slower."""
+    """Return the rule that compiles `_over_pixels` by this function, or by a plain `vmap` if it fails.
 
-    def fast_or_plain(*args: Array, trace: ClosedJaxpr, block: int, own: tuple[bool, ...]) -> list[Array]:
+    The results are then the same, only slower.
+    """
+
+    def fast_or_plain(*args: Array, trace: ClosedJaxpr, block: int, per_pixel: tuple[bool, ...]) -> list[Array]:
         with own_settings():
             try:
-                return fast(*args, trace=trace, block=block, own=own)
+                return fast(*args, trace=trace, block=block, per_pixel=per_pixel)
             except Exception as error:
+                # JAX's traces are no stable interface, and a change in them can show as any class of error.
                 text = (
                     f"tomomet's fast batching does not work with jax {jax.__version__} ({error!r}), so the estimators "
                     "run several times slower. Upgrade tomomet, or install a release of jax that it was tested with."
                 )
                 warn(Finding(Code.SLOW_BATCHING, text), stacklevel=1)
-                return jax.vmap(jaxpr_as_fun(trace), tuple(0 if is_own else None for is_own in own))(*args)
+                axes = tuple(0 if is_per_pixel else None for is_per_pixel in per_pixel)
+                return jax.vmap(jaxpr_as_fun(trace), axes)(*args)
 
     return mlir.lower_fun(fast_or_plain, multiple_results=True)
 
 
-def _pixels_last(array: Array, keep: Callable[[Array], Array] = lambda array: array) -> Array:
-    """Between barriers, a CPU transposes by a routine that is twice as fast as a fused loop."""
-    return keep(keep(lax.collapse(array[..., None], 1)).T).reshape(*array.shape[1:], len(array))
+def _pixels_last(array: Array, barrier: Callable[[Array], Array] = lambda array: array) -> Array:
+    """Return an array (pixel, ...) as (..., pixel).
+
+    Between barriers, a CPU transposes by a routine that is twice as fast as a fused loop.
+    """
+    matrix = barrier(lax.collapse(array[..., None], 1))
+    return barrier(matrix.T).reshape(*array.shape[1:], len(array))
 
 
-def _result_types(*args: Any, trace: ClosedJaxpr, block: int, own: tuple[bool, ...]) -> list[Any]:
-    pixels = next(compress(args, own)).shape[0]
+def _result_types(*args: Any, trace: ClosedJaxpr, block: int, per_pixel: tuple[bool, ...]) -> list[Any]:
+    pixels = next(compress(args, per_pixel)).shape[0]
     return [jax.core.ShapedArray((pixels, *aval.shape), aval.dtype) for aval in trace.out_avals]
 
 

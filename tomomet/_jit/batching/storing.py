@@ -12,15 +12,15 @@ from collections.abc import Sequence
 from math import prod
 from typing import NamedTuple
 
-from tomomet._jit.batching.graph import Call, Elementwise, Node, Reduction, Shared, View, is_number
+from tomomet._jit.batching.graph import Call, Elementwise, IndexView, Node, Reduction, SharedValue, is_number
 
-MOST_TERMS = 32
+MAX_TERMS = 32
 """A longer sum is taken in two steps, which keeps compiling quick."""
-MOST_READS = 240
+MAX_READS = 240
 """LLVM does not vectorise a pass that reads more than about 250 values a pixel."""
-MOST_WORK = 1200
+MAX_OPERATIONS = 1200
 """A pass of more operations takes too long to compile."""
-CHEAP = 1
+MAX_RECOMPUTED_COST = 1
 """A value of this many operations is computed again in each pass that needs it."""
 
 
@@ -28,7 +28,7 @@ class Use(NamedTuple):
     """One way in which a pass gets at a node. A pass is a loop over each axis of the value that it stores."""
 
     root: Node
-    """That value."""
+    """The value that the pass stores."""
     loops: tuple[int | None, ...]
     """For each axis of the node, the loop that runs along it. Along any other axis, each entry is written out."""
     via: tuple[range, ...] = ()
@@ -36,22 +36,25 @@ class Use(NamedTuple):
 
     @property
     def repeats(self) -> bool:
-        """Whether the pass has a loop that the node does not follow, and so meets each of its entries many times."""
+        """Return whether the pass has a loop that the node does not follow, and so meets each entry many times."""
         return any(size > 1 and axis not in self.loops for axis, size in enumerate(self.root.shape))
 
     def written_out(self, node: Node) -> int:
+        """Return how many of the node's entries the pass writes out one by one."""
         return prod(size for size, loop in zip(node.shape, self.loops, strict=True) if loop is None)
 
 
 Uses = dict[Node, set[Use]]
 
 
-def worth_storing(order: Sequence[Node], outputs: Sequence[Node]) -> set[Node]:
-    """What must be stored, what would otherwise be computed again and again, and sums that make a pass too long.
+def choose_stored(order: Sequence[Node], outputs: Sequence[Node]) -> set[Node]:
+    """Return the nodes to store. `order` has each node after its arguments.
 
-    `order` has each node after its arguments.
+    They are those that must be stored, those that would otherwise be computed again and again, and sums that make a
+    pass too long.
     """
-    required, cost = {*outputs, *_always_stored(order)}, _costs(order)
+    required = {*outputs, *_always_stored(order)}
+    cost = _costs(order)
     while True:
         stored, uses = _with_reused(order, required, cost)
         too_long = _long_passes(order, stored, uses)
@@ -63,48 +66,58 @@ def worth_storing(order: Sequence[Node], outputs: Sequence[Node]) -> set[Node]:
 
 
 def _always_stored(order: Sequence[Node]) -> set[Node]:
-    """The inputs, the long sums, and what goes into a call or comes out of one."""
-    stored = {arg for node in order if isinstance(node, Call) for arg in node.args}
-    return stored | {node for node in order if not (isinstance(node, Elementwise | View | Shared) or _is_short(node))}
+    """Return the inputs, the long sums, and what goes into a call or comes out of one."""
+    stored: set[Node] = set()
+    for node in order:
+        if isinstance(node, Call):
+            stored.update(node.args)
+        if not (isinstance(node, Elementwise | IndexView | SharedValue) or _is_short_reduction(node)):
+            stored.add(node)
+    return stored
 
 
-def _is_short(node: Node) -> bool:
-    return isinstance(node, Reduction) and node.args[0].shape[node.axis] <= MOST_TERMS
+def _is_short_reduction(node: Node) -> bool:
+    return isinstance(node, Reduction) and node.args[0].shape[node.axis] <= MAX_TERMS
 
 
 def _costs(order: Sequence[Node]) -> Counter[Node]:
-    """The operations that one entry of each node takes, with those of the arguments that it alone uses."""
+    """Return the operations that one entry of each node takes, with those of the arguments that it alone uses."""
     users = Counter(arg for node in order for arg in node.args)
     cost: Counter[Node] = Counter()
     for node in order:
-        if isinstance(node, Elementwise | View):
+        if isinstance(node, Elementwise | IndexView):
             cost[node] = getattr(node, "cost", 0) + sum(cost[arg] for arg in node.args if users[arg] == 1)
-        elif _is_short(node):
-            cost[node] = CHEAP + 1
+        elif _is_short_reduction(node):
+            cost[node] = MAX_RECOMPUTED_COST + 1
     return cost
 
 
 def _with_reused(order: Sequence[Node], required: set[Node], cost: Counter[Node]) -> tuple[set[Node], Uses]:
-    """Go from the results back to the inputs, so that all uses of a node are known when its turn comes."""
-    stored, uses = set(required), defaultdict[Node, set[Use]](set)
+    """Return the required nodes together with those that are worth storing for reuse, and the uses of all nodes.
+
+    It goes from the results back to the inputs, so that all uses of a node are known when its turn comes.
+    """
+    stored = set(required)
+    uses = defaultdict[Node, set[Use]](set)
     for node in reversed(order):
-        own = uses[node]
-        is_repeated = cost[node] > 0 and any(use.repeats for use in own)
-        is_reused = cost[node] > CHEAP and len(own) > 1
-        if (is_repeated or is_reused) and not isinstance(node, View):
+        node_uses = uses[node]
+        is_repeated = cost[node] > 0 and any(use.repeats for use in node_uses)
+        is_reused = cost[node] > MAX_RECOMPUTED_COST and len(node_uses) > 1
+        if (is_repeated or is_reused) and not isinstance(node, IndexView):
             stored.add(node)
         if node in stored:  # Then its arguments are needed by its own pass alone.
-            own = {Use(node, tuple(axis if size > 1 else None for axis, size in enumerate(node.shape)))}
-        for arg in () if isinstance(node, Call) else node.args:
-            uses[arg] |= {_passed_on(use, node, arg) for use in own}
+            node_uses = {Use(node, tuple(axis if size > 1 else None for axis, size in enumerate(node.shape)))}
+        if not isinstance(node, Call):
+            for arg in node.args:
+                uses[arg] |= {_use_of_argument(use, node, arg) for use in node_uses}
     return stored, uses
 
 
-def _passed_on(use: Use, node: Node, arg: Node) -> Use:
-    """The use of an argument that follows from a use of the node."""
+def _use_of_argument(use: Use, node: Node, arg: Node) -> Use:
+    """Return the use of an argument that follows from a use of the node."""
     if isinstance(node, Reduction):  # The terms are written out.
         return use._replace(loops=(*use.loops[: node.axis], None, *use.loops[node.axis :]))
-    if isinstance(node, View):
+    if isinstance(node, IndexView):
         loops = tuple(None if axis is None else use.loops[axis] for axis, _ in node.axes)
         parts = (part for (_, part), size in zip(node.axes, arg.shape, strict=True) if len(part) < size)
         return Use(use.root, loops, (*use.via, *parts))
@@ -113,12 +126,14 @@ def _passed_on(use: Use, node: Node, arg: Node) -> Use:
 
 
 def _long_passes(order: Sequence[Node], stored: set[Node], uses: Uses) -> set[Node]:
-    """The stored nodes whose passes read or compute too much."""
+    """Return the stored nodes whose passes read or compute too much."""
     reads: Counter[Node] = Counter()
     work: Counter[Node] = Counter()
     for node in order:
-        is_read = node in stored or (isinstance(node, Shared) and not is_number(node.value))
-        if is_read or isinstance(node, Elementwise):
-            for use in uses[node]:
-                (reads if is_read else work)[use.root] += use.written_out(node)
-    return {root for root in stored if reads[root] > MOST_READS or work[root] > MOST_WORK}
+        is_read = node in stored or (isinstance(node, SharedValue) and not is_number(node.value))
+        for use in uses[node]:
+            if is_read:
+                reads[use.root] += use.written_out(node)
+            elif isinstance(node, Elementwise):
+                work[use.root] += use.written_out(node)
+    return {root for root in stored if reads[root] > MAX_READS or work[root] > MAX_OPERATIONS}
