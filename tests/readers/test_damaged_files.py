@@ -149,7 +149,7 @@ def one_of_each_kind(folder):
     kinds = {}
     for path in sorted(folder.rglob("*")):
         if path.is_file():
-            kinds.setdefault(re.sub(r"[0-9]+", "", path.relative_to(folder).as_posix()), path)
+            kinds.setdefault(re.sub(r"[0-9]+|mst|slv", "", path.relative_to(folder).as_posix()), path)
     return list(kinds.values())
 
 
@@ -219,6 +219,44 @@ def test_a_file_that_is_damaged_or_lost_after_opening_gives_a_clear_error(tmp_pa
         refusals += is_refused(lambda: load_all(stack))
         path.write_bytes(content)
     assert refusals >= 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "field", "garbled", "message"),
+    [
+        ("SNAP", "stack.dim", "<NCOLS>4", "<NCOLS>9", "NCOLS is 9, but its raster has 4"),
+        ("SNAP", "stack.dim", "<OFFSET_X>0.0", "<OFFSET_X>nan", "OFFSET_X is nan"),
+        ("ENVI", "s1.hdr", "offset = 0", "offset = x", "header offset is 'x'"),
+        ("ISCE", "s1.slc.vrt", "<ImageOffset>0", "<ImageOffset>x", "ImageOffset is 'x'"),
+        ("zarr 2", "stack.zarr/latitude/.zattrs", "1e-07", '"x"', "scale_factor of a variable is x"),
+        ("zarr 2", "stack.zarr/kz/.zarray", '"shape": [\n    7,\n    48', '"shape": [7, 0', "kz: is empty"),
+    ],
+)
+def test_a_garbled_field_is_named(tmp_path, kind, name, field, garbled, message):
+    keys = WRITERS[kind](tmp_path)
+    if kind == "SNAP":  # Layers that are only guessed would be left out.
+        keys["incidence"] = "stack.data/tie_point_grids/incident_angle.img"
+    path = tmp_path / name
+    path.write_bytes(path.read_bytes().replace(field.encode(), garbled.encode()))
+    with pytest.raises(TomometError, match=message):
+        load_all(open_stack(tmp_path, **keys))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"mask": "text"}, "text holds no numbers"),
+        ({"flattening": "pairs"}, "pairs has two axes of tracks"),
+        ({"covariance": "matrices", "kz": "five"}, "has 7 values along track, but kz has 5"),
+    ],
+)
+def test_a_variable_that_does_not_suit_its_key_is_refused(tmp_path, keys, message):
+    unsuited = {"text": (IMAGE[1:], np.full(small.SHAPE, "a")), "pairs": (("track_i", "track_j"), np.eye(7))}
+    unsuited |= {"matrices": (("range", "track_i", "track_j"), np.ones((20, 7, 7), "c8")), "five": ("pass", KZ[:5])}
+    stack = xr.Dataset({"slc": (IMAGE, SLC), "kz": (IMAGE, FIELD), **unsuited}, {"track": range(7)})
+    stack.to_netcdf(tmp_path / "stack.nc", engine="h5netcdf")
+    with pytest.raises(TomometError, match=message):
+        open_stack(tmp_path, **keys)
 
 
 def test_a_damaged_file_is_named_with_its_format_and_the_fix(tmp_path):

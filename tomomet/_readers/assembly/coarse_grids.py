@@ -23,6 +23,8 @@ def on_grid(table: xr.Variable, images: xr.Variable, key: str, title: str) -> tu
 
     Its entries lie where ``attrs["nodes"]`` or its map grid say, and otherwise evenly over the whole scene.
     """
+    if not table.size or not images.size:
+        raise TomometError(f"{title}: is empty, or the images are. Check that the file is complete.")
     attrs, stored = table.attrs, [str(dim) for dim in table.dims if dim in PIXELS]
     table = table.isel({axis: 0 for axis in PIXELS if table.sizes.get(axis) == 1 != images.sizes.get(axis)})
     if key != "mask" and set(PIXELS) & set(table.dims) and table.dtype.kind in "iuf":
@@ -46,7 +48,7 @@ def on_grid(table: xr.Variable, images: xr.Variable, key: str, title: str) -> tu
         table = _interpolate(table, nodes, images, longitude=key == "longitude")
     table.attrs = {name: attrs[name] for name in ("units", "vertical_datum") if name in attrs}
     # What an angle is measured from shows only in what it is called.
-    called = [re.split(r"[/\\:]", title)[-1], attrs.get("long_name"), *attrs.get("descriptions", ())[:1]]
+    called = [re.split(r"[/\\:]", title)[-1], str(attrs.get("long_name", "")), *attrs.get("descriptions", ())[:1]]
     table.attrs["called"] = ", ".join(dict.fromkeys(str(name).strip() for name in called if name))
     return table, notes
 

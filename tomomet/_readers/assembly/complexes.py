@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import TomometError, UnreadableError
 from tomomet._findings import Code, Finding
 from tomomet._lazy import combined, joined, renamed
 from tomomet._maps import PIXELS
@@ -97,12 +97,14 @@ PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 def decoded(variable: xr.Variable) -> xr.Variable:
     """A stored array with compound types made complex, fill values made NaN and CF packing undone."""
     attrs, dtype = variable.attrs, variable.dtype
-    fills = [np.ravel(attrs[key])[0] for key in ("_FillValue", "missing_value") if attrs.get(key) is not None]
-    scale, offset = (np.ravel(attrs.get(key, default))[0] for key, default in (("scale_factor", 1), ("add_offset", 0)))
     if dtype.names and tuple(name.lower() for name in dtype.names) in PART_NAMES:
         result = combined(_from_compound, variable.dims, np.complex64, variable)
-    elif dtype.kind in "iufc" and (not np.isnan(fills).all() or (scale, offset) != (1, 0)):
-        dtype = np.result_type(dtype, np.float32, *([np.float64] if offset else []))
+    elif dtype.kind in "iufc":
+        fills = [_number(attrs[key], key) for key in ("_FillValue", "missing_value") if attrs.get(key) is not None]
+        scale, offset = _first(attrs.get("scale_factor", 1)), _first(attrs.get("add_offset", 0))
+        if np.isnan(fills).all() and (scale, offset) == (1, 0):
+            return variable
+        dtype = np.result_type(dtype, np.float32, np.float64 if offset else np.float32)
         result = combined(partial(_unpack, fills, scale, offset), variable.dims, dtype, variable)
     else:
         return variable
@@ -110,9 +112,23 @@ def decoded(variable: xr.Variable) -> xr.Variable:
     return result
 
 
+def _first(attribute: Any) -> Any:
+    return next(iter(np.ravel(attribute)), None)
+
+
+def _number(attribute: Any, key: str) -> Any:
+    """Return the number that the attribute `key` holds, in its stored type."""
+    value = _first(attribute)
+    if not isinstance(value, np.number | np.bool_):
+        raise UnreadableError(f"the attribute {key} of a variable is {attribute}, not a number")
+    return value
+
+
 def _from_compound(values: NDArray[Any]) -> NDArray[np.complex64]:
     return rectangular(*(values[name] for name in values.dtype.names or ()))
 
 
-def _unpack(fills: list[Any], scale: float, offset: float, values: NDArray[Any]) -> NDArray[Any]:
+def _unpack(fills: list[Any], scale: Any, offset: Any, values: NDArray[Any]) -> NDArray[Any]:
+    # They are checked only now, since a variable that the stack does not use may have any attributes.
+    scale, offset = _number(scale, "scale_factor"), _number(offset, "add_offset")
     return np.where(np.isin(values, fills), np.nan, values * scale + offset)

@@ -183,6 +183,7 @@ def _from_cube(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings, g
     coords |= times(arrays, settings, sizes.get("track", sizes.get("track_i")))
     attrs |= map_grid(arrays, stored, coords, known)
     add_notes(attrs, notes)
+    _check_lengths(variables | coords, source)
     stack = _choose_polarizations(xr.Dataset(variables, coords, attrs), settings)
     # Names that are the layout's own need no key.
     update_source(stack, files=(source,), guessed={key: name for key, name in guessed.items() if key != name})
@@ -199,7 +200,24 @@ def _get(arrays: Arrays, name: str, key: str, source: str) -> xr.Variable:
     if name.lstrip("/") not in arrays:
         hint = did_you_mean(name, arrays) or f" Its variables: {inventory(arrays)}."
         raise InputError(f"{source}: has no variable {name}, which input.{key} names.{hint}")
-    return arrays[name.lstrip("/")]
+    array = arrays[name.lstrip("/")]
+    # The layout skips a surface that holds no heights, since older datasets use that name for other things.
+    if array.dtype.kind not in "biufc" and key != "surface":
+        raise InputError(f"{source}: {name} holds no numbers. Name another variable in input.{key}.")
+    return array
+
+
+def _check_lengths(variables: Mapping[str, xr.Variable], source: str) -> None:
+    """Refuse variables that differ in the length of an axis."""
+    first_with_axis: dict[Hashable, str] = {}
+    for name, variable in variables.items():
+        for axis, length in variable.sizes.items():
+            other = first_with_axis.setdefault(axis, name)
+            if length != variables[other].sizes[axis]:
+                raise InputError(
+                    f"{source}: {name} has {length} values along {axis}, but {other} has "
+                    f"{variables[other].sizes[axis]}. Make them agree, or check input.axes."
+                )
 
 
 def _complex(arrays: Arrays, names: Any, key: str, source: str) -> tuple[str, xr.Variable]:
@@ -232,8 +250,11 @@ def _choose_polarizations(stack: xr.Dataset, settings: InputSettings) -> xr.Data
         stack = stack.assign_coords(polarization=offered).isel(polarization=chosen)
     else:
         # A file with one unnamed polarisation is taken to hold the one that the user names.
-        own = labels(stack, "polarization") if "polarization" in stack.coords else stack.attrs.get("polarization")
-        offered = listed(own)[:1] or [name.upper() for name in listed(settings.polarization)[:1]]
+        if "polarization" in stack.coords:
+            in_file = labels(stack, "polarization")
+        else:
+            in_file = [name for name in np.ravel(stack.attrs.get("polarization", "")).tolist() if name]
+        offered = [str(name) for name in in_file[:1]] or [name.upper() for name in listed(settings.polarization)[:1]]
         if offered:
             stack.attrs["polarization"] = choose_polarizations(offered, settings)[0]
     update_source(stack, polarizations=tuple(offered))

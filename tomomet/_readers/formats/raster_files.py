@@ -79,7 +79,7 @@ class RasterFiles(Members):
             raster = self.open(name, key)
             self.used.update(raster.attrs.get("files", [self.title(name)]))
             if Path(name).parent.name == "tie_point_grids" and (header := self.header(name)):
-                raster.attrs["nodes"] = header.nodes(Path(name).stem)
+                raster.attrs["nodes"] = header.nodes(Path(name).stem, raster.shape[1:])
             if key == "slc" and raster.dtype.kind != "c" and raster.sizes["band"] == 2:
                 raster = from_bands(raster, self.title(name))
             member = renamed(raster, ("track", *(PIXELS[::-1] if self.transposed else PIXELS)))

@@ -49,18 +49,14 @@ class Header:
         bands = (self.path.with_suffix(".data") / name for name in names if name.startswith(("i_", "q_")))
         return [band.with_suffix(".img").name for band in bands if not band.with_suffix(".img").is_file()]
 
-    def nodes(self, name: str) -> dict[str, Nodes]:
-        """Where the entries of a tie-point grid lie. To SNAP, the centre of the first sample is at 0.5."""
+    def nodes(self, name: str, shape: tuple[int, ...]) -> dict[str, Nodes]:
+        """Return where the entries of a tie-point grid lie. `shape` is the rows and columns of its raster."""
         for grid in self.root.iterfind(".//{*}Tie_Point_Grid_Info"):
             if grid.findtext("{*}TIE_POINT_GRID_NAME", "").strip() == name:
                 try:
                     return {
-                        axis: Nodes(
-                            float(grid.findtext(f"{{*}}OFFSET_{letter}", "")) - 0.5,
-                            float(grid.findtext(f"{{*}}STEP_{letter}", "")),
-                            int(grid.findtext(f"{{*}}{count}", "")),
-                        )
-                        for axis, letter, count in (("azimuth", "Y", "NROWS"), ("range", "X", "NCOLS"))
+                        "azimuth": _tie_point_nodes(grid, "Y", "NROWS", shape[0]),
+                        "range": _tie_point_nodes(grid, "X", "NCOLS", shape[1]),
                     }
                 except ValueError as error:
                     raise TomometError(f"{self.path}: its tie-point grid {name} is damaged ({error}).") from error
@@ -73,6 +69,18 @@ class Header:
             if 0.1 <= (megahertz := float(self.root.findtext(path, ""))) < 20_000:
                 return {"range_bandwidth": megahertz * 1e6}
         return {}
+
+
+def _tie_point_nodes(grid: ElementTree.Element, letter: str, count_tag: str, size: int) -> Nodes:
+    """Return the nodes along an axis on which the raster has `size` entries. A garbled field raises ValueError."""
+    offset = float(grid.findtext(f"{{*}}OFFSET_{letter}", ""))
+    step = float(grid.findtext(f"{{*}}STEP_{letter}", ""))
+    count = int(grid.findtext(f"{{*}}{count_tag}", ""))
+    if not (math.isfinite(offset) and math.isfinite(step) and step != 0):
+        raise ValueError(f"OFFSET_{letter} is {offset} and STEP_{letter} is {step}")
+    if not 0 < count <= size:
+        raise ValueError(f"{count_tag} is {count}, but its raster has {size}")
+    return Nodes(offset - 0.5, step, count)  # To SNAP, the centre of the first sample is at 0.5.
 
 
 TYPES = {"FCOMPLEX": ">c8", "SCOMPLEX": ">i2", "FLOAT": ">f4", "DOUBLE": ">f8", "SHORT": ">i2", "BYTE": "u1"}
@@ -116,7 +124,7 @@ class Parameters:
         try:
             year, month, day = map(int, self.words["date"][:3])
             return datetime(year, month, day)
-        except (KeyError, ValueError):
+        except (KeyError, ValueError, OverflowError):
             return None
 
     def image(self, path: Path, kind: str | None = None) -> xr.Variable:

@@ -106,7 +106,10 @@ def like_data(
     variable = squeezed(variable)
     axes = [known.get(dim, "") for dim in variable.dims] if set(variable.dims) <= set(known) else by_name(variable)
     if axes is not None:
-        return renamed(variable, ["track" if axis.startswith("track") else axis for axis in axes])
+        axes = ["track" if axis.startswith("track") else axis for axis in axes]
+        if axes.count("track") > 1:
+            raise TomometError(f"{source}: {name} has two axes of tracks. Give it with one at most.")
+        return renamed(variable, axes)
     offered = {"track" if axis.startswith("track") else axis: size for axis, size in sizes.items()}
     for arrangements in (combinations, permutations):
         fits = [
