@@ -1,7 +1,8 @@
-"""An area or a reference is read as what its name says. It opens no other file, and asks no server."""
+"""An area, a reference or a stack is read as what its name says. It opens no other file, and asks no server."""
 
 import gzip
 import json
+import tarfile
 import threading
 import zipfile
 from functools import partial
@@ -15,6 +16,7 @@ import rasterio.shutil
 import xarray as xr
 from rasterio import Affine
 from rasterio.vrt import WarpedVRT
+from support import small_stacks as small
 
 from tomomet import TomometError, open_stack
 from tomomet._analysis.references.columns import Reference
@@ -162,6 +164,69 @@ def test_side_files_and_links_of_a_raster_lead_nowhere_else(tmp_path, server):
         with pytest.raises(TomometError, match=message):
             values(path)
     assert not server.asked
+
+
+def layer_of_stack(folder, key, name):
+    """Return the values that a stack of 4 x 4 samples reads from a raster in its folder."""
+    if not (folder / "slc.tif").exists():
+        slc = small.images(small.kz_field((4, 4)))
+        small.write_raster(folder / "slc.tif", slc, crs="EPSG:4326", transform=GRID)
+    return set(open_stack(folder, slc="slc.tif", kz=small.KZ, **{key: name})[key].values.ravel())
+
+
+@pytest.mark.parametrize("key", ["mask", "incidence", "surface"])
+def test_the_rasters_of_a_stack_pass_the_same_guards(tmp_path, server, key):
+    raster(tmp_path / "other.tif")
+    raster(tmp_path / "overviews.tif", OVERVIEW_FILE=f"/vsicurl/{server}/other.tif")
+    texts = {
+        "virtual.tif": virtual_raster("other.tif"),
+        "virtual.img": virtual_raster("other.tif"),
+        "remote.vrt": virtual_raster(f"/vsicurl/{server}/other.tif"),
+        "nested.vrt": virtual_raster("remote.vrt"),
+        "archive.vrt": virtual_raster(f"/vsitar//vsicurl/{server}/a.tar/other.tif"),
+        "tiles.img": f"<GDAL_WMTS><GetCapabilitiesUrl>{server}/tiles</GetCapabilitiesUrl></GDAL_WMTS>",
+        "linked.ers": 'DatasetHeader Begin\nDataFile = "remote.vrt"\nDataSetType = Translated\nDatasetHeader End',
+    }
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text)
+    for name in (*texts, "overviews.tif"):
+        with pytest.raises(TomometError, match=name):
+            layer_of_stack(tmp_path, key, name)
+    assert not server.asked
+
+
+def test_a_stack_reads_local_rasters_of_many_kinds(tmp_path):
+    source = raster(tmp_path / "angle.tif")
+    names = {"copy.vrt": "VRT", "copy.ers": "ERS", "copy.pix": "PCIDSK", "copy.ntf": "NITF", "copy.map": "ENVI"}
+    for name, driver in names.items():
+        rasterio.shutil.copy(source, tmp_path / name, driver=driver)
+    with tarfile.open(tmp_path / "a.tar", "w") as archive:
+        archive.add(source, "angle.tif")
+    (tmp_path / "a.raw.gz").write_bytes(gzip.compress(np.full(16, 7, "f4").tobytes()))
+    texts = {
+        "tar.vrt": virtual_raster(f"/vsitar/{tmp_path}/a.tar/angle.tif"),
+        "raw.vrt": '<VRTDataset rasterXSize="4" rasterYSize="4"><Metadata domain="GEOLOCATION">'
+        '<MDI key="X_DATASET">geolocation/lon.vrt</MDI></Metadata>'
+        '<VRTRasterBand dataType="Float32" band="1" subClass="VRTRawRasterBand">'
+        f"<SourceFilename>/vsigzip/{tmp_path}/a.raw.gz</SourceFilename></VRTRasterBand></VRTDataset>",
+    }
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text)
+    for name in (*names, *texts):
+        assert layer_of_stack(tmp_path, "incidence", name) == {7}, name
+
+
+def test_truncated_rasters_behind_a_header_or_a_vrt_are_refused(tmp_path):
+    source = raster(tmp_path / "angle.tif")
+    rasterio.shutil.copy(source, tmp_path / "bare.img", driver="ENVI")
+    rasterio.shutil.copy(source, tmp_path / "cut.tif", driver="COG")
+    (tmp_path / "cut.vrt").write_text(virtual_raster("cut.tif"))
+    for path in (tmp_path / "bare.img", tmp_path / "cut.tif"):
+        path.write_bytes(path.read_bytes()[:-16])
+    with pytest.raises(TomometError, match=r"bare\.img: is truncated"):
+        values(tmp_path / "bare.img")
+    with pytest.raises(TomometError, match=r"cut\.tif: is truncated"):
+        layer_of_stack(tmp_path, "incidence", "cut.vrt")
 
 
 def test_a_url_that_the_user_names_is_read(tmp_path, server):

@@ -15,7 +15,7 @@ from tomomet._maps import PIXELS
 from tomomet._readers.assembly.complexes import flattened, from_bands
 from tomomet._readers.assembly.members import check_complex, check_same_size
 from tomomet._readers.files.folders import File, find_files, read_xml
-from tomomet._readers.formats.raster_files import open_raster
+from tomomet._readers.files.rasters import lazy_raster
 from tomomet._readers.guessing.track_names import gaps
 from tomomet._readers.source import update_source
 from tomomet._readers.stack.choices import choose_polarizations, choose_stack, natural_key
@@ -82,7 +82,7 @@ def read(settings: InputSettings) -> xr.Dataset:
 
 
 def _open(path: Path) -> xr.Variable:
-    raster = open_raster(path)
+    raster = lazy_raster(path)
     if raster.sizes["band"] == 2 and raster.dtype.kind != "c":
         raster = from_bands(raster, str(path))
     return renamed(raster[0], PIXELS)

@@ -16,8 +16,7 @@ from tomomet._maps import PIXELS
 from tomomet._readers.assembly.complexes import from_bands
 from tomomet._readers.assembly.members import Members
 from tomomet._readers.assembly.series import as_tracks, is_numeric
-from tomomet._readers.files.arrays import rat_image
-from tomomet._readers.files.folders import UNFINISHED, File, find_files
+from tomomet._readers.files.folders import UNFINISHED, find_files
 from tomomet._readers.files.rasters import lazy_raster
 from tomomet._readers.formats import matlab, netcdf
 from tomomet._readers.formats.raster_headers import Header, Parameters, data_folder, parameter_file
@@ -94,7 +93,7 @@ class RasterFiles(Members):
                 raster = joined("band", [image])
                 raster.attrs = image.attrs
             else:
-                raster = open_raster(path)
+                raster = lazy_raster(path)
             self._opened[name] = raster
         return self._opened[name]
 
@@ -163,13 +162,6 @@ class RasterFiles(Members):
             return shared.image(path)
         kind = shared and {4: "FLOAT", 8: "DOUBLE"}.get(path.stat().st_size / math.prod(shared.sizes.values()))  # type: ignore[call-overload]
         return shared.image(path, kind) if shared and kind else None
-
-
-def open_raster(path: Path) -> xr.Variable:
-    """A RAT file, or any that GDAL opens, as (band, row, column)."""
-    if path.suffix.lower() == ".rat":
-        return joined("band", [renamed(rat_image(path), ("row", "column"))])
-    return lazy_raster(File(str(path)))
 
 
 def has_header(path: Path) -> bool:
