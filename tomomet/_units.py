@@ -1,4 +1,4 @@
-"""Physical constants in SI units, and units of length as files spell them."""
+"""Physical constants in SI units, units of length as files spell them, and the numbers that mean no data."""
 
 import re
 from typing import Any
@@ -7,6 +7,10 @@ LIGHT_SPEED = 299_792_458.0
 EARTH_RADIUS = 6_371_000.0
 """The mean radius."""
 
+COMMON_FILL_VALUES = (-9999, -32768, -99999)
+"""Files of every kind use these for no data, often without saying so. `_readers.no_data` has the rules."""
+MAX_MAGNITUDE = 1e30
+"""A larger number is a fill value. The defaults of netCDF and GDAL are 9.97e36 and 3.4e38."""
 
 FOOT, SURVEY_FOOT = 0.3048, 1200 / 3937
 METRES = {

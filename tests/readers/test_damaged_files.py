@@ -299,7 +299,7 @@ def bug(*_arguments, **_options):
         ("GeoTIFF", rasters, "take"),
         ("GAMMA", raster_headers, "raw"),
         ("F-SAR", fsar, "flattened"),
-        ("UAVSAR", uavsar, "_without_voids"),
+        ("UAVSAR", uavsar, "blank_dem_voids"),
         ("UAVSAR", arrays, "take"),
         ("BIOMASS", pixels, "Nodes"),
         ("BIOMASS", pixels, "to_complex"),

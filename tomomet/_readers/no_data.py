@@ -1,17 +1,26 @@
-"""Numbers that stand for no data, although their files do not say so."""
+"""Numbers that stand for no data, although their files do not say so.
+
+There is a rule for each kind of value, since a number that no angle has may well be a height: `blank_fill_values` for
+kz, positions and angles, `blank_dem_voids` and `without_codes` for heights, and `find_fill` for images. What a file
+declares as no data is left to its reader. Later, the multilook skips samples with a common fill value, and
+`_geo.positions` drops positions that are not on Earth.
+"""
 
 from collections.abc import Iterable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._lazy import combined
+from tomomet._units import COMMON_FILL_VALUES, MAX_MAGNITUDE
 
-FILLS = (-999, 9999, -9999, -32767, 32767, -32768, 65535, -99999, -999999)
+FILLS = (*COMMON_FILL_VALUES, -999, 9999, -32767, 32767, 65535, -999999)
 """No height, position, angle or kz has such a value."""
+MIN_ELEVATION = -1000
+"""No ground lies lower, in metres. DEMs mark their voids with -10000 or -32768."""
 HIGHEST = 9000
 """No height on Earth is this many metres from 0."""
 BELOW = (-1, -9, -88, -99, -100, -127, -128, -888)
@@ -21,6 +30,20 @@ TALL = 85
 """Few trees are taller, so a file with other values above this holds something else, which may well be 101."""
 
 Values = TypeVar("Values", bound=NDArray[np.floating])
+
+
+def blank_fill_values(values: NDArray[Any]) -> NDArray[Any]:
+    """Return the values of a layer, such as kz, a position or an angle, with NaN for fill values."""
+    with np.errstate(invalid="ignore"):
+        magnitudes = np.abs(values)
+        if not (magnitudes >= np.abs(FILLS).min()).any():
+            return values
+        return np.where(np.isin(values, FILLS) | (magnitudes > MAX_MAGNITUDE), np.nan, values)
+
+
+def blank_dem_voids(elevations: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Return a DEM's elevations in metres, with NaN for its voids."""
+    return np.where(elevations > MIN_ELEVATION, elevations, np.nan)
 
 
 def without_codes(values: Values, metres: float, of_canopy: bool, found: set[float]) -> Values:

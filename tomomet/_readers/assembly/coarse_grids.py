@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
 from tomomet._geo.interpolation import Nodes, interpolated
 from tomomet._lazy import combined, joined
 from tomomet._maps import PIXELS
-from tomomet._readers.no_data import FILLS
+from tomomet._readers.no_data import blank_fill_values
 
 LEAST_FACTOR = 1.5
 """A table that is nearer than this to the images' size is cut differently, not coarser."""
@@ -28,7 +27,7 @@ def on_grid(table: xr.Variable, images: xr.Variable, key: str, title: str) -> tu
     attrs, stored = table.attrs, [str(dim) for dim in table.dims if dim in PIXELS]
     table = table.isel({axis: 0 for axis in PIXELS if table.sizes.get(axis) == 1 != images.sizes.get(axis)})
     if key != "mask" and set(PIXELS) & set(table.dims) and table.dtype.kind in "iuf":
-        table = combined(_without_fills, table.dims, np.result_type(table.dtype, np.float32), table)
+        table = combined(blank_fill_values, table.dims, np.result_type(table.dtype, np.float32), table)
     sizes = {axis: (table.sizes[axis], images.sizes.get(axis, 1)) for axis in PIXELS if axis in table.dims}
     notes = []
     if any(own != full for own, full in sizes.values()):
@@ -51,14 +50,6 @@ def on_grid(table: xr.Variable, images: xr.Variable, key: str, title: str) -> tu
     called = [re.split(r"[/\\:]", title)[-1], str(attrs.get("long_name", "")), *attrs.get("descriptions", ())[:1]]
     table.attrs["called"] = ", ".join(dict.fromkeys(str(name).strip() for name in called if name))
     return table, notes
-
-
-def _without_fills(values: NDArray[Any]) -> NDArray[Any]:
-    with np.errstate(invalid="ignore"):
-        if not (np.abs(values) >= 999).any():
-            return values
-        # The defaults of netCDF and GDAL are 9.97e36 and 3.4e38.
-        return np.where(np.isin(values, FILLS) | (np.abs(values) > 9e36), np.nan, values)
 
 
 def _spread_nodes(own: int, full: int) -> Nodes:

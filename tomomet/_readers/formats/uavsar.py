@@ -23,6 +23,7 @@ from tomomet._maps import PIXELS
 from tomomet._readers.files.arrays import raw
 from tomomet._readers.files.dates import find_dates
 from tomomet._readers.files.folders import find_files
+from tomomet._readers.no_data import blank_dem_voids
 from tomomet._readers.source import update_source
 from tomomet._readers.stack.choices import choose_polarizations, choose_stack, natural_key
 from tomomet._readers.stack.sampling import is_zero
@@ -136,8 +137,6 @@ ANNOTATION = re.compile(
 )
 REFERENCE = "z = 0 is the processing DEM, which in forest usually lies inside the canopy."
 ALONG_NORMAL = " The terrain's slope is not known, so heights run along its normal, not vertically."
-LOWEST = -1000
-"""No ground lies lower, in metres. DEMs mark their voids with -10000 or -32768."""
 
 Track = dict[str, Path]
 """A track's annotation files by polarisation."""
@@ -190,10 +189,6 @@ def read(settings: InputSettings) -> xr.Dataset:
 def _datum(annotation: Annotation) -> str:
     name = annotation.text("DEM Datum") or "WGS-84"
     return "WGS 84 ellipsoid" if re.fullmatch(r"WGS\W?84", name, re.IGNORECASE) else name
-
-
-def _without_voids(height: NDArray[np.float32]) -> NDArray[np.float32]:
-    return np.where(height > LOWEST, height, np.nan)
 
 
 def _time(track: str, annotation: Path) -> datetime | None:
@@ -274,7 +269,7 @@ class _Segments:
         layers: dict[str, list[xr.Variable]] = {}
         for number in self.numbers:
             position, look = self._vectors("llh", number), self._vectors("lkv", number)
-            height = None if position is None else combined(_without_voids, PIXELS, np.float32, position[..., 2])
+            height = None if position is None else combined(blank_dem_voids, PIXELS, np.float32, position[..., 2])
             tables = angles(self.annotation, height, look)
             if position is not None:
                 for field, name in enumerate(("latitude", "longitude")):
