@@ -13,7 +13,7 @@ from tomomet._config.input import InputSettings
 from tomomet._config.loading import validate
 from tomomet._errors import InputError, TomometError, UnreadableError, with_message
 from tomomet._findings import Code, Finding, add_notes, notes_of, warn
-from tomomet._geo.spacing import check_positions, measure_spacing
+from tomomet._geo.spacing import measure_spacing
 from tomomet._lazy import combined, is_in_memory
 from tomomet._maps import PIXELS
 from tomomet._paths import is_url, locate
@@ -21,7 +21,7 @@ from tomomet._readers.files.folders import Leftover, find_leftovers
 from tomomet._readers.formats.table import FORMATS, find_format, reader
 from tomomet._readers.no_data import describe_fill, without_fill
 from tomomet._readers.source import source_of
-from tomomet._readers.stack.angles import check_swath
+from tomomet._readers.stack.angles import check_positions, check_swath
 from tomomet._readers.stack.choices import SeveralStacksError, choose_tracks, choose_window
 from tomomet._readers.stack.layers import add_raster, surface_file, with_surface
 from tomomet._readers.stack.layout import ANGLES, arrange, check_values, data_name, labels

@@ -18,6 +18,7 @@ from tomomet._readers.files.folders import File, find_files, read_xml
 from tomomet._readers.files.rasters import lazy_raster
 from tomomet._readers.guessing.track_names import gaps
 from tomomet._readers.source import update_source
+from tomomet._readers.stack.angles import look_like_radians
 from tomomet._readers.stack.choices import choose_polarizations, choose_stack, natural_key
 from tomomet._readers.stack.stated import is_stated
 from tomomet._units import LIGHT_SPEED
@@ -180,9 +181,12 @@ class _Folder:
         angles = load(incidence[incidence.shape[0] // 2])
         if not (angles := angles[angles > 0]).size:
             return None
-        typical = float(np.median(angles))
-        incidence.attrs["units"] = "radians" if typical < np.pi / 2 else "degrees"
-        return incidence, typical if typical < np.pi / 2 else np.radians(typical)
+        typical = float(np.median(angles))  # Single samples in shadow may exceed a right angle.
+        if look_like_radians(typical):
+            incidence.attrs["units"] = "radians"
+            return incidence, typical
+        incidence.attrs["units"] = "degrees"
+        return incidence, np.radians(typical)
 
     def parameters(self, master: Track, polarization: str, incidence: float | None) -> dict[str, Any]:
         if (path := self.find(master.parameters, polarization)) is None:

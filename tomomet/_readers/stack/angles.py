@@ -1,4 +1,4 @@
-"""The incidence on the ellipsoid and the terrain's slope, in degrees, whatever unit and convention they came in."""
+"""The incidence, the terrain's slope and the positions in degrees, whatever unit and convention they came in."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
+from tomomet._geo.spacing import measure_spacing
 from tomomet._lazy import arranged, combined, is_in_memory, loaded, try_load
 from tomomet._maps import PIXELS
 from tomomet._readers.stack.sampling import patches, windows
 
 LIMITS = {"incidence": (0, 90), "slope": (-90, 90)}
-STEEPEST = np.pi / 2
-"""No radar looks within so many degrees of the vertical, so a smaller incidence is in radians."""
+MIN_SPACING = 0.5
+"""This is in metres between samples. With positions in radians, samples up to 28 m apart would seem closer."""
 FROM_HORIZON = re.compile(r"lv_?theta|grazing|depression")
 """GAMMA's and HyP3's lv_theta is the elevation of the look vector."""
 UNCLEAR = re.compile(r"elev|look_?ang|off_?nadir")
@@ -27,20 +28,38 @@ ROUGH = 1.0
 """Degrees RMS about a smooth surface, within one patch. On the ellipsoid the incidence has none of that."""
 
 
+def look_like_radians(angles: ArrayLike) -> bool:
+    """Return whether angles of an unknown unit are all under a right angle in radians, and not all 0.
+
+    No radar looks within 1.6 degrees of the vertical, so such an incidence is in radians. A slope or a latitude that
+    small may also be in degrees, and needs more evidence. Values that are not finite do not count.
+    """
+    magnitudes = np.abs(np.asarray(angles, float))
+    return bool(0 < magnitudes[np.isfinite(magnitudes)].max(initial=0) < np.pi / 2)
+
+
+def stated_unit(variable: xr.Variable) -> str | None:
+    """Return "degrees", "radians" or "percent" if the attribute ``units`` of an angle says so, or else None."""
+    units = str(variable.attrs.get("units", "")).strip().lower()
+    if units.startswith(("deg", "\N{DEGREE SIGN}")):
+        return "degrees"
+    if units.startswith("rad"):
+        return "radians"
+    return "percent" if units.startswith(("%", "percent")) else None
+
+
 def in_degrees(angles: Mapping[str, xr.Variable], source: str) -> tuple[dict[str, xr.Variable], list[Finding]]:
     """The angles as float32 with the attribute ``units``, and notes on whatever had to be guessed or converted."""
     result, guessed, notes = {}, list[str](), []
     for name, variable in angles.items():
-        units = str(variable.attrs.get("units", "")).strip().lower()
-        is_stated = units.startswith(("deg", "\N{DEGREE SIGN}", "rad", "%", "percent"))
-        if not is_stated and (name == "incidence" or guessed) and _is_small(variable):
-            units = "radians"
+        unit = stated_unit(variable)
+        if unit is None and (name == "incidence" or guessed) and _is_small(variable):
+            unit = "radians"
             guessed.append(name)
-        elif not is_stated and "called" in variable.attrs and name == "slope" and _is_small(variable):
+        elif unit is None and "called" in variable.attrs and name == "slope" and _is_small(variable):
             text = "slope: no value is over 1.6. It is taken as degrees: convert it if it is in radians."
             notes.append(Finding(Code.SLOPE_UNIT_UNCLEAR, text))
-        convert = np.degrees if units.startswith("rad") else _from_percent if units in ("%", "percent") else None
-        result[name] = _converted(convert, loaded(variable) if variable.ndim < 2 else variable)
+        result[name] = _converted(_TO_DEGREES.get(unit), loaded(variable) if variable.ndim < 2 else variable)
     if guessed:
         text = f"{' and '.join(guessed)}: no value is over 1.6, so radians are assumed."
         notes.insert(0, Finding(Code.RADIANS_ASSUMED, text))
@@ -55,6 +74,31 @@ def check_angle(variable: xr.Variable, name: str, source: str) -> None:
     values, (low, high) = _sample(variable), LIMITS[name]
     if values.size and not low < (typical := np.median(values)) < high:
         raise TomometError(f"{source}: {name} is about {typical:.4g}. Give it in degrees, from {low} to {high}.")
+
+
+def check_positions(stack: xr.Dataset) -> list[Finding]:
+    """Return a note if the latitude and longitude seem to be in radians.
+
+    That puts any scene in the sea off West Africa, and makes it 57 times too small.
+    """
+    if "latitude" not in stack or "transform" in stack.attrs:
+        return []
+    middle = {axis: stack.sizes[axis] // 2 for axis in PIXELS}
+    longitude = try_load(stack.variables["longitude"], middle)
+    latitude = try_load(stack.variables["latitude"], middle)
+    if longitude is None or latitude is None:
+        return []
+    # A made-up scene may lie at latitude 0.
+    if not (look_like_radians(latitude) and abs(latitude) > 0.002 and abs(longitude) <= np.pi):
+        return []
+    spacing = measure_spacing(stack, "azimuth")
+    if spacing is None or spacing >= MIN_SPACING:
+        return []
+    text = (
+        f"The scene lies at sea, at longitude {longitude:.3f} and latitude {latitude:.3f}, and is tiny. If "
+        "these are radians, convert them to degrees, or give them the attribute units = radians."
+    )
+    return [Finding(Code.POSITIONS_IN_RADIANS, text)]
 
 
 def check_swath(incidence: xr.Variable, kz: xr.Variable) -> list[Finding]:
@@ -128,10 +172,12 @@ def _from_percent(slope: NDArray[Any]) -> NDArray[Any]:
     return np.degrees(np.arctan(slope / 100))
 
 
+_TO_DEGREES: dict[str | None, Callable[..., NDArray[Any]]] = {"radians": np.degrees, "percent": _from_percent}
+
+
 def _is_small(variable: xr.Variable) -> bool:
-    """Whether it is under 1.6 wherever it is sampled, and not just 0."""
-    values = [patch[np.isfinite(patch)] for patch in patches(variable, 4)]
-    return bool(0 < max((np.abs(some).max(initial=0) for some in values), default=0) < STEEPEST)
+    """Return whether an angle looks like radians wherever it is sampled."""
+    return look_like_radians([value for patch in patches(variable, 4) for value in patch.flat])
 
 
 def _sample(variable: xr.Variable) -> np.ndarray:

@@ -28,7 +28,7 @@ from tomomet._maps import PIXELS
 from tomomet._readers.files.dates import track_times
 from tomomet._readers.no_data import describe_fill
 from tomomet._readers.source import source_of, update_source
-from tomomet._readers.stack.angles import check_angle, in_degrees
+from tomomet._readers.stack.angles import check_angle, in_degrees, stated_unit
 from tomomet._readers.stack.checks import Examination, check_track_count, check_wavenumbers, examine
 from tomomet._units import metres_in
 
@@ -124,8 +124,10 @@ def as_layer(variable: xr.Variable, name: str, data: xr.Variable, source: str) -
     if not set(variable.dims) <= set(PIXELS):
         raise TomometError(f"{source}: {name} has the axes {_listed(variable.dims)}. It needs {_listed(PIXELS)}.")
     _check_pixels(variable, name, data, source)
-    units = str(variable.attrs.get("units", ""))
-    scale = metres_in(units) if name == "surface" else np.degrees(1) if units.lower().startswith("rad") else None
+    if name == "surface":
+        scale = metres_in(str(variable.attrs.get("units", "")))
+    else:
+        scale = np.degrees(1) if stated_unit(variable) == "radians" else None
     if variable.ndim < 2:
         variable = loaded(variable).set_dims({axis: data.sizes[axis] for axis in PIXELS})
     if name != "mask":

@@ -11,7 +11,7 @@ from tomomet._errors import InputError
 from tomomet._estimators.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._findings import Code, Finding, add_notes
 from tomomet._readers.files.dates import as_times
-from tomomet._readers.stack.angles import STEEPEST
+from tomomet._readers.stack.angles import look_like_radians
 from tomomet._readers.stack.layout import data_name
 from tomomet._readers.stack.sampling import patches
 
@@ -127,11 +127,11 @@ def with_stated(dataset: xr.Dataset, settings: InputSettings) -> xr.Dataset:
 def typed_in_degrees(settings: InputSettings) -> tuple[InputSettings, list[Finding]]:
     """The settings with any angles that were typed in radians converted, and a note that says so."""
     changes: dict[str, Any] = {}
-    if isinstance(kz := settings.kz, Baselines) and np.max(kz.incidence) < STEEPEST:
+    if isinstance(kz := settings.kz, Baselines) and look_like_radians(kz.incidence):
         changes["kz"] = kz.model_copy(update={"incidence": _degrees(kz.incidence)})
-    if isinstance(settings.incidence, float | tuple) and np.max(settings.incidence) < STEEPEST:
+    if isinstance(settings.incidence, float | tuple) and look_like_radians(settings.incidence):
         changes["incidence"] = _degrees(settings.incidence)
-    if changes and isinstance(settings.slope, float) and 0 < abs(settings.slope) < STEEPEST:
+    if changes and isinstance(settings.slope, float) and look_like_radians(settings.slope):
         changes["slope"] = _degrees(settings.slope)
     keys = " and ".join(f"input.{key.replace('kz', 'kz.incidence')}" for key in changes)
     note = Finding(Code.RADIANS_ASSUMED, f"{keys}: no value is over 1.6, so radians are assumed. Give degrees.")
