@@ -14,7 +14,7 @@ from tomomet._findings import Code, Finding
 from tomomet._geo.spacing import measure_spacing
 from tomomet._lazy import arranged, combined, is_in_memory, loaded, try_load
 from tomomet._maps import PIXELS
-from tomomet._readers.stack.sampling import patches, windows
+from tomomet._readers.stack.sampling import patches
 
 LIMITS = {"incidence": (0, 90), "slope": (-90, 90)}
 MIN_SPACING = 0.5
@@ -146,14 +146,16 @@ def _on_ellipsoid(incidence: xr.Variable, slope: xr.Variable | None, called: str
 
 def _roughness(angle: xr.Variable) -> float:
     """Along azimuth, where the incidence on the ellipsoid hardly changes."""
-    found = []
-    for window in windows(angle.sizes, 64) if angle.sizes.get("azimuth", 0) >= 8 else ():
-        if (patch := try_load(angle, window)) is not None:
-            patch = patch.reshape(len(patch), -1)
-            if (patch := patch[:, (np.isfinite(patch) & (patch != 0)).all(axis=0)]).size:
-                line = np.polynomial.polynomial.polyvander(np.linspace(-1, 1, len(patch)), 1)
-                found.append(np.std(patch - line @ np.linalg.lstsq(line, patch)[0]))
-    return float(max(found, default=0))
+    if angle.sizes.get("azimuth", 0) < 8:
+        return 0.0
+    deviations = []
+    for patch in patches(angle, 64):
+        columns = patch.reshape(len(patch), -1)
+        columns = columns[:, (np.isfinite(columns) & (columns != 0)).all(axis=0)]
+        if columns.size:
+            line = np.polynomial.polynomial.polyvander(np.linspace(-1, 1, len(columns)), 1)
+            deviations.append(np.std(columns - line @ np.linalg.lstsq(line, columns)[0]))
+    return float(max(deviations, default=0))
 
 
 def _converted(function: Callable[..., NDArray[Any]] | None, *angles: xr.Variable) -> xr.Variable:

@@ -13,7 +13,7 @@ from tomomet._estimators.geometry import height_of_ambiguity
 from tomomet._findings import Code, Finding, notes_of
 from tomomet._lazy import try_load
 from tomomet._readers.no_data import blank, find_fill
-from tomomet._readers.stack.sampling import CORNERS, patches, windows
+from tomomet._readers.stack.sampling import CORNERS, PLACES, patches, read_squares
 
 MIN_TRACKS, MAX_TRACKS = 3, 128
 """The largest published campaigns have about 30 tracks."""
@@ -264,13 +264,12 @@ def _check(patch: NDArray[np.complex64], kz: NDArray[np.float64], names: Sequenc
 
 
 def _samples(data: xr.Variable, kz: xr.Variable, size: int) -> Iterator[Sample]:
-    for window in windows(data.sizes, size):
-        if (patch := try_load(data, window)) is not None:
-            values = try_load(kz, {axis: slice(part.start, part.stop, 8) for axis, part in window.items() if part})
-            values = np.full(len(kz), np.nan) if values is None else values
-            columns = values.reshape(len(values), -1).T
-            known = columns[np.isfinite(columns).all(axis=1)]
-            yield patch, (known if known.size else columns).mean(axis=0)
+    for window, patch in read_squares(data, size, PLACES):
+        values = try_load(kz, {axis: slice(part.start, part.stop, 8) for axis, part in window.items()})
+        values = np.full(len(kz), np.nan) if values is None else values
+        columns = values.reshape(len(values), -1).T
+        known = columns[np.isfinite(columns).all(axis=1)]
+        yield patch, (known if known.size else columns).mean(axis=0)
 
 
 def _are_interferograms(patch: NDArray[np.complex64]) -> bool | None:

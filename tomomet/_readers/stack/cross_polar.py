@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from tomomet._findings import Code, Finding, add_notes, warn
-from tomomet._lazy import combined, try_load
+from tomomet._lazy import combined
 from tomomet._readers.source import name_of_stack
-from tomomet._readers.stack.sampling import windows
+from tomomet._readers.stack.sampling import PLACES, read_squares
 
 IN_PHASE = np.radians(20)
 """At this phase between them, their mean loses 3 % of its power."""
@@ -61,12 +61,11 @@ def _times(slc: xr.Variable, factors: xr.Variable) -> xr.Variable:
 
 def _coherence(slc: xr.Variable, pair: list[int]) -> np.ndarray:
     """Between HV and VH for each track, in the first patch where they are alike, or else 0."""
-    for window in windows(slc.sizes, 64):
-        if (patch := try_load(slc, window | {"polarization": pair})) is not None:
-            hv, vh = np.where(np.isfinite(patch).all(axis=0), patch, 0).astype(complex)
-            total = partial(np.sum, axis=(1, 2))
-            coherence = total(hv * vh.conj()) / np.maximum(np.sqrt(total(abs(hv) ** 2) * total(abs(vh) ** 2)), 1e-300)
-            least = np.maximum(ALIKE, 4 / np.sqrt(np.maximum(total(hv != 0), 1)))
-            if (alike := np.abs(coherence) > least).any():
-                return np.where(alike, coherence, 0)
+    for _, patch in read_squares(slc, 64, PLACES, polarization=pair):
+        hv, vh = np.where(np.isfinite(patch).all(axis=0), patch, 0).astype(complex)
+        total = partial(np.sum, axis=(1, 2))
+        coherence = total(hv * vh.conj()) / np.maximum(np.sqrt(total(abs(hv) ** 2) * total(abs(vh) ** 2)), 1e-300)
+        least = np.maximum(ALIKE, 4 / np.sqrt(np.maximum(total(hv != 0), 1)))
+        if (alike := np.abs(coherence) > least).any():
+            return np.where(alike, coherence, 0)
     return np.zeros(slc.sizes["track"], complex)

@@ -1,6 +1,6 @@
 """Small squares of a stack, from which its content is judged."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,20 +10,43 @@ from numpy.typing import NDArray
 from tomomet._lazy import Window, blocks, storage_of, try_load
 from tomomet._maps import PIXELS
 
+Places = Sequence[tuple[float, float]]
+"""Each is where a square starts, as shares of the scene's size in azimuth and in range."""
+
 PLACES = ((0.5, 0.5), (0.25, 0.25), (0.75, 0.75), (0.25, 0.75), (0.75, 0.25))
+"""The middle comes first, since most checks are settled by one square."""
 CORNERS = ((0.0, 0.0), (1.0, 1.0))
 """Between them they touch every border."""
 
 
-def windows(sizes: Mapping[Any, int], size: int, places: Sequence[tuple[float, float]] = PLACES) -> Iterator[Window]:
-    """Squares in the first polarisation, by default from several places, the middle first."""
-    for place in places:
-        window: Window = {"polarization": 0}
+def read_squares(
+    variable: xr.Variable, size: int, places: Places | None = None, *, polarization: int | list[int] = 0
+) -> Iterator[tuple[Window, NDArray[Any]]]:
+    """Yield the window and the values of a square of `size` samples a side at each place. Damaged ones are skipped.
+
+    The default is `PLACES`, or as many places in the blocks on disk if the images were fetched in part.
+    """
+    for place in _default_places(variable) if places is None else places:
+        window: Window = {}
         for axis, share in zip(PIXELS, place, strict=True):
-            length = sizes.get(axis, 1)
+            length = variable.sizes.get(axis, 1)
             start = max(0, min(int(share * length), length - size))
             window[axis] = slice(start, start + size)
-        yield window
+        values = try_load(variable, window | {"polarization": polarization})
+        if values is not None:
+            yield window, values
+
+
+def patches(variable: xr.Variable, size: int, places: Places | None = None) -> Iterator[NDArray[Any]]:
+    """Yield the values of the squares that `read_squares` reads in the first polarisation."""
+    return (values for _, values in read_squares(variable, size, places))
+
+
+def _default_places(variable: xr.Variable) -> Places:
+    held = storage_of(variable).held_blocks
+    if held is None or held.all():
+        return PLACES
+    return even_places(variable, len(PLACES)).tolist()
 
 
 def even_places(variable: xr.Variable, count: int) -> NDArray[np.float64]:
@@ -43,14 +66,6 @@ def even_places(variable: xr.Variable, count: int) -> NDArray[np.float64]:
     )
     is_held = held[rows, columns]
     return (places[is_held] if is_held.any() else places)[:count]
-
-
-def patches(variable: xr.Variable, size: int, places: Sequence[tuple[float, float]] = PLACES) -> Iterator[NDArray[Any]]:
-    held = storage_of(variable).held_blocks
-    if places is PLACES and held is not None and not held.all():
-        places = even_places(variable, len(PLACES)).tolist()
-    found = (try_load(variable, window) for window in windows(variable.sizes, size, places))
-    return (patch for patch in found if patch is not None)
 
 
 def is_zero(layer: xr.Variable) -> bool:
