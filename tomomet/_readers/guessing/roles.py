@@ -2,8 +2,8 @@
 
 import glob
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -19,14 +19,48 @@ from tomomet._readers.stack.choices import listed
 
 Arrays = Mapping[str, xr.Variable]
 
+
+class LayerNames(NamedTuple):
+    """The names by which a layer is recognised, the best first."""
+
+    beside_cube: tuple[str, ...]
+    """These are for a file whose images are one array, as in the stack layout. They must match exactly."""
+    beside_series: tuple[str, ...] = ()
+    """These are for one file or variable a track, as processors write. Case, folders and endings do not matter."""
+
+
 LAYER_NAMES = {
-    "latitude": ("latitude", "lat", "lat_band"),
-    "longitude": ("longitude", "lon", "lon_band"),
-    "mask": ("mask",),
-    "incidence": ("incidence", "incidence_angle"),
-    "slope": ("slope",),
-    "surface": ("surface",),
+    # SNAP's bands allow for the terrain, and its tie-point grids, named latitude and longitude, do not.
+    "latitude": LayerNames(("latitude", "lat", "lat_band"), ("lat_band", "orthorectifiedlat", "latitude", "lat")),
+    "longitude": LayerNames(("longitude", "lon", "lon_band"), ("lon_band", "orthorectifiedlon", "longitude", "lon")),
+    # In a processor's folder, a mask may be one of water, and a slope the steepest one.
+    "mask": LayerNames(("mask",)),
+    "incidence": LayerNames(("incidence", "incidence_angle"), ("incident_angle", "incidence_angle", "incidence")),
+    "slope": LayerNames(("slope",)),
+    "surface": LayerNames(("surface",)),
 }
+
+
+def guess_layers(names: Collection[str], *, beside_cube: bool = False) -> dict[str, str]:
+    """Return which of the files or variables is each layer, by its input key. Positions count only as a pair."""
+    by_spelling: dict[str, str] = {}
+    for name in names:
+        by_spelling.setdefault(name if beside_cube else _own_part(name).partition(".")[0].lower(), name)
+    layers = {}
+    for key, known in LAYER_NAMES.items():
+        spellings = known.beside_cube if beside_cube else known.beside_series
+        matches = [by_spelling[spelling] for spelling in spellings if spelling in by_spelling]
+        if matches:
+            layers[key] = matches[0]
+    if "latitude" not in layers or "longitude" not in layers:
+        layers.pop("latitude", None)
+        layers.pop("longitude", None)
+    return layers
+
+
+def not_given(guessed: Mapping[str, Any], settings: InputSettings) -> dict[str, Any]:
+    """Return the guesses for the keys that the user has left out."""
+    return {key: value for key, value in guessed.items() if getattr(settings, key) is None}
 
 
 def guess_names(arrays: Arrays, settings: InputSettings) -> dict[str, Any]:
@@ -37,12 +71,7 @@ def guess_names(arrays: Arrays, settings: InputSettings) -> dict[str, Any]:
             guessed["kz"] = "kz" if "kz" in arrays else close[0]
     if not (settings.slc or settings.covariance):
         guessed |= _guess_data(arrays, settings)
-    found = {key: name for key, names in LAYER_NAMES.items() for name in reversed(names) if name in arrays}
-    return guessed | {
-        key: name
-        for key, name in found.items()
-        if getattr(settings, key) is None and (not key.endswith("itude") or {"latitude", "longitude"} <= set(found))
-    }
+    return guessed | not_given(guess_layers(arrays, beside_cube=True), settings)
 
 
 def _guess_data(arrays: Arrays, settings: InputSettings) -> dict[str, Any]:
@@ -105,12 +134,6 @@ WORDS = {
     "phase": "phase|pha|flat|flattening",
     "interferogram": r"ifg|ifgs|interferogram|(?<=\.)(?:int|diff|flt)",
 }
-LAYERS = {
-    "latitude": ("lat_band", "orthorectifiedlat", "latitude", "lat"),
-    "longitude": ("lon_band", "orthorectifiedlon", "longitude", "lon"),
-    "incidence": ("incident_angle", "incidence_angle", "incidence"),
-}
-"""Whole names, the best first: SNAP's bands allow for the terrain, and its tie-point grids do not."""
 
 _ANY = "|".join(CHANNELS)
 _CHANNEL = re.compile(f"(?:(?<![A-Za-z])(?i:{_ANY})|(?<=[a-z])(?:{_ANY}))(?![A-Za-z])")
@@ -132,13 +155,6 @@ def guess_images(members: Members, arrays: Mapping[str, xr.Variable]) -> str | l
 def guess_kz(members: Members, names: Sequence[str]) -> dict[str, Any]:
     found = [name for name in names if has_word(name, "kz")]
     return {"kz": pattern(members, found)} if found else {}
-
-
-def guess_layers(names: Sequence[str]) -> dict[str, str]:
-    stems = {_own_part(name).partition(".")[0].lower(): name for name in reversed(names)}
-    found = {key: stems[stem] for key, choices in LAYERS.items() for stem in reversed(choices) if stem in stems}
-    located = "latitude" in found and "longitude" in found
-    return {key: name for key, name in found.items() if located or key == "incidence"}
 
 
 def unused_phase_files(members: Members, names: Sequence[str], images: Any) -> list[Finding]:
