@@ -1,6 +1,5 @@
 """Complex images from the forms in which files pack them, and their flattening."""
 
-import re
 from functools import partial
 from typing import Any
 
@@ -9,10 +8,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError, UnreadableError
-from tomomet._findings import Code, Finding
 from tomomet._lazy import combined, joined, renamed
 from tomomet._maps import PIXELS
-from tomomet._readers.stack.sampling import patches
+from tomomet._readers.guessing.roles import PART_NAMES, guess_parts, is_second_part
 
 
 def from_parts(parts: dict[str, xr.Variable], source: str) -> xr.Variable:
@@ -30,25 +28,13 @@ def from_parts(parts: dict[str, xr.Variable], source: str) -> xr.Variable:
 
 def from_pair(first: xr.Variable, second: xr.Variable, title: str) -> xr.Variable:
     """One complex variable from two unnamed parts, whose values show whether they are I and Q."""
-    for one, other in zip(patches(first, 16), patches(second, 16), strict=False):
-        valid = np.isfinite(one) & np.isfinite(other) & (one != 0) & (one != other)
-        if valid.sum() < 32:
-            continue
-        if one[valid].min() < 0:
-            break
-        if np.pi / 2 < np.ptp(other[valid]) < 2.001 * np.pi and (other[valid].min() < 0 or other[valid].mean() > 2):
-            return from_parts({"amplitude": first, "phase": second}, title)
-        raise TomometError(
-            f"{title}: is real-valued, and its two bands are neither I and Q nor an amplitude and a phase in radians. "
-            "Heights come from phases: give complex images."
-        )
-    return from_parts({"real": first, "imag": second}, title)
+    return from_parts(dict(zip(guess_parts(first, second, title), (first, second), strict=True)), title)
 
 
 def from_bands(raster: xr.Variable, title: str) -> xr.Variable:
     """A raster (band, row, column) with two real bands as one with a complex band."""
     bands = [renamed(raster[number], PIXELS) for number in (0, 1)]
-    if re.match(r"(q|im|imag|imaginary|phase)(?![a-z])", str(raster.attrs.get("descriptions", [""])[0]).lower()):
+    if is_second_part(str(raster.attrs.get("descriptions", [""])[0])):
         bands.reverse()
     image = joined("band", [renamed(from_pair(bands[0], bands[1], title), raster.dims[1:])])
     image.attrs = raster.attrs
@@ -58,14 +44,6 @@ def from_bands(raster: xr.Variable, title: str) -> xr.Variable:
 def flattened(slc: xr.Variable, phases: list[xr.Variable], sign: str = "plus") -> xr.Variable:
     """The images times exp(+j phase), or exp(-j phase), for the sum of the phases."""
     return combined(partial(_rotate, 1 if sign == "plus" else -1), slc.dims, np.complex64, slc, *phases)
-
-
-def unused_flattening(names: str) -> Finding:
-    return Finding(
-        Code.UNUSED_FLATTENING,
-        f"{names} may be flattening phases, but they are not applied. If the images need them, name them in "
-        "input.flattening. Data from F-SAR and BIOMASS also need input.sign: minus.",
-    )
 
 
 def wrapped(phase: NDArray[Any]) -> NDArray[np.float32]:
@@ -89,9 +67,6 @@ def _polar(amplitude: NDArray[Any] | float, phase: NDArray[Any]) -> NDArray[np.c
 
 def _rotate(sign: int, slc: NDArray[Any], *phases: NDArray[Any]) -> NDArray[np.complex64]:
     return slc * _polar(1.0, sign * sum(phases[1:], phases[0].astype(np.float64)))
-
-
-PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 
 
 def decoded(variable: xr.Variable) -> xr.Variable:

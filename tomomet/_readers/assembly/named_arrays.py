@@ -18,7 +18,14 @@ from tomomet._readers.assembly.complexes import flattened, from_pair, from_parts
 from tomomet._readers.assembly.series import Variables, names_series, read_variables
 from tomomet._readers.files.dates import as_times, decode_cf_times
 from tomomet._readers.guessing import axes
-from tomomet._readers.guessing.roles import Arrays, guess_names, inventory, unused_phases
+from tomomet._readers.guessing.roles import (
+    Arrays,
+    guess_image_variables,
+    guess_names,
+    inventory,
+    time_variables,
+    unused_phases,
+)
 from tomomet._readers.source import update_source
 from tomomet._readers.stack.choices import choose_polarizations, listed
 from tomomet._readers.stack.layout import labels
@@ -43,8 +50,7 @@ def coordinates(arrays: Arrays, known: dict[Hashable, str], sizes: dict[str, int
 
 def times(arrays: Arrays, settings: InputSettings, tracks: int | None) -> dict[str, xr.Variable]:
     stated = isinstance(settings.time, str)
-    named = (name for name in arrays if name.rpartition(".")[2].lower() in ("time", "times", "date", "dates"))
-    choices = [arrays[name] for name in ([str(settings.time)] if stated else named) if name in arrays]
+    choices = [arrays[name] for name in ([str(settings.time)] if stated else time_variables(arrays)) if name in arrays]
     dates = next((as_times(array) for array in choices if array.size == tracks), None)
     if dates is None and stated:
         raise InputError(
@@ -97,7 +103,8 @@ def assemble(arrays: Arrays, attrs: Mapping[str, Any], settings: InputSettings) 
     try:
         guessed = guess_names(arrays, settings)
     except TomometError:
-        if "mean_height" in arrays or Variables(arrays, settings).guess() is None:
+        variables = Variables(arrays, settings)
+        if "mean_height" in arrays or guess_image_variables(variables, variables.arrays) is None:
             raise
         return _from_series(arrays, attrs, settings)
     return _from_cube(arrays, attrs, settings, guessed)

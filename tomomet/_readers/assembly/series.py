@@ -3,7 +3,6 @@
 import fnmatch
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +29,7 @@ from tomomet._readers.assembly.members import (
 )
 from tomomet._readers.files.dates import own_dates
 from tomomet._readers.guessing import axes
-from tomomet._readers.guessing.roles import guess_images, guess_kz, guess_layers, has_word, unused_phase_files
+from tomomet._readers.guessing.roles import guess_series_keys, has_word
 from tomomet._readers.guessing.track_names import gaps
 from tomomet._readers.source import update_source
 from tomomet._readers.stack.checks import INTERFEROGRAMS
@@ -179,16 +178,6 @@ class Variables(Members):
     def load(self, name: str, key: str) -> xr.Variable:
         return as_tracks(self.arrays[name], key, self, self.title(name), name)
 
-    def guess(self) -> Any:
-        """The pattern of images, one a date, or of whole stacks, one a polarisation. Anything else is too doubtful."""
-        arrays = {name: squeezed for name, array in self.arrays.items() if (squeezed := axes.squeezed(array)).ndim > 1}
-        images = guess_images(self, arrays)
-        patterns: list[Any] = list(images.values()) if isinstance(images, dict) else [images]
-        if not all(isinstance(pattern, str) for pattern in patterns):
-            return None
-        shapes = {arrays[name].ndim for name in self.match(patterns[0].replace(PLACEHOLDER, "??")) if name in arrays}
-        return images if shapes == ({2} if "*" in patterns[0] else {3}) else None
-
 
 def is_numeric(array: xr.Variable) -> bool:
     return array.dtype.kind in "biufc" and array.size > 0
@@ -204,15 +193,7 @@ def names_series(settings: InputSettings, arrays: Mapping[str, xr.Variable]) -> 
 
 
 def read_variables(variables: Variables, settings: InputSettings) -> tuple[xr.Dataset, Series]:
-    real = [name for name, array in variables.arrays.items() if array.dtype.kind != "c"]
-    guessed, notes = guess_kz(variables, real) | guess_layers(real), []
-    if settings.slc is None:
-        if (images := variables.guess()) is None:
-            raise InputError(f"{settings.path}: cannot tell which variables are the images. Name them in input.slc.")
-        guessed["slc"] = images
-        planes = [name for name in real if axes.squeezed(variables.arrays[name]).ndim > 1]
-        notes = [] if settings.flattening else unused_phase_files(variables, planes, images)
-    variables.guessed = {key: value for key, value in guessed.items() if getattr(settings, key) is None}
+    variables.guessed, notes = guess_series_keys(variables, variables.arrays, settings)
     stack, images = read_series(variables, settings, notes)
     update_source(stack, files=(settings.path,))
     return stack, images
@@ -223,7 +204,7 @@ def as_tracks(array: xr.Variable, key: str, members: Members, title: str, name: 
     array = axes.squeezed(array)
     stated = members.axes.get(name) if isinstance(members.axes, dict) else members.axes
     own = stated if isinstance(members.axes, dict) else None
-    order = own or axes.by_name(array) or _order(array, key, stated, members.sizes, title)
+    order = own or axes.by_name(array) or axes.of_member(array, key, stated, members.sizes, title)
     if order is None or len(order) != array.ndim or not set(order) <= {"track", *PIXELS}:
         raise InputError(
             f"{title}: has the shape {array.shape}, but must be one image, or one stack of a single polarisation. "
@@ -234,20 +215,3 @@ def as_tracks(array: xr.Variable, key: str, members: Members, title: str, name: 
     result = axes.turned(result, ["track", *(axis for axis in PIXELS if axis in order)])
     result.attrs = array.attrs
     return result
-
-
-def _order(array: xr.Variable, key: str, stated: Any, sizes: dict[str, int], title: str) -> list[str] | None:
-    pixels = [axis for axis in stated or PIXELS if axis in PIXELS]
-    if sizes and key in ("kz", "flattening") and sizes["track"] in array.shape:
-        with suppress(TomometError):
-            shape = {axis: sizes[axis] for axis in (*pixels, "track") if axis in sizes}
-            return list(map(str, axes.like_data(array, key, shape, {}, title, tracks=True).dims))
-    if array.ndim == 1:
-        return [next((axis for axis in PIXELS[::-1] if sizes.get(axis) == array.size), "track")]
-    if array.ndim != 3:
-        return pixels[: array.ndim]
-    if stated and len(stated) == 3:
-        return list(stated)
-    names = iter(pixels)
-    guess = axes.by_size(array.shape, False, ())
-    return guess and [axis if axis == "track" else next(names, "") for axis in guess]

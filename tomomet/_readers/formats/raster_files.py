@@ -10,7 +10,7 @@ from pathlib import Path
 import xarray as xr
 
 from tomomet._config.input import InputSettings
-from tomomet._errors import InputError, TomometError, explain_unreadable
+from tomomet._errors import InputError, explain_unreadable
 from tomomet._lazy import joined, renamed
 from tomomet._maps import PIXELS
 from tomomet._readers.assembly.complexes import from_bands
@@ -20,7 +20,7 @@ from tomomet._readers.files.folders import UNFINISHED, find_files
 from tomomet._readers.files.rasters import lazy_raster
 from tomomet._readers.formats import matlab, netcdf
 from tomomet._readers.formats.raster_headers import Header, Parameters, data_folder, parameter_file
-from tomomet._readers.guessing.roles import has_word
+from tomomet._readers.guessing.roles import guess_variable
 
 SIDECARS = (
     *(".hdr", ".xml", ".ovr", ".msk", ".prj", ".rsc", ".tfw", ".sta", ".enp", ".aux"),
@@ -133,21 +133,7 @@ class RasterFiles(Members):
         """The variable named, or else the only one of the file that suits the key."""
         if parts := _VARIABLE.fullmatch(name):
             return parts[1], parts[2]
-        arrays = self.arrays(name)
-        fitting = [variable for variable, array in arrays.items() if (array.dtype.kind == "c") == (key == "slc")]
-        kind = "phase" if key == "flattening" else key
-        named = [variable for variable in fitting if variable.lower() in (key, key[:3]) or has_word(variable, kind)]
-        for found in (
-            named,
-            fitting,
-            [variable for variable in fitting if sum(n > 1 for n in arrays[variable].shape) > 1],
-        ):
-            if len(found) == 1:
-                return name, found[0]
-        raise TomometError(
-            f"{self.title(name)}: cannot tell which of its variables ({', '.join(arrays) or 'none'}) is for {key}. "
-            f"Name it after a colon, as in *{Path(name).suffix}:{next(iter(fitting), 'NAME')}."
-        )
+        return name, guess_variable(self.arrays(name), key, self.title(name))
 
     def _headerless(self, name: str, key: str) -> xr.Variable | None:
         """A GAMMA raster. Those of kz and the like have no .par file of their own, but the size of the images."""

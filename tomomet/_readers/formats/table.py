@@ -79,8 +79,13 @@ def _look_inside(name: str, settings: InputSettings) -> tuple[str, str]:
         if (kind := CONTAINERS.get(entry.suffix.lower())) and settings.format in ("auto", kind)
         if reader(kind).detect(entry) and not (entry / "mean_height").is_dir()
     ]
-    if not found or (name == "rasters" and reader(name).holds_images(settings)):
+    if not found:
         return name, settings.path
+    if name == "rasters":
+        from tomomet._readers.guessing.raster_folders import holds_images  # It loads GDAL.
+
+        if holds_images(settings):
+            return name, settings.path
     if len(found) == 1:
         return found[0]
     if settings.covariance or all(kind == "zarr" for kind, _ in found):

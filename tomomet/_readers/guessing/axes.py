@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from itertools import combinations, permutations
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -55,6 +57,27 @@ def by_size(shape: Sequence[int], covariance: bool, kz_shape: Sequence[int]) -> 
     for number, axis in zip(free, ("azimuth", "range")[-len(free) :], strict=True):
         axes[number] = axis
     return axes
+
+
+def of_member(array: xr.Variable, key: str, stated: Any, sizes: dict[str, int], title: str) -> list[str] | None:
+    """Return the likely axes of one member of a series, whose file does not name them, or None.
+
+    `key` is the input key that it serves, `stated` is ``input.axes``, and `sizes` are the images', if known yet.
+    """
+    pixels = [axis for axis in stated or PIXELS if axis in PIXELS]
+    if sizes and key in ("kz", "flattening") and sizes["track"] in array.shape:
+        with suppress(TomometError):
+            shape = {axis: sizes[axis] for axis in (*pixels, "track") if axis in sizes}
+            return list(map(str, like_data(array, key, shape, {}, title, tracks=True).dims))
+    if array.ndim == 1:
+        return [next((axis for axis in PIXELS[::-1] if sizes.get(axis) == array.size), "track")]
+    if array.ndim != 3:
+        return pixels[: array.ndim]
+    if stated and len(stated) == 3:
+        return list(stated)
+    names = iter(pixels)
+    guess = by_size(array.shape, False, ())
+    return guess and [axis if axis == "track" else next(names, "") for axis in guess]
 
 
 def named(variable: xr.Variable, axes: Sequence[str], name: str, source: str) -> xr.Variable:

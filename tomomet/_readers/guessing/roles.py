@@ -3,21 +3,27 @@
 import glob
 import re
 from collections.abc import Collection, Mapping, Sequence
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from tomomet._config.input import InputSettings
 from tomomet._errors import InputError, TomometError
-from tomomet._findings import Finding
-from tomomet._readers.assembly.complexes import PART_NAMES, unused_flattening
+from tomomet._findings import Code, Finding
 from tomomet._readers.assembly.members import CHANNELS, PLACEHOLDER, Members
 from tomomet._readers.files.dates import own_dates
 from tomomet._readers.guessing import axes
 from tomomet._readers.guessing.track_names import in_time_order, shape_of
 from tomomet._readers.stack.choices import listed
+from tomomet._readers.stack.sampling import patches
 
 Arrays = Mapping[str, xr.Variable]
+
+PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
+"""Each pair is the names of a real part and of its imaginary part."""
+TIME_NAMES = ("time", "times", "date", "dates")
 
 
 class LayerNames(NamedTuple):
@@ -118,7 +124,59 @@ def unused_phases(arrays: Arrays, data: xr.Variable) -> list[Finding]:
     names = [
         name for name, array in arrays.items() if re.search("pha|flat", name.lower()) and 2 < array.ndim <= data.ndim
     ]
-    return [unused_flattening(", ".join(names))] if names else []
+    return [_unused_flattening(", ".join(names))] if names else []
+
+
+def _unused_flattening(names: str) -> Finding:
+    return Finding(
+        Code.UNUSED_FLATTENING,
+        f"{names} may be flattening phases, but they are not applied. If the images need them, name them in "
+        "input.flattening. Data from F-SAR and BIOMASS also need input.sign: minus.",
+    )
+
+
+def time_variables(arrays: Arrays) -> list[str]:
+    """Return the variables, or fields of a struct, that are named like the dates of the tracks."""
+    return [name for name in arrays if name.rpartition(".")[2].lower() in TIME_NAMES]
+
+
+def guess_variable(arrays: Arrays, key: str, path: str) -> str:
+    """Return the one variable that suits an input key, among those of a file that holds one track."""
+    right_type = [name for name, array in arrays.items() if (array.dtype.kind == "c") == (key == "slc")]
+    word = "phase" if key == "flattening" else key
+    right_name = [name for name in right_type if name.lower() in (key, key[:3]) or has_word(name, word)]
+    images = [name for name in right_type if sum(size > 1 for size in arrays[name].shape) > 1]
+    for candidates in (right_name, right_type, images):
+        if len(candidates) == 1:
+            return candidates[0]
+    raise TomometError(
+        f"{path}: cannot tell which of its variables ({', '.join(arrays) or 'none'}) is for {key}. "
+        f"Name it after a colon, as in *{PurePath(path).suffix}:{next(iter(right_type), 'NAME')}."
+    )
+
+
+def guess_parts(first: xr.Variable, second: xr.Variable, title: str) -> tuple[str, str]:
+    """Return ("real", "imag") or ("amplitude", "phase") for two unnamed parts of an image, by their values."""
+    for first_patch, second_patch in zip(patches(first, 16), patches(second, 16), strict=False):
+        valid = np.isfinite(first_patch) & np.isfinite(second_patch)
+        valid &= (first_patch != 0) & (first_patch != second_patch)
+        if valid.sum() < 32:
+            continue
+        if first_patch[valid].min() < 0:
+            break
+        phases = second_patch[valid]
+        if np.pi / 2 < np.ptp(phases) < 2.001 * np.pi and (phases.min() < 0 or phases.mean() > 2):
+            return "amplitude", "phase"
+        raise TomometError(
+            f"{title}: is real-valued, and its two bands are neither I and Q nor an amplitude and a phase in radians. "
+            "Heights come from phases: give complex images."
+        )
+    return "real", "imag"
+
+
+def is_second_part(description: str) -> bool:
+    """Return whether a band's description calls it the imaginary part or the phase."""
+    return bool(re.match(r"(q|im|imag|imaginary|phase)(?![a-z])", description.lower()))
 
 
 def inventory(arrays: Arrays) -> str:
@@ -137,6 +195,39 @@ WORDS = {
 
 _ANY = "|".join(CHANNELS)
 _CHANNEL = re.compile(f"(?:(?<![A-Za-z])(?i:{_ANY})|(?<=[a-z])(?:{_ANY}))(?![A-Za-z])")
+
+
+def guess_series_keys(
+    members: Members, arrays: Arrays, settings: InputSettings
+) -> tuple[dict[str, Any], list[Finding]]:
+    """Return the missing input keys of a file with one variable a track or polarisation, and what to check about them."""
+    real = [name for name, array in arrays.items() if array.dtype.kind != "c"]
+    guessed = guess_kz(members, real) | guess_layers(real)
+    notes = []
+    if settings.slc is None:
+        guessed["slc"] = guess_image_variables(members, arrays)
+        if guessed["slc"] is None:
+            raise InputError(f"{settings.path}: cannot tell which variables are the images. Name them in input.slc.")
+        if not settings.flattening:
+            planes = [name for name in real if axes.squeezed(arrays[name]).ndim > 1]
+            notes = unused_phase_files(members, planes, guessed["slc"])
+    return not_given(guessed, settings), notes
+
+
+def guess_image_variables(members: Members, arrays: Arrays) -> Any:
+    """Return the pattern of a file's images, one a date, or of its whole stacks, one a polarisation.
+
+    Anything else is too doubtful, and gives None.
+    """
+    squeezed = {name: axes.squeezed(array) for name, array in arrays.items()}
+    candidates = {name: array for name, array in squeezed.items() if array.ndim > 1}
+    images = guess_images(members, candidates)
+    patterns: list[Any] = list(images.values()) if isinstance(images, dict) else [images]
+    if not all(isinstance(part, str) for part in patterns):
+        return None
+    matches = members.match(patterns[0].replace(PLACEHOLDER, "??"))
+    axis_counts = {candidates[name].ndim for name in matches if name in candidates}
+    return images if axis_counts == ({2} if "*" in patterns[0] else {3}) else None
 
 
 def guess_images(members: Members, arrays: Mapping[str, xr.Variable]) -> str | list[str] | dict[str, Any] | None:
@@ -161,7 +252,7 @@ def unused_phase_files(members: Members, names: Sequence[str], images: Any) -> l
     found = [name for name in names if has_word(name, "phase") and not has_word(name, "kz")]
     if not found or (isinstance(images, dict) and "phase" in images):
         return []
-    return [unused_flattening(", ".join(listed(pattern(members, found))))]
+    return [_unused_flattening(", ".join(listed(pattern(members, found))))]
 
 
 def has_word(name: str, kind: str) -> bool:
