@@ -128,7 +128,7 @@ def open_scene(settings: InputSettings) -> xr.Dataset:
     for axis, stated in zip(PIXELS, settings.spacing or (None, None), strict=True):
         if spacing := stated or stack.attrs.get(f"{axis}_spacing") or measure_spacing(stack, axis):
             stack.attrs[f"{axis}_spacing"] = spacing
-    if "incidence" in stack and ("slc" in FORMATS[name].keys or settings.incidence is not None):
+    if "incidence" in stack and (FORMATS[name].takes_names or settings.incidence is not None):
         notes += check_swath(stack.variables["incidence"], stack.variables["kz"])
     add_notes(stack.attrs, notes + check_scale(stack.variables["kz"]) + check_positions(stack))
     for note in notes_of(stack.attrs):
@@ -137,7 +137,7 @@ def open_scene(settings: InputSettings) -> xr.Dataset:
 
 
 def _ask_for_kz(dataset: xr.Dataset, name: str, source: str) -> str:
-    named = "its variable or files, " if "slc" in FORMATS[name].keys else ""
+    named = "its variable or files, " if FORMATS[name].takes_names else ""
     tracks = labels(dataset, "track") if "track" in dataset.coords else []
     found = "".join(f"\n  {number}: {track}" for number, track in enumerate(tracks))
     order = f"\nIts {len(tracks)} tracks, in the order that the numbers must follow:{found}" if tracks else ""
@@ -146,13 +146,13 @@ def _ask_for_kz(dataset: xr.Dataset, name: str, source: str) -> str:
 
 
 def _read(name: str, settings: InputSettings) -> xr.Dataset:
-    if settings.kz and not is_stated(settings) and "slc" not in FORMATS[name].keys:
+    if settings.kz and not is_stated(settings) and not FORMATS[name].takes_names:
         raise InputError(f"{settings.path}: for the format {name}, input.kz can only be {HOW_TO_STATE}.")
-    if isinstance(settings.time, str) and "covariance" not in FORMATS[name].keys:
+    if isinstance(settings.time, str) and not FORMATS[name].has_variables:
         raise InputError(f"{settings.path}: for the format {name}, input.time can only be a list of dates.")
     try:
         dataset = reader(name).read(settings)
-        if "slc" not in FORMATS[name].keys:
+        if not FORMATS[name].takes_names:
             _add_rasters(dataset, settings)
         return dataset
     # The system may refuse to list a folder, and a garbled size may have a library ask for terabytes.

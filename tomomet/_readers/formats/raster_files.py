@@ -20,6 +20,7 @@ from tomomet._readers.files.folders import UNFINISHED, find_files
 from tomomet._readers.files.rasters import lazy_raster
 from tomomet._readers.formats import matlab, netcdf
 from tomomet._readers.formats.raster_headers import Header, Parameters, data_folder, parameter_file
+from tomomet._readers.formats.table import FORMATS
 from tomomet._readers.guessing.roles import guess_variable
 
 SIDECARS = (
@@ -27,7 +28,7 @@ SIDECARS = (
     *(".par", "_par", ".dim", ".bmp", ".ras", *UNFINISHED),
 )
 SUFFIXES = (".tif", ".tiff", ".vrt", ".rat")
-CONTAINERS = (".mat", ".nc", ".nc4", ".h5", ".hdf5")
+CONTAINERS = FORMATS["matlab"].endings + FORMATS["netcdf"].endings
 _VARIABLE = re.compile(rf"(.*(?:{'|'.join(map(re.escape, CONTAINERS))})):(.+)", re.IGNORECASE)
 
 

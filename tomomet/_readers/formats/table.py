@@ -23,14 +23,26 @@ class Format(NamedTuple):
     title: str
     keys: tuple[str, ...]
     """The input keys it takes besides those that every format takes."""
+    endings: tuple[str, ...] = ()
+    """If one file or store holds a whole stack, these are the endings by which it is found in a folder."""
+
+    @property
+    def takes_names(self) -> bool:
+        """Whether the user can name the images, kz and the layers. A mission's product finds its own."""
+        return "slc" in self.keys
+
+    @property
+    def has_variables(self) -> bool:
+        """Whether the stack is the variables of one file or store, so that any key may name one of them."""
+        return bool(self.endings)
 
 
 _NAMED = ("slc", "flattening", "flattening_sign", "latitude", "longitude", "mask", "axes")
 
 FORMATS = {
-    "zarr": Format("zarr_store", "zarr", (*_NAMED, "covariance")),
-    "matlab": Format("matlab", "MATLAB", (*_NAMED, "covariance")),
-    "netcdf": Format("netcdf", "netCDF or HDF5", (*_NAMED, "covariance")),
+    "zarr": Format("zarr_store", "zarr", (*_NAMED, "covariance"), (".zarr", ".zip")),
+    "matlab": Format("matlab", "MATLAB", (*_NAMED, "covariance"), (".mat",)),
+    "netcdf": Format("netcdf", "netCDF or HDF5", (*_NAMED, "covariance"), (".nc", ".nc4", ".h5", ".hdf5")),
     "biomass": Format("biomass.reader", "BIOMASS L1c", ("stack", "radiometry", "skp_screens")),
     "uavsar": Format("uavsar", "UAVSAR stack", ("stack",)),
     "fsar": Format("fsar", "F-SAR", ("stack",)),
@@ -38,12 +50,8 @@ FORMATS = {
 }
 """In the order in which ``format: auto`` tries them."""
 
-CONTAINERS = {
-    ".mat": "matlab",
-    ".zarr": "zarr",
-    ".zip": "zarr",
-    **dict.fromkeys((".nc", ".nc4", ".h5", ".hdf5"), "netcdf"),
-}
+CONTAINERS = {ending: name for name, entry in FORMATS.items() for ending in entry.endings}
+"""This gives the format of a file or store that holds a whole stack, by its ending."""
 
 
 def reader(name: str) -> ModuleType:
@@ -53,12 +61,7 @@ def reader(name: str) -> ModuleType:
 def find_format(settings: InputSettings) -> tuple[str, str]:
     """The stack's format, once it is known to take all the keys that were given, and the path to read."""
     name, path = _detect(settings), settings.path
-    if (
-        not is_url(path)
-        and Path(path).is_dir()
-        and "slc" in FORMATS[name].keys
-        and not reader("zarr").detect(Path(path))
-    ):
+    if not is_url(path) and Path(path).is_dir() and FORMATS[name].takes_names and not reader("zarr").detect(Path(path)):
         name, path = _look_inside(name, settings)
     given = settings.model_dump(exclude_defaults=True)
     for key in given:
@@ -114,6 +117,6 @@ def _detect(settings: InputSettings) -> str:
         return settings.format
     for name, entry in FORMATS.items():
         # Naming the images rules out the formats that find them by themselves.
-        if (settings.slc is None or "slc" in entry.keys) and reader(name).detect(path):
+        if (settings.slc is None or entry.takes_names) and reader(name).detect(path):
             return name
     raise AssertionError("the raster reader takes any path")
