@@ -1,7 +1,7 @@
 """Arrays that read only the window asked of them, and ways to combine them without reading.
 
 They are xarray variables. Their readers hold paths, never handles or pixels, so they pickle small and any thread or
-worker can use them.
+worker can use them. No other module uses names that xarray does not make public.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 from xarray.backends import BackendArray
+from xarray.backends.zarr import FillValueCoder
 from xarray.core import indexing
 
 from tomomet._errors import TomometError, reading
@@ -136,6 +137,11 @@ def copy_storage(source: xr.Variable, target: xr.Variable) -> None:
 def is_in_memory(variable: xr.Variable) -> bool:
     """Return whether the variable holds its values, so that using them reads nothing."""
     return variable._in_memory
+
+
+def decode_zarr_fill(stored: str | list[Any], dtype: DTypeLike) -> Any:
+    """Return the number that xarray has encoded as text in the ``_FillValue`` of a zarr array of version 3."""
+    return FillValueCoder.decode(stored, np.dtype(dtype))
 
 
 class ReaderView(NamedTuple):

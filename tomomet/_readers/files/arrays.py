@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -59,7 +59,7 @@ def is_hdf5(path: str) -> bool:
 
 
 @contextmanager
-def open_hdf5(path: str) -> Iterator[h5py.File]:
+def open_hdf5(path: str | IO[bytes]) -> Iterator[h5py.File]:
     """Yield an HDF5 file. Only the opening is guarded: any later call to h5py can meet damage too."""
     with reading(path):
         file = h5py.File(path)

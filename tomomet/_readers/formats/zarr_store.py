@@ -15,7 +15,7 @@ from zarr.errors import GroupNotFoundError
 
 from tomomet._config.input import InputSettings
 from tomomet._errors import TomometError, UnreadableError, reading
-from tomomet._lazy import Index, lazy, with_blocks
+from tomomet._lazy import Index, decode_zarr_fill, lazy, with_blocks
 from tomomet._paths import is_url
 from tomomet._readers.assembly.complexes import decoded
 from tomomet._readers.assembly.named_arrays import assemble
@@ -92,7 +92,7 @@ def _variable(array: zarr.Array, title: str) -> xr.Variable:
         attrs["_FillValue"] = array.fill_value
     elif isinstance(attrs.get("_FillValue"), str | list):
         with reading(title):
-            attrs["_FillValue"] = xr.backends.zarr.FillValueCoder.decode(attrs["_FillValue"], array.dtype)
+            attrs["_FillValue"] = decode_zarr_fill(attrs["_FillValue"], array.dtype)
     if attrs.get("dtype") == "bool":
         attrs.pop("_FillValue", None)
     dtype = object if array.dtype.kind == "T" else array.dtype

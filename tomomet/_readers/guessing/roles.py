@@ -200,7 +200,7 @@ _CHANNEL = re.compile(f"(?:(?<![A-Za-z])(?i:{_ANY})|(?<=[a-z])(?:{_ANY}))(?![A-Z
 def guess_series_keys(
     members: Members, arrays: Arrays, settings: InputSettings
 ) -> tuple[dict[str, Any], list[Finding]]:
-    """Return the missing input keys of a file with one variable a track or polarisation, and what to check about them."""
+    """Return the missing input keys of a file with one variable a track or polarisation, and notes on them."""
     real = [name for name, array in arrays.items() if array.dtype.kind != "c"]
     guessed = guess_kz(members, real) | guess_layers(real)
     notes = []

@@ -88,7 +88,7 @@ def check_positions(stack: xr.Dataset) -> list[Finding]:
     latitude = try_load(stack.variables["latitude"], middle)
     if longitude is None or latitude is None:
         return []
-    # A made-up scene may lie at latitude 0.
+    # A latitude of about 0 says nothing of its unit.
     if not (look_like_radians(latitude) and abs(latitude) > 0.002 and abs(longitude) <= np.pi):
         return []
     spacing = measure_spacing(stack, "azimuth")

@@ -19,7 +19,7 @@ from tomomet._errors import FileError, explain_unreadable, reading
 from tomomet._estimators.polar import Places, Polar, Tables, to_complex
 from tomomet._geo.interpolation import Nodes, Window, interpolated
 from tomomet._lazy import Index, lazy, load, positions, take
-from tomomet._readers.files.arrays import hdf5_attributes, hdf5_datasets
+from tomomet._readers.files.arrays import hdf5_attributes, hdf5_datasets, open_hdf5
 from tomomet._readers.files.folders import File, check_unchanged, stamp
 from tomomet._readers.files.rasters import open_dataset, read_bands, reading_raster
 from tomomet._readers.formats.biomass.products import Product
@@ -165,9 +165,7 @@ def _load(file: File, name: str, shape: tuple[int, int], rows: slice) -> NDArray
 def _opened(file: File) -> Iterator[h5py.File]:
     with _lock, explain_unreadable(file, "cannot be read", "Download it again."):
         stored = _unpacked(file, stamp(file.path)).file if file.member else file.path
-        with reading(file):
-            lut = h5py.File(stored)
-        with lut:
+        with open_hdf5(stored) as lut:
             yield lut
 
 
