@@ -48,22 +48,11 @@ def inspect(
     """
     keep_compilations()
     from tomomet._config.loading import load_campaign
-    from tomomet._workflows.inspection import describe, summarize
+    from tomomet._workflows.inspection import describe_input
 
     with _input_settings(path, stack, polarization, area, keys) as settings:
         campaign = load_campaign(path) if _is_campaign_file(path) else None
-        if campaign and campaign.mosaic and (table := _list_site(settings)):
-            out.print(table)
-            return
-        if not isinstance(settings.path, str):  # It is a list of one stack.
-            settings = settings.model_copy(update={"path": settings.path[0]})
-        try:
-            out.print(describe(summarize(settings, campaign)))
-        except TomometError:
-            table = None if campaign else _list_site(settings)
-            if table is None:
-                raise
-            out.print(f"{table}\n\nTo see one of them, give its own path or --stack NAME.")
+        out.print(describe_input(settings, campaign))
 
 
 def init(
@@ -77,21 +66,13 @@ def init(
 ) -> None:
     """Write a commented campaign file for a stack, or for the mosaic of a folder of stacks, ready to run."""
     keep_compilations()
-    from tomomet._workflows.first_campaign import check_target, draft_campaign, draft_site, look_for_site
-    from tomomet._workflows.inspection import summarize
+    from tomomet._workflows.first_campaign import check_target, write_first_campaign
 
     check_target(output, overwrite=overwrite)
     with _input_settings(path, stack, polarization, area, keys) as settings:
-        try:
-            draft = draft_campaign(summarize(settings), settings, output)
-        except TomometError:
-            site = look_for_site(settings)
-            if site is None:
-                raise
-            draft = draft_site(site, settings, output)
-    draft.write(output)
+        draft = write_first_campaign(settings, output)
     next_step = [f"Wrote {output}. Next:", f"  tomomet run {shell_argument(output)}"]
-    out.print("\n".join([draft.found, "", *draft.choices.values(), *next_step]))
+    out.print("\n".join([draft.description, "", *draft.choices.values(), *next_step]))
 
 
 def _is_campaign_file(path: str) -> bool:
@@ -132,10 +113,3 @@ def _input_settings(
         if from_file:
             raise
         raise with_message(error, f"{error}\nOn the command line, input.KEY is given as --set 'KEY=VALUE'.") from error
-
-
-def _list_site(settings: "InputSettings") -> str | None:
-    """Return a table of the stacks that the settings name, or None unless there are several."""
-    from tomomet._workflows.first_campaign import list_site
-
-    return list_site(settings)

@@ -1,14 +1,31 @@
-"""A look at every stack of a site, before any is processed: where and when it was flown, and whether it is used."""
+"""A look at every stack of a site, before any is processed: where and when it was flown, and whether it is used.
+
+A stack is left out of a mosaic in three places, by functions whose names start with ``_leave_out``:
+
+1. Here, before it runs:
+
+   - It is outside the study area, or the ``mosaic`` section does not choose it: `_leave_out_unwanted`.
+   - It cannot be opened or placed, or lacks the dates or direction to be chosen by: `_leave_out_unfit`.
+   - It is an older processing of another's passes: `_leave_out_older_copies`.
+   - Its maps cannot be mixed with those of most others: `_leave_out_unlike`.
+
+2. In `_workflows/site_run.py`, if its run fails.
+3. In `_mosaic/checking.py`, for what its overlaps show.
+
+Every case ends in `SiteStack.leave_out`, which sets the stack's status and the reason.
+"""
 
 import os
 import re
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from datetime import date
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import shapely
+import xarray as xr
 import xxhash
 
 from tomomet._config.campaign import Campaign, MosaicSettings, OutputSettings
@@ -17,7 +34,7 @@ from tomomet._config.loading import validate
 from tomomet._errors import InputError, TomometError
 from tomomet._geo.footprint import METRES_PER_DEGREE, Footprint, centre_of, find_footprint
 from tomomet._maps import StackStatus
-from tomomet._mosaic.finding import Found, find_site, settings_of
+from tomomet._mosaic.discovery import NoStacksError, StackCandidate, discover_stacks, has_wildcards, is_named_like
 from tomomet._paths import locate
 from tomomet._pipeline.grid import make_grid
 from tomomet._pipeline.resuming import relative_to_store
@@ -28,258 +45,371 @@ from tomomet._readers.stack.outline import read_outline
 from tomomet._stages import Progress, Stage
 from tomomet._store.arrays import encode_json
 
-REMEDIES = {
+TRAIT_REMEDIES = {
     "polarisation": "Set input.polarization to one that all have",
     "radiometry": "Give all the same radiometry",
     "z = 0": "Set input.skp_screens: false, with calibration.method: self",
     "number of looks": "Set input.looks",
 }
+"""The traits that must be alike in the stacks of one mosaic, each with what to do if it is not."""
+LISTING_MARGIN_DEGREES = 0.05
+"""A BIOMASS stack whose stated footprint is further than this from the study area is not even opened."""
+MIN_REPORTED_GAP = 0.01
+"""The user is told if at least this share of the study area lies under no stack."""
+MAX_STACKS_WITHOUT_PROGRESS = 10
+"""So few stacks open too quickly to be worth a count."""
+MAX_STEM_LENGTH = 60
+"""The name of a stack's store starts with at most this many characters of the stack's name."""
 
 
 @dataclass
-class Stack:
-    found: Found
+class SiteStack:
+    """One stack of a site: what is known of it, and whether the mosaic uses it."""
+
+    candidate: StackCandidate
     campaign: Campaign
-    """Of this stack alone."""
+    """The campaign that makes the maps of this stack alone."""
     status: StackStatus = StackStatus.USED
     reason: str = ""
+    """Why the stack is left out, if it is."""
     is_outside: bool = False
     """Whether the reason is that it lies outside the study area."""
     names_input_key: bool = False
     """Whether the reason names a key of the ``input`` section, as an `InputError` does."""
     footprint: Footprint | None = None
-    """With the steps of its maps' pixels."""
+    """Where it lies. The steps are those of its maps' pixels, not of its samples."""
     dates: tuple[date, date] | None = None
+    """The days of its first and last pass."""
     direction: str | None = None
     share: float = 0.0
-    """Of the study area, or without one, of what all the stacks cover."""
-    kind: dict[str, str | None] = field(default_factory=dict)
-    """What must be alike in the stacks of one mosaic. None is unknown."""
+    """The share of the study area that it covers, or without an area, the share of what all the stacks cover."""
+    traits: dict[str, str | None] = field(default_factory=dict)
+    """Its value for each key of `TRAIT_REMEDIES`, or None if that is unknown. It is empty until the stack is opened."""
 
     @property
     def name(self) -> str:
-        return self.found.name
+        return self.candidate.name
 
-    def drop(self, status: StackStatus, reason: str, *, names_input_key: bool = False) -> None:
-        """The first reason stands."""
-        if self.status == StackStatus.USED:
-            self.status, self.reason, self.names_input_key = status, reason, names_input_key
+    @property
+    def store_path(self) -> str:
+        """Return the path of the stack's own map store."""
+        return self.campaign.output.path
 
-    def drop_as_outside(self) -> None:
-        if self.status == StackStatus.USED:
-            self.drop(StackStatus.PASSED_OVER, "It lies outside the area.")
+    @property
+    def is_used(self) -> bool:
+        return self.status == StackStatus.USED
+
+    def leave_out(self, status: StackStatus, reason: str, *, names_input_key: bool = False) -> None:
+        """Leave the stack out of the mosaic. If it is left out already, the first reason stands."""
+        if self.is_used:
+            self.status = status
+            self.reason = reason
+            self.names_input_key = names_input_key
+
+    def leave_out_as_outside(self) -> None:
+        """Skip the stack because it lies outside the study area."""
+        if self.is_used:
+            self.leave_out(StackStatus.PASSED_OVER, "It lies outside the area.")
             self.is_outside = True
 
-    def fail(self, error: Exception) -> None:
+    def leave_out_as_failed(self, error: Exception) -> None:
+        """Leave the stack out, with this error's message as the reason."""
         reason = str(error) if isinstance(error, TomometError) else f"{type(error).__name__}: {error}"
-        self.drop(StackStatus.FAILED, reason, names_input_key=isinstance(error, InputError))
+        self.leave_out(StackStatus.FAILED, reason, names_input_key=isinstance(error, InputError))
 
 
 class Inventory(NamedTuple):
-    stacks: list[Stack]
+    """All the stacks of a site, used or not, and its study area."""
+
+    stacks: list[SiteStack]
     area: shapely.Geometry | None
-    """In longitude and latitude, and repeated a turn to each side."""
+    """The study area in longitude and latitude, repeated 360 degrees to the east and to the west."""
     longitude: float
-    """Of the site."""
+    """The longitude of the site's centre."""
 
     @property
-    def used(self) -> list[Stack]:
-        return [stack for stack in self.stacks if stack.status == StackStatus.USED]
+    def used(self) -> list[SiteStack]:
+        """Return the stacks that have not been left out so far."""
+        return [stack for stack in self.stacks if stack.is_used]
 
     @property
     def near_area(self) -> shapely.Geometry | None:
-        """The area once, in one piece with the stacks' outlines."""
-        return self.area and self.area.intersection(shapely.box(self.longitude - 180, -90, self.longitude + 180, 90))
-
-    def describe_gap(self) -> str | None:
-        """A sentence, if the stacks that are used leave part of the study area uncovered."""
-        outlines = [stack.footprint.outline(self.longitude) for stack in self.used if stack.footprint]
-        if (
-            not (area := self.near_area)
-            or (gap := area.difference(shapely.union_all(outlines)).area / area.area) < 0.01
-        ):
-            return None
-        hint = " tomomet fetch with this area adds any that ESA has." * self.is_biomass
-        return f"{gap:.0%} of the study area lies under no stack that is used.{hint}"
+        """Return the study area once, at the same longitudes as the stacks' outlines."""
+        if not self.area:
+            return self.area
+        return self.area.intersection(shapely.box(self.longitude - 180, -90, self.longitude + 180, 90))
 
     @property
     def is_biomass(self) -> bool:
-        return any(stack.found.listing for stack in self.stacks)
+        """Return whether any of the stacks is BIOMASS's."""
+        return any(stack.candidate.listing for stack in self.stacks)
+
+    def describe_gap(self) -> str | None:
+        """Return a sentence on the part of the study area that no used stack covers, or None if there is hardly any."""
+        area = self.near_area
+        if not area:
+            return None
+        outlines = [stack.footprint.outline(self.longitude) for stack in self.used if stack.footprint]
+        gap = area.difference(shapely.union_all(outlines)).area / area.area
+        if gap < MIN_REPORTED_GAP:
+            return None
+        text = f"{gap:.0%} of the study area lies under no stack that is used."
+        if self.is_biomass:
+            text += " tomomet fetch with this area adds any that ESA has."
+        return text
 
 
 def take_inventory(campaign: Campaign, progress: Progress = lambda stage, done, total: None) -> Inventory:
-    settings, output, chosen = campaign.input, campaign.output, campaign.mosaic or MosaicSettings.model_construct()
-    named = (settings.area, settings.surface, campaign.forest and campaign.forest.raster, output.reference)
-    others = [locate(path) for path in (*named, output.geotiff, stacks_folder(output.path)) if isinstance(path, str)]
-    found = find_site(settings, others)
-    for key, parts in (("omit", chosen.omit), ("overrides", chosen.overrides)):
-        for part in parts or ():
-            if not any(part.lower() in one.name.lower() for one in found):
-                names = "".join(f"\n  {one.name}" for one in found)
-                raise TomometError(f"mosaic.{key}: no stack is named like {part!r}. The stacks are:{names}")
-    area = None if settings.area is None else read_outline(settings.area)
-    stacks = [Stack(one, _campaign_of(one, campaign, chosen)) for one in found]
+    """Return the stacks under ``input.path``, with the status of each. They are opened, and nothing is written."""
+    mosaic = campaign.mosaic or MosaicSettings.model_construct()
+    candidates = discover_stacks(campaign.input, ignored=_paths_of_other_files(campaign))
+    _check_names_match(candidates, mosaic)
+    area = None if campaign.input.area is None else read_outline(campaign.input.area)
+    stacks = [SiteStack(candidate, _stack_campaign(candidate, campaign, mosaic)) for candidate in candidates]
+
+    total = len(stacks) if len(stacks) > MAX_STACKS_WITHOUT_PROGRESS else 0
     for done, stack in enumerate(stacks):
-        progress(Stage.OPENING, done, len(stacks) * (len(stacks) > 10))  # A few take no time worth a count.
-        _look_at(stack, area, chosen)
-    located = [stack.footprint.points for stack in stacks if stack.footprint]
-    inventory = Inventory(stacks, area, centre_of(located)[0] if located else 0.0)
+        progress(Stage.OPENING, done, total)
+        is_outside, error = _examine(stack, area)
+        _leave_out_unwanted(stack, is_outside, mosaic)  # This comes first, so that an unwanted stack is no failure.
+        _leave_out_unfit(stack, error, mosaic)
+
+    point_groups = [stack.footprint.points for stack in stacks if stack.footprint]
+    inventory = Inventory(stacks, area, centre_of(point_groups)[0] if point_groups else 0.0)
     _measure_shares(inventory)
-    _drop_older_copies(inventory.used, inventory.longitude)
-    _drop_unlike(inventory.used)
+    _leave_out_older_copies(inventory.used, inventory.longitude)
+    _leave_out_unlike(inventory.used)
     return inventory
 
 
-def stacks_folder(mosaic: str) -> str:
-    """Where the stacks' own stores are: ``site_stacks`` for ``site.zarr``."""
-    return f"{mosaic.rstrip('/').removesuffix('.zarr')}_stacks"
+def look_for_site(settings: InputSettings) -> Inventory | None:
+    """Return the inventory of an input that has no campaign yet, or None if it is no site.
+
+    It is one if ``input.path`` is a pattern or stands for several stacks, and one of them can be placed.
+    """
+    output = OutputSettings.model_construct(path=locate("site.zarr"))
+    campaign = Campaign.model_construct(input=settings, mosaic=MosaicSettings.model_construct(), output=output)
+    try:
+        inventory = take_inventory(campaign)
+    except NoStacksError:
+        return None
+    path = str(settings.path)
+    is_pattern = has_wildcards(path) and not Path(path).exists()
+    if len(inventory.stacks) == 1 and not is_pattern:
+        return None
+    return inventory if any(stack.traits or stack.candidate.listing for stack in inventory.stacks) else None
 
 
 def describe_stacks(inventory: Inventory) -> str:
-    has_area = inventory.area is not None
-    rows = [("stack", "dates", "direction", "share of the area" if has_area else "share of the site", "")]
+    """Return a table of the stacks, with the reason for each that is left out, and a line on any uncovered area."""
+    share_heading = "share of the site" if inventory.area is None else "share of the area"
+    rows = [("stack", "dates", "direction", share_heading, "")]
     for stack in inventory.stacks:
         dates = " to ".join(map(str, stack.dates)) if stack.dates else "unknown"
-        remark = "" if stack.status == StackStatus.USED else f"{stack.status}. {stack.reason.partition(chr(10))[0]}"
+        first_line = stack.reason.partition("\n")[0]
+        remark = "" if stack.is_used else f"{stack.status}. {first_line}"
         rows.append((stack.name, dates, stack.direction or "unknown", f"{stack.share:.0%}", remark))
-    widths = [max(len(row[column]) for row in rows) for column in range(4)]
-    lines = ["  ".join([*map(str.ljust, row, widths), row[4]]).rstrip() for row in rows]
-    return "\n".join(filter(None, [*lines, inventory.describe_gap()]))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    if gap := inventory.describe_gap():
+        lines.append(gap)
+    return "\n".join(lines)
 
 
-def refuse_empty(inventory: Inventory, settings: InputSettings) -> None:
+def check_any_used(inventory: Inventory, settings: InputSettings) -> None:
+    """Refuse a site whose stacks are all left out, and give the reason for each."""
     if inventory.used:
         return
-    opened = [stack for stack in inventory.stacks if stack.status != StackStatus.FAILED]
-    if opened and all(stack.is_outside for stack in opened):
+    readable = [stack for stack in inventory.stacks if stack.status != StackStatus.FAILED]
+    if readable and all(stack.is_outside for stack in readable):
         with warnings.catch_warnings(action="ignore"):  # Its error says where the scene is, and what may be meant.
-            cut_to_area(open_scene(opened[0].campaign.input), settings)
+            cut_to_area(open_scene(readable[0].campaign.input), settings)
     reasons = "".join(f"\n  {stack.name}: {stack.reason}" for stack in inventory.stacks)
     error_class = InputError if any(stack.names_input_key for stack in inventory.stacks) else TomometError
     raise error_class(f"{', '.join(listed(settings.path))}: no stack is left for the mosaic.{reasons}")
 
 
-def _campaign_of(found: Found, campaign: Campaign, chosen: MosaicSettings) -> Campaign:
-    settings, own = settings_of(found, campaign.input), dict[str, Any]()
-    for part, keys in (chosen.overrides or {}).items():
-        own |= keys if part.lower() in found.name.lower() else {}
-    if own:
-        settings = validate(InputSettings, settings.model_dump(exclude_none=True) | own, "mosaic.overrides")
-    # The name stays when other stacks come or the project moves. With other overrides, the stack is a new one.
-    identity = [
-        found.listing.name if found.listing else relative_to_store(found.path, campaign.output.path),
-        found.stack,
-    ]
-    stem = re.sub(r"[^\w-]+", "_", found.stack or os.path.splitext(found.name.rpartition("/")[2])[0])[:60]
-    name = f"{stem}-{xxhash.xxh32_hexdigest(encode_json([identity, own]))}.zarr"
-    output = OutputSettings.model_construct(path=f"{stacks_folder(campaign.output.path)}/{name}")
-    return campaign.model_copy(update={"input": settings, "mosaic": None, "output": output})
+def _stacks_folder(mosaic_path: str) -> str:
+    """Return the folder of the stacks' own stores: ``site_stacks`` for ``site.zarr``."""
+    return f"{mosaic_path.rstrip('/').removesuffix('.zarr')}_stacks"
 
 
-def _look_at(stack: Stack, area: shapely.Geometry | None, chosen: MosaicSettings) -> None:
-    """A stack that is not wanted is passed over even if it is unfit."""
-    error, outline, margin = None, None, 0.0
-    if listing := stack.found.listing:
-        stack.direction, outline, margin = listing.direction, listing.footprint, 0.05
-        stack.dates = (listing.start.date(), listing.end.date()) if listing.start and listing.end else None
-    if area is None or outline is None or area.dwithin(outline, margin):
-        try:
-            if listing and listing.problem:
-                raise TomometError(listing.problem)
-            footprint = _open(stack)
-            outline, margin = footprint.outline(0), footprint.margin / METRES_PER_DEGREE
-        except (TomometError, OSError) as caught:  # One stack must not stop the others.
-            error = caught
-    if area is not None and outline is not None and not area.dwithin(outline, margin):
-        stack.drop_as_outside()
-        stack.footprint = None
-    if any(part.lower() in stack.name.lower() for part in chosen.omit or ()):
-        stack.drop(StackStatus.PASSED_OVER, "It is in mosaic.omit.")
-    if chosen.dates and stack.dates:
-        middle = stack.dates[0] + (stack.dates[1] - stack.dates[0]) / 2
-        if not chosen.dates[0] <= middle <= chosen.dates[1]:
-            stack.drop(StackStatus.PASSED_OVER, f"Its middle date, {middle}, is not within mosaic.dates.")
-    if stack.direction and chosen.direction not in ("both", stack.direction):
-        stack.drop(StackStatus.PASSED_OVER, f"It is {stack.direction}.")
-    if error:
-        stack.fail(error)
-    if chosen.dates and not stack.dates:
-        stack.drop(
-            StackStatus.FAILED,
-            "It has no dates to compare with mosaic.dates. Give it input.time, in mosaic.overrides.",
-            names_input_key=True,
-        )
-    if chosen.direction != "both" and not stack.direction:
-        stack.drop(StackStatus.FAILED, "Its direction is not known. Leave out mosaic.direction, and use mosaic.omit.")
+def _paths_of_other_files(campaign: Campaign) -> list[str]:
+    """Return the paths that the campaign names for other things than stacks."""
+    settings, output = campaign.input, campaign.output
+    terrain_model = campaign.forest.raster if campaign.forest else None
+    paths = (settings.area, settings.surface, terrain_model, output.reference, output.geotiff)
+    return [locate(path) for path in (*paths, _stacks_folder(output.path)) if isinstance(path, str)]
 
 
-def _open(stack: Stack) -> Footprint:
+def _check_names_match(candidates: list[StackCandidate], mosaic: MosaicSettings) -> None:
+    """Refuse a name in ``mosaic.omit`` or ``mosaic.overrides`` that fits no stack."""
+    for key, parts in (("omit", mosaic.omit), ("overrides", mosaic.overrides)):
+        for part in parts or ():
+            if not any(is_named_like(candidate.name, part) for candidate in candidates):
+                names = "".join(f"\n  {candidate.name}" for candidate in candidates)
+                raise TomometError(f"mosaic.{key}: no stack is named like {part!r}. The stacks are:{names}")
+
+
+def _stack_campaign(candidate: StackCandidate, site: Campaign, mosaic: MosaicSettings) -> Campaign:
+    """Return the campaign of one stack: the site's, with the stack's overrides, a store of its own and no exports."""
+    overrides: dict[str, Any] = {}
+    for part, keys in (mosaic.overrides or {}).items():
+        if is_named_like(candidate.name, part):
+            overrides |= keys
+    settings = candidate.input_settings(site.input)
+    if overrides:
+        settings = validate(InputSettings, settings.model_dump(exclude_none=True) | overrides, "mosaic.overrides")
+    output = OutputSettings.model_construct(path=_stack_store_path(candidate, overrides, site.output.path))
+    return site.model_copy(update={"input": settings, "mosaic": None, "output": output})
+
+
+def _stack_store_path(candidate: StackCandidate, overrides: dict[str, Any], mosaic_path: str) -> str:
+    """Return the path of a stack's own store.
+
+    Its name stays when other stacks are added or the project moves. With other overrides, the stack gets a new store.
+    """
+    source = candidate.listing.name if candidate.listing else relative_to_store(candidate.path, mosaic_path)
+    digest = xxhash.xxh32_hexdigest(encode_json([[source, candidate.name_in_folder], overrides]))
+    name = candidate.name_in_folder or os.path.splitext(candidate.name.rpartition("/")[2])[0]
+    stem = re.sub(r"[^\w-]+", "_", name)[:MAX_STEM_LENGTH]
+    return f"{_stacks_folder(mosaic_path)}/{stem}-{digest}.zarr"
+
+
+def _examine(stack: SiteStack, area: shapely.Geometry | None) -> tuple[bool, Exception | None]:
+    """Fill in what can be learnt of a stack. Return whether it lies outside the area, and any error in opening it."""
+    if listing := stack.candidate.listing:
+        stack.direction = listing.direction
+        if listing.start and listing.end:
+            stack.dates = (listing.start.date(), listing.end.date())
+        if _is_outside(listing.footprint, area, LISTING_MARGIN_DEGREES):
+            return True, None
+        if listing.problem:
+            return False, TomometError(listing.problem)
+    try:
+        footprint = _open_and_place(stack)
+    except (TomometError, OSError) as error:  # One stack must not stop the others.
+        return False, error
+    return _is_outside(footprint.outline(0), area, footprint.margin / METRES_PER_DEGREE), None
+
+
+def _is_outside(outline: shapely.Geometry | None, area: shapely.Geometry | None, margin_degrees: float) -> bool:
+    """Return whether an outline is known to lie further than the margin from the study area."""
+    return area is not None and outline is not None and not area.dwithin(outline, margin_degrees)
+
+
+def _open_and_place(stack: SiteStack) -> Footprint:
+    """Open a stack to fill in its footprint, dates, direction, window and traits. Return its samples' footprint."""
     with warnings.catch_warnings(action="ignore"):  # The run opens it again, and gives them.
         scene = open_scene(stack.campaign.input)
-    if (footprint := find_footprint(scene)) is None:
+    footprint = find_footprint(scene)
+    if footprint is None:
         raise InputError("It has no positions, so it cannot be placed. Give input.latitude and input.longitude.")
     stack.direction = stack.direction or footprint.direction
     stack.dates = first_and_last(scene) or stack.dates
     grid = make_grid(scene, stack.campaign.multilook)
-    steps = footprint.steps[0] * grid.stride[0], footprint.steps[1] * grid.stride[1]
-    stack.footprint = footprint._replace(steps=steps, margin=max(footprint.margin, *steps))
+    pixel_steps = (footprint.steps[0] * grid.stride[0], footprint.steps[1] * grid.stride[1])
+    stack.footprint = footprint._replace(steps=pixel_steps, margin=max(footprint.margin, *pixel_steps))
     multilook = stack.campaign.multilook.model_construct(window=grid.window, stride=grid.stride)
     stack.campaign = stack.campaign.model_copy(update={"multilook": multilook})
-    attrs = scene.attrs
-    names = ("HV" if name.upper() in CROSS_POLAR else name.upper() for name in listed(attrs.get("polarization")))
-    stack.kind = {
-        "polarisation": ", ".join(names) or None,
-        "radiometry": attrs.get("radiometry") and str(attrs["radiometry"]).lower(),
-        "z = 0": ("the DEM" if "surface" in scene else "ESA's ground") if attrs["format"] == "biomass" else None,
-        "number of looks": "known" if "slc" in scene or "looks" in attrs else "not known",
-    }
+    stack.traits = _traits_of(scene)
     return footprint
 
 
+def _traits_of(scene: xr.Dataset) -> dict[str, str | None]:
+    """Return the scene's value for each key of `TRAIT_REMEDIES`, in words, or None where it is unknown."""
+    attrs = scene.attrs
+    polarizations = [name.upper() for name in listed(attrs.get("polarization"))]
+    zero_height = None
+    if attrs["format"] == "biomass":
+        zero_height = "the DEM" if "surface" in scene else "ESA's ground"
+    radiometry = attrs.get("radiometry")
+    return {
+        "polarisation": ", ".join("HV" if name in CROSS_POLAR else name for name in polarizations) or None,
+        "radiometry": str(radiometry).lower() if radiometry else radiometry,
+        "z = 0": zero_height,
+        "number of looks": "known" if "slc" in scene or "looks" in attrs else "not known",
+    }
+
+
 def _measure_shares(inventory: Inventory) -> None:
-    stacks = [stack for stack in inventory.stacks if stack.footprint]
-    outlines = [stack.footprint.outline(inventory.longitude) for stack in stacks if stack.footprint]
-    whole = inventory.near_area or shapely.union_all(outlines)
-    for stack, outline in zip(stacks, outlines, strict=True):
+    """Fill in the share of each stack that has a footprint."""
+    outlines = [(stack, stack.footprint.outline(inventory.longitude)) for stack in inventory.stacks if stack.footprint]
+    whole = inventory.near_area or shapely.union_all([outline for _, outline in outlines])
+    for stack, outline in outlines:
         stack.share = outline.intersection(whole).area / whole.area if whole.area else 0.0
 
 
-def _drop_older_copies(stacks: list[Stack], longitude: float) -> None:
-    """BIOMASS's names show these. Copies in other formats are found by their pixels, once they are processed."""
-    known = [
-        (stack.found.listing, stack.footprint, stack) for stack in stacks if stack.found.listing and stack.footprint
+def _leave_out_unwanted(stack: SiteStack, is_outside: bool, mosaic: MosaicSettings) -> None:
+    """Skip a stack that lies outside the study area, or that the ``mosaic`` section does not choose."""
+    if is_outside:
+        stack.leave_out_as_outside()
+        stack.footprint = None  # Unlike the other skipped stacks, it has no part in choosing the grid.
+    if any(is_named_like(stack.name, part) for part in mosaic.omit or ()):
+        stack.leave_out(StackStatus.PASSED_OVER, "It is in mosaic.omit.")
+    if mosaic.dates and stack.dates:
+        first, last = stack.dates
+        middle = first + (last - first) / 2
+        if not mosaic.dates[0] <= middle <= mosaic.dates[1]:
+            stack.leave_out(StackStatus.PASSED_OVER, f"Its middle date, {middle}, is not within mosaic.dates.")
+    if stack.direction and mosaic.direction not in ("both", stack.direction):
+        stack.leave_out(StackStatus.PASSED_OVER, f"It is {stack.direction}.")
+
+
+def _leave_out_unfit(stack: SiteStack, error: Exception | None, mosaic: MosaicSettings) -> None:
+    """Fail a stack that gave an error on opening, or that lacks what the ``mosaic`` section chooses by."""
+    if error is not None:
+        stack.leave_out_as_failed(error)
+    if mosaic.dates and not stack.dates:
+        reason = "It has no dates to compare with mosaic.dates. Give it input.time, in mosaic.overrides."
+        stack.leave_out(StackStatus.FAILED, reason, names_input_key=True)
+    if mosaic.direction != "both" and not stack.direction:
+        reason = "Its direction is not known. Leave out mosaic.direction, and use mosaic.omit."
+        stack.leave_out(StackStatus.FAILED, reason)
+
+
+def _leave_out_older_copies(stacks: list[SiteStack], longitude: float) -> None:
+    """Leave out each BIOMASS stack of which over half lies under a newer processing of the same passes.
+
+    The products' names show these. Copies in other formats are found by their pixels, once they are processed.
+    """
+    biomass_stacks = [
+        (stack.candidate.listing, stack.footprint.outline(longitude), stack)
+        for stack in stacks
+        if stack.candidate.listing and stack.footprint
     ]
-    newest: dict[str, list[tuple[Stack, shapely.Geometry]]] = {}
-    for listing, footprint, stack in sorted(known, key=lambda entry: entry[0].processing, reverse=True):
-        outline, others = footprint.outline(longitude), newest.setdefault(listing.acquisition, [])
-        for other, its_outline in others:
-            is_later = (
-                stack.dates
-                and other.dates
-                and max(stack.dates[0], other.dates[0]) > min(stack.dates[1], other.dates[1])
-            )
-            if not is_later and outline.intersection(its_outline).area > outline.area / 2:
-                stack.drop(StackStatus.COPY, f"{other.name} is a newer processing of its passes.")
-        others += [(stack, outline)] * (stack.status == StackStatus.USED)
+    biomass_stacks.sort(key=lambda entry: entry[0].processing, reverse=True)  # The newest comes first.
+    used_by_acquisition: dict[str, list[tuple[SiteStack, shapely.Geometry]]] = defaultdict(list)
+    for listing, outline, stack in biomass_stacks:
+        for newer, newer_outline in used_by_acquisition[listing.acquisition]:
+            if not _are_apart_in_time(stack, newer) and outline.intersection(newer_outline).area > outline.area / 2:
+                stack.leave_out(StackStatus.COPY, f"{newer.name} is a newer processing of its passes.")
+        if stack.is_used:
+            used_by_acquisition[listing.acquisition].append((stack, outline))
 
 
-def _drop_unlike(stacks: list[Stack]) -> None:
-    """Stacks that differ from most are left out. With no majority, the user must choose."""
-    for key, remedy in REMEDIES.items():
-        counts = Counter(value for stack in stacks if stack.status == StackStatus.USED and (value := stack.kind[key]))
+def _are_apart_in_time(first: SiteStack, second: SiteStack) -> bool:
+    """Return whether one stack is known to end before the other begins."""
+    if not (first.dates and second.dates):
+        return False
+    return max(first.dates[0], second.dates[0]) > min(first.dates[1], second.dates[1])
+
+
+def _leave_out_unlike(stacks: list[SiteStack]) -> None:
+    """Fail the stacks that differ from most in a trait. If there is no majority, refuse the site."""
+    for trait, remedy in TRAIT_REMEDIES.items():
+        counts = Counter(stack.traits[trait] for stack in stacks if stack.is_used and stack.traits[trait])
         if len(counts) < 2:
             continue
         usual, count = counts.most_common(1)[0]
         if 2 * count <= counts.total():
-            kinds = "".join(f"\n  {stack.name}: {stack.kind[key]}" for stack in stacks if stack.kind[key])
+            values = "".join(f"\n  {stack.name}: {stack.traits[trait]}" for stack in stacks if stack.traits[trait])
             raise InputError(
-                f"Stacks that differ in their {key} cannot make one mosaic. {remedy}, or choose among them with "
-                f"mosaic.omit:{kinds}"
+                f"Stacks that differ in their {trait} cannot make one mosaic. {remedy}, or choose among them with "
+                f"mosaic.omit:{values}"
             )
         for stack in stacks:
-            if stack.kind[key] not in (None, usual):
-                stack.drop(
-                    StackStatus.FAILED,
-                    f"Its {key} is {stack.kind[key]} and the others' is {usual}: they cannot be mixed. {remedy}.",
-                    names_input_key=True,
-                )
+            value = stack.traits[trait]
+            if value not in (None, usual):
+                reason = f"Its {trait} is {value} and the others' is {usual}: they cannot be mixed. {remedy}."
+                stack.leave_out(StackStatus.FAILED, reason, names_input_key=True)

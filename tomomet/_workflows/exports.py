@@ -1,242 +1,197 @@
-"""The adjusted map, the GeoTIFFs and the report of a run: which are due, and which files are the store's to replace.
+"""The exports of a run: the adjusted map, the GeoTIFFs and the report. Only those that are due are written.
 
-For each export, the store keeps a digest of the file, and one of the maps and settings that it was made from.
+The libraries of each export are imported late, so that a run without it need not wait for them.
 """
 
 import glob
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import xarray as xr
-import xxhash
 
 from tomomet._config.campaign import OutputSettings
-from tomomet._errors import TomometError
 from tomomet._findings import Finding
 from tomomet._maps import ADJUSTED
-from tomomet._pipeline.resuming import relative_to_store
-from tomomet._store.arrays import encode_json
 from tomomet._store.contents import load_if_small
-from tomomet._store.map_store import MapStore, adjusted_maps, read_json, remove_adjusted, write_adjusted
+from tomomet._store.map_store import MapStore, adjusted_maps, remove_adjusted, write_adjusted
 from tomomet._store.opening import open_maps
+from tomomet._workflows.ledger import Ledger, Recipes
 
 if TYPE_CHECKING:
     from tomomet._analysis.references.columns import Reference
     from tomomet._analysis.references.matching import Matches
 
 
-LEDGER = "run/exports.json"
+class Exports(NamedTuple):
+    """The exported files, and what was worked out for them that the summary can use too."""
 
-Recipes = dict[Path, str]
-
-
-class Ledger:
-    def __init__(self, store: MapStore) -> None:
-        self._store = store
-        self._entries: dict[str, Any] = read_json(store.files, LEDGER).get("files", {})
-
-    def recipe(self, *settings: Any) -> str:
-        return xxhash.xxh3_64_hexdigest(encode_json([self._store.record["id"], *settings]))
-
-    def check_free(self, paths: Iterable[Path]) -> None:
-        for path in paths:
-            entry = self._entry(path)
-            if path.exists() and not entry.get("writing") and entry.get("content") != _digest(path):
-                raise TomometError(
-                    f"{path} exists and is not an export of {self._store.path}. Move it, change the output "
-                    "section, or use --overwrite to start again and replace it."
-                )
-
-    def claim(self, paths: Iterable[Path]) -> None:
-        """Remember that the user has given up these files, even if the run has to be resumed before it gets to them."""
-        self._note({path: {"content": _digest(path)} for path in paths if path.exists()})
-
-    def remove_obsolete(self, found: Iterable[Path], wanted: Iterable[Path], remove: Callable[[Path], None]) -> None:
-        """Exports of what the store or the campaign no longer has would pass for new ones."""
-        for path in set(found) - set(wanted):
-            if (entry := self._entry(path)) and entry.get("content") == _digest(path):
-                remove(path)
-
-    def begin(self, recipes: Recipes) -> bool:
-        """Remove the files that are out of date, and say whether there is any to write."""
-        self.check_free(recipes)
-        for path, recipe in recipes.items():
-            if self._entry(path).get("recipe") != recipe:
-                path.unlink(missing_ok=True)
-        missing = [path for path in recipes if not path.exists()]
-        self._note({path: {"recipe": recipes[path], "writing": True} for path in missing})
-        if not missing:
-            self.end({path: recipe for path, recipe in recipes.items() if self._entry(path).get("writing")})
-        return bool(missing)
-
-    def end(self, recipes: Recipes) -> None:
-        self._note({path: {"recipe": recipe, "content": _digest(path)} for path, recipe in recipes.items()})
-
-    def _entry(self, path: Path) -> dict[str, Any]:
-        return self._entries.get(self._name(path), {})
-
-    def _note(self, entries: dict[Path, dict[str, Any]]) -> None:
-        if entries:
-            self._entries |= {self._name(path): entry for path, entry in entries.items()}
-            self._store.files.write({LEDGER: encode_json({"files": self._entries})})
-
-    def _name(self, path: Path) -> str:
-        return str(relative_to_store(str(path), self._store.path))
+    paths: list[Path]
+    """All the files, including those that were up to date."""
+    report_warnings: list[Finding] | None
+    """The warnings of the report, or None unless one has just been written."""
+    matches: "Matches | None"
+    """The reference's values at the maps' pixels, or None unless an export needed them."""
 
 
-def _digest(path: Path) -> str:
-    """Of a file's size and its two ends: enough to tell two exports apart, and the same after a copy."""
-    size, part = path.stat().st_size, 2**18
-    with path.open("rb") as file:
-        head = file.read(part)
-        file.seek(max(0, size - part))
-        return f"{size}-{xxhash.xxh3_64_hexdigest(head + file.read())}"
+def write_exports(store: MapStore, output: OutputSettings) -> Exports:
+    """Write those exports of a complete store that are missing or out of date, and return them all."""
+    _record_report_settings(store, output)
+    ledger = Ledger(store)
+    try:
+        reference = _reference_in_exports(output)
+        reference_digest = reference.digest() if reference else None
+        matches = _update_adjusted_map(store, reference if output.adjust else None, ledger.recipe(reference_digest))
+        maps = open_maps(store.path)
+        due_report = _begin_report(maps, output, ledger, ledger.recipe(output.slices, reference_digest, output.adjust))
+        if due_report and reference and matches is None:
+            from tomomet._analysis.references.matching import match
+
+            matches = match(maps, reference)
+    except Exception:  # A reference that does not serve must not cost the user the other maps.
+        _write_geotiffs(open_maps(store.path), output, ledger)
+        raise
+
+    report_warnings = None
+    if due_report:
+        report_warnings = _write_report_and_geotiffs(store, load_if_small(maps), output, ledger, matches)
+        ledger.end(due_report)
+    else:
+        _write_geotiffs(maps, output, ledger)
+    return Exports(export_paths(maps, output), report_warnings, matches)
 
 
 def export_paths(maps: xr.Dataset, output: OutputSettings) -> list[Path]:
-    """The files that a run writes. `maps` need no values yet, so an unfit reference is refused before any tile."""
-    report = _report_paths(maps, output)
-    if output.adjust and (reference := _reference(output)):
+    """Return the files that a run exports, after refusing an unfit reference.
+
+    The `maps` need no values yet, so this can be called before any tile is made.
+    """
+    report_paths = _report_paths(maps, output)
+    reference = _reference_in_exports(output)
+    if reference and output.adjust:
         from tomomet._analysis.references.matching import choose_map, open_reference
 
         open_reference(maps, reference)
         name = choose_map(maps, reference.map, reference.column)
         maps = maps.assign({name + ADJUSTED: maps[name]})
-    return _geotiff_paths(maps, output) + report
+    if not output.geotiff:
+        return report_paths
+    from tomomet._output.geotiff import geotiff_paths
+
+    return geotiff_paths(maps, output.geotiff) + report_paths
 
 
 @contextmanager
 def importing_beside(output: OutputSettings) -> Iterator[None]:
-    """Load the exports' libraries during the block. That takes a second or two, which would else follow it."""
-    modules = {"tomomet._output.geotiff": output.geotiff, "tomomet._output.report.page": output.report}
-    with ThreadPoolExecutor(1) as beside:
-        for module in filter(modules.get, modules):
-            beside.submit(import_module, module)  # If it fails, the export will fail likewise and say why.
+    """Import the exports' libraries on a thread during the block, to save the second or two that this takes."""
+    # If an import fails, its export will fail likewise and say why.
+    with ThreadPoolExecutor(1) as thread:
+        if output.geotiff:
+            thread.submit(import_module, "tomomet._output.geotiff")
+        if output.report:
+            thread.submit(import_module, "tomomet._output.report.page")
         yield
 
 
-class Exports:
-    def __init__(self, store: MapStore, output: OutputSettings) -> None:
-        self._store, self._output, self._ledger = store, output, Ledger(store)
-        self.check_free, self.claim = self._ledger.check_free, self._ledger.claim
-        self.matches: Matches | None = None
-        """Those of the reference, once an export has needed them."""
-
-    def write(self) -> list[Finding] | None:
-        """Write the exports that are missing or out of date. Returns the warnings of a new report, if there is one."""
-        self._note_settings()
-        try:
-            reference = _reference(self._output)
-            compared = reference and reference.digest()
-            self.matches = self._adjust(self._ledger.recipe(compared))
-            recipes = self._begin_report(compared)
-        except Exception:  # A reference that does not serve must not cost the user the other maps.
-            self._write_geotiffs()
-            raise
-        if not recipes:
-            self._write_geotiffs()
-            return None
-        maps = load_if_small(open_maps(self._store.path))
-        with ThreadPoolExecutor(1) as beside:
-            report = beside.submit(self._write_report, maps)
-            if self._output.slices or not self._store.release.keeps_covariances:
-                wait([report])  # It then opens the stack, and silences the whole process's warnings meanwhile.
-            self._write_geotiffs(maps)
-        findings = report.result()
-        self._ledger.end(recipes)
-        return findings
-
-    def _note_settings(self) -> None:
-        """``tomomet report`` takes its reference and slices from the store."""
-        settings, output = self._store.attrs["settings"], self._output.model_dump(mode="json")
-        wanted = {key: value for key, value in output.items() if key.startswith(("reference", "slices"))}
-        if any(settings["output"].get(key) != value for key, value in wanted.items()):
-            self._store.update_attrs(settings=settings | {"output": settings["output"] | wanted})
-
-    def _begin_report(self, compared: Any) -> Recipes:
-        """Its files, if it is due."""
-        output = self._output
-        if not output.report:
-            return {}
-        maps = open_maps(self._store.path)
-        paths = _report_paths(maps, output)
-        recipes = dict.fromkeys(paths, self._ledger.recipe(output.slices, compared, output.adjust))
-        pairs = paths[0].parent.glob(f"{glob.escape(paths[0].stem)}_pairs.csv")
-        self._ledger.remove_obsolete(pairs, paths, Path.unlink)
-        if not self._ledger.begin(recipes):
-            return {}
-        if not self.matches and (reference := _reference(output)):
-            from tomomet._analysis.references.matching import match
-
-            self.matches = match(maps, reference)
-        return recipes
-
-    def _write_report(self, maps: xr.Dataset) -> list[Finding]:
-        from tomomet._output.report.page import write_report
-
-        output = self._output
-        assert output.report
-        return write_report(self._store.path, output.report, slices=output.slices, reference=self.matches, maps=maps)
-
-    def _adjust(self, recipe: str) -> "Matches | None":
-        """Bring the store's adjusted map up to date. Gives the matches if they had to be found."""
-        reference = _reference(self._output) if self._output.adjust else None
-        if reference and [attrs["recipe"] for attrs in adjusted_maps(self._store).values()] == [recipe]:
-            return None
-        remove_adjusted(self._store)
-        if not reference:
-            return None
-        from tomomet._analysis.references.adjusting import adjust
-        from tomomet._analysis.references.matching import match
-
-        maps = open_maps(self._store.path)
-        matches = match(maps, reference)
-        lines, attrs = adjust(maps, matches)
-        write_adjusted(self._store, matches.name, lines, attrs | {"recipe": recipe})
-        return matches
-
-    def _write_geotiffs(self, maps: xr.Dataset | None = None) -> None:
-        output = self._output
-        if not output.geotiff:
-            return
-        from tomomet._output.geotiff import geotiff_layers, remove_geotiff, write_geotiffs
-
-        maps = open_maps(self._store.path) if maps is None else maps
-        recipes = {
-            path: self._ledger.recipe(output.crs, output.spacing, *filter(None, [layer.attrs.get("recipe")]))
-            for path, layer in geotiff_layers(maps, output.geotiff).items()
-        }
-        self._ledger.remove_obsolete(Path(output.geotiff).rglob("*.tif"), recipes, remove_geotiff)
-        if self._ledger.begin(recipes):
-            write_geotiffs(maps, output.geotiff, crs=output.crs, spacing=output.spacing, only_missing=True)
-            self._ledger.end(recipes)
+def _record_report_settings(store: MapStore, output: OutputSettings) -> None:
+    """Bring the reference and the slices in the store's settings up to date, since ``tomomet report`` reads them."""
+    settings = store.attrs["settings"]
+    output_keys = output.model_dump(mode="json")
+    report_keys = {key: value for key, value in output_keys.items() if key.startswith(("reference", "slices"))}
+    if any(settings["output"].get(key) != value for key, value in report_keys.items()):
+        store.update_attrs(settings=settings | {"output": settings["output"] | report_keys})
 
 
-def _geotiff_paths(maps: xr.Dataset, output: OutputSettings) -> list[Path]:
-    if not output.geotiff:
-        return []
-    from tomomet._output.geotiff import geotiff_paths
-
-    return geotiff_paths(maps, output.geotiff)
-
-
-def _report_paths(maps: xr.Dataset, output: OutputSettings) -> list[Path]:
-    paths = [Path(output.report)] if output.report else []
-    if paths and (reference := _reference(output)):
-        from tomomet._analysis.references.comparison import pairs_path
-        from tomomet._analysis.references.matching import open_reference
-
-        paths += [pairs_path(paths[0])] if open_reference(maps, reference) else []
-    return paths
-
-
-def _reference(output: OutputSettings) -> "Reference | None":
+def _reference_in_exports(output: OutputSettings) -> "Reference | None":
+    """Return the campaign's reference, if the report or the adjusted map needs it."""
     if not (output.reference and (output.report or output.adjust)):
         return None
     from tomomet._analysis.references.columns import Reference
 
     return Reference.of(output)
+
+
+def _update_adjusted_map(store: MapStore, reference: "Reference | None", recipe: str) -> "Matches | None":
+    """Adjust a map of the store to the reference, or without one, remove any adjusted map.
+
+    Return the matches if they had to be found, which they need not if the adjusted map has this recipe already.
+    """
+    stored_recipes = [attrs["recipe"] for attrs in adjusted_maps(store).values()] if reference else []
+    if stored_recipes == [recipe]:
+        return None
+    remove_adjusted(store)
+    if reference is None:
+        return None
+    from tomomet._analysis.references.adjusting import adjust
+    from tomomet._analysis.references.matching import match
+
+    maps = open_maps(store.path)
+    matches = match(maps, reference)
+    lines, attrs = adjust(maps, matches)
+    write_adjusted(store, matches.name, lines, attrs | {"recipe": recipe})
+    return matches
+
+
+def _report_paths(maps: xr.Dataset, output: OutputSettings) -> list[Path]:
+    """Return the report's page, and its table of pairs if the reference is one of points."""
+    if not output.report:
+        return []
+    page = Path(output.report)
+    if reference := _reference_in_exports(output):
+        from tomomet._analysis.references.comparison import pairs_path
+        from tomomet._analysis.references.matching import open_reference
+
+        if open_reference(maps, reference):
+            return [page, pairs_path(page)]
+    return [page]
+
+
+def _begin_report(maps: xr.Dataset, output: OutputSettings, ledger: Ledger, recipe: str) -> Recipes:
+    """Remove the report's files that are out of date. Return all its files if it is due, and else none."""
+    paths = _report_paths(maps, output)
+    if not paths:
+        return {}
+    page = paths[0]
+    ledger.remove_obsolete(page.parent.glob(f"{glob.escape(page.stem)}_pairs.csv"), paths, Path.unlink)
+    recipes = dict.fromkeys(paths, recipe)
+    return recipes if ledger.begin(recipes) else {}
+
+
+def _write_report_and_geotiffs(
+    store: MapStore, maps: xr.Dataset, output: OutputSettings, ledger: Ledger, matches: "Matches | None"
+) -> list[Finding]:
+    """Write the report on a thread while the GeoTIFFs are written, and return the report's warnings."""
+
+    def write_page() -> list[Finding]:
+        from tomomet._output.report.page import write_report
+
+        assert output.report
+        return write_report(store.path, output.report, slices=output.slices, reference=matches, maps=maps)
+
+    with ThreadPoolExecutor(1) as thread:
+        report = thread.submit(write_page)
+        if output.slices or not store.release.keeps_covariances:
+            wait([report])  # It then opens the stack, and silences the whole process's warnings meanwhile.
+        _write_geotiffs(maps, output, ledger)
+    return report.result()
+
+
+def _write_geotiffs(maps: xr.Dataset, output: OutputSettings, ledger: Ledger) -> None:
+    """Write the GeoTIFFs that are missing or out of date, and remove those of maps that are gone."""
+    if not output.geotiff:
+        return
+    from tomomet._output.geotiff import geotiff_layers, remove_geotiff, write_geotiffs
+
+    recipes = {}
+    for path, layer in geotiff_layers(maps, output.geotiff).items():
+        if adjustment := layer.attrs.get("recipe"):
+            recipes[path] = ledger.recipe(output.crs, output.spacing, adjustment)
+        else:
+            recipes[path] = ledger.recipe(output.crs, output.spacing)
+    ledger.remove_obsolete(Path(output.geotiff).rglob("*.tif"), recipes, remove_geotiff)
+    if ledger.begin(recipes):
+        write_geotiffs(maps, output.geotiff, crs=output.crs, spacing=output.spacing, only_missing=True)
+        ledger.end(recipes)

@@ -1,34 +1,36 @@
-"""The campaign file that ``init`` writes for a stack or a site, with settings that suit it."""
+"""The campaign file that ``tomomet init`` writes for a stack or a site, with settings that suit it."""
 
 import math
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
-from tomomet._config.campaign import Campaign, MosaicSettings, OutputSettings
 from tomomet._config.input import InputSettings
 from tomomet._config.template import campaign_text
 from tomomet._errors import TomometError
 from tomomet._estimators.geometry import height_of_ambiguity
 from tomomet._findings import TomometWarning
 from tomomet._maps import PIXELS
-from tomomet._mosaic.finding import NoStacksError
-from tomomet._mosaic.inventory import Inventory, describe_stacks, refuse_empty, take_inventory
-from tomomet._mosaic.placing import choose_site_grid, name_of
+from tomomet._mosaic.inventory import Inventory, SiteStack, check_any_used, describe_stacks, look_for_site
+from tomomet._mosaic.site_grid import SiteGrid, choose_site_grid, name_of
 from tomomet._paths import is_shape, is_url, locate
 from tomomet._readers.formats.table import FORMATS
 from tomomet._readers.opening import open_scene
 from tomomet._readers.source import source_of
 from tomomet._readers.stack.checks import has_false_phases
 from tomomet._readers.stack.choices import CROSS_POLAR, listed
-from tomomet._workflows.inspection import Summary, describe, summarize
+from tomomet._workflows.inspection import Inspection, describe_inspection, inspect_stack
 from tomomet._writing import write_whole
 
-HINTS = {
+INTRODUCTION = (
+    "A tomomet campaign. Paths are relative to this file. To use a key that is commented out, remove its # and space."
+)
+EXAMPLES_IN_REMARKS = {
     "input.incidence": "[25, 55]",
     "input.time": "[2020-03-12, 2020-03-24, ...]",
     "input.range_bandwidth": "6.0e6",
@@ -36,73 +38,135 @@ HINTS = {
     "compute.scheduler": "tcp://127.0.0.1:8786",
 }
 """Values that would not work on every stack or machine, and so are shown only in a key's explanation."""
+MAX_EXAMPLE_HEIGHT_SPAN = 100
+"""The example of a height range spans at most this many metres."""
+
+MAX_INSPECTED_STACKS = 4
+"""So many stacks, with the largest shares of the area, settle a site's window, forest maps and self-calibration."""
+MAX_SAMPLE_SIZE_RATIO = 1.5
+"""Where the stacks' samples differ in size by more than this factor, the window is given in metres."""
+MAX_CRS_CODE_LENGTH = 19
+"""A longer name of a CRS is its WKT, which is not written into the file."""
+SINGLE_STACK_KEYS = {"input.tracks", "input.azimuth", "input.range", "input.spacing", "input.sign", "output.slices"}
+"""The keys that a site's file does not show, since one value would not suit all its stacks."""
 
 
-class Draft(NamedTuple):
-    """A campaign file, in the parts that `campaign_text` takes, and what `init` says of it."""
+@dataclass
+class CampaignDraft:
+    """A campaign file in its parts, and what ``init`` says of it. Keys are named as ``section.key``."""
 
     values: dict[str, dict[str, Any]]
+    """The keys that are set, by their sections."""
     heading: list[str]
+    """The paragraphs of the opening comment."""
     remarks: dict[str, str]
+    """What is added to the explanations of some keys."""
     examples: dict[str, Any]
+    """The values of keys that are commented out."""
     omit: set[str]
-    found: str
+    """The keys and sections that the file does not show."""
+    description: str
+    """What was found in the input, for the user."""
     choices: dict[str, str]
     """A sentence on each section of the file whose values were chosen for the user."""
 
-    def write(self, target: Path) -> None:
-        parts: dict[str, Any] = {key: getattr(self, key) for key in ("heading", "remarks", "examples", "omit")}
-        write_whole(target, campaign_text(self.values, **parts))
-
 
 def check_target(target: Path, *, overwrite: bool) -> None:
+    """Refuse a path that cannot be a campaign file's, or that is taken."""
     if target.suffix.lower() not in (".yaml", ".yml") or target.is_dir():
         raise TomometError(f"{target}: a campaign file needs a name that ends in .yaml.")
     if target.exists() and not overwrite:
         raise TomometError(f"{target}: exists already. Choose another name with --output, or pass --overwrite.")
 
 
-def draft_campaign(summary: Summary, settings: InputSettings, target: Path) -> Draft:
-    stack, (window, _, remark), plan = summary.scene, summary.window, summary.plan
-    # Several campaign files in one folder must not share their outputs.
-    prefix = "" if target.stem == "campaign" else f"{target.stem}_"
+def write_first_campaign(settings: InputSettings, target: Path) -> CampaignDraft:
+    """Write a campaign file for this input, and return its draft. It is for a site if the input fails as one stack."""
+    try:
+        draft = _draft_stack(inspect_stack(settings), settings, target)
+    except TomometError:
+        inventory = look_for_site(settings)
+        if inventory is None:
+            raise
+        draft = _draft_site(inventory, settings, target)
+    text = campaign_text(
+        draft.values, heading=draft.heading, remarks=draft.remarks, examples=draft.examples, omit=draft.omit
+    )
+    write_whole(target, text)
+    return draft
+
+
+def _draft_stack(inspection: Inspection, settings: InputSettings, target: Path) -> CampaignDraft:
+    """Return the campaign of one stack, with self-calibration if it needs that, and forest maps if it allows them."""
+    scene, window, corrections = inspection.scene, inspection.window, inspection.corrections
     values: dict[str, dict[str, Any]] = {
-        "input": _input_keys(stack, settings, target.absolute().parent.resolve()),
-        "multilook": {"window": window},
-        "output": {"path": f"{prefix}maps.zarr", "geotiff": f"{prefix}geotiff", "report": f"{prefix}report.html"},
+        "input": _stack_input_section(scene, settings, target),
+        "multilook": {"window": window.sides},
+        "output": _output_section(target, "maps.zarr"),
     }
-    remarks = {"multilook.window": remark, "input.sign": f"Here it is {stack.attrs['sign']}."}
-    remarks |= {key: f"For example {text}." for key, text in HINTS.items()}
-    choices = {"multilook": f"Window: {window[0]} x {window[1]} samples. {remark}"}
-    if plan and plan.needs_calibration:
+    remarks = _remarks(inspection, settings)
+    choices = {"multilook": f"Window: {window.sides[0]} x {window.sides[1]} samples. {window.remark}"}
+    if corrections and corrections.needs_calibration:
+        cause = corrections.entries["phase"]["text"]
         values["calibration"] = {"method": "self"}
-        remarks["calibration.method"] = plan.entries["phase"]["text"]
-        choices["calibration"] = f"Self-calibration is turned on. {plan.entries['phase']['text']}"
-        others = {name: correction for name, correction in plan.entries.items() if name != "phase"}
-        summary = summary._replace(plan=replace(plan, entries=others))
-    if _is_polarimetric(stack, settings):
+        remarks["calibration.method"] = cause
+        choices["calibration"] = f"Self-calibration is turned on. {cause}"
+        # The choice gives the cause, so the description need not.
+        others = {name: entry for name, entry in corrections.entries.items() if name != "phase"}
+        inspection = inspection._replace(corrections=replace(corrections, entries=others))
+    if _is_polarimetric(scene, settings):
         values["forest"] = {"ground": "estimate"}
         remarks["forest"] = "It reads every polarisation, and takes longer. Remove it to do without."
         choices["forest"] = "The forest maps are turned on, as the stack is polarimetric."
-    for name in ("slope", "range_response"):
-        remarks[f"calibration.{name}"] = f"Here: {plan.entries[name]['text']}" if plan else ""
-    if offered := source_of(stack).polarizations:
-        remarks["input.polarization"] = f"This stack has {', '.join(offered)}."
-    for axis in PIXELS:
-        remarks[f"input.{axis}"] = "" if getattr(settings, axis) else f"This stack has {stack.sizes[axis]}."
-    heading = [
-        "A tomomet campaign. Paths count from this file. To use a key that is commented out, remove its # and space.",
-        stack.attrs.get("height_reference", ""),
-        *(f"Check: {note.text}" for note in summary.notes),
-    ]
-    return Draft(values, heading, remarks, _examples(summary), _other_keys(stack), describe(summary), choices)
+    checks = [f"Check: {note.text}" for note in inspection.notes]
+    return CampaignDraft(
+        values=values,
+        heading=[INTRODUCTION, scene.attrs.get("height_reference", ""), *checks],
+        remarks=remarks,
+        examples=_examples(inspection),
+        omit=_unused_keys(scene),
+        description=describe_inspection(inspection),
+        choices=choices,
+    )
 
 
-def _is_polarimetric(stack: xr.Dataset, settings: InputSettings) -> bool:
-    """Whether there are co-polar and cross-polar images, all complete, from which to tell ground from canopy."""
-    offered = source_of(stack).polarizations
+def _stack_input_section(scene: xr.Dataset, settings: InputSettings, target: Path) -> dict[str, Any]:
+    """Return the keys that the user gave, and those that the reader guessed or chose."""
+    keys = {**source_of(scene).guessed, **settings.model_dump(exclude_defaults=True)}
+    keys["path"] = _path_for_file(scene.attrs["source"], target)
+    keys["format"] = scene.attrs["format"]
+    if isinstance(settings.surface, str) and Path(locate(settings.surface)).exists():
+        keys["surface"] = _path_for_file(locate(settings.surface), target)
+    if isinstance(settings.area, str):
+        keys["area"] = _path_for_file(locate(settings.area), target)
+    if "polarization" in scene.attrs:
+        keys["polarization"] = scene.attrs["polarization"]
+    return keys
+
+
+def _output_section(target: Path, store_name: str) -> dict[str, Any]:
+    """Return the outputs' paths. They start with the file's name, since several campaigns may share a folder."""
+    prefix = "" if target.stem == "campaign" else f"{target.stem}_"
+    return {"path": f"{prefix}{store_name}", "geotiff": f"{prefix}geotiff", "report": f"{prefix}report.html"}
+
+
+def _path_for_file(path: str, target: Path) -> str:
+    """Return a path as the campaign file `target` gives it: relative if it is near, so that both can be moved."""
+    if is_url(path) or is_shape(path):
+        return path
+    folder = target.absolute().parent.resolve()
+    for base, prefix in ((folder, Path()), (folder.parent, Path(".."))):
+        is_root = base == base.parent
+        if Path(path).is_relative_to(base) and not is_root:
+            return (prefix / Path(path).relative_to(base)).as_posix()
+    return path
+
+
+def _is_polarimetric(scene: xr.Dataset, settings: InputSettings) -> bool:
+    """Return whether there are co-polar and cross-polar images, all complete, that can tell ground from canopy."""
+    offered = source_of(scene).polarizations
     names = {name.upper() for name in offered}
-    if not (names & {"HH", "VV"} and names & set(CROSS_POLAR)) or not _has_looks(stack) or has_false_phases(stack):
+    has_both_kinds = names & {"HH", "VV"} and names & set(CROSS_POLAR)
+    if not has_both_kinds or not _has_looks(scene) or has_false_phases(scene):
         return False
     try:
         with warnings.catch_warnings(action="ignore", category=TomometWarning):
@@ -112,146 +176,157 @@ def _is_polarimetric(stack: xr.Dataset, settings: InputSettings) -> bool:
     return True
 
 
-def _has_looks(stack: xr.Dataset) -> bool:
-    return "slc" in stack or "looks" in stack.attrs
+def _has_looks(scene: xr.Dataset) -> bool:
+    return "slc" in scene or "looks" in scene.attrs
 
 
-def _input_keys(stack: xr.Dataset, settings: InputSettings, folder: Path) -> dict[str, Any]:
-    keys = {**source_of(stack).guessed, **settings.model_dump(exclude_defaults=True)}
-    keys |= {"path": from_folder(stack.attrs["source"], folder), "format": stack.attrs["format"]}
-    if isinstance(settings.surface, str) and Path(locate(settings.surface)).exists():
-        keys["surface"] = from_folder(locate(settings.surface), folder)
-    if isinstance(settings.area, str):
-        keys["area"] = from_folder(locate(settings.area), folder)
-    if "polarization" in stack.attrs:
-        keys["polarization"] = stack.attrs["polarization"]
-    return keys
+def _remarks(inspection: Inspection, settings: InputSettings) -> dict[str, str]:
+    """Return what the explanations of the keys say of this stack."""
+    scene = inspection.scene
+    remarks = {key: f"For example {value}." for key, value in EXAMPLES_IN_REMARKS.items()}
+    remarks["multilook.window"] = inspection.window.remark
+    remarks["input.sign"] = f"Here it is {scene.attrs['sign']}."
+    if inspection.corrections:
+        for name in ("slope", "range_response"):
+            remarks[f"calibration.{name}"] = f"Here: {inspection.corrections.entries[name]['text']}"
+    if offered := source_of(scene).polarizations:
+        remarks["input.polarization"] = f"This stack has {', '.join(offered)}."
+    for axis in PIXELS:
+        if not getattr(settings, axis):
+            remarks[f"input.{axis}"] = f"This stack has {scene.sizes[axis]}."
+    return remarks
 
 
-def from_folder(path: str, folder: Path) -> str:
-    """A relative path if the stack is near, so that the two can be moved together."""
-    if not (is_url(path) or is_shape(path)):
-        for base, up in ((folder, Path()), (folder.parent, Path(".."))):
-            if Path(path).is_relative_to(base) and base != base.parent:
-                return (up / Path(path).relative_to(base)).as_posix()
-    return path
-
-
-def _examples(summary: Summary) -> dict[str, Any]:
-    """Values for the keys that are commented out. Each works on this stack, alone or with all the others."""
-    stack, window = summary.scene, summary.window.sides
-    span = min(100, 5 * (np.nan_to_num(height_of_ambiguity(summary.kz).min(), nan=100) // 5))
+def _examples(inspection: Inspection) -> dict[str, Any]:
+    """Return values for the keys that are commented out. Each works on this stack, alone or with all the others."""
+    scene, window = inspection.scene, inspection.window.sides
+    ambiguity = np.nan_to_num(height_of_ambiguity(inspection.kz).min(), nan=MAX_EXAMPLE_HEIGHT_SPAN)
+    height_span = min(MAX_EXAMPLE_HEIGHT_SPAN, 5 * (ambiguity // 5))
+    azimuth_pixels = inspection.stack.sizes["azimuth"] // window[0]
     examples = {
-        "input.tracks": list(range(stack.sizes["track"])),
-        **{f"input.{axis}": [0, stack.sizes[axis]] for axis in PIXELS},
-        "input.sign": stack.attrs["sign"],
-        "input.radiometry": stack.attrs.get("radiometry"),
-        **{f"input.{key}": stack.attrs.get(key) for key in ("looks", "range_bandwidth", "range_window")},
-        "multilook.stride": [-(-side // 2) for side in window],
-        "estimator.height_range": [-round(0.2 * span), round(0.8 * span)],
+        "input.tracks": list(range(scene.sizes["track"])),
+        "input.azimuth": [0, scene.sizes["azimuth"]],
+        "input.range": [0, scene.sizes["range"]],
+        "input.sign": scene.attrs["sign"],
+        "input.radiometry": scene.attrs.get("radiometry"),
+        "input.looks": scene.attrs.get("looks") if _has_looks(scene) else 50,
+        "input.range_bandwidth": scene.attrs.get("range_bandwidth"),
+        "input.range_window": scene.attrs.get("range_window"),
+        "multilook.stride": [math.ceil(side / 2) for side in window],
+        "estimator.height_range": [-round(0.2 * height_span), round(0.8 * height_span)],
         "compute.tile": [256, 256],
         "compute.workers": 2,
-        "output.slices": [summary.stack.sizes["azimuth"] // window[0] // 2],
+        "output.slices": [azimuth_pixels // 2],
     }
-    if not _has_looks(stack):
-        examples["input.looks"] = 50
-    if all(spacing := [stack.attrs.get(f"{axis}_spacing") for axis in PIXELS]):
-        examples["input.spacing"] = [float(f"{metres:.4g}") for metres in spacing]  # type: ignore[str-format]
+    spacing = [scene.attrs.get(f"{axis}_spacing", 0.0) for axis in PIXELS]
+    if all(spacing):
+        examples["input.spacing"] = [float(f"{metres:.4g}") for metres in spacing]
     return examples
 
 
-def _other_keys(stack: xr.Dataset) -> set[str]:
-    """The keys and sections that this stack has no use for."""
-    own = FORMATS[stack.attrs["format"]].keys
-    keys = {key for entry in FORMATS.values() for key in entry.keys if key not in own} | {"stack", "kz"}
-    keys |= {"slc", "covariance"} | (
-        {"oversampling", "flattening", "flattening_sign"} if "covariance" in stack else set()
-    )
-    forest = "polarization" in stack.attrs and _has_looks(stack)
-    return {f"input.{key}" for key in keys} | {"mosaic"} | (set() if forest else {"forest"})
+def _unused_keys(scene: xr.Dataset) -> set[str]:
+    """Return the keys and sections that this stack has no use for."""
+    input_keys = {key for entry in FORMATS.values() for key in entry.keys} - set(FORMATS[scene.attrs["format"]].keys)
+    input_keys |= {"stack", "kz", "slc", "covariance"}
+    if "covariance" in scene:
+        input_keys |= {"oversampling", "flattening", "flattening_sign"}
+    unused = {f"input.{key}" for key in input_keys} | {"mosaic"}
+    if "polarization" not in scene.attrs or not _has_looks(scene):
+        unused.add("forest")
+    return unused
 
 
-SURVEYED = 4
-"""The stacks with the largest shares of the area settle the window, the forest maps and self-calibration."""
-UNLIKE = 1.5
-"""Where the stacks' samples differ in size by this factor, the window is given in metres."""
+def _draft_site(inventory: Inventory, settings: InputSettings, target: Path) -> CampaignDraft:
+    """Return the campaign of a site. It starts from that of one of the largest stacks.
 
-
-def look_for_site(settings: InputSettings) -> Inventory | None:
-    """The stacks under ``input.path``, if it stands for several and one of them can be placed."""
-    output = OutputSettings.model_construct(path=locate("site.zarr"))
-    campaign = Campaign.model_construct(input=settings, mosaic=MosaicSettings.model_construct(), output=output)
-    try:
-        inventory = take_inventory(campaign)
-    except NoStacksError:
-        return None
-    is_pattern = set(str(settings.path)) & set("*?[") and not Path(str(settings.path)).exists()
-    is_site = (len(inventory.stacks) > 1 or is_pattern) and any(
-        stack.kind or stack.found.listing for stack in inventory.stacks
-    )
-    return inventory if is_site else None
-
-
-def list_site(settings: InputSettings) -> str | None:
-    """A table of the stacks, if there are several."""
-    site = look_for_site(settings)
-    return site and describe_stacks(site)
-
-
-def draft_site(inventory: Inventory, settings: InputSettings, target: Path) -> Draft:
-    refuse_empty(inventory, settings)
-    summaries: dict[str, tuple[Summary, InputSettings]] = {}
-    for stack in sorted(inventory.used, key=lambda stack: -stack.share):
-        if len(summaries) < SURVEYED:
-            try:
-                summaries[stack.name] = summarize(stack.campaign.input), stack.campaign.input
-            except TomometError as error:
-                stack.fail(error)
-    refuse_empty(inventory, settings)
-    drafts = [draft_campaign(*surveyed, target) for surveyed in summaries.values()]
-    draft = next((one for one in drafts if "calibration" in one.values), drafts[0])
-    values, folder = draft.values, target.absolute().parent.resolve()
-    if not all("forest" in one.values for one in drafts):
-        values.pop("forest", None)
+    Self-calibration is turned on if any of those stacks needs it, and the forest maps if all of them allow them.
+    """
+    inspected = _inspect_largest(inventory)
+    check_any_used(inventory, settings)
+    drafts = [_draft_stack(inspection, stack.campaign.input, target) for stack, inspection in inspected]
+    draft = next((draft for draft in drafts if "calibration" in draft.values), drafts[0])
+    if not all("forest" in other.values for other in drafts):
+        draft.values.pop("forest", None)
         draft.choices.pop("forest", None)
+    draft.values["input"] = _site_input_section(settings, draft.values["input"], target)
 
-    # What was guessed of one stack, such as the names of its variables, need not hold for the next.
-    keys: dict[str, Any] = settings.model_dump(exclude_defaults=True)
-    keys |= {key: values["input"][key] for key in ("area", "polarization") if key in values["input"]}
-    paths = [from_folder(locate(path), folder) for path in listed(settings.path)]
-    values["input"] = keys | {"path": paths[0] if isinstance(settings.path, str) else paths}
-
-    strides = {stack.name: stack.campaign.multilook.stride or (1, 1) for stack in inventory.stacks}
-    footprints = {stack.name: stack.footprint for stack in inventory.stacks if stack.footprint}
-    samples = np.array([np.divide(footprint.steps, strides[name]) for name, footprint in footprints.items()])
-    pixels = samples * values["multilook"]["window"]
-    if (samples.max(axis=0) > UNLIKE * samples.min(axis=0)).any():
-        windows = [
-            np.divide(footprints[name].steps, strides[name]) * one.window.sides for name, (one, _) in summaries.items()
-        ]
-        pixels[:] = metres = [math.ceil(side) for side in np.max(windows, axis=0)]
-        values["multilook"] = {"window_metres": metres}
+    if metres := _window_in_metres(inventory, inspected):
+        draft.values["multilook"] = {"window_metres": metres}
         draft.choices["multilook"] = f"Window: {metres[0]} x {metres[1]} m, as the stacks' samples differ in size."
-    sized = [one._replace(steps=tuple(steps)) for one, steps in zip(footprints.values(), pixels.tolist(), strict=True)]
-    grid = choose_site_grid(sized, inventory.near_area, None, None)
-    values["mosaic"] = {"direction": "both"}
-    values["output"] |= {"path": values["output"]["path"].replace("maps.zarr", "site.zarr"), "spacing": grid.spacing}
-    if len(name := name_of(grid.crs)) < 20:
-        values["output"]["crs"] = name
-    draft.choices["mosaic"] = (
-        f"Mosaic: {grid.shape[0]:,} x {grid.shape[1]:,} cells of {grid.spacing:g} m, in {grid.crs.name}."
-    )
+    grid = _choose_grid(inventory, draft.values["multilook"])
+    draft.values["mosaic"] = {"direction": "both"}
+    draft.values["output"] = _output_section(target, "site.zarr") | {"spacing": grid.spacing}
+    crs = name_of(grid.crs)
+    if len(crs) <= MAX_CRS_CODE_LENGTH:
+        draft.values["output"]["crs"] = crs
+    rows, columns = grid.shape
+    draft.choices["mosaic"] = f"Mosaic: {rows:,} x {columns:,} cells of {grid.spacing:g} m, in {grid.crs.name}."
 
-    days = [day for stack in inventory.used for day in stack.dates or ()]
-    table = describe_stacks(inventory)
-    notes = {note: name for name, (summary, _) in reversed(summaries.items()) for note in summary.notes}
-    checks = [f"Check: {name}: {note.text}" for note, name in notes.items()]
-    own = {"input.tracks", "input.azimuth", "input.range", "input.spacing", "input.sign", "output.slices"}
-    return draft._replace(
-        heading=[draft.heading[0], draft.heading[1], *checks],
-        remarks=draft.remarks | {"input.path": "With a mosaic section: a folder of stacks, a pattern or a list."},
-        examples={key: value for key, value in draft.examples.items() if not key.startswith("input.")}
-        | ({"mosaic.dates": [str(min(days)), str(max(days))]} if days else {}),
-        omit=(draft.omit | own) - {"mosaic"},
-        found="\n".join([table, *[""] * bool(checks), *checks]),
-    )
+    draft.remarks["input.path"] = "With a mosaic section: a folder of stacks, a pattern or a list."
+    draft.omit = (draft.omit | SINGLE_STACK_KEYS) - {"mosaic"}
+    draft.examples = {key: value for key, value in draft.examples.items() if not key.startswith("input.")}
+    if days := [day for stack in inventory.used for day in stack.dates or ()]:
+        draft.examples["mosaic.dates"] = [str(min(days)), str(max(days))]
+
+    # A note that several stacks have is given once, under the name of the largest.
+    name_by_note = {note: stack.name for stack, inspection in reversed(inspected) for note in inspection.notes}
+    checks = [f"Check: {name}: {note.text}" for note, name in name_by_note.items()]
+    introduction, height_reference, *_ = draft.heading
+    draft.heading = [introduction, height_reference, *checks]
+    draft.description = describe_stacks(inventory)
+    if checks:
+        draft.description += "\n\n" + "\n".join(checks)
+    return draft
+
+
+def _inspect_largest(inventory: Inventory) -> list[tuple[SiteStack, Inspection]]:
+    """Return the used stacks with the largest shares, each with its inspection. One that fails it is left out."""
+    inspected: list[tuple[SiteStack, Inspection]] = []
+    for stack in sorted(inventory.used, key=lambda stack: -stack.share):
+        try:
+            inspected.append((stack, inspect_stack(stack.campaign.input)))
+        except TomometError as error:
+            stack.leave_out_as_failed(error)
+        if len(inspected) == MAX_INSPECTED_STACKS:
+            break
+    return inspected
+
+
+def _site_input_section(settings: InputSettings, stack_section: dict[str, Any], target: Path) -> dict[str, Any]:
+    """Return the keys that the user gave, with the area and the polarisation of one stack's ``input`` section.
+
+    What was guessed of that stack, such as the names of its variables, need not hold for the next.
+    """
+    keys = settings.model_dump(exclude_defaults=True)
+    keys |= {key: stack_section[key] for key in ("area", "polarization") if key in stack_section}
+    paths = [_path_for_file(locate(path), target) for path in listed(settings.path)]
+    keys["path"] = paths[0] if isinstance(settings.path, str) else paths
+    return keys
+
+
+def _sample_size(stack: SiteStack) -> NDArray[np.float64]:
+    """Return the metres from one sample to the next, in azimuth and in range, of a stack that has a footprint."""
+    assert stack.footprint is not None
+    return np.divide(stack.footprint.steps, stack.campaign.multilook.stride or (1, 1))
+
+
+def _window_in_metres(inventory: Inventory, inspected: list[tuple[SiteStack, Inspection]]) -> list[int] | None:
+    """Return a window in metres that holds each inspected stack's, or None if one in samples suits all the stacks."""
+    sizes = np.array([_sample_size(stack) for stack in inventory.stacks if stack.footprint])
+    if not (sizes.max(axis=0) > MAX_SAMPLE_SIZE_RATIO * sizes.min(axis=0)).any():
+        return None
+    windows = [_sample_size(stack) * inspection.window.sides for stack, inspection in inspected]
+    return [math.ceil(side) for side in np.max(windows, axis=0)]
+
+
+def _choose_grid(inventory: Inventory, multilook: dict[str, Any]) -> SiteGrid:
+    """Return the default grid of the site's mosaic for this ``multilook`` section."""
+    footprints = []
+    for stack in inventory.stacks:
+        if stack.footprint:
+            if "window_metres" in multilook:
+                pixel_size = np.array(multilook["window_metres"], float)
+            else:
+                pixel_size = _sample_size(stack) * multilook["window"]
+            footprints.append(stack.footprint._replace(steps=tuple(pixel_size.tolist())))
+    return choose_site_grid(footprints, inventory.near_area, None, None)

@@ -1,4 +1,4 @@
-"""Take one simulated tile through the tile function on two devices, and compare their results and speeds."""
+"""What ``tomomet check-gpu`` does: make one simulated tile's maps on two devices, and compare results and speeds."""
 
 import math
 import time
@@ -26,28 +26,38 @@ CASES: dict[str, dict[str, Any]] = {
     "inverse weighting": {"estimator": {"weighting": "inverse"}},
     "forest maps": {"forest": {}},
 }
-"""Sections of a campaign file."""
-HEIGHTS = ("mean_height", "spread", "ground_height", "canopy_height")
-POWERS = ("power", "tomogram", "layer_power", "ground_cancelled_power")
-HEIGHT_TOLERANCE, POWER_TOLERANCE, ERROR_TOLERANCE = 0.02, 0.002, 0.1
-"""In metres, as a share of the power, and as a share of the standard error. A pixel is granted the largest.
+"""The sections of a campaign file that each case sets."""
+WINDOW_SIDE = 7
+"""The side of the default window, in samples."""
+HEIGHT_MAPS = ("mean_height", "spread", "ground_height", "canopy_height")
+POWER_MAPS = ("power", "tomogram", "layer_power", "ground_cancelled_power")
+
+HEIGHT_TOLERANCE = 0.02
+"""Heights may differ by this many metres."""
+POWER_TOLERANCE = 0.002
+"""Powers may differ by this share."""
+ERROR_TOLERANCE = 0.1
+"""Either may also differ by this share of its standard error, if that is more.
 
 Where a fit is poorly determined, rounding moves it further, but by little of its error.
 """
+MAX_DIFFERING_SHARE = 0.001
+"""Rounding may tip this share of the pixels between two equally good heights, but no more."""
 
 
-class Comparison(NamedTuple):
+class DeviceComparison(NamedTuple):
+    """How two devices compare in one case. Speeds are in pixels a second, from samples on the host to maps there."""
+
     case: str
     reference_speed: float
     speed: float
-    """Pixels a second, from samples in the host's memory to maps there."""
     differing: float
     """The share of pixels in which a height, spread or power differs by more than its tolerance."""
 
     @property
     def agrees(self) -> bool:
-        """Rounding may tip a few pixels between two equally good heights, but no more."""
-        return self.differing <= 0.001
+        """Return whether rounding explains the differences."""
+        return self.differing <= MAX_DIFFERING_SHARE
 
 
 def compare_devices(
@@ -56,26 +66,29 @@ def compare_devices(
     cases: dict[str, dict[str, Any]] = CASES,
     side: int = 128,
     realistic: bool = True,
-) -> Iterator[Comparison]:
-    """One comparison a case, on a forest of ``side`` by ``side`` windows of 7 x 7: about a default tile."""
+) -> Iterator[DeviceComparison]:
+    """Yield a comparison for each case, on a simulated forest of `side` by `side` pixels: about a default tile."""
     with TemporaryDirectory() as folder:
         path = Path(folder, "stack.zarr")
-        write_scene(path, shape=(7 * side, 7 * side), realistic=realistic)
-        places = {"input": {"path": str(path)}, "output": {"path": folder}}
+        write_scene(path, shape=(WINDOW_SIDE * side, WINDOW_SIDE * side), realistic=realistic)
+        paths = {"input": {"path": str(path)}, "output": {"path": folder}}
         for case, sections in cases.items():
-            tile, plan = scene_as_tile(Campaign.model_validate(places | sections))
-            (expected, reference_speed), (found, speed) = (_run(tile, plan, on) for on in (reference, device))
-            yield Comparison(case, reference_speed, speed, share_differing(expected, found))
+            tile, plan = scene_as_tile(Campaign.model_validate(paths | sections))
+            expected, reference_speed = _time_tile(tile, plan, reference)
+            actual, speed = _time_tile(tile, plan, device)
+            yield DeviceComparison(case, reference_speed, speed, share_differing(expected, actual))
 
 
-def share_differing(expected: dict[str, NDArray[Any]], found: dict[str, NDArray[Any]]) -> float:
-    same = np.ones(found["power"].shape, bool)
-    for name in found.keys() & {*HEIGHTS, *POWERS}:
-        least = HEIGHT_TOLERANCE if name in HEIGHTS else POWER_TOLERANCE * abs(expected[name])
-        tolerance = np.fmax(least, ERROR_TOLERANCE * expected.get(f"{name}_std", 0))
-        close = (abs(found[name] - expected[name]) <= tolerance) | (np.isnan(found[name]) & np.isnan(expected[name]))
-        same &= close.reshape(-1, *same.shape).all(axis=0)
-    return float(1 - same.mean())
+def share_differing(expected: dict[str, NDArray[Any]], actual: dict[str, NDArray[Any]]) -> float:
+    """Return the share of the pixels in which any height or power of two sets of maps differs beyond its tolerance."""
+    agrees = np.ones(actual["power"].shape, bool)
+    for name in actual.keys() & {*HEIGHT_MAPS, *POWER_MAPS}:
+        min_tolerance = HEIGHT_TOLERANCE if name in HEIGHT_MAPS else POWER_TOLERANCE * abs(expected[name])
+        tolerance = np.fmax(min_tolerance, ERROR_TOLERANCE * expected.get(f"{name}_std", 0))
+        is_close = abs(actual[name] - expected[name]) <= tolerance
+        both_missing = np.isnan(actual[name]) & np.isnan(expected[name])
+        agrees &= (is_close | both_missing).reshape(-1, *agrees.shape).all(axis=0)
+    return float(1 - agrees.mean())
 
 
 def scene_as_tile(campaign: Campaign) -> tuple[TileInput, RunPlan]:
@@ -88,7 +101,8 @@ def scene_as_tile(campaign: Campaign) -> tuple[TileInput, RunPlan]:
     return tile_input(patch, pixel_inputs(patch, plan), plan), plan
 
 
-def _run(tile: TileInput, plan: RunPlan, device: jax.Device) -> tuple[dict[str, NDArray[Any]], float]:
+def _time_tile(tile: TileInput, plan: RunPlan, device: jax.Device) -> tuple[dict[str, NDArray[Any]], float]:
+    """Return a tile's maps from a device, and the pixels a second of the fastest of three runs."""
     seconds = []
     for _ in range(3):  # The first time compiles.
         start = time.perf_counter()

@@ -1,4 +1,4 @@
-"""``run``: a campaign of one stack, or of a site."""
+"""The public `run`, which sends a campaign to the run of one stack or to that of a site."""
 
 import os
 from pathlib import Path
@@ -38,11 +38,14 @@ def run_campaign(
     say: Say = lambda sentence: None,
     campaign: Campaign | None = None,
 ) -> RunSummary:
-    """`campaign` stands for the file's content, if the command line has changed that."""
+    """Run the campaign file at `path` as `run` does, telling of its progress, and return the summary.
+
+    Give the `campaign` if it differs from the file's content, as it does after ``--set``.
+    """
     campaign = campaign or load_campaign(path)
     with Context(Path(path), overwrite, progress, say) as context:
         if campaign.mosaic is None:
-            return run_stack(campaign, context)
+            return run_stack(campaign, context).summary
         from tomomet._workflows.site_run import run_site  # A run of one stack need not wait for SciPy and PROJ.
 
         return run_site(campaign, context)

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import xarray as xr
 
-from tomomet._config.campaign import Campaign, ComputeSettings, OutputSettings
+from tomomet._config.campaign import Campaign, ComputeSettings
 from tomomet._findings import Code, Finding, warn
 from tomomet._jit.devices import gpu_failure
 from tomomet._maps import Pair
@@ -27,9 +27,10 @@ from tomomet._stages import Progress, Say, Stage
 from tomomet._store.lock import lock
 from tomomet._store.map_store import MapStore
 from tomomet._store.opening import open_calibration, open_maps
-from tomomet._workflows.exports import Exports, export_paths, importing_beside
+from tomomet._workflows.exports import export_paths, importing_beside, write_exports
 from tomomet._workflows.guards import check_exports, check_exports_apart, check_room, check_store_apart
-from tomomet._workflows.summary import RunSummary, summarize, warn_of_maps
+from tomomet._workflows.ledger import Ledger
+from tomomet._workflows.summary import RunOutcome, Work, summarize_run, warn_of_maps
 
 
 @dataclass
@@ -64,8 +65,8 @@ class Context:
         return replace(workers, count=threads) if isinstance(workers, Threads) else workers
 
 
-def run_stack(campaign: Campaign, context: Context) -> RunSummary:
-    """Make the maps and exports of one stack that are still to be made, and return the summary."""
+def run_stack(campaign: Campaign, context: Context) -> RunOutcome:
+    """Make the maps and exports of one stack that are still to be made, and return the outcome."""
     context.progress(Stage.OPENING, 0, 0)
     check_exports(campaign.output)
     gpu_failure()  # Start JAX before anything else does, so that a failure is caught.
@@ -81,21 +82,12 @@ def run_stack(campaign: Campaign, context: Context) -> RunSummary:
             plan = run.resume_store()
         else:
             plan = run.create_store(*(planned or run.plan_new_store()))
-        pixels, seconds = (0, 0.0) if store.attrs["complete"] else run.complete_store(plan)
+        work = Work(pixels=0, seconds=0.0) if store.attrs["complete"] else run.complete_store(plan)
         del run, planned  # They hold decoded blocks of the stack.
         warn_of_maps(store)
-        return export_and_summarize(store, campaign.output, context, pixels, seconds)
-
-
-def export_and_summarize(
-    store: MapStore, output: OutputSettings, context: Context, pixels: int, seconds: float
-) -> RunSummary:
-    """Write the exports that are due, and return the summary of a run that made `pixels` in `seconds`."""
-    context.progress(Stage.EXPORTING, 0, 0)
-    exports = Exports(store, output)
-    findings = exports.write()
-    paths = export_paths(open_maps(store.path), output)
-    return summarize(store, paths, pixels, seconds, findings, output, exports.matches)
+        context.progress(Stage.EXPORTING, 0, 0)
+        exports = write_exports(store, campaign.output)
+        return summarize_run(store, campaign.output, exports, work)
 
 
 class _StackRun:
@@ -129,7 +121,7 @@ class _StackRun:
         maps, output = self._layout(plan), self.campaign.output
         if self.context.overwrite:
             self.store.disown()
-            Exports(self.store, output).claim(export_paths(maps, output))
+            Ledger(self.store).claim(export_paths(maps, output))
         record = plan.record() | {
             "files": self.files_signature,
             "layout": layout_signature(self.stack),
@@ -165,8 +157,8 @@ class _StackRun:
             warn(Finding(Code.TILE_KEPT, message))
         return plan
 
-    def complete_store(self, plan: RunPlan) -> tuple[int, float]:
-        """Make the tiles that the store lacks. Return their pixels, and their seconds without compiling."""
+    def complete_store(self, plan: RunPlan) -> Work:
+        """Make the tiles that the store lacks, and return the work that they took."""
         grid, progress = plan.grid, self.context.progress
         workers, pending = self._workers(grid), self._pending(grid)
         reader = self.reader or PatchReader(self.stack, grid, pending)
@@ -193,7 +185,7 @@ class _StackRun:
             "device": workers.device,
         }
         self.store.finish(settings=self._settings(grid), timings=timings)
-        return pixels, seconds
+        return Work(pixels, seconds)
 
     def _calibrate(self, plan: RunPlan, reader: PatchReader, workers: Workers) -> RunPlan:
         """Return the plan with the store's phase screens, which are measured first if it has none."""
@@ -227,7 +219,7 @@ class _StackRun:
 
             choose_cuts(maps, output.slices)
         if not self.context.overwrite:
-            Exports(self.store, output).check_free(paths)
+            Ledger(self.store).check_free(paths)
         if "tomogram" in maps and share_left:
             self.context.say(check_room(maps["tomogram"], output, share_left=share_left))
 

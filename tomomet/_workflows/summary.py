@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import xarray as xr
 
@@ -15,12 +15,13 @@ from tomomet._maps import ADJUSTED, FLAGS, Flag
 from tomomet._store.contents import is_mosaic
 from tomomet._store.map_store import MapStore
 from tomomet._store.opening import open_maps, open_survey
+from tomomet._workflows.exports import Exports
 
 if TYPE_CHECKING:
     from tomomet._analysis.references.matching import Matches
 
-
-FEW_LOOKS = 5
+MIN_LOOKS_FOR_HEIGHTS = 5
+"""If no pixel has a height, fewer looks than this are taken as the cause."""
 
 
 @dataclass(frozen=True)
@@ -32,14 +33,15 @@ class RunSummary:
     exports: tuple[Path, ...]
     """The GeoTIFFs and the report."""
     pixels: int
-    """Pixels in the maps, over all polarisations."""
+    """The number of pixels in the maps, over all polarisations."""
     flagged: float
     """The share of them that have a flag, among those in the study area."""
     processed: int
-    """Pixels computed by this call: fewer if it resumed, and 0 if the maps were complete."""
+    """The number of pixels that this call computed: fewer if it resumed, and 0 if the maps were complete."""
     seconds: float
     """The time spent on those pixels, without compiling and calibrating."""
     device: str
+    """The device that made the maps."""
     findings: tuple[str, ...]
     """Warnings about the maps and their reference. They do not depend on which exports are written."""
     flags: Mapping[str, float] = field(default_factory=dict)
@@ -47,56 +49,51 @@ class RunSummary:
     forest_flagged: float | None = None
     """As `flagged`, for the forest maps, if there are any."""
     forest_flags: Mapping[str, float] = field(default_factory=dict)
+    """As `flags`, for the forest maps."""
     notes: tuple[str, ...] = ()
-    """What is worth knowing and is no warning: the agreement with the reference, and what heights count from."""
-    _findings: tuple[Finding, ...] = field(default=(), repr=False)
-    """The `findings` with their codes, for a site that collects those of its stacks."""
+    """What is worth knowing and is no warning: the agreement with the reference, and what heights are relative to."""
 
 
-def summarize(
-    store: MapStore,
-    exports: list[Path],
-    processed: int,
-    seconds: float,
-    findings: list[Finding] | None,
-    output: OutputSettings | None = None,
-    matches: "Matches | None" = None,
-) -> RunSummary:
-    """`findings` are those of a report, if one has just been written, and `matches` its reference's, if at hand."""
-    attrs, maps = store.attrs, open_maps(store.path)
-    compared = _compare(maps, output, matches)
-    diagnosed = _diagnose(store, maps) if findings is None or "surface" in maps else []
-    if findings is None:
-        findings = diagnosed
-    warnings = tuple(
-        finding
-        for finding in dict.fromkeys([*findings, *compared])
-        # The run has warned of its corrections itself.
-        if finding.severity is Severity.WARNING and finding.code not in CORRECTION_CODES.values()
-    )
-    notes = [finding for finding in (*compared, *diagnosed) if finding.severity is not Severity.WARNING]
+class Work(NamedTuple):
+    """The pixels that one call computed, and the seconds that they took without compiling and calibrating."""
+
+    pixels: int
+    seconds: float
+
+
+class RunOutcome(NamedTuple):
+    """A run's summary, and its warnings as programs need them."""
+
+    summary: RunSummary
+    warnings: list[Finding]
+    """The summary's `findings` with their codes, which a site collects from its stacks."""
+
+
+def summarize_run(store: MapStore, output: OutputSettings, exports: Exports, work: Work) -> RunOutcome:
+    """Return the outcome of a run whose store is complete and whose exports are written."""
+    attrs = store.attrs
+    maps = open_maps(store.path)
+    warnings, notes = _collect_findings(store, maps, output, exports)
     has_forest = "forest_flags" in maps
-    if has_forest and "surface" not in maps and attrs.get("height_reference"):
-        notes.append(Finding(Code.HEIGHT_REFERENCE, f"Heights count from: {attrs['height_reference']}", Severity.NOTE))
-    return RunSummary(
+    summary = RunSummary(
         path=store.path,
-        exports=tuple(exports),
+        exports=tuple(exports.paths),
         pixels=math.prod(store.metadata["flags/.zarray"]["shape"]),
         flagged=attrs["flagged_pixels"] / attrs["counted_pixels"],
-        processed=processed,
-        seconds=seconds,
+        processed=work.pixels,
+        seconds=work.seconds,
         device=attrs["timings"]["device"],
-        findings=tuple(finding.text for finding in warnings),
+        findings=tuple(warning.text for warning in warnings),
         flags=_flag_shares(attrs),
         forest_flagged=attrs["forest_flagged_pixels"] / attrs["forest_counted_pixels"] if has_forest else None,
         forest_flags=_flag_shares(attrs, "forest_") if has_forest else {},
         notes=tuple(note.text for note in notes),
-        _findings=warnings,
     )
+    return RunOutcome(summary, warnings)
 
 
 def warn_of_maps(store: MapStore) -> None:
-    """What must be known of a complete store before anything else."""
+    """Warn if a complete store has no heights or lacks the corrections, which must be known before all else."""
     attrs = store.attrs
     if not attrs["has_heights"]:
         warn(Finding(Code.NO_HEIGHTS, _explain_no_height(attrs)))
@@ -108,20 +105,49 @@ def warn_of_maps(store: MapStore) -> None:
         warn(Finding(Code.MADE_WITHOUT_CORRECTIONS, message))
 
 
-def _diagnose(store: MapStore, maps: xr.Dataset) -> list[Finding]:
-    """Return the warnings about the maps, and a finding if the sign is in doubt without being warned of."""
+def _collect_findings(
+    store: MapStore, maps: xr.Dataset, output: OutputSettings, exports: Exports
+) -> tuple[list[Finding], list[Finding]]:
+    """Return the summary's warnings and its notes."""
+    comparison = _compare_with_reference(maps, output, exports.matches)
+    if exports.report_warnings is None:
+        map_warnings, sign_notes = _diagnose(store, maps)
+    else:  # The report has made the diagnosis. It gives no notes, and there are any only under an elevation model.
+        map_warnings = exports.report_warnings
+        sign_notes = _diagnose(store, maps)[1] if "surface" in maps else []
+
+    warnings = [
+        finding
+        for finding in dict.fromkeys([*map_warnings, *comparison])
+        # The run has warned of its corrections itself.
+        if finding.severity is Severity.WARNING and finding.code not in CORRECTION_CODES.values()
+    ]
+    notes = [finding for finding in comparison if finding.severity is not Severity.WARNING] + sign_notes
+    height_reference = store.attrs.get("height_reference")
+    if height_reference and "forest_flags" in maps and "surface" not in maps:
+        text = f"Heights are relative to the flattening surface: {height_reference}"
+        notes.append(Finding(Code.HEIGHT_REFERENCE, text, Severity.NOTE))
+    return warnings, notes
+
+
+def _diagnose(store: MapStore, maps: xr.Dataset) -> tuple[list[Finding], list[Finding]]:
+    """Return the warnings about the maps, and a note if their sign is in doubt without being warned of."""
     from tomomet._analysis.diagnosis import diagnose_maps
 
-    if is_mosaic(maps):  # A mosaic has no sample of the input. Its stacks are judged one by one.
-        return []
-    found, unjudged = diagnose_maps(maps, open_survey(store.path))
-    doubts = (one for one in unjudged if one.code == Code.SIGN_UNDER_ELEVATION_MODEL)
-    return found + [replace(one, text=f"Not checked: {one.text}.") for one in doubts]
+    if is_mosaic(maps):  # A mosaic has no sample of the input. Its stacks are diagnosed one by one.
+        return [], []
+    warnings, unchecked = diagnose_maps(maps, open_survey(store.path))
+    notes = [
+        replace(finding, text=f"Not checked: {finding.text}.")
+        for finding in unchecked
+        if finding.code == Code.SIGN_UNDER_ELEVATION_MODEL
+    ]
+    return warnings, notes
 
 
-def _compare(maps: xr.Dataset, output: OutputSettings | None, matches: "Matches | None") -> list[Finding]:
-    """Return notes on the agreement with the reference, and the warnings about it."""
-    if not (output and output.reference):
+def _compare_with_reference(maps: xr.Dataset, output: OutputSettings, matches: "Matches | None") -> list[Finding]:
+    """Return notes on the agreement with any reference, and the warnings about it. Give the `matches` if at hand."""
+    if not output.reference:
         return []
     from tomomet._analysis.references.adjusting import check_adjusted
     from tomomet._analysis.references.columns import Reference, is_in_metres
@@ -129,33 +155,51 @@ def _compare(maps: xr.Dataset, output: OutputSettings | None, matches: "Matches 
     from tomomet._analysis.references.matching import match
     from tomomet._analysis.sample import layers_of
 
+    reference = Reference.of(output)
+    assert reference is not None
     try:
-        matches = matches or match(maps, cast(Reference, Reference.of(output)))
-        key, layer = next(iter(layers_of(maps, matches.name).items()))
+        matches = matches or match(maps, reference)
+        polarization, layer = next(iter(layers_of(maps, matches.name).items()))
         pairs = pair_up(layer, matches)
     except TomometError as error:  # An export that needs the reference has raised this before.
         return [Finding(Code.REFERENCE_LEFT_OUT, f"The maps are not compared with the reference: {error}")]
-    found, unit = pairs.statistics(), " m" * is_in_metres(matches.name)
-    figures = f"bias {found.bias:+.2f}{unit}, RMSE {found.rmse:.2f}{unit}"
-    line = f"Reference: {found.pairs:,} pairs with {f'{matches.name} {key}'.strip()}, {figures}. {matches.method}"
-    adjusted = {str(name): array.attrs for name, array in maps.data_vars.items() if str(name).endswith(ADJUSTED)}
-    fits = [
-        f"Adjusted: {name} has an RMSE of {fit['held_out_rmse'][0]:.2f}{' m' * (fit['units'] == 'm')} on "
-        f"{fit['pairs'][0]:,} pairs that were held out of its fit"
-        + (f", without {wild:,} wild ones." if (wild := fit.get("wild_pairs", [0])[0]) else ".")
-        for name, fit in adjusted.items()
+
+    statistics = pairs.statistics()
+    label = f"{matches.name} {polarization}".strip()
+    unit = " m" if is_in_metres(matches.name) else ""
+    agreement = (
+        f"Reference: {statistics.pairs:,} pairs with {label}, bias {statistics.bias:+.2f}{unit}, "
+        f"RMSE {statistics.rmse:.2f}{unit}. {matches.method}"
+    )
+    adjustments = {str(name): array.attrs for name, array in maps.data_vars.items() if str(name).endswith(ADJUSTED)}
+    return [
+        Finding(Code.REFERENCE_AGREEMENT, agreement, Severity.NOTE),
+        *(_describe_adjustment(name, attrs) for name, attrs in adjustments.items()),
+        *check_reference(pairs, matches),
+        *check_adjusted(adjustments),
     ]
-    notes = [Finding(Code.REFERENCE_AGREEMENT, line, Severity.NOTE)]
-    notes += [Finding(Code.ADJUSTMENT_ERROR, text, Severity.NOTE) for text in fits]
-    return [*notes, *check_reference(pairs, matches), *check_adjusted(adjusted)]
+
+
+def _describe_adjustment(name: str, attrs: Mapping[str, Any]) -> Finding:
+    """Return a note on the error of the first polarisation of the adjusted map with these attributes."""
+    unit = " m" if attrs["units"] == "m" else ""
+    text = (
+        f"Adjusted: {name} has an RMSE of {attrs['held_out_rmse'][0]:.2f}{unit} on "
+        f"{attrs['pairs'][0]:,} pairs that were held out of its fit"
+    )
+    if outliers := attrs.get("wild_pairs", [0])[0]:
+        text += f", without {outliers:,} outliers"
+    return Finding(Code.ADJUSTMENT_ERROR, f"{text}.", Severity.NOTE)
 
 
 def _flag_shares(attrs: dict[str, Any], prefix: str = "") -> dict[str, float]:
+    """Return the share of the pixels with each flag that occurs, the commonest first."""
     counts = sorted(attrs[f"{prefix}flag_counts"].items(), key=lambda item: -item[1])
     return {word: count / attrs[f"{prefix}counted_pixels"] for word, count in counts}
 
 
 def _explain_no_height(attrs: dict[str, Any]) -> str:
+    """Return the warning for a store without any height, with the cause of its commonest flag and what to do."""
     word, share = next(iter(_flag_shares(attrs).items()), (Flag.NO_DATA.word, 1))
     flag = Flag[word.upper()]
     cause, remedy = FLAGS[flag]
@@ -165,7 +209,7 @@ def _explain_no_height(attrs: dict[str, Any]) -> str:
         remedy = "A track or input.mask may have gaps in every window: run tomomet inspect."
     elif flag == Flag.LAYOVER_OR_SHADOW:
         remedy = "Check that the incidence and the slope are in degrees, and not swapped."
-    elif attrs.get("looks", FEW_LOOKS) < FEW_LOOKS:
+    elif "looks" in attrs and attrs["looks"] < MIN_LOOKS_FOR_HEIGHTS:
         remedy = (
             f"A pixel has only {attrs['looks']:g} looks. Widen multilook.window, or set input.looks if it has more."
         )

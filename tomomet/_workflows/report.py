@@ -1,0 +1,105 @@
+"""What ``tomomet report`` does: the report of a finished store, with a reference and slices of the user's choice."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tomomet._analysis.references.columns import Reference
+from tomomet._analysis.references.comparison import is_pairs_file, pairs_path
+from tomomet._analysis.references.matching import Matches, match
+from tomomet._errors import TomometError
+from tomomet._findings import Code, Finding
+from tomomet._output.report.page import write_report
+from tomomet._paths import locate
+from tomomet._store.map_store import MapStore
+from tomomet._store.opening import open_maps
+from tomomet._workflows.ledger import Ledger
+
+
+class ReferenceOptions(NamedTuple):
+    """The user's choices of how to read a reference. Each is None if it is not given.
+
+    A field NAME is the option ``--reference-NAME``, and the campaign's key ``output.reference_NAME``.
+    """
+
+    column: str | None
+    map: str | None
+    place: tuple[str, str] | None
+    crs: str | None
+
+    @property
+    def given(self) -> list[str]:
+        """Return the names of the options that are given."""
+        return [name for name, value in self._asdict().items() if value]
+
+    def with_defaults(self, output: Mapping[str, Any]) -> "ReferenceOptions":
+        """Return the options, with those of a stored ``output`` section in place of any that are not given."""
+        values: dict[str, Any] = {
+            name: value or output.get(f"reference_{name}") for name, value in self._asdict().items()
+        }
+        return ReferenceOptions(**values)
+
+    def reference_at(self, path: str) -> Reference:
+        """Return the reference at this path, to be read with these options."""
+        return Reference(path, self.column, self.map, self.place, self.crs)
+
+
+def report_on_store(
+    maps_path: str, page: str, slices: Sequence[int] | None, reference_path: str | None, options: ReferenceOptions
+) -> list[Finding]:
+    """Write the report of a map store to `page`, and return its warnings.
+
+    Without `slices` or a `reference_path`, those of the store's campaign are used. If the campaign's reference no
+    longer serves, it is left out with a warning, unless the user has given `options` for it.
+    """
+    maps = open_maps(maps_path)
+    output = maps.attrs["settings"]["output"]
+    reference: Reference | Matches | None = None
+    warnings = []
+    if reference_path:
+        reference = options.reference_at(reference_path)
+    elif output.get("reference"):
+        try:
+            reference = match(maps, options.with_defaults(output).reference_at(output["reference"]))
+        except TomometError as error:
+            if options.given:
+                raise
+            text = f"The campaign's reference is left out: {error} To name it again, use --reference."
+            warnings.append(Finding(Code.REFERENCE_LEFT_OUT, text))
+    elif options.given:
+        raise TomometError(f"--reference-{options.given[0]} needs a --reference.")
+    if slices is None:
+        slices = output.get("slices")
+    with _keeping_page_in_ledger(maps_path, Path(page).expanduser().absolute()):
+        return write_report(maps_path, page, slices=slices, reference=reference, warnings=warnings)
+
+
+@contextmanager
+def _keeping_page_in_ledger(maps_path: str, page: Path) -> Iterator[None]:
+    """Record the page that the block writes in the store's ledger, if it replaces the run's own report.
+
+    Otherwise the next run would take it for the user's file, and refuse to replace it.
+    """
+    ledger = _ledger_that_owns(maps_path, page)
+    yield
+    if ledger is None:
+        return
+    with suppress(TomometError):  # The store may be read-only.
+        pairs = pairs_path(page)
+        ledger.claim([page, pairs] if pairs.is_file() and is_pairs_file(pairs) else [page])
+
+
+def _ledger_that_owns(maps_path: str, page: Path) -> Ledger | None:
+    """Return the store's ledger if the page is one of its exports, and else None."""
+    try:
+        if not page.is_file():
+            return None
+        store = MapStore(locate(maps_path))
+        if not store.load():
+            return None
+        ledger = Ledger(store)
+        ledger.check_free([page])
+    except (TomometError, OSError):
+        return None
+    return ledger
