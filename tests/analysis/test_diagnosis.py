@@ -13,7 +13,7 @@ from tomomet._findings import CORRECTION_CODES, Code, Finding, Severity, add_not
 from tomomet._store.opening import open_maps, open_survey
 
 
-def opened(path):
+def open_sample_and_survey(path):
     return read_sample(open_maps(path), ["mean_height", "looks", "flags"]).maps, open_survey(path)
 
 
@@ -28,7 +28,7 @@ def warnings_of(path):
     """
     return [
         (warning.code, re.search(r"\d+", warning.text)[0]) if warning.code == Code.BAD_TRACK else warning.code
-        for warning in diagnosis_of(*opened(path)).warnings
+        for warning in diagnosis_of(*open_sample_and_survey(path)).warnings
         if warning.code not in CORRECTION_CODES.values()
     ]
 
@@ -83,7 +83,7 @@ def test_simulated(tmp_path, seed, scene, settings, expected):
 
 @pytest.fixture(scope="module")
 def clean(tmp_path_factory):
-    return opened(run_stack(tmp_path_factory.mktemp("clean"), forest_stack()))
+    return open_sample_and_survey(run_stack(tmp_path_factory.mktemp("clean"), forest_stack()))
 
 
 def test_what_is_not_well_is_never_called_so(clean):
@@ -97,6 +97,7 @@ def test_what_is_not_well_is_never_called_so(clean):
     assert "forest maps" in warning.text
     (warning,) = diagnosis_of(maps.assign_attrs(tomomet_version="0.1.0"), survey).warnings
     assert warning.code == Code.MADE_WITHOUT_CORRECTIONS
+    assert "tomomet 0.1.0 " in warning.text
     slope = {"slope": {"applied": False, "text": "The slope is not known.", "warning": True}}
     (warning,) = diagnosis_of(maps.assign_attrs(corrections=slope), survey).warnings
     assert warning == Finding(Code.TERRAIN_SLOPE, "The slope is not known.")
@@ -135,13 +136,13 @@ def test_no_figure_in_a_warning_is_nan(clean, tracks):
     maps, survey = clean
     survey = survey.isel(dict.fromkeys(("track", "track_i", "track_j"), slice(tracks))).isel(sample=slice(60))
     random = np.random.default_rng(0)
-    said = []
+    warnings = []
     for _ in range(12):
         gain = np.where(random.random(tracks) < 0.3, random.uniform(0, 1, tracks) * white(random, tracks), 1)
         factor = np.where(np.eye(tracks), 1, np.outer(gain, gain.conj()))
-        said += diagnosis_of(maps, survey.assign(covariance=survey["covariance"] * factor)).warnings
-    assert said
-    assert not [warning for warning in said if re.search(r"\bnan\b", warning.text)]
+        warnings += diagnosis_of(maps, survey.assign(covariance=survey["covariance"] * factor)).warnings
+    assert warnings
+    assert not [warning for warning in warnings if re.search(r"\bnan\b", warning.text)]
 
 
 @pytest.mark.parametrize(("sign", "expected"), [("minus", []), ("plus", [Code.MIRRORED_SIGN])])

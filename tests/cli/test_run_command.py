@@ -1,3 +1,6 @@
+"""``tomomet run``: what it prints, several campaigns in one command, and what it imports and caches."""
+
+import dataclasses
 import os
 import re
 import subprocess
@@ -69,6 +72,13 @@ def test_the_summary_covers_the_forest_maps(campaign, monkeypatch):
     assert lines[-1].split()[-2:] == ["0.0%", "100.0%"]
 
 
+def test_the_summary_has_only_its_public_fields():
+    assert [field.name for field in dataclasses.fields(RunSummary)] == [
+        *("path", "exports", "pixels", "flagged", "processed", "seconds", "device", "findings"),
+        *("flags", "forest_flagged", "forest_flags", "notes"),
+    ]
+
+
 def test_one_campaign_never_overwrites_another_of_the_same_command(campaign):
     result = run(campaign, write_campaign(campaign.parent, "other.yaml", input={"looks": 9}), "--overwrite")
     assert result.exit_code == 1
@@ -94,9 +104,15 @@ def test_the_pipeline_imports_no_library_that_a_plain_run_does_not_need():
 
 
 def test_compiling_is_a_stage_of_its_own_and_no_part_of_the_speed(campaign, monkeypatch):
-    now, clock = [0.0], time.perf_counter
-    monkeypatch.setattr(time, "perf_counter", lambda: clock() + now[0])
-    monkeypatch.setattr(workers, "compile_kernels", lambda *args: now.insert(0, 5000) or 0)
+    skipped_seconds = []
+    clock = time.perf_counter
+
+    def compile_slowly(*arguments):
+        skipped_seconds[:] = [5000]
+        return 0
+
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() + sum(skipped_seconds))
+    monkeypatch.setattr(workers, "compile_kernels", compile_slowly)
     assert re.search(r"Compiling took 50\d\d", run(campaign).output)
     timings = read_maps(campaign.with_name("maps.zarr")).attrs["timings"]
     assert timings["seconds"] < 5000 <= timings["compiling"]
@@ -104,7 +120,8 @@ def test_compiling_is_a_stage_of_its_own_and_no_part_of_the_speed(campaign, monk
 
 def test_a_run_without_a_height_says_so_with_the_cause(tmp_path):
     stack = make_stack()
-    stack["slc"][3, :45], stack["slc"][5, 45:] = np.nan, np.nan
+    stack["slc"][3, :45] = np.nan
+    stack["slc"][5, 45:] = np.nan
     write_stack(tmp_path / "stack.zarr", stack)
     with warns(Code.NO_HEIGHTS) as caught:
         output = run(write_campaign(tmp_path, input={"oversampling": 1})).output

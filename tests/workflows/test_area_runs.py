@@ -1,4 +1,4 @@
-"""Runs under an area, and against points."""
+"""Runs that are cut to a study area, and runs that are compared with points."""
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,8 @@ def folder(tmp_path, monkeypatch):
     row, column = np.indices((90, 72))
     stack = make_stack()
     stack["slc"][:, 40::2] = stack["slc"][:, 41::2].values  # The area alone would measure other looks than the scene.
-    stack["longitude"], stack["latitude"] = (
-        (PLANE, 11 + 1e-4 * column - 2e-5 * row),
-        (PLANE, 1 + 1e-4 * row + 1e-6 * column),
-    )
+    stack["longitude"] = (PLANE, 11 + 1e-4 * column - 2e-5 * row)
+    stack["latitude"] = (PLANE, 1 + 1e-4 * row + 1e-6 * column)
     write_stack(tmp_path / "stack.zarr", stack)
     return tmp_path
 

@@ -51,7 +51,7 @@ def tomomet(*arguments):
 
 
 def run_without_report(campaign="campaign.yaml"):
-    """The report and the forest maps have their own tests, and take longer than the run."""
+    """Run the campaign and return its maps, without the report and the forest maps, which are slow and tested apart."""
     path = Path(campaign)
     path.write_text(re.sub(r"(?m)^(  report|forest|  ground):", r"# \1:", path.read_text()))
     tomomet("run", campaign)
@@ -59,7 +59,7 @@ def run_without_report(campaign="campaign.yaml"):
 
 
 def write_example(name):
-    """The stack that configs/<name>.yaml describes."""
+    """Write the stack that configs/<name>.yaml describes."""
     terrain = small.terrain_phase()
     raw = (small.images(FIELD, sign=-1) * np.exp(-1j * terrain)).astype("c8")
     dims = ("polarisation", "acquisition", "azimuth", "range")
@@ -104,7 +104,8 @@ def test_each_example_runs_and_gives_the_known_height(name):
 @pytest.mark.parametrize("zipped", [False, True])
 @pytest.mark.parametrize("name", ["quad_uncorrected", "xx_corrected"])
 def test_biomass_samples_give_their_layers_in_maps_and_geotiffs(samples, name, zipped):
-    truth, folder = json.loads((samples / "biomass/stacks/truth.json").read_text()), samples / "biomass/stacks" / name
+    truth = json.loads((samples / "biomass/stacks/truth.json").read_text())
+    folder = samples / "biomass/stacks" / name
     if zipped:
         for product in folder.iterdir():
             zip_product(product, into=Path.cwd())
@@ -228,9 +229,9 @@ def test_the_keys_that_init_comments_out_work_alone_and_together(name):
     write_example(name)
     tomomet("init", "lope" if name == "uavsar" else "transect.mat")
     lines = Path("campaign.yaml").read_text().splitlines()
-    waiting = [number for number, line in enumerate(lines) if line.lstrip().startswith("# ")]
-    assert len(waiting) > 30
-    for chosen in [*([number] for number in waiting), waiting]:
+    commented = [number for number, line in enumerate(lines) if line.lstrip().startswith("# ")]
+    assert len(commented) > 30
+    for chosen in [*([number] for number in commented), commented]:
         edited = [line.replace("# ", "", 1) if number in chosen else line for number, line in enumerate(lines)]
         Path("edited.yaml").write_text("\n".join(edited))
         campaign = load_campaign("edited.yaml")

@@ -1,3 +1,5 @@
+"""Runs whose input and store are on S3, here a local mock of it."""
+
 import json
 import socket
 import time

@@ -1,3 +1,5 @@
+"""The store and the exports of a run: who can read them, when they are made, and what they never replace."""
+
 import json
 import shutil
 
@@ -25,7 +27,7 @@ def without_bandwidth():
 
 @pytest.fixture
 def exporting(tmp_path, monkeypatch):
-    """A campaign with both exports. The report is a line of text, as drawing one takes seconds."""
+    """Return a campaign with both exports. The report is a line of text, as drawing one takes seconds."""
 
     def write_report(maps_path, report_path, *, slices, **others):
         (tmp_path / report_path).write_text(f"{read_maps(maps_path).power.values.sum()} {slices}")

@@ -1,3 +1,5 @@
+"""Runs that are stopped, killed or changed, and then run again."""
+
 import errno
 import itertools
 import os
@@ -23,7 +25,7 @@ from tomomet._store.opening import open_maps
 from tomomet._workflows.run import run_campaign
 
 
-class Killed(BaseException):
+class SimulatedKill(BaseException):
     pass
 
 
@@ -64,13 +66,14 @@ def test_a_new_tile_size_does_not_change_the_grid_of_a_store(campaign, unbroken)
 @pytest.mark.parametrize("overwrite", [False, True])
 def test_dying_between_file_operations_loses_nothing(tmp_path, monkeypatch, overwrite):
     write_stack(tmp_path / "stack.zarr", make_stack((32, 30)))
-    campaign, store = write_campaign(tmp_path, compute={"workers": 1}), tmp_path / "maps.zarr"
+    campaign = write_campaign(tmp_path, compute={"workers": 1})
+    store = tmp_path / "maps.zarr"
     expected = read_maps(tomomet.run(campaign).path)
 
     def dying(original, operations, fatal):
         def operation(*args):
             if next(operations) >= fatal:
-                raise Killed
+                raise SimulatedKill
             return original(*args)
 
         return operation
@@ -85,7 +88,7 @@ def test_dying_between_file_operations_loses_nothing(tmp_path, monkeypatch, over
             try:
                 tomomet.run(campaign, overwrite=overwrite)
                 break
-            except Killed:
+            except SimulatedKill:
                 pass
         if (store / ".zattrs").exists() and read_maps(store).attrs["complete"]:
             assert_identical_maps(read_maps(store), expected)
@@ -138,10 +141,11 @@ def test_a_full_disk_stops_the_run_and_it_resumes(campaign, unbroken, monkeypatc
     assert_identical_maps(read_maps(summary.path), unbroken)
 
 
-def test_an_unreadable_chunk_fails_its_tiles_alone_and_can_be_mended(tmp_path):
+def test_an_unreadable_chunk_fails_its_tiles_alone_and_can_be_fixed(tmp_path):
     write_stack(tmp_path / "stack.zarr", make_stack((160, 90)), chunks=(16, 15))
     expected = read_maps(tomomet.run(write_campaign(tmp_path, output={"path": "unbroken.zarr"})).path)
-    campaign, chunk = write_campaign(tmp_path), tmp_path / "stack.zarr/slc/0.0.5"
+    campaign = write_campaign(tmp_path)
+    chunk = tmp_path / "stack.zarr/slc/0.0.5"
     content = chunk.read_bytes()
     chunk.write_bytes(content[:50])
     with pytest.raises(TomometError, match=r"1 of 15 tiles .*\n  tile \(0, 2\), samples azimuth 0:32, range 60:90"):
@@ -174,7 +178,10 @@ def test_changed_settings_are_refused_by_name(campaign, change):
 @pytest.mark.parametrize("finished", [False, True])
 @pytest.mark.parametrize("change", ["one sample", "kz", "size"])
 def test_changed_input_is_refused_until_overwritten(campaign, change, finished):
-    tomomet.run(campaign) if finished else stop_part_way(campaign)
+    if finished:
+        tomomet.run(campaign)
+    else:
+        stop_part_way(campaign)
     stack = make_stack()
     if change == "one sample":
         stack["slc"][3, 5, 7] *= -1

@@ -21,7 +21,7 @@ from tomomet._cli.app import app
 from tomomet._config.loading import load_campaign
 from tomomet._errors import ChangedSettingsError, EmptyAreaError, StoreError
 from tomomet._findings import Code
-from tomomet._mosaic.finding import find_site
+from tomomet._mosaic.discovery import discover_stacks
 from tomomet._mosaic.inventory import take_inventory
 from tomomet._stages import Stage
 from tomomet._workflows.run import run_campaign
@@ -32,8 +32,9 @@ def height(east, north):
 
 
 def write_view(path, number, east=0.0, offset=0.0, **attrs):
-    """A stack of 1,100 by 1,400 m. Odd numbers are descending, and each is three weeks after the last."""
-    stack, turn = make_stack(seed=number), (-1) ** number
+    """Write a stack of 1,100 by 1,400 m. Odd numbers are descending, and each is three weeks after the last."""
+    stack = make_stack(seed=number)
+    turn = (-1) ** number
     north, across = np.meshgrid(12.5 * turn * np.arange(-45, 45), 20.0 * turn * np.arange(-36, 36), indexing="ij")
     written = np.add.outer(np.linspace(5, 15, 90), np.linspace(0, 6, 72))
     stack["slc"] *= np.exp(1j * stack.kz.values[:, None] * (height(east + across, north) + offset - written))
@@ -55,7 +56,7 @@ def statuses(folder, *arguments, **keys):
 
 
 @pytest.fixture(scope="module")
-def made(tmp_path_factory):
+def finished_site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("site [1]")
     for number, east in enumerate((-300, 0, 300)):
         write_view(folder / f"stacks/s{number}.zarr", number, east)
@@ -63,21 +64,21 @@ def made(tmp_path_factory):
 
 
 @pytest.fixture
-def folder(made, tmp_path):
-    """A finished site that has been moved."""
-    return shutil.copytree(made[0], tmp_path / "moved")
+def folder(finished_site, tmp_path):
+    """Return the folder of a finished site that has been moved."""
+    return shutil.copytree(finished_site[0], tmp_path / "moved")
 
 
-def test_the_mosaic_has_the_heights_and_says_what_it_is_made_of(made):
-    folder, summary = made
+def test_the_mosaic_has_the_heights_and_says_what_it_is_made_of(finished_site):
+    folder, summary = finished_site
     mosaic = read_maps(folder / "maps.zarr")
     assert float(abs(mosaic.mean_height - height(*cell_places(mosaic))).max()) < 1.2
     assert int(mosaic.stack_count.max()) == 3
     assert mosaic.dates == ["2026-05-01", "2026-06-30"]
     assert [stack["direction"] for stack in mosaic.stacks] == ["ascending", "descending", "ascending"]
     assert summary.processed == summary.pixels == 3 * 11 * 14
-    own = read_maps(os.path.normpath(folder / "maps.zarr" / mosaic.stacks[1]["store"]))
-    assert set(own) - set(mosaic) == {"latitude", "longitude"}
+    stack_maps = read_maps(os.path.normpath(folder / "maps.zarr" / mosaic.stacks[1]["store"]))
+    assert set(stack_maps) - set(mosaic) == {"latitude", "longitude"}
     assert not (folder / "maps.zarr/run/scratch").exists()
 
 
@@ -132,7 +133,7 @@ def test_a_wrong_sign_is_left_out_until_it_is_overridden(folder):
 
 
 @pytest.mark.parametrize("stage", [Stage.TILES, Stage.MOSAIC])
-def test_a_stopped_run_resumes_to_the_same_mosaic(made, folder, stage):
+def test_a_stopped_run_resumes_to_the_same_mosaic(finished_site, folder, stage):
     def stop(now, done, total):
         if now == stage and done:
             raise KeyboardInterrupt
@@ -142,7 +143,7 @@ def test_a_stopped_run_resumes_to_the_same_mosaic(made, folder, stage):
         shutil.rmtree(next(folder.glob("maps_stacks/s2-*")))
     with pytest.raises(KeyboardInterrupt):
         run_campaign(campaign_of(folder), False, stop)
-    assert_identical_maps(read_maps(tomomet.run(campaign_of(folder)).path), read_maps(made[1].path))
+    assert_identical_maps(read_maps(tomomet.run(campaign_of(folder)).path), read_maps(finished_site[1].path))
 
 
 def test_other_settings_and_other_stores_are_refused(folder):
@@ -158,8 +159,9 @@ def test_other_settings_and_other_stores_are_refused(folder):
     assert snapshot(folder / "maps.zarr") == before
 
 
-def test_stacks_are_chosen_by_name_date_direction_and_area(made):
-    folder, names = made[0], ["s0.zarr", "s1.zarr", "s2.zarr"]
+def test_stacks_are_chosen_by_name_date_direction_and_area(finished_site):
+    folder, _ = finished_site
+    names = ["s0.zarr", "s1.zarr", "s2.zarr"]
 
     def used(*arguments, **keys):
         return [name for name, status in statuses(folder, *arguments, **keys).items() if status == "used"]
@@ -195,25 +197,25 @@ def test_folders_of_rasters_are_stacks(tmp_path):
             ) as file:
                 file.write(image, 1)
     settings = load_campaign(campaign_of(tmp_path, ".", input={"kz": list(KZ)})).input
-    assert [found.name for found in find_site(settings)] == names
+    assert [candidate.name for candidate in discover_stacks(settings)] == names
 
 
 def test_biomass_stacks_are_told_apart_and_a_reprocessed_one_counts_once(tmp_path):
     for keys in ({}, {"stamp": "02_E3AAAA"}, {"cycle": 4, "start": date(2026, 8, 1)}):
         write_l1c_stack(tmp_path / "stacks", scene=Scene((30, 12)), polarizations=("HV",), **keys)
-    found = statuses(tmp_path)
-    assert {name[-6:]: status for name, status in found.items() if "M03" in name} == {
+    status_by_name = statuses(tmp_path)
+    assert {name[-6:]: status for name, status in status_by_name.items() if "M03" in name} == {
         "E2OS6Z": "copy",
         "E3AAAA": "used",
     }
-    assert sorted(found.values()) == ["copy", "used", "used"]
+    assert sorted(status_by_name.values()) == ["copy", "used", "used"]
     assert list(statuses(tmp_path, "stacks/*_M04_*").values()) == ["used"]
 
 
-def test_init_lists_the_stacks_and_writes_a_mosaic(made, tmp_path):
+def test_init_lists_the_stacks_and_writes_a_mosaic(finished_site, tmp_path):
     target = tmp_path / "campaign.yaml"
     result = CliRunner().invoke(
-        app, ["init", str(made[0] / "stacks"), "-o", target, "--area", "11.5,-0.203,11.51,-0.197"]
+        app, ["init", str(finished_site[0] / "stacks"), "-o", target, "--area", "11.5,-0.203,11.51,-0.197"]
     )
     assert result.exit_code == 0, result.output
     row = next(line for line in result.output.splitlines() if line.startswith("s1.zarr"))

@@ -1,8 +1,12 @@
-"""The warnings of a run and its report: mistakes that give plausible maps, in plain words and with what to change."""
+"""The warnings of a run and its report: mistakes that give plausible maps, in plain words and with what to change.
+
+The evidence is a sample of the maps, and the store's survey, which holds the covariances of some pixels of the input.
+"""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,212 +21,287 @@ from tomomet._maps import Flag
 from tomomet._store.contents import FLAG_TABLES, HARMLESS
 from tomomet._store.upgrading import release_of
 
-FEWEST_SAMPLES = 20
-"""A survey of fewer pixels is not evidence of anything."""
-MOST_ENTRIES = 150_000
-"""Of the covariances looked at, so that many tracks take no longer than 20."""
-FEWEST_LOOKS = 20
-CROWDED = 0.05
-"""The share of pixels beyond an edge of the height range that is worth a warning."""
-COHERENT = 0.4
-"""Below this largest coherence a pixel is water or shadow, and its height is random."""
-DOUBTFUL = 1 / 3
-"""A warning is due if a larger share of the pixels with a signal is flagged."""
-SILENT = 0.9
-"""A scene with a larger share of pixels without a signal is more than water and shadow."""
-AGREEMENT = 0.12
-"""The RMS phase, in radians, within which tracks agree. Simulated ones without errors are within 0.02."""
 JUDGED = ["mean_height", "spread", "surface", "looks", "mask", *FLAG_TABLES]
 """The maps that a diagnosis needs a sample of."""
-IN_CANOPY = 1.5
-"""Spreads by which the mean height may lie below an elevation model that follows the canopy. Under one at 70 % of the
-canopy's height, simulated HH lies 0.7 spreads down."""
-SIGN_UNDER_MODEL = (
-    "the sign, since z = 0 is an elevation model. Heights a little below it are normal if it follows the canopy. If it "
-    "is a model of the bare terrain, change input.sign"
-)
-UNSEEN = Flag.NO_DATA | Flag.FEW_SAMPLES | Flag.LAYOVER_OR_SHADOW
 CORRECTIONS = {
     "slope": "Slope",
     "range_response": "Range response",
     "phase": "Phase and gain",
-    "decorrelation": "Fading in time",
+    "decorrelation": "Temporal decorrelation",
 }
-UNFIT_INPUT = (Code.NOT_FLATTENED, Code.INTERFEROGRAMS, Code.IMPLAUSIBLE_KZ)
+"""The title of each correction, by its key in the attribute ``corrections``."""
+UNFIT_INPUT_CODES = (Code.NOT_FLATTENED, Code.INTERFEROGRAMS, Code.IMPLAUSIBLE_KZ)
 """A note on the input with one of these codes explains whatever else is wrong."""
-UNCORRECTED = Finding(
-    Code.MADE_WITHOUT_CORRECTIONS,
-    "Made without corrections: tomomet 0.1.0 did not allow for slope, range response or phase errors. On a spaceborne "
-    "stack its spreads are too wide, and its heights wrong on slopes. Run the campaign again with --overwrite.",
-)
+UNOBSERVED_FLAGS = Flag.NO_DATA | Flag.FEW_SAMPLES | Flag.LAYOVER_OR_SHADOW
+"""A pixel with one of these flags was not observed, and says nothing of the settings."""
+
+MIN_SURVEY_PIXELS = 20
+"""A survey of fewer pixels is not evidence of anything."""
+MAX_COVARIANCE_ENTRIES = 150_000
+"""At most this many entries of the survey's covariances are used, so that many tracks take no longer than 20."""
+MIN_PEAK_COHERENCE = 0.4
+"""Below this largest coherence a pixel is water or shadow, and its height is random."""
+MIN_LOOKS = 20
+"""Fewer looks in a typical pixel are worth a warning with any estimator."""
+MAX_SHARE_AT_EDGE = 0.05
+"""A larger share of the pixels at an edge of the height range is worth a warning."""
+MAX_SHARE_OUTSIDE_RANGE = 3 * MAX_SHARE_AT_EDGE
+"""A larger share of the survey's rough heights outside the height range is worth a warning."""
+MIN_SHARE_OFF_ZERO = 0.05
+"""The sign can be checked only if a larger share of the heights is clearly above or below zero."""
+MAX_SPREADS_UNDER_CANOPY_MODEL = 1.5
+"""The mean height may lie this many spreads below an elevation model that follows the canopy.
+
+Under a model at 70 % of the canopy's height, simulated HH lies 0.7 spreads down.
+"""
+MAX_FLAGGED_SHARE = 1 / 3
+"""A warning is due if a larger share of the pixels with a signal is flagged."""
+MAX_NO_SIGNAL_SHARE = 0.9
+"""A scene with a larger share of pixels without a signal is more than water and shadow."""
+MAX_PHASE_SCATTER = 0.12
+"""Tracks agree if their phases are within this many radians, RMS. Simulated ones without errors are within 0.02."""
 
 
 class Diagnosis(NamedTuple):
+    """What was found wrong with some maps. All is well only if both lists are empty."""
+
     warnings: list[Finding]
     """Each starts with a headline and a colon, if it has one."""
     unjudged: list[Finding]
-    """What could not be checked, and why. Only if there is none of either has all been found well."""
+    """What could not be checked, and why. Each text is a phrase that starts with the thing, such as "the sign"."""
+
+
+def diagnose_maps(maps: xr.Dataset, survey: xr.Dataset) -> Diagnosis:
+    """Return the diagnosis that the report would give of the maps of one stack."""
+    layers = split_polarizations(maps)
+    samples = {name: read_sample(layer, JUDGED, 1 / len(layers)).maps for name, layer in layers.items()}
+    return diagnose(samples, survey, survey_tracks(survey))
 
 
 def survey_tracks(survey: xr.Dataset) -> TrackFit:
+    """Return how each track fits the others in the survey. All is NaN if it has too few coherent pixels."""
     covariance, kz = _coherent_pixels(survey)
-    if len(kz) < FEWEST_SAMPLES:
+    if len(kz) < MIN_SURVEY_PIXELS:
         unknown = np.full(survey.sizes["track"], np.nan)
         return TrackFit(unknown, unknown, [])
     return fit_tracks(covariance, kz)
 
 
-def diagnose_maps(maps: xr.Dataset, survey: xr.Dataset) -> Diagnosis:
-    """What the report would say, without one."""
-    layers = split_polarizations(maps)
-    samples = {key: read_sample(layer, JUDGED, 1 / len(layers)).maps for key, layer in layers.items()}
-    return diagnose(samples, survey, survey_tracks(survey))
-
-
 def diagnose(samples: dict[str, xr.Dataset], survey: xr.Dataset, fit: TrackFit) -> Diagnosis:
-    """`samples` holds the sampled maps of each polarisation. The first to show a fault speaks for all.
+    """Return the diagnosis from the sampled maps of each polarisation, the survey, and `survey_tracks` of that.
 
-    A fault that spoils the evidence for the others is given alone, since their advice would be wrong.
+    The first polarisation to show a fault speaks for all. A fault that spoils the evidence for the others is given
+    alone, since their advice would be wrong.
     """
     first = next(iter(samples.values()))
-    attrs, tracks = first.attrs, survey.sizes["track"]
-    covariance, kz = _coherent_pixels(survey)
-    rough = rough_heights(covariance, kz, fit.bad) if len(kz) >= FEWEST_SAMPLES else np.empty(0)
-    looks, corrections = _typical_looks(first, survey), attrs.get("corrections", {})
-    lacking = correction_warnings(corrections)
-    if not release_of(attrs).has_corrections:
-        lacking.append(UNCORRECTED)
+    attrs = first.attrs
+    for note in notes_of(attrs):
+        if note.code in UNFIT_INPUT_CODES:
+            text = f"The input is unfit for tomography: {note.text} No map here can be trusted."
+            return Diagnosis([Finding(Code.UNFIT_INPUT, text)], [])
+
+    tracks = survey.sizes["track"]
+    looks = _typical_looks(first, survey)
     few_looks = _check_looks(looks, attrs["settings"]["estimator"], tracks)
-    unfit = [note for note in notes_of(attrs) if note.code in UNFIT_INPUT]
-
-    if unfit:
-        text = f"The input is unfit for tomography: {unfit[0].text} No map here can be trusted."
-        return Diagnosis([Finding(Code.UNFIT_INPUT, text)], [])
+    missing_corrections = _check_corrections(attrs)
     if few_looks and looks is not None and looks < tracks / 2:
-        found = [few_looks]
-    elif _disagree_widely(fit):
-        found = [_describe_disagreement(corrections.get("phase", {}).get("applied", False))]
-        lacking = [finding for finding in lacking if finding.code != Code.PHASE_ERRORS]
+        warnings = [few_looks]
+    elif _tracks_disagree_widely(fit):
+        was_calibrated = attrs.get("corrections", {}).get("phase", {}).get("applied", False)
+        warnings = [_describe_disagreement(was_calibrated)]
+        missing_corrections = [finding for finding in missing_corrections if finding.code != Code.PHASE_ERRORS]
     else:
-        # The survey is of the first polarisation.
-        heights = (
-            _seen_in(_check_heights(maps, survey, rough if maps is first else np.empty(0), fit), name, samples)
-            for name, maps in samples.items()
+        # The survey is of the first polarisation, so only that has rough heights.
+        rough = _survey_heights(survey, fit)
+        wrong_heights = _first_warning(
+            samples, lambda maps: _check_heights(maps, survey, rough if maps is first else np.empty(0), fit)
         )
-        found = [warning for warning in (next(filter(None, heights), None), few_looks) if warning]
-        found += [_describe_track(fit, track, survey["track"].values[track]) for track in fit.bad]
-    if not found:
-        flagged = (_seen_in(_check_flags(maps, "flags"), name, samples) for name, maps in samples.items())
-        found = [warning for warning in (*flagged, _check_flags(first, "forest_flags")) if warning][:1]
-    return Diagnosis(found + lacking, _not_judged(first, survey, fit, looks))
+        warnings = [warning for warning in (wrong_heights, few_looks) if warning]
+        warnings += [_describe_bad_track(fit, track, survey["track"].values[track]) for track in fit.bad]
+
+    if not warnings:  # Many flags are a symptom, which is named only if no cause is.
+        many_flags = _first_warning(samples, lambda maps: _check_flags(maps, "flags"))
+        many_flags = many_flags or _check_flags(first, "forest_flags")
+        if many_flags:
+            warnings = [many_flags]
+    unchecked = [*_unchecked_sign(first, survey), *_unchecked_looks(looks), *_unchecked_tracks(survey, fit)]
+    return Diagnosis(warnings + missing_corrections, unchecked)
 
 
-def _seen_in(warning: Finding | None, name: str, samples: dict[str, xr.Dataset]) -> Finding | None:
-    return replace(warning, text=f"{warning.text} Seen in {name}.") if warning and len(samples) > 1 else warning
+def _first_warning(samples: dict[str, xr.Dataset], check: Callable[[xr.Dataset], Finding | None]) -> Finding | None:
+    """Return the first warning that a check gives of any polarisation, with its name if there are several."""
+    for polarization, maps in samples.items():
+        if warning := check(maps):
+            return replace(warning, text=f"{warning.text} Seen in {polarization}.") if len(samples) > 1 else warning
+    return None
 
 
-def _coherent_pixels(survey: xr.Dataset) -> tuple[NDArray, NDArray]:
+def _coherent_pixels(survey: xr.Dataset) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the covariance (pixel, track, track) and kz (pixel, track) of some coherent pixels of the survey."""
     covariance, kz = survey["covariance"].values, survey["kz"].values
-    magnitude = np.abs(np.triu(to_coherence(covariance), 1))
-    keep = np.isfinite(magnitude).all(axis=(1, 2)) & (magnitude.max(axis=(1, 2)) > COHERENT) & (np.ptp(kz, axis=1) > 0)
-    kept = np.flatnonzero(keep)
-    kept = kept[spread_out(kept.size, max(MOST_ENTRIES // survey.sizes["track"] ** 2, FEWEST_SAMPLES))]
-    return covariance[kept], kz[kept]
+    coherence = np.abs(np.triu(to_coherence(covariance), 1))
+    is_coherent = np.isfinite(coherence).all(axis=(1, 2)) & (coherence.max(axis=(1, 2)) > MIN_PEAK_COHERENCE)
+    usable = np.flatnonzero(is_coherent & (np.ptp(kz, axis=1) > 0))
+    max_pixels = max(MAX_COVARIANCE_ENTRIES // survey.sizes["track"] ** 2, MIN_SURVEY_PIXELS)
+    chosen = usable[spread_out(usable.size, max_pixels)]
+    return covariance[chosen], kz[chosen]
+
+
+def _survey_heights(survey: xr.Dataset, fit: TrackFit) -> NDArray[np.float64]:
+    """Return rough heights in metres of the survey's coherent pixels, without bad tracks, or none if they are few."""
+    covariance, kz = _coherent_pixels(survey)
+    return rough_heights(covariance, kz, fit.bad) if len(kz) >= MIN_SURVEY_PIXELS else np.empty(0)
 
 
 def _usable_kz(survey: xr.Dataset) -> NDArray[np.float64]:
+    """Return kz (place, track) wherever the survey has it for every track, and not the same for all."""
     kz = np.concatenate([survey["swath_kz"].values, survey["kz"].values])
     return kz[np.isfinite(kz).all(axis=1) & (np.ptp(kz, axis=1) > 0)]
 
 
-def _slack(survey: xr.Dataset) -> float:
-    """How far a height must be from a limit to be clearly beyond it."""
+def _height_margin(survey: xr.Dataset) -> float:
+    """Return how many metres a height must be from a limit to be clearly beyond it."""
     return max(1.5, 0.1 * float(np.median(vertical_resolution(_usable_kz(survey)))))
 
 
+def _check_corrections(attrs: Mapping[Any, Any]) -> list[Finding]:
+    """Return a warning for each correction that the maps needed and did not get."""
+    warnings = correction_warnings(attrs.get("corrections", {}))
+    if not release_of(attrs).has_corrections:
+        text = (
+            f"Made without corrections: tomomet {attrs['tomomet_version']} did not allow for slope, range response or "
+            "phase errors. On a spaceborne stack its spreads are too wide, and its heights wrong on slopes. Run the "
+            "campaign again with --overwrite."
+        )
+        warnings.append(Finding(Code.MADE_WITHOUT_CORRECTIONS, text))
+    return warnings
+
+
+class _HeightRange(NamedTuple):
+    """The heights that a run searched, in metres."""
+
+    low: float
+    high: float
+    ambiguity: float
+    """The typical height of ambiguity. Rough heights are known only up to a multiple of it."""
+
+    def share_outside(self, rough: NDArray[np.float64], margin: float) -> float:
+        """Return the share of the rough heights that lie further than the margin outside it, at any ambiguity."""
+        above_lower_limit = (rough - self.low + margin) % self.ambiguity
+        return float(np.mean(above_lower_limit > self.high - self.low + 2 * margin))
+
+    def unwrap(self, rough: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the rough heights, each moved by multiples of the ambiguity to lie nearest the range's middle."""
+        middle = (self.low + self.high) / 2
+        return (rough - middle + self.ambiguity / 2) % self.ambiguity + middle - self.ambiguity / 2
+
+
 def _check_heights(maps: xr.Dataset, survey: xr.Dataset, rough: NDArray[np.float64], fit: TrackFit) -> Finding | None:
-    """At most one warning, since a mirrored sign also drives heights to the lower edge of the range."""
-    heights, flags = maps["mean_height"].values.ravel(), maps["flags"].values.ravel()
+    """Return a warning of a mirrored sign, of too narrow a height range, or of a lack of heights, if one is due.
+
+    Only the first is given, since a mirrored sign also drives heights to the lower edge of the range. `rough` holds the
+    survey's heights in this polarisation, and may be empty.
+    """
     kz = _usable_kz(survey)
-    asked = maps.attrs["settings"]["estimator"]["height_range"]
-    low, high = asked or (float(np.median(edge)) for edge in default_height_range(kz))
+    margin = _height_margin(survey)
+    stated_range = maps.attrs["settings"]["estimator"]["height_range"]
+    low, high = stated_range or [float(np.median(edge)) for edge in default_height_range(kz)]
+    height_range = _HeightRange(low, high, ambiguity=float(np.median(height_of_ambiguity(kz))))
 
-    searched = flags & (UNSEEN | Flag.SINGULAR | Flag.NO_SIGNAL) == 0
-    stuck = searched & (flags & (Flag.RANGE_EDGE | Flag.NO_SOLUTION) != 0)
-    at_edge = stuck.sum() / max(searched.sum(), 1)
+    flags = maps["flags"].values.ravel()
+    was_searched = (flags & (UNOBSERVED_FLAGS | Flag.SINGULAR | Flag.NO_SIGNAL)) == 0
+    is_at_edge = was_searched & ((flags & (Flag.RANGE_EDGE | Flag.NO_SOLUTION)) != 0)
+    share_at_edge = is_at_edge.sum() / max(was_searched.sum(), 1)
     # Outside the range the estimator may settle on a side lobe and raise no flag, so the survey is asked as well.
-    slack = _slack(survey)
-    period = float(np.median(height_of_ambiguity(kz)))
-    outside = np.mean((rough - low + slack) % period > high - low + 2 * slack) if asked and rough.size else 0.0
-    confined = (at_edge > CROWDED and not fit.bad) or outside > 3 * CROWDED
+    share_outside = height_range.share_outside(rough, margin) if stated_range and rough.size else 0.0
+    is_too_narrow = (share_at_edge > MAX_SHARE_AT_EDGE and not fit.bad) or share_outside > MAX_SHARE_OUTSIDE_RANGE
 
-    heights = heights[np.isfinite(heights) & ~stuck]
-    # A bad track spoils the maps, and has no part in the rough heights.
-    evidence = rough if (confined or fit.bad) and rough.size else heights
-    below, above = (np.mean(side) if evidence.size else 0 for side in (evidence < -slack, evidence > slack))
-    if _looks_mirrored(evidence, slack) and not _is_under_canopy_model(maps):
-        return Finding(
-            Code.MIRRORED_SIGN,
-            f"The sign looks mirrored: {below:.0%} of the heights are more than {slack:.1f} m below zero, and "
-            f"{above:.0%} as far above. If z = 0 is the ground, change input.sign and run again. If it is a "
-            "surface model that follows the canopy, such heights are to be expected.",
-        )
-    if confined:
-        lying = ""
-        if rough.size:
-            middle = (low + high) / 2
-            bottom, top = np.percentile((rough - middle + period / 2) % period + middle - period / 2, [2, 98])
-            lying = f" A sample of the input has them from about {math.floor(bottom)} to {math.ceil(top)} m."
-        return Finding(
-            Code.NARROW_HEIGHT_RANGE,
-            f"Heights crowd the edge of the range: about {max(at_edge, outside):.0%} of the pixels belong at or beyond "
-            f"the limits of {low:.4g} to {high:.4g} m.{lying} Widen or shift estimator.height_range.",
-        )
+    heights = maps["mean_height"].values.ravel()
+    heights = heights[np.isfinite(heights) & ~is_at_edge]
+    # A narrow range or a bad track spoils the maps, and has no part in the rough heights.
+    evidence = rough if (is_too_narrow or fit.bad) and rough.size else heights
+    if _looks_mirrored(evidence, margin) and not _is_under_canopy_model(maps):
+        return _describe_mirrored_sign(evidence, margin)
+    if is_too_narrow:
+        return _describe_narrow_range(height_range, max(share_at_edge, share_outside), rough)
     if not heights.size:
-        return Finding(
-            Code.NO_HEIGHTS,
-            f"No pixel that was sampled has a height: {_main_flag(counted_flags(maps, 'flags'), 'flags')}",
-        )
+        commonest = _describe_commonest_flag(counted_flags(maps, "flags"), "flags")
+        return Finding(Code.NO_HEIGHTS, f"No pixel that was sampled has a height: {commonest}")
     return None
 
 
-def _looks_mirrored(heights: NDArray, slack: float) -> bool:
-    below, above = np.count_nonzero(heights < -slack), np.count_nonzero(heights > slack)
+def _looks_mirrored(heights: NDArray[Any], margin: float) -> bool:
+    """Return whether many of the heights are clearly below zero, and far fewer clearly above."""
+    below = np.count_nonzero(heights < -margin)
+    above = np.count_nonzero(heights > margin)
     return bool(below > 0.2 * heights.size and below > 1.5 * above)
 
 
 def _is_under_canopy_model(maps: xr.Dataset) -> bool:
-    """Whether z = 0 is an elevation model, and the heights are no lower than they would be under one of the canopy."""
+    """Return whether z = 0 is an elevation model, and the heights are no lower than under one of the canopy."""
     if "surface" not in maps or "spread" not in maps:
         return False
-    known = np.isfinite(maps["mean_height"].values + maps["spread"].values)
-    heights, spreads = (maps[name].values[known] for name in ("mean_height", "spread"))
-    return bool(known.any() and np.median(heights) > -IN_CANOPY * np.median(spreads))
+    heights, spreads = maps["mean_height"].values, maps["spread"].values
+    known = np.isfinite(heights + spreads)
+    if not known.any():
+        return False
+    return bool(np.median(heights[known]) > -MAX_SPREADS_UNDER_CANOPY_MODEL * np.median(spreads[known]))
+
+
+def _describe_mirrored_sign(heights: NDArray[Any], margin: float) -> Finding:
+    return Finding(
+        Code.MIRRORED_SIGN,
+        f"The sign looks mirrored: {np.mean(heights < -margin):.0%} of the heights are more than {margin:.1f} m below "
+        f"zero, and {np.mean(heights > margin):.0%} as far above. If z = 0 is the ground, change input.sign and run "
+        "again. If it is a surface model that follows the canopy, such heights are to be expected.",
+    )
+
+
+def _describe_narrow_range(height_range: _HeightRange, share: float, rough: NDArray[np.float64]) -> Finding:
+    text = (
+        f"Heights crowd the edge of the range: about {share:.0%} of the pixels belong at or beyond "
+        f"the limits of {height_range.low:.4g} to {height_range.high:.4g} m."
+    )
+    if rough.size:
+        bottom, top = np.percentile(height_range.unwrap(rough), [2, 98])
+        text += f" A sample of the input has them from about {math.floor(bottom)} to {math.ceil(top)} m."
+    return Finding(Code.NARROW_HEIGHT_RANGE, f"{text} Widen or shift estimator.height_range.")
 
 
 def _check_flags(maps: xr.Dataset, name: str) -> Finding | None:
+    """Return a warning if many pixels have a harmful flag in the map of flags with this name."""
     if name not in maps:
         return None
     flags = counted_flags(maps, name) & ~np.uint16(HARMLESS[name])
-    flags = flags[flags & UNSEEN == 0]
-    heard = flags[flags & Flag.NO_SIGNAL == 0]
-    judged = heard if heard.size > (1 - SILENT) * flags.size else flags
-    if not judged.size or (share := np.mean(judged != 0)) <= DOUBTFUL:
+    flags = flags[(flags & UNOBSERVED_FLAGS) == 0]
+    population = "with data"
+    with_signal = flags[(flags & Flag.NO_SIGNAL) == 0]
+    if with_signal.size > (1 - MAX_NO_SIGNAL_SHARE) * flags.size:  # The others are water and shadow.
+        flags = with_signal
+        population = "with a signal"
+    if not flags.size:
         return None
-    which = "Many pixels" if name == "flags" else "Many pixels of the forest maps"
-    among = "with a signal" if judged is heard else "with data"
-    text = f"{which} are flagged: {share:.0%} of those {among} cannot be trusted, and {_main_flag(judged, name)}"
+    share = np.mean(flags != 0)
+    if share <= MAX_FLAGGED_SHARE:
+        return None
+    subject = "Many pixels" if name == "flags" else "Many pixels of the forest maps"
+    commonest = _describe_commonest_flag(flags, name)
+    text = f"{subject} are flagged: {share:.0%} of those {population} cannot be trusted, and {commonest}"
     return Finding(Code.MANY_FLAGGED, text)
 
 
-def _main_flag(flags: NDArray[np.uint16], name: str) -> str:
-    flag, info = max(FLAG_TABLES[name].items(), key=lambda entry: np.count_nonzero(flags & entry[0]))
-    return f"the commonest flag is {flag.word}. {info.cause} {info.remedy}"
+def _describe_commonest_flag(flags: NDArray[np.uint16], name: str) -> str:
+    """Return the end of a sentence that names the commonest flag, followed by its cause and its remedy."""
+    table = FLAG_TABLES[name]
+    flag = max(table, key=lambda flag: np.count_nonzero(flags & flag))
+    return f"the commonest flag is {flag.word}. {table[flag].cause} {table[flag].remedy}"
 
 
 def _typical_looks(maps: xr.Dataset, survey: xr.Dataset) -> float | None:
+    """Return the median looks of a pixel, or None if they are not known."""
     looks = maps["looks"].values if "looks" in maps else survey["looks"].values
-    if (looks := looks[np.isfinite(looks)]).size:
+    looks = looks[np.isfinite(looks)]
+    if looks.size:
         return float(np.median(looks))
     # A covariance of fewer looks than tracks has that rank.
     covariance, _ = _coherent_pixels(survey)
@@ -232,9 +311,10 @@ def _typical_looks(maps: xr.Dataset, survey: xr.Dataset) -> float | None:
     return rank if rank < survey.sizes["track"] else None
 
 
-def _check_looks(looks: float | None, estimator: dict, tracks: int) -> Finding | None:
-    inverts = estimator["weighting"] == "inverse" or estimator["method"] in ("capon", "gaussian_ml")
-    needed = max(FEWEST_LOOKS, 2 * tracks if inverts else 0)
+def _check_looks(looks: float | None, estimator: Mapping[str, Any], tracks: int) -> Finding | None:
+    """Return a warning if the looks are too few for the settings of the ``estimator`` section."""
+    inverts_covariance = estimator["weighting"] == "inverse" or estimator["method"] in ("capon", "gaussian_ml")
+    needed = max(MIN_LOOKS, 2 * tracks) if inverts_covariance else MIN_LOOKS
     if looks is None or round(looks) >= needed:
         return None
     return Finding(
@@ -244,20 +324,25 @@ def _check_looks(looks: float | None, estimator: dict, tracks: int) -> Finding |
     )
 
 
-def _disagree_widely(fit: TrackFit) -> bool:
-    """Two tracks may well be decorrelated. One has the wrong phase only if the others agree without it."""
+def _tracks_disagree_widely(fit: TrackFit) -> bool:
+    """Return whether the tracks' misfits point to one common cause, and not to single bad tracks.
+
+    Two tracks may well be decorrelated. One has the wrong phase only if the others agree without it.
+    """
     misfits = (fit.gain < LOW_GAIN) | (np.abs(fit.phase) > PHASE_ERROR)
     if max(len(fit.bad), misfits.sum()) >= MOST_BAD:
         return True
-    others = np.nan_to_num(np.delete(fit.phase, fit.bad))
-    scatter = np.sqrt(np.mean(others**2))
+    if not fit.bad:
+        return False
+    other_phases = np.nan_to_num(np.delete(fit.phase, fit.bad))
+    scatter = np.sqrt(np.mean(other_phases**2))
     if (fit.gain[fit.bad] < LOW_GAIN).all():
-        return bool(fit.bad) and scatter > 2 * AGREEMENT
-    return len(fit.bad) > 1 or scatter > AGREEMENT
+        return scatter > 2 * MAX_PHASE_SCATTER
+    return len(fit.bad) > 1 or scatter > MAX_PHASE_SCATTER
 
 
-def _describe_disagreement(calibrated: bool) -> Finding:
-    remedy = "Self-calibration has not mended it." if calibrated else "If so, set calibration.method: self."
+def _describe_disagreement(was_calibrated: bool) -> Finding:
+    remedy = "Self-calibration has not fixed it." if was_calibrated else "If so, set calibration.method: self."
     return Finding(
         Code.TRACKS_DISAGREE,
         "The tracks disagree with each other: several do not fit the rest, which points to one cause and not to bad "
@@ -266,7 +351,7 @@ def _describe_disagreement(calibrated: bool) -> Finding:
     )
 
 
-def _describe_track(fit: TrackFit, track: int, name: str) -> Finding:
+def _describe_bad_track(fit: TrackFit, track: int, name: str) -> Finding:
     if np.abs(fit.phase[track]) > PHASE_ERROR and fit.gain[track] >= LOW_GAIN:
         fault = (
             f"its phase is {np.degrees(fit.phase[track]):+.0f} degrees from what the other tracks predict. "
@@ -280,23 +365,44 @@ def _describe_track(fit: TrackFit, track: int, name: str) -> Finding:
     return Finding(Code.BAD_TRACK, f"Track {name} fits badly: {fault}")
 
 
-def _not_judged(maps: xr.Dataset, survey: xr.Dataset, fit: TrackFit, looks: float | None) -> list[Finding]:
-    reasons = {}
-    heights = maps["mean_height"].values[np.isfinite(maps["mean_height"].values)]
-    if np.count_nonzero(np.abs(heights) > _slack(survey)) <= CROWDED * heights.size:
-        reasons[Code.SIGN_UNCHECKED] = "the sign, since hardly a height is clearly above or below zero"
-    elif _looks_mirrored(heights, _slack(survey)) and _is_under_canopy_model(maps):
-        reasons[Code.SIGN_UNDER_ELEVATION_MODEL] = SIGN_UNDER_MODEL
-    if looks is None:
-        reasons[Code.LOOKS_UNCHECKED] = (
-            "the looks and the fit, since the number of looks is not known (set input.looks)"
+def _unchecked_sign(maps: xr.Dataset, survey: xr.Dataset) -> list[Finding]:
+    """Return why the sign could not be checked, or nothing if it could."""
+    heights = maps["mean_height"].values
+    heights = heights[np.isfinite(heights)]
+    margin = _height_margin(survey)
+    if np.count_nonzero(np.abs(heights) > margin) <= MIN_SHARE_OFF_ZERO * heights.size:
+        text = "the sign, since hardly a height is clearly above or below zero"
+        return [Finding(Code.SIGN_UNCHECKED, text, Severity.UNCHECKED)]
+    if _looks_mirrored(heights, margin) and _is_under_canopy_model(maps):
+        text = (
+            "the sign, since z = 0 is an elevation model. Heights a little below it are normal if it follows the "
+            "canopy. If it is a model of the bare terrain, change input.sign"
         )
+        return [Finding(Code.SIGN_UNDER_ELEVATION_MODEL, text, Severity.UNCHECKED)]
+    return []
+
+
+def _unchecked_looks(looks: float | None) -> list[Finding]:
+    """Return why the looks could not be checked, or nothing if they could."""
+    if looks is not None:
+        return []
+    text = "the looks and the fit, since the number of looks is not known (set input.looks)"
+    return [Finding(Code.LOOKS_UNCHECKED, text, Severity.UNCHECKED)]
+
+
+def _unchecked_tracks(survey: xr.Dataset, fit: TrackFit) -> list[Finding]:
+    """Return why some tracks, or the phases of all, could not be checked."""
+    findings = []
     unknown = survey["track"].values[np.isnan(fit.gain)]
-    if len(_coherent_pixels(survey)[1]) < FEWEST_SAMPLES:
-        reasons[Code.TRACKS_UNCHECKED] = "the tracks, since the sample of the input has too few coherent pixels"
+    _, kz = _coherent_pixels(survey)
+    if len(kz) < MIN_SURVEY_PIXELS:
+        text = "the tracks, since the sample of the input has too few coherent pixels"
+        findings.append(Finding(Code.TRACKS_UNCHECKED, text, Severity.UNCHECKED))
     elif unknown.size:
-        which = "the tracks" if unknown.size == fit.gain.size else f"track {', '.join(map(str, unknown))}"
-        reasons[Code.TRACKS_UNCHECKED] = f"{which}, for want of other pairs at like baselines"
+        subject = "the tracks" if unknown.size == fit.gain.size else f"track {', '.join(map(str, unknown))}"
+        text = f"{subject}, for want of other pairs at like baselines"
+        findings.append(Finding(Code.TRACKS_UNCHECKED, text, Severity.UNCHECKED))
     if np.isnan(fit.phase).all() and unknown.size < fit.gain.size:
-        reasons[Code.PHASES_UNCHECKED] = "the phases of the tracks, which takes 5 of them"
-    return [Finding(code, text, Severity.UNCHECKED) for code, text in reasons.items()]
+        text = "the phases of the tracks, which takes 5 of them"
+        findings.append(Finding(Code.PHASES_UNCHECKED, text, Severity.UNCHECKED))
+    return findings

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from tomomet._cli.console import out, shell_argument
-from tomomet._errors import InputError, TomometError, with_message
+from tomomet._errors import InputError, with_message
 from tomomet._jit.cache_folder import keep_compilations
 
 if TYPE_CHECKING:

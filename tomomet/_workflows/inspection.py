@@ -160,7 +160,7 @@ def _describe_site(settings: InputSettings) -> str | None:
 
 
 def _square_windows(stack: xr.Dataset, spacing: list[float]) -> list[Pair]:
-    """Return the windows that are about square on the ground, from the smallest to the largest that the stack allows."""
+    """Return the windows that are about square on the ground, from the smallest to the largest that fits."""
     max_rows, max_columns = (min(stack.sizes[axis], LARGEST_WINDOW) for axis in PIXELS)
     windows = []
     for count in range(1, LARGEST_WINDOW + 1):
