@@ -5,7 +5,7 @@ from enum import StrEnum
 
 
 class Stage(StrEnum):
-    """Each value is the label of the stage's progress bar."""
+    """A stage of a run. Its value is the label of its progress bar."""
 
     OPENING = "Opening"
     COMPARING = "Comparing the input"
@@ -18,7 +18,7 @@ class Stage(StrEnum):
 
 
 Progress = Callable[[Stage, int, int], None]
-"""Called with the stage, and the tiles done and in all (0 for a stage that has none)."""
+"""This is called with the stage, the tiles done and the tiles in all. Both are 0 for a stage that has no tiles."""
 
 Say = Callable[[str], None]
-"""Called with a sentence that is worth knowing and is no warning."""
+"""This is called with a sentence that is worth knowing and is no warning."""

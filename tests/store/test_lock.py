@@ -1,3 +1,5 @@
+"""The lock of a store on a file system that has no locks."""
+
 import errno
 import json
 import socket
@@ -22,8 +24,8 @@ def test_without_flock_a_live_run_holds_the_store_and_a_dead_one_does_not(tmp_pa
     with lock(files), pytest.raises(TomometError, match="Another run"), lock(files):
         pass
     dead = {"id": "other", "host": socket.gethostname(), "pid": 2**22 + 1, "started": 0, "expires": time.time() + 99}
-    for left in (json.dumps(dead), "", "4242\n", "4242\nnode7\n"):  # The last three are what filelock leaves.
-        files.write({"run/lock": left.encode()})
+    for leftover in (json.dumps(dead), "", "4242\n", "4242\nnode7\n"):  # The last three are what filelock leaves.
+        files.write({"run/lock": leftover.encode()})
         with lock(files):
             assert json.loads(files.read("run/lock"))["id"] != "other"
     assert files.names("run") == []

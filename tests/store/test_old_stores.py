@@ -23,7 +23,7 @@ def folder(tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), store)
     stack = make_stack((40, 35))
     stack["slc"][:, :8, :5] = np.nan
-    write_stack(tmp_path / "stack.zarr", stack.assign(incidence=30.0, slope=0.0))  # 0.1.0 passed over the angles.
+    write_stack(tmp_path / "stack.zarr", stack.assign(incidence=30.0, slope=0.0))  # 0.1.0 did not read angles.
     return tmp_path
 
 
@@ -64,7 +64,8 @@ def test_an_unfinished_one_gets_no_new_tiles(folder):
     ],
 )
 def test_its_notes_get_their_codes_and_its_files_stay_as_they_are(folder, note, code):
-    store, notes = folder / "maps.zarr", ["1 and 5 are the same image.", note]
+    store = folder / "maps.zarr"
+    notes = ["1 and 5 are the same image.", note]
     (store / ".zattrs").write_text(json.dumps(json.loads((store / ".zattrs").read_text()) | {"notes": notes}))
     before = snapshot(store)
     attrs = open_maps(store).attrs
@@ -79,7 +80,8 @@ def test_its_notes_get_their_codes_and_its_files_stay_as_they_are(folder, note, 
 def test_one_of_0_2_0_with_forest_maps_and_a_cube_is_resumed_and_exported(tmp_path):
     """The archive holds the stack, the campaign file, and the store that 0.2.0 made of them."""
     shutil.unpack_archive(Path(__file__).with_name("release_0_2_0.zip"), tmp_path)
-    before, campaign = read_maps(tmp_path / "maps.zarr"), tmp_path / "campaign.yaml"
+    before = read_maps(tmp_path / "maps.zarr")
+    campaign = tmp_path / "campaign.yaml"
     assert before.tomomet_version == "0.2.0"
     xr.testing.assert_identical(open_maps(tmp_path / "maps.zarr"), before)
     campaign.write_text(campaign.read_text().replace("maps.zarr", "maps.zarr, geotiff: tiffs, report: report.html"))
@@ -99,7 +101,8 @@ def test_one_of_0_2_0_with_forest_maps_and_a_cube_is_resumed_and_exported(tmp_pa
 def test_a_site_of_0_3_0_opens_and_is_exported_without_a_tile_being_made_again(tmp_path):
     """The archive holds two stacks, the campaign file, and the stores and the mosaic that 0.3.0 made of them."""
     shutil.unpack_archive(Path(__file__).with_name("release_0_3_0.zip"), tmp_path)
-    before, campaign = read_maps(tmp_path / "site.zarr"), tmp_path / "campaign.yaml"
+    before = read_maps(tmp_path / "site.zarr")
+    campaign = tmp_path / "campaign.yaml"
     assert before.tomomet_version == "0.3.0"
     np.testing.assert_array_equal(open_maps(tmp_path / "site.zarr")["canopy_height"], before["canopy_height"])
     assert tomomet.plot(tmp_path / "site.zarr", name="canopy_height").axes[0].images

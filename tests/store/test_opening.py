@@ -1,3 +1,5 @@
+"""Opening a store, and refusing what is none."""
+
 import json
 import shutil
 from pathlib import Path
@@ -13,7 +15,7 @@ from tomomet._store.opening import open_maps, open_survey
 
 @pytest.fixture
 def store(tmp_path):
-    """What release 0.1.0 made of ``make_stack((40, 35))`` without its first window. Never remake it."""
+    """Return what release 0.1.0 made of ``make_stack((40, 35))`` without its first window. Never remake it."""
     shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path / "maps.zarr")
     return tmp_path / "maps.zarr"
 

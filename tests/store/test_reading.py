@@ -5,14 +5,15 @@ import pytest
 import xarray as xr
 from support.made_up_maps import make_maps
 
-from tomomet import TomometError
+from tomomet._errors import StoreError
 from tomomet._store.map_store import MapStore
 from tomomet._store.opening import open_maps
 
 
 @pytest.fixture
 def path(tmp_path):
-    maps, store = make_maps(0, shape=(11, 9))[["mean_height", "flags"]], MapStore(str(tmp_path / "maps.zarr"))
+    maps = make_maps(0, shape=(11, 9))[["mean_height", "flags"]]
+    store = MapStore(str(tmp_path / "maps.zarr"))
     maps = maps.expand_dims(polarization=["HH", "HV"]).assign_coords(azimuth=np.arange(11) * 4 + 1.5)
     store.create(maps, None, (4, 5), {})
     for row, column in np.ndindex(3, 2):
@@ -37,5 +38,5 @@ def test_a_store_that_another_program_rewrote_still_opens(path, tmp_path):
 
 def test_a_damaged_chunk_is_named(path):
     (path / "flags/0.2.1").write_bytes(b"cut")
-    with pytest.raises(TomometError, match=r"flags/0\.2\.1 is damaged"):
+    with pytest.raises(StoreError, match=r"flags/0\.2\.1 is damaged"):
         open_maps(path).load()

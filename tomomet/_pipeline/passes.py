@@ -22,7 +22,7 @@ from tomomet._pipeline.tile import compute_maps
 from tomomet._pipeline.workers import Job, Outcome, Workers
 from tomomet._stages import Progress, Stage
 from tomomet._store.files import Files
-from tomomet._store.map_store import FIRST_PASS, MapStore, TileWriter
+from tomomet._store.map_store import CALIBRATION_CELLS, MapStore, TileWriter
 
 MAX_NAMED_FAILURES = 20
 
@@ -39,7 +39,7 @@ def make_tiles(
 def calibrate(stack: xr.Dataset, plan: RunPlan, files: Files, workers: Workers, progress: Progress) -> xr.Dataset:
     """Return the stack's phase screens and gains. Blocks that are in the store's `files` are not measured again."""
     cells = CellGrid(stack, plan.grid, plan.looks_per_sample)
-    stored = set(files.names(FIRST_PASS))
+    stored = set(files.names(CALIBRATION_CELLS))
     blocks = {tile: _read_cells(files, tile) for tile in cells.blocks.tiles() if _file_name(tile) in stored}
 
     def keep(tile: Pair, measured: Cells) -> None:
@@ -107,9 +107,9 @@ def _file_name(tile: Pair) -> str:
 def _write_cells(files: Files, tile: Pair, cells: Cells) -> None:
     content = io.BytesIO()
     np.savez(content, *cells)
-    files.write({f"{FIRST_PASS}/{_file_name(tile)}": content.getvalue()})
+    files.write({f"{CALIBRATION_CELLS}/{_file_name(tile)}": content.getvalue()})
 
 
 def _read_cells(files: Files, tile: Pair) -> Cells:
-    with np.load(io.BytesIO(files.read(f"{FIRST_PASS}/{_file_name(tile)}") or b"")) as arrays:
+    with np.load(io.BytesIO(files.read(f"{CALIBRATION_CELLS}/{_file_name(tile)}") or b"")) as arrays:
         return Cells(*arrays.values())

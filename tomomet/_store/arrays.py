@@ -8,7 +8,7 @@ import json
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -24,7 +24,7 @@ CODEC = Zstd(level=1)
 
 
 def describe_array(name: str, variable: xr.Variable, chunks: tuple[int, ...], fill: float | None) -> dict[str, Any]:
-    """The two metadata documents of an array, by key."""
+    """Return the two metadata documents of an array, by key."""
     array = {
         "zarr_format": 2,
         "shape": variable.shape,
@@ -38,12 +38,12 @@ def describe_array(name: str, variable: xr.Variable, chunks: tuple[int, ...], fi
     return {f"{name}/.zarray": array, f"{name}/.zattrs": {**variable.attrs, "_ARRAY_DIMENSIONS": variable.dims}}
 
 
-def encode_small(variables: dict[str, xr.Variable]) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The metadata and the chunks, by key, of arrays that are one chunk each."""
+def encode_small_arrays(variables: dict[str, xr.Variable]) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """Return the metadata and the chunks, by key, of arrays that are one chunk each."""
     documents: dict[str, Any] = {}
     chunks = {}
     for name, variable in variables.items():
-        if variable.dtype.kind in "OT":
+        if variable.dtype.kind in "OT":  # Strings are stored with a fixed width.
             variable = xr.Variable(variable.dims, np.array(variable.values.tolist(), str), variable.attrs)
         documents |= describe_array(name, variable, tuple(max(size, 1) for size in variable.shape), None)
         if variable.size:
@@ -52,105 +52,146 @@ def encode_small(variables: dict[str, xr.Variable]) -> tuple[dict[str, Any], dic
 
 
 def chunk_key(name: str, index: tuple[int, ...]) -> str:
+    """Return the key of an array's chunk, such as ``power/0.1``."""
     return f"{name}/{'.'.join(map(str, index))}"
 
 
+def chunk_indices(array: dict[str, Any]) -> Iterator[tuple[int, ...]]:
+    """Return the indices of all chunks of the array that this ``.zarray`` describes."""
+    counts = np.ceil(np.divide(array["shape"], array["chunks"])).astype(int)
+    return np.ndindex(*counts)
+
+
 def encode_chunk(values: NDArray[Any], shape: tuple[int, ...]) -> bytes:
-    """A chunk at the edge of an array is stored whole, so it is padded."""
+    """Return the values as a compressed chunk of this shape. A chunk at the edge of an array is padded to it."""
     if values.shape != shape:
         values = np.pad(values, [(0, full - size) for full, size in zip(shape, values.shape, strict=True)])
     return CODEC.encode(np.ascontiguousarray(values).reshape(-1).view(np.uint8))
 
 
-def decode_chunk(content: bytes, dtype: str, shape: tuple[int, ...]) -> NDArray[Any]:
-    return np.frombuffer(CODEC.decode(content), dtype).reshape(shape)
+def decode_chunk(content: bytes, array: dict[str, Any]) -> NDArray[Any]:
+    """Return the values, with any padding, of a chunk of the array that this ``.zarray`` describes."""
+    return np.frombuffer(CODEC.decode(content), array["dtype"]).reshape(array["chunks"])
 
 
 def encode_json(document: Any) -> bytes:
-    return json.dumps(document, indent=1, default=_plain).encode()
+    """Return a document as JSON. NumPy's values become Python's, and other objects their text."""
+    return json.dumps(document, indent=1, default=_to_json_value).encode()
 
 
-def _plain(value: Any) -> Any:
+def _to_json_value(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 def read_arrays(files: Files, metadata: dict[str, Any]) -> xr.Dataset | None:
-    """The dataset that xarray would open, or None if another program has stored some array in its own way."""
+    """Return the lazy dataset that xarray would open, or None if another program has stored an array in its own way."""
     variables = {}
     for key, array in metadata.items():
         name, _, document = key.partition("/")
         if document != ".zarray":
             continue
         attrs = dict(metadata.get(f"{name}/.zattrs", {}))
-        codec = (array["compressor"] or {}).get("id"), array["filters"] or None, array["order"]
-        is_coded = {"scale_factor", "coordinates"} & attrs.keys() or array.get("dimension_separator", ".") != "."
-        if codec != ("zstd", None, "C") or is_coded or not (dims := attrs.pop("_ARRAY_DIMENSIONS", None)):
+        dims = attrs.pop("_ARRAY_DIMENSIONS", None)
+        if not dims or not _has_our_encoding(array, attrs):
             return None
-        variables[name] = lazy(dims, array["shape"], array["dtype"], partial(_read, files, name, array))
-        with_blocks(variables[name], dict(zip(dims, array["chunks"], strict=True))).attrs = attrs
-    maps = xr.Dataset(variables, attrs=metadata[".zattrs"])
-    maps.encoding["source"] = files.path
-    return maps
+        variable = lazy(dims, array["shape"], array["dtype"], partial(_read_window, files, name, array))
+        variable.attrs = attrs
+        variables[name] = with_blocks(variable, dict(zip(dims, array["chunks"], strict=True)))
+    dataset = xr.Dataset(variables, attrs=metadata[".zattrs"])
+    dataset.encoding["source"] = files.path
+    return dataset
 
 
-def _read(files: Files, name: str, array: dict[str, Any], *window: Index) -> NDArray[Any]:
+def _has_our_encoding(array: dict[str, Any], attrs: dict[str, Any]) -> bool:
+    """Return whether an array is stored as `describe_array` has it, with no attribute that xarray would decode."""
+    return (
+        (array["compressor"] or {}).get("id") == "zstd"
+        and not array["filters"]
+        and array["order"] == "C"
+        and array.get("dimension_separator", ".") == "."
+        and "scale_factor" not in attrs
+        and "coordinates" not in attrs
+    )
+
+
+class ChunkPart(NamedTuple):
+    """What one chunk adds to a window, along one axis."""
+
+    number: int
+    """The chunk's number along that axis."""
+    source: Index
+    """The positions that are wanted of the chunk."""
+    target: slice
+    """Where they go in the window."""
+
+
+def _read_window(files: Files, name: str, array: dict[str, Any], *window: Index) -> NDArray[Any]:
+    """Return the values of an array in a window. A chunk that is absent gives the fill value."""
     values = np.empty([len(positions(index)) for index in window], array["dtype"])
-    for parts in product(*map(_split, window, array["chunks"])):
-        numbers, inside, places = zip(*parts, strict=True)
-        content = files.read(key := chunk_key(name, numbers))
+    for parts in product(*map(_split_by_chunk, window, array["chunks"])):
+        numbers, sources, targets = zip(*parts, strict=True)
+        key = chunk_key(name, numbers)
+        content = files.read(key)
+        if content is None:
+            values[targets] = float(array["fill_value"] or 0)
+            continue
         try:
-            chunk = None if content is None else decode_chunk(content, array["dtype"], tuple(array["chunks"]))
+            chunk = decode_chunk(content, array)
         except (RuntimeError, ValueError):
             raise StoreError(f"{files.path}: {key} is damaged. Use --overwrite to start again.") from None
-        values[places] = float(array["fill_value"] or 0) if chunk is None else take(chunk, *inside)
+        values[targets] = take(chunk, *sources)
     return values
 
 
-def _split(index: Index, size: int) -> list[tuple[int, Index, slice]]:
-    """For each chunk along an axis: its number, what is wanted of it, and where that goes."""
-    numbers, offsets = np.divmod(positions(index), size)
+def _split_by_chunk(index: Index, chunk_size: int) -> list[ChunkPart]:
+    numbers, offsets = np.divmod(positions(index), chunk_size)
     starts = np.flatnonzero(np.diff(numbers, prepend=-1)).tolist()
-    parts: list[tuple[int, Index, slice]] = []
+    parts = []
     for start, stop in zip(starts, [*starts[1:], len(numbers)], strict=True):
-        inside = offsets[start:stop]
-        wanted = slice(inside[0], inside[-1] + 1, index.step) if isinstance(index, slice) else inside
-        parts.append((int(numbers[start]), wanted, slice(start, stop)))
+        wanted = offsets[start:stop]
+        source = slice(wanted[0], wanted[-1] + 1, index.step) if isinstance(index, slice) else wanted
+        parts.append(ChunkPart(int(numbers[start]), source, slice(start, stop)))
     return parts
 
 
 def count_pixels(files: Files, metadata: dict[str, Any]) -> dict[str, Any]:
-    """The attributes that count the pixels and their flags. Those outside a study area or a mosaic are left out."""
-    settings = metadata[".zattrs"]["settings"]
-    is_masked = bool(settings["input"].get("area") or settings.get("mosaic"))
-    heights = (_read_stored(files, metadata, "mean_height", index) for index in _chunks(metadata, "mean_height"))
+    """Return the attributes that count the pixels and their flags, without those outside a study area or a mosaic."""
+    indices = chunk_indices(metadata["mean_height/.zarray"])
+    heights = (_read_chunk(files, metadata, "mean_height", index) for index in indices)
     counts: dict[str, Any] = {"has_heights": any(np.isfinite(chunk).any() for chunk in heights)}
-    for prefix, kind in (("", Flag), ("forest_", ForestFlag)):
+    for prefix, flag_type in (("", Flag), ("forest_", ForestFlag)):
         if f"{prefix}flags/.zarray" not in metadata:
             continue
-        values = np.zeros(2 * max(kind), np.int64)
-        for index in _chunks(metadata, f"{prefix}flags"):
-            flags = _read_stored(files, metadata, f"{prefix}flags", index)
-            flags = flags[..., _read_stored(files, metadata, "mask", index[-2:]) > 0] if is_masked else flags
-            values += np.bincount(flags.ravel(), minlength=len(values))
-        by_flag = {flag.word: int(values[np.arange(len(values)) & flag > 0].sum()) for flag in kind}
+        histogram = _flag_histogram(files, metadata, f"{prefix}flags", size=2 * max(flag_type))
+        values = np.arange(len(histogram))
+        by_flag = {flag.word: int(histogram[(values & flag) > 0].sum()) for flag in flag_type}
         counts |= {
-            f"{prefix}counted_pixels": max(int(values.sum()), 1),
-            f"{prefix}flagged_pixels": int(values[1:].sum()),
+            f"{prefix}counted_pixels": max(int(histogram.sum()), 1),
+            f"{prefix}flagged_pixels": int(histogram[1:].sum()),
             f"{prefix}flag_counts": {word: count for word, count in by_flag.items() if count},
         }
     return counts
 
 
-def _chunks(metadata: dict[str, Any], name: str) -> Iterator[tuple[int, ...]]:
+def _flag_histogram(files: Files, metadata: dict[str, Any], name: str, size: int) -> NDArray[np.int64]:
+    """Return how many of the counted pixels have each value, from 0 to `size` - 1, of a map of flags."""
+    settings = metadata[".zattrs"]["settings"]
+    is_masked = bool(settings["input"].get("area") or settings.get("mosaic"))
+    histogram = np.zeros(size, np.int64)
+    for index in chunk_indices(metadata[f"{name}/.zarray"]):
+        flags = _read_chunk(files, metadata, name, index)
+        if is_masked:
+            flags = flags[..., _read_chunk(files, metadata, "mask", index[-2:]) > 0]
+        histogram += np.bincount(flags.ravel(), minlength=size)
+    return histogram
+
+
+def _read_chunk(files: Files, metadata: dict[str, Any], name: str, index: tuple[int, ...]) -> NDArray[Any]:
+    """Return a chunk that must exist, without its padding."""
     array = metadata[f"{name}/.zarray"]
-    return np.ndindex(*-(-np.array(array["shape"]) // array["chunks"]))
-
-
-def _read_stored(files: Files, metadata: dict[str, Any], name: str, index: tuple[int, ...]) -> NDArray[Any]:
-    """A chunk without its padding."""
-    array, key = metadata[f"{name}/.zarray"], chunk_key(name, index)
+    key = chunk_key(name, index)
     content = files.read(key)
     if content is None:
         raise StoreError(f"{files.path}: {key} was written but has gone. Use --overwrite to start again.")
-    left = np.array(array["shape"]) - np.multiply(index, array["chunks"])
-    return decode_chunk(content, array["dtype"], tuple(array["chunks"]))[tuple(map(slice, left))]
+    to_edge = np.array(array["shape"]) - np.multiply(index, array["chunks"])
+    return decode_chunk(content, array)[tuple(slice(size) for size in to_edge)]

@@ -14,11 +14,12 @@ from tomomet._writing import whole_files
 
 
 def open_files(path: str | os.PathLike[str]) -> "Files":
+    """Return the files at a path or a URL, which need not exist yet."""
     return RemoteFiles(str(path)) if is_url(path) else LocalFiles(str(path).removeprefix("file://"))
 
 
 def open_filesystem(url: str) -> tuple[Any, str]:
-    """The fsspec file system of a URL, and the path in it."""
+    """Return the fsspec file system of a URL, and the path in it."""
     import fsspec
 
     try:
@@ -30,41 +31,46 @@ def open_filesystem(url: str) -> tuple[Any, str]:
 
 
 class LocalFiles:
-    """A folder. A file appears whole or not at all, and is on the disk when ``write`` returns."""
+    """A folder. A file appears whole or not at all, and is on the disk when `write` returns."""
 
     def __init__(self, path: str) -> None:
         self.path = path
         self.root = Path(path).absolute()
 
     def read(self, key: str) -> bytes | None:
-        with self._explained(), suppress(FileNotFoundError, NotADirectoryError):
+        """Return a file's content, or None if there is no such file."""
+        with self._explain_errors(), suppress(FileNotFoundError, NotADirectoryError):
             return (self.root / key).read_bytes()
         return None
 
     def names(self, folder: str = "") -> list[str]:
-        with self._explained(), suppress(FileNotFoundError):
+        """Return the names in a folder, or none if there is no such folder."""
+        with self._explain_errors(), suppress(FileNotFoundError):
             return os.listdir(self.root / folder)
         return []
 
     def write(self, contents: dict[str, bytes]) -> None:
-        with self._explained(), whole_files((self.root / key for key in contents), durable=True) as partials:
+        """Write a file for each key, in place of any that is there."""
+        with self._explain_errors(), whole_files((self.root / key for key in contents), durable=True) as partials:
             for partial, content in zip(partials, contents.values(), strict=True):
                 partial.write_bytes(content)
 
     def write_if_absent(self, key: str, content: bytes) -> None:
-        with self._explained(), suppress(FileExistsError), (self.root / key).open("xb") as file:
+        """Write a file, unless it exists."""
+        with self._explain_errors(), suppress(FileExistsError), (self.root / key).open("xb") as file:
             file.write(content)
 
     def remove(self, key: str) -> None:
+        """Remove a file or a whole folder, if it exists."""
         target = self.root / key
-        with self._explained():
+        with self._explain_errors():
             if target.is_dir() and not target.is_symlink():
                 shutil.rmtree(target)
             else:
                 target.unlink(missing_ok=True)
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _explain_errors(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
@@ -78,36 +84,51 @@ class RemoteFiles:
         self.path = url.rstrip("/")
 
     def read(self, key: str) -> bytes | None:
-        with self.connect() as (system, root), suppress(FileNotFoundError):
+        """Return an object's content, or None if there is no such object."""
+        system, root = open_filesystem(self.path)
+        with self._explain_errors(), suppress(FileNotFoundError):
             return system.cat_file(f"{root}/{key}")
         return None
 
     def names(self, folder: str = "") -> list[str]:
-        with self.connect() as (system, root), suppress(FileNotFoundError):
-            inside = f"{root}/{folder}".rstrip("/")
-            names = (name.rstrip("/") for name in system.ls(inside, detail=False))
-            return [name.rpartition("/")[2] for name in names if name != inside]
-        return []
+        """Return the names in a folder, or none if there is no such folder."""
+        system, root = open_filesystem(self.path)
+        prefix = f"{root}/{folder}".rstrip("/")
+        listing = []
+        with self._explain_errors(), suppress(FileNotFoundError):
+            listing = system.ls(prefix, detail=False)
+        paths = (path.rstrip("/") for path in listing)
+        return [path.rpartition("/")[2] for path in paths if path != prefix]
 
     def write(self, contents: dict[str, bytes]) -> None:
-        with self.connect() as (system, root):
-            system.pipe({f"{root}/{key}": content for key, content in contents.items()})
+        """Write an object for each key, in place of any that is there."""
+        system, root = open_filesystem(self.path)
+        objects = {f"{root}/{key}": content for key, content in contents.items()}
+        with self._explain_errors():
+            system.pipe(objects)
 
     def write_if_absent(self, key: str, content: bytes) -> None:
-        with self.connect() as (system, root), suppress(FileExistsError):
+        """Write an object, unless it exists."""
+        system, root = open_filesystem(self.path)
+        with self._explain_errors(), suppress(FileExistsError):
             system.pipe_file(f"{root}/{key}", content, mode="create")
 
     def remove(self, key: str) -> None:
-        with self.connect() as (system, root), suppress(FileNotFoundError):
-            for name in system.find(f"{root}/{key}"):  # Not rm, which would read brackets in the URL as a pattern.
-                system.rm_file(name)
+        """Remove an object or a whole folder, if it exists."""
+        system, root = open_filesystem(self.path)
+        with self._explain_errors(), suppress(FileNotFoundError):
+            for path in system.find(f"{root}/{key}"):  # Not rm, which would read brackets in the URL as a pattern.
+                system.rm_file(path)
 
     @contextmanager
-    def connect(self) -> Iterator[tuple[Any, str]]:
-        connection = open_filesystem(self.path)
+    def _explain_errors(self) -> Iterator[None]:
+        """Turn any exception into a `TomometError`, since each storage client has exceptions of its own.
+
+        Keep the block to the client's calls: a bug of ours inside it would be reported as a fault of the network.
+        """
         try:
-            yield connection
-        except Exception as error:  # Each storage client has exceptions of its own.
+            yield
+        except Exception as error:
             raise TomometError(
                 f"{self.path}: {error}. Check the URL, the network and your keys, then run the same command again."
             ) from error
@@ -117,6 +138,7 @@ Files = LocalFiles | RemoteFiles
 
 
 def explain_write_error(path: str, error: OSError) -> TomometError:
+    """Return the error to raise for a failure of the file system at a store, with a fix that suits its cause."""
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         fix = "Free some space and run the same command again: finished tiles are kept."
     else:

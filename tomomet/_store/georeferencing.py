@@ -18,7 +18,10 @@ SIDE_FILE = "pam.aux.xml"
 
 
 def map_grid(maps: xr.Dataset) -> xr.Dataset | None:
-    """The coordinates y and x of the pixels' centres. GDAL has no way to read a rotated grid from zarr."""
+    """Return the coordinates y and x of the pixels' centres, or None if the maps are on no grid or a rotated one.
+
+    GDAL has no way to read a rotated grid from zarr.
+    """
     if "transform" not in maps.attrs:
         return None
     width, skew, west, shear, height, north = maps.attrs["transform"]
@@ -29,12 +32,14 @@ def map_grid(maps: xr.Dataset) -> xr.Dataset | None:
 
 
 def dimension_references(array: xr.DataArray) -> dict[str, Any]:
-    """To be added to an array's ``.zarray``."""
+    """Return what to add to an array's ``.zarray``, so that GDAL takes y and x for its last dimensions."""
     return {"_NCZARR_ARRAY": {"dimrefs": [*(f"/{dim}" for dim in array.dims[:-2]), f"/{GROUP}/y", f"/{GROUP}/x"]}}
 
 
 def side_file(maps: xr.Dataset) -> bytes:
+    """Return the content of GDAL's side file, which gives each map the CRS."""
     root = ElementTree.Element("PAMDataset")
     for name in maps.data_vars:
-        ElementTree.SubElement(ElementTree.SubElement(root, "Array", name=f"/{name}"), "SRS").text = maps.attrs["crs"]
+        array = ElementTree.SubElement(root, "Array", name=f"/{name}")
+        ElementTree.SubElement(array, "SRS").text = maps.attrs["crs"]
     return ElementTree.tostring(root)

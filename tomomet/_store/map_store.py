@@ -14,13 +14,14 @@ from tomomet._errors import StoreError, TomometError
 from tomomet._maps import ADJUSTED, FOREST_MAPS, MAPS, PIXELS, Flag, Pair
 from tomomet._store import georeferencing
 from tomomet._store.arrays import (
+    chunk_indices,
     chunk_key,
     count_pixels,
     decode_chunk,
     describe_array,
     encode_chunk,
     encode_json,
-    encode_small,
+    encode_small_arrays,
 )
 from tomomet._store.files import Files, open_files
 from tomomet._store.opening import FORMAT_VERSION, read_metadata
@@ -28,18 +29,25 @@ from tomomet._store.upgrading import Release, missing_counts, release_of
 from tomomet._writing import PARTIAL
 
 RECORD = "run/record.json"
-"""Written before anything else, so it tells our folders from others. It is empty while a store is made or cleared."""
+"""This is written first, so it tells our folders from others. It is empty while a store is made or cleared."""
 DONE = "run/done"
+"""The folder with an empty file for each finished tile."""
 LOCK = "run/lock"
-GROUP = {"zarr_format": 2}
-FIRST_PASS = "run/calibration"
-ARRAYS = (
+CALIBRATION_CELLS = "run/calibration"
+"""The folder of the cells that self-calibration has measured. It is removed when the store is complete."""
+PROFILES = "profiles"
+"""The folder of the covariances that are kept for the report's profiles."""
+GROUPS = ("survey", "calibration", georeferencing.GROUP)
+ZARR_GROUP_DOCUMENT = {"zarr_format": 2}
+ARRAY_NAMES = (
     *(*MAPS, *FOREST_MAPS, "tomogram", "surface", "ground_elevation", "stack_count", "forest_stack_count"),
     *("latitude", "longitude", "slope", "mask", *PIXELS, "y", "x", "height", "polarization"),
 )
-PROFILES = "profiles"
-GROUPS = ("survey", "calibration", georeferencing.GROUP)
+"""All arrays that a run may write. Clearing a store removes these, and leaves any others that a user has added."""
 FLAG_MAPS = ("flags", "forest_flags")
+
+Line = tuple[float, float | Callable[..., Any]]
+"""A linear adjustment of a map: a scale, and an offset or a function that gives the offsets at rows and columns."""
 
 
 @dataclass(frozen=True)
@@ -48,25 +56,34 @@ class TileWriter:
 
     files: Files
     tile: Pair
+    """The size of a tile, in pixels."""
     store_id: str
 
     def write(
         self, index: Pair, maps: dict[str, NDArray[Any]], checksum: str, extra: dict[str, bytes] | None = None
     ) -> None:
         """Write a tile's maps and any `extra` files, then mark it done with the checksum of its input."""
-        chunks = dict(extra or {})
+        contents = dict(extra or {})
         for name, values in maps.items():
-            shape = _chunk_shape(name, values.shape, self.tile)
-            for place in np.ndindex(*(size // part for size, part in zip(values.shape[:-2], shape, strict=False))):
-                part = values[tuple(slice(n * size, (n + 1) * size) for n, size in zip(place, shape, strict=False))]
-                chunks[chunk_key(name, (*place, *index))] = encode_chunk(part, shape)
+            contents |= self._encode_map(name, values, index)
         if read_json(self.files, RECORD).get("id") != self.store_id:
             raise TomometError(
                 f"{self.files.path} was removed or replaced during the run, or a worker cannot see it. "
                 "On a cluster, output.path must be on storage that all workers share."
             )
-        self.files.write(chunks)
+        self.files.write(contents)
         self.files.write({f"{DONE}/{index[0]}.{index[1]}.{checksum}": b""})
+
+    def _encode_map(self, name: str, values: NDArray[Any], index: Pair) -> dict[str, bytes]:
+        """Return the chunks, by key, of one map in one tile. There is one for each polarisation."""
+        shape = _chunk_shape(name, values.shape, self.tile)
+        leading_sizes = shape[:-2]
+        counts = [total // size for total, size in zip(values.shape[:-2], leading_sizes, strict=True)]
+        chunks = {}
+        for numbers in np.ndindex(*counts):
+            part = tuple(slice(n * size, (n + 1) * size) for n, size in zip(numbers, leading_sizes, strict=True))
+            chunks[chunk_key(name, (*numbers, *index))] = encode_chunk(values[part], shape)
+        return chunks
 
 
 class MapStore:
@@ -76,7 +93,9 @@ class MapStore:
         self.files = open_files(path)
         self.path = path
         self.record: dict[str, Any] = {}
+        """The content of `RECORD`: what a run needs to resume."""
         self.metadata: dict[str, Any] = {}
+        """The zarr documents by key."""
         self._added_attrs: dict[str, Any] = {}
 
     @property
@@ -91,6 +110,7 @@ class MapStore:
 
     @property
     def writer(self) -> TileWriter:
+        """Return the writer of this store's tiles."""
         return TileWriter(self.files, tuple(self.record["tile"]), self.record["id"])
 
     def check_ours(self) -> None:
@@ -107,6 +127,7 @@ class MapStore:
             )
 
     def exists(self) -> bool:
+        """Return whether a run has made a store here, complete or not."""
         return bool(read_json(self.files, RECORD))
 
     def disown(self) -> None:
@@ -114,7 +135,7 @@ class MapStore:
         self.files.write({RECORD: b"{}"})
 
     def load(self) -> bool:
-        """Read the state of the store. False if there is none yet."""
+        """Read the state of the store, and return whether there is one."""
         self.record = read_json(self.files, RECORD)
         if not self.record:
             return False
@@ -126,64 +147,61 @@ class MapStore:
         return True
 
     def create(self, maps: xr.Dataset, survey: xr.Dataset | None, tile: Pair, record: dict[str, Any]) -> None:
-        """Replace whatever a run wrote here by a store with the layout of ``maps`` and no tile done."""
-        self.disown()
-        arrays = [name for name in self.files.names() if _is_array(name)]
-        for key in (".zattrs", ".zmetadata", georeferencing.SIDE_FILE, DONE, FIRST_PASS, PROFILES, *GROUPS, *arrays):
-            self.files.remove(key)
-
-        documents, chunks = encode_small({str(name): maps[name].variable for name in maps.coords})
-        fills = dict.fromkeys(FLAG_MAPS, int(Flag.NOT_PROCESSED))
+        """Replace whatever a run wrote here by a store with the layout of `maps` and no tile done."""
+        self._clear()
+        documents, contents = encode_small_arrays({str(name): maps[name].variable for name in maps.coords})
         for name in map(str, maps.data_vars):
-            shape = _chunk_shape(name, maps[name].shape, tile)
-            fill = fills.get(name, np.nan if maps[name].dtype.kind == "f" else None)
-            documents |= describe_array(name, maps[name].variable, shape, fill)
+            variable = maps[name].variable
+            chunks = _chunk_shape(name, variable.shape, tile)
+            documents |= describe_array(name, variable, chunks, _fill_value(name, variable))
+
         if "x" in maps.dims:
-            chunks[georeferencing.SIDE_FILE] = georeferencing.side_file(maps)
+            contents[georeferencing.SIDE_FILE] = georeferencing.side_file(maps)
         elif (grid := georeferencing.map_grid(maps)) is not None:
             documents |= self.write_group(georeferencing.GROUP, grid)
-            chunks[georeferencing.SIDE_FILE] = georeferencing.side_file(maps)
+            contents[georeferencing.SIDE_FILE] = georeferencing.side_file(maps)
             for name in map(str, maps.data_vars):
                 documents[f"{name}/.zarray"] |= georeferencing.dimension_references(maps[name])
-        documents |= {".zgroup": GROUP, ".zattrs": {**maps.attrs, "format_version": FORMAT_VERSION, "complete": False}}
+
+        documents[".zgroup"] = ZARR_GROUP_DOCUMENT
+        documents[".zattrs"] = {**maps.attrs, "format_version": FORMAT_VERSION, "complete": False}
         if survey is not None:
             self.write_group("survey", survey)
-        self.files.write({**chunks, "run/.zgroup": encode_json(GROUP)})
-        self.metadata, self.record, self._added_attrs = {}, {}, {}
+        self.files.write({**contents, "run/.zgroup": encode_json(ZARR_GROUP_DOCUMENT)})
         self.update_metadata(documents)
         self.update_record(**record, tile=tile, id=uuid.uuid4().hex)
 
     def write_group(self, folder: str, dataset: xr.Dataset) -> dict[str, Any]:
         """Write a small dataset as a zarr group of its own, and return its metadata by key."""
-        documents, contents = encode_small({str(name): variable for name, variable in dataset.variables.items()})
-        documents |= {".zgroup": GROUP, ".zattrs": dataset.attrs}
+        documents, contents = encode_small_arrays({str(name): variable for name, variable in dataset.variables.items()})
+        documents |= {".zgroup": ZARR_GROUP_DOCUMENT, ".zattrs": dataset.attrs}
         contents |= {key: encode_json(document) for key, document in documents.items()}
         contents[".zmetadata"] = _consolidate(documents)
         self.files.write({f"{folder}/{key}": content for key, content in contents.items()})
         return {f"{folder}/{key}": document for key, document in documents.items()}
 
     def done(self) -> dict[Pair, str]:
-        """The finished tiles, each with the checksum of its input."""
+        """Return the finished tiles, each with the checksum of its input."""
         parts = (name.split(".") for name in self.files.names(DONE) if not name.startswith("."))
         return {(int(row), int(column)): checksum for row, column, checksum in parts}
 
     def finish(self, **attrs: Any) -> None:
         """Read the flags back, count them, and declare the store complete."""
         counts = count_pixels(self.files, self.metadata)
-        self.files.remove(FIRST_PASS)
-        for folder in ("", "run", DONE, PROFILES, *filter(_is_array, self.files.names())):
-            for name in self.files.names(folder):
-                if name.startswith(PARTIAL):
-                    self.files.remove(f"{folder}/{name}".lstrip("/"))
+        self.files.remove(CALIBRATION_CELLS)
+        self._remove_partial_files()
         # xarray turns integers that have a fill value into floats, and now no chunk is left to fill.
-        keys = [key for name in FLAG_MAPS if (key := f"{name}/.zarray") in self.metadata]
-        flags = {key: {**self.metadata[key], "fill_value": None} for key in keys}
-        self.update_metadata({**flags, ".zattrs": {**self.attrs, **attrs, **counts, "complete": True}})
+        flag_keys = [f"{name}/.zarray" for name in FLAG_MAPS]
+        documents = {key: {**self.metadata[key], "fill_value": None} for key in flag_keys if key in self.metadata}
+        documents[".zattrs"] = {**self.attrs, **attrs, **counts, "complete": True}
+        self.update_metadata(documents)
 
     def update_attrs(self, **attrs: Any) -> None:
+        """Set these attributes of the store."""
         self.update_metadata({".zattrs": {**self.metadata[".zattrs"], **attrs}})
 
     def update_record(self, **entries: Any) -> None:
+        """Set these entries of the run's record."""
         self.record = {**self.record, **entries}
         self.files.write({RECORD: encode_json(self.record)})
 
@@ -195,9 +213,31 @@ class MapStore:
         self.files.write({**contents, ".zmetadata": _consolidate(self.metadata)})
         self.files.write({".zattrs": encode_json(self.metadata[".zattrs"])})
 
+    def _clear(self) -> None:
+        """Remove the maps, their metadata and the work in progress. The empty record still marks the place as ours."""
+        self.disown()
+        metadata = (".zattrs", ".zmetadata", georeferencing.SIDE_FILE)
+        for key in (*metadata, DONE, CALIBRATION_CELLS, PROFILES, *GROUPS, *self._array_names()):
+            self.files.remove(key)
+        self.metadata = {}
+        self.record = {}
+        self._added_attrs = {}
+
+    def _remove_partial_files(self) -> None:
+        """Remove the temporary files that killed runs have left."""
+        for folder in ("", "run", DONE, PROFILES, *self._array_names()):
+            for name in self.files.names(folder):
+                if name.startswith(PARTIAL):
+                    self.files.remove(f"{folder}/{name}".lstrip("/"))
+
+    def _array_names(self) -> list[str]:
+        """Return the names of the store's folders that are arrays of a run."""
+        names = self.files.names()
+        return [name for name in names if name.removesuffix(ADJUSTED).removesuffix("_disagreement") in ARRAY_NAMES]
+
 
 def read_json(files: Files, key: str) -> dict[str, Any]:
-    """A record of the run: empty if there is none."""
+    """Return a record of the run. It is empty if there is none, and has only the key "damaged" if it is unreadable."""
     try:
         record = json.loads(files.read(key) or b"{}")
     except ValueError:
@@ -205,48 +245,59 @@ def read_json(files: Files, key: str) -> dict[str, Any]:
     return record if isinstance(record, dict) else {"damaged": True}
 
 
-def _is_array(name: str) -> bool:
-    return name.removesuffix("_adjusted").removesuffix("_disagreement") in ARRAYS
-
-
-def _chunk_shape(name: str, shape: tuple[int, ...], tile: Pair) -> tuple[int, ...]:
-    """One tile of one polarisation. That of the tomogram has all its heights, so that a profile lies in one chunk."""
-    heights = shape[-3:-2] if name == "tomogram" else ()
-    return (*(1,) * (len(shape) - 2 - len(heights)), *heights, *tile)
-
-
-def _consolidate(documents: dict[str, Any]) -> bytes:
-    return encode_json({"zarr_consolidated_format": 1, "metadata": documents})
-
-
-Line = tuple[float, float | Callable[..., Any]]
-"""A scale, and an offset or a function that gives the offsets at some rows and columns."""
-
-
 def adjusted_maps(store: MapStore) -> dict[str, dict[str, Any]]:
-    """The attributes of each, by its name."""
+    """Return the attributes of each map that was adjusted to a reference, by its name."""
     keys = (key for key in store.metadata if key.endswith(f"{ADJUSTED}/.zattrs"))
     return {key.partition("/")[0]: store.metadata[key] for key in keys}
 
 
 def remove_adjusted(store: MapStore) -> None:
+    """Remove all maps that were adjusted to a reference."""
     for name in adjusted_maps(store):
         store.update_metadata({f"{name}/.zarray": None, f"{name}/.zattrs": None})
         store.files.remove(name)
 
 
 def write_adjusted(store: MapStore, original: str, lines: Sequence[Line], attrs: dict[str, Any]) -> None:
-    """`lines` holds one for each polarisation. The metadata goes last, so the map appears whole."""
-    name, array = original + ADJUSTED, store.metadata[f"{original}/.zarray"]
-    shape, chunks = np.array(array["shape"]), tuple(array["chunks"])
-    for index in np.ndindex(*-(-shape // chunks)):
-        key = ".".join(map(str, index))
-        content = store.files.read(f"{original}/{key}")
+    """Write an adjusted copy of the map `original`. `lines` holds the adjustment of each polarisation.
+
+    The metadata goes last, so the map appears whole.
+    """
+    name = original + ADJUSTED
+    array = store.metadata[f"{original}/.zarray"]
+    chunks = tuple(array["chunks"])
+    for index in chunk_indices(array):
+        key = chunk_key(original, index)
+        content = store.files.read(key)
         if content is None:
-            raise StoreError(f"{store.path}: {original}/{key} has gone. Use --overwrite to start again.")
-        scale, offset = lines[index[0] if len(index) > 2 else 0]
+            raise StoreError(f"{store.path}: {key} has gone. Use --overwrite to start again.")
+        polarization = index[0] if len(index) > 2 else 0
+        scale, offset = lines[polarization]
         if callable(offset):
-            offset = offset(*(n * size + np.arange(size) for n, size in zip(index[-2:], chunks[-2:], strict=True)))
-        values = scale * decode_chunk(content, array["dtype"], chunks).astype(float) + offset
-        store.files.write({f"{name}/{key}": encode_chunk(values.astype(array["dtype"]), chunks)})
+            rows, columns = (n * size + np.arange(size) for n, size in zip(index[-2:], chunks[-2:], strict=True))
+            offset = offset(rows, columns)
+        values = scale * decode_chunk(content, array).astype(float) + offset
+        store.files.write({chunk_key(name, index): encode_chunk(values.astype(array["dtype"]), chunks)})
     store.update_metadata({f"{name}/.zarray": array, f"{name}/.zattrs": store.metadata[f"{original}/.zattrs"] | attrs})
+
+
+def _chunk_shape(name: str, shape: tuple[int, ...], tile: Pair) -> tuple[int, ...]:
+    """Return the shape of a map's chunks: one tile of one polarisation.
+
+    A chunk of the tomogram has all its heights, so that a profile lies in one chunk.
+    """
+    leading = [1] * (len(shape) - 2)
+    if name == "tomogram":
+        leading[-1] = shape[-3]
+    return (*leading, *tile)
+
+
+def _fill_value(name: str, variable: xr.Variable) -> float | None:
+    """Return what a map's pixels read as until their tile is written."""
+    if name in FLAG_MAPS:
+        return int(Flag.NOT_PROCESSED)
+    return np.nan if variable.dtype.kind == "f" else None
+
+
+def _consolidate(documents: dict[str, Any]) -> bytes:
+    return encode_json({"zarr_consolidated_format": 1, "metadata": documents})
