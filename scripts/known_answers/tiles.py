@@ -21,7 +21,9 @@ from tomomet._pipeline.plan import RunPlan
 from tomomet._readers.stack.layout import AXES
 
 FRAME = (20765, 1315)
+"""The samples of a BIOMASS frame."""
 TABLE_STEP = (12, 2)
+"""The samples from one node of its look-up tables to the next."""
 BIOMASS = Instrument(slope=True, range_bandwidth=6e6, range_window="hamming 0.8555")
 QUAD = (("HH", (0,)), ("HV", (1, 2)), ("VV", (3,)))
 
@@ -35,8 +37,13 @@ class Case(NamedTuple):
     tracks: int = 7
     scene: tuple[int, int] = FRAME
 
+    @property
+    def polarizations(self):
+        """Return the number of polarisations that are read."""
+        return sum(len(members) for _, members in self.plan.forest) or self.plan.polarizations
+
     def tiling(self):
-        """The size in which a tile goes to the device, and the padding that is computed for each pixel of the scene."""
+        """Return the size in which a tile goes to the device, and the padding computed for each pixel of the scene."""
         name = "covariance" if self.kind == "covariance" else "slc"
         sizes = {"polarization": self.polarizations, "azimuth": self.scene[0], "range": self.scene[1]}
         dims = ("polarization", *AXES[name])
@@ -47,71 +54,66 @@ class Case(NamedTuple):
         size = padded_tile(stack, grid)
         return size, len(grid.tiles()) * math.prod(size) / math.prod(grid.shape) - 1
 
-    @property
-    def polarizations(self):
-        return sum(len(members) for _, members in self.plan.forest) or self.plan.polarizations
-
     def functions(self):
-        """Each jitted function of a tile on a GPU, with its arguments and how often a tile calls it."""
-        pixels = math.prod(self.tiling()[0])
+        """Yield each jitted function of a tile on a GPU, with its arguments and how often a tile calls it."""
+        size, _ = self.tiling()
         for function, args, options in device_calls(self.tile(), self.plan, "gpu"):
             calls = 1
             if function is estimate:
-                calls = math.ceil(pixels / args[1].size) * (
-                    1 if options["kernel"].forest_channels else self.plan.polarizations
-                )
+                batches = math.ceil(math.prod(size) / args[1].size)
+                calls = batches if options["kernel"].forest_channels else batches * self.plan.polarizations
             yield jax.jit(partial(function, **options)), args, calls
 
     def tile(self):
-        def array(*shape, dtype="f4"):
-            return jax.ShapeDtypeStruct(shape, dtype)
-
-        pixels, tracks, plan = self.tiling()[0], self.tracks, self.plan
-        plane = [
-            (size - 1) * step + side
-            for size, step, side in zip(pixels, plan.grid.stride, plan.grid.window, strict=True)
-        ]
-        place, shared = Place(array(*pixels, tracks), {}, None), SceneInputs(array(dtype="i4"), array(), None, None)
+        """Return the shapes and types of what goes to the device for one tile."""
+        size, _ = self.tiling()
+        tracks = self.tracks
+        plane = [axis.span(pixels) for axis, pixels in zip(self.plan.grid, size, strict=True)]
+        kz = _array(*size, tracks)
+        inputs = Place(kz, {}, None)
+        scene = SceneInputs(window_samples=_array(dtype="i4"), looks_per_sample=_array(), gain=None, days=None)
         if self.kind == "covariance":
-            return TileInput(array(self.polarizations, *plane, tracks, tracks, dtype="c8"), place, shared)
+            return TileInput(_array(self.polarizations, *plane, tracks, tracks, dtype="c8"), inputs, scene)
         if self.kind == "slc":
-            return TileInput(array(self.polarizations, tracks, *plane, dtype="c8"), place, shared)
-        table = array(tracks, *(size // step + 3 for size, step in zip(plane, TABLE_STEP, strict=True)))
-        tables = Tables(array(tracks), table, table, None, *(Places(array(n, dtype="i4"), array(n)) for n in plane))
-        place = Place(
-            place.kz,
-            dict.fromkeys(("incidence", "slope", "mean_slope", "unevenness", "hidden"), array(*pixels)),
-            place.kz,
-        )
-        samples = Polar(array(2, self.polarizations, tracks, *plane), tables)
+            return TileInput(_array(self.polarizations, tracks, *plane, dtype="c8"), inputs, scene)
+
+        table = _array(tracks, *(samples // step + 3 for samples, step in zip(plane, TABLE_STEP, strict=True)))
+        rows, columns = (Places(_array(samples, dtype="i4"), _array(samples)) for samples in plane)
+        tables = Tables(_array(tracks), table, table, None, rows, columns)
+        terrain = dict.fromkeys(("incidence", "slope", "mean_slope", "unevenness", "hidden"), _array(*size))
         return TileInput(
-            samples,
-            place,
-            SceneInputs(array(dtype="i4"), array(), array(tracks), array(tracks) if plan.forest else None),
+            Polar(_array(2, self.polarizations, tracks, *plane), tables),
+            Place(kz, terrain, phase=_array(*size, tracks)),
+            scene._replace(gain=_array(tracks), days=_array(tracks) if self.plan.forest else None),
         )
 
 
-def blocks(window, stride=None, **choices):
+def _array(*shape, dtype="f4"):
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def plan_with(window, stride=None, **choices):
+    """Return a plan for a `Case`, with this window and these other fields."""
     axes = (Axis(1, side, step, 1) for side, step in zip(window, stride or window, strict=True))
     return RunPlan(Grid(*axes), **choices)
 
 
 DEFAULTS = {
-    "SLCs, 7 x 7": Case(blocks((7, 7))),
-    "SLCs, 28 x 4": Case(blocks((28, 4))),
-    "BIOMASS, 7 x 7": Case(blocks((7, 7), instrument=BIOMASS), "biomass"),
-    "BIOMASS, 28 x 4": Case(blocks((28, 4), instrument=BIOMASS), "biomass"),
+    "SLCs, 7 x 7": Case(plan_with((7, 7))),
+    "SLCs, 28 x 4": Case(plan_with((28, 4))),
+    "BIOMASS, 7 x 7": Case(plan_with((7, 7), instrument=BIOMASS), "biomass"),
+    "BIOMASS, 28 x 4": Case(plan_with((28, 4), instrument=BIOMASS), "biomass"),
 }
 OTHERS = {
-    "SLCs, 7 x 7, stride 1": Case(blocks((7, 7), (1, 1))),
-    "covariances": Case(blocks((1, 1)), "covariance", scene=(2048, 2048)),
-    "SLCs, 25 tracks": Case(blocks((7, 7)), tracks=25),
-    "SLCs, with a tomogram and proxies": Case(blocks((7, 7), tomogram=TomogramSettings(proxies=True))),
-    "BIOMASS, 28 x 4, with the forest maps": Case(blocks((28, 4), instrument=BIOMASS, forest=QUAD), "biomass"),
+    "SLCs, 7 x 7, stride 1": Case(plan_with((7, 7), (1, 1))),
+    "covariances": Case(plan_with((1, 1)), "covariance", scene=(2048, 2048)),
+    "SLCs, 25 tracks": Case(plan_with((7, 7)), tracks=25),
+    "SLCs, with a tomogram and proxies": Case(plan_with((7, 7), tomogram=TomogramSettings(proxies=True))),
+    "BIOMASS, 28 x 4, with the forest maps": Case(plan_with((28, 4), instrument=BIOMASS, forest=QUAD), "biomass"),
 }
 METHODS = {
     f"{method}, {order} order, {weighting}" if method == "momet" else method: Case(
-        blocks((7, 7), options=Options(method, 7 if order == "fixed" else "auto", weighting))
+        plan_with((7, 7), options=Options(method, 7 if order == "fixed" else "auto", weighting))
     )
     for method, order, weighting in ESTIMATORS
     if (method, order, weighting) != ("momet", "auto", "identity")

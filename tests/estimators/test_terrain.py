@@ -24,26 +24,26 @@ from tomomet._pipeline.patches import WindowReader
 KZ = np.linspace(0, 0.3, 7)
 
 
-def stretch(incidence, slope):
+def exact_slope_factor(incidence, slope):
     t, s = np.radians(incidence), np.radians(slope)
     return np.sin(t) * np.cos(s) / np.sin(t - s)
 
 
 @given(st.lists(st.floats(-30, 18), min_size=1, max_size=12))
-def test_the_stretch_is_averaged_and_not_the_angle(slopes):
-    each = stretch(25, np.array(slopes))
-    mean = np.average(each, weights=np.sqrt(each))
+def test_the_slope_factor_is_averaged_and_not_the_angle(slopes):
+    factors = exact_slope_factor(25, np.array(slopes))
+    mean = np.average(factors, weights=np.sqrt(factors))
     terrain = {"incidence": np.array([25.0]), "slope": np.array(slopes[:1])}
     terrain |= window_slopes(terrain["incidence"], np.array(slopes)[:, None])
     assert_allclose(view_pixel(KZ, terrain, Instrument(slope=True), np).kz[0], mean * KZ, rtol=1e-4)
-    assert_allclose(view_pixel(KZ * each[0], terrain, Instrument(True, True), np).kz[0], mean * KZ, rtol=1e-4)
+    assert_allclose(view_pixel(KZ * factors[0], terrain, Instrument(True, True), np).kz[0], mean * KZ, rtol=1e-4)
     assert_allclose(
-        terrain["unevenness"], np.sqrt(np.average((each / mean - 1) ** 2, weights=np.sqrt(each))), atol=1e-4
+        terrain["unevenness"], np.sqrt(np.average((factors / mean - 1) ** 2, weights=np.sqrt(factors))), atol=1e-4
     )
 
 
 @pytest.mark.parametrize(
-    ("slopes", "largest_kz", "steep", "hidden"),
+    ("slopes", "max_kz", "steep", "hidden"),
     [
         ([0, 3, 6, 3], 0.3, False, False),
         ([0, 3, 6, 22], 0.3, True, False),  # One part is in layover.
@@ -53,52 +53,55 @@ def test_the_stretch_is_averaged_and_not_the_angle(slopes):
         ([0] * 4, 0.8, False, False),  # A stack that was planned for low forest.
     ],
 )
-def test_steep_windows_are_flagged(slopes, largest_kz, steep, hidden):
+def test_steep_windows_are_flagged(slopes, max_kz, steep, hidden):
     terrain = {"incidence": np.array([25.0]), "slope": np.array(slopes[:1], float)}
     terrain |= window_slopes(terrain["incidence"], np.array(slopes)[:, None])
-    view = view_pixel(KZ * largest_kz / 0.3, terrain, Instrument(slope=True), np)
-    sight = Sight(True, 25, stretch(25, terrain["mean_slope"]), terrain["unevenness"], *[0] * 6)
-    assert (is_steep(sight, terrain["hidden"], view.kz).item(), view.layover_or_shadow.item()) == (steep, hidden)
+    pixel = view_pixel(KZ * max_kz / 0.3, terrain, Instrument(slope=True), np)
+    geometry = Sight(True, 25, exact_slope_factor(25, terrain["mean_slope"]), terrain["unevenness"], *[0] * 6)
+    assert (is_steep(geometry, terrain["hidden"], pixel.kz).item(), pixel.layover_or_shadow.item()) == (steep, hidden)
 
 
 @given(st.integers(1, 9), st.integers(1, 9), st.sampled_from([4, 6]))
 def test_the_points_of_a_window_lie_evenly_about_its_centre(window, stride, points):
     rows, columns = np.indices((90, 90))
-    plane, axis = xr.Variable(("azimuth", "range"), 100.0 * rows + columns), Axis(8, window, stride, 3)
-    read = WindowReader(plane, Grid(axis, axis._replace(window=4)), [], 0, points).read((slice(2, 7), slice(1, 4)))
+    plane = xr.Variable(("azimuth", "range"), 100.0 * rows + columns)
+    axis = Axis(8, window, stride, 3)
+    samples = WindowReader(plane, Grid(axis, axis._replace(window=4)), [], 0, points).read((slice(2, 7), slice(1, 4)))
     centres = 100 * (np.arange(2, 7)[:, None] * stride + (window - 1) / 2) + np.arange(1, 4) * stride + 1.5
-    assert_allclose(read.at_centres(), centres)
-    assert_allclose(read.across_windows().mean(0), centres)
+    assert_allclose(samples.at_centres(), centres)
+    assert_allclose(samples.across_windows().mean(0), centres)
 
 
 def test_a_vague_ground_is_drawn_to_its_neighbours_and_a_sure_step_stays():
-    height, error = np.array([[0, 0, -9, 0, 0, 12, 0, np.nan, 3.0]]), np.array([[1, 1, 5, 1, 1, 1, 1, np.nan, 1.0]])
+    height = np.array([[0, 0, -9, 0, 0, 12, 0, np.nan, 3.0]])
+    error = np.array([[1, 1, 5, 1, 1, 1, 1, np.nan, 1.0]])
     with np.errstate(invalid="ignore"):
-        steady = steady_ground(Ground(height, error), 1, wander=1)
-    assert abs(steady.height[0, 2]) < 2.5
-    assert_allclose(steady.height[0, [5, 7, 8]], [12, np.nan, 3], atol=0.01)
-    assert_allclose(steady.error[0, [5, 8]], 1, atol=0.01)
+        smoothed = steady_ground(Ground(height, error), 1, wander=1)
+    assert abs(smoothed.height[0, 2]) < 2.5
+    assert_allclose(smoothed.height[0, [5, 7, 8]], [12, np.nan, 3], atol=0.01)
+    assert_allclose(smoothed.error[0, [5, 8]], 1, atol=0.01)
 
 
 @pytest.mark.parametrize("has_terrain_model", [False, True])
 def test_a_terrain_model_and_a_spread_of_zero_are_left_as_they_are(has_terrain_model):
-    one = np.ones((1, 5))
-    maps = {name + end: one for name in MOMENTS + FOREST for end in ("", "_std")}
-    maps |= {"ground_power": one, "canopy_power": one, "spread": 0 * one, "ground_height": np.eye(5)[2:3]}
-    sight = Sight(True, 25 * one, one, 0.01 * one, 25, *[0 * one] * 3, 1, 160, has_terrain_model)
-    found = allow_for(maps, sight, np.zeros((1, 1, 1)))
-    assert (found["spread"] == 0).all()
-    assert (abs(found["ground_height"][0, 2] - 1) < 0.01) == has_terrain_model
+    ones = np.ones((1, 5))
+    maps = {name + end: ones for name in MOMENTS + FOREST for end in ("", "_std")}
+    maps |= {"ground_power": ones, "canopy_power": ones, "spread": 0 * ones, "ground_height": np.eye(5)[2:3]}
+    geometry = Sight(True, 25 * ones, ones, 0.01 * ones, 25, *[0 * ones] * 3, 1, 160, has_terrain_model)
+    corrected = allow_for(maps, geometry, np.zeros((1, 1, 1)))
+    assert (corrected["spread"] == 0).all()
+    assert (abs(corrected["ground_height"][0, 2] - 1) < 0.01) == has_terrain_model
 
 
 @pytest.mark.parametrize("away", [1, -1])
 @pytest.mark.parametrize(("surface", "ground"), [(0, 6), (8, 2), (-10, -15)])
 def test_the_ground_slope_follows_from_the_ground_heights(surface, ground, away):
     """Two planes that meet at range 0, seen at 35 degrees. Samples are 20 m apart on level ground."""
-    t, (s, g) = np.radians(35), np.radians([surface, ground])
+    t, s, g = np.radians([35, surface, ground])
     ranges = away * np.arange(9.0)[None] * 20 * np.sin(t)
     across = ranges * np.cos(g) / np.sin(t - g)  # of the ground at each range
-    found, each = Ground(across * (np.tan(g) - np.tan(s)), 0 * ranges + 1e-3), np.ones_like(ranges)
-    tilt = ground_tilt(found, 30 * each, stretch(35, surface) * each, 35 * each, 1, away * 20.0, 0.3)
-    assert_allclose(tilt.ratio[0, 2:-2], stretch(35, ground) / stretch(35, surface), rtol=1e-3)
-    assert tilt.doubt[0, 2:-2].max() < 0.01 < tilt.doubt[0, -(away > 0)]
+    fitted = Ground(across * (np.tan(g) - np.tan(s)), 0 * ranges + 1e-3)
+    ones = np.ones_like(ranges)
+    tilt = ground_tilt(fitted, 30 * ones, exact_slope_factor(35, surface) * ones, 35 * ones, 1, away * 20.0, 0.3)
+    assert_allclose(tilt.ratio[0, 2:-2], exact_slope_factor(35, ground) / exact_slope_factor(35, surface), rtol=1e-3)
+    assert tilt.doubt[0, 2:-2].max() < 0.01 < tilt.doubt[0, -1 if away > 0 else 0]

@@ -25,7 +25,7 @@ def looked_up(values, unused, *, factor):
 
 @pytest.fixture
 def start(tmp_path, monkeypatch):
-    """Calls `looked_up` as a new process with this source would, and tells whether it was traced."""
+    """Return a function that calls `looked_up` as a new process with some source would, and says if it was traced."""
     monkeypatch.setattr(cache, "_cache_folder", lambda: tmp_path)
     monkeypatch.setattr(cache, "_load_or_compile", _load_or_compile.__wrapped__)
     monkeypatch.setitem(globals(), "TABLE", TABLE + np.random.default_rng().integers(2**16))  # New to JAX's cache.
@@ -33,8 +33,8 @@ def start(tmp_path, monkeypatch):
     def call(source="first", factor=2):
         monkeypatch.setattr(cache, "_source_digest", lambda: source)
         traces.clear()
-        found = cache.call(looked_up, jax.devices("cpu")[0], VALUES, VALUES, factor=factor)
-        np.testing.assert_array_equal(found, np.cumsum(TABLE[2500:2504]) * factor)
+        result = cache.call(looked_up, jax.devices("cpu")[0], VALUES, VALUES, factor=factor)
+        np.testing.assert_array_equal(result, np.cumsum(TABLE[2500:2504]) * factor)
         return bool(traces)
 
     return call
@@ -67,12 +67,12 @@ def test_source_that_changed_under_a_running_process_has_no_digest(tmp_path, mon
 
 
 def test_the_estimators_are_compiled_once_whatever_the_window_and_the_scene(monkeypatch):
-    def noted(function, *key, original=_load_or_compile):
+    def record_key(function, *key, original=_load_or_compile):
         keys.setdefault(function, set()).add(key)
         return original(function, *key)
 
     keys = {}
-    monkeypatch.setattr(cache, "_load_or_compile", noted)
+    monkeypatch.setattr(cache, "_load_or_compile", record_key)
     for shape, window in ((90, 72), (8, 5)), ((300, 40), (7, 7)):
         tomomet.process(make_stack(shape), window=window).compute()
     assert len(keys[multilook]) == 2
@@ -85,5 +85,5 @@ def test_adding_the_forest_maps_leaves_the_moment_maps_function_as_it_is():
         assert function is estimate
         return arguments, options
 
-    alone, both = (tiles.Case(tiles.blocks((28, 4), forest=forest), "biomass") for forest in ((), tiles.QUAD))
+    alone, both = (tiles.Case(tiles.plan_with((28, 4), forest=forest), "biomass") for forest in ((), tiles.QUAD))
     assert moments(both) == moments(alone)

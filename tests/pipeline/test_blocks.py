@@ -1,3 +1,5 @@
+"""Reading storage blocks once, and fitting the tiles and the workers in memory."""
+
 import collections
 
 import numpy as np
@@ -9,8 +11,8 @@ from support.campaigns import make_stack, write_campaign, write_stack
 from zarr.storage import LocalStore
 
 import tomomet
-from tomomet import TomometError
 from tomomet._config.campaign import Campaign
+from tomomet._errors import InputError
 from tomomet._lazy import lazy, positions, take, update_storage, with_blocks
 from tomomet._pipeline import blocks, memory, workers
 from tomomet._pipeline.blocks import BlockReader
@@ -23,7 +25,7 @@ pairs = st.tuples(st.integers(1, 20), st.integers(1, 20))
 
 
 @given(axes, axes, pairs, pairs, st.sampled_from([600, 10**9]), st.randoms())
-def test_windows_are_right_and_with_room_each_block_is_read_once(rows, columns, block, origin, limit, random):
+def test_windows_are_right_and_with_room_each_block_is_read_once(rows, columns, block, origin, max_bytes, random):
     grid = Grid(rows, columns)
     image = np.arange(np.prod([axis.span(axis.pixels) for axis in grid])).reshape(rows.span(rows.pixels), -1)
     reads = collections.Counter()
@@ -40,28 +42,29 @@ def test_windows_are_right_and_with_room_each_block_is_read_once(rows, columns, 
     tiles = random.sample(grid.tiles(), len(grid.tiles()))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(blocks, "MIN_READ_BYTES", 100)
-        reader = BlockReader(variable, [np.arange(size) for size in image.shape], windows, tiles, limit)
+        reader = BlockReader(variable, [np.arange(size) for size in image.shape], windows, tiles, max_bytes)
     for tile in tiles:
         window = windows[0][tile[0]], windows[1][tile[1]]
         out = np.empty_like(image[window])
         reader.read(window, out)
         np.testing.assert_array_equal(out, image[window])
-        assert sum(reader._sizes.values()) <= limit
+        assert sum(reader._sizes.values()) <= max_bytes
         reader.release(tile)
     assert not reader._blocks
-    assert limit == 600 or set(reads.values()) == {1}
+    assert max_bytes == 600 or set(reads.values()) == {1}
 
 
 def test_a_run_decodes_each_chunk_once_and_keeps_few(tmp_path, monkeypatch):
     write_stack(tmp_path / "stack.zarr", make_stack((480, 70)))
-    reads, kept = collections.Counter(), []
+    reads = collections.Counter()
+    blocks_kept = []
 
     async def get(self, key, *args, original=LocalStore.get, **kwargs):
         reads[key] += 1
         return await original(self, key, *args, **kwargs)
 
     def release(self, tile, original=BlockReader.release):
-        kept.append(len(self._blocks))
+        blocks_kept.append(len(self._blocks))
         original(self, tile)
 
     def open_scene(settings, original=opening.open_scene):
@@ -75,7 +78,7 @@ def test_a_run_decodes_each_chunk_once_and_keeps_few(tmp_path, monkeypatch):
     monkeypatch.setattr("tomomet._pipeline.plan.open_scene", open_scene)
     tomomet.run(write_campaign(tmp_path, compute={"workers": 3}))
     assert [count for key, count in reads.items() if key.startswith("slc/0.")] == [1] * 48
-    assert max(kept[-15:]) <= 21
+    assert max(blocks_kept[-15:]) <= 21
 
 
 @pytest.mark.parametrize("tracks", [3, 7, 40, 128])
@@ -96,13 +99,14 @@ def test_the_default_tile_fits_the_memory(tracks, stride, monkeypatch):
 
 def test_forest_maps_of_very_many_tracks_are_refused_before_compiling(monkeypatch):
     stack = xr.Dataset({"slc": (("track", "azimuth", "range"), np.broadcast_to(np.complex64(1), (128, 70, 70)))})
-    grid, forest = Grid(Axis(10, 7, 7, 2), Axis(10, 7, 7, 2)), Campaign.model_construct(forest=True)
+    grid = Grid(Axis(10, 7, 7, 2), Axis(10, 7, 7, 2))
+    forest = Campaign.model_construct(forest=True)
     monkeypatch.setattr(memory, "available_memory", lambda: memory.FOREST_BYTES_PER_TRACK_CUBED * 100**3)
     assert [memory.forest_block(tracks) for tracks in (7, 29, 30, 74, 75, 128)] == [32, 32, 16, 2, 1, 1]
     memory.check_fits(stack, grid)
     memory.check_fits(stack.isel(track=slice(90)), grid, forest)
     assert default_workers(stack.isel(track=slice(90)), grid, forest) == 1
-    with pytest.raises(TomometError, match=r"128 tracks.*input\.tracks"):
+    with pytest.raises(InputError, match=r"128 tracks.*input\.tracks"):
         memory.check_fits(stack, grid, forest)
 
 
@@ -111,11 +115,15 @@ def test_the_compilers_own_figure_limits_the_threads_and_refuses(campaign, monke
         assert 0 < original(tile, plan) < memory.MAX_FOREST_BLOCK_BYTES
         return needed
 
+    def map_tiles(work, tiles, count, report):
+        threads.append(count)
+        raise ZeroDivisionError
+
     threads = []
     monkeypatch.setattr(workers, "compile_kernels", compile_kernels)
-    monkeypatch.setattr(workers, "map_tiles", lambda work, tiles, count, report: threads.append(count) or 1 / 0)
+    monkeypatch.setattr(workers, "map_tiles", map_tiles)
     needed = 2**50
-    with pytest.raises(TomometError, match="whatever the tile"):
+    with pytest.raises(InputError, match="whatever the tile"):
         tomomet.run(campaign)
     needed = memory.available_memory() // 3
     with pytest.raises(ZeroDivisionError):

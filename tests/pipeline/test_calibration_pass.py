@@ -35,17 +35,18 @@ SELF = {"method": "self"}
 GAIN = np.array([1, 1, 2, 1, 1, 1, 1])
 
 
-def screens(lines, samples):
-    """(track, azimuth, range), with nothing of a height in them."""
-    random, heights = np.random.default_rng(3), np.stack([np.ones(7), KZ], axis=1)
+def true_screens(lines, samples):
+    """Return phase screens (track, azimuth, range) with nothing of a height in them."""
+    random = np.random.default_rng(3)
+    heights = np.stack([np.ones(7), KZ], axis=1)
     terms = (np.eye(7) - heights @ np.linalg.pinv(heights)) @ random.normal(size=(7, 3)) * [0.3, 0.2, 0.2]
     along, across = np.meshgrid(lines / 44.5 - 1, samples / 35.5 - 1, indexing="ij")
     return np.tensordot(terms, [np.ones_like(along), along, across], 1)
 
 
-def spoiled():
+def miscalibrated_stack():
     stack = make_stack()
-    errors = GAIN[:, None, None] * np.exp(1j * screens(np.arange(90), np.arange(72)))
+    errors = GAIN[:, None, None] * np.exp(1j * true_screens(np.arange(90), np.arange(72)))
     return stack.assign(slc=(stack["slc"] * errors).astype("c8"))
 
 
@@ -58,25 +59,30 @@ def _a_block_for_each_cell():
 
 @pytest.fixture
 def campaign(tmp_path):
-    write_stack(tmp_path / "stack.zarr", spoiled())
+    write_stack(tmp_path / "stack.zarr", miscalibrated_stack())
     return write_campaign(tmp_path, calibration=SELF)
 
 
 @pytest.fixture(scope="module")
 def calibrated(tmp_path_factory):
     folder = tmp_path_factory.mktemp("calibrated")
-    write_stack(folder / "stack.zarr", spoiled())
+    write_stack(folder / "stack.zarr", miscalibrated_stack())
     return tomomet.run(write_campaign(folder, calibration=SELF)).path
 
 
 def test_the_maps_are_those_of_the_clean_stack_and_the_screens_are_kept(calibrated):
-    maps, clean = read_maps(calibrated), tomomet.process(make_stack(), window=WINDOW, tile=TILE).compute()
+    maps = read_maps(calibrated)
+    clean = tomomet.process(make_stack(), window=WINDOW, tile=TILE).compute()
     for name, tolerance in (("mean_height", 0.1), ("spread", 0.15), ("power", 0.03)):
         assert np.sqrt(((maps[name] - clean[name]) ** 2).mean()) < tolerance
     assert maps.attrs["corrections"]["phase"]["applied"]
-    kept = open_calibration(calibrated)
-    assert_allclose(kept["gain"], GAIN, rtol=0.01)
-    assert_allclose(kept["phase"], screens(kept["azimuth"].values, kept["range"].values), atol=0.06)
+    screens = open_calibration(calibrated)
+    assert_allclose(screens["gain"], GAIN, rtol=0.01)
+    assert_allclose(screens["phase"], true_screens(screens["azimuth"].values, screens["range"].values), atol=0.06)
+
+
+def test_the_screens_are_read_as_xarray_reads_them(calibrated):
+    xr.testing.assert_identical(open_calibration(calibrated), xr.open_zarr(calibrated, group="calibration").load())
 
 
 def test_a_run_without_it_recommends_it(campaign):
@@ -88,7 +94,7 @@ def test_a_run_without_it_recommends_it(campaign):
 
 
 def test_process_gives_the_same_maps(calibrated):
-    for stack in spoiled(), spoiled().chunk(azimuth=25):
+    for stack in miscalibrated_stack(), miscalibrated_stack().chunk(azimuth=25):
         maps = tomomet.process(stack, window=WINDOW, tile=TILE, calibration=SELF).compute()
         assert_identical_maps(maps, read_maps(calibrated))
 
@@ -113,7 +119,7 @@ def test_it_resumes_where_it_stopped(campaign, calibrated):
     counts = []
 
     def stop_at_the_second_block(stage, done, total):
-        if stage == "Calibrating":
+        if stage == Stage.CALIBRATING:
             counts.append(done)
             if counts == [0, 1, 2]:
                 raise KeyboardInterrupt
@@ -126,8 +132,10 @@ def test_it_resumes_where_it_stopped(campaign, calibrated):
 
 
 def test_an_unreadable_block_is_named_and_the_others_are_kept(campaign):
-    stack, counts = tomomet.open_stack(campaign.parent / "stack.zarr"), []
-    grid, files = make_grid(stack, MultilookSettings(window=WINDOW)), open_files(campaign.parent / "maps.zarr")
+    stack = tomomet.open_stack(campaign.parent / "stack.zarr")
+    grid = make_grid(stack, MultilookSettings(window=WINDOW))
+    files = open_files(campaign.parent / "maps.zarr")
+    counts = []
     arguments = (stack, RunPlan(grid), files, Threads(1, "CPU"), lambda stage, done, total: counts.append(done))
     chunk = campaign.parent / "stack.zarr" / "slc" / "0.0.2"
     whole = chunk.read_bytes()
@@ -147,7 +155,7 @@ def test_a_cluster_gives_the_same_maps(campaign, calibrated):
 
 
 def test_every_polarisation_helps():
-    stack = spoiled()
+    stack = miscalibrated_stack()
     noise = stack["slc"].copy(data=np.random.default_rng(0).permuted(stack["slc"].values, axis=1))
     both = stack.assign(slc=xr.concat([noise, stack["slc"]], xr.DataArray(["HH", "HV"], dims="polarization")))
     _, phase = self_calibrate(both, WINDOW, 1.0)
@@ -157,8 +165,8 @@ def test_every_polarisation_helps():
 
 @pytest.mark.parametrize("stride", [(1, 2), (9, 7)])
 def test_the_screens_lie_under_the_right_pixels_at_any_stride(stride):
-    _, phase = self_calibrate(spoiled(), WINDOW, 1.0, stride=stride)
+    _, phase = self_calibrate(miscalibrated_stack(), WINDOW, 1.0, stride=stride)
     centres = (
         np.arange(size) * step + (side - 1) / 2 for size, step, side in zip(phase.shape, stride, WINDOW, strict=False)
     )
-    assert_allclose(np.moveaxis(phase, -1, 0), screens(*centres), atol=0.08)
+    assert_allclose(np.moveaxis(phase, -1, 0), true_screens(*centres), atol=0.08)

@@ -11,16 +11,22 @@ from support.campaigns import KZ, TILE, WINDOW, assert_identical_maps, read_maps
 
 import tomomet
 from tomomet import TomometError
+from tomomet._errors import ChangedSettingsError
 from tomomet._maps import Flag
 from tomomet._stages import Stage
 from tomomet._store.opening import open_calibration, open_survey
 from tomomet._workflows.run import run_campaign
 
-SHAPE, HEIGHT, SPREAD, INCIDENCE, BANDWIDTH = (192, 100), 14, 3, 28, 12e6
+SHAPE = (192, 100)
+HEIGHT = 14
+SPREAD = 3
+INCIDENCE = 28
+BANDWIDTH = 12e6
 SLOPE = np.repeat([-8, 0, 8, 8, 25], 20)
-PHASE, GAIN = np.array([0.5, -0.7, 0.1, 0.6, -0.4, -0.5, 0.3]), np.array([1, 1, 1.6, 1, 1, 1, 1])
+PHASE = np.array([0.5, -0.7, 0.1, 0.6, -0.4, -0.5, 0.3])
+GAIN = np.array([1, 1, 1.6, 1, 1, 1, 1])
 SECTIONS = {"calibration": {"method": "self"}, "tomogram": {"heights": (-10, 40), "step": 2.5, "proxies": True}}
-FLAT = slice(0, 16)
+NOT_IN_LAYOVER = slice(0, 16)
 """The columns of the maps that are not in layover."""
 
 
@@ -30,7 +36,7 @@ def local_kz(slope):
 
 
 def hilly_stack():
-    """A layer on slopes, as a radar with a narrow band sees it, with errors in each track's phase and gain."""
+    """Return a layer on slopes, as a radar with a narrow band sees it, with errors in each track's phase and gain."""
     basis = np.stack([np.ones(7), KZ], axis=1)
     errors = GAIN * np.exp(1j * (PHASE - basis @ np.linalg.pinv(basis) @ PHASE))  # No part of them is a height.
     slc = np.random.default_rng(0).standard_normal((SHAPE[1], 7, 2 * SHAPE[0])).view(complex) / np.sqrt(2)
@@ -50,10 +56,11 @@ def hilly_stack():
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    folder, said = tmp_path_factory.mktemp("hilly"), []
+    folder = tmp_path_factory.mktemp("hilly")
+    sentences = []
     write_stack(folder / "stack.zarr", hilly_stack())
-    summary = run_campaign(write_campaign(folder, **SECTIONS), False, lambda *stage: None, said.append)
-    return SimpleNamespace(folder=folder, path=summary.path, maps=read_maps(summary.path), said=" ".join(said))
+    summary = run_campaign(write_campaign(folder, **SECTIONS), False, lambda *stage: None, sentences.append)
+    return SimpleNamespace(folder=folder, path=summary.path, maps=read_maps(summary.path), console=" ".join(sentences))
 
 
 @pytest.fixture
@@ -63,7 +70,12 @@ def campaign(run, tmp_path):
 
 
 def test_heights_and_spreads_are_right_on_every_slope(run):
-    by_slope = run.maps[["mean_height", "spread", "power"]].isel(range=FLAT).groupby(run.maps.slope[:, FLAT]).median()
+    by_slope = (
+        run.maps[["mean_height", "spread", "power"]]
+        .isel(range=NOT_IN_LAYOVER)
+        .groupby(run.maps.slope[:, NOT_IN_LAYOVER])
+        .median()
+    )
     np.testing.assert_array_equal(by_slope.slope, [-8, 0, 8])
     np.testing.assert_allclose(by_slope.mean_height, HEIGHT, atol=0.5)
     np.testing.assert_allclose(by_slope.spread, SPREAD, atol=0.7)
@@ -81,9 +93,9 @@ def test_layover_has_a_flag_an_incidence_and_a_coherence_but_no_height(run):
 def test_the_store_and_the_console_say_what_was_done(run):
     corrections = run.maps.attrs["corrections"]
     assert [corrections[name]["applied"] for name in ("slope", "range_response", "phase")] == [True] * 3
-    assert all(corrections[name]["text"] in run.said for name in ("slope", "range_response", "phase"))
+    assert all(corrections[name]["text"] in run.console for name in ("slope", "range_response", "phase"))
     assert "no dates" in corrections["decorrelation"]["text"]
-    assert "21 x 24 x 20 values" in run.said
+    assert "21 x 24 x 20 values" in run.console
     assert run.maps.attrs["sign"] == "plus"
     np.testing.assert_allclose(xr.open_zarr(run.path, group="calibration").gain, GAIN, rtol=0.05)
     survey = open_survey(run.path)
@@ -92,7 +104,8 @@ def test_the_store_and_the_console_say_what_was_done(run):
 
 
 def test_the_cube_and_the_coherence_match_numpy_in_float64(run):
-    screens, cube = open_calibration(run.path), run.maps.tomogram
+    screens = open_calibration(run.path)
+    cube = run.maps.tomogram
     assert cube.dims == ("height", "azimuth", "range")
     np.testing.assert_array_equal(cube.height, np.arange(-10, 41, 2.5))
     assert "flattened" in cube.attrs["datum"]
@@ -121,7 +134,7 @@ def test_a_run_stopped_in_any_stage_resumes_to_the_same_maps_in_any_tiles(run, c
         run_campaign(campaign, False, progress)
     stages = set()
     maps = read_maps(run_campaign(campaign, False, lambda stage, *tiles: stages.add(stage)).path)
-    assert ("Calibrating" in stages) == (stop_in == "Calibrating")
+    assert (Stage.CALIBRATING in stages) == (stop_in == Stage.CALIBRATING)
     assert_identical_maps(maps, run.maps)
     assert maps.attrs["corrections"] == run.maps.attrs["corrections"]
 
@@ -148,5 +161,5 @@ def test_a_cube_that_does_not_fit_the_disk_is_refused_before_anything_is_written
     ],
 )
 def test_other_sections_are_refused_by_name(run, sections, cause):
-    with pytest.raises(TomometError, match=cause):
+    with pytest.raises(ChangedSettingsError, match=cause):
         tomomet.run(write_campaign(run.folder, "other.yaml", **sections))

@@ -1,3 +1,5 @@
+"""Which corrections a stack gets, and what the user is told of them."""
+
 import re
 from dataclasses import replace
 from functools import cache
@@ -26,7 +28,7 @@ def cube(conditions=SMEARED):
     return miscalibrated_cube(GEOMETRIES["7 nearly even"], conditions).stack
 
 
-def plan_for(stack, settings=None, **stated):
+def corrections_for(stack, settings=None, **stated):
     angles = {name: float(stated.pop(name)) for name in ("incidence", "slope") if name in stated}
     stack = conform(stack.assign(angles).assign_attrs(stated), "The stack")
     survey = survey_input(PatchReader(stack, make_grid(stack, MultilookSettings())))
@@ -35,25 +37,27 @@ def plan_for(stack, settings=None, **stated):
 
 @pytest.mark.parametrize("looks", [6, 50, 2000])
 def test_a_response_that_the_pixels_have_is_modelled(looks):
-    plan = plan_for(cube(replace(SMEARED, looks=looks)), incidence=25, slope=0, range_bandwidth=6e6)
-    assert plan.instrument == Instrument(slope=True, range_bandwidth=6e6)
-    assert [entry["applied"] for entry in plan.entries.values()] == [True, True, False]
-    assert not plan.warnings
-    assert not plan.needs_calibration
+    corrections = corrections_for(cube(replace(SMEARED, looks=looks)), incidence=25, slope=0, range_bandwidth=6e6)
+    assert corrections.instrument == Instrument(slope=True, range_bandwidth=6e6)
+    assert [entry["applied"] for entry in corrections.entries.values()] == [True, True, False]
+    assert not corrections.warnings
+    assert not corrections.needs_calibration
 
 
 @pytest.mark.parametrize("known_looks", [True, False])
 def test_a_response_that_the_pixels_contradict_is_left_off(known_looks):
     stack = cube(SHORT) if known_looks else cube(SHORT).drop_attrs()
-    plan = plan_for(stack, incidence=25, slope=0, range_bandwidth=6e6)
-    assert plan.instrument == Instrument(slope=True)
-    assert "more coherent than it allows" in plan.entries["range_response"]["text"]
+    corrections = corrections_for(stack, incidence=25, slope=0, range_bandwidth=6e6)
+    assert corrections.instrument == Instrument(slope=True)
+    assert "more coherent than it allows" in corrections.entries["range_response"]["text"]
 
 
 def test_each_correction_can_be_turned_off():
-    plan = plan_for(cube(), {"slope": "none", "range_response": "none"}, incidence=25, slope=9, range_bandwidth=6e6)
-    assert plan.instrument == Instrument()
-    assert not plan.warnings
+    corrections = corrections_for(
+        cube(), {"slope": "none", "range_response": "none"}, incidence=25, slope=9, range_bandwidth=6e6
+    )
+    assert corrections.instrument == Instrument()
+    assert not corrections.warnings
 
 
 @pytest.mark.parametrize(
@@ -70,40 +74,40 @@ def test_each_correction_can_be_turned_off():
     ],
 )
 def test_a_correction_that_cannot_be_made_is_a_warning_only_if_it_would_matter(stated, advice):
-    plan = plan_for(cube(), **stated)
-    assert [advice in warning.text for warning in plan.warnings] == ([True] if advice else [])
+    corrections = corrections_for(cube(), **stated)
+    assert [advice in warning.text for warning in corrections.warnings] == ([True] if advice else [])
     lacking = Code.BASELINE_DECORRELATION if "range_bandwidth" in stated else Code.TERRAIN_SLOPE
-    assert set(codes(plan.warnings)) <= {lacking}
-    assert not plan.instrument.slope
-    assert plan.instrument.range_bandwidth is None
+    assert set(codes(corrections.warnings)) <= {lacking}
+    assert not corrections.instrument.slope
+    assert corrections.instrument.range_bandwidth is None
 
 
 def test_phase_errors_are_measured_and_self_calibration_recommended():
-    kz, conditions = GEOMETRIES["7 nearly even"], replace(SMEARED, offsets=0.7)
-    stack, screens, *_ = miscalibrated_cube(kz, conditions)
-    plan = plan_for(stack)
-    assert plan.needs_calibration
-    (warning,) = plan.warnings
+    stack, screens, *_ = miscalibrated_cube(GEOMETRIES["7 nearly even"], replace(SMEARED, offsets=0.7))
+    corrections = corrections_for(stack)
+    assert corrections.needs_calibration
+    (warning,) = corrections.warnings
     assert warning.code == Code.PHASE_ERRORS
     assert float(warning.text.split("errors of ")[1].split()[0]) == pytest.approx(screens.std(), abs=0.03)
     assert "calibration.method: self" in warning.text
-    assert not plan_for(stack, {"method": "self"}).warnings
+    assert not corrections_for(stack, {"method": "self"}).warnings
 
 
 @pytest.mark.parametrize(("decibels", "needed", "warned"), [(0.5, False, False), (1.5, True, False), (20, True, True)])
 def test_a_bright_track_is_named(decibels, needed, warned):
     gain = np.where(np.arange(7) == 3, 10 ** (decibels / 20), 1)
-    plan = plan_for(cube().assign(covariance=cube()["covariance"] * np.outer(gain, gain)))
-    assert (plan.needs_calibration, bool(plan.warnings)) == (needed, warned)
-    named = re.findall(r"([-+][\d.]+) dB in track (\w+)", plan.entries["phase"]["text"])
-    assert [(float(size), track) for size, track in named] == [(pytest.approx(decibels, abs=0.2), "3")] * needed
+    corrections = corrections_for(cube().assign(covariance=cube()["covariance"] * np.outer(gain, gain)))
+    assert (corrections.needs_calibration, bool(corrections.warnings)) == (needed, warned)
+    named = re.findall(r"([-+][\d.]+) dB in track (\w+)", corrections.entries["phase"]["text"])
+    expected = [(pytest.approx(decibels, abs=0.2), "3")] if needed else []
+    assert [(float(size), track) for size, track in named] == expected
 
 
 @ignoring(Code.NOT_FLATTENED)  # The steep scene is one slope of 79 m.
 @pytest.mark.parametrize("conditions", [Conditions((16, 16), 12, (30, 50), relief=30), replace(SHORT, water=1)])
 def test_neither_tall_forest_nor_noise_looks_like_phase_errors(conditions):
     for kz in GEOMETRIES["3 uneven"], GEOMETRIES["7 nearly even"]:
-        assert not plan_for(miscalibrated_cube(kz, conditions).stack).needs_calibration
+        assert not corrections_for(miscalibrated_cube(kz, conditions).stack).needs_calibration
 
 
 @pytest.mark.parametrize(("spacing", "coherence", "warned"), [(47, 0.2, True), (10, 0.2, False), (47, 0.95, False)])
@@ -111,6 +115,6 @@ def test_coarse_samples_of_unknown_bandwidth_are_a_warning_unless_they_are_too_c
     white = np.random.default_rng(0).normal(size=(8, 56, 112)).view(complex)
     slc = np.sqrt(coherence) * white[0] + np.sqrt(1 - coherence) * white[1:]
     stack = xr.Dataset({"slc": (("track", "azimuth", "range"), slc), "kz": ("track", GEOMETRIES["7 nearly even"])})
-    response = plan_for(stack, range_spacing=spacing).entries["range_response"]
+    response = corrections_for(stack, range_spacing=spacing).entries["range_response"]
     assert response["warning"] == warned
     assert "input.range_bandwidth and input.incidence" in response["text"]

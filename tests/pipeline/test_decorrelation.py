@@ -1,7 +1,8 @@
-"""Fading in time: measuring it by region, and a run that allows for it on rough, wooded hills."""
+"""Temporal decorrelation: measuring it by region, and a run that allows for it on rough, wooded hills."""
 
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -37,20 +38,35 @@ def measure(stack):
 def test_each_region_has_its_own_rate_whatever_the_phase_errors():
     stack = xr.concat([scene(FADING).stack, scene(STEADY).stack], "azimuth")
     stack["slc"] = stack["slc"] * xr.DataArray(np.exp(1j * np.arange(7) ** 2).astype("c8"), dims="track")
-    fading, text = measure(stack)
-    assert 0.5 < fading.rate[0, 0] * FADING.fading < 1.2  # It errs on the low side.
-    assert fading.rate[1, 0] < 0.15 / FADING.fading
+    decorrelation, text = measure(stack)
+    assert 0.5 < decorrelation.rate[0, 0] * FADING.fading < 1.2  # It errs on the low side.
+    assert decorrelation.rate[1, 0] < 0.15 / FADING.fading
     assert "by region" in text
-    between, _ = DecorrelationMap.from_attrs(fading.to_attrs()).at(np.array([0, 31.5, 63]), np.array([5]))
-    np.testing.assert_allclose(between[:, 0], [fading.rate[0, 0], fading.rate.mean(), fading.rate[1, 0]])
+    between, _ = DecorrelationMap.from_attrs(decorrelation.to_attrs()).at(np.array([0, 31.5, 63]), np.array([5]))
+    np.testing.assert_allclose(
+        between[:, 0], [decorrelation.rate[0, 0], decorrelation.rate.mean(), decorrelation.rate[1, 0]]
+    )
+
+
+@pytest.mark.parametrize("regions", [(1, 1), (1, 3), (3, 4)])
+def test_the_rates_are_constant_beyond_the_regions_and_the_same_in_any_tile(regions):
+    rows, columns = (
+        (np.arange(count) + 0.5) * size / count - 0.5 for count, size in zip(regions, (50, 41), strict=True)
+    )
+    rate, error = np.random.default_rng(0).uniform(0, 0.1, (2, *regions))
+    decorrelation = DecorrelationMap(rows, columns, rate, error, np.array([0.8]))
+    whole = np.array(decorrelation.at(slice(0, 50), slice(0, 41)))
+    np.testing.assert_allclose(whole[0, ::49, ::40], rate[np.ix_([0, -1], [0, -1])])
+    for tile in np.s_[0:7, 0:41], np.s_[20:21, 13:30], np.s_[31:50, 40:41]:
+        np.testing.assert_array_equal(decorrelation.at(*tile), whole[:, *tile])
 
 
 @pytest.mark.parametrize("rainy", [None, 0, 3, 6])
-def test_neither_a_steady_canopy_nor_one_rainy_pass_is_taken_for_fading(rainy):
+def test_neither_a_steady_canopy_nor_one_rainy_pass_is_taken_for_decorrelation(rainy):
     stack = scene(STEADY).stack.copy(deep=True)
     if rainy is not None:
         stack["slc"].values[:, rainy] *= np.exp(1j * np.random.default_rng(0).normal(size=stack["slope"].shape))
-    assert measure(stack) == (None, "No fading of the canopy's coherence in time was found.")
+    assert measure(stack) == (None, "No temporal decorrelation of the canopy was found.")
 
 
 @pytest.mark.parametrize(
@@ -63,52 +79,48 @@ def test_neither_a_steady_canopy_nor_one_rainy_pass_is_taken_for_fading(rainy):
     ],
 )
 def test_it_says_why_it_cannot_be_measured(change, cause):
-    fading, text = measure(change(scene(FADING).stack))
-    assert fading is None
+    decorrelation, text = measure(change(scene(FADING).stack))
+    assert decorrelation is None
     assert cause in text
 
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("fading")
+    folder = tmp_path_factory.mktemp("decorrelation")
     write_stack(folder / "stack.zarr", scene(FADING).stack)
     keys = {"input": {"polarization": ["HV", "HH"]}, "multilook": {"window": (22, 4)}, "forest": {}}
     campaign = write_campaign(folder, compute={"tile": (32, 7)}, **keys)
-    return campaign, keys, read_maps(tomomet.run(campaign).path)
+    return SimpleNamespace(campaign=campaign, keys=keys, maps=read_maps(tomomet.run(campaign).path))
 
 
-def test_a_run_allows_for_it_and_its_errors_hold(run):
-    """Without the allowance, the spread reads 2.5 m high and half of its intervals miss."""
-    maps = run[2].sel(polarization="HV")
+def test_a_run_corrects_for_it_and_its_intervals_cover_the_truth(run):
+    """Without the correction, the spread reads 2.5 m high and half of its intervals miss."""
+    maps = run.maps.sel(polarization="HV")
     arrays = {name: maps[name].values for name in maps.data_vars}
     for name, limit in zip(MAPS, (1.7, 1.7, 1.3, 4), strict=True):
-        found = scores([(arrays, scene(FADING).truth)], name)
-        assert found["rmse"] < limit
-        assert found["usable"] > 0.9
-        assert 0.88 < found["held"] < 0.995
-        assert abs(found["bias"]) < 1
+        score = scores([(arrays, scene(FADING).truth)], name)
+        assert score["rmse"] < limit
+        assert score["usable"] > 0.9
+        assert 0.88 < score["held"] < 0.995
+        assert abs(score["bias"]) < 1
     np.testing.assert_array_equal(maps["ground_elevation"], maps["surface"] + maps["ground_height"])
     surface = scene(FADING).stack["surface"].coarsen(azimuth=22, range=4).mean()
     np.testing.assert_allclose(maps["surface"], surface, atol=0.3)
     assert maps.attrs["dates"] == ["2026-05-01", "2026-05-19"]
 
-    (hv, hh, _), found = (
-        DecorrelationMap.from_attrs(maps.attrs).share,
-        maps.attrs["corrections"]["decorrelation"],
-    )
-    assert hv > hh + 0.2  # The ground, which does not fade, is stronger in HH.
-    assert found["applied"]
-    said = " ".join(CliRunner().invoke(app, ["inspect", str(run[0])], catch_exceptions=False).output.split())
-    assert "The canopy's coherence fades by" in said
+    hv, hh, _ = DecorrelationMap.from_attrs(maps.attrs).share
+    assert hv > hh + 0.2  # The ground, which keeps its coherence, is stronger in HH.
+    assert maps.attrs["corrections"]["decorrelation"]["applied"]
+    console = " ".join(CliRunner().invoke(app, ["inspect", str(run.campaign)], catch_exceptions=False).output.split())
+    assert "Temporal decorrelation lowers the canopy's coherence by" in console
 
 
 def test_no_map_depends_on_the_tiles(run):
-    campaign, keys, maps = run
-    other = write_campaign(campaign.parent, compute={"tile": (13, 20)}, **keys)
-    assert_identical_maps(read_maps(tomomet.run(other, overwrite=True).path), maps)
+    other = write_campaign(run.campaign.parent, compute={"tile": (13, 20)}, **run.keys)
+    assert_identical_maps(read_maps(tomomet.run(other, overwrite=True).path), run.maps)
     lazy = tomomet.process(scene(FADING).stack.chunk(range=50), window=(22, 4), tile=(32, 7), forest=True).compute()
     for name in ("ground_height", "canopy_height", "canopy_height_std"):
-        np.testing.assert_array_equal(lazy[name], maps[name])
+        np.testing.assert_array_equal(lazy[name], run.maps[name])
 
 
 def test_it_can_be_turned_off():

@@ -1,3 +1,5 @@
+"""Choosing the devices, a device that is too small or fails to start, and a cluster that loses a worker."""
+
 import os
 import re
 import subprocess
@@ -39,10 +41,10 @@ def test_each_gpu_gets_a_process_that_sees_it_alone(monkeypatch):
     pretend_gpus(monkeypatch, 2)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3, 5")
     with start_workers(ComputeSettings(), 4) as workers:
-        seen = workers._client.run(lambda: (os.getpid(), os.environ["CUDA_VISIBLE_DEVICES"]))
-    assert sorted(gpu for _, gpu in seen.values()) == ["3", "5"]
-    assert len({os.getpid(), *(pid for pid, _ in seen.values())}) == 3
-    assert all(address.startswith("tcp://127.0.0.1:") for address in seen)
+        processes = workers._client.run(lambda: (os.getpid(), os.environ["CUDA_VISIBLE_DEVICES"]))
+    assert sorted(gpu for _, gpu in processes.values()) == ["3", "5"]
+    assert len({os.getpid(), *(pid for pid, _ in processes.values())}) == 3
+    assert all(address.startswith("tcp://127.0.0.1:") for address in processes)
     assert os.environ["CUDA_VISIBLE_DEVICES"] == "3, 5"
     with start_workers(ComputeSettings(device="cpu"), 4) as workers:
         assert workers == Threads(4, "CPU")
@@ -103,12 +105,12 @@ except tomomet.TomometError as error:
     print(error)
 """
     environment = {name: value for name, value in os.environ.items() if name != "JAX_PLATFORMS"}
-    ended = subprocess.run(
+    result = subprocess.run(
         [sys.executable, "-c", program], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
-    assert re.fullmatch(rf"2.0\nA GPU is asked for, but CUDA did not start \(.*{cause}\)\. See.*\n", ended.stdout)
-    assert len(re.findall(f"The run is on the CPU, since .*{cause}", ended.stderr)) == 1
-    assert "Traceback" not in ended.stderr
+    assert re.fullmatch(rf"2.0\nA GPU is asked for, but CUDA did not start \(.*{cause}\)\. See.*\n", result.stdout)
+    assert len(re.findall(f"The run is on the CPU, since .*{cause}", result.stderr)) == 1
+    assert "Traceback" not in result.stderr
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_maps(campaign, unbroken):

@@ -16,15 +16,18 @@ from tomomet._pipeline import device as on_device
 from tomomet._pipeline.forest_inputs import forest_channels
 from tomomet._pipeline.plan import RunPlan
 
-SHAPE, TOP, GROUND = (64, 40), 24, 6
+SHAPE = (64, 40)
+TOP = 24
+GROUND = 6
 GRID = {"crs": "EPSG:32633", "transform": [2, 0, 5e5, 0, -2, 6e6]}
 POWERS = {"VH": (0.05, 0.3), "HH": (1.0, 1.0), "HV": (0.05, 0.3)}
-"""Of the ground and of the canopy."""
+"""The power of the ground and that of the canopy, in each polarisation."""
 
 
 def forest_stack():
-    """An even canopy on level ground. HV and VH differ by their noise alone."""
-    lag, random = np.subtract.outer(KZ, KZ), np.random.default_rng(0)
+    """Return an even canopy on level ground. HV and VH differ by their noise alone."""
+    lag = np.subtract.outer(KZ, KZ)
+    random = np.random.default_rng(0)
     canopy = np.exp(0.5j * lag * TOP) * np.sinc(lag * TOP / (2 * np.pi))
 
     def speckle(covariance):
@@ -38,7 +41,7 @@ def forest_stack():
 
 
 def write_terrain(folder, height, columns=6):
-    """Pixels of 10 m, from the corner of the scene, which is 8 of them wide."""
+    """Write a terrain model with pixels of 10 m, from the corner of the scene, which is 8 of them wide."""
     grid = {"crs": GRID["crs"], "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 6e6), "height": 13, "width": columns}
     with rasterio.open(folder / "terrain.tif", "w", driver="GTiff", count=1, dtype="float32", **grid) as raster:
         raster.write(np.full((1, 13, columns), height, "f4"))
@@ -115,7 +118,7 @@ def test_polarizations_become_channels():
         channels("0", "1")
 
 
-def test_the_proxies_count_from_the_ground_of_the_forest_maps(monkeypatch):
+def test_the_proxies_are_relative_to_the_ground_of_the_forest_maps(monkeypatch):
     def estimate(covariance, count, tile, kernel, device):
         """The forest's ground is 17 m, and every other map is the ground that its kernel was given."""
         ground = np.full(tile.shape, 17, "f4") if kernel.forest_channels else tile.pixels.terrain["ground"]

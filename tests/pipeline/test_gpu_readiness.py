@@ -36,7 +36,7 @@ ALL_TRACKS = ("momet-fixed-identity", "momet-auto-inverse")
 
 @pytest.fixture(scope="module")
 def lowered():
-    """Many cases share a function."""
+    """Return the set of functions that have been checked, since many cases share one."""
     return set()
 
 
@@ -54,18 +54,18 @@ def test_every_tile_function_lowers_for_cuda_in_full_float32(name, lowered):
 def test_the_gpus_form_of_a_tile_gives_the_cpus_maps(name, tmp_path):
     write_scene(tmp_path / "stack.zarr", shape=(224, 224), realistic=True)
     tracks = None if name in ALL_TRACKS else [0, 1, 3, 4]
-    places = {"input": {"path": str(tmp_path / "stack.zarr"), "tracks": tracks}, "output": {"path": "none"}}
-    tile, plan = scene_as_tile(Campaign.model_validate(places | SECTIONS[name]))
+    paths = {"input": {"path": str(tmp_path / "stack.zarr"), "tracks": tracks}, "output": {"path": "none"}}
+    tile, plan = scene_as_tile(Campaign.model_validate(paths | SECTIONS[name]))
     expected = run_on_device(tile, plan, jax.devices("cpu")[0])
     with gpu_form() as programs:
-        found = run_on_device(tile, plan, jax.devices("cpu")[0])
+        maps = run_on_device(tile, plan, jax.devices("cpu")[0])
     assert [program.platforms for program in programs] == [("cuda",)] * (4 if plan.forest else 2)
-    assert {"mean_height", "canopy_height" if plan.forest else "spread"} <= set(found)
-    assert share_differing(expected, found) <= 0.002
+    assert {"mean_height", "canopy_height" if plan.forest else "spread"} <= set(maps)
+    assert share_differing(expected, maps) <= 0.002
     for name, values in expected.items():
         assert np.isfinite(values).mean() > 0.5, name
         tolerance = 0 if name.endswith("flags") else 0.01
-        close = np.isclose(found[name], values, tolerance, tolerance * np.nanmedian(abs(values)), equal_nan=True)
+        close = np.isclose(maps[name], values, tolerance, tolerance * np.nanmedian(abs(values)), equal_nan=True)
         assert close.mean() > 0.99, name
 
 
@@ -77,15 +77,15 @@ def test_ground_cancellation_bears_a_kz_that_is_worked_out_twice():
     factor = np.linspace(0.9, 1.3, 256, dtype="f4")
     arguments = np.tile(covariance, (256, 1, 1)), np.tile(IRREGULAR.astype("f4"), (256, 1)), factor
     function = jax.jit(jax.vmap(pixelwise(power)))
-    found = jax.jit(for_cuda(function, *arguments).call)(*arguments)
+    result = jax.jit(for_cuda(function, *arguments).call)(*arguments)
     exact = function(arguments[0], arguments[1] * factor[:, None], np.ones_like(factor))  # Nothing is left to round.
-    np.testing.assert_allclose(found, exact, rtol=1e-4, equal_nan=False)
+    np.testing.assert_allclose(result, exact, rtol=1e-4, equal_nan=False)
 
 
 @pytest.mark.parametrize("window", [(7, 7), (28, 4), (1, 1), (64, 9)])
 @pytest.mark.parametrize("scene", [tiles.FRAME, (2049, 2049), (900, 130), (40000, 5000)])
 def test_default_tiles_are_mostly_pixels(window, scene):
-    size, padding = tiles.Case(tiles.blocks(window), scene=scene).tiling()
+    size, padding = tiles.Case(tiles.plan_with(window), scene=scene).tiling()
     assert padding <= 0.3 or size == (32, 32)
 
 

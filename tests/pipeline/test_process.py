@@ -1,3 +1,5 @@
+"""The lazy maps of `tomomet.process`."""
+
 import dask
 import numpy as np
 import pytest
@@ -83,7 +85,9 @@ def test_maps_can_be_saved_as_netcdf(tmp_path):
 def test_the_mask_and_gaps_take_samples_out():
     stack = make_stack()
     mask = np.ones((90, 72))
-    mask[:8, :5], mask[:5, 5:10], mask[:2, 10:15] = 0, np.nan, 0
+    mask[:8, :5] = 0
+    mask[:5, 5:10] = np.nan
+    mask[:2, 10:15] = 0
     stack["slc"][:, :2, 10:15] = 1e6
     stack["slc"][3, 8:16, :5] = 0
     maps = process(stack.assign(mask=(PLANE, mask)), oversampling=2)
@@ -104,7 +108,8 @@ def test_looks_are_measured_even_if_the_mask_hides_every_place_surveyed():
 
 def test_positions_are_those_of_window_centres_also_across_the_date_line():
     rows, columns = np.indices((90, 72))
-    latitude, east = 0.01 * rows + 0.002 * columns, 179.7 + 0.007 * rows + 0.001 * columns
+    latitude = 0.01 * rows + 0.002 * columns
+    east = 179.7 + 0.007 * rows + 0.001 * columns
     stack = make_stack().assign_coords(latitude=(PLANE, latitude), longitude=(PLANE, (east + 180) % 360 - 180))
     maps = process(stack.chunk(range=50))
     np.testing.assert_allclose(maps.latitude, window_means(latitude), atol=1e-9)
@@ -146,7 +151,8 @@ def single_look_cube(stack, **attrs):
 
 
 def test_a_window_on_covariances_averages_them():
-    maps, expected = process(single_look_cube(make_stack(), looks=1)), process(make_stack(), oversampling=1)
+    maps = process(single_look_cube(make_stack(), looks=1))
+    expected = process(make_stack(), oversampling=1)
     np.testing.assert_allclose(maps.mean_height, expected.mean_height, atol=0.01)
     np.testing.assert_array_equal(maps.looks, 40)
 

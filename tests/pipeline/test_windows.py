@@ -1,3 +1,5 @@
+"""Reading the samples under windows, and averaging them on the host."""
+
 import jax
 import numpy as np
 import pytest
@@ -18,12 +20,12 @@ def grid_of(stack):
 
 def test_windows_with_steps_are_the_means_of_their_samples():
     stack = make_stack().assign(incidence=("range", np.arange(72.0)))
-    found = read_windows(stack, grid_of(stack), (slice(3, 4), slice(2, None, 4)))
+    windows = read_windows(stack, grid_of(stack), (slice(3, 4), slice(2, None, 4)))
     samples = stack.slc.values[:, 24:32, 30:35].reshape(7, -1)
-    assert found.covariance.shape == (1, 1, 3, 7, 7)
-    np.testing.assert_allclose(found.covariance[0, 0, 1], samples @ samples.conj().T / 40, atol=1e-5)
-    np.testing.assert_array_equal(found.kz[0], stack.kz.values.T[[12, 32, 52]])
-    np.testing.assert_array_equal(found.terrain["incidence"], [[12, 32, 52]])
+    assert windows.covariance.shape == (1, 1, 3, 7, 7)
+    np.testing.assert_allclose(windows.covariance[0, 0, 1], samples @ samples.conj().T / 40, atol=1e-5)
+    np.testing.assert_array_equal(windows.kz[0], stack.kz.values.T[[12, 32, 52]])
+    np.testing.assert_array_equal(windows.terrain["incidence"], [[12, 32, 52]])
 
 
 @pytest.mark.parametrize(("applied", "radiometry"), [("none", "gamma0"), ("flattening", None), ("both", None)])
@@ -32,14 +34,14 @@ def test_biomass_goes_to_the_device_as_stored_and_gives_the_samples_of_open_stac
     keys = {"polarization": ["HV", "HH"], "tracks": [6, 1, 3, 2], "azimuth": (3, 100), "radiometry": radiometry}
     stack = tomomet.open_stack(tmp_path, **keys).isel(range=slice(3, None))
     grid = grid_of(stack).with_tile((7, 4))
-    source = PatchReader(stack, grid, grid.tiles())
+    reader = PatchReader(stack, grid, grid.tiles())
     for tile in grid.tiles():
-        patch = source.read_tile(tile)
+        patch = reader.read_tile(tile)
         assert isinstance(patch.data, Polar)
         rows, columns = (axis.samples_of(part) for axis, part in zip(grid, grid.pixels_of(tile), strict=True))
         expected = stack.slc.values[..., rows, columns]
-        found = np.asarray(jax.jit(to_complex)(patch.data))[..., : expected.shape[2], : expected.shape[3]]
-        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
+        samples = np.asarray(jax.jit(to_complex)(patch.data))[..., : expected.shape[2], : expected.shape[3]]
+        np.testing.assert_allclose(samples, expected, rtol=1e-4, atol=1e-5)
 
 
 def test_biomass_samples_that_a_user_has_changed_are_read_as_they_now_are(tmp_path):

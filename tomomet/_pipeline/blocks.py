@@ -1,7 +1,7 @@
-"""Reading a stack as it is stored, so that each storage block is decoded once.
+"""Reading a stack as it is stored, so that no decoding is done twice or in vain.
 
-Tiles do not line up with storage blocks, so neighbours share blocks. A block is kept from its first use until the last
-tile that needs it has been read. Nothing depends on that: a block that is not there is read again.
+`BlockReader` decodes each storage block once. `StoredImages` leaves images of amplitude and phase in that form, for the
+device to convert.
 """
 
 import math
@@ -28,10 +28,15 @@ Indices = NDArray[np.intp]
 
 MIN_READ_BYTES = 8 * 2**20
 """Smaller storage blocks are read several at a time, as each read costs about a millisecond."""
+MAX_SPARE_BUFFERS = 3
+"""This many buffers of dropped blocks are kept, to decode the next blocks into."""
 
 
 class BlockReader:
-    """Windows of a variable that has both azimuth and range.
+    """A reader of windows of a variable that has both azimuth and range. Threads can share one.
+
+    Tiles do not line up with storage blocks, so neighbours share blocks. A block is kept from its first use until the
+    last tile that needs it has been read. Nothing depends on that: a block that is not there is read again.
 
     Parameters
     ----------
@@ -43,7 +48,7 @@ class BlockReader:
         For each axis, the slice that each row or column of tiles reads.
     tiles
         The tiles that will be read.
-    limit
+    max_bytes
         The most bytes to keep. Beyond it, the blocks read first are dropped.
     """
 
@@ -53,46 +58,54 @@ class BlockReader:
         wanted: Sequence[Indices],
         windows: Sequence[Sequence[slice]],
         tiles: Iterable[Pair],
-        limit: int,
+        max_bytes: int,
     ) -> None:
-        self._variable, self._wanted, self._limit = variable, wanted, limit
-        self._windows = [np.array([(window.start, window.stop) for window in axis]).T for axis in windows]
+        self._variable = variable
+        self._wanted = wanted
+        self._max_bytes = max_bytes
+        self._tile_bounds = [np.array([(window.start, window.stop) for window in axis]).T for axis in windows]
+        """For each axis, the starts and the stops of the tiles' windows."""
         self._pending = np.zeros([len(axis) for axis in windows], bool)
         for tile in tiles:
             self._pending[tile] = True
-        self._edges = _block_edges(variable, wanted, limit)
+        self._edges = _block_edges(variable, wanted, max_bytes)
         self._blocks: dict[Pair, Future[NDArray[Any]]] = {}
         self._sizes: dict[Pair, int] = {}
+        """The bytes of each block that has been read, in the order of reading."""
         self._lock = threading.Lock()
 
     def read(self, window: Sequence[slice], out: NDArray[Any]) -> None:
-        """Copy a window to the start of ``out``, which has the variable's axes."""
+        """Copy a window to the start of `out`, which has the variable's axes."""
         if self._edges:
-            try:
-                return self._read_blocks(window, out)
-            except TomometError:  # The fault may lie in a part of the block that this window does not need.
-                pass
-        out[self._index(window, [part.start for part in window])] = self._load(window)
+            with suppress(TomometError):  # The fault may lie in a part of the block that this window does not need.
+                self._copy_from_blocks(window, out)
+                return
+        out[self._index_within(window, window)] = self._load(window)
 
     def release(self, tile: Pair) -> None:
         """Note that a tile has been read, and drop the blocks that no other needs."""
+        if not self._edges:
+            return
+        window = [slice(*bounds[:, index]) for bounds, index in zip(self._tile_bounds, tile, strict=True)]
         with self._lock:
             self._pending[tile] = False
-            window = [slice(*axis[:, index]) for axis, index in zip(self._windows, tile, strict=True)]
-            for block in self._blocks_under(window) if self._edges else ():
-                users = [
-                    slice(np.searchsorted(stops, part.start, "right"), np.searchsorted(starts, part.stop))
-                    for (starts, stops), part in zip(self._windows, self._extent(block), strict=True)
-                ]
-                if not self._pending[tuple(users)].any():
+            for block in self._blocks_under(window):
+                if not self._is_needed(block):
                     self._drop(block)
 
-    def _read_blocks(self, window: Sequence[slice], out: NDArray[Any]) -> None:
+    def _is_needed(self, block: Pair) -> bool:
+        """Return whether a tile that has not been read overlaps this block."""
+        tiles = tuple(
+            slice(np.searchsorted(stops, extent.start, "right"), np.searchsorted(starts, extent.stop))
+            for (starts, stops), extent in zip(self._tile_bounds, self._extent(block), strict=True)
+        )
+        return bool(self._pending[tiles].any())
+
+    def _copy_from_blocks(self, window: Sequence[slice], out: NDArray[Any]) -> None:
         def copy(block: Pair, values: NDArray[Any]) -> None:
             extent = self._extent(block)
-            shared = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(window, extent, strict=True)]
-            source = self._index(shared, [part.start for part in extent])
-            out[self._index(shared, [part.start for part in window])] = values[source]
+            overlap = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(window, extent, strict=True)]
+            out[self._index_within(window, overlap)] = values[self._index_within(extent, overlap)]
 
         awaited = []
         for block in self._blocks_under(window):
@@ -105,19 +118,20 @@ class BlockReader:
             copy(block, future.result())
 
     def _fetch(self, block: Pair) -> Future[NDArray[Any]]:
+        """Return a block's values. This thread reads them, unless another has done so or has begun to."""
         with self._lock:
             if block in self._blocks:
                 return self._blocks[block]
             future = self._blocks[block] = Future()
         try:
             values = self._load(self._extent(block))
-        except BaseException as error:
+        except BaseException as error:  # The threads that wait for this block must not wait for ever.
             future.set_exception(error)
             raise
         future.set_result(values)
         with self._lock:
             self._sizes[block] = values.nbytes
-            while sum(self._sizes.values()) > self._limit:
+            while sum(self._sizes.values()) > self._max_bytes:
                 self._drop(next(iter(self._sizes)))
         return future
 
@@ -126,8 +140,8 @@ class BlockReader:
         self._sizes.pop(block, None)
 
     def _load(self, window: Sequence[slice]) -> NDArray[Any]:
-        samples = (wanted[part] for wanted, part in zip(self._wanted, window, strict=True))
-        return load(self._variable.isel(dict(zip(PIXELS, map(as_indexer, samples), strict=True))))
+        samples = (as_indexer(wanted[part]) for wanted, part in zip(self._wanted, window, strict=True))
+        return load(self._variable.isel(dict(zip(PIXELS, samples, strict=True))))
 
     def _blocks_under(self, window: Sequence[slice]) -> list[Pair]:
         rows, columns = (
@@ -137,69 +151,84 @@ class BlockReader:
         return [(row, column) for row in rows for column in columns]
 
     def _extent(self, block: Pair) -> list[slice]:
+        """Return the window that a block covers."""
         return [slice(edges[index], edges[index + 1]) for edges, index in zip(self._edges, block, strict=True)]
 
-    def _index(self, window: Sequence[slice], origin: Sequence[int]) -> tuple[slice, ...]:
-        parts = {dim: slice(a.start - b, a.stop - b) for dim, a, b in zip(PIXELS, window, origin, strict=True)}
+    def _index_within(self, outer: Sequence[slice], inner: Sequence[slice]) -> tuple[slice, ...]:
+        """Return the index of the window `inner` in an array that has the variable's axes and starts at `outer`."""
+        parts = {
+            dim: slice(part.start - whole.start, part.stop - whole.start)
+            for dim, whole, part in zip(PIXELS, outer, inner, strict=True)
+        }
         return tuple(parts.get(str(dim), slice(None)) for dim in self._variable.dims)
 
 
 def as_indexer(samples: Indices) -> slice | Indices:
-    """A slice where the samples are evenly spaced, since every reader is faster with one."""
+    """Return the samples as a slice if they are evenly spaced, since every reader is faster with one."""
     step = int(samples[1] - samples[0]) if len(samples) > 1 else 1
-    return slice(int(samples[0]), int(samples[-1]) + 1, step) if (np.diff(samples) == step).all() else samples
+    if (np.diff(samples) == step).all():
+        return slice(int(samples[0]), int(samples[-1]) + 1, step)
+    return samples
 
 
-def _block_edges(variable: xr.Variable, wanted: Sequence[Indices], limit: int) -> list[Indices]:
-    """Where the blocks begin and end among the wanted samples, or nothing if blocks are not worth keeping."""
-    chunks, origin = blocks(variable), storage_of(variable).origin
-    if not limit or is_in_memory(variable) or not all(isinstance(chunks.get(dim), int | np.integer) for dim in PIXELS):
+def _block_edges(variable: xr.Variable, wanted: Sequence[Indices], max_bytes: int) -> list[Indices]:
+    """Return where the blocks begin and end among each axis's wanted samples, or nothing if none is worth keeping."""
+    chunks = blocks(variable)
+    has_blocks = all(isinstance(chunks.get(dim), int | np.integer) for dim in PIXELS)
+    if not max_bytes or is_in_memory(variable) or not has_blocks:
         return []
     sizes = [variable.sizes[dim] for dim in PIXELS]
-    block = [chunks[dim] for dim in PIXELS]
+    block_shape = [chunks[dim] for dim in PIXELS]
 
-    def stored_bytes() -> float:
-        return variable.nbytes * math.prod(min(part / size, 1) for part, size in zip(block, sizes, strict=True))
+    def block_bytes() -> float:
+        return variable.nbytes * math.prod(min(side / size, 1) for side, size in zip(block_shape, sizes, strict=True))
 
-    for axis in (1, 0):
-        block[axis] *= max(1, int(MIN_READ_BYTES / stored_bytes()))
-    if stored_bytes() * math.prod(len(samples) / size for samples, size in zip(wanted, sizes, strict=True)) > limit / 2:
+    for axis in (1, 0):  # Small blocks are joined along range first.
+        block_shape[axis] *= max(1, int(MIN_READ_BYTES / block_bytes()))
+    wanted_fraction = math.prod(len(samples) / size for samples, size in zip(wanted, sizes, strict=True))
+    if block_bytes() * wanted_fraction > max_bytes / 2:
         return []
-    numbers = [(samples + origin.get(dim, 0)) // part for dim, samples, part in zip(PIXELS, wanted, block, strict=True)]
-    return [np.flatnonzero(np.diff(number, prepend=-1, append=-1)) for number in numbers]
 
-
-Numbers = NDArray[np.intp]
-
-SPARE_BLOCKS = 3
+    origin = storage_of(variable).origin
+    edges = []
+    for dim, samples, side in zip(PIXELS, wanted, block_shape, strict=True):
+        block_numbers = (samples + origin.get(dim, 0)) // side
+        edges.append(np.flatnonzero(np.diff(block_numbers, prepend=-1, append=-1)))
+    return edges
 
 
 @runtime_checkable
 class PolarReader(Protocol):
     """What the reader of a lazy (polarization, track, azimuth, range) variable may offer besides complex samples."""
 
-    def polar(self, channels: Numbers, tracks: Numbers, rows: Index, columns: Index, out: NDArray[Any]) -> None:
+    def polar(self, channels: Indices, tracks: Indices, rows: Index, columns: Index, out: NDArray[Any]) -> None:
         """Put amplitudes and phases in `out`, which has them along a new first axis."""
 
-    def tables(self, tracks: Numbers, rows: slice, columns: slice) -> Tables:
-        """The tables around a window, which may overhang the scene. Their shapes depend on its size alone."""
+    def tables(self, tracks: Indices, rows: slice, columns: slice) -> Tables:
+        """Return the tables around a window, which may overhang the scene. Their shapes depend on its size alone."""
 
 
 @dataclass(frozen=True)
 class StoredImages:
+    """A stack's images as the amplitudes and phases that its files hold."""
+
     reader: PolarReader
-    channels: Numbers
-    tracks: Numbers
-    origin: tuple[int, int]
-    spare: deque[NDArray[np.float32]] = field(default_factory=lambda: deque(maxlen=SPARE_BLOCKS))
+    channels: Indices
+    tracks: Indices
+    """The stack's polarisations and tracks, as the reader numbers them."""
+    origin: Pair
+    """The row and the column of the reader's scene at which the stack starts."""
+    spare_buffers: deque[NDArray[np.float32]] = field(default_factory=lambda: deque(maxlen=MAX_SPARE_BUFFERS))
 
     def variable(self, slc: xr.Variable) -> xr.Variable:
+        """Return the lazy amplitudes and phases (part, polarization, track, azimuth, range) behind the images `slc`."""
         shape = (2, len(self.channels), *slc.shape[-3:])
         variable = lazy(("part", "polarization", *AXES["slc"]), shape, np.float32, self._read)
         variable.encoding = slc.encoding
         return variable
 
     def tables(self, rows: slice, columns: slice) -> Tables:
+        """Return the tables that turn a window's amplitudes and phases into the stack's samples."""
         return self.reader.tables(self.tracks, *self._in_scene(rows, columns))
 
     def _read(self, parts: Index, channels: Index, tracks: Index, rows: Index, columns: Index) -> NDArray[np.float32]:
@@ -209,31 +238,46 @@ class StoredImages:
         return out[parts]
 
     def _allocate(self, shape: tuple[int, ...]) -> NDArray[np.float32]:
-        """Memory that is used again once no array refers to it: fresh pages cost a third as much as decoding."""
-        size, memory = math.prod(shape), np.empty(0, np.float32)
-        with suppress(IndexError):
-            memory = self.spare.pop()
-        memory = memory if len(memory) >= size else np.empty(size, np.float32)
-        values = np.frombuffer(memory.data, np.float32, size)  # Every view of it keeps this array alive.
-        weakref.finalize(values, self.spare.append, memory)
+        """Return an array whose memory is used again once nothing refers to it.
+
+        Fresh pages cost a third as much as decoding.
+        """
+        size = math.prod(shape)
+        try:
+            buffer = self.spare_buffers.pop()
+        except IndexError:
+            buffer = None
+        if buffer is None or len(buffer) < size:
+            buffer = np.empty(size, np.float32)
+        values = np.frombuffer(buffer.data, np.float32, size)  # Every view of it keeps this array alive.
+        weakref.finalize(values, self.spare_buffers.append, buffer)
         return values.reshape(shape)
 
-    def _in_scene(self, *window: Index) -> list[Any]:
-        return [
-            slice(part.start + first, part.stop + first, part.step or 1)
-            if isinstance(part, slice)
-            else positions(part) + first
-            for part, first in zip(window, self.origin, strict=True)
-        ]
+    def _in_scene(self, rows: Index, columns: Index) -> tuple[Any, Any]:
+        """Return rows and columns of the stack as those of the reader's scene."""
+        return _shifted(rows, self.origin[0]), _shifted(columns, self.origin[1])
 
 
 def stored_images(slc: xr.Variable) -> StoredImages | None:
-    """None unless the variable is still a window of what its reader gives: any other change makes it ordinary."""
+    """Return the amplitudes and phases behind a stack's images, or None if they cannot be read in that form.
+
+    The variable must still be a window of what a `PolarReader` gives: any other change makes it ordinary.
+    """
     view = view_of_reader(slc)
     if view is None or not isinstance(view.reader, PolarReader):
         return None
-    reader, (channels, tracks, rows, columns) = view.reader, view.key
+    channels, tracks, rows, columns = view.key
     if not all(isinstance(part, slice) and part.step in (None, 1) for part in (rows, columns)):
         return None
-    channels, tracks = np.arange(view.shape[0])[channels], np.arange(view.shape[1])[tracks]
-    return StoredImages(reader, np.atleast_1d(channels), np.atleast_1d(tracks), (rows.start or 0, columns.start or 0))
+    return StoredImages(
+        view.reader,
+        channels=np.atleast_1d(np.arange(view.shape[0])[channels]),
+        tracks=np.atleast_1d(np.arange(view.shape[1])[tracks]),
+        origin=(rows.start or 0, columns.start or 0),
+    )
+
+
+def _shifted(index: Index, offset: int) -> Index:
+    if isinstance(index, slice):
+        return slice(index.start + offset, index.stop + offset, index.step or 1)
+    return index + offset

@@ -1,9 +1,10 @@
-"""A stack's fading by region: where it is measured, the map of it that the tiles use, and what to say of it."""
+"""A stack's temporal decorrelation by region: where it is measured, the map of it, and what the user is told."""
 
 import json
 import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,48 +15,48 @@ from tomomet._errors import TomometError
 from tomomet._estimators.calibration.cells import measure_cells
 from tomomet._estimators.decorrelation import FADES, FEWEST_TRACKS, Values, is_fading, most_likely, weigh_rates
 from tomomet._estimators.instrument import Instrument
+from tomomet._geo.interpolation import interpolate_table
+from tomomet._lazy import Index
 from tomomet._maps import PIXELS
 from tomomet._pipeline.grid import Axis, Grid
-from tomomet._pipeline.patches import POSITIONS
-from tomomet._pipeline.survey import correct_windows, count_looks, has_enough_samples, read_windows
+from tomomet._pipeline.patches import POSITIONS, PatchReader
+from tomomet._pipeline.survey import average_patch, correct_windows, count_looks, try_read_patch, usable_pixels
 from tomomet._readers.stack.choices import listed
 
-SIDE = 32
+SQUARE_SIDE = 32
 """Each region is measured on a square of this many windows a side, in its middle."""
-CELL = 8
-"""Its phase errors are first taken out in cells of this many windows a side, so that it needs no calibration."""
-REGIONS, WIDEST = 9, 300
-"""A scene has about this many regions, unless they would be under `SIDE` or over this many windows wide."""
-FEWEST_PIXELS = 100
-UNEVEN = 0.8
-"""Only this share of the windows is used. In the rest, the slope varies most and the range response is least sure."""
+CELL_SIDE = 8
+"""A square's phase errors are first taken out in cells of this many windows a side, so it needs no calibration."""
+USUAL_REGIONS = 9
+MAX_REGION_SIDE = 300
+"""A scene has about `USUAL_REGIONS`, unless they would be under `SQUARE_SIDE` or over this many windows wide."""
+MIN_USABLE_PIXELS = 100
+"""A square with fewer is not measured."""
+EVENEST_FRACTION = 0.8
+"""Only this fraction of the windows is used. In the rest the slope varies most, and the range response is in doubt."""
 THREADS = 4
 ATTRIBUTE = "fading"
 """The name of the map in stores, which programs may rely on."""
+EFFECT_IF_UNMEASURED = "If there is any, spreads read too high."
 
 
 class DecorrelationMap(NamedTuple):
-    """The rate and its error are (row, column) of the regions."""
+    """The temporal decorrelation of a stack's regions. Stores hold it under the names of these fields."""
 
     rows: NDArray[np.float64]
     columns: NDArray[np.float64]
     """The regions' middles, in pixels of the maps."""
     rate: NDArray[np.float64]
-    """Per day, of the canopy's coherence."""
+    """(row, column): the rate per day at which the canopy loses its coherence."""
     error: NDArray[np.float64]
-    """Its standard error."""
+    """(row, column): the rate's standard error."""
     share: NDArray[np.float64]
-    """(polarization): the part of the power that fades."""
+    """(polarization,): the fraction of the power that decorrelates."""
 
-    def at(self, rows: Any, columns: Any) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def at(self, rows: Index, columns: Index) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Return the rate and its error at these slices or indices of the maps. No choice of tiles changes a bit."""
-
-        def along(values: NDArray[Any], nodes: NDArray[Any], wanted: Any) -> NDArray[Any]:
-            place = np.interp(np.r_[wanted], nodes, np.arange(len(nodes)))
-            before, after = (values[side(place).astype(int)].T for side in (np.floor, np.ceil))
-            return before + place % 1 * (after - before)
-
-        rate, error = (along(along(each, self.rows, rows), self.columns, columns) for each in (self.rate, self.error))
+        rate = interpolate_table(self.rate, self.rows, self.columns, rows, columns, beyond="constant")
+        error = interpolate_table(self.error, self.rows, self.columns, rows, columns, beyond="constant")
         return rate, error
 
     def to_attrs(self) -> dict[str, str]:
@@ -70,116 +71,137 @@ class DecorrelationMap(NamedTuple):
         return cls(**{name: np.array(values) for name, values in json.loads(attrs[ATTRIBUTE]).items()})
 
 
+def measure_decorrelation(
+    scene: xr.Dataset, stack: xr.Dataset, grid: Grid, looks_per_sample: float | None, instrument: Instrument
+) -> tuple[DecorrelationMap | None, str]:
+    """Return the temporal decorrelation of `stack`, or None if none is found, and a sentence for the user.
+
+    `stack` is a part of `scene`, and `grid` has its windows.
+    """
+    days = pass_days(stack)
+    if days is None:
+        return None, "Temporal decorrelation is not measured: the tracks have no dates."
+    if len(np.unique(np.round(days))) < 2:
+        return None, "All passes are of one day, so temporal decorrelation is taken to be zero."
+    if len(days) < FEWEST_TRACKS:
+        return None, f"Temporal decorrelation cannot be measured without {FEWEST_TRACKS} tracks. {EFFECT_IF_UNMEASURED}"
+    if looks_per_sample is None:
+        return None, f"Temporal decorrelation cannot be measured without the number of looks. {EFFECT_IF_UNMEASURED}"
+
+    fractions = _decorrelating_fractions(stack)
+    scene = scene.drop_vars([*POSITIONS, "ground"], errors="ignore")
+    scene = scene.isel(polarization=int(fractions.argmax()), missing_dims="ignore")
+    origin = [int(np.argmax(scene[dim].values == stack[dim].values[0])) for dim in PIXELS]
+    rows, columns = _region_middles(grid)
+
+    def measure_region(middle: tuple[float, float]) -> Values | None:
+        reader = _square_reader(scene, grid, origin, middle)
+        return _measure_square(reader, looks_per_sample, instrument, days, fractions.max())
+
+    with ThreadPoolExecutor(THREADS) as pool:
+        region_costs = list(pool.map(measure_region, product(rows, columns)))
+    measured = [costs for costs in region_costs if costs is not None]
+    if not measured:
+        return None, f"Temporal decorrelation cannot be measured: too few pixels have data. {EFFECT_IF_UNMEASURED}"
+    if not is_fading(measured):
+        return None, "No temporal decorrelation of the canopy was found."
+    estimates = np.array([most_likely(costs, measured, days) for costs in region_costs]).round(6)
+    rate, error = estimates.T.reshape(2, len(rows), len(columns))
+    decorrelation = DecorrelationMap(rows, columns, rate, error, fractions)
+    return decorrelation, _describe_loss(decorrelation, float(np.ptp(days)))
+
+
 def pass_days(stack: xr.Dataset) -> NDArray[np.float32] | None:
-    if "time" not in stack.coords or np.isnat(times := stack["time"].values).any():
+    """Return the days (track,) from the first pass to each, or None unless every track has a date."""
+    if "time" not in stack.coords:
+        return None
+    times = stack["time"].values
+    if np.isnat(times).any():
         return None
     return ((times - times.min()) / np.timedelta64(1, "D")).astype(np.float32)
 
 
-def measure_decorrelation(
-    scene: xr.Dataset, stack: xr.Dataset, grid: Grid, looks_per_sample: float | None, instrument: Instrument
-) -> tuple[DecorrelationMap | None, str]:
-    """The fading under `grid`, which is that of `stack`, a part of `scene`. None if none is found; and a sentence."""
-    days = pass_days(stack)
-    if days is None:
-        return None, "Fading in time is not measured: the tracks have no dates."
-    if len(np.unique(np.round(days))) < 2:
-        return None, "All passes are of one day, so the canopy is taken not to fade."
-    if len(days) < FEWEST_TRACKS or looks_per_sample is None:
-        lacking = f"{FEWEST_TRACKS} tracks" if len(days) < FEWEST_TRACKS else "the number of looks"
-        return None, f"Fading in time cannot be measured without {lacking}. If there is any, spreads read too high."
-
-    scene = scene.drop_vars([*POSITIONS, "ground"], errors="ignore")
+def _decorrelating_fractions(stack: xr.Dataset) -> NDArray[np.float64]:
+    """Return the fraction of each polarisation's power that decorrelates. One with no known name counts as HV."""
     names = listed(stack.attrs.get("polarization")) or ["HV"] * stack.sizes.get("polarization", 1)
-    shares = np.array([FADES.get(name.upper(), FADES["HV"]) for name in names])
-    scene = scene.isel(polarization=int(shares.argmax()), missing_dims="ignore")
-    middles = _middles(grid)
-    starts = [int(np.argmax(scene[dim].values == stack[dim].values[0])) for dim in PIXELS]
-
-    def weigh(region: tuple[int, ...]) -> Values | None:
-        places = zip(PIXELS, grid, starts, (middles[0][region[0]], middles[1][region[1]]), strict=True)
-        square = [_square(axis, scene.sizes[dim], start, middle) for dim, axis, start, middle in places]
-        return _weigh_square(scene, square, looks_per_sample, instrument, days, shares.max())
-
-    shape = len(middles[0]), len(middles[1])
-    with ThreadPoolExecutor(THREADS) as pool:
-        found = dict(zip(np.ndindex(shape), pool.map(weigh, np.ndindex(shape)), strict=True))
-    measured = [each for each in found.values() if each is not None]
-    if not measured:
-        return (
-            None,
-            "Fading in time cannot be measured: too few pixels have data. If there is any, spreads read too high.",
-        )
-    if not is_fading(measured):
-        return None, "No fading of the canopy's coherence in time was found."
-    estimates = np.array([most_likely(found[region], measured, days) for region in found]).round(6)
-    rate, error = estimates.T.reshape(2, *shape)
-    fading = DecorrelationMap(middles[0], middles[1], rate, error, shares)
-    return fading, _describe(fading, float(np.ptp(days)))
+    return np.array([FADES.get(name.upper(), FADES["HV"]) for name in names])
 
 
-def _middles(grid: Grid) -> list[NDArray[np.float64]]:
+def _region_middles(grid: Grid) -> list[NDArray[np.float64]]:
+    """Return the middles of the regions along each axis, in pixels of the maps."""
     windows = [axis.pixels / axis.independent_step for axis in grid]
-    side = np.clip(math.sqrt(math.prod(windows) / REGIONS), SIDE, WIDEST)
-    counts = [max(1, int(count / side + 0.25)) for count in windows]
+    side = np.clip(math.sqrt(math.prod(windows) / USUAL_REGIONS), SQUARE_SIDE, MAX_REGION_SIDE)
+    counts = [max(1, int(length / side + 0.25)) for length in windows]
     return [(np.arange(count) + 0.5) * axis.pixels / count - 0.5 for axis, count in zip(grid, counts, strict=True)]
 
 
-def _square(axis: Axis, samples: int, start: int, middle: float) -> tuple[slice, Axis]:
-    """The samples and the windows of one side of a square about a pixel. Around a small area it reaches beyond."""
-    step = axis.stride * axis.independent_step
-    count = min(SIDE, (samples - axis.window) // step + 1)
-    side = Axis(count, axis.window, step, count)
-    first = min(max(start + round(middle * axis.stride - (count - 1) / 2 * step), 0), samples - side.span(count))
-    return slice(first, first + side.span(count)), side
+def _square_reader(scene: xr.Dataset, grid: Grid, origin: Sequence[int], middle: Sequence[float]) -> PatchReader:
+    """Return a reader of a square of independent windows about the pixel `middle` of `grid`.
+
+    That grid starts at the sample `origin` of the scene. Around a small study area, the square reaches beyond it.
+    """
+    samples = {}
+    sides = []
+    for dim, axis, start, pixel in zip(PIXELS, grid, origin, middle, strict=True):
+        step = axis.stride * axis.independent_step
+        count = min(SQUARE_SIDE, (scene.sizes[dim] - axis.window) // step + 1)
+        side = Axis(count, axis.window, step, tile=count)
+        centred = start + round(pixel * axis.stride - (count - 1) / 2 * step)
+        first = min(max(centred, 0), scene.sizes[dim] - side.span(count))
+        samples[dim] = slice(first, first + side.span(count))
+        sides.append(side)
+    return PatchReader(scene.isel(samples), Grid(*sides), keep_blocks=False)
 
 
-def _weigh_square(
-    scene: xr.Dataset,
-    square: Sequence[tuple[slice, Axis]],
-    looks_per_sample: float,
-    instrument: Instrument,
-    days: NDArray[np.float32],
-    share: float,
+def _measure_square(
+    reader: PatchReader, looks_per_sample: float, instrument: Instrument, days: NDArray[np.float32], fraction: float
 ) -> Values | None:
-    (rows, down), (columns, across) = square
-    grid = Grid(down, across)
-    try:
-        windows = read_windows(scene.isel(azimuth=rows, range=columns), grid, (slice(None), slice(None)))
-    except TomometError:  # The tiles there will fail and be named.
+    """Return the cost of each candidate rate in the reader's square, or None if too little of it is usable."""
+    patch = try_read_patch(reader, reader.grid.pixels_of((0, 0)))
+    if isinstance(patch, TomometError):
         return None
-    covariance, kz, system = correct_windows(windows, instrument)
-    powered = np.einsum("...ii->...i", covariance).real.min(-1) > 0
-    usable = has_enough_samples(windows.count, grid.window_samples) & powered
-    usable = (usable & np.isfinite(covariance).all(axis=(-2, -1))).all(0) & np.isfinite(kz).all(-1)
-    looks = np.where(usable, count_looks(windows.count[0], looks_per_sample), np.nan)
-    turn = np.exp(-1j * _cell_phases(covariance[0], windows.kz, looks))
-    usable &= np.isfinite(turn).all(-1)
-    if usable.sum() < FEWEST_PIXELS:
+    windows = average_patch(patch, reader.grid)
+    (covariance,), kz, system_coherence = correct_windows(windows, instrument)
+    (count,) = windows.count
+    usable = usable_pixels(covariance, count, kz, reader.grid.window_samples)
+    usable &= np.einsum("...ii->...i", covariance).real.min(-1) > 0  # Coherences need power in every track.
+
+    looks = np.where(usable, count_looks(count, looks_per_sample), np.nan)
+    phasors = np.exp(-1j * _cell_phases(covariance, windows.kz, looks))
+    usable &= np.isfinite(phasors).all(-1)
+    if usable.sum() < MIN_USABLE_PIXELS:
         return None
-    if (unevenness := windows.terrain.get("unevenness")) is not None:
-        usable &= ~(unevenness > np.quantile(np.nan_to_num(unevenness[usable]), UNEVEN))
-    covariance = covariance[0, usable] * (turn[usable, :, None] * turn[usable, None].conj())
-    return weigh_rates(covariance, kz[usable], None if system is None else system[usable], days, share)
+    if "unevenness" in windows.terrain:
+        unevenness = windows.terrain["unevenness"]
+        usable &= ~(unevenness > np.quantile(np.nan_to_num(unevenness[usable]), EVENEST_FRACTION))
+
+    calibrated = covariance[usable] * (phasors[usable, :, None] * phasors[usable, None].conj())
+    if system_coherence is not None:
+        system_coherence = system_coherence[usable]
+    return weigh_rates(calibrated, kz[usable], system_coherence, days, fraction)
 
 
 def _cell_phases(covariance: NDArray[Any], kz: NDArray[Any], looks: NDArray[Any]) -> NDArray[np.float32]:
-    """(azimuth, range, track): the phase errors of each pixel's cell, or NaN where they cannot be found."""
-    rows, columns = (-(-size // CELL) for size in looks.shape)
+    """Return the phase errors (azimuth, range, track) of each pixel's cell, or NaN where they cannot be found."""
+    rows, columns = (math.ceil(size / CELL_SIDE) for size in looks.shape)
 
     def in_cells(values: NDArray[Any]) -> NDArray[Any]:
-        padding = [(0, -size % CELL) for size in looks.shape] + [(0, 0)] * (values.ndim - 2)
-        cells = np.pad(values, padding, constant_values=np.nan).reshape(rows, CELL, columns, CELL, *values.shape[2:])
-        return cells.swapaxes(1, 2).reshape(rows * columns, CELL**2, *values.shape[2:])
+        """Return values (azimuth, range, ...) as (cell, pixel, ...), filled up with NaN."""
+        entry = values.shape[2:]
+        padding = [(0, -size % CELL_SIDE) for size in looks.shape] + [(0, 0)] * len(entry)
+        cells = np.pad(values, padding, constant_values=np.nan).reshape(rows, CELL_SIDE, columns, CELL_SIDE, *entry)
+        return cells.swapaxes(1, 2).reshape(rows * columns, CELL_SIDE**2, *entry)
 
-    phase = measure_cells(in_cells(covariance), in_cells(kz), in_cells(looks), np.zeros((CELL**2, 2))).phase
-    return phase.reshape(rows, columns, -1)[np.ix_(*(np.arange(size) // CELL for size in looks.shape))]
+    phase = measure_cells(in_cells(covariance), in_cells(kz), in_cells(looks), np.zeros((CELL_SIDE**2, 2))).phase
+    cell_of_pixel = np.ix_(*(np.arange(size) // CELL_SIDE for size in looks.shape))
+    return phase.reshape(rows, columns, -1)[cell_of_pixel]
 
 
-def _describe(fading: DecorrelationMap, span: float) -> str:
-    low, usual, high = np.quantile(fading.rate, [0, 0.5, 1])
-    regions = f", and {100 * -np.expm1(-low * span):.0f} to {100 * -np.expm1(-high * span):.0f} % by region"
-    return (
-        f"The canopy's coherence fades by {100 * -np.expm1(-usual * span):.0f} % over the stack's {span:.0f} days"
-        f"{regions if high > low else ''}. The maps and their errors allow for that."
-    )
+def _describe_loss(decorrelation: DecorrelationMap, days: float) -> str:
+    """Return the sentences that say how much coherence the canopy loses from the first pass to the last."""
+    rates = np.quantile(decorrelation.rate, [0, 0.5, 1])
+    lowest, median, highest = 100 * -np.expm1(-rates * days)
+    text = f"Temporal decorrelation lowers the canopy's coherence by {median:.0f} % over the stack's {days:.0f} days"
+    if np.ptp(rates) > 0:
+        text += f", and {lowest:.0f} to {highest:.0f} % by region"
+    return f"{text}. The maps and their errors allow for that."

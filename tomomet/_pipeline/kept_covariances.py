@@ -18,68 +18,81 @@ from tomomet._pipeline.grid import Grid
 from tomomet._store.files import Files
 from tomomet._store.map_store import PROFILES
 
-MOST_PIXELS, FEWEST_PIXELS = 16_000, 400
-MOST_ENTRIES = 3_000_000
-"""Of all the lattice's matrices, so that a stack of many tracks keeps fewer."""
-LINES, LINE_PIXELS = 3, 500
+MOST_PIXELS = 16_000
+FEWEST_PIXELS = 400
+MAX_LATTICE_ENTRIES = 3_000_000
+"""The lattice's matrices have about this many entries at most, so a stack of many tracks keeps fewer pixels."""
+AZIMUTH_LINES = 3
+"""This many lines run across the scene, and one more runs along its middle."""
+MAX_LINE_PIXELS = 500
 
 
 class Kept(NamedTuple):
-    """Arrays (pixel, ...) of the first polarisation, before any correction."""
+    """The covariances of some pixels of the first polarisation, before any correction. Arrays are (pixel, ...)."""
 
     pixels: NDArray[np.intp]
-    """Row and column."""
+    """(pixel, 2): the row and the column."""
     covariance: NDArray[np.complex64]
     place: Place
+    """Their kz, terrain and phase screens."""
 
     def where(self, chosen: Any) -> "Kept":
+        """Return the pixels at this mask or these indices."""
         return jax.tree.map(lambda values: values[chosen], self)
 
 
 def kept_in(shape: Pair, tracks: int, rows: slice, columns: slice) -> NDArray[np.bool_]:
-    """Which of these pixels are kept, in maps of this shape."""
-    most = int(np.clip(MOST_ENTRIES // tracks**2, FEWEST_PIXELS, MOST_PIXELS))
-    step = max(math.ceil(math.sqrt(math.prod(shape) / most)), math.ceil(max(shape) / most))
+    """Return which of these pixels are in the sample, in maps of this shape."""
+    max_pixels = int(np.clip(MAX_LATTICE_ENTRIES // tracks**2, FEWEST_PIXELS, MOST_PIXELS))
+    step = max(math.ceil(math.sqrt(math.prod(shape) / max_pixels)), math.ceil(max(shape) / max_pixels))
     row, column = np.ogrid[rows, columns]
-    lattice = (row % step == min(step, shape[0]) // 2) & (column % step == min(step, shape[1]) // 2)
-    steps = [math.ceil(size / min(LINE_PIXELS, most // 4)) for size in shape]
-    across = np.isin(row, spread_out(shape[0], LINES)) & (column % steps[1] == 0)
-    along = (column == shape[1] // 2) & (row % steps[0] == 0)
-    return lattice | across | along
+    on_lattice = (row % step == min(step, shape[0]) // 2) & (column % step == min(step, shape[1]) // 2)
+
+    line_pixels = min(MAX_LINE_PIXELS, max_pixels // 4)
+    row_step, column_step = (math.ceil(size / line_pixels) for size in shape)
+    on_azimuth_line = np.isin(row, spread_out(shape[0], AZIMUTH_LINES)) & (column % column_step == 0)
+    on_middle_column = (column == shape[1] // 2) & (row % row_step == 0)
+    return on_lattice | on_azimuth_line | on_middle_column
 
 
-def keep_pixels(grid: Grid, tile: Pair, covariance: Any, places: Place) -> dict[str, bytes]:
-    """What a tile adds to the store, by key.
+def keep_pixels(grid: Grid, tile: Pair, covariance: Any, inputs: Place) -> dict[str, bytes]:
+    """Return the file, by key, with a tile's part of the sample. There is none if the tile has no part in it.
 
-    `covariance` (azimuth, range, track, track) is packed or complex, and may be padded. Each array of `places` begins
+    `covariance` (azimuth, range, track, track) is packed or complex, and may be padded. Each array of `inputs` begins
     with azimuth and range, or with a length of 1.
     """
     rows, columns = grid.pixels_of(tile)
     chosen = np.nonzero(kept_in(grid.shape, covariance.shape[-1], rows, columns))
     if not chosen[0].size:
         return {}
+    layers = {"kz": inputs.kz}
+    if inputs.phase is not None:
+        layers["phase"] = inputs.phase
+    layers |= inputs.terrain
+
+    arrays: dict[str, Any] = {"pixels": np.stack(chosen, axis=-1) + np.array([rows.start, columns.start])}
     matrices = np.asarray(covariance)[chosen]
-    given = {"kz": places.kz, **({} if places.phase is None else {"phase": places.phase}), **places.terrain}
     with np.errstate(invalid="ignore", over="ignore"):
-        arrays: dict[str, Any] = {
-            name: np.broadcast_to(values, (*grid.shape_of(tile), *values.shape[2:]))[chosen].astype("f4")
-            for name, values in given.items()
-        }
-        arrays["covariance"] = (matrices.real + matrices.imag).astype("f4")
+        for name, values in layers.items():
+            arrays[name] = np.broadcast_to(values, (*grid.shape_of(tile), *values.shape[2:]))[chosen].astype("f4")
+        arrays["covariance"] = (matrices.real + matrices.imag).astype("f4")  # This packs a Hermitian matrix.
     file = io.BytesIO()
-    np.savez(file, pixels=np.stack(chosen, axis=-1) + np.array([rows.start, columns.start]), **arrays)
+    np.savez(file, **arrays)
     return {f"{PROFILES}/{tile[0]}.{tile[1]}.npz": file.getvalue()}
 
 
 def read_kept(files: Files) -> Kept | None:
-    """In the order of the rows. The stores of releases before 0.3.0 have none."""
+    """Return a store's sample, row by row, or None if it has none. Stores of releases before 0.3.0 have none."""
     contents = (files.read(f"{PROFILES}/{name}") for name in files.names(PROFILES) if name[0].isdigit())
     parts = [dict(np.load(io.BytesIO(content))) for content in contents if content]
     if not parts:
         return None
     arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    order = np.lexsort(arrays["pixels"].T[::-1])
+    rows, columns = arrays["pixels"].T
+    order = np.lexsort((columns, rows))
     arrays = {name: values[order] for name, values in arrays.items()}
-    pixels, packed, kz, phase = (arrays.pop(name, None) for name in ("pixels", "covariance", "kz", "phase"))
-    assert pixels is not None and packed is not None  # noqa: PT018
-    return Kept(pixels, (packed + packed.mT + 1j * (packed - packed.mT)) / 2, Place(kz, arrays, phase))
+
+    packed = arrays["covariance"]
+    covariance = (packed + packed.mT + 1j * (packed - packed.mT)) / 2
+    terrain = {name: values for name, values in arrays.items() if name not in ("pixels", "covariance", "kz", "phase")}
+    return Kept(arrays["pixels"], covariance, Place(arrays["kz"], terrain, arrays.get("phase")))

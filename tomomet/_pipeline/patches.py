@@ -24,126 +24,42 @@ from tomomet._readers.stack.layout import ANGLES, data_name
 
 Values = NDArray[np.float64]
 
-
-class WindowSamples(NamedTuple):
-    """Some samples of a rectangle of pixels. An axis along which the variable does not vary has a length of 1."""
-
-    values: Values
-    """(..., azimuth, range)"""
-    samples: list[Indices]
-    """Which samples those are."""
-    grid: Grid
-    pixels: Sequence[slice]
-    points: int
-
-    def at_centres(self, *, is_longitude: bool = False) -> Values:
-        """(..., azimuth, range), of the pixels. The centre of an even window lies between two samples."""
-        values = self.values
-        for dim, axis, part, read in zip((-2, -1), self.grid, self.pixels, self.samples, strict=True):
-            if values.shape[dim] > 1:
-                before, after = (values.take(np.searchsorted(read, side), dim) for side in axis.centres(part))
-                step = after - before
-                if is_longitude:
-                    step = (step + 180) % 360 - 180  # The short way, also across the date line.
-                values = before + step / 2 if axis.window % 2 == 0 else before
-        return values
-
-    def across_windows(self) -> Values:
-        """(point, azimuth, range), at points that are spread evenly over each window."""
-        rows, columns = (
-            np.searchsorted(read, _spread_points(axis, part, self.points)) if size > 1 else np.zeros((1, 1), int)
-            for size, axis, part, read in zip(self.values.shape, self.grid, self.pixels, self.samples, strict=True)
-        )
-        values = self.values[rows][:, :, columns].swapaxes(1, 2)
-        return values.reshape(-1, *values.shape[2:])
-
-
-class WindowReader:
-    """Reads the centres of windows and, with `points`, up to that even number of samples along each side."""
-
-    def __init__(self, variable: xr.Variable, grid: Grid, tiles: Sequence[Pair], limit: int, points: int = 0) -> None:
-        self._variable, self._grid, self._points = variable, grid, points
-        self._wanted = [self._needed(axis, slice(0, axis.pixels)) for axis in grid]
-        self._blocks = None
-        if set(PIXELS) <= set(variable.dims):
-            windows = [
-                [self._window(number, axis.read_for(tile)) for tile in range(axis.tiles)]
-                for number, axis in enumerate(grid)
-            ]
-            self._blocks = BlockReader(variable, self._wanted, windows, tiles, limit)
-
-    def read(self, pixels: Sequence[slice]) -> WindowSamples:
-        window = [self._window(number, part) for number, part in enumerate(pixels)]
-        samples = [wanted[part] for wanted, part in zip(self._wanted, window, strict=True)]
-        if self._blocks:
-            values = np.empty((*self._variable.shape[:-2], *map(len, samples)))
-            self._blocks.read(window, values)
-        else:
-            values = load_samples(self._variable, samples)
-        return WindowSamples(values, samples, self._grid, pixels, self._points)
-
-    def release(self, tile: Pair) -> None:
-        if self._blocks:
-            self._blocks.release(tile)
-
-    def _needed(self, axis: Axis, pixels: slice) -> Indices:
-        return np.unique(np.vstack([*axis.centres(pixels), _spread_points(axis, pixels, self._points)]))
-
-    def _window(self, number: int, pixels: slice) -> slice:
-        """Where these pixels' samples lie among the wanted ones."""
-        first, last = np.searchsorted(self._wanted[number], self._needed(self._grid[number], pixels)[[0, -1]])
-        return slice(int(first), int(last) + 1)
-
-
-def load_samples(variable: xr.Variable, samples: Sequence[Indices]) -> NDArray[Any]:
-    """(..., azimuth, range), with a length of 1 for an axis that the variable lacks."""
-    variable = variable.isel(dict(zip(PIXELS, map(as_indexer, samples), strict=True)), missing_dims="ignore")
-    absent = tuple(axis for axis, dim in zip((-2, -1), PIXELS, strict=True) if dim not in variable.dims)
-    return np.expand_dims(np.array(load(variable), np.float64), absent)
-
-
-def _spread_points(axis: Axis, pixels: slice, points: int) -> Indices:
-    """(point, pixel): samples that lie symmetrically about each window's centre."""
-    half = (np.arange(points // 2) * 2 + 1) * axis.window // max(2 * points, 1)
-    offsets = np.arange(axis.window) if axis.window <= points else np.union1d(half, axis.window - 1 - half)
-    return offsets[:, None] + np.arange(*pixels.indices(axis.pixels)) * axis.stride
-
-
 POSITIONS = ("latitude", "longitude", "surface")
 TERRAIN = (*ANGLES, "ground")
 POINTS_PER_SIDE = {"slope": 6, "surface": 4}
-"""What is averaged over each window, and from how many samples a side. The rest counts at the window's centre."""
+"""These are averaged over each window, from this many samples a side. The rest is taken at the window's centre."""
 MAX_KEPT_BYTES = 512 * 2**20
-"""The most that is kept of a variable's decoded blocks: a row of them across 18,000 samples of 7 tracks."""
+"""At most this much of a variable's decoded blocks is kept: a row of them across 18,000 samples of 7 tracks."""
 
 
 class Patch(NamedTuple):
     """The input under a rectangle of pixels."""
 
     data: Samples
-    """Padded with zeros."""
-    kz: NDArray[np.float64]
+    """The samples, padded with zeros."""
+    kz: Values
     """(azimuth, range, track), with a length of 1 along an axis where it does not vary."""
     carried: dict[str, NDArray[Any]]
-    """What goes to the maps as it is."""
-    terrain: dict[str, NDArray[np.float64]]
-    """Those of `TERRAIN` that the stack has, and with both angles the `window_slopes`. Like kz, without tracks."""
+    """The layers that go to the maps as they are: those of `POSITIONS`, and the mask."""
+    terrain: dict[str, Values]
+    """Those of `TERRAIN` that the stack has, and with both angles the `window_slopes`. They are (azimuth, range)."""
     inside: NDArray[np.bool_] | None
     """Which pixels lie in the study area, if there is one."""
     pixels: tuple[slice, slice]
-    """Where in the maps it lies."""
-    own: slice = slice(None)
+    """Where in the maps the patch lies."""
+    own_columns: slice = slice(None)
     """The columns that are the tile's own. The others are its halo."""
 
     @property
     def shape(self) -> Pair:
         """Return its size in pixels."""
-        rows, columns = self.pixels
-        return rows.stop - rows.start, columns.stop - columns.start
+        return _shape_of(self.pixels)
 
     def checksum(self) -> str:
-        digest, given = xxhash.xxh3_64(), [self.terrain[name] for name in TERRAIN if name in self.terrain]
-        for array in (*jax.tree.leaves(self.data), self.kz, *self.carried.values(), *given):
+        """Return a digest of all that was read, by which a run that resumes notices other input."""
+        terrain = [self.terrain[name] for name in TERRAIN if name in self.terrain]
+        digest = xxhash.xxh3_64()
+        for array in (*jax.tree.leaves(self.data), self.kz, *self.carried.values(), *terrain):
             digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
         return digest.hexdigest()
 
@@ -164,132 +80,283 @@ class PatchReader:
         keep_blocks: bool = True,
         as_stored: bool = True,
     ) -> None:
-        if stack.variables["kz"].ndim < 3:  # Small, and the same for a whole row or column of tiles.
-            with suppress(TomometError):  # Then each tile tries its own part.
-                kz = stack.variables["kz"]
-                stack = stack.assign(kz=kz.copy(data=load(kz)))
-        self.stack, self.grid, self._thread = stack, grid, threading.local()
-        images, limit = stack.variables[data_name(stack)], MAX_KEPT_BYTES * keep_blocks
+        self.stack = stack = _with_small_kz_loaded(stack)
+        self.grid = grid
+        self._thread = threading.local()
+        images = stack.variables[data_name(stack)]
         self._stored = stored_images(images) if as_stored else None
         self._images = self._stored.variable(images) if self._stored else images
 
-        def like_images(variable: xr.Variable) -> xr.Variable:
-            """A variable that does not say how it is stored is taken to be stored as the images are."""
-            variable = variable.copy(deep=False)
-            variable.encoding = images.encoding | variable.encoding
-            update_storage(variable, origin=storage_of(images).origin)
-            return variable
+        max_bytes = MAX_KEPT_BYTES if keep_blocks else 0
+        all_samples = [np.arange(axis.span(axis.pixels)) for axis in grid]
+        windows = [[axis.samples_of(axis.pixels_with_halo(tile)) for tile in range(axis.tiles)] for axis in grid]
 
-        every = [np.arange(axis.span(axis.pixels)) for axis in grid]
-        windows = [[axis.samples_of(axis.read_for(tile)) for tile in range(axis.tiles)] for axis in grid]
-        whole = {"images": self._images} | ({"mask": stack.variables["mask"]} if "mask" in stack else {})
-        self._whole = {name: BlockReader(like_images(whole[name]), every, windows, tiles, limit) for name in whole}
-        self._sampled = {
-            name: WindowReader(like_images(stack.variables[name]), grid, tiles, limit, POINTS_PER_SIDE.get(name, 0))
-            for name in ("kz", *POSITIONS, *TERRAIN)
-            if name in stack
-        }
+        def block_reader(variable: xr.Variable) -> BlockReader:
+            return BlockReader(_stored_like(variable, images), all_samples, windows, tiles, max_bytes)
+
+        def window_reader(name: str) -> WindowReader:
+            variable = _stored_like(stack.variables[name], images)
+            return WindowReader(variable, grid, tiles, max_bytes, POINTS_PER_SIDE.get(name, 0))
+
+        self._block_readers = {"images": block_reader(self._images)}
+        if "mask" in stack:
+            self._block_readers["mask"] = block_reader(stack.variables["mask"])
+        self._window_readers = {name: window_reader(name) for name in ("kz", *POSITIONS, *TERRAIN) if name in stack}
 
     def read_tile(self, tile: Pair) -> Patch:
-        """The patch is valid until this thread reads its next tile, into the same memory: fresh pages are slow.
+        """Return a tile's patch, with its halo. All are padded to one size, so that multilooking is compiled once.
 
-        All tiles are padded to one size, so that multilooking is compiled once.
+        The patch is valid until this thread reads its next tile, into the same memory: fresh pages are slow.
         """
-        size, pixels = padded_tile(self.stack, self.grid), self.grid.read_for(tile)
+        size = padded_tile(self.stack, self.grid)
         if not hasattr(self._thread, "memory"):
             self._thread.memory = self._allocate(size)
         try:
-            return self.read(pixels, size, self._thread.memory)._replace(own=self.grid.range.own_of(tile[1]))
+            patch = self.read(self.grid.pixels_with_halo(tile), size, self._thread.memory)
         finally:
-            for reader in (*self._whole.values(), *self._sampled.values()):
-                reader.release(tile)  # type: ignore[attr-defined]
+            self._release(tile)
+        return patch._replace(own_columns=self.grid.range.without_halo(tile[1]))
 
     def read(self, pixels: Sequence[slice], padded_to: Pair, memory: NDArray[Any] | None = None) -> Patch:
+        """Return the patch at these slices of the maps, with samples for `padded_to` pixels, in `memory` if given."""
         window = list(self.grid.samples_of(pixels).values())
-        height, width = (part.stop - part.start for part in window)
-        shape = pixels[0].stop - pixels[0].start, pixels[1].stop - pixels[1].start
+        height, width = _shape_of(window)
         data = self._allocate(padded_to) if memory is None else memory
-        image = np.moveaxis(data, self._images.get_axis_num(PIXELS), (0, 1))
-        inside = self._inside(pixels)
+        image = np.moveaxis(data, self._images.get_axis_num(PIXELS), (0, 1))  # A view (azimuth, range, ...) of it.
+        inside = self._read_inside(pixels)
         if inside is None or inside.any():
-            self._whole["images"].read(window, data)
-            image[height:], image[:, width:] = 0, 0
+            self._block_readers["images"].read(window, data)
+            image[height:] = 0
+            image[:, width:] = 0
         else:
             data[...] = 0
 
-        carried = self._positions(pixels)
+        carried = self._read_positions(pixels)
         if "mask" in self.stack:
-            mask = np.empty((height, width), np.float32)
-            self._whole["mask"].read(window, mask)
-            image[:height, :width][~(abs(mask) > 0)] = 0
-            centres = (axis.centres(slice(size))[0] for axis, size in zip(self.grid, shape, strict=True))
-            carried["mask"] = (abs(mask[np.ix_(*centres)]) > 0).astype(np.uint8)
+            unmasked = self._read_mask(window)
+            image[:height, :width][~unmasked] = 0
+            centres = (axis.centres(slice(size))[0] for axis, size in zip(self.grid, _shape_of(pixels), strict=True))
+            carried["mask"] = unmasked[np.ix_(*centres)].astype(np.uint8)
         if inside is not None:
             carried["mask"] = (carried.get("mask", 1) * inside).astype(np.uint8)
 
-        kz = self._sampled["kz"].read(pixels).at_centres()
+        kz = self._window_readers["kz"].read(pixels).at_centres()
         if not np.isfinite(kz).all():
-            self._mend_kz(kz, image[:, :, 0] if self._stored else image, window)
-        samples = self._samples(data, window[0].start, window[1].start)
-        return Patch(samples, np.moveaxis(kz, 0, -1), carried, self._terrain(pixels), inside, (pixels[0], pixels[1]))
+            self._fill_missing_kz(kz, image, window)
+        return Patch(
+            data=self._as_samples(data, window[0].start, window[1].start),
+            kz=np.moveaxis(kz, 0, -1),
+            carried=carried,
+            terrain=self._read_terrain(pixels),
+            inside=inside,
+            pixels=(pixels[0], pixels[1]),
+        )
 
     def blank_tile(self) -> Patch:
-        """A patch with the shapes of a tile's, to compile for. None of its samples is read."""
+        """Return a patch with the shapes of a tile's, to compile for. None of its samples is read."""
         terrain = {name: np.zeros((1, 1)) for name in TERRAIN if name in self.stack}
         if set(ANGLES) <= set(terrain):
             terrain |= window_slopes(np.full((1, 1), 45.0), np.zeros((1, 1, 1)))
-        samples = self._samples(self._allocate(padded_tile(self.stack, self.grid)), 0, 0)
         return Patch(
-            samples, np.zeros((1, 1, self.stack.sizes["track"])), {}, terrain, None, self.grid.pixels_of((0, 0))
+            data=self._as_samples(self._allocate(padded_tile(self.stack, self.grid)), 0, 0),
+            kz=np.zeros((1, 1, self.stack.sizes["track"])),
+            carried={},
+            terrain=terrain,
+            inside=None,
+            pixels=self.grid.pixels_of((0, 0)),
         )
 
-    def _positions(self, pixels: Sequence[slice]) -> dict[str, NDArray[Any]]:
-        read = {name: self._sampled[name].read(pixels) for name in POSITIONS if name in self.stack}
-        return {
-            name: each.across_windows().mean(0).astype("f4")
-            if name in POINTS_PER_SIDE
-            else each.at_centres(is_longitude=name == "longitude")
-            for name, each in read.items()
-        }
+    def _release(self, tile: Pair) -> None:
+        for block_reader in self._block_readers.values():
+            block_reader.release(tile)
+        for window_reader in self._window_readers.values():
+            window_reader.release(tile)
 
-    def _terrain(self, pixels: Sequence[slice]) -> dict[str, NDArray[np.float64]]:
-        read = {name: self._sampled[name].read(pixels) for name in TERRAIN if name in self.stack}
-        terrain = {name: each.at_centres() for name, each in read.items()}
+    def _read_positions(self, pixels: Sequence[slice]) -> dict[str, NDArray[Any]]:
+        layers: dict[str, NDArray[Any]] = {}
+        for name in POSITIONS:
+            if name not in self.stack:
+                continue
+            samples = self._window_readers[name].read(pixels)
+            if name in POINTS_PER_SIDE:
+                layers[name] = samples.across_windows().mean(0).astype("f4")
+            else:
+                layers[name] = samples.at_centres(is_longitude=name == "longitude")
+        return layers
+
+    def _read_terrain(self, pixels: Sequence[slice]) -> dict[str, Values]:
+        layers = {name: self._window_readers[name].read(pixels) for name in TERRAIN if name in self.stack}
+        terrain = {name: samples.at_centres() for name, samples in layers.items()}
         if set(ANGLES) <= set(terrain):
-            terrain |= window_slopes(terrain["incidence"], read["slope"].across_windows())
+            terrain |= window_slopes(terrain["incidence"], layers["slope"].across_windows())
         return terrain
 
-    def _inside(self, pixels: Sequence[slice]) -> NDArray[np.bool_] | None:
+    def _read_mask(self, window: Sequence[slice]) -> NDArray[np.bool_]:
+        """Return which samples are to be processed: those whose mask is neither 0 nor NaN."""
+        mask = np.empty(_shape_of(window), np.float32)
+        self._block_readers["mask"].read(window, mask)
+        return abs(mask) > 0
+
+    def _read_inside(self, pixels: Sequence[slice]) -> NDArray[np.bool_] | None:
+        """Return which pixels have their centres in the study area, or None if there is no such area."""
         if "inside" not in self.stack:
             return None
         centres = [axis.centres(part)[0] for axis, part in zip(self.grid, pixels, strict=True)]
-        return load_samples(self.stack.variables["inside"], centres) > 0
+        return _load_samples(self.stack.variables["inside"], centres) > 0
 
     def _allocate(self, pixels: Pair) -> NDArray[Any]:
-        plane = {dim: axis.span(size) for dim, axis, size in zip(PIXELS, self.grid, pixels, strict=True)}
-        return aligned_zeros(tuple((dict(self._images.sizes) | plane).values()), self._images.dtype)  # type: ignore[operator]
+        """Return zeros with the images' axes, for the samples under this many pixels."""
+        spans = {dim: axis.span(size) for dim, axis, size in zip(PIXELS, self.grid, pixels, strict=True)}
+        shape = tuple(spans.get(str(dim), size) for dim, size in self._images.sizes.items())
+        return aligned_zeros(shape, self._images.dtype)
 
-    def _samples(self, data: NDArray[Any], row: int, column: int) -> Samples:
+    def _as_samples(self, data: NDArray[Any], row: int, column: int) -> Samples:
+        """Return the images, which start at this row and column of the stack, in a form that multilooking takes."""
         if self._stored:
             height, width = data.shape[-2:]
             return Polar(data, self._stored.tables(slice(row, row + height), slice(column, column + width)))
         return data if "polarization" in self.stack.dims else data[None]
 
-    def _mend_kz(self, kz: NDArray[np.float64], image: NDArray[Any], samples: Sequence[slice]) -> None:
-        """Where kz is missing at the centre of a window that has data, take its mean over the window."""
+    def _fill_missing_kz(self, kz: Values, image: NDArray[Any], samples: Sequence[slice]) -> None:
+        """Where kz (track, azimuth, range) is missing at the centre of a window with data, set it to the window's mean.
+
+        `image` (azimuth, range, ...) holds the stack's `samples`.
+        """
         if self.grid.window == (1, 1):
             return
-        variable, full = self.stack.variables["kz"], None
+        variable = self.stack.variables["kz"]
+        kz_of_samples = None
         for row, column in np.argwhere(~np.isfinite(kz).all(axis=0)):
             window = tuple(
                 axis.samples_of(slice(index, index + 1)) if dim in variable.dims else slice(None)
                 for axis, dim, index in zip(self.grid, PIXELS, (row, column), strict=True)
             )
-            if not ((image[window] if self._stored else np.abs(image[window])) > 0).any():
+            amplitude = image[window][:, :, 0] if self._stored else np.abs(image[window])
+            if not (amplitude > 0).any():
                 continue
-            if full is None:
-                full = load_samples(variable, [np.arange(part.start, part.stop) for part in samples])
-            values = full[:, *window].reshape(len(full), -1)
+            if kz_of_samples is None:
+                kz_of_samples = _load_samples(variable, [np.arange(part.start, part.stop) for part in samples])
+            values = kz_of_samples[:, *window].reshape(len(kz_of_samples), -1)
             known = np.isfinite(values).all(axis=0)
             if known.any():
                 kz[:, row, column] = values[:, known].mean(axis=1)
+
+
+def _shape_of(window: Sequence[slice]) -> Pair:
+    rows, columns = window
+    return rows.stop - rows.start, columns.stop - columns.start
+
+
+def _with_small_kz_loaded(stack: xr.Dataset) -> xr.Dataset:
+    """Return the stack with its kz in memory, if that is the same for a whole row or column of tiles."""
+    kz = stack.variables["kz"]
+    if kz.ndim < 3:
+        with suppress(TomometError):  # Then each tile tries its own part.
+            return stack.assign(kz=kz.copy(data=load(kz)))
+    return stack
+
+
+def _stored_like(variable: xr.Variable, images: xr.Variable) -> xr.Variable:
+    """Return the variable, taken to be stored as the images are unless it says how it is stored."""
+    variable = variable.copy(deep=False)
+    variable.encoding = images.encoding | variable.encoding
+    update_storage(variable, origin=storage_of(images).origin)
+    return variable
+
+
+class WindowSamples(NamedTuple):
+    """Some samples of a variable under a rectangle of pixels."""
+
+    values: Values
+    """(..., azimuth, range), with a length of 1 along an axis where the variable does not vary."""
+    samples: list[Indices]
+    """For each axis, which of the stack's samples those are."""
+    grid: Grid
+    pixels: Sequence[slice]
+    points: int
+    """The most samples that were read along one side of a window, besides its centre."""
+
+    def at_centres(self, *, is_longitude: bool = False) -> Values:
+        """Return the values (..., azimuth, range) at the pixels. An even window's centre lies between two samples."""
+        values = self.values
+        for dim, axis, part, samples in zip((-2, -1), self.grid, self.pixels, self.samples, strict=True):
+            if values.shape[dim] > 1:
+                before, after = (values.take(np.searchsorted(samples, side), dim) for side in axis.centres(part))
+                step = after - before
+                if is_longitude:
+                    step = (step + 180) % 360 - 180  # The short way, also across the date line.
+                values = before + step / 2 if axis.window % 2 == 0 else before
+        return values
+
+    def across_windows(self) -> Values:
+        """Return the values (point, azimuth, range) at points that are spread evenly over each window."""
+        indices = []
+        for size, axis, part, samples in zip(self.values.shape, self.grid, self.pixels, self.samples, strict=True):
+            if size > 1:
+                indices.append(np.searchsorted(samples, _spread_points(axis, part, self.points)))
+            else:
+                indices.append(np.zeros((1, 1), int))
+        rows, columns = indices
+        values = self.values[rows][:, :, columns].swapaxes(1, 2)
+        return values.reshape(-1, *values.shape[2:])
+
+
+class WindowReader:
+    """A reader of a variable at the centres of windows and, with `points`, at up to that even number a side."""
+
+    def __init__(
+        self, variable: xr.Variable, grid: Grid, tiles: Sequence[Pair], max_bytes: int, points: int = 0
+    ) -> None:
+        self._variable = variable
+        self._grid = grid
+        self._points = points
+        self._wanted = [self._samples_needed(axis, slice(0, axis.pixels)) for axis in grid]
+        self._blocks = None
+        if set(PIXELS) <= set(variable.dims):
+            windows = [
+                [self._among_wanted(number, axis.pixels_with_halo(tile)) for tile in range(axis.tiles)]
+                for number, axis in enumerate(grid)
+            ]
+            self._blocks = BlockReader(variable, self._wanted, windows, tiles, max_bytes)
+
+    def read(self, pixels: Sequence[slice]) -> WindowSamples:
+        """Return the samples that are needed of these slices of the maps."""
+        window = [self._among_wanted(number, part) for number, part in enumerate(pixels)]
+        samples = [wanted[part] for wanted, part in zip(self._wanted, window, strict=True)]
+        if self._blocks:
+            values = np.empty((*self._variable.shape[:-2], *map(len, samples)))
+            self._blocks.read(window, values)
+        else:
+            values = _load_samples(self._variable, samples)
+        return WindowSamples(values, samples, self._grid, pixels, self._points)
+
+    def release(self, tile: Pair) -> None:
+        """Note that a tile has been read, and drop the blocks that no other needs."""
+        if self._blocks:
+            self._blocks.release(tile)
+
+    def _samples_needed(self, axis: Axis, pixels: slice) -> Indices:
+        return np.unique(np.vstack([*axis.centres(pixels), _spread_points(axis, pixels, self._points)]))
+
+    def _among_wanted(self, axis_number: int, pixels: slice) -> slice:
+        """Return where these pixels' samples lie among the wanted ones."""
+        needed = self._samples_needed(self._grid[axis_number], pixels)
+        first, last = np.searchsorted(self._wanted[axis_number], needed[[0, -1]])
+        return slice(int(first), int(last) + 1)
+
+
+def _load_samples(variable: xr.Variable, samples: Sequence[Indices]) -> Values:
+    """Return the values (..., azimuth, range) at these samples, with a length of 1 for an axis that is absent."""
+    variable = variable.isel(dict(zip(PIXELS, map(as_indexer, samples), strict=True)), missing_dims="ignore")
+    absent = tuple(axis for axis, dim in zip((-2, -1), PIXELS, strict=True) if dim not in variable.dims)
+    return np.expand_dims(np.array(load(variable), np.float64), absent)
+
+
+def _spread_points(axis: Axis, pixels: slice, points: int) -> Indices:
+    """Return samples (point, pixel) that lie symmetrically about each window's centre."""
+    if axis.window <= points:
+        offsets = np.arange(axis.window)
+    else:
+        first_half = (np.arange(points // 2) * 2 + 1) * axis.window // max(2 * points, 1)
+        offsets = np.union1d(first_half, axis.window - 1 - first_half)
+    return offsets[:, None] + np.arange(*pixels.indices(axis.pixels)) * axis.stride

@@ -44,7 +44,7 @@ def compute_maps(patch: Patch, plan: RunPlan) -> TileMaps:
     if patch.inside is None or patch.inside.any():
         padded = run_in_parts(tile_input(patch, pixels, plan), plan)
         maps = {name: values[..., :rows, :columns] for name, values in padded.items()}
-        covariance = np.moveaxis(maps.pop("covariance"), (0, 1), (2, 3))[:, patch.own]
+        covariance = np.moveaxis(maps.pop("covariance"), (0, 1), (2, 3))[:, patch.own_columns]
     else:
         maps = {name: np.zeros((*axes.values(), rows, columns), "f4") for name, axes in plan.outputs.items()}
         covariance = None
@@ -52,7 +52,7 @@ def compute_maps(patch: Patch, plan: RunPlan) -> TileMaps:
     if patch.inside is not None:
         for name, values in maps.items():
             maps[name] = np.where(patch.inside, values, int(Flag.NO_DATA) if name in FLAG_MAPS else np.nan)
-    own_pixels = jax.tree.map(lambda values: values[:, patch.own] if values.shape[1] > 1 else values, pixels)
+    own_pixels = jax.tree.map(lambda values: values[:, patch.own_columns] if values.shape[1] > 1 else values, pixels)
     return TileMaps(finish_maps(maps, patch, plan), covariance, own_pixels)
 
 
@@ -110,7 +110,7 @@ def finish_maps(maps: Maps, patch: Patch, plan: RunPlan, weights: Allowances = F
     if "surface" in maps and "ground_height" in maps:
         maps["ground_elevation"] = maps["surface"] + maps["ground_height"]
     return {
-        name: np.broadcast_to(values, (*values.shape[:-2], *patch.shape))[..., patch.own]
+        name: np.broadcast_to(values, (*values.shape[:-2], *patch.shape))[..., patch.own_columns]
         for name, values in maps.items()
     }
 
