@@ -21,7 +21,11 @@ from support import small_stacks as small
 from tomomet import TomometError, open_stack
 from tomomet._analysis.references.columns import Reference
 from tomomet._analysis.references.matching import match
+from tomomet._errors import FileError
 from tomomet._readers.files import folders
+from tomomet._readers.files.heights import open_heights
+from tomomet._readers.files.raster_links import NamesOthersError
+from tomomet._readers.files.rasters import lazy_raster
 from tomomet._readers.stack.outline import read_outline
 
 GRID = Affine(0.01, 0, 11, 0, -0.01, 1)
@@ -214,6 +218,196 @@ def test_a_stack_reads_local_rasters_of_many_kinds(tmp_path):
         (tmp_path / name).write_text(text)
     for name in (*names, *texts):
         assert layer_of_stack(tmp_path, "incidence", name) == {7}, name
+
+
+def ers_header(data_file):
+    return f'DatasetHeader Begin\nDataFile = "{data_file}"\nDataSetType = Translated\nDatasetHeader End\n'
+
+
+def mrf_header(element):
+    raster = '<Raster><Size x="4" y="4" c="1"/><Compression>NONE</Compression><DataType>Float32</DataType></Raster>'
+    return f"<MRF_META>{element}{raster}</MRF_META>"
+
+
+def plain_format(name, driver, **options):
+    """Return a function that writes the raster in this format and returns its name."""
+
+    def write(folder):
+        small.write_raster(folder / "unplaced.tif", np.full((1, 4, 4), 7, "f4"))
+        rasterio.shutil.copy(folder / "unplaced.tif", folder / name, driver=driver, **options)
+        return name
+
+    return write
+
+
+def text_file(name, text):
+    def write(folder):
+        (folder / name).write_text(text.replace("FOLDER", str(folder)))
+        return name
+
+    return write
+
+
+def vrt_of_view(name):
+    return text_file("a.vrt", virtual_raster(name).replace('relativeToVRT="1"', 'relativeToVRT="0"'))
+
+
+def behind_vrt(write_source):
+    return lambda folder: text_file("a.vrt", virtual_raster(write_source(folder)))(folder)
+
+
+def with_side_file(write_side):
+    def write(folder):
+        raster(folder / "overviews.tif")
+        write_side(folder)
+        return "angle.tif"
+
+    return write
+
+
+def vrt_of_variable(folder):
+    plain_format("a.nc", "netCDF")(folder)
+    return vrt_of_view('NETCDF:"FOLDER/a.nc":Band1')(folder)
+
+
+def translated_ers(folder):
+    rasterio.shutil.copy(folder / "angle.tif", folder / "a.ers", driver="ERS")
+    header = (folder / "a.ers").read_text().replace("ERStorage", 'Translated\nDataFile = "angle.tif"')
+    (folder / "a").unlink()
+    return text_file("a.ers", header)(folder)
+
+
+def png_named_tif(folder):
+    with rasterio.open(folder / "a.tif", "w", "PNG", 4, 4, 1, "EPSG:4326", GRID, "uint8") as file:
+        file.write(np.full((1, 4, 4), 7, "u1"))
+    return "a.tif"
+
+
+def zipped_envi(folder):
+    rasterio.shutil.copy(folder / "angle.tif", folder / "a.img", driver="ENVI")
+    with zipfile.ZipFile(folder / "a.zip", "w") as archive:
+        for name in ("a.img", "a.hdr"):
+            archive.write(folder / name, name)
+    return f"/vsizip/{folder}/a.zip/a.img"
+
+
+def warped_by_geolocation(folder, longitudes="lon.tif"):
+    longitude, latitude = np.meshgrid(11.005 + 0.01 * np.arange(4), 0.995 - 0.01 * np.arange(4))
+    for name, degrees in {"lon.tif": longitude, "lat.tif": latitude}.items():
+        small.write_raster(folder / name, degrees[None], crs="EPSG:4326", transform=GRID)
+    items = {"X_DATASET": folder / longitudes, "Y_DATASET": folder / "lat.tif", "X_BAND": 1, "Y_BAND": 1}
+    items |= {"PIXEL_OFFSET": 0, "LINE_OFFSET": 0, "PIXEL_STEP": 1, "LINE_STEP": 1}
+    items["GEOREFERENCING_CONVENTION"] = "PIXEL_CENTER"
+    metadata = "".join(f'<MDI key="{key}">{value}</MDI>' for key, value in items.items())
+    text = (
+        '<VRTDataset rasterXSize="4" rasterYSize="4" subClass="VRTWarpedDataset">'
+        '<VRTRasterBand dataType="Float32" band="1" subClass="VRTWarpedRasterBand"/><GDALWarpOptions>'
+        '<SourceDataset relativeToVRT="1">angle.tif</SourceDataset><Transformer><GenImgProjTransformer>'
+        f"<SrcGeoLocTransformer><GeoLocTransformer><Metadata>{metadata}</Metadata></GeoLocTransformer>"
+        "</SrcGeoLocTransformer><DstGeoTransform>11,0.01,0,1,0,-0.01</DstGeoTransform></GenImgProjTransformer>"
+        '</Transformer><BandList><BandMapping src="1" dst="1"/></BandList></GDALWarpOptions></VRTDataset>'
+    )
+    return text_file("warped.vrt", text)(folder)
+
+
+LOCAL_RASTERS = {
+    "ISIS2": plain_format("a.cub", "ISIS2"),
+    "ISIS3": plain_format("a.cub", "ISIS3"),
+    "ISIS3 under any ending": plain_format("a.dat", "ISIS3"),
+    "ISIS3 label of a GeoTIFF": plain_format("a.lbl", "ISIS3", DATA_LOCATION="GEOTIFF"),
+    "PDS4": plain_format("a.xml", "PDS4"),
+    "VICAR": plain_format("a.vic", "VICAR"),
+    "MRF": plain_format("a.mrf", "MRF", COMPRESS="DEFLATE"),
+    "translated ERS": translated_ers,
+    "PCIDSK in files": plain_format("a.pix", "PCIDSK", INTERLEAVING="FILE"),
+    "PCIDSK in tiles": plain_format("a.pix", "PCIDSK", INTERLEAVING="TILED"),
+    "PNG named .tif": png_named_tif,
+    "GeoTIFF named .gpkg": plain_format("a.gpkg", "GTiff"),
+    "VRT of 11 MB": text_file("a.vrt", virtual_raster("angle.tif") + " " * 11_000_000),
+    "VRT of a derived raster": vrt_of_view("DERIVED_SUBDATASET:AMPLITUDE:FOLDER/angle.tif"),
+    "VRT of vrt://": vrt_of_view("vrt://FOLDER/angle.tif?bands=1"),
+    "VRT of a page of a TIFF": vrt_of_view("GTIFF_DIR:1:FOLDER/angle.tif"),
+    "VRT of a variable": vrt_of_variable,
+    "VRT of a name with a colon": behind_vrt(plain_format("at_10:30.tif", "GTiff")),
+    "VRT of an MRF": behind_vrt(plain_format("a.mrf", "MRF", COMPRESS="DEFLATE")),
+    "VRT of a zipped ENVI file": behind_vrt(zipped_envi),
+    "VRT warped by geolocation": warped_by_geolocation,
+    "overviews as HFA": with_side_file(plain_format("angle.tif.ovr", "HFA")),
+    "overviews as VRT": with_side_file(text_file("angle.tif.ovr", virtual_raster("overviews.tif"))),
+    "empty mask": with_side_file(text_file("angle.tif.msk", "")),
+    "named overviews": lambda folder: raster(folder / "a.tif", OVERVIEW_FILE=":::BASE:::angle.tif").name,
+}
+
+
+@pytest.mark.parametrize("kind", LOCAL_RASTERS)
+def test_a_stack_reads_whatever_stays_on_disk_under_a_true_name(tmp_path, kind):
+    raster(tmp_path / "angle.tif")
+    assert layer_of_stack(tmp_path, "incidence", LOCAL_RASTERS[kind](tmp_path)) == {7}
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "MRF",
+        "translated ERS",
+        "PNG named .tif",
+        "VRT of 11 MB",
+        "VRT of vrt://",
+        "VRT of a zipped ENVI file",
+        "VRT warped by geolocation",
+        "overviews as HFA",
+        "named overviews",
+    ],
+)
+def test_heights_are_held_to_fewer_formats_than_a_stack(tmp_path, kind):
+    raster(tmp_path / "angle.tif")
+    with pytest.raises(TomometError), open_heights(str(tmp_path / LOCAL_RASTERS[kind](tmp_path)), "The reference"):
+        pass
+
+
+def test_no_header_wrapper_or_side_file_leads_a_stack_to_a_url(tmp_path, server):
+    raster(tmp_path / "angle.tif")
+    url = f"{server}/angle.tif"
+    service = f"<GDAL_WMTS><GetCapabilitiesUrl>{server}/tiles</GetCapabilitiesUrl></GDAL_WMTS>"
+    (tmp_path / "service.tif").write_text(service)
+    (tmp_path / "remote.vrt").write_text(virtual_raster(url))
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("service.img", service)
+    sources = [f"vrt://{url}", f"vrt://{tmp_path}/remote.vrt", f"vrt://{tmp_path}/angle.tif?a_srs={server}/crs"]
+    sources += [f"DERIVED_SUBDATASET:AMPLITUDE:{name}" for name in (url, f"/vsicurl/{url}", tmp_path / "service.tif")]
+    sources += [f'NETCDF:"{server}/a.nc":z', f"/vsizip/{tmp_path}/a.zip/service.img", "service.ers"]
+    texts = {f"{number}.vrt": virtual_raster(source) for number, source in enumerate(sources)}
+    texts["service.ers"] = ers_header("service.tif")
+    texts["cached.mrf"] = mrf_header(f"<CachedSource><Source>{url}</Source></CachedSource>")
+    texts["data.mrf"] = mrf_header("").replace("</Raster>", f"<DataFile>/vsicurl/{url}</DataFile></Raster>")
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text)
+    label = tmp_path / LOCAL_RASTERS["ISIS3 label of a GeoTIFF"](tmp_path)
+    (tmp_path / "a.tif").write_text(service)
+    channels = tmp_path / LOCAL_RASTERS["PCIDSK in files"](tmp_path)
+    channels.write_bytes(channels.read_bytes().replace(b"a.001".ljust(64), f"/vsicurl/{url}".encode().ljust(64)))
+    sides = {"b.tif.ovr": service, "c.tif.msk": virtual_raster(url), "d.tif.ovr": ers_header("remote.vrt")}
+    for name, text in sides.items():
+        (tmp_path / name).write_text(text)
+    with_sides = [raster(tmp_path / name[:-4]).name for name in sides]
+    for name in (*texts, label.name, channels.name, *with_sides, warped_by_geolocation(tmp_path, "remote.vrt")):
+        with pytest.raises(NamesOthersError, match=name):
+            layer_of_stack(tmp_path, "incidence", name)
+    assert not server.asked
+
+
+def test_a_vrt_of_a_view_that_gdal_cannot_open_is_refused_at_opening(tmp_path):
+    raster(tmp_path / "angle.tif")
+    for view in ("GTIFF_DIR:2:FOLDER/angle.tif", "DERIVED_SUBDATASET:NOTHING:FOLDER/angle.tif"):
+        with pytest.raises(FileError, match="cannot be read as a raster"):
+            lazy_raster(tmp_path / vrt_of_view(view)(tmp_path))
+
+
+def test_a_header_may_not_name_other_files_under_another_ending(tmp_path):
+    raster(tmp_path / "angle.tif")
+    (tmp_path / translated_ers(tmp_path)).rename(tmp_path / "hidden.tif")
+    with pytest.raises(NamesOthersError, match=r"hidden\.tif.*Give it the ending \.ers"):
+        layer_of_stack(tmp_path, "incidence", "hidden.tif")
 
 
 def test_truncated_rasters_behind_a_header_or_a_vrt_are_refused(tmp_path):

@@ -1,16 +1,16 @@
 """Rasters that GDAL reads: the one way to open them, and lazy arrays of their bands.
 
-GDAL picks a driver by a file's content, and some of its drivers open whatever the file names, on disk or on a server.
-So `open_raster` offers GDAL only the drivers that the file's ending implies, and checks all that a VRT names.
+No raster may lead GDAL to a URL that the user did not give, or to other files under a name that hides it. Within that,
+the rasters of a stack may be of any format, whatever their endings. Rasters of heights often come from other people and
+go into reports, so they are held to a few formats, and to the one that their ending implies.
 """
 
 import os
-import re
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
-from functools import lru_cache, partial
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -23,101 +23,111 @@ from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
-from tomomet._errors import FileError, InputError, TomometError, UnreadableError, explain_unreadable, reading
+from tomomet._errors import FileError, InputError, UnreadableError, reading
 from tomomet._lazy import Index, bounds, joined, lazy, positions, renamed, take, with_blocks
 from tomomet._paths import is_url
 from tomomet._readers.files.arrays import is_hdf5, rat_image
-from tomomet._readers.files.folders import XML_BYTES, File, check_size, check_unchanged, first_bytes, stamp
+from tomomet._readers.files.folders import File, check_size, check_unchanged, stamp
 from tomomet._readers.files.netcdf_grids import check_self_contained
+from tomomet._readers.files.raster_links import (
+    SIGNATURE_BYTES,
+    Link,
+    LinkKind,
+    NamesOthersError,
+    check_not_virtual,
+    find_header_format,
+    folder_of_source,
+    header_links,
+    is_raw_band,
+    is_vrt_text,
+    not_local_error,
+    optional_links,
+    parse_vrt,
+    read_signature,
+    side_links,
+    vrt_links,
+)
 from tomomet._readers.files.sources import ARRAYS, TIFF, Source
 
 RAW_DRIVERS = ("ENVI", "ISCE", "ROI_PAC", "EHdr")
 """These read bare samples, whose number a header beside them gives."""
-PLAIN_DRIVERS = (
+HEIGHT_DRIVERS = (
     *RAW_DRIVERS,
-    *("GTiff", "SNAP_TIFF", "HFA", "GPKG", "netCDF", "HDF5", "HDF5Image", "GRIB", "NITF", "RMF"),
-    # Elevation models and the grids of a GIS
-    *("AAIGrid", "GRASSASCIIGrid", "XYZ", "AIG", "SRTMHGT", "DTED", "USGSDEM", "SAGA", "RST", "RRASTER", "ILWIS"),
-    *("GSAG", "GSBG", "GS7BG", "BT", "ZMap", "GXF", "ISG", "SIGDEM", "R"),
-    # Radar products and other bare samples
-    *("COSAR", "SAR_CEOS", "JAXAPALSAR", "ESAT", "AirSAR", "CPG", "COASP", "GFF", "MFF", "PAux", "GenBin", "LAN"),
-    *("CEOS", "MFF2", "EIR", "GSC", "DIPEx", "ELAS", "KRO", "FIT"),
-    # Pictures, which serve as masks
-    *("JP2OpenJPEG", "PNG", "JPEG", "GIF", "BMP", "PNM", "WEBP", "TGA", "SGI", "XPM"),
+    *("GTiff", "HFA", "GPKG", "netCDF", "JP2OpenJPEG", "PNG", "AAIGrid", "GRASSASCIIGrid", "XYZ", "AIG"),
+    *("SRTMHGT", "DTED", "USGSDEM", "SAGA", "RST", "RRASTER", "GSAG", "GSBG", "GS7BG", "BT"),
 )
-"""These read only a file and its headers. They serve a file whose ending implies no driver."""
-DRIVERS_BY_ENDING = {
-    **dict.fromkeys(TIFF, ("GTiff", "SNAP_TIFF")),
+"""These read only a file and its headers. They serve a raster of heights whose ending implies no driver."""
+HEIGHT_DRIVERS_BY_SUFFIX = {
+    **dict.fromkeys(TIFF, ("GTiff",)),
     **dict.fromkeys(ARRAYS, ("netCDF", "HDF5", "HDF5Image")),
     **dict.fromkeys((".grib", ".grib2", ".grb", ".grb2"), ("GRIB",)),
     ".vrt": ("VRT",),
     ".gpkg": ("GPKG",),
     ".zarr": ("Zarr",),
+    ".map": ("PCRaster",),
     ".gtx": ("GTX",),
     ".hf2": ("HF2",),
     ".bag": ("BAG",),
-    ".ers": ("ERS",),
-    ".pix": ("PCIDSK",),
-    ".map": ("PCRaster", *RAW_DRIVERS),
 }
-LINKS_BY_ENDING = {".ers": rb"(?i)translated", ".pix": rb"(?s)\A.{360}FILE"}
-"""These patterns find the headers of ER Mapper and PCI that may leave their bands to any other file."""
-TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-SOURCE_TAGS = ("sourcefilename", "sourcedataset")
-"""A VRT names the files that it reads in these elements."""
-MAX_VRT_DEPTH = 8
+INDIRECT_DRIVERS = (
+    *("VRT", "DERIVED", "GDALG"),
+    # Web services and databases
+    *("HTTP", "WMS", "WMTS", "WCS", "OGCAPI", "DAAS", "EEDAI", "PLMOSAIC", "PLSCENES", "NGW", "JPIPKAK"),
+    *("PostGISRaster", "GeoRaster"),
+    # Indexes of tiles, and the manifests of satellite products
+    *("GTI", "STACIT", "STACTA", "KMLSUPEROVERLAY", "RPFTOC", "ECRGTOC", "TIL", "MAP", "PRF"),
+    *("DIMAP", "RS2", "RCM", "SAFE", "SENTINEL2", "TSX"),
+)
+"""These open whatever their file names. A stack's rasters are offered all others, and VRT once it is checked."""
+TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+MAX_LINK_DEPTH = 8
+MAX_STACK_LINK_DEPTH = 32
+"""GDAL itself follows no longer chain of VRTs."""
 
 CACHE_BYTES = 32 * 2**20
 """GDAL's block cache while we use it. Its default is 5 % of the machine's memory, for blocks that we need only once."""
 
-STRIP = 256
+MIN_STRIP_ROWS = 256
 """The fewest rows read at once when only some rows are wanted."""
 
 
-class NamesOthersError(TomometError):
-    """A file would have GDAL read something that the user did not name."""
+class _LinkSearch(NamedTuple):
+    """The state of the search through the files that a raster names, and those that they name."""
 
-
-class _VrtSearch(NamedTuple):
-    """The state of the search through a VRT, and through the VRTs that it names."""
-
-    opens_sources: bool
+    for_stack: bool
+    opens_links: bool
     checked: set[str]
     """The real paths of the rasters that have passed."""
     depth: int = 0
 
 
-def open_raster(source: Source, variable: str | None = None, *, again: bool = False, **options: str) -> DatasetReader:
-    """Return an open raster, once it is known to be what its name says, and to read no URL that the user did not give.
+def open_raster(source: Source, variable: str | None = None) -> DatasetReader:
+    """Return an open raster of heights. `variable` is one of the subdatasets that the file lists."""
+    return _check_and_open(source, _LinkSearch(for_stack=False, opens_links=True, checked=set()), variable)
 
-    `variable` is one of the subdatasets that the file lists, and `options` are GDAL's. `again` says that the raster has
-    been opened before, so that the files which a VRT names need not all be opened for each read.
-    """
+
+def _open_stack_raster(source: Source, *, again: bool = False, **options: str) -> DatasetReader:
+    """Return an open raster of a stack. `options` are GDAL's, and `again` is as in `open_dataset`."""
+    return _check_and_open(source, _LinkSearch(for_stack=True, opens_links=not again, checked=set()), None, **options)
+
+
+def _check_and_open(source: Source, search: _LinkSearch, variable: str | None = None, **options: str) -> DatasetReader:
+    """Return an open raster, once all that it names has been checked, and unless its samples are cut short."""
     # Radar geometry has no map grid. Unlike catch_warnings, a lasting filter is safe among threads.
     warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
-    return _check_and_open(source, _VrtSearch(not again, set()), variable, **options)
-
-
-def _check_and_open(source: Source, search: _VrtSearch, variable: str | None = None, **options: str) -> DatasetReader:
-    drivers = DRIVERS_BY_ENDING.get(source.suffix, PLAIN_DRIVERS)
+    drivers = _choose_drivers(source, search.for_stack)
     vrt = None
     if is_url(source.path):
         with reading_raster(source.title), rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
             raster = rasterio.open(source.path, driver=drivers[0])
     else:
-        if source.suffix == ".vrt":
-            vrt = _parse_vrt(source)
-            _check_vrt(source, vrt, search)
-        else:
-            _check_no_links(source)
-        _check_side_files(source)
+        if "VRT" in drivers:
+            vrt = parse_vrt(source, for_stack=search.for_stack)
+        _check_links(source, vrt, search)
         raster = _open_with(drivers, variable or source.path, source.title, **options)
     with ExitStack() as on_refusal:
         on_refusal.callback(raster.close)
-        with reading_raster(source.title):
-            overview_keys = [key.upper() for key in raster.tags(ns="OVERVIEWS")]
-        if "OVERVIEW_FILE" in overview_keys:
-            raise NamesOthersError(f"{source.title}: names another file for its overviews. Save it anew as a GeoTIFF.")
+        _check_overview_file(source, raster, search)
         if vrt is not None:
             _check_raw_bands(source, vrt, raster)
         elif raster.driver in RAW_DRIVERS:
@@ -126,29 +136,109 @@ def _check_and_open(source: Source, search: _VrtSearch, variable: str | None = N
     return raster
 
 
+def _choose_drivers(source: Source, for_stack: bool) -> Sequence[str]:
+    """Return the drivers among which GDAL may choose by the file's content."""
+    if not for_stack:
+        return HEIGHT_DRIVERS_BY_SUFFIX.get(source.suffix, HEIGHT_DRIVERS)
+    if source.suffix == ".vrt" and is_vrt_text(read_signature(source.path)):
+        return ("VRT",)
+    return _direct_drivers()
+
+
+@cache
+def _direct_drivers() -> tuple[str, ...]:
+    with rasterio.Env() as gdal:
+        return tuple(driver for driver in gdal.drivers() if driver not in INDIRECT_DRIVERS)
+
+
 def _open_with(drivers: Sequence[str], name: str, title: str, **options: str) -> DatasetReader:
     with reading_raster(title), rasterio.Env():
         return DatasetReader(name, driver=list(drivers), **options)  # rasterio.open takes only one driver.
 
 
-def _check_no_links(source: Source) -> None:
-    """Refuse a file of a format that usually holds its own values, if this one may leave them to other files."""
-    if source.suffix in LINKS_BY_ENDING:
-        if re.search(LINKS_BY_ENDING[source.suffix], first_bytes(source.path, XML_BYTES)):
-            raise NamesOthersError(f"{source.title}: may keep its bands in other files. Save it as a GeoTIFF.")
-    elif is_hdf5(source.path):
+def _check_links(source: Source, vrt: ElementTree.Element | None, search: _LinkSearch) -> None:
+    """Refuse a raster unless all that it names would be opened if the user had named it. `vrt` is its parsed text."""
+    if search.depth > (MAX_STACK_LINK_DEPTH if search.for_stack else MAX_LINK_DEPTH):
+        raise NamesOthersError(f"{source.title}: names itself, or too long a chain of VRTs. Name the rasters directly.")
+    links: list[Link] = []
+    if vrt is not None:
+        links += vrt_links(source, vrt, for_stack=search.for_stack)
+    elif not search.for_stack and is_hdf5(source.path):
         check_self_contained(source)
+    if not search.for_stack:
+        _check_side_files_are_tiffs(source)
+    elif search.opens_links:
+        links += header_links(source) + side_links(source)
+    if search.opens_links:
+        for link in links:
+            _check_link(source, link, search)
 
 
-def _check_side_files(source: Source) -> None:
-    """Refuse a raster whose overviews or mask are not TIFFs. GDAL opens those with any driver."""
-    for side in (source.path + end for end in (".ovr", ".OVR", ".msk", ".MSK")):
-        if os.path.isfile(side):
-            if not first_bytes(side, 4).startswith(TIFF_STARTS):
-                raise NamesOthersError(
-                    f"{source.title}: {os.path.basename(side)} beside it is not a TIFF. Remove that."
-                )
-            _check_side_files(source._replace(path=side))
+def _check_link(source: Source, link: Link, search: _LinkSearch) -> None:
+    """Refuse a raster if a file that it names is not what its name says, or would itself be refused."""
+    if link.kind is LinkKind.SAMPLES:
+        return
+    if link.packed_name:
+        _check_packed_raster(source, link, search.for_stack)
+        return
+    real_path = os.path.realpath(link.path)
+    if real_path in search.checked:
+        return
+    target = Source(link.path, f"{source.title}: {link.name}")
+    deeper = search._replace(depth=search.depth + 1)
+    signature = read_signature(link.path)
+    is_header = search.for_stack and find_header_format(signature) is not None
+    if link.kind is LinkKind.OPTIONAL and target.suffix in (".ovr", ".msk") and is_vrt_text(signature):
+        _check_links(target, parse_vrt(target, for_stack=True), deeper)
+        return
+    if not is_header:
+        check_plain(target)
+    if link.kind is LinkKind.RASTER or is_header or target.suffix == ".vrt":
+        _check_and_open(target, deeper).close()
+        search.checked.add(real_path)
+    else:
+        _check_links(target, None, deeper)
+        with suppress(UnreadableError), _open_with(_direct_drivers(), target.path, target.title) as raster:
+            _check_overview_file(target, raster, deeper)
+
+
+def _check_packed_raster(source: Source, link: Link, for_stack: bool) -> None:
+    """Refuse a raster inside an archive unless it is a TIFF or, for a stack, a member of a zip that names no others."""
+    drivers: Sequence[str] = ("GTiff",)
+    try:
+        if for_stack and link.zip_member:
+            with File(link.path, link.zip_member).open() as member, reading(source.title):
+                signature = member.read(SIGNATURE_BYTES)
+            check_not_virtual(f"{source.title}: {link.name}", signature)
+            if find_header_format(signature) is None:
+                drivers = _direct_drivers()
+        _open_with(drivers, link.packed_name, source.title).close()
+    except UnreadableError as error:
+        raise not_local_error(source, link.name) from error
+
+
+def check_plain(source: Source) -> None:
+    """Refuse a raster that would look like a virtual file to GDAL inside a VRT, which opens it with any driver."""
+    if source.suffix != ".vrt":
+        check_not_virtual(source.title, read_signature(source.path))
+
+
+def _check_side_files_are_tiffs(source: Source) -> None:
+    for link in side_links(source):
+        if not read_signature(link.path).startswith(TIFF_SIGNATURES):
+            raise NamesOthersError(f"{source.title}: {link.name} beside it is not a TIFF. Remove that.")
+        _check_side_files_are_tiffs(source._replace(path=link.path))
+
+
+def _check_overview_file(source: Source, raster: DatasetReader, search: _LinkSearch) -> None:
+    """Refuse a raster whose metadata names a file of overviews. That of a stack may name a local one."""
+    with reading_raster(source.title):
+        names = [name for key, name in raster.tags(ns="OVERVIEWS").items() if key.upper() == "OVERVIEW_FILE"]
+    for name in names:
+        if not search.for_stack:
+            raise NamesOthersError(f"{source.title}: names another file for its overviews. Save it anew as a GeoTIFF.")
+        for link in optional_links(source, name.removeprefix(":::BASE:::")):
+            _check_link(source, link, search)
 
 
 def _check_raw_size(source: Source, raster: DatasetReader) -> None:
@@ -165,13 +255,13 @@ def _check_raw_bands(source: Source, vrt: ElementTree.Element, raster: DatasetRe
     """Refuse a VRT if a file of bare samples that it describes is too short. GDAL would read zeros here too."""
     for band, dtype in zip(vrt.findall("VRTRasterBand"), raster.dtypes, strict=False):
         name = band.find("SourceFilename")
-        if not _is_raw_band(band) or name is None or _IN_ARCHIVE.fullmatch(name.text or ""):
+        if not is_raw_band(band) or name is None or (name.text or "").startswith("/vsi"):
             continue
         step = _byte_count(band.findtext("PixelOffset") or str(_item_size(dtype)), "PixelOffset", source)
         line = _byte_count(band.findtext("LineOffset") or str(step * raster.width), "LineOffset", source)
         first = _byte_count(band.findtext("ImageOffset") or "0", "ImageOffset", source)
         last = first + line * (raster.height - 1) + step * (raster.width - 1)
-        path = _folder_of(name, source) / (name.text or "")
+        path = os.path.join(folder_of_source(name, source), name.text or "")
         check_size(path, last + _item_size(dtype), f"{Path(source.path).name} needs")
 
 
@@ -186,94 +276,6 @@ def _byte_count(text: str, field: str, source: Source) -> int:
 
 def _item_size(dtype: str) -> int:
     return 4 if dtype == "complex_int16" else np.dtype(dtype).itemsize
-
-
-_IN_CONTAINER = re.compile(r'(?i)(?:NETCDF|HDF5):"?(?P<file>[^"]+?)"?:[\w/ .-]+')
-_IN_ARCHIVE = re.compile(r"(?i)/vsi(?:zip|tar|gzip)/\{?(?P<file>.+?\.(?:zip|tar|tgz|gz))\}?(?:/.+)?")
-
-
-def _parse_vrt(source: Source) -> ElementTree.Element:
-    """Return the root of a VRT, without the descriptions and metadata that GDAL does not act on."""
-    with explain_unreadable(source.title, "cannot be read as a VRT", "Build it again."), reading(source.title):
-        root = ElementTree.fromstring(File(source.path).read(XML_BYTES))
-    if root.tag != "VRTDataset":
-        raise NamesOthersError(f"{source.title}: is not a virtual raster. Name the file that holds the data instead.")
-    for parent in (root, *root.findall("VRTRasterBand")):
-        for notes in (*parent.findall("Metadata"), *parent.findall("Description")):
-            if notes.get("domain", "").upper() not in ("GEOLOCATION", "OVERVIEWS", "XML:VRT"):
-                parent.remove(notes)
-    return root
-
-
-def _check_vrt(source: Source, vrt: ElementTree.Element, search: _VrtSearch) -> None:
-    """Refuse a VRT unless all that it names is a local raster that would be opened if the user had named it."""
-    if search.depth > MAX_VRT_DEPTH:
-        raise NamesOthersError(f"{source.title}: names itself, or too long a chain of VRTs. Name the rasters directly.")
-    for parent in vrt.iter():
-        for element in parent:
-            tag = element.tag.rpartition("}")[2].lower()
-            text = element.text or ""
-            if tag in SOURCE_TAGS:
-                _check_vrt_source(source, text, _folder_of(element, source), _is_raw_band(parent), search)
-                continue
-            named = [value for key, value in element.items() if key.lower() in SOURCE_TAGS]
-            if named:
-                raise _not_local(source, named[0])
-            is_remote = re.match(r"(?i)\s*(\w+://|/vsi)", text)
-            # A warped VRT opens its geolocation arrays and its DEM, and a processed one any file that a step names.
-            # An item of metadata may merely have such a word in a path.
-            words = tag if tag == "mdi" else f"{text} {tag}"
-            if is_remote or re.search(r"(?i)geoloc|dempath|_filename", words) or tag == "processingsteps":
-                raise _not_local(source, text.strip() or tag)
-
-
-def _check_vrt_source(vrt: Source, name: str, folder: Path, is_raw: bool, search: _VrtSearch) -> None:
-    """Refuse one name in a VRT, which may be that of a file, of a variable in it or of a member of an archive."""
-    in_archive = _IN_ARCHIVE.fullmatch(name)
-    inside = in_archive or _IN_CONTAINER.fullmatch(name)
-    file = inside["file"] if inside else name
-    path = os.path.join(folder, file)
-    # GDAL would take a raster's name with these marks for a connection or a VRT, even if a file had that name.
-    is_connection = not is_raw and re.search(r"[<{]|^[A-Za-z_]\w+:", file)
-    if re.search(r"^/vsi|://", file) or is_connection or not os.path.isfile(path):
-        raise _not_local(vrt, name)
-    if is_raw or not search.opens_sources:
-        return
-    if in_archive:
-        try:
-            _open_with(["GTiff"], name, vrt.title).close()
-        except UnreadableError as error:
-            raise _not_local(vrt, name) from error
-    elif os.path.realpath(path) not in search.checked:
-        source = Source(path, f"{vrt.title}: {name}")
-        check_plain(source)
-        _check_and_open(source, search._replace(depth=search.depth + 1)).close()
-        search.checked.add(os.path.realpath(path))
-
-
-def check_plain(source: Source) -> None:
-    """Refuse a raster that would look like a virtual file to GDAL inside a VRT, which opens it with any driver."""
-    if source.suffix != ".vrt":
-        text = first_bytes(source.path, 4096).partition(b"\0")[0]
-        if re.search(rb'<[A-Za-z_]{8}|\{\s*"\w{4}', text):
-            raise NamesOthersError(f"{source.title}: is not the raster that its name says. Leave it out.")
-
-
-def _is_raw_band(band: ElementTree.Element) -> bool:
-    return band.get("subClass") == "VRTRawRasterBand"
-
-
-def _folder_of(name: ElementTree.Element, vrt: Source) -> Path:
-    """Return the folder that a file name in a VRT is relative to."""
-    is_relative = any(key.lower() == "relativetovrt" and value != "0" for key, value in name.items())
-    return Path(vrt.path).parent if is_relative else Path()
-
-
-def _not_local(vrt: Source, name: str) -> NamesOthersError:
-    return NamesOthersError(
-        f"{vrt.title}: refers to {name[:200]}, which is not a local file. A VRT may read only local rasters: "
-        "download or restore them, and build it again."
-    )
 
 
 class _SmallCache:
@@ -311,17 +313,18 @@ def reading_raster(file: object) -> Iterator[None]:
 
 @contextmanager
 def open_dataset(file: File, *, kept: bool = False, again: bool = False) -> Iterator[DatasetReader]:
-    """Yield a raster of a stack, opened by `open_raster` for this thread alone. Its damage raises a `FileError`.
+    """Yield a raster of a stack, opened for this thread alone. Its damage raises a `FileError`.
 
     A `kept` GeoTIFF stays open for the next read, and has no georeferencing. Opening costs a third as much as decoding
-    a tile, and a new handle on a compressed zip member would inflate it again from its first byte.
+    a tile, and a new handle on a compressed zip member would inflate it again from its first byte. `again` says that
+    the raster has been opened before, so that the files which it names need not all be opened for each read.
     """
     source = Source(f"/vsizip/{{{file.path}}}/{file.member}" if file.member else file.path, str(file))
     try:
         file.check_expansion()
         with small_cache:
             if not kept:
-                with open_raster(source, again=again) as dataset:
+                with _open_stack_raster(source, again=again) as dataset:
                     yield dataset
                 return
             idle, lock = _handles(file, stamp(file.path))
@@ -329,12 +332,12 @@ def open_dataset(file: File, *, kept: bool = False, again: bool = False) -> Iter
                 try:
                     dataset = idle.pop()
                 except IndexError:
-                    dataset = open_raster(source, GEOREF_SOURCES="NONE")
+                    dataset = _open_stack_raster(source, GEOREF_SOURCES="NONE")
                 yield dataset
                 idle.append(dataset)
     except (UnreadableError, RasterioError) as error:
         cause = error.cause if isinstance(error, UnreadableError) else error.__cause__ or error
-        if "not recognized as" in str(cause) and source.suffix not in DRIVERS_BY_ENDING:
+        if "not recognized as" in str(cause) and source.suffix not in (*TIFF, ".vrt"):
             fix = "Plain samples need a GAMMA .par, an ENVI .hdr or a VRT file. Convert other formats to GeoTIFF."
             raise FileError(file, "has no header that GDAL knows", fix) from error
         raise FileError(file, f"cannot be read as a raster ({cause})", "Download or copy it again.") from error
@@ -363,6 +366,9 @@ def check_complete(dataset: DatasetReader, file: File) -> None:
             if path.lower().endswith((*TIFF, ".vrt")) and os.path.isfile(path):
                 with open_dataset(File(path), again=True) as named:
                     check_complete(named, File(path))
+            elif not (os.path.exists(path) or "/vsi" in path):
+                # This is a view or a variable of a checked file. GDAL at times reads zeros if it cannot open one.
+                _open_with(("VRT", "DERIVED", *_direct_drivers()), path, str(file)).close()
 
 
 def lazy_raster(path: Path) -> xr.Variable:
@@ -393,11 +399,11 @@ def lazy_raster(path: Path) -> xr.Variable:
 def read_bands(dataset: DatasetReader, bands: list[int], rows: Index, columns: Index) -> NDArray[Any]:
     """Stored values of some bands, counted from 0. Scattered rows are read a strip at a time, to bound the memory."""
     (left_right, some_columns), lines = bounds(columns), positions(rows)
-    if lines[-1] - lines[0] < max(len(lines), STRIP):
+    if lines[-1] - lines[0] < max(len(lines), MIN_STRIP_ROWS):
         groups = [rows]
     else:
         block = dataset.block_shapes[0][0]
-        strips = lines // (block * -(-STRIP // block))
+        strips = lines // (block * -(-MIN_STRIP_ROWS // block))
         groups = list(np.split(lines, np.flatnonzero(np.diff(strips)) + 1))
     parts = []
     for group in groups:
