@@ -1,7 +1,6 @@
 """Physical constants in SI units, units of length as files spell them, and the numbers that mean no data."""
 
 import re
-from typing import Any
 
 LIGHT_SPEED = 299_792_458.0
 EARTH_RADIUS = 6_371_000.0
@@ -28,14 +27,3 @@ def metres_in(unit: str | None) -> float | None:
     """The length of a unit, or None for text that names none."""
     word = re.sub(r"[\W_]", "", (unit or "").lower())
     return next((metres for spelling, metres in METRES.items() if re.fullmatch(spelling, word)), None)
-
-
-def band_unit(raster: Any, band: int) -> str:
-    """The unit of length that a raster declares for a band, counted from 0, or else for its vertical CRS."""
-    import pyproj
-
-    tags = {key.lower(): value for key, value in (raster.tags() | raster.tags(band + 1)).items()}
-    if stated := raster.units[band] or tags.get("units") or tags.get("unit"):
-        return stated if metres_in(stated) else ""
-    axes = pyproj.CRS(raster.crs.to_wkt()).axis_info if raster.crs else ()
-    return next((axis.unit_name for axis in axes if axis.direction == "up" and metres_in(axis.unit_name)), "")

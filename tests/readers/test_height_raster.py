@@ -10,6 +10,7 @@ import xarray as xr
 from rasterio import Affine
 
 from tomomet import TomometError
+from tomomet._errors import FileError
 from tomomet._readers.stack import height_raster
 from tomomet._readers.stack.height_raster import raster_on_samples
 
@@ -57,6 +58,15 @@ def test_raster_in_radar_geometry(tmp_path):
 def test_unfit_raster(tmp_path, profile, message):
     with pytest.raises(TomometError, match=f"Terrain .*dtm.tif.*{message}"):
         raster_on_samples(stack(), write(tmp_path / "dtm.tif", np.ones((4, 4)), **profile), (3, 3), "Terrain")
+
+
+def test_a_raster_that_loses_its_crs_after_opening_is_refused(tmp_path):
+    terrain = np.ones((40, 30))
+    path = write(tmp_path / "dtm.tif", terrain, crs="EPSG:32633", transform=Affine(30, 0, 400_000, 0, -30, 5_000_000))
+    ground = raster_on_samples(stack(), path, (1, 1), "Terrain")
+    write(path, terrain)
+    with pytest.raises(FileError, match=r"dtm\.tif: has changed since"):
+        ground.load()
 
 
 def test_terrain_in_feet_with_an_undeclared_fill(tmp_path):

@@ -22,12 +22,10 @@ from jax import Array, lax
 from tomomet._estimators.arithmetic import Complex
 from tomomet._estimators.polar import Places, Polar, decoder
 from tomomet._maps import Pair
+from tomomet._units import COMMON_FILL_VALUES, MAX_MAGNITUDE
 
-FILL_VALUES = (0, -9999, -32768, -99999)
+FILL_VALUES = (0, *COMMON_FILL_VALUES)
 """Files use these for a missing sample, often without saying so: in the real part alone, or in both."""
-MAX_SAMPLE = 1e30
-"""The default fills of netCDF and GDAL are larger."""
-
 
 MAX_UNROLLED_TERMS = 8
 """At most this many terms are added in one expression. Longer sums go in steps, which keeps compiling quick."""
@@ -191,7 +189,7 @@ def _channel_mean(values: Array, channel: Sequence[int]) -> Array:
 def _is_valid(real: Array, imag: Array) -> Array:
     """Return which samples are finite and no fill value."""
     is_fill = reduce(jnp.logical_or, [real == fill for fill in FILL_VALUES]) & ((imag == 0) | (imag == real))
-    return (abs(real) < MAX_SAMPLE) & (abs(imag) < MAX_SAMPLE) & ~is_fill
+    return (abs(real) < MAX_MAGNITUDE) & (abs(imag) < MAX_MAGNITUDE) & ~is_fill
 
 
 def _cube_terms(cube: Array, first: Any, rows: int) -> Sums:

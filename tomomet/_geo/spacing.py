@@ -8,12 +8,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._findings import Code, Finding
-from tomomet._lazy import load, try_load
+from tomomet._lazy import load
 from tomomet._units import EARTH_RADIUS
 
-FINEST = 0.5
-"""Metres between samples. In radians, those of up to 28 m would seem finer."""
 MAX_MEASURED_SAMPLES = 2048
 """The length of the line along which a stack is measured: enough to average out the relief, and read at once."""
 
@@ -86,23 +83,6 @@ def measure_spacing(stack: xr.Dataset, axis: str) -> float | None:
     if not valid.any():
         return None
     return float(metres[valid].sum() / np.diff(samples)[valid].sum())
-
-
-def check_positions(stack: xr.Dataset) -> list[Finding]:
-    """Positions in radians put any scene in the sea off West Africa, and make it 57 times too small."""
-    if "latitude" not in stack or "transform" in stack.attrs:
-        return []
-    middle = {"azimuth": stack.sizes["azimuth"] // 2, "range": stack.sizes["range"] // 2}
-    longitude, latitude = (try_load(stack.variables[name], middle) for name in ("longitude", "latitude"))
-    if longitude is None or latitude is None or not (abs(longitude) <= np.pi and 0.002 < abs(latitude) <= np.pi / 2):
-        return []
-    if not 0 < (measure_spacing(stack, "azimuth") or 0) < FINEST:
-        return []
-    text = (
-        f"The scene lies at sea, at longitude {longitude:.3f} and latitude {latitude:.3f}, and is tiny. If "
-        "these are radians, convert them to degrees, or give them the attribute units = radians."
-    )
-    return [Finding(Code.POSITIONS_IN_RADIANS, text)]
 
 
 def _spacing_on_map_grid(stack: xr.Dataset, axis: str) -> float | None:

@@ -34,11 +34,9 @@ from tomomet._readers.files.sources import TOO_LARGE_FIX
 from tomomet._readers.files.tables import RH_COUNT, Table, as_numbers
 from tomomet._readers.files.vectors import can_be_degrees, shape_centres, transformer_to_wgs84, wrong_crs_error
 from tomomet._readers.no_data import FILLS, without_codes
-from tomomet._units import metres_in
+from tomomet._units import MAX_MAGNITUDE, metres_in
 
 MAX_POINTS = 3_000_000
-MAX_MAGNITUDE = 1e30
-"""A larger number is a fill value, such as the largest float32."""
 MAX_MEDIAN_HEIGHT = 1000
 """Values with no unit and a larger median are not canopy heights."""
 NO_VALUE_REASON = "without a position or a value"

@@ -22,7 +22,7 @@ from tomomet._readers.files.netcdf_grids import Grid, is_grid, open_netcdf
 from tomomet._readers.files.rasters import check_plain, open_raster, reading_raster, small_cache
 from tomomet._readers.files.sources import ARRAYS, RASTERS, Source, find_sources
 from tomomet._readers.no_data import without_codes
-from tomomet._units import band_unit, metres_in
+from tomomet._units import metres_in
 
 BUILD = "Name the right ones by a pattern, or join them in a GIS or with gdalbuildvrt."
 
@@ -219,3 +219,12 @@ class _Named:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._raster, name)
+
+
+def band_unit(raster: Any, band: int) -> str:
+    """The unit of length that a raster declares for a band, counted from 0, or else for its vertical CRS."""
+    tags = {key.lower(): value for key, value in (raster.tags() | raster.tags(band + 1)).items()}
+    if stated := raster.units[band] or tags.get("units") or tags.get("unit"):
+        return stated if metres_in(stated) else ""
+    axes = pyproj.CRS(raster.crs.to_wkt()).axis_info if raster.crs else ()
+    return next((axis.unit_name for axis in axes if axis.direction == "up" and metres_in(axis.unit_name)), "")

@@ -23,6 +23,7 @@ from tomomet._geo.positions import (
 )
 from tomomet._lazy import Index, lazy, positions, with_blocks
 from tomomet._maps import PIXELS, Pair
+from tomomet._readers.files.folders import check_unchanged
 from tomomet._readers.files.heights import Heights, open_heights
 
 READ_SIDE = 1024
@@ -49,7 +50,8 @@ def raster_on_samples(stack: xr.Dataset, path: str, window: Pair, role: str) -> 
                 f"{role} {path} cannot be placed: {cause}, and its size, {raster.shape[0]} x {raster.shape[1]}, is "
                 f"not that of the stack ({shape[0]} x {shape[1]}). Georeference both, or resample it to that size."
             )
-    variable = lazy(PIXELS, shape, np.float64, partial(_read_means, scene, path, window, role, located))
+        read = partial(_read_means, scene, path, window, role, raster.shape, located)
+    variable = lazy(PIXELS, shape, np.float64, read)
     return with_blocks(variable, {})
 
 
@@ -76,13 +78,24 @@ def _check_overlap(scene: xr.Dataset, raster: Heights, role: str) -> None:
 
 
 def _read_means(
-    scene: xr.Dataset, path: str, window: Pair, role: str, located: bool, wanted_rows: Index, wanted_columns: Index
+    scene: xr.Dataset,
+    path: str,
+    window: Pair,
+    role: str,
+    shape: Pair,
+    located: bool,
+    wanted_rows: Index,
+    wanted_columns: Index,
 ) -> NDArray[np.float64]:
-    """Return the mean heights (row, column) over the windows about these samples."""
+    """Return the mean heights (row, column) over the windows about these samples.
+
+    `shape` is the raster's, and `located` says whether it is placed by its CRS. Both are as they were at opening.
+    """
     window_rows = _window_points(wanted_rows, window[0], scene.sizes["azimuth"])
     window_columns = _window_points(wanted_columns, window[1], scene.sizes["range"])
     rows, columns = np.unique(window_rows), np.unique(window_columns)
     with open_heights(path, role) as raster:
+        check_unchanged(path, (raster.shape, bool(raster.crs) and is_located(scene)), (shape, located))
         if located:
             longitude, latitude = longitude_latitude(scene, rows, columns)
             points = locate_in_raster(raster, WGS84, longitude, latitude, role)
