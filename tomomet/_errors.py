@@ -23,7 +23,9 @@ class FileError(TomometError):
 
     def __init__(self, file: object, fault: str, fix: str) -> None:
         super().__init__(f"{file}: {fault}. {fix}")
-        self.file, self.fault, self.fix = str(file), fault, fix
+        self.file = str(file)
+        self.fault = fault
+        self.fix = fix
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.file, self.fault, self.fix), {**vars(self), "args": self.args}

@@ -19,68 +19,81 @@ from xarray.core import indexing
 from tomomet._errors import TomometError, reading
 
 Window = dict[str, Any]
-
+"""This holds an index for each of some axes, by their names, as ``isel`` takes it."""
 
 Index = slice | NDArray[np.intp]
-"""The positions wanted on one axis: at least one, never falling. A slice has its start, stop and step filled in."""
+"""These are the positions wanted on one axis: at least one, never falling. A slice has all three of its fields."""
 
 Reader = Callable[..., NDArray[Any]]
-"""Takes one `Index` an axis and returns their outer product, with every axis kept.
+"""A reader takes one `Index` for each axis and returns their outer product, with every axis kept.
 
 It raises a `TomometError` if its file is damaged, so it keeps its calls to a library inside `reading`.
 """
 
-_STORAGE = "tomomet_storage"
+_STORAGE_KEY = "tomomet_storage"
 
 
-class _Windowed(BackendArray):
+class _WindowedArray(BackendArray):
+    """An array that xarray indexes lazily, and that gets its values from a `Reader`."""
+
     def __init__(self, shape: Sequence[int], dtype: DTypeLike, read: Reader) -> None:
-        self.shape, self.dtype, self.read = tuple(shape), np.dtype(dtype), read
+        self.shape = tuple(shape)
+        self.dtype = np.dtype(dtype)
+        self.read = read
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> NDArray[Any]:
         # xarray fails on an empty slice that runs backwards.
-        key = type(key)(tuple(_forwards(index, size) for index, size in zip(key.tuple, self.shape, strict=True)))
+        key = type(key)(
+            tuple(_normalize_empty_slice(index, size) for index, size in zip(key.tuple, self.shape, strict=True))
+        )
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
 
     def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
-        window = [_tidy(index, size) for index, size in zip(key, self.shape, strict=True)]
+        window = [_to_index(index, size) for index, size in zip(key, self.shape, strict=True)]
         shape = [len(positions(index)) for index in window]
         values = np.asarray(self.read(*window), self.dtype) if all(shape) else np.empty(shape, self.dtype)
-        return values[(*(0 if isinstance(index, int | np.integer) else slice(None) for index in key), ...)]
+        drop_scalar_axes = [0 if isinstance(index, int | np.integer) else slice(None) for index in key]
+        return values[(*drop_scalar_axes, ...)]
 
 
-def _forwards(index: Any, size: int) -> Any:
+def _normalize_empty_slice(index: Any, size: int) -> Any:
     return slice(0, 0) if isinstance(index, slice) and not range(size)[index] else index
 
 
-def _tidy(index: Any, size: int) -> Index:
-    """Evenly spaced positions become a slice, which every library reads faster than a list."""
+def _to_index(index: Any, size: int) -> Index:
+    """Return an index of xarray's as an `Index`. Evenly spaced positions become a slice, which is read faster."""
     if isinstance(index, slice):
         return slice(*index.indices(size))
     wanted = np.atleast_1d(index) % max(size, 1)
-    steps = np.unique(np.diff(wanted)) if wanted.size > 1 else np.ones(wanted.size, int)
+    if wanted.size == 1:
+        return slice(int(wanted[0]), int(wanted[0]) + 1, 1)
+    steps = np.unique(np.diff(wanted))
     if steps.size == 1 and steps[0] > 0:
         return slice(int(wanted[0]), int(wanted[-1]) + 1, int(steps[0]))
     return wanted
 
 
 def lazy(dims: Sequence[Hashable], shape: Sequence[int], dtype: DTypeLike, read: Reader) -> xr.Variable:
-    return xr.Variable(dims, indexing.LazilyIndexedArray(_Windowed(shape, dtype, read)))
+    """Return a variable that calls `read` for each window that is loaded from it."""
+    return xr.Variable(dims, indexing.LazilyIndexedArray(_WindowedArray(shape, dtype, read)))
 
 
 def positions(index: Index) -> NDArray[np.intp]:
+    """Return the positions that an index selects, as an array."""
     return np.arange(index.start, index.stop, index.step) if isinstance(index, slice) else index
 
 
 def bounds(index: Index) -> tuple[slice, Index]:
-    """The unbroken run that covers `index`, and `index` within that run."""
+    """Return the slice of step 1 that covers `index`, and `index` relative to that slice."""
     wanted = positions(index)
-    run = slice(int(wanted[0]), int(wanted[-1]) + 1, 1)
-    return run, slice(None, None, index.step) if isinstance(index, slice) else wanted - run.start
+    span = slice(int(wanted[0]), int(wanted[-1]) + 1, 1)
+    if isinstance(index, slice):
+        return span, slice(None, None, index.step)
+    return span, wanted - span.start
 
 
 def take(array: NDArray[Any], *window: Index) -> NDArray[Any]:
-    """The outer product of `window` in an array: slices first, as they copy nothing."""
+    """Return the outer product of `window` in an array. Slices are applied first, as they copy nothing."""
     array = array[tuple(index if isinstance(index, slice) else slice(None) for index in window)]
     for axis, index in enumerate(window):
         if not isinstance(index, slice):
@@ -90,7 +103,7 @@ def take(array: NDArray[Any], *window: Index) -> NDArray[Any]:
 
 
 def renamed(variable: xr.Variable, dims: Sequence[Hashable]) -> xr.Variable:
-    """The same values, with new names for the axes."""
+    """Return a variable with the same values, and new names for its axes."""
     names = dict(zip(variable.dims, dims, strict=True))
     result = variable.copy(deep=False)
     result.dims = tuple(dims)
@@ -98,11 +111,12 @@ def renamed(variable: xr.Variable, dims: Sequence[Hashable]) -> xr.Variable:
 
 
 def blocks(variable: xr.Variable) -> dict[Hashable, int]:
-    """The size of the blocks in which a variable is stored, for the axes where it is known."""
+    """Return the size of the blocks in which a variable is stored, for the axes where it is known."""
     return dict(variable.encoding.get("preferred_chunks", {}))
 
 
 def with_blocks(variable: xr.Variable, sizes: Mapping[Any, int]) -> xr.Variable:
+    """Return the variable itself, after noting the size of its storage blocks on each axis."""
     variable.encoding["preferred_chunks"] = dict(sizes)
     return variable
 
@@ -112,26 +126,28 @@ class Storage:
     """How a variable is stored. It is part of the encoding, which slicing keeps and arithmetic drops."""
 
     origin: Mapping[str, int] = field(default_factory=dict)
-    """Where the first sample lies in the file, by axis. With `blocks`, that says where the storage blocks lie."""
+    """The first sample lies here in the file, by axis. With the block sizes, that says where the storage blocks lie."""
     held_blocks: NDArray[np.bool_] | None = None
-    """Which storage blocks are on disk, if the images were fetched in part."""
+    """This says which storage blocks are on disk, if the images were fetched in part."""
     checked_tracks: int | None = None
-    """The number of tracks with which the values have passed their checks, which are then not made again."""
+    """The values have passed their checks with this number of tracks, so those are not made again."""
 
 
 def storage_of(variable: xr.Variable) -> Storage:
     """Return what is known of how the variable is stored."""
-    return variable.encoding.get(_STORAGE, Storage())
+    return variable.encoding.get(_STORAGE_KEY, Storage())
 
 
 def update_storage(variable: xr.Variable, **fields: Any) -> None:
     """Set these fields of the variable's `Storage`."""
-    variable.encoding = {**variable.encoding, _STORAGE: replace(storage_of(variable), **fields)}
+    variable.encoding = {**variable.encoding, _STORAGE_KEY: replace(storage_of(variable), **fields)}
 
 
 def copy_storage(source: xr.Variable, target: xr.Variable) -> None:
     """Give `target` the blocks and the `Storage` of `source`, and no other encoding."""
-    target.encoding = {key: source.encoding[key] for key in ("preferred_chunks", _STORAGE) if key in source.encoding}
+    target.encoding = {
+        key: source.encoding[key] for key in ("preferred_chunks", _STORAGE_KEY) if key in source.encoding
+    }
 
 
 def is_in_memory(variable: xr.Variable) -> bool:
@@ -149,15 +165,15 @@ class ReaderView(NamedTuple):
 
     reader: Reader
     shape: tuple[int, ...]
-    """The shape of all that the reader gives."""
+    """This is the shape of all that the reader gives."""
     key: tuple[Any, ...]
-    """The variable's index into that, with one entry for each axis."""
+    """This is the variable's index into that, with one entry for each axis."""
 
 
 def view_of_reader(variable: xr.Variable) -> ReaderView | None:
-    """Return the reader behind a variable that `lazy` made, or None if more than indexing has been done to it."""
+    """Return the reader behind a variable that this module made, or None if it has been more than indexed."""
     view: Any = variable._data
-    if isinstance(view, indexing.LazilyIndexedArray) and isinstance(view.array, _Windowed):
+    if isinstance(view, indexing.LazilyIndexedArray) and isinstance(view.array, _WindowedArray):
         return ReaderView(view.array.read, view.array.shape, view.key.tuple)
     return None
 
@@ -172,24 +188,27 @@ def load(variable: xr.Variable) -> NDArray[Any]:
 
 def loaded(variable: xr.Variable, **dask_options: Any) -> xr.Variable:
     """Return the variable with its values in memory. It raises what `load` does."""
-    if is_in_memory(variable) or _has_own_reader(variable):
+    if is_in_memory(variable) or _has_window_reader(variable):
         return variable.compute()
     with reading(variable.encoding.get("source")):  # It is read by xarray or dask.
         return variable.compute(**dask_options)
 
 
-def _has_own_reader(variable: xr.Variable) -> bool:
-    """Return whether `lazy` made the variable, however xarray has wrapped it since."""
+def _has_window_reader(variable: xr.Variable) -> bool:
+    """Return whether this module made the variable, however xarray has wrapped it since."""
     array: Any = variable._data
     while isinstance(array, indexing.ExplicitlyIndexed) and hasattr(array, "array"):
         array = array.array
-    return isinstance(array, _Windowed)
+    return isinstance(array, _WindowedArray)
 
 
 def combined(
     function: Callable[..., NDArray[Any]], dims: Sequence[Hashable], dtype: DTypeLike, *inputs: xr.Variable
 ) -> xr.Variable:
-    """`function` of the inputs, sample by sample, with the axes `dims`. An axis that no input has gets length 1."""
+    """Return a lazy variable that is `function` of the inputs, sample by sample, with the axes `dims`.
+
+    An axis that no input has gets length 1.
+    """
     sizes = {dim: size for variable in inputs for dim, size in variable.sizes.items()}
     read = partial(_read_combined, function, tuple(dims), inputs)
     return with_blocks(lazy(dims, [sizes.get(dim, 1) for dim in dims], dtype, read), blocks(inputs[0]))
@@ -208,7 +227,10 @@ def _read_combined(
 
 
 def arranged(variable: xr.Variable, dims: Sequence[Hashable], dtype: DTypeLike) -> xr.Variable:
-    """The variable with the axes `dims`. xarray's own lazy transpose would index every sample separately."""
+    """Return the variable with the axes `dims` and this type, without reading it.
+
+    xarray's own lazy transpose would index every sample separately.
+    """
     if is_in_memory(variable):
         return variable.set_dims(dims).astype(dtype, copy=False)
     if variable.dims == tuple(dims) and variable.dtype == dtype and variable.chunks is None:
@@ -217,7 +239,7 @@ def arranged(variable: xr.Variable, dims: Sequence[Hashable], dtype: DTypeLike) 
 
 
 def joined(dim: Hashable, parts: Sequence[xr.Variable]) -> xr.Variable:
-    """The parts one after another along `dim`, which becomes the first axis if they lack it."""
+    """Return a lazy variable of the parts one after another along `dim`, which comes first if they lack it."""
     first = parts[0]
     dims = first.dims if dim in first.dims else (dim, *first.dims)
     ends = np.cumsum([part.sizes.get(dim, 1) for part in parts])
@@ -235,20 +257,23 @@ def _read_joined(
     dtype: DTypeLike,
     *window: Index,
 ) -> NDArray[Any]:
+    """Return a window of the joined parts, which end at `ends` along `axis`."""
     wanted = positions(window[axis])
-    owners = np.searchsorted(ends, wanted, side="right")
+    part_numbers = np.searchsorted(ends, wanted, side="right")
     result = np.empty([len(positions(index)) for index in window], dtype)
-    for owner in np.unique(owners):
-        run, _ = bounds(np.flatnonzero(owners == owner))
-        local = {**dict(zip(dims, window, strict=True)), dims[axis]: wanted[run] - (ends[owner - 1] if owner else 0)}
-        values = loaded(parts[owner].isel(local, missing_dims="ignore")).set_dims(dims).values
-        if owners[0] == owners[-1]:
+    for part in np.unique(part_numbers):
+        span, _ = bounds(np.flatnonzero(part_numbers == part))
+        part_start = ends[part - 1] if part else 0
+        window_in_part = dict(zip(dims, window, strict=True)) | {dims[axis]: wanted[span] - part_start}
+        values = loaded(parts[part].isel(window_in_part, missing_dims="ignore")).set_dims(dims).values
+        if part_numbers[0] == part_numbers[-1]:
             return values
-        result[(*[slice(None)] * axis, run)] = values
+        result[(*[slice(None)] * axis, span)] = values
     return result
 
 
 def zeros_like(variable: xr.Variable) -> xr.Variable:
+    """Return a lazy variable of zeros with the axes, type and storage blocks of this one."""
     return with_blocks(lazy(variable.dims, variable.shape, variable.dtype, _read_zeros), blocks(variable))
 
 
@@ -257,7 +282,7 @@ def _read_zeros(*window: Index) -> NDArray[np.float32]:
 
 
 def spread_out(size: int, count: int) -> NDArray[np.intp]:
-    """At most `count` indices below `size`: the middles of equal parts."""
+    """Return at most `count` indices below `size`, at the middles of equal parts."""
     count = min(count, size)
     return ((np.arange(count) + 0.5) * size / count).astype(np.intp)
 

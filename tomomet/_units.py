@@ -4,15 +4,16 @@ import re
 
 LIGHT_SPEED = 299_792_458.0
 EARTH_RADIUS = 6_371_000.0
-"""The mean radius."""
+"""This is the mean radius."""
 
 COMMON_FILL_VALUES = (-9999, -32768, -99999)
 """Files of every kind use these for no data, often without saying so. `_readers.no_data` has the rules."""
 MAX_MAGNITUDE = 1e30
 """A larger number is a fill value. The defaults of netCDF and GDAL are 9.97e36 and 3.4e38."""
 
-FOOT, SURVEY_FOOT = 0.3048, 1200 / 3937
-METRES = {
+FOOT = 0.3048
+SURVEY_FOOT = 1200 / 3937
+METRES_BY_SPELLING = {
     r"m|met(er|re)s?": 1.0,
     r"dm|decimet(er|re)s?": 0.1,
     r"cm|centimet(er|re)s?": 0.01,
@@ -24,6 +25,6 @@ METRES = {
 
 
 def metres_in(unit: str | None) -> float | None:
-    """The length of a unit, or None for text that names none."""
+    """Return the length of a unit in metres, or None for text that names no unit of length."""
     word = re.sub(r"[\W_]", "", (unit or "").lower())
-    return next((metres for spelling, metres in METRES.items() if re.fullmatch(spelling, word)), None)
+    return next((metres for spelling, metres in METRES_BY_SPELLING.items() if re.fullmatch(spelling, word)), None)

@@ -58,7 +58,7 @@ def write_shapes(path, shapes, crs="EPSG:4326", **options):
     window=st.tuples(st.integers(1, 8), st.integers(1, 5)),
     stride=st.tuples(st.integers(1, 8), st.integers(1, 5)),
 )
-def test_crop_is_the_least_one_on_whole_strides(origin, corner, size, window, stride):
+def test_crop_is_the_smallest_one_on_whole_strides(origin, corner, size, window, stride):
     longitude, latitude = swath(origin)
     (west, south), (east, north) = np.add(origin, corner) + 1e-8, np.add(origin, corner) + size + 1e-8
     starts = [np.arange(0, n - w + 1, s) for n, w, s in zip(SHAPE, window, stride, strict=True)]
@@ -68,13 +68,13 @@ def test_crop_is_the_least_one_on_whole_strides(origin, corner, size, window, st
     assume(expected.any())
     box = [(west + 180) % 360 - 180, south, (east + 180) % 360 - 180, north]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(area, "STRIP", 2000)
+        patch.setattr(area, "MAX_STRIP_SAMPLES", 2000)
         part = pickle.loads(pickle.dumps(crop_to_pixels(stack_at(longitude, latitude), box, window, stride)))
-    least = [slice(index.min(), index.max() + 1) for index in expected.nonzero()]
-    for axis, start, pixels, w in zip(PLANE, starts, least, window, strict=True):
+    smallest = [slice(index.min(), index.max() + 1) for index in expected.nonzero()]
+    for axis, start, pixels, w in zip(PLANE, starts, smallest, window, strict=True):
         assert part[axis].values[[0, -1]].tolist() == [start[pixels][0], start[pixels][-1] + w - 1]
-    inside = part["inside"].sel({axis: s[0][pixels] for axis, s, pixels in zip(PLANE, sides, least, strict=True)})
-    np.testing.assert_array_equal(inside, expected[tuple(least)])
+    inside = part["inside"].sel({axis: s[0][pixels] for axis, s, pixels in zip(PLANE, sides, smallest, strict=True)})
+    np.testing.assert_array_equal(inside, expected[tuple(smallest)])
 
 
 def test_little_of_the_geolocation_is_read():

@@ -150,7 +150,8 @@ def test_the_wrong_byte_order_is_refused(tmp_path, stored):
     assert open_stack(tmp_path).sizes["track"] == 7
     for header in tmp_path.glob({"one track": "[iq]_4.hdr", "kz": "kz*.hdr"}.get(stored, "[iq]*.hdr")):
         header.write_text(header.read_text().replace("order = 1", "order = 0"))
-    with pytest.raises(TomometError, match=f"{'i_4 has' * (stored == 'one track')}.*wrong byte order"):
+    subject = "i_4 has" if stored == "one track" else ""
+    with pytest.raises(TomometError, match=f"{subject}.*wrong byte order"):
         open_stack(tmp_path)
 
 

@@ -35,11 +35,12 @@ def with_warnings(function, *arguments, **keys):
     """Return the function's result, the codes of its warnings, and their messages as one text."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = function(*arguments, **keys)
-    said = [warning.message for warning in caught]
-    return result, [one.finding.code for one in said if isinstance(one, TomometWarning)], " ".join(map(str, said))
+    messages = [warning.message for warning in caught]
+    codes = [message.finding.code for message in messages if isinstance(message, TomometWarning)]
+    return result, codes, " ".join(map(str, messages))
 
 
-def saved(folder, **variables):
+def save_stack(folder, **variables):
     xr.Dataset({"slc": (("track", *PLANE), SLC), "kz": ("track", KZ)} | variables).to_netcdf(folder / "s.nc")
     return folder / "s.nc"
 
@@ -53,8 +54,8 @@ def saved(folder, **variables):
     ],
 )
 def test_typed_radians(tmp_path, keys, slope):
-    stack, found, _ = with_warnings(open_stack, saved(tmp_path), **keys)
-    assert Code.RADIANS_ASSUMED in found
+    stack, codes, _ = with_warnings(open_stack, save_stack(tmp_path), **keys)
+    assert Code.RADIANS_ASSUMED in codes
     assert_allclose([stack["incidence"].mean(), stack["slope"]], [26, slope], rtol=1e-5)
     assert_allclose(stack["kz"], KZ)
 
@@ -77,11 +78,11 @@ def test_angle_rasters(tmp_path, name, incidence, slope, expected, code, message
     small.write_each(tmp_path, "kz_{}.tif", small.kz_field())
     small.write_raster(tmp_path / f"{name}.tif", incidence)
     small.write_raster(tmp_path / "tilt.tif", FLAT if slope is None else slope)
-    stack, found, said = with_warnings(
+    stack, codes, text = with_warnings(
         open_stack, tmp_path, incidence=f"{name}.tif", slope=None if slope is None else "tilt.tif"
     )
-    assert code in found if code else not found
-    assert re.search(message, said)
+    assert code in codes if code else not codes
+    assert re.search(message, text)
     assert_allclose(stack["incidence"], expected, atol=1e-4)
 
 
@@ -90,15 +91,15 @@ def test_declared_units(tmp_path):
     radians = {"latitude": (PLANE, np.radians(latitude)), "longitude": (PLANE, np.radians(longitude))}
     declared = {name: (*variable, {"units": "radians"}) for name, variable in radians.items()}
     others = {"slope": (PLANE, 0 * FLAT + 100, {"units": "percent"}), "surface": (PLANE, FLAT, {"units": "ft"})}
-    stack = open_stack(saved(tmp_path, **declared, **others))
+    stack = open_stack(save_stack(tmp_path, **declared, **others))
     for name, expected in {"latitude": latitude, "longitude": longitude, "slope": 45, "surface": 26 * 0.3048}.items():
         assert_allclose(stack[name], expected, rtol=1e-6)
     (tmp_path / "bare").mkdir()
-    assert Code.POSITIONS_IN_RADIANS in with_warnings(open_stack, saved(tmp_path / "bare", **radians))[1]
+    assert Code.POSITIONS_IN_RADIANS in with_warnings(open_stack, save_stack(tmp_path / "bare", **radians))[1]
 
 
 def test_lengths_that_are_not_metres(tmp_path):
-    path = saved(tmp_path)
+    path = save_stack(tmp_path)
     for change, message in (
         ({"slant_range": 760}, "slant_range is 760 m.*760000"),
         ({"wavelength": 69}, "wavelength is 69"),
@@ -106,9 +107,9 @@ def test_lengths_that_are_not_metres(tmp_path):
         with pytest.raises(TomometError, match=message):
             open_stack(path, kz=GEOMETRY | change)
     for kz, figure in ((1000 * KZ, "ambiguity of 0.12 m"), (KZ / 1000, "vertical resolution of 20,268 m")):
-        _, found, said = with_warnings(open_stack, path, kz=kz)
-        assert Code.IMPLAUSIBLE_KZ in found
-        assert figure in said
+        _, codes, text = with_warnings(open_stack, path, kz=kz)
+        assert Code.IMPLAUSIBLE_KZ in codes
+        assert figure in text
     tower = {"baselines": [0, 0.8, 1.6, 2.4, 3.2, 4, 4.8], "wavelength": 0.6, "slant_range": 70, "incidence": 45}
     assert "kz" not in with_warnings(open_stack, path, kz=tower)[2]
 
@@ -129,14 +130,14 @@ def test_vh_is_turned_to_hv(turn, code, message, chunked):
         {"slc": (("polarization", "track", *PLANE), images), "kz": ("track", KZ)}, {"polarization": ["HH", "HV", "VH"]}
     )
     stack = with_warnings(conform, given, "stack")[0]
-    aligned, found, said = with_warnings(align_cross_polar, stack, given.chunk() if chunked else None)
-    assert code in found if code else not found
-    assert re.search(message, said)
+    aligned, codes, text = with_warnings(align_cross_polar, stack, given.chunk() if chunked else None)
+    assert code in codes if code else not codes
+    assert re.search(message, text)
     assert_allclose(aligned["slc"], images if np.ndim(turn) else [SLC[::-1], SLC, SLC], atol=1e-5)
 
 
 def test_surface_from_a_variable_a_number_or_a_raster_on_the_images(tmp_path):
-    path = saved(tmp_path, surface=(PLANE[::-1], 300 + HILLS.T, {"vertical_datum": "EGM2008"}), dem=(PLANE, HILLS))
+    path = save_stack(tmp_path, surface=(PLANE[::-1], 300 + HILLS.T, {"vertical_datum": "EGM2008"}), dem=(PLANE, HILLS))
     small.write_raster(tmp_path / "hgt.tif", HILLS + 5)
     for keys, expected, datum in (
         ({}, 300 + HILLS, "EGM2008"),
@@ -156,7 +157,7 @@ def test_surface_from_an_elevation_model_in_another_crs(tmp_path):
     grid = {"crs": "EPSG:32633+3855", "transform": Affine(30, 0, 400_000, 0, -30, 5_000_000)}
     small.write_raster(tmp_path / "dem.tif", 100 + 3 * column + 1.5 * row, **grid)
     stack = open_stack(
-        saved(tmp_path, latitude=(PLANE, latitude), longitude=(PLANE, longitude)), surface="dem.tif", range=(2, 9)
+        save_stack(tmp_path, latitude=(PLANE, latitude), longitude=(PLANE, longitude)), surface="dem.tif", range=(2, 9)
     )
     assert_allclose(stack["surface"], (100 + 0.1 * (east - 400_000) + 0.05 * (5_000_000 - north))[:, 2:9], atol=1e-3)
     assert stack.attrs["vertical_datum"] == "EGM2008 geoid"

@@ -101,10 +101,11 @@ def test_a_virtual_file_under_another_name_is_refused(tmp_path, server, end):
         *(virtual_vector(folder + "/other.geojson") for folder in (str(tmp_path), f"/vsicurl/{server}")),
         f"<kml/>{virtual_vector(tmp_path / 'other.geojson')}",
         virtual_raster(f"/vsicurl/{server}/other.tif"),
-        *[virtual_raster("other.tif")] * (end != ".vrt"),
         f"<GDAL_WMTS><GetCapabilitiesUrl>{server}/tiles</GetCapabilitiesUrl></GDAL_WMTS>",
         json.dumps(pipeline),
     ]
+    if end != ".vrt":
+        contents.append(virtual_raster("other.tif"))
     for number, content in enumerate(contents):
         (path := tmp_path / f"given{number}{end}").write_text(content)
         with zipfile.ZipFile(tmp_path / f"{number}.zip", "w") as archive:
@@ -430,7 +431,7 @@ def test_a_url_that_the_user_names_is_read(tmp_path, server):
 
 
 def test_what_unpacks_to_far_more_than_it_weighs_is_stopped(tmp_path, monkeypatch):
-    monkeypatch.setattr(folders, "ANY_EXPANSION", 10**5)
+    monkeypatch.setattr(folders, "FREE_EXPANSION_BYTES", 10**5)
     table = b"lon,lat,rh98\n" + b"\n" * 3_000_000
     (tmp_path / "a.csv.gz").write_bytes(gzip.compress(table))
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:

@@ -21,13 +21,18 @@ FILLS = (*COMMON_FILL_VALUES, -999, 9999, -32767, 32767, 65535, -999999)
 """No height, position, angle or kz has such a value."""
 MIN_ELEVATION = -1000
 """No ground lies lower, in metres. DEMs mark their voids with -10000 or -32768."""
-HIGHEST = 9000
+MAX_HEIGHT = 9000
 """No height on Earth is this many metres from 0."""
-BELOW = (-1, -9, -88, -99, -100, -127, -128, -888)
-ABOVE = (99, 101, 102, 103, 127, 200, *range(250, 256), 999)
+NEGATIVE_CODES = (-1, -9, -88, -99, -100, -127, -128, -888)
+POSITIVE_CODES = (99, 101, 102, 103, 127, 200, *range(250, 256), 999)
 """Global canopy maps use 101 to 103 for water, snow and no data, and bytes often keep their last values for such."""
-TALL = 85
+MAX_CANOPY_HEIGHT = 85
 """Few trees are taller, so a file with other values above this holds something else, which may well be 101."""
+
+MIN_FILL_RUN = 16
+"""Speckle never repeats a value this often in a row."""
+MIN_FILL_MAGNITUDE = 100
+"""Above this, a fill is known by its magnitude, which flattening keeps. Dark integer images repeat small ones."""
 
 Values = TypeVar("Values", bound=NDArray[np.floating])
 
@@ -46,83 +51,89 @@ def blank_dem_voids(elevations: NDArray[np.float32]) -> NDArray[np.float32]:
     return np.where(elevations > MIN_ELEVATION, elevations, np.nan)
 
 
-def without_codes(values: Values, metres: float, of_canopy: bool, found: set[float]) -> Values:
-    """Values in a unit of that many `metres`, as metres with NaN for codes. The codes are added to `found`.
+def without_codes(values: Values, metres: float, of_canopy: bool, codes_seen: set[float]) -> Values:
+    """Return heights in a unit of that many `metres` as metres, with NaN for the codes of no data.
 
-    A number that could be a height is a code only if it stands apart from the other values.
+    A number that could be a height is a code only if it stands apart from the other values. The codes are added to
+    `codes_seen`.
     """
-    is_code = np.isin(values, FILLS) | (np.abs(values) >= HIGHEST / metres)
-    below, above = np.isin(values, BELOW), np.isin(values, ABOVE)
-    others = values[~(is_code | below | above | np.isnan(values))]
+    is_code = np.isin(values, FILLS) | (np.abs(values) >= MAX_HEIGHT / metres)
+    is_negative_code = np.isin(values, NEGATIVE_CODES)
+    is_positive_code = np.isin(values, POSITIVE_CODES)
+    others = values[~(is_code | is_negative_code | is_positive_code | np.isnan(values))]
     lowest = others.min(initial=0)
     if of_canopy and lowest >= 0:
-        is_code |= below
+        is_code |= is_negative_code
     elif others.size or of_canopy:
-        is_code |= below & (values < lowest - 50)
-    if of_canopy and metres == 1 and others.max(initial=0) < TALL:
-        is_code |= above
-    found.update(np.unique(values[is_code])[:10].tolist())
+        is_code |= is_negative_code & (values < lowest - 50)
+    if of_canopy and metres == 1 and others.max(initial=0) < MAX_CANOPY_HEIGHT:
+        is_code |= is_positive_code
+    codes_seen.update(np.unique(values[is_code])[:10].tolist())
     return np.where(is_code, np.nan, values * values.dtype.type(metres))  # type: ignore[return-value]
 
 
-RUN = 16
-"""Speckle never repeats a value this often in a row."""
-LARGE = 100
-"""Above this, a fill is known by its magnitude, which flattening keeps. Dark integer images repeat small ones."""
-
-
 def find_fill(patches: Iterable[NDArray[np.complex64]]) -> complex | None:
-    """The constant that whole stretches of images (track, azimuth, range) or matrices hold, if there is one."""
-    found: dict[complex, complex] = {}
+    """Return the constant that fills whole parts of these patches, or None unless there is exactly one.
+
+    Each patch holds images (track, azimuth, range) or matrices (azimuth, range, track, track).
+    """
+    constants: dict[complex, complex] = {}
     for patch in patches:
         if patch.ndim == 4:
-            corner = patch[..., 0, 0]
-            constant = (patch == corner[..., None, None]).all(axis=(2, 3))
-            values = corner[constant & ((corner.real < 0) | (np.abs(corner.real) > 9 * LARGE))]
+            power = patch[..., 0, 0]
+            is_constant = (patch == power[..., None, None]).all(axis=(2, 3))
+            is_implausible = (power.real < 0) | (np.abs(power.real) > 9 * MIN_FILL_MAGNITUDE)
+            values = power[is_constant & is_implausible]
         else:
-            values = np.concatenate([_repeated(patch), _repeated(patch.swapaxes(1, 2))])
+            values = np.concatenate([_run_starts(patch), _run_starts(patch.swapaxes(1, 2))])
         # Ones stand for the primary among interferograms.
         values = values[np.isfinite(values) & (values != 0) & (values != 1)]
-        marks, first = np.unique(_marks(values), return_index=True)
-        found |= {
-            complex(f"{mark:.5g}"): complex(value) for mark, value in zip(marks.tolist(), values[first], strict=True)
-        }
+        signatures, first = np.unique(_fill_signatures(values), return_index=True)
+        for signature, value in zip(signatures.tolist(), values[first], strict=True):
+            constants[complex(f"{signature:.5g}")] = complex(value)
     # Several constants are a model's images, not fills.
-    return next(iter(found.values())) if len(found) == 1 else None
+    return next(iter(constants.values())) if len(constants) == 1 else None
 
 
-def blank(values: NDArray[np.complex64], fill: complex) -> NDArray[np.complex64]:
+def blank_image_fill(values: NDArray[np.complex64], fill: complex) -> NDArray[np.complex64]:
+    """Return images or matrices with NaN in place of the constant that `find_fill` found."""
     with np.errstate(all="ignore"):
-        return np.where(_same(_marks(values), _marks(np.array(fill, np.complex64))), np.complex64(np.nan), values)
+        is_fill = _is_same(_fill_signatures(values), _fill_signatures(np.array(fill, np.complex64)))
+        return np.where(is_fill, np.complex64(np.nan), values)
 
 
 def without_fill(data: xr.Variable, fill: complex) -> xr.Variable:
-    result = combined(partial(blank, fill=fill), data.dims, data.dtype, data)
+    """Return a stack's data as a lazy variable with NaN in place of the constant that `find_fill` found."""
+    result = combined(partial(blank_image_fill, fill=fill), data.dims, data.dtype, data)
     result.encoding = dict(data.encoding)
     return result
 
 
 def describe_fill(fill: complex) -> str:
+    """Return a fill value as the words that follow "the constant" in a message."""
     if fill.imag in (0, fill.real):
         return f"{fill.real:.6g}"
     return f"of magnitude {abs(fill):.6g}"
 
 
-def _marks(values: NDArray[np.complex64]) -> NDArray[np.complex64]:
+def _fill_signatures(values: NDArray[np.complex64]) -> NDArray[np.complex64]:
+    """Return what fills are compared by: half the magnitude of large values, and small ones as they are."""
     with np.errstate(all="ignore"):
         half = np.abs(values / 2)  # The whole magnitude of the largest float would overflow.
-        return np.where(half > LARGE / 2, half, values)
+        return np.where(half > MIN_FILL_MAGNITUDE / 2, half, values)
 
 
-def _same(one: NDArray[np.complex64], other: NDArray[np.complex64]) -> NDArray[np.bool_]:
-    return np.abs(one - other) <= 1e-6 * np.abs(other)
+def _is_same(values: NDArray[np.complex64], other: NDArray[np.complex64]) -> NDArray[np.bool_]:
+    return np.abs(values - other) <= 1e-6 * np.abs(other)
 
 
-def _repeated(patch: NDArray[np.complex64]) -> NDArray[np.complex64]:
-    """The values that start a run along the last axis."""
-    if patch.shape[-1] < RUN:
+def _run_starts(patch: NDArray[np.complex64]) -> NDArray[np.complex64]:
+    """Return the values that start a run of one constant along the last axis."""
+    if patch.shape[-1] < MIN_FILL_RUN:
         return np.empty(0, np.complex64)
-    marks = _marks(patch)
+    signatures = _fill_signatures(patch)
     with np.errstate(all="ignore"):
-        changes = np.cumsum(~_same(marks, np.roll(marks, 1, axis=-1)), axis=-1)
-    return patch[..., : patch.shape[-1] - RUN + 1][changes[..., RUN - 1 :] == changes[..., : patch.shape[-1] - RUN + 1]]
+        changes = np.cumsum(~_is_same(signatures, np.roll(signatures, 1, axis=-1)), axis=-1)
+    starts = patch.shape[-1] - MIN_FILL_RUN + 1
+    starts_run = changes[..., MIN_FILL_RUN - 1 :] == changes[..., :starts]
+    return patch[..., :starts][starts_run]

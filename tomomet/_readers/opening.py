@@ -1,7 +1,7 @@
-"""Opening a stack of any format."""
+"""Opening a stack of any format: its reader, then the user's choices and additions, then the checks."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -27,37 +27,11 @@ from tomomet._readers.stack.layers import add_raster, surface_file, with_surface
 from tomomet._readers.stack.layout import ANGLES, arrange, check_values, data_name, labels
 from tomomet._readers.stack.stated import HOW_TO_STATE, check_scale, is_stated, with_stated
 
-ALIKE = 0.7
-"""How alike the name of a leftover must be to one of the stack's own, from 0 to 1."""
-
-
-def absent_files(stack: xr.Dataset, path: str) -> list[Finding]:
-    """A note on leftovers that look like the stack's files. A pattern that would lose a track to one is refused."""
-    sources = [Path(source) for source in source_of(stack).files]
-    if is_url(path) or sources == [Path(path)] or not sources:
-        return []
-    folder = Path(path) if Path(path).is_dir() else Path(path).parent
-    inside = [source.relative_to(folder).parts for source in sources if source.is_relative_to(folder)]
-    names = {name for parts in inside for name in parts}
-    depth = max(map(len, inside), default=1) - 1
-    found = [leftover for leftover in find_leftovers(folder, depth) if leftover.is_like(names, ALIKE)]
-    series = source_of(stack).pattern_files
-    if lost := [leftover for leftover in found if leftover.is_like([os.path.basename(name) for name in series], 1)]:
-        raise TomometError(
-            f"{path}: a track would be lost: {_listed(lost)}. Fetch what is missing. To do without it, move that away."
-        )
-    return [Finding(Code.LEFTOVER_FILES, f"The stack may be incomplete: {_listed(found)}.")] if found else []
-
-
-def likely_cause(path: str) -> str:
-    """A sentence to add to a refusal, with a leading space, if the folder holds leftovers."""
-    found = [] if is_url(path) or not Path(path).is_dir() else list(find_leftovers(Path(path), 6))
-    return f"\nIn the folder, {_listed(found)}." if found else ""
-
-
-def _listed(leftovers: Collection[Leftover]) -> str:
-    shown = [str(leftover) for leftover in leftovers]
-    return "; ".join(shown[:8] + [f"and {len(shown) - 8} more"] * (len(shown) > 8))
+MIN_NAME_SIMILARITY = 0.7
+"""A leftover belongs to the stack if its name is this like one of the stack's, on a scale from 0 to 1."""
+LEFTOVER_SEARCH_DEPTH = 6
+"""When a folder is refused, leftovers are looked for this many folders down."""
+MAX_LISTED_LEFTOVERS = 8
 
 
 def open_stack(path: str | os.PathLike[str], **keys: Any) -> xr.Dataset:
@@ -80,15 +54,16 @@ def open_stack(path: str | os.PathLike[str], **keys: Any) -> xr.Dataset:
         Whatever the files' convention, a scatterer at height z gives
         exp(+j kz z). Missing samples are NaN. Indexing is lazy: only the window that is loaded is read.
     """
-    return open_input(validate(InputSettings, _plain({"path": path, **keys}), "open_stack"))
+    return open_input(validate(InputSettings, _to_plain_values({"path": path, **keys}), "open_stack"))
 
 
 def open_input(settings: InputSettings) -> xr.Dataset:
-    """The canonical stack that the settings describe, cut to any study area."""
+    """Return the canonical stack that the settings describe, cut to any study area."""
     return cut_to_area(open_scene(settings), settings)
 
 
 def cut_to_area(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
+    """Return the part of a canonical stack that ``input.area`` covers, or all of it if there is no area."""
     if settings.area is None:
         return stack
     from tomomet._readers.stack.area import crop_to_area
@@ -97,38 +72,24 @@ def cut_to_area(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
 
 
 def open_scene(settings: InputSettings) -> xr.Dataset:
-    """The canonical stack, whatever the study area. Its notes are also issued as warnings."""
-    name, source = find_format(settings.model_copy(update={"path": locate(settings.path)}))
+    """Return the canonical stack, whatever the study area. Its notes are also issued as warnings."""
+    format_name, source = find_format(settings.model_copy(update={"path": locate(settings.path)}))
     settings = settings.model_copy(update={"path": source})
-    try:
-        surface = surface_file(settings)
-        dataset = with_stated(_read(name, settings.model_copy(update={"surface": None} if surface else {})), settings)
-        if "kz" not in dataset.variables:
-            raise InputError(_ask_for_kz(dataset, name, source))
-    except TomometError as error:
-        if not isinstance(error, SeveralStacksError) and (cause := likely_cause(source)):
-            raise with_message(error, f"{error}{cause}") from error
-        raise
-    add_notes(dataset.attrs, absent_files(dataset, source))
-    sign = settings.sign or dataset.attrs.get("sign", "plus")
-    stack = with_surface(arrange(dataset, source), surface, settings)
-    if sign == "minus":
-        kz = stack.variables["kz"]
-        stack["kz"] = -kz if is_in_memory(kz) else combined(np.negative, kz.dims, kz.dtype, kz)
-    stack.attrs["sign"] = sign
+    dataset, surface_path = _read_with_kz(format_name, settings)
+    add_notes(dataset.attrs, _check_leftovers(dataset, source))
+    stack = with_surface(arrange(dataset, source), surface_path, settings)
+    _apply_sign(stack, settings.sign or dataset.attrs.get("sign", "plus"))
     stack = arrange(choose_window(choose_tracks(stack, settings), settings), source)
     notes, fill = check_values(stack, source)
     if fill is not None:
         stack[data_name(stack)] = without_fill(stack.variables[data_name(stack)], fill)
         text = f"Whole stretches hold the constant {describe_fill(fill)}, which is taken to mean no data."
         notes.append(Finding(Code.FILL_VALUE, text))
-    stack.attrs.update(source=source, format=name)
+    stack.attrs.update(source=source, format=format_name)
     if settings.looks and "covariance" in stack:
         stack.attrs["looks"] = settings.looks
-    for axis, stated in zip(PIXELS, settings.spacing or (None, None), strict=True):
-        if spacing := stated or stack.attrs.get(f"{axis}_spacing") or measure_spacing(stack, axis):
-            stack.attrs[f"{axis}_spacing"] = spacing
-    if "incidence" in stack and (FORMATS[name].takes_names or settings.incidence is not None):
+    _set_spacing(stack, settings)
+    if "incidence" in stack and (FORMATS[format_name].takes_names or settings.incidence is not None):
         notes += check_swath(stack.variables["incidence"], stack.variables["kz"])
     add_notes(stack.attrs, notes + check_scale(stack.variables["kz"]) + check_positions(stack))
     for note in notes_of(stack.attrs):
@@ -136,52 +97,127 @@ def open_scene(settings: InputSettings) -> xr.Dataset:
     return stack
 
 
-def _ask_for_kz(dataset: xr.Dataset, name: str, source: str) -> str:
-    named = "its variable or files, " if FORMATS[name].takes_names else ""
-    tracks = labels(dataset, "track") if "track" in dataset.coords else []
-    found = "".join(f"\n  {number}: {track}" for number, track in enumerate(tracks))
-    order = f"\nIts {len(tracks)} tracks, in the order that the numbers must follow:{found}" if tracks else ""
-    notes = "".join(f"\nCheck: {note.text}" for note in notes_of(dataset.attrs))
-    return f"{source}: has no kz. Give input.kz: {named}{HOW_TO_STATE}.{order}{notes}"
+def _read_with_kz(format_name: str, settings: InputSettings) -> tuple[xr.Dataset, str | None]:
+    """Return the format's dataset with what the settings state, and the file of the surface that is still to be added.
 
-
-def _read(name: str, settings: InputSettings) -> xr.Dataset:
-    if settings.kz and not is_stated(settings) and not FORMATS[name].takes_names:
-        raise InputError(f"{settings.path}: for the format {name}, input.kz can only be {HOW_TO_STATE}.")
-    if isinstance(settings.time, str) and not FORMATS[name].has_variables:
-        raise InputError(f"{settings.path}: for the format {name}, input.time can only be a list of dates.")
+    A refusal also names any leftovers in the folder, which are its likely cause.
+    """
     try:
-        dataset = reader(name).read(settings)
-        if not FORMATS[name].takes_names:
+        surface_path = surface_file(settings)
+        reader_settings = settings.model_copy(update={"surface": None}) if surface_path else settings
+        dataset = with_stated(_read_format(format_name, reader_settings), settings)
+        if "kz" not in dataset.variables:
+            raise InputError(_ask_for_kz(dataset, format_name, settings.path))
+    except SeveralStacksError:
+        raise
+    except TomometError as error:
+        if leftovers := _describe_leftovers(settings.path):
+            raise with_message(error, f"{error}{leftovers}") from error
+        raise
+    return dataset, surface_path
+
+
+def _apply_sign(stack: xr.Dataset, sign: str) -> None:
+    """Negate kz if the files' sign is "minus", so that a scatterer at height z gives exp(+j kz z)."""
+    if sign == "minus":
+        kz = stack.variables["kz"]
+        stack["kz"] = -kz if is_in_memory(kz) else combined(np.negative, kz.dims, kz.dtype, kz)
+    stack.attrs["sign"] = sign
+
+
+def _set_spacing(stack: xr.Dataset, settings: InputSettings) -> None:
+    """Set the metres per sample on each axis: as the settings state, or else as the files say or the positions show."""
+    for axis, stated in zip(PIXELS, settings.spacing or (None, None), strict=True):
+        spacing = stated or stack.attrs.get(f"{axis}_spacing") or measure_spacing(stack, axis)
+        if spacing:
+            stack.attrs[f"{axis}_spacing"] = spacing
+
+
+def _ask_for_kz(dataset: xr.Dataset, format_name: str, source: str) -> str:
+    """Return the message for a dataset without kz. It lists the tracks, in the order that kz must follow."""
+    by_name = "its variable or files, " if FORMATS[format_name].takes_names else ""
+    tracks = labels(dataset, "track") if "track" in dataset.coords else []
+    track_list = "".join(f"\n  {number}: {track}" for number, track in enumerate(tracks))
+    order = f"\nIts {len(tracks)} tracks, in the order that the numbers must follow:{track_list}" if tracks else ""
+    notes = "".join(f"\nCheck: {note.text}" for note in notes_of(dataset.attrs))
+    return f"{source}: has no kz. Give input.kz: {by_name}{HOW_TO_STATE}.{order}{notes}"
+
+
+def _read_format(format_name: str, settings: InputSettings) -> xr.Dataset:
+    """Return the dataset that the format's reader makes, before it is checked against the layout."""
+    if settings.kz and not is_stated(settings) and not FORMATS[format_name].takes_names:
+        raise InputError(f"{settings.path}: for the format {format_name}, input.kz can only be {HOW_TO_STATE}.")
+    if isinstance(settings.time, str) and not FORMATS[format_name].has_variables:
+        raise InputError(f"{settings.path}: for the format {format_name}, input.time can only be a list of dates.")
+    try:
+        dataset = reader(format_name).read(settings)
+        if not FORMATS[format_name].takes_names:
             _add_rasters(dataset, settings)
         return dataset
     # The system may refuse to list a folder, and a garbled size may have a library ask for terabytes.
     except (UnreadableError, OSError, MemoryError) as error:
         cause = str(error).removeprefix(f"{settings.path}: ") or type(error).__name__
         raise InputError(
-            f"{settings.path}: cannot be read as {FORMATS[name].title} ({cause}). "
+            f"{settings.path}: cannot be read as {FORMATS[format_name].title} ({cause}). "
             "Check that it is complete and that input.format is right."
         ) from error
 
 
 def _add_rasters(dataset: xr.Dataset, settings: InputSettings) -> None:
-    """A mission product may be given the user's own incidence, slope or surface."""
+    """Add the user's own incidence, slope or surface to a mission's product."""
     for key in (*ANGLES, "surface"):
         if isinstance(name := getattr(settings, key), str):
             add_raster(dataset, key, name, settings)
 
 
-def _plain(value: Any) -> Any:
-    """Paths and arrays as the text and lists that a campaign file would hold."""
+def _check_leftovers(stack: xr.Dataset, path: str) -> list[Finding]:
+    """Return a note on leftovers that look like the stack's files. Refuse a pattern that would lose a track to one."""
+    files = [Path(file) for file in source_of(stack).files]
+    if is_url(path) or files == [Path(path)] or not files:
+        return []
+    folder = Path(path) if Path(path).is_dir() else Path(path).parent
+    relative_paths = [file.relative_to(folder).parts for file in files if file.is_relative_to(folder)]
+    names = {name for parts in relative_paths for name in parts}
+    depth = max(map(len, relative_paths), default=1) - 1
+    leftovers = [leftover for leftover in find_leftovers(folder, depth) if leftover.is_like(names, MIN_NAME_SIMILARITY)]
+    if not leftovers:
+        return []
+    track_files = [os.path.basename(file) for file in source_of(stack).pattern_files]
+    lost_tracks = [leftover for leftover in leftovers if leftover.is_like(track_files, 1)]
+    if lost_tracks:
+        raise TomometError(
+            f"{path}: a track would be lost: {_list_leftovers(lost_tracks)}. "
+            "Fetch what is missing. To do without it, move that away."
+        )
+    return [Finding(Code.LEFTOVER_FILES, f"The stack may be incomplete: {_list_leftovers(leftovers)}.")]
+
+
+def _describe_leftovers(path: str) -> str:
+    """Return a line to add to a refusal if the folder holds leftovers, or else an empty text."""
+    if is_url(path) or not Path(path).is_dir():
+        return ""
+    leftovers = list(find_leftovers(Path(path), LEFTOVER_SEARCH_DEPTH))
+    return f"\nIn the folder, {_list_leftovers(leftovers)}." if leftovers else ""
+
+
+def _list_leftovers(leftovers: Sequence[Leftover]) -> str:
+    items = [str(leftover) for leftover in leftovers[:MAX_LISTED_LEFTOVERS]]
+    if len(leftovers) > MAX_LISTED_LEFTOVERS:
+        items.append(f"and {len(leftovers) - MAX_LISTED_LEFTOVERS} more")
+    return "; ".join(items)
+
+
+def _to_plain_values(value: Any) -> Any:
+    """Return the value with its paths, dates and arrays as the text and lists that a campaign file would hold."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, date):
         return value.isoformat()
     if hasattr(value, "__array__"):
         array = np.asarray(value)
-        return _plain((np.datetime_as_string(array, "s") if array.dtype.kind == "M" else array).tolist())
+        return _to_plain_values((np.datetime_as_string(array, "s") if array.dtype.kind == "M" else array).tolist())
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _to_plain_values(item) for key, item in value.items()}
     if isinstance(value, Sequence) and not isinstance(value, str | bytes):
-        return [_plain(item) for item in value]
+        return [_to_plain_values(item) for item in value]
     return value

@@ -14,17 +14,17 @@ class StackSource:
     """What a reader knows of a stack besides its values. It is never stored with the maps."""
 
     files: tuple[str, ...] = ()
-    """Every file and folder that the stack is read from. No output may be written over one."""
+    """The stack is read from these files and folders. No output may be written over one."""
     pattern_files: tuple[str, ...] = ()
-    """The files that a pattern matched, so that a track is not lost to an unfinished download beside them."""
+    """A pattern matched these files. They show when a track would be lost to an unfinished download beside them."""
     polarizations: tuple[str, ...] = ()
-    """All that the files offer, whether chosen or not."""
+    """The files offer these, whether chosen or not."""
     guessed: Mapping[str, Any] = field(default_factory=dict)
-    """The input keys that the reader had to guess, with their values."""
+    """The reader had to guess these input keys, and gave them these values."""
     not_fetched: float = 0
-    """The share of the study area whose samples have not been downloaded."""
+    """The samples of this share of the study area have not been downloaded."""
     axes: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    """The first coordinate and the step of each evenly spaced axis, by which a user's later slicing is noticed."""
+    """Each evenly spaced axis has this first coordinate and step, by which a user's later slicing is noticed."""
 
 
 def source_of(stack: xr.Dataset) -> StackSource:

@@ -13,43 +13,53 @@ import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
 from tomomet._errors import TomometError, UnreadableError, reading
-from tomomet._lazy import Index, bounds, lazy, take, with_blocks
+from tomomet._lazy import Index, bounds, lazy, positions, take, with_blocks
 from tomomet._readers.files.folders import check_size, check_unchanged, first_bytes
+
+RAT_DTYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
+"""A RAT header gives the type of its samples by IDL's code."""
+
+HDF5_LINK_ATTRIBUTES = ("DIMENSION_LIST", "REFERENCE_LIST")
+"""These attributes tie arrays to their axes, and hold no values."""
 
 
 def raw(path: Path, sizes: Mapping[str, int], dtype: DTypeLike, *, offset: int = 0, basis: str) -> xr.Variable:
-    """The array that starts `offset` bytes into a file. `basis` says, for messages, what states its size."""
-    dtype, shape = np.dtype(dtype), tuple(sizes.values())
+    """Return the array that starts `offset` bytes into a file, as a lazy variable with the axes and sizes `sizes`.
+
+    `basis` says, for messages, what states its size.
+    """
+    dtype = np.dtype(dtype)
+    shape = tuple(sizes.values())
     check_size(path, offset + math.prod(shape) * dtype.itemsize, f"{basis} needs")
-    return lazy(tuple(sizes), shape, dtype.newbyteorder("="), partial(_read, str(path), shape, dtype, offset))
+    return lazy(tuple(sizes), shape, dtype.newbyteorder("="), partial(_read_raw, str(path), shape, dtype, offset))
 
 
-def _read(path: str, shape: tuple[int, ...], dtype: np.dtype, offset: int, *window: Index) -> NDArray[Any]:
+def _read_raw(path: str, shape: tuple[int, ...], dtype: np.dtype, offset: int, *window: Index) -> NDArray[Any]:
     with reading(path):
         stored = np.memmap(path, dtype, "r", offset, shape)
     return np.array(take(stored, *window), dtype.newbyteorder("="))
 
 
-TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
-
-
 def rat_image(path: Path) -> xr.Variable:
-    """The (azimuth, range) image in a RAT file."""
+    """Return the image (azimuth, range) in a RAT file of version 1 or 2, as a lazy variable."""
     header = first_bytes(path, 52).ljust(52, b"\0")
-    order = "<"
+    byte_order = "<"
     words = np.frombuffer(header, "<i4").tolist()
     if header.startswith(b"RAT2"):
-        count, sizes, code, offset = words[2], words[4:6], words[12], 1000
+        axis_count = words[2]
+        columns, rows = words[4:6]
+        type_code = words[12]
+        offset = 1000
     else:
         if not 0 <= words[0] <= 9:
-            order, words = ">", np.frombuffer(header, ">i4").tolist()
-        count, sizes, code, offset = words[0], words[1:3], words[3], 112 if order == "<" else 116
-    if count != 2 or code not in TYPES or min(sizes) < 1:
+            byte_order = ">"
+            words = np.frombuffer(header, ">i4").tolist()
+        axis_count, columns, rows, type_code = words[:4]
+        offset = 112 if byte_order == "<" else 116
+    if axis_count != 2 or type_code not in RAT_DTYPES or min(rows, columns) < 1:
         raise TomometError(f"{path}: has no RAT header of a two-dimensional image. Download or copy it again.")
-    return raw(path, {"azimuth": sizes[1], "range": sizes[0]}, order + TYPES[code], offset=offset, basis="its header")
-
-
-LINKS = ("DIMENSION_LIST", "REFERENCE_LIST")
+    dtype = byte_order + RAT_DTYPES[type_code]
+    return raw(path, {"azimuth": rows, "range": columns}, dtype, offset=offset, basis="its header")
 
 
 def is_hdf5(path: str) -> bool:
@@ -83,7 +93,7 @@ def hdf5_datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
 def hdf5_attributes(item: h5py.HLObject) -> dict[str, Any]:
     """Return the attributes of a file, group or array that have values, with their text decoded."""
     with reading(item.file.filename):
-        values = {key: item.attrs[key] for key in item.attrs if key not in LINKS}
+        values = {key: item.attrs[key] for key in item.attrs if key not in HDF5_LINK_ATTRIBUTES}
     return {
         key: value.decode(errors="replace") if isinstance(value, bytes) else value
         for key, value in values.items()
@@ -102,16 +112,20 @@ def hdf5_variable(dataset: h5py.Dataset, dims: Sequence[str]) -> xr.Variable:
 
 
 def _read_hdf5(path: str, name: str, shape: tuple[int, ...], dtype: np.dtype, *window: Index) -> NDArray[Any]:
-    outer, inner = map(list, zip(*map(bounds, window), strict=True)) if window else ([], [])
-    # HDF5 is slow at picking single samples, so only the first axis that skips far is left to it.
-    for axis, index in enumerate(window):
-        if axis < len(window) - 1 and outer[axis].stop - outer[axis].start > 2 * np.r_[index].size:
-            outer[axis], inner[axis] = index, slice(None)
-            if not isinstance(index, slice):
-                outer[axis], inner[axis] = np.unique(index, return_inverse=True)
-                break
+    """Return a window of an HDF5 array, by reading a box that holds it and picking from that in memory."""
+    in_file: list[Any] = [bounds(index)[0] for index in window]
+    in_box: list[Any] = [bounds(index)[1] for index in window]
+    # HDF5 is slow at picking single samples, so only sparse leading axes are left to it. It takes one list at most.
+    for axis, index in enumerate(window[:-1]):
+        is_sparse = in_file[axis].stop - in_file[axis].start > 2 * len(positions(index))
+        if is_sparse and isinstance(index, slice):
+            in_file[axis] = index
+            in_box[axis] = slice(None)
+        elif is_sparse:
+            in_file[axis], in_box[axis] = np.unique(positions(index), return_inverse=True)
+            break
     with reading(path), h5py.File(path) as file:
         dataset = file[name]
         check_unchanged(path, (dataset.shape, dataset.dtype), (shape, dtype))
-        box = np.asarray(dataset[tuple(outer)])
-    return take(box, *inner)
+        box = np.asarray(dataset[tuple(in_file)])
+    return take(box, *in_box)

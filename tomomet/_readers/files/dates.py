@@ -1,7 +1,7 @@
 """Dates in the names of files and variables, and the time of each track."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, datetime, timedelta
 from functools import cache
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from tomomet._lazy import loaded
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_PIECES = {
+_FIELD_PATTERNS = {
     "Y": r"(?P<year>(?:19[7-9]|20[0-9])[0-9])",
     "y": r"(?P<year>[0-9]{2})",
     "M": r"(?P<month>[0-9]{2})",
@@ -26,77 +26,90 @@ _PIECES = {
     "-": r"[-_./ ]",
     "~": r"[-_./ ,]{0,2}",
 }
-_CLOCK = (
+"""A spelling of a date is a string of these letters, each of which stands for a field or a separator."""
+_TIME_OF_DAY = (
     r"(?:(?:T|[_ -]?(?=[0-9]{6}(?![0-9])|[0-9]{2}[:h][0-9]))"
     r"(?P<hour>[01][0-9]|2[0-3])[-:h]?(?P<minute>[0-5][0-9])(?:[-:m]?(?P<second>[0-5][0-9]))?)?"
 )
 """A time of day counts only if it has a T, a colon or seconds: 20200312_0001 may as well end in a counter."""
 
-PLAIN = ("YMD", "Y-m-d", "d~B~Y", "B~d~Y", "Y~B~d")
-"""Spellings that can be read in one way only."""
-DOUBTFUL = (
+UNAMBIGUOUS_SPELLINGS = ("YMD", "Y-m-d", "d~B~Y", "B~d~Y", "Y~B~d")
+"""These can be read in one way only."""
+AMBIGUOUS_SPELLINGS = (
     *(("d-m-Y", "m-d-Y"), ("DMY", "MDY"), ("D~B~y", "y~B~D"), ("YJ",), ("yMD", "DMy"), ("y-M-D", "D-M-y")),
     *(("B~Y",), ("Y~B",), ("d~B",)),
 )
-"""Groups of rival readings. A stack spans little time, so the one that keeps its dates closest together is taken."""
+"""Each group holds rival readings. A stack spans little time, so the one whose dates lie closest together is taken."""
+
+
+Times = NDArray[np.datetime64]
+MATLAB_EPOCH = 719_529
+"""This is MATLAB's datenum of 1 January 1970."""
 
 
 def find_dates(names: Sequence[str]) -> list[list[datetime]]:
-    """All dates in each name. The names are read together, since 03-04-2020 is clear only among its like."""
-    plain = [_read(name, PLAIN) for name in names]
-    if _tell_apart(plain):
-        return plain
-    for rivals in DOUBTFUL:
-        readings = ([_read(name, (spelling,)) for name in names] for spelling in rivals)
-        if valid := [dates for dates in readings if _tell_apart(dates)]:
+    """Return all dates in each name. The names are read together, since 03-04-2020 is clear only among its like."""
+    unambiguous = [_read_dates(name, UNAMBIGUOUS_SPELLINGS) for name in names]
+    if _tell_names_apart(unambiguous):
+        return unambiguous
+    for rivals in AMBIGUOUS_SPELLINGS:
+        readings = ([_read_dates(name, (spelling,)) for name in names] for spelling in rivals)
+        valid = [dates for dates in readings if _tell_names_apart(dates)]
+        if valid:
             return min(valid, key=lambda dates: max(map(max, dates)) - min(map(min, dates)))
-    return plain
+    return unambiguous
 
 
 def own_dates(names: Sequence[str]) -> list[datetime] | None:
-    """The date that sets each name apart, if all have one. A date in every name is the reference track's."""
-    found = find_dates(names)
-    if not _tell_apart(found):
+    """Return the date that sets each name apart, or None unless all have one.
+
+    A date that is in every name is the reference track's.
+    """
+    dates_by_name = find_dates(names)
+    if not _tell_names_apart(dates_by_name):
         return None
-    shared = set.intersection(*map(set, found))
-    return [next((date for date in dates if date not in shared), dates[0]) for dates in found]
+    shared = set.intersection(*map(set, dates_by_name))
+    return [next((date for date in dates if date not in shared), dates[0]) for dates in dates_by_name]
 
 
 def without_dates(name: str) -> str:
-    for spelling in PLAIN:
+    """Return the name with a star in place of each date that can be read in one way only."""
+    for spelling in UNAMBIGUOUS_SPELLINGS:
         name = _pattern(spelling).sub("*", name)
     return name
 
 
-def _tell_apart(found: list[list[datetime]]) -> bool:
-    return all(found) and len(set(map(tuple, found))) > 1
+def _tell_names_apart(dates_by_name: list[list[datetime]]) -> bool:
+    """Return whether every name has a date, and not all have the same ones."""
+    return all(dates_by_name) and len(set(map(tuple, dates_by_name))) > 1
 
 
 @cache
 def _pattern(spelling: str) -> re.Pattern[str]:
-    date = "".join(_PIECES[piece] for piece in spelling)
-    return re.compile(rf"(?<![0-9]){date}{_CLOCK}(?![0-9])", re.IGNORECASE)
+    date = "".join(_FIELD_PATTERNS[field] for field in spelling)
+    return re.compile(rf"(?<![0-9]){date}{_TIME_OF_DAY}(?![0-9])", re.IGNORECASE)
 
 
-def _read(name: str, spellings: Sequence[str]) -> list[datetime]:
-    matches = sorted(_matches(name, spellings), key=lambda match: match.start())
-    dates, end = [], 0
-    for match in matches:
+def _read_dates(name: str, spellings: Sequence[str]) -> list[datetime]:
+    """Return the valid dates in a name, from left to right. Of two that overlap, the first counts."""
+    matches = [match for spelling in spellings for match in _pattern(spelling).finditer(name)]
+    dates = []
+    end = 0
+    for match in sorted(matches, key=lambda match: match.start()):
         if match.start() >= end:
             with suppress(ValueError):
-                dates.append(_date(match.groupdict()))
+                dates.append(_to_datetime(match.groupdict()))
                 end = match.end()
     return dates
 
 
-def _matches(name: str, spellings: Sequence[str]) -> Iterator[re.Match[str]]:
-    for spelling in spellings:
-        yield from _pattern(spelling).finditer(name)
-
-
-def _date(parts: dict[str, str]) -> datetime:
+def _to_datetime(parts: dict[str, str]) -> datetime:
+    """Return the time that the fields of a match give, or raise a `ValueError` if there is no such day."""
     year = int(parts.get("year", 2000))
-    year += 0 if year > 99 else 2000 if year < 70 else 1900
+    if year < 70:
+        year += 2000
+    elif year < 100:
+        year += 1900
     hour, minute, second = (int(parts[key] or 0) for key in ("hour", "minute", "second"))
     if "ordinal" in parts:
         if not 1 <= int(parts["ordinal"]) <= 366:
@@ -106,13 +119,8 @@ def _date(parts: dict[str, str]) -> datetime:
     return datetime(year, month, int(parts.get("day", 1)), hour, minute, second)
 
 
-Times = NDArray[np.datetime64]
-MATLAB_EPOCH = 719_529
-"""MATLAB's datenum of 1 January 1970."""
-
-
 def track_times(dataset: xr.Dataset, names: list[str]) -> Times | None:
-    """From the dataset's ``time``, or else from the dates in the names of its tracks."""
+    """Return each track's time from the dataset's ``time``, or else from the dates in the tracks' names, or None."""
     if "time" in dataset.variables and dataset.variables["time"].shape == (len(names),):
         return as_times(dataset.variables["time"])
     dates = own_dates(names)
@@ -120,26 +128,33 @@ def track_times(dataset: xr.Dataset, names: list[str]) -> Times | None:
 
 
 def first_and_last(stack: xr.Dataset) -> tuple[date, date] | None:
-    """The stack's first and last date. Times that were given as plain numbers of days count from 1970, and are none."""
+    """Return the stack's first and last date, or None if it has no dates.
+
+    Times that were given as plain numbers of days are relative to 1970, and are no dates.
+    """
     if "time" not in stack.coords:
         return None
     days = stack["time"].values.astype("M8[D]")
-    return (days.min().item(), days.max().item()) if days.min() > np.datetime64("1975") else None
+    if days.min() > np.datetime64("1975"):
+        return days.min().item(), days.max().item()
+    return None
 
 
 def as_times(variable: xr.Variable) -> Times | None:
-    """Dates, text, CF times or numbers of days as datetime64, or None unless every one can be read."""
+    """Return dates, text, CF times or numbers of days as datetime64, or None unless every one can be read."""
     variable = decode_cf_times(loaded(variable))
     values = np.ravel(variable.values)
     if values.dtype.kind == "m":
         values = np.datetime64(0, "ns") + values
     if values.dtype.kind == "M":
         return None if np.isnat(values).any() else values.astype("M8[ns]")
-    texts = [_text(value) for value in values.tolist()]
-    if all(dates := find_dates(texts)):
-        return np.array([found[0] for found in dates], "M8[ns]")
+    texts = [_to_text(value) for value in values.tolist()]
+    dates_by_text = find_dates(texts)
+    if all(dates_by_text):
+        return np.array([dates[0] for dates in dates_by_text], "M8[ns]")
     with suppress(ValueError):
-        return _from_days(np.array(texts, float)) if variable.attrs.get("units", "days") in ("days", "d") else None
+        if variable.attrs.get("units", "days") in ("days", "d"):
+            return _from_days(np.array(texts, float))
     return None
 
 
@@ -151,11 +166,12 @@ def decode_cf_times(variable: xr.Variable) -> xr.Variable:
     return variable
 
 
-def _text(value: Any) -> str:
+def _to_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value).removesuffix(".0")
 
 
 def _from_days(days: NDArray[np.float64]) -> Times | None:
+    """Return MATLAB's datenums, decimal years or days since 1970 as times, or None if the numbers are none of those."""
     if (np.abs(days - MATLAB_EPOCH) < 50_000).all():
         days = days - MATLAB_EPOCH
     elif (np.abs(days - 2030) < 60).all():  # Decimal years.

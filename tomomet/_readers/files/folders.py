@@ -18,9 +18,11 @@ from tomomet._readers.files.dates import without_dates
 MAX_FILES = 200_000
 """A search gives up here, so that pointing at a home folder by mistake fails fast."""
 XML_BYTES = 10 * 10**6
-"""The largest XML or JSON header that is parsed, which takes 25 times its size in memory. Real ones have 0.1 MB."""
-MOST_EXPANSION, ANY_EXPANSION = 300, 200 * 10**6
-"""A file may unpack to this many times its size, or else to this many bytes. One byte repeated reaches 1,000."""
+"""No larger XML or JSON header is parsed, since that takes 25 times its size in memory. Real ones have 0.1 MB."""
+MAX_EXPANSION_RATIO = 300
+"""A file may unpack to this many times its size. One byte repeated reaches 1,000."""
+FREE_EXPANSION_BYTES = 200 * 10**6
+"""Any file may unpack to this many bytes."""
 UNFINISHED = (
     ".part",
     ".partial",
@@ -32,11 +34,16 @@ UNFINISHED = (
     ".tmp",
     ".aria2",
 )
-"""What browsers and other programs add to the name of a file that they are still fetching."""
+"""Browsers and other programs add these to the name of a file that they are still fetching."""
+
+
+MAX_LEFTOVER_SEARCH_FILES = 20_000
+"""The search for leftovers only adds advice, so it stops after this many files."""
+_HEADER_NAME = re.compile(r"(.+\.(?:r?slc|rat|img))\.(?:par|hdr|xml)")
 
 
 def find_files(folder: Path, depth: int) -> Iterator[Path]:
-    """The files in a folder and up to `depth` folders below it, without hidden ones and zarr stores."""
+    """Yield the files in a folder and up to `depth` folders below it, without hidden ones and zarr stores."""
     for count, path in enumerate(walk(folder, depth) if folder.is_dir() else [folder]):
         if count == MAX_FILES:
             raise TomometError(
@@ -48,10 +55,10 @@ def find_files(folder: Path, depth: int) -> Iterator[Path]:
 
 
 def walk(folder: Path, depth: int) -> Iterator[Path]:
-    """The same without a limit, and with links that lead nowhere."""
+    """Yield what `find_files` does, but without a limit, and with the links that lead nowhere."""
     for parent, folders, files in os.walk(folder, followlinks=True):
-        deeper = len(Path(parent).relative_to(folder).parts) < depth
-        folders[:] = sorted(name for name in folders if deeper and name[0] != "." and not name.endswith(".zarr"))
+        goes_deeper = len(Path(parent).relative_to(folder).parts) < depth
+        folders[:] = sorted(name for name in folders if goes_deeper and name[0] != "." and not name.endswith(".zarr"))
         # Safari downloads into a folder.
         files += [name for name in folders if name.endswith(".download")]
         folders[:] = [name for name in folders if not name.endswith(".download")]
@@ -59,7 +66,7 @@ def walk(folder: Path, depth: int) -> Iterator[Path]:
 
 
 def stamp(path: str) -> tuple[int, int]:
-    """Changes when a file does. It is part of every cache key, so that no cache serves a replaced file."""
+    """Return a file's time of change and size. Every cache key holds them, so that no cache serves a replaced file."""
     with reading(path):
         status = os.stat(path)
     return status.st_mtime_ns, status.st_size
@@ -72,7 +79,9 @@ def size_on_disk(path: str | Path) -> int:
 
 
 def check_size(path: str | Path, needed: int, basis: str) -> None:
-    if (size := size_on_disk(path)) < needed:
+    """Refuse a file of fewer than `needed` bytes. `basis` says what needs them, such as "its header needs"."""
+    size = size_on_disk(path)
+    if size < needed:
         raise FileError(path, f"is truncated: {size:,} bytes, but {basis} {needed:,}", "Download or copy it again.")
 
 
@@ -83,14 +92,16 @@ def check_unchanged(file: object, layout: object, layout_at_opening: object) -> 
 
 
 def check_expansion(title: object, unpacked: int, packed: int) -> None:
-    if unpacked > max(MOST_EXPANSION * packed, ANY_EXPANSION):
+    """Refuse a file of `packed` bytes that unpacks to far more."""
+    if unpacked > max(MAX_EXPANSION_RATIO * packed, FREE_EXPANSION_BYTES):
         raise TomometError(
             f"{title}: unpacks to {unpacked / 1e6:,.0f} MB or more from {packed / 1e6:,.1f} MB, and the limit is "
-            f"{MOST_EXPANSION} times a file's size. If it is sound, unpack it yourself."
+            f"{MAX_EXPANSION_RATIO} times a file's size. If it is sound, unpack it yourself."
         )
 
 
 def check_limit(title: object, size: int, limit: float, fix: str = "Is it the right file?") -> None:
+    """Refuse a file whose size in bytes is over the limit."""
     if size > limit:
         raise TomometError(f"{title}: has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. {fix}")
 
@@ -101,6 +112,7 @@ class File(NamedTuple):
     path: str
     member: str = ""
     size: int = 0
+    """A member unpacks to this many bytes."""
     deflated: bool = False
 
     def __str__(self) -> str:
@@ -110,13 +122,13 @@ class File(NamedTuple):
     def open(self) -> Iterator[IO[bytes]]:
         """Yield a stream of the file's unpacked bytes. Whoever reads from it does so inside `reading`."""
         self.check_expansion()
-        with ExitStack() as opened:
+        with ExitStack() as handles:
             with reading(self):
                 if self.member:
-                    archive = opened.enter_context(zipfile.ZipFile(self.path))
-                    stream = opened.enter_context(archive.open(self.member))
+                    archive = handles.enter_context(zipfile.ZipFile(self.path))
+                    stream = handles.enter_context(archive.open(self.member))
                 else:
-                    stream = opened.enter_context(open(self.path, "rb"))
+                    stream = handles.enter_context(open(self.path, "rb"))
             yield stream
 
     def check_expansion(self) -> None:
@@ -129,7 +141,7 @@ class File(NamedTuple):
         return self.size if self.member else size_on_disk(self.path)
 
     def read(self, limit: int) -> bytes:
-        """The whole file, unless its unpacked size is over the limit."""
+        """Return the whole file, unless its unpacked size in bytes is over the limit."""
         check_limit(self, self.unpacked_size(), limit)
         with self.open() as stream, reading(self):
             return stream.read(limit)
@@ -156,71 +168,65 @@ def zip_members(path: Path) -> list[File]:
     ]
 
 
-LOOKED_AT = 20_000
-"""The files looked through. This search only adds advice, so it may stop early."""
-_HEADER = re.compile(r"(.+\.(?:r?slc|rat|img))\.(?:par|hdr|xml)")
-
-
 class Leftover(NamedTuple):
+    """A trace of a file that should be there: an unfinished download, a broken link or a header without its raster."""
+
     path: Path
-    stands_for: str
-    """The name of the file that should be there."""
-    what: str
+    missing_name: str
+    """The file that should be there has this name."""
+    description: str
 
     def __str__(self) -> str:
-        return f"{self.path.name} is {self.what}"
+        return f"{self.path.name} is {self.description}"
 
-    def is_like(self, names: Collection[str], least: float) -> bool:
-        """Whether the missing file's name is like one of these, dates and numbers apart. 1 asks for the same."""
-        own = _outline(self.stands_for)
+    def is_like(self, names: Collection[str], min_similarity: float) -> bool:
+        """Return whether the missing file's name is like one of these, dates and numbers apart.
+
+        A `min_similarity` of 1 asks for the same name.
+        """
+        skeleton = _name_skeleton(self.missing_name)
         # Chrome does not keep the name of a download that waits for an answer.
-        nameless = least < 1 and own.startswith("unconfirmed")
-        return nameless or any(
-            SequenceMatcher(None, own, other).ratio() >= least for other in set(map(_outline, names))
-        )
+        if min_similarity < 1 and skeleton.startswith("unconfirmed"):
+            return True
+        others = {_name_skeleton(name) for name in names}
+        return any(SequenceMatcher(None, skeleton, other).ratio() >= min_similarity for other in others)
 
 
 def find_leftovers(folder: Path, depth: int) -> Iterator[Leftover]:
-    for path in islice(walk(folder, depth), LOOKED_AT):
-        name = path.name
-        if suffix := next((suffix for suffix in UNFINISHED if name.lower().endswith(suffix)), None):
-            whole = path.with_name(name[: -len(suffix)])
+    """Yield the leftovers in a folder and up to `depth` folders below it."""
+    for path in islice(walk(folder, depth), MAX_LEFTOVER_SEARCH_FILES):
+        suffix = next((suffix for suffix in UNFINISHED if path.name.lower().endswith(suffix)), None)
+        if suffix:
+            finished = path.with_name(path.name[: -len(suffix)])
             # aria2 keeps its notes beside a file that has its full size from the start.
-            if suffix == ".aria2" or not (_has_content(whole) or whole.with_suffix("").is_dir()):
-                yield Leftover(path, whole.name, "an unfinished download")
+            if suffix == ".aria2" or not (_has_content(finished) or finished.with_suffix("").is_dir()):
+                yield Leftover(path, finished.name, "an unfinished download")
         elif not os.path.exists(path):
-            yield Leftover(path, name, f"a link to {os.readlink(path)}, which does not exist")
-        elif raster := _described(path):
+            yield Leftover(path, path.name, f"a link to {os.readlink(path)}, which does not exist")
+        elif raster := _missing_raster(path):
             yield Leftover(path, raster, "a header without its raster")
 
 
-def _described(header: Path) -> str | None:
-    """The raster that a header is for, if there is no trace of it."""
-    if match := _HEADER.fullmatch(header.name):
+def _missing_raster(header: Path) -> str | None:
+    """Return the name of the raster that a header is for, if there is no trace of that raster."""
+    if match := _HEADER_NAME.fullmatch(header.name):
         name = match[1]
     elif header.suffix == ".hdr":
         name = f"{header.stem}.img"
-        if (
-            os.path.lexists(header.with_name(name))
-            or len(list(header.parent.glob(f"{glob.escape(header.stem)}.*"))) > 1
-        ):
+        same_stem = list(header.parent.glob(f"{glob.escape(header.stem)}.*"))
+        if len(same_stem) > 1:
             return None
     else:
         return None
-    names = (
-        name,
-        header.stem,
-        name.replace(".slc", ".rslc"),
-        f"{name}.full",
-        f"{name}.vrt",
-        *(name + end for end in UNFINISHED),
-    )
-    return None if any(os.path.lexists(header.with_name(other)) for other in names) else name
+    traces = [name, header.stem, name.replace(".slc", ".rslc")]
+    traces += [name + suffix for suffix in (".full", ".vrt", *UNFINISHED)]
+    return None if any(os.path.lexists(header.with_name(trace)) for trace in traces) else name
 
 
 def _has_content(path: Path) -> bool:
     return path.exists() and path.stat().st_size > 0
 
 
-def _outline(name: str) -> str:
+def _name_skeleton(name: str) -> str:
+    """Return a name without what differs from track to track: dates, numbers, and SNAP's mst and slv."""
     return re.sub(r"mst|slv|[0-9*]", "", without_dates(name).lower())

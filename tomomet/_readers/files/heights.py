@@ -18,150 +18,85 @@ from rasterio.windows import Window
 
 from tomomet._errors import TomometError, UnreadableError
 from tomomet._readers.files.folders import stamp
-from tomomet._readers.files.netcdf_grids import Grid, is_grid, open_netcdf
+from tomomet._readers.files.netcdf_grids import NetcdfGrid, is_grid, open_netcdf
 from tomomet._readers.files.rasters import check_plain, open_raster, reading_raster, small_cache
 from tomomet._readers.files.sources import ARRAYS, RASTERS, Source, find_sources
 from tomomet._readers.no_data import without_codes
 from tomomet._units import metres_in
 
-BUILD = "Name the right ones by a pattern, or join them in a GIS or with gdalbuildvrt."
-
-
-class _Tile(NamedTuple):
-    source: Source
-    transform: Any
-    shape: tuple[int, int]
-    kind: dict[str, Any]
-    """What all tiles must share."""
-    bands: list[tuple[float | None, float, float]]
-    """The no-data value, the scale and the offset of each."""
-    has_mask: bool
-
-    @property
-    def edges(self) -> np.ndarray:
-        """Left, top, right and bottom."""
-        a, _, c, _, e, f = tuple(self.transform)[:6]
-        return np.array([c, f, c + a * self.shape[1], f + e * self.shape[0]])
-
-
-def join_tiles(sources: Sequence[Source]) -> DatasetReader:
-    """On the grid of the finest, with NaN in the gaps."""
-    text = _virtual(tuple(sources), tuple(stamp(source.path) for source in sources))
-    with reading_raster(None):
-        return rasterio.open(text, driver="VRT")
-
-
-@lru_cache(maxsize=4)
-def _virtual(sources: tuple[Source, ...], _stamps: object) -> str:
-    tiles = [_describe(source) for source in sources]
-    first = tiles[0]
-    _check_alike(tiles)
-    edges = np.array([tile.edges for tile in tiles])
-    across, down = np.abs([(tile.transform.a, tile.transform.e) for tile in tiles]).min(axis=0).tolist()
-    left, top = edges[:, 0].min(), edges[:, 1].max()
-    places = ((edges - (left, top, left, top)) / (across, -down, across, -down)).round(6)
-    width, height = (str(math.ceil(size)) for size in places[:, 2:].max(axis=0))
-    root = Element("VRTDataset", rasterXSize=width, rasterYSize=height)
-    _add(root, SRS=first.kind["CRS"] and first.kind["CRS"].to_wkt(), GeoTransform=f"{left},{across},0,{top},0,{-down}")
-    for number, (name, unit) in enumerate(zip(first.kind["bands"], first.kind["units"], strict=True)):
-        band = SubElement(root, "VRTRasterBand", dataType="Float32", band=str(number + 1))
-        _add(band, Description=name, UnitType=unit, NoDataValue="nan")
-        for tile, (x, y, right, bottom) in zip(tiles, places.tolist(), strict=True):
-            part, (missing, scale, offset) = SubElement(band, "ComplexSource"), tile.bands[number]
-            _add(part, SourceFilename=tile.source.path, SourceBand=number + 1, ScaleRatio=scale, ScaleOffset=offset)
-            _add(
-                part,
-                **({"UseMaskBand": "true"} if tile.has_mask else {"NODATA": "nan" if missing is None else missing}),
-            )
-            for tag, box in (("SrcRect", (0, 0, *tile.shape[::-1])), ("DstRect", (x, y, right - x, bottom - y))):
-                SubElement(part, tag, dict(zip(("xOff", "yOff", "xSize", "ySize"), map(str, box), strict=True)))
-    return tostring(root, "unicode")
-
-
-def _add(parent: Element, **texts: Any) -> None:
-    for tag, text in texts.items():
-        if text is not None:
-            SubElement(parent, tag).text = str(text)
-
-
-def _describe(source: Source) -> _Tile:
-    check_plain(source)
-    with open_raster(source) as raster:
-        grid = raster.transform
-        if grid.is_identity or grid.b or grid.d or grid.a < 0 or grid.e > 0:
-            raise TomometError(f"{source.title}: is not on a map grid with north up, as a tile must be. {BUILD}")
-        with reading_raster(source.title):
-            units = [band_unit(raster, band) for band in range(raster.count)]
-            kind = {"CRS": raster.crs, "bands": raster.descriptions, "units": units}
-        bands = list(zip(raster.nodatavals, raster.scales, raster.offsets, strict=True))
-        return _Tile(source, grid, raster.shape, kind, bands, MaskFlags.per_dataset in raster.mask_flag_enums[0])
-
-
-def _check_alike(tiles: list[_Tile]) -> None:
-    """A delivery often has a terrain, a surface and a canopy model of each place, which must not be mixed."""
-    first, places = tiles[0], dict[tuple[float, ...], _Tile]()
-    for tile in tiles:
-        for key, value in tile.kind.items():
-            if value != first.kind[key] and not (key == "bands" and len(value) == len(first.kind[key]) == 1):
-                raise TomometError(f"{tile.source.title}: differs in its {key} from {first.source.title}. {BUILD}")
-        if (other := places.setdefault(tuple(tile.edges.round(6)), tile)) is not tile:
-            raise TomometError(f"{tile.source.title}: covers the same place as {other.source.title}. {BUILD}")
-
-
-KINDS = (RASTERS, (".vrt",), ARRAYS)
+SUFFIXES_BY_PREFERENCE = (RASTERS, (".vrt",), ARRAYS)
+"""Of the files in a folder, a pattern or a zip, those of the first of these kinds are taken."""
+TILE_FIX = "Name the right ones by a pattern, or join them in a GIS or with gdalbuildvrt."
 
 
 class Bands(NamedTuple):
-    """Numbers from 0."""
+    """The bands of a raster that are read, numbered from 0."""
 
     value: int = 0
     flags: Sequence[tuple[int, int]] = ()
-    """Bands of quality, each with the value that a good pixel has."""
+    """These are the bands of quality flags, each with the value that a good pixel has."""
 
 
-Choose = Callable[[list[str]], Bands]
-"""Takes the names of the bands."""
+BandChooser = Callable[[list[str]], Bands]
+"""It takes the names of a raster's bands, and returns those to read."""
+
+
+def _choose_first_band(names: list[str]) -> Bands:
+    return Bands()
 
 
 class Heights:
-    def __init__(self, raster: Any, name: str, role: str, choose: Choose, crs: str | None, of_canopy: bool) -> None:
-        self._raster, self.name, self._role, self._of_canopy = raster, name, role, of_canopy
+    """An open raster of heights. `open_heights` makes it, and explains the arguments."""
+
+    def __init__(
+        self, raster: Any, name: str, role: str, choose: BandChooser, crs: str | None, of_canopy: bool
+    ) -> None:
+        self._raster = raster
+        self._role = role
+        self._of_canopy = of_canopy
+        self.name = name
         with reading_raster(name):
             descriptions = raster.descriptions
         self.names = [text or f"band {number}" for number, text in enumerate(descriptions, 1)]
         self.bands = choose(self.names)
-        self.shape, self.transform, self.block_shape = raster.shape, raster.transform, raster.block_shapes[0]
-        self.crs: Any = raster.crs or (CRS.from_user_input(crs) if crs and not raster.transform.is_identity else None)
         self.driver = raster.driver
+        self.shape = raster.shape
+        self.transform = raster.transform
+        self.block_shape = raster.block_shapes[0]
+        self.crs: Any = raster.crs or None
+        if self.crs is None and crs and not raster.transform.is_identity:
+            self.crs = CRS.from_user_input(crs)
         with reading_raster(name):
-            self.unit = band_unit(raster, self.bands.value)
+            self.unit = _declared_unit(raster, self.bands.value)
         self.codes: set[float] = set()
-        """The values read so far that were taken for no data, though the file does not say so."""
+        """Of the values read so far, these were taken for no data, though the file does not say so."""
 
     @property
     def vertical_datum(self) -> str | None:
+        """The name of the vertical datum, if the CRS has one."""
         parts = pyproj.CRS(self.crs.to_wkt()).sub_crs_list if self.crs else ()
         return next((part.datum.name for part in parts if part.is_vertical and part.datum), None)
 
     def read(self, window: Window, shape: tuple[int, int] | None = None) -> NDArray[np.float32]:
-        band, raster = self.bands.value, self._raster
+        """Return the heights (row, column) in a window, in metres, thinned out to `shape` if that is given.
+
+        No data, and pixels whose quality flags are not good, are NaN.
+        """
+        band = self.bands.value
         with np.errstate(over="ignore"):
-            values = self._read(band, window, shape) * np.float32(raster.scales[band]) + np.float32(
-                raster.offsets[band]
-            )
-        for flag, good in self.bands.flags:
-            values[self._read(flag, window, shape) != good] = np.nan
+            scale = np.float32(self._raster.scales[band])
+            offset = np.float32(self._raster.offsets[band])
+            values = self._read_band(band, window, shape) * scale + offset
+        for flag_band, good_value in self.bands.flags:
+            values[self._read_band(flag_band, window, shape) != good_value] = np.nan
         return without_codes(values, metres_in(self.unit) or 1, self._of_canopy, self.codes)
 
-    def _read(self, band: int, window: Window, shape: tuple[int, int] | None) -> NDArray[np.float32]:
-        guard = nullcontext() if isinstance(self._raster, Grid) else reading_raster(self.name)  # A grid has its own.
-        with _explained(self._role, self.name), guard:
+    def _read_band(self, band: int, window: Window, shape: tuple[int, int] | None) -> NDArray[np.float32]:
+        # A grid guards its own calls to a library.
+        guard = nullcontext() if isinstance(self._raster, NetcdfGrid) else reading_raster(self.name)
+        with _explain_unreadable(self._role, self.name), guard:
             values = self._raster.read(band + 1, window=window, out_shape=shape, masked=True, out_dtype="float32")
         return values.filled(np.nan)
-
-
-def first_band(names: list[str]) -> Bands:
-    return Bands()
 
 
 @contextmanager
@@ -170,15 +105,18 @@ def open_heights(
     role: str,
     sources: Sequence[Source] = (),
     *,
-    choose: Choose = first_band,
+    choose: BandChooser = _choose_first_band,
     crs: str | None = None,
     of_canopy: bool = False,
 ) -> Iterator[Heights]:
-    """`role` is how messages call the raster, such as "The reference". `crs` serves one that has none."""
-    with small_cache, ExitStack() as files:
-        with _explained(role, name):
-            sources = sources or find_sources(name, KINDS)
-            raster = _open(sources, files, choose)
+    """Yield the heights in a file, or in the tiles of a folder, a pattern or a zip.
+
+    `role` is how messages call the raster, such as "The reference". `sources` are its files, if they have been found
+    already. `crs` serves a raster that has none. `of_canopy` says that the codes of canopy products mean no data.
+    """
+    with small_cache, ExitStack() as handles:
+        with _explain_unreadable(role, name):
+            raster = _open_sources(sources or find_sources(name, SUFFIXES_BY_PREFERENCE), handles, choose)
             if not raster.count or raster.dtypes[0].startswith("complex"):
                 raise TomometError(f"{role} {name} has no band of heights. Give a raster with one real band.")
             heights = Heights(raster, name, role, choose, crs, of_canopy)
@@ -186,7 +124,7 @@ def open_heights(
 
 
 @contextmanager
-def _explained(role: str, name: str) -> Iterator[None]:
+def _explain_unreadable(role: str, name: str) -> Iterator[None]:
     """Say what an unreadable raster was wanted for, and what would serve."""
     try:
         yield
@@ -197,34 +135,143 @@ def _explained(role: str, name: str) -> Iterator[None]:
         ) from error
 
 
-def _open(sources: Sequence[Source], files: ExitStack, choose: Choose) -> Any:
+def _open_sources(sources: Sequence[Source], handles: ExitStack, choose: BandChooser) -> Any:
+    """Return the files as one raster with rasterio's interface, which stays open as long as `handles` does."""
     if len(sources) > 1:
-        return files.enter_context(join_tiles(sources))
+        return handles.enter_context(_join_tiles(sources))
     (source,) = sources
-    if source.suffix in ARRAYS and is_grid(file := files.enter_context(open_netcdf(source))):
-        return Grid(file, source.title)
-    raster = files.enter_context(open_raster(source))
+    if source.suffix in ARRAYS:
+        file = handles.enter_context(open_netcdf(source))
+        if is_grid(file):
+            return NetcdfGrid(file, source.title)
+    raster = handles.enter_context(open_raster(source))
     if raster.count or not raster.subdatasets:
         return raster
-    variables = [name for key, name in raster.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
-    chosen = variables[choose([name.rpartition(":")[2].strip("/") for name in variables]).value]
-    return _Named(files.enter_context(open_raster(source, chosen)), chosen.rpartition(":")[2].strip("/"))
+    subdatasets = [name for key, name in raster.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
+    variables = [name.rpartition(":")[2].strip("/") for name in subdatasets]
+    chosen = choose(variables).value
+    return _Subdataset(handles.enter_context(open_raster(source, subdatasets[chosen])), variables[chosen])
 
 
-class _Named:
+class _Subdataset:
     """A variable of a netCDF file, whose first band has the variable's name."""
 
-    def __init__(self, raster: Any, name: str) -> None:
-        self._raster, self.descriptions = raster, (name, *raster.descriptions[1:])
+    def __init__(self, raster: DatasetReader, name: str) -> None:
+        self._raster = raster
+        self.descriptions = (name, *raster.descriptions[1:])
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._raster, name)
 
 
-def band_unit(raster: Any, band: int) -> str:
-    """The unit of length that a raster declares for a band, counted from 0, or else for its vertical CRS."""
+def _declared_unit(raster: Any, band: int) -> str:
+    """Return the unit of length that a raster declares for a band, numbered from 0, or else for its vertical CRS."""
     tags = {key.lower(): value for key, value in (raster.tags() | raster.tags(band + 1)).items()}
     if stated := raster.units[band] or tags.get("units") or tags.get("unit"):
         return stated if metres_in(stated) else ""
     axes = pyproj.CRS(raster.crs.to_wkt()).axis_info if raster.crs else ()
     return next((axis.unit_name for axis in axes if axis.direction == "up" and metres_in(axis.unit_name)), "")
+
+
+class _RasterTile(NamedTuple):
+    """One of the rasters that are joined."""
+
+    source: Source
+    transform: Any
+    shape: tuple[int, int]
+    shared: dict[str, Any]
+    """All tiles must agree in these properties, which are listed by their names in messages."""
+    encodings: list[tuple[float | None, float, float]]
+    """Each band has this no-data value, scale and offset."""
+    has_mask: bool
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The left, top, right and bottom edge."""
+        x_step, _, left, _, y_step, top = tuple(self.transform)[:6]
+        return np.array([left, top, left + x_step * self.shape[1], top + y_step * self.shape[0]])
+
+
+def _join_tiles(sources: Sequence[Source]) -> DatasetReader:
+    """Return the tiles as one open raster on the grid of the finest, with NaN in the gaps."""
+    text = _build_vrt(tuple(sources), tuple(stamp(source.path) for source in sources))
+    with reading_raster(None):
+        return rasterio.open(text, driver="VRT")
+
+
+@lru_cache(maxsize=4)
+def _build_vrt(sources: tuple[Source, ...], _stamps: object) -> str:
+    """Return the text of a VRT that joins the tiles. `_stamps` only keeps the cache from serving changed files."""
+    tiles = [_describe_tile(source) for source in sources]
+    _check_tiles_agree(tiles)
+    shared = tiles[0].shared
+    edges = np.array([tile.edges for tile in tiles])
+    x_step, y_step = np.abs([(tile.transform.a, tile.transform.e) for tile in tiles]).min(axis=0).tolist()
+    left = edges[:, 0].min()
+    top = edges[:, 1].max()
+    pixel_edges = ((edges - (left, top, left, top)) / (x_step, -y_step, x_step, -y_step)).round(6)
+    width, height = (str(math.ceil(size)) for size in pixel_edges[:, 2:].max(axis=0))
+    root = Element("VRTDataset", rasterXSize=width, rasterYSize=height)
+    if shared["CRS"]:
+        _add_elements(root, SRS=shared["CRS"].to_wkt())
+    _add_elements(root, GeoTransform=f"{left},{x_step},0,{top},0,{-y_step}")
+    for number, (name, unit) in enumerate(zip(shared["bands"], shared["units"], strict=True)):
+        band = SubElement(root, "VRTRasterBand", dataType="Float32", band=str(number + 1))
+        _add_elements(band, Description=name, UnitType=unit, NoDataValue="nan")
+        for tile, tile_edges in zip(tiles, pixel_edges.tolist(), strict=True):
+            _add_tile(band, number, tile, tile_edges)
+    return tostring(root, "unicode")
+
+
+def _add_tile(band: Element, number: int, tile: _RasterTile, pixel_edges: list[float]) -> None:
+    """Add a tile's band of this number to a band of the VRT, between these left, top, right and bottom edges."""
+    no_data, scale, offset = tile.encodings[number]
+    source = SubElement(band, "ComplexSource")
+    _add_elements(source, SourceFilename=tile.source.path, SourceBand=number + 1, ScaleRatio=scale, ScaleOffset=offset)
+    if tile.has_mask:
+        _add_elements(source, UseMaskBand="true")
+    else:
+        _add_elements(source, NODATA="nan" if no_data is None else no_data)
+    left, top, right, bottom = pixel_edges
+    rectangles = {"SrcRect": (0, 0, *tile.shape[::-1]), "DstRect": (left, top, right - left, bottom - top)}
+    for tag, rectangle in rectangles.items():
+        SubElement(source, tag, dict(zip(("xOff", "yOff", "xSize", "ySize"), map(str, rectangle), strict=True)))
+
+
+def _add_elements(parent: Element, **texts: Any) -> None:
+    """Add an element for each keyword whose value is not None."""
+    for tag, text in texts.items():
+        if text is not None:
+            SubElement(parent, tag).text = str(text)
+
+
+def _describe_tile(source: Source) -> _RasterTile:
+    """Return what is needed to place a tile, or refuse one that is not on a map grid with north up."""
+    check_plain(source)
+    with open_raster(source) as raster:
+        grid = raster.transform
+        if grid.is_identity or grid.b or grid.d or grid.a < 0 or grid.e > 0:
+            raise TomometError(f"{source.title}: is not on a map grid with north up, as a tile must be. {TILE_FIX}")
+        with reading_raster(source.title):
+            units = [_declared_unit(raster, band) for band in range(raster.count)]
+            shared = {"CRS": raster.crs, "bands": raster.descriptions, "units": units}
+        encodings = list(zip(raster.nodatavals, raster.scales, raster.offsets, strict=True))
+        has_mask = MaskFlags.per_dataset in raster.mask_flag_enums[0]
+        return _RasterTile(source, grid, raster.shape, shared, encodings, has_mask)
+
+
+def _check_tiles_agree(tiles: list[_RasterTile]) -> None:
+    """Refuse tiles that differ in kind or cover the same place.
+
+    A delivery often has a terrain, a surface and a canopy model of each place, which must not be mixed.
+    """
+    first = tiles[0]
+    tiles_by_edges: dict[tuple[float, ...], _RasterTile] = {}
+    for tile in tiles:
+        for key, value in tile.shared.items():
+            is_only_band = key == "bands" and len(value) == len(first.shared[key]) == 1  # It may have any name.
+            if value != first.shared[key] and not is_only_band:
+                raise TomometError(f"{tile.source.title}: differs in its {key} from {first.source.title}. {TILE_FIX}")
+        other = tiles_by_edges.setdefault(tuple(tile.edges.round(6)), tile)
+        if other is not tile:
+            raise TomometError(f"{tile.source.title}: covers the same place as {other.source.title}. {TILE_FIX}")

@@ -5,6 +5,7 @@ the rasters of a stack may be of any format, whatever their endings. Rasters of 
 go into reports, so they are held to a few formats, and to the one that their ending implies.
 """
 
+import math
 import os
 import threading
 import warnings
@@ -85,10 +86,10 @@ MAX_STACK_LINK_DEPTH = 32
 """GDAL itself follows no longer chain of VRTs."""
 
 CACHE_BYTES = 32 * 2**20
-"""GDAL's block cache while we use it. Its default is 5 % of the machine's memory, for blocks that we need only once."""
+"""GDAL's block cache is kept to this. Its default is 5 % of the machine's memory, for blocks that we need only once."""
 
 MIN_STRIP_ROWS = 256
-"""The fewest rows read at once when only some rows are wanted."""
+"""At least this many rows are read at once when only some rows are wanted."""
 
 
 class _LinkSearch(NamedTuple):
@@ -97,7 +98,7 @@ class _LinkSearch(NamedTuple):
     for_stack: bool
     opens_links: bool
     checked: set[str]
-    """The real paths of the rasters that have passed."""
+    """These are the real paths of the rasters that have passed."""
     depth: int = 0
 
 
@@ -224,6 +225,7 @@ def check_plain(source: Source) -> None:
 
 
 def _check_side_files_are_tiffs(source: Source) -> None:
+    """Refuse a raster of heights whose overviews or mask are not TIFFs. GDAL opens those with any driver."""
     for link in side_links(source):
         if not read_signature(link.path).startswith(TIFF_SIGNATURES):
             raise NamesOthersError(f"{source.title}: {link.name} beside it is not a TIFF. Remove that.")
@@ -279,23 +281,25 @@ def _item_size(dtype: str) -> int:
 
 
 class _SmallCache:
-    """Holds GDAL's cache, which is one for the process, small for as long as any thread is inside."""
+    """A context that keeps GDAL's cache, which is one for the process, small for as long as any thread is inside."""
 
     def __init__(self) -> None:
-        self.lock, self.users, self.before = threading.Lock(), 0, CACHE_BYTES
+        self.lock = threading.Lock()
+        self.users = 0
+        self.previous_size = CACHE_BYTES
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
-                self.before = get_gdal_config("GDAL_CACHEMAX")
-                set_gdal_config("GDAL_CACHEMAX", min(CACHE_BYTES, self.before))
+                self.previous_size = get_gdal_config("GDAL_CACHEMAX")
+                set_gdal_config("GDAL_CACHEMAX", min(CACHE_BYTES, self.previous_size))
             self.users += 1
 
     def __exit__(self, *error: object) -> None:
         with self.lock:
             self.users -= 1
             if not self.users:
-                set_gdal_config("GDAL_CACHEMAX", self.before)
+                set_gdal_config("GDAL_CACHEMAX", self.previous_size)
 
 
 small_cache = _SmallCache()
@@ -327,7 +331,7 @@ def open_dataset(file: File, *, kept: bool = False, again: bool = False) -> Iter
                 with _open_stack_raster(source, again=again) as dataset:
                     yield dataset
                 return
-            idle, lock = _handles(file, stamp(file.path))
+            idle, lock = _idle_handles(file, stamp(file.path))
             with lock if file.deflated else nullcontext():
                 try:
                     dataset = idle.pop()
@@ -344,7 +348,8 @@ def open_dataset(file: File, *, kept: bool = False, again: bool = False) -> Iter
 
 
 @lru_cache(maxsize=32)
-def _handles(file: File, _stamp: object) -> tuple[list[DatasetReader], threading.Lock]:
+def _idle_handles(file: File, _stamp: object) -> tuple[list[DatasetReader], threading.Lock]:
+    """Return the kept handles of a file that no thread is using, and the lock for a compressed one."""
     return [], threading.Lock()
 
 
@@ -386,7 +391,7 @@ def lazy_raster(path: Path) -> xr.Variable:
         stored = dataset.dtypes[0].replace("complex_int16", "complex64")
         dtype = np.result_type(stored, np.float32)
         shape = (dataset.count, *dataset.shape)
-        variable = lazy(("band", "row", "column"), shape, dtype, partial(_read, file, shape, dtype))
+        variable = lazy(("band", "row", "column"), shape, dtype, partial(_read_window, file, shape, dtype))
         with reading_raster(file):
             variable.attrs = {"files": dataset.files, "shape": dataset.shape, "descriptions": dataset.descriptions}
             if dataset.units[0]:
@@ -397,37 +402,44 @@ def lazy_raster(path: Path) -> xr.Variable:
 
 
 def read_bands(dataset: DatasetReader, bands: list[int], rows: Index, columns: Index) -> NDArray[Any]:
-    """Stored values of some bands, counted from 0. Scattered rows are read a strip at a time, to bound the memory."""
-    (left_right, some_columns), lines = bounds(columns), positions(rows)
-    if lines[-1] - lines[0] < max(len(lines), MIN_STRIP_ROWS):
-        groups = [rows]
+    """Return the stored values (band, row, column) of some bands, numbered from 0.
+
+    Scattered rows are read a strip at a time, to bound the memory.
+    """
+    column_span, columns_in_span = bounds(columns)
+    row_numbers = positions(rows)
+    if row_numbers[-1] - row_numbers[0] < max(len(row_numbers), MIN_STRIP_ROWS):
+        strips = [rows]
     else:
-        block = dataset.block_shapes[0][0]
-        strips = lines // (block * -(-MIN_STRIP_ROWS // block))
-        groups = list(np.split(lines, np.flatnonzero(np.diff(strips)) + 1))
+        block_rows = dataset.block_shapes[0][0]
+        strip_numbers = row_numbers // (block_rows * math.ceil(MIN_STRIP_ROWS / block_rows))
+        strips = list(np.split(row_numbers, np.flatnonzero(np.diff(strip_numbers)) + 1))
     parts = []
-    for group in groups:
-        top_bottom, some_rows = bounds(group)
-        window = ((top_bottom.start, top_bottom.stop), (left_right.start, left_right.stop))
+    for strip in strips:
+        row_span, rows_in_span = bounds(strip)
+        window = ((row_span.start, row_span.stop), (column_span.start, column_span.stop))
         with reading_raster(dataset.name):
             box = dataset.read([band + 1 for band in bands], window=window)
-        parts.append(np.ascontiguousarray(take(box, slice(None), some_rows, some_columns)))
+        parts.append(np.ascontiguousarray(take(box, slice(None), rows_in_span, columns_in_span)))
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
-def _read(
+def _read_window(
     file: File, shape: tuple[int, ...], dtype: np.dtype, bands: Index, rows: Index, columns: Index
 ) -> NDArray[Any]:
+    """Return a window (band, row, column) of a raster, scaled, and with NaN for no data."""
     wanted = positions(bands).tolist()
     with open_dataset(file, again=True) as dataset:
         check_unchanged(file, (dataset.count, *dataset.shape), shape)
         values = read_bands(dataset, wanted, rows, columns).astype(dtype, copy=False)
         for plane, band in zip(values, wanted, strict=True):
-            missing, scale, offset = dataset.nodatavals[band], dataset.scales[band], dataset.offsets[band]
+            no_data = dataset.nodatavals[band]
+            scale = dataset.scales[band]
+            offset = dataset.offsets[band]
             # A no-data value of 0 is taken at its word only for a whole complex sample, which the multilook does:
             # 0 is also an ordinary real part, phase or kz.
-            if missing and not np.isnan(missing):
-                plane[plane.real == missing] = np.nan
+            if no_data and not np.isnan(no_data):
+                plane[plane.real == no_data] = np.nan
             if (scale, offset) != (1, 0):
                 plane[...] = plane * scale + offset
     return values

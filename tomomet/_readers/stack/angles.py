@@ -16,16 +16,16 @@ from tomomet._lazy import arranged, combined, is_in_memory, loaded, try_load
 from tomomet._maps import PIXELS
 from tomomet._readers.stack.sampling import patches
 
-LIMITS = {"incidence": (0, 90), "slope": (-90, 90)}
+ANGLE_LIMITS = {"incidence": (0, 90), "slope": (-90, 90)}
 MIN_SPACING = 0.5
 """This is in metres between samples. With positions in radians, samples up to 28 m apart would seem closer."""
-FROM_HORIZON = re.compile(r"lv_?theta|grazing|depression")
+HORIZON_ANGLE_NAMES = re.compile(r"lv_?theta|grazing|depression")
 """GAMMA's and HyP3's lv_theta is the elevation of the look vector."""
-UNCLEAR = re.compile(r"elev|look_?ang|off_?nadir")
-"""Some products count an elevation angle from the horizon, and others from the nadir at the satellite."""
-LOCAL = re.compile(r"local|(?<![a-z])(p?lia|loc_?inc|inc_?loc)(?![a-z])|inc_map(?!_ell)")
-ROUGH = 1.0
-"""Degrees RMS about a smooth surface, within one patch. On the ellipsoid the incidence has none of that."""
+AMBIGUOUS_ANGLE_NAMES = re.compile(r"elev|look_?ang|off_?nadir")
+"""Some products measure an elevation angle from the horizon, and others from the nadir at the satellite."""
+LOCAL_INCIDENCE_NAMES = re.compile(r"local|(?<![a-z])(p?lia|loc_?inc|inc_?loc)(?![a-z])|inc_map(?!_ell)")
+MAX_INCIDENCE_ROUGHNESS = 1.0
+"""This is in degrees RMS about a smooth surface, within one patch. On the ellipsoid the incidence has none of that."""
 
 
 def look_like_radians(angles: ArrayLike) -> bool:
@@ -48,32 +48,42 @@ def stated_unit(variable: xr.Variable) -> str | None:
     return "percent" if units.startswith(("%", "percent")) else None
 
 
-def in_degrees(angles: Mapping[str, xr.Variable], source: str) -> tuple[dict[str, xr.Variable], list[Finding]]:
-    """The angles as float32 with the attribute ``units``, and notes on whatever had to be guessed or converted."""
-    result, guessed, notes = {}, list[str](), []
+def in_degrees(angles: Mapping[str, xr.Variable]) -> tuple[dict[str, xr.Variable], list[Finding]]:
+    """Return the incidence and slope as float32 in degrees, and notes on whatever had to be guessed or converted."""
+    result = {}
+    assumed_radians: list[str] = []
+    notes = []
     for name, variable in angles.items():
         unit = stated_unit(variable)
-        if unit is None and (name == "incidence" or guessed) and _is_small(variable):
+        # A small slope may well be in degrees, so it only follows the incidence.
+        if unit is None and (name == "incidence" or assumed_radians) and _samples_look_like_radians(variable):
             unit = "radians"
-            guessed.append(name)
-        elif unit is None and "called" in variable.attrs and name == "slope" and _is_small(variable):
+            assumed_radians.append(name)
+        elif unit is None and "called" in variable.attrs and name == "slope" and _samples_look_like_radians(variable):
             text = "slope: no value is over 1.6. It is taken as degrees: convert it if it is in radians."
             notes.append(Finding(Code.SLOPE_UNIT_UNCLEAR, text))
-        result[name] = _converted(_TO_DEGREES.get(unit), loaded(variable) if variable.ndim < 2 else variable)
-    if guessed:
-        text = f"{' and '.join(guessed)}: no value is over 1.6, so radians are assumed."
+        result[name] = _map_to_degrees(_TO_DEGREES.get(unit), loaded(variable) if variable.ndim < 2 else variable)
+    if assumed_radians:
+        text = f"{' and '.join(assumed_radians)}: no value is over 1.6, so radians are assumed."
         notes.insert(0, Finding(Code.RADIANS_ASSUMED, text))
     # Only the user's own rasters and variables say what they are called.
-    if "incidence" in angles and (called := angles["incidence"].attrs.get("called")):
-        result["incidence"], note = _on_ellipsoid(result["incidence"], result.get("slope"), str(called))
-        notes += [note] if note else []
+    if "incidence" in angles and (given_name := angles["incidence"].attrs.get("called")):
+        result["incidence"], note = _to_ellipsoid_incidence(result["incidence"], result.get("slope"), str(given_name))
+        if note:
+            notes.append(note)
     return result, notes
 
 
 def check_angle(variable: xr.Variable, name: str, source: str) -> None:
-    values, (low, high) = _sample(variable), LIMITS[name]
-    if values.size and not low < (typical := np.median(values)) < high:
-        raise TomometError(f"{source}: {name} is about {typical:.4g}. Give it in degrees, from {low} to {high}.")
+    """Refuse an incidence or a slope whose median, in the first patch that has values, is no such angle in degrees."""
+    low, high = ANGLE_LIMITS[name]
+    for patch in patches(variable, 4):
+        values = patch[np.isfinite(patch) & (patch != 0)]
+        if values.size:
+            median = np.median(values)
+            if not low < median < high:
+                raise TomometError(f"{source}: {name} is about {median:.4g}. Give it in degrees, from {low} to {high}.")
+            return
 
 
 def check_positions(stack: xr.Dataset) -> list[Finding]:
@@ -102,50 +112,59 @@ def check_positions(stack: xr.Dataset) -> list[Finding]:
 
 
 def check_swath(incidence: xr.Variable, kz: xr.Variable) -> list[Finding]:
-    """A note if the incidence falls across the swath as kz does. kz goes with 1 / (range x sin(incidence))."""
-    if "range" not in incidence.dims or "range" not in kz.dims or (columns := kz.sizes["range"]) < 8:
+    """Return a note if the incidence falls across the swath as kz does. kz goes with 1 / (range x sin(incidence))."""
+    columns = kz.sizes.get("range", 0)
+    if "range" not in incidence.dims or columns < 8:
         return []
     middle = kz.sizes.get("azimuth", incidence.sizes.get("azimuth", 1)) // 2
     ends = {"azimuth": middle, "range": [columns // 8, columns - 1 - columns // 8]}
-    angles, wavenumbers = try_load(incidence, ends), try_load(kz, ends)
+    angles = try_load(incidence, ends)
+    wavenumbers = try_load(kz, ends)
     if angles is None or wavenumbers is None:
         return []
-    near, far = np.ptp(wavenumbers, axis=0)
-    if not (angles[0] - angles[1] > 0.3 and near > 1.01 * far):
+    near_span, far_span = np.ptp(wavenumbers, axis=0)
+    if not (angles[0] - angles[1] > 0.3 and near_span > 1.01 * far_span):
         return []
     text = (
         f"The incidence falls across the swath, from {angles[0]:.1f} to {angles[1]:.1f} degrees, where kz says "
-        "that it rises. If it is an elevation angle, which counts from the horizon, give 90 degrees less it."
+        "that it rises. If it is an elevation angle, which is measured from the horizon, give 90 degrees less it."
     )
     return [Finding(Code.DOUBTFUL_INCIDENCE, text)]
 
 
-def _on_ellipsoid(incidence: xr.Variable, slope: xr.Variable | None, called: str) -> tuple[xr.Variable, Finding | None]:
-    words = called.lower().replace(" ", "_")
-    if FROM_HORIZON.search(words):
-        text = f"incidence: {called} counts from the horizon, so the incidence is taken as 90 degrees less it."
-        return _converted(partial(np.subtract, 90), incidence), Finding(Code.ANGLE_FROM_HORIZON, text)
-    if UNCLEAR.search(words) and "incid" not in words:
+def _to_ellipsoid_incidence(
+    incidence: xr.Variable, slope: xr.Variable | None, name: str
+) -> tuple[xr.Variable, Finding | None]:
+    """Return the incidence on the ellipsoid, from an angle that the user's files call `name`, and any note on it.
+
+    The name or the roughness may show that it is an angle from the horizon, or the local incidence.
+    """
+    words = name.lower().replace(" ", "_")
+    if HORIZON_ANGLE_NAMES.search(words):
+        text = f"incidence: {name} is measured from the horizon, so the incidence is taken as 90 degrees less it."
+        return _map_to_degrees(partial(np.subtract, 90), incidence), Finding(Code.ANGLE_FROM_HORIZON, text)
+    if AMBIGUOUS_ANGLE_NAMES.search(words) and "incid" not in words:
         text = (
-            f"incidence: {called} is named like an elevation or look angle, and is used as it is. The incidence counts "
-            "from the vertical on the ground: for an angle from the horizon, give 90 degrees less it."
+            f"incidence: {name} is named like an elevation or look angle, and is used as it is. The incidence is "
+            "measured from the vertical on the ground: for an angle from the horizon, give 90 degrees less it."
         )
-        return (incidence, Finding(Code.DOUBTFUL_INCIDENCE, text))
-    rough = _roughness(incidence) > ROUGH
-    if not rough and (not LOCAL.search(words) or "ellips" in words):
+        return incidence, Finding(Code.DOUBTFUL_INCIDENCE, text)
+    is_rough = _roughness(incidence) > MAX_INCIDENCE_ROUGHNESS
+    if not is_rough and (not LOCAL_INCIDENCE_NAMES.search(words) or "ellips" in words):
         return incidence, None
-    text = (
-        f"incidence: {called} looks like a local incidence, which holds the slope and is not the one on the ellipsoid."
-    )
+    text = f"incidence: {name} looks like a local incidence, which holds the slope and is not the one on the ellipsoid."
     if slope is not None:
-        total = _converted(np.add, incidence, slope)
-        if not rough or _roughness(total) < 0.7 * _roughness(incidence):
+        total = _map_to_degrees(np.add, incidence, slope)
+        if not is_rough or _roughness(total) < 0.7 * _roughness(incidence):
             return total, Finding(Code.LOCAL_INCIDENCE, f"{text} The slope is added to it, so as not to count twice.")
     return incidence, Finding(Code.LOCAL_INCIDENCE, f"{text} Give that one, and the slope in input.slope.")
 
 
 def _roughness(angle: xr.Variable) -> float:
-    """Along azimuth, where the incidence on the ellipsoid hardly changes."""
+    """Return the largest RMS, in any patch, of an angle about a line along azimuth.
+
+    The incidence on the ellipsoid hardly changes in that direction.
+    """
     if angle.sizes.get("azimuth", 0) < 8:
         return 0.0
     deviations = []
@@ -158,7 +177,8 @@ def _roughness(angle: xr.Variable) -> float:
     return float(max(deviations, default=0))
 
 
-def _converted(function: Callable[..., NDArray[Any]] | None, *angles: xr.Variable) -> xr.Variable:
+def _map_to_degrees(function: Callable[..., NDArray[Any]] | None, *angles: xr.Variable) -> xr.Variable:
+    """Return `function` of the angles, or the first as it is for None, as float32 that is marked as degrees."""
     dims = [axis for axis in PIXELS if any(axis in angle.dims for angle in angles)]
     if function is None:
         result = arranged(angles[0], dims, np.float32).copy(deep=False)
@@ -177,13 +197,6 @@ def _from_percent(slope: NDArray[Any]) -> NDArray[Any]:
 _TO_DEGREES: dict[str | None, Callable[..., NDArray[Any]]] = {"radians": np.degrees, "percent": _from_percent}
 
 
-def _is_small(variable: xr.Variable) -> bool:
+def _samples_look_like_radians(variable: xr.Variable) -> bool:
     """Return whether an angle looks like radians wherever it is sampled."""
     return look_like_radians([value for patch in patches(variable, 4) for value in patch.flat])
-
-
-def _sample(variable: xr.Variable) -> np.ndarray:
-    for patch in patches(variable, 4):
-        if (values := patch[np.isfinite(patch) & (patch != 0)]).size:
-            return values
-    return np.empty(0)

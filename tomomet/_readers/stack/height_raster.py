@@ -27,7 +27,7 @@ from tomomet._readers.files.folders import check_unchanged
 from tomomet._readers.files.heights import Heights, open_heights
 
 READ_SIDE = 1024
-"""The side, in pixels, of what is read from the raster at once."""
+"""The raster is read in squares of this many pixels a side."""
 MIN_POINTS_WITH_DATA = 5
 """A window has a mean only if this many of its 9 points have data."""
 

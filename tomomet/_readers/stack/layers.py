@@ -1,4 +1,4 @@
-"""Rasters that the user adds to a stack of any format: its angles, the elevation of z = 0, and a terrain model."""
+"""Rasters that the user adds to a stack of any format: its angles, and the elevation of z = 0."""
 
 import glob
 import os
@@ -16,7 +16,8 @@ from tomomet._readers.files.sources import files_on_disk
 from tomomet._readers.source import add_source_files, source_of, update_source
 from tomomet._readers.stack.layout import data_name
 
-ROLE = "The surface"
+SURFACE_ROLE = "The surface"
+"""Messages call the raster of ``input.surface`` so."""
 
 
 def add_raster(stack: xr.Dataset, key: str, name: str, settings: InputSettings) -> None:
@@ -32,18 +33,18 @@ def add_raster(stack: xr.Dataset, key: str, name: str, settings: InputSettings) 
 
 
 def surface_file(settings: InputSettings) -> str | None:
-    """The path that ``input.surface`` names. None leaves it to the format, to which it may be a variable."""
+    """Return the path that ``input.surface`` names. None leaves it to the format, to which it may be a variable."""
     if not isinstance(settings.surface, str):
         return None
     stack = Path() if is_url(settings.path) else Path(settings.path)
     # The folders inside a zarr store are its variables.
-    inside = stack.is_dir() and not any((stack / name).exists() for name in ("zarr.json", ".zgroup"))
-    places = (locate(settings.surface, folder) for folder in (stack if inside else stack.parent, Path()))
-    return next((path for path in places if files_on_disk(path)), None)
+    is_plain_folder = stack.is_dir() and not any((stack / name).exists() for name in ("zarr.json", ".zgroup"))
+    candidates = (locate(settings.surface, folder) for folder in (stack if is_plain_folder else stack.parent, Path()))
+    return next((path for path in candidates if files_on_disk(path)), None)
 
 
 def with_surface(stack: xr.Dataset, path: str | None, settings: InputSettings) -> xr.Dataset:
-    """A canonical stack with the surface in `path`, if any, and with the datum of whichever surface it has."""
+    """Return a canonical stack with the surface in `path`, if any, and with the datum of whichever surface it has."""
     if path or isinstance(settings.surface, float):
         stack.attrs.pop("vertical_datum", None)  # It was that of the format's own surface.
     if path:
@@ -51,11 +52,12 @@ def with_surface(stack: xr.Dataset, path: str | None, settings: InputSettings) -
         if has_crs:
             from tomomet._readers.stack.height_raster import raster_on_samples
 
-            stack["surface"] = raster_on_samples(stack, path, (1, 1), ROLE)
+            stack["surface"] = raster_on_samples(stack, path, (1, 1), SURFACE_ROLE)
             add_source_files(stack, files_on_disk(path))
         else:
             add_raster(stack, "surface", glob.escape(path), settings)
-        stack.attrs |= {"vertical_datum": datum} if datum else {}
+        if datum:
+            stack.attrs["vertical_datum"] = datum
     if settings.vertical_datum:
         if "surface" not in stack:
             raise InputError(f"{settings.path}: has no surface for input.vertical_datum. Give input.surface too.")
@@ -64,13 +66,13 @@ def with_surface(stack: xr.Dataset, path: str | None, settings: InputSettings) -
 
 
 def _describe_grid(path: str) -> tuple[bool, str | None]:
-    """Whether a file is on a map grid, and its vertical datum if it declares one."""
+    """Return whether a file is on a map grid, and its vertical datum if it declares one."""
     from tomomet._readers.files.heights import open_heights
-    from tomomet._readers.files.rasters import NamesOthersError
+    from tomomet._readers.files.raster_links import NamesOthersError
     from tomomet._readers.files.sources import TIFF
 
     try:
-        with open_heights(path, ROLE) as raster:
+        with open_heights(path, SURFACE_ROLE) as raster:
             return bool(raster.crs), raster.vertical_datum
     except TomometError as error:
         if isinstance(error, NamesOthersError) or path.lower().endswith(TIFF) or not os.path.isfile(path):

@@ -1,4 +1,24 @@
-"""The stack layout: checking a dataset against it, and putting the dataset in the one form that the rest relies on."""
+"""The stack layout: the dataset that every reader returns, and that a user may build.
+
+===========================  =========================================  ==============================================
+Variable                     Axes                                       Values
+===========================  =========================================  ==============================================
+``slc``                      [polarization,] track, azimuth, range      coregistered, flattened complex images
+or ``covariance``            [polarization,] azimuth, range,            mean(s_i conj(s_j))
+                             track_i, track_j
+``kz``                       track[, azimuth][, range]                  rad/m; a height z gives exp(+j kz z)
+``latitude``, ``longitude``  azimuth, range                             degrees
+``mask``                     azimuth, range                             true where a sample is to be used
+``surface``                  azimuth, range                             the elevation of z = 0, in metres
+``incidence``, ``slope``     [azimuth][, range]                         degrees
+``time`` (a coordinate)      track                                      datetime64
+===========================  =========================================  ==============================================
+
+Only the data and ``kz`` are needed, and `ATTRIBUTES` lists the attributes that are kept. A dataset may have its axes in
+any order, and other types and units. This module checks it and puts it in the canonical form, on which all the rest
+relies: the axes and units above, complex64 data, and ``polarization`` only if there are several. Variables that are not
+in memory are then lazily indexed, never dask arrays, and the data's `Storage` says where its storage blocks lie.
+"""
 
 from collections.abc import Hashable
 from contextlib import suppress
@@ -32,6 +52,11 @@ from tomomet._readers.stack.angles import check_angle, in_degrees, stated_unit
 from tomomet._readers.stack.checks import Examination, check_track_count, check_wavenumbers, examine
 from tomomet._units import metres_in
 
+AXES = {"slc": ("track", *PIXELS), "covariance": (*PIXELS, "track_i", "track_j")}
+
+LAYERS = ("latitude", "longitude", "mask", "surface")
+ANGLES = ("incidence", "slope")
+
 ATTRIBUTES = (
     *("source", "format", "polarization", "looks", "azimuth_spacing", "range_spacing"),
     *("crs", "transform", "height_reference", "radiometry", "sign"),
@@ -39,9 +64,130 @@ ATTRIBUTES = (
 )
 
 
-def known_attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, Any]:
-    """Those of the dataset and of its data `name` that the layout knows, checked and as plain values."""
-    given = {**dataset.attrs, **{key: value for key, value in dataset[name].attrs.items() if key == "looks"}}
+def data_name(stack: xr.Dataset) -> str:
+    """Return the name of the variable that holds the stack's data: "covariance" or "slc"."""
+    return "covariance" if "covariance" in stack else "slc"
+
+
+def count_tracks(data: xr.Variable) -> int | None:
+    """Return the number of tracks of images or matrices, or None if they lack the axis."""
+    return data.sizes.get("track", data.sizes.get("track_i"))
+
+
+def conform(dataset: xr.Dataset, source: str) -> xr.Dataset:
+    """Return the canonical form of a user's dataset, checked for its values too. What is doubtful gives a warning.
+
+    Only a few samples are read, and those once.
+    """
+    stack = arrange(dataset, source)
+    notes, fill = check_values(stack, source)
+    if fill is not None:
+        text = f"Whole stretches hold the constant {describe_fill(fill)}. If it means no data, make it NaN."
+        notes.append(Finding(Code.FILL_VALUE, text))
+    add_notes(stack.attrs, notes)
+    earlier_texts = {note.text for note in notes_of(dataset.attrs)}
+    for note in notes_of(stack.attrs):
+        if note.text not in earlier_texts:
+            warn(note, source=source, stacklevel=3)
+    return stack
+
+
+def check_values(stack: xr.Dataset, source: str) -> Examination:
+    """Return what is doubtful about the values of a canonical stack, or refuse them if they cannot give heights."""
+    tracks = stack.sizes["track"]
+    check_track_count(tracks, source)
+    kz = stack.variables["kz"]
+    data = stack.variables[data_name(stack)]
+    examination = Examination([], None)
+    # Arithmetic drops the `Storage`, so changed values are checked again.
+    if storage_of(kz).checked_tracks != tracks:
+        check_wavenumbers(kz, source)
+    if storage_of(data).checked_tracks != tracks:
+        examination = examine(data, kz, stack["track"].values.tolist(), source)
+    update_storage(kz, checked_tracks=tracks)
+    update_storage(data, checked_tracks=tracks)
+    for name in ANGLES:
+        if name in stack:
+            check_angle(stack.variables[name], name, source)
+    return examination
+
+
+def arrange(dataset: xr.Dataset, source: str) -> xr.Dataset:
+    """Return the canonical form of a dataset, checked for names and shapes but not for values."""
+    if not isinstance(dataset, xr.Dataset):
+        raise TomometError(f"{source}: is not an xarray.Dataset. tomomet.open_stack makes one from a path.")
+    name = data_name(dataset)
+    for needed in (name, "kz"):
+        if needed not in dataset.variables:
+            wanted = "kz" if needed == "kz" else "slc or covariance"
+            present = ", ".join(map(str, dataset.data_vars)) or "none"
+            raise TomometError(f"{source}: has no variable {wanted}, which a stack needs. Its variables: {present}.")
+    attrs = _known_attributes(dataset, name, source)
+    if dataset.sizes.get("polarization") == 1:
+        dataset = dataset.isel(polarization=0)
+    if "polarization" in dataset.coords:
+        names = labels(dataset, "polarization")
+        attrs["polarization"] = names if "polarization" in dataset.dims else names[0]
+    data = _arrange_data(dataset.variables[name], name, source)
+    variables = {name: data, "kz": _arrange_kz(dataset.variables["kz"], data, source)}
+    for layer in LAYERS:
+        # Datasets from before the layout had a surface may use that name for something else.
+        if layer in dataset.variables and (layer != "surface" or _is_real_plane(dataset.variables[layer])):
+            variables[layer] = _arrange_layer(dataset.variables[layer], layer, data, source)
+    if ("latitude" in variables) != ("longitude" in variables):
+        raise TomometError(f"{source}: has only one of latitude and longitude. Give both, or neither.")
+    angles = {
+        key: _arrange_angle(dataset.variables[key], key, data, source) for key in ANGLES if key in dataset.variables
+    }
+    angles, notes = in_degrees(angles)
+    variables |= angles
+    coords = _coordinates(dataset, data)
+    if "polarization" in coords:
+        attrs["polarization"] = coords["polarization"]
+    stack = xr.Dataset(variables, coords, attrs)
+    stack.encoding = dict(dataset.encoding)
+    add_notes(stack.attrs, notes)
+    _follow_slicing(stack)
+    return stack
+
+
+def _coordinates(dataset: xr.Dataset, data: xr.Variable) -> dict[str, Any]:
+    """Return the coordinates of the canonical `data`: the dataset's own where it has them, or else numbers from 0."""
+    coords: dict[str, Any] = {"track": labels(dataset, "track", count_tracks(data))}
+    times = track_times(dataset, coords["track"])
+    if times is not None:
+        coords["time"] = ("track", times)
+    if "polarization" in data.dims:
+        coords["polarization"] = labels(dataset, "polarization")
+    for axis in PIXELS:
+        has_coordinate = axis in dataset.dims and axis in dataset.coords and dataset[axis].dtype.kind in "iuf"
+        coords[axis] = dataset.variables[axis] if has_coordinate else np.arange(data.sizes[axis])
+    return coords
+
+
+def labels(dataset: xr.Dataset, axis: str, count: int | None = None) -> list[str]:
+    """Return the names along an axis: its coordinate as text, or else numbers from 0."""
+    if axis not in dataset.coords:
+        return [str(number) for number in range(count or dataset.sizes[axis])]
+    values = np.atleast_1d(dataset[axis].values)
+    if values.dtype.kind == "M":
+        values = np.datetime_as_string(values, unit="auto")
+    return [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values]
+
+
+def crop(stack: xr.Dataset, axis: str, start: int, stop: int) -> xr.Dataset:
+    """Return a part of a canonical stack, with its map transform and block origin moved along."""
+    part = stack.isel({axis: slice(start, stop)}).copy()
+    _shift_origin(part, axis, start, 1)
+    update_source(part, axes=_even_axes(part))
+    return part
+
+
+def _known_attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, Any]:
+    """Return the layout's attributes from the dataset and from its data `name`, checked and as plain values."""
+    given = dict(dataset.attrs)
+    if "looks" in dataset[name].attrs:
+        given["looks"] = dataset[name].attrs["looks"]
     if "surface" in dataset.variables and (datum := dataset["surface"].attrs.get("vertical_datum")):
         given.setdefault("vertical_datum", datum)
     if hasattr(given.get("crs"), "to_wkt"):
@@ -57,7 +203,8 @@ def known_attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, A
             attrs[key] = number
     for key, check in (("range_bandwidth", check_bandwidth), ("range_window", window_text)):
         try:
-            attrs |= {key: check(attrs[key])} if key in attrs else {}
+            if key in attrs:
+                attrs[key] = check(attrs[key])
         except ValueError as error:
             raise TomometError(f"{source}: its attribute {key} is {attrs[key]!r}: {error}.") from None
     if str(attrs.pop("kz_follows_slope", 0)).strip("[]").lower() in ("1", "1.0", "true", "yes"):
@@ -72,16 +219,15 @@ def known_attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, A
     return attrs
 
 
-AXES = {"slc": ("track", *PIXELS), "covariance": (*PIXELS, "track_i", "track_j")}
-
-
-def as_data(variable: xr.Variable, name: str, source: str) -> xr.Variable:
+def _arrange_data(variable: xr.Variable, name: str, source: str) -> xr.Variable:
+    """Return the images or matrices as complex64 with the canonical axes, or refuse their axes or type."""
     dims = ("polarization", *AXES[name]) if "polarization" in variable.dims else AXES[name]
     # A transect lacks one of the pixel axes.
-    if not set(dims) - set(PIXELS) <= set(variable.dims) <= set(dims) or not set(PIXELS) & set(variable.dims):
+    missing_dims = set(dims) - set(variable.dims)
+    if not (set(variable.dims) <= set(dims) and missing_dims < set(PIXELS)):
         raise InputError(
-            f"{source}: {name} has the axes {_listed(variable.dims)} but needs {_listed(AXES[name])}, in any order. "
-            "Rename them, or give input.axes."
+            f"{source}: {name} has the axes {_format_dims(variable.dims)} but needs {_format_dims(AXES[name])}, "
+            "in any order. Rename them, or give input.axes."
         )
     if variable.dtype.kind != "c":
         raise InputError(
@@ -91,39 +237,43 @@ def as_data(variable: xr.Variable, name: str, source: str) -> xr.Variable:
     if variable.sizes.get("track_i") != variable.sizes.get("track_j") or variable.size == 0:
         raise TomometError(f"{source}: {name} is empty or its matrices are not square: {dict(variable.sizes)}.")
     data = arranged(variable, dims, np.complex64)
-    stored = {**{dim: sizes[0] for dim, sizes in variable.chunksizes.items()}, **blocks(variable)}
+    block_sizes = {dim: sizes[0] for dim, sizes in variable.chunksizes.items()} | blocks(variable)
     data.attrs = {}
     copy_storage(variable, data)
-    return with_blocks(data, {axis: int(np.max(stored.get(axis, 1))) for axis in PIXELS})
+    return with_blocks(data, {axis: int(np.max(block_sizes.get(axis, 1))) for axis in PIXELS})
 
 
-def as_wavenumbers(kz: xr.Variable, data: xr.Variable, source: str) -> xr.Variable:
+def _arrange_kz(kz: xr.Variable, data: xr.Variable, source: str) -> xr.Variable:
+    """Return kz (track[, azimuth][, range]), or refuse it if it does not fit the data."""
     if "track" not in kz.dims:
         kz = renamed(kz, ["track" if dim in ("track_i", "track_j") else dim for dim in kz.dims])
     if kz.dims.count("track") != 1 or not set(kz.dims) <= {"track", *PIXELS} or kz.dtype.kind not in "iuf":
         raise TomometError(
-            f"{source}: kz is {kz.dtype} with the axes {_listed(kz.dims)}. "
+            f"{source}: kz is {kz.dtype} with the axes {_format_dims(kz.dims)}. "
             "It must be real, with the axis track and perhaps azimuth and range."
         )
-    tracks = data.sizes.get("track", data.sizes.get("track_i"))
+    tracks = count_tracks(data)
     if kz.sizes["track"] != tracks:
         raise TomometError(
             f"{source}: has {tracks} tracks but kz for {kz.sizes['track']}. Give one kz a track, 0 for the reference."
         )
-    _check_pixels(kz, "kz", data, source)
+    _check_same_grid(kz, "kz", data, source)
     result = arranged(kz, [dim for dim in AXES["slc"] if dim in kz.dims], kz.dtype if kz.dtype == "f4" else np.float64)
     copy_storage(kz, result)
     return result
 
 
-def is_plane(variable: xr.Variable) -> bool:
+def _is_real_plane(variable: xr.Variable) -> bool:
     return set(variable.dims) <= set(PIXELS) and variable.dtype.kind in "iuf"
 
 
-def as_layer(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> xr.Variable:
+def _arrange_layer(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> xr.Variable:
+    """Return one of `LAYERS` (azimuth, range): the mask as booleans, and the others in degrees or metres."""
     if not set(variable.dims) <= set(PIXELS):
-        raise TomometError(f"{source}: {name} has the axes {_listed(variable.dims)}. It needs {_listed(PIXELS)}.")
-    _check_pixels(variable, name, data, source)
+        raise TomometError(
+            f"{source}: {name} has the axes {_format_dims(variable.dims)}. It needs {_format_dims(PIXELS)}."
+        )
+    _check_same_grid(variable, name, data, source)
     if name == "surface":
         scale = metres_in(str(variable.attrs.get("units", "")))
     else:
@@ -140,15 +290,16 @@ def as_layer(variable: xr.Variable, name: str, data: xr.Variable, source: str) -
     return mask.load() if is_in_memory(variable) else mask
 
 
-def as_angle(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> xr.Variable:
+def _arrange_angle(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> xr.Variable:
+    """Return one of `ANGLES` without an axis of tracks, or refuse it if it does not fit the data."""
     # The tracks' angles differ by far less than matters.
     variable = variable.isel(track=0, missing_dims="ignore")
     if not set(variable.dims) <= set(PIXELS) or variable.dtype.kind not in "iuf":
         raise TomometError(
-            f"{source}: {name} is {variable.dtype} with the axes {_listed(variable.dims)}. "
+            f"{source}: {name} is {variable.dtype} with the axes {_format_dims(variable.dims)}. "
             "It must be real: one number, or one for each azimuth, range or both."
         )
-    _check_pixels(variable, name, data, source)
+    _check_same_grid(variable, name, data, source)
     return variable
 
 
@@ -156,126 +307,17 @@ def _is_set(values: NDArray[Any]) -> NDArray[np.bool_]:
     return np.isfinite(values) & (values != 0)
 
 
-def _check_pixels(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> None:
+def _check_same_grid(variable: xr.Variable, name: str, data: xr.Variable, source: str) -> None:
     if any(variable.sizes.get(axis, data.sizes[axis]) != data.sizes[axis] for axis in PIXELS):
         raise TomometError(f"{source}: {name} is {dict(variable.sizes)}, unlike the images. Put both on one grid.")
 
 
-def _listed(dims: tuple[Hashable, ...]) -> str:
+def _format_dims(dims: tuple[Hashable, ...]) -> str:
     return f"({', '.join(map(str, dims))})"
 
 
-LAYERS = ("latitude", "longitude", "mask", "surface")
-ANGLES = ("incidence", "slope")
-
-
-def data_name(stack: xr.Dataset) -> str:
-    return "covariance" if "covariance" in stack else "slc"
-
-
-def conform(dataset: xr.Dataset, source: str) -> xr.Dataset:
-    """Check a dataset in the stack layout and return its canonical form, reading only a few samples, and those once.
-
-    The canonical form has ``slc`` (track, azimuth, range) or ``covariance`` (azimuth, range, track_i, track_j), with a
-    leading ``polarization`` only if there are several; ``kz`` (track[, azimuth][, range]); and perhaps ``latitude``,
-    ``longitude``, ``mask`` and ``surface`` (azimuth, range), ``incidence`` and ``slope`` ([azimuth][, range]) in
-    degrees, and the coordinate ``time`` (track).
-    Variables that are not in memory are lazily indexed, never dask arrays.
-    The data's `Storage` says where the storage blocks lie.
-    """
-    stack = arrange(dataset, source)
-    notes, fill = check_values(stack, source)
-    if fill is not None:
-        text = f"Whole stretches hold the constant {describe_fill(fill)}. If it means no data, make it NaN."
-        notes.append(Finding(Code.FILL_VALUE, text))
-    add_notes(stack.attrs, notes)
-    brought = {note.text for note in notes_of(dataset.attrs)}
-    for note in notes_of(stack.attrs):
-        if note.text not in brought:
-            warn(note, source=source, stacklevel=3)
-    return stack
-
-
-def check_values(stack: xr.Dataset, source: str) -> Examination:
-    """Refuse an arranged stack whose values cannot give heights. Returns what is doubtful about them."""
-    tracks, examined = stack.sizes["track"], Examination([], None)
-    check_track_count(tracks, source)
-    kz, data = stack.variables["kz"], stack.variables[data_name(stack)]
-    # Arithmetic drops the `Storage`, so changed values are checked again.
-    if storage_of(kz).checked_tracks != tracks:
-        check_wavenumbers(kz, source)
-    if storage_of(data).checked_tracks != tracks:
-        examined = examine(data, kz, stack["track"].values.tolist(), source)
-    update_storage(kz, checked_tracks=tracks)
-    update_storage(data, checked_tracks=tracks)
-    for name in ANGLES:
-        if name in stack:
-            check_angle(stack.variables[name], name, source)
-    return examined
-
-
-def arrange(dataset: xr.Dataset, source: str) -> xr.Dataset:
-    """The canonical form, checked for names and shapes but not for values."""
-    if not isinstance(dataset, xr.Dataset):
-        raise TomometError(f"{source}: is not an xarray.Dataset. tomomet.open_stack makes one from a path.")
-    name = data_name(dataset)
-    for needed in (name, "kz"):
-        if needed not in dataset.variables:
-            wanted = "kz" if needed == "kz" else "slc or covariance"
-            found = ", ".join(map(str, dataset.data_vars)) or "none"
-            raise TomometError(f"{source}: has no variable {wanted}, which a stack needs. Its variables: {found}.")
-    attrs = known_attributes(dataset, name, source)
-    if dataset.sizes.get("polarization") == 1:
-        dataset = dataset.isel(polarization=0)
-    if "polarization" in dataset.coords:
-        names = labels(dataset, "polarization")
-        attrs["polarization"] = names if "polarization" in dataset.dims else names[0]
-    data = as_data(dataset.variables[name], name, source)
-    variables = {name: data, "kz": as_wavenumbers(dataset.variables["kz"], data, source)}
-    for layer in LAYERS:
-        # Datasets from before the layout had a surface may use that name for something else.
-        if layer in dataset.variables and (layer != "surface" or is_plane(dataset.variables[layer])):
-            variables[layer] = as_layer(dataset.variables[layer], layer, data, source)
-    if ("latitude" in variables) != ("longitude" in variables):
-        raise TomometError(f"{source}: has only one of latitude and longitude. Give both, or neither.")
-    angles = {key: as_angle(dataset.variables[key], key, data, source) for key in ANGLES if key in dataset.variables}
-    angles, notes = in_degrees(angles, source)
-    variables |= angles
-    coords: dict[str, Any] = {"track": labels(dataset, "track", variables["kz"].sizes["track"])}
-    if (times := track_times(dataset, coords["track"])) is not None:
-        coords["time"] = ("track", times)
-    if "polarization" in data.dims:
-        coords["polarization"] = attrs["polarization"] = labels(dataset, "polarization")
-    for axis in PIXELS:
-        own = axis in dataset.dims and axis in dataset.coords and dataset[axis].dtype.kind in "iuf"
-        coords[axis] = dataset.variables[axis] if own else np.arange(data.sizes[axis])
-    stack = xr.Dataset(variables, coords, attrs)
-    stack.encoding = dict(dataset.encoding)
-    add_notes(stack.attrs, notes)
-    _follow_slicing(stack)
-    return stack
-
-
-def labels(dataset: xr.Dataset, axis: str, count: int | None = None) -> list[str]:
-    """The names along an axis: its coordinate as text, or else numbers from 0."""
-    if axis not in dataset.coords:
-        return [str(number) for number in range(count or dataset.sizes[axis])]
-    values = np.atleast_1d(dataset[axis].values)
-    if values.dtype.kind == "M":
-        values = np.datetime_as_string(values, unit="auto")
-    return [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values]
-
-
-def crop(stack: xr.Dataset, axis: str, start: int, stop: int) -> xr.Dataset:
-    """A part of a canonical stack, with its map transform and block origin moved along."""
-    part = stack.isel({axis: slice(start, stop)}).copy()
-    _move(part, axis, start, 1)
-    update_source(part, axes=_grid(part))
-    return part
-
-
-def _grid(stack: xr.Dataset) -> dict[str, tuple[float, float]]:
-    """The first coordinate and the step of each evenly spaced pixel axis."""
+def _even_axes(stack: xr.Dataset) -> dict[str, tuple[float, float]]:
+    """Return the first coordinate and the step of each evenly spaced pixel axis."""
     grid = {}
     for axis in PIXELS:
         values = stack[axis].values.astype(float)
@@ -287,16 +329,20 @@ def _grid(stack: xr.Dataset) -> dict[str, tuple[float, float]]:
 
 def _follow_slicing(stack: xr.Dataset) -> None:
     """Keep a stack in its place on the map when its user has sliced it since it was opened."""
-    before, now = source_of(stack).axes, _grid(stack)
+    before = source_of(stack).axes
+    now = _even_axes(stack)
     for axis in before.keys() & now.keys():
-        (old_first, old_step), (first, step) = before[axis], now[axis]
-        start, stride = (first - old_first) / old_step, step / old_step
+        old_first, old_step = before[axis]
+        first, step = now[axis]
+        start = (first - old_first) / old_step
+        stride = step / old_step
         if abs(start - round(start)) < 0.01 and abs(stride - round(stride)) < 1e-6 and round(stride):
-            _move(stack, axis, round(start), round(stride))
+            _shift_origin(stack, axis, round(start), round(stride))
     update_source(stack, axes=now)
 
 
-def _move(stack: xr.Dataset, axis: str, start: int, stride: int) -> None:
+def _shift_origin(stack: xr.Dataset, axis: str, start: int, stride: int) -> None:
+    """Correct the block origin, spacing and map transform of a stack that was sliced with this start and stride."""
     data = stack.variables[data_name(stack)]
     origin = storage_of(data).origin
     update_storage(data, origin={**origin, axis: origin.get(axis, 0) + start})
