@@ -1,3 +1,5 @@
+"""The readers of UAVSAR stacks and of F-SAR campaigns."""
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,7 +11,7 @@ from support.small_stacks import HEIGHT, KZ, SHAPE, height_of
 from tomomet import TomometError, open_stack
 from tomomet._findings import Code
 from tomomet._readers.files.dates import find_dates
-from tomomet._readers.formats.uavsar import Annotation, angles
+from tomomet._readers.formats.uavsar import UavsarAnnotation, terrain_angles
 from tomomet._readers.source import source_of
 from tomomet._readers.stack.choices import SeveralStacksError
 
@@ -76,24 +78,28 @@ def test_a_uavsar_track_without_kz_is_not_the_reference_if_another_is(uavsar):
 @pytest.mark.parametrize(("look_vectors", "uphill"), [(False, 0), (True, 0), (True, 20)])
 def test_uavsar_geometry_on_a_plane_that_faces_the_radar(tmp_path, look_vectors, uphill):
     small.write_uavsar(tmp_path, rows=(48,))
-    ranges, (tilt, climb) = 16_000 + 1.66551366 * np.arange(20), np.tan(np.radians([12, uphill]))
+    ranges = 16_000 + 1.66551366 * np.arange(20)
+    tilt, climb = np.tan(np.radians([12, uphill]))
     # The ground passes 300 m above the ellipsoid, 10 km from the track, and rises away from it and along it.
     beneath = 12_500 - 300 + 10_000 * tilt - climb * 0.6 * np.arange(48)[:, None]
     across = (beneath * tilt + np.sqrt(ranges**2 * (1 + tilt**2) - beneath**2)) / (1 + tilt**2)
     down = beneath - across * tilt
-    cells = [side.reshape(6, 8, 10, 2).mean(axis=(1, 3)) for side in (across, down)]
+    cell_across, cell_down = (side.reshape(6, 8, 10, 2).mean(axis=(1, 3)) for side in (across, down))
     (llh,) = tmp_path.glob("*.llh")
     table = np.fromfile(llh, "<f4").reshape(6, 10, 3)
-    table[..., 2] = 12_500 - cells[1]
+    table[..., 2] = 12_500 - cell_down
     table.tofile(llh)
-    more = "Bandwidth (MHz) = 80.0\n"
+    extra_lines = "Bandwidth (MHz) = 80.0\n"
     if look_vectors:
-        np.stack([0.6 * cells[0], -0.8 * cells[0], -cells[1]], axis=-1).astype("<f4").tofile(llh.with_suffix(".lkv"))
+        east_north_up = np.stack([0.6 * cell_across, -0.8 * cell_across, -cell_down], axis=-1)
+        east_north_up.astype("<f4").tofile(llh.with_suffix(".lkv"))
     else:
-        more += "Average Altitude (m) = 12500\nImage Starting Slant Range (km) = 16.0\n"
+        extra_lines += "Average Altitude (m) = 12500\nImage Starting Slant Range (km) = 16.0\n"
     for path in tmp_path.glob("*.ann"):
-        start = "Start Time of Acquisition (&) = 25-Feb-2016 11:53:09 UTC\n" * ("_003_" in path.name)
-        path.write_text(path.read_text() + more + start)
+        text = path.read_text() + extra_lines
+        if "_003_" in path.name:
+            text += "Start Time of Acquisition (&) = 25-Feb-2016 11:53:09 UTC\n"
+        path.write_text(text)
     stack = open_stack(tmp_path, polarization="HV")
     assert_allclose(stack["incidence"], np.degrees(np.arctan2(across, down)), atol=0.001)
     assert_allclose(stack["slope"], 12, atol=0.02)
@@ -109,15 +115,15 @@ def test_uavsar_geometry_on_a_plane_that_faces_the_radar(tmp_path, look_vectors,
 
 def test_the_real_uavsar_annotation_gives_its_date_and_geometry(samples):
     (path,) = (samples / "uavsar").glob("*.ann")
-    annotation = Annotation(path)
+    annotation = UavsarAnnotation(path)
     assert str(find_dates([annotation.text("Start Time of Acquisition")])[0][0]) == "2020-02-21 01:53:09"
     level = xr.Variable(("azimuth", "range"), np.full((1, 4427), 1722.0))
     # The annotation's own look angles are 34 and 68 degrees, over ground that is not level.
-    assert_allclose(angles(annotation, level, None)["incidence"][0, [0, -1]], [34.3, 67.7], atol=4)
+    assert_allclose(terrain_angles(annotation, level, None)["incidence"][0, [0, -1]], [34.3, 67.7], atol=4)
     assert annotation.number("Bandwidth") == 80
 
 
-def test_uavsar_mistakes(uavsar):
+def test_uavsar_names_bad_files_and_keeps_two_stacks_apart(uavsar):
     slc = next(uavsar.glob("*004*HV*s2_1x1.slc"))
     slc.write_bytes(slc.read_bytes()[:-8])
     with pytest.raises(TomometError, match=f"{slc.name}: is truncated"):
@@ -135,7 +141,7 @@ def test_uavsar_mistakes(uavsar):
 @pytest.mark.parametrize(
     ("version", "flat_earth"), [("2", False), ("2", True), ("1<", False), ("1>", False), ("tif", True), ("tif2", False)]
 )
-def test_fsar_is_flattened_and_its_sign_turned(tmp_path, version, flat_earth):
+def test_fsar_is_flattened_and_its_sign_reversed(tmp_path, version, flat_earth):
     small.write_fsar(tmp_path, version=version, flat_earth=flat_earth)
     stack = open_stack(tmp_path, polarization="HV")
     assert stack.attrs["format"] == "fsar"
@@ -144,7 +150,8 @@ def test_fsar_is_flattened_and_its_sign_turned(tmp_path, version, flat_earth):
     assert height_of(open_stack(tmp_path, polarization="HH")) == pytest.approx(0, abs=0.1)
     assert (stack.attrs["azimuth_spacing"], stack.attrs["range_spacing"]) == pytest.approx((0.9, 2.4))
     assert_allclose(stack["incidence"], 30, rtol=1e-6)
-    assert (stack.attrs["range_bandwidth"], "slope" in stack) == (pytest.approx(50e6, rel=1e-3), False)
+    assert stack.attrs["range_bandwidth"] == pytest.approx(50e6, rel=1e-3)
+    assert "slope" not in stack
 
 
 def test_fsar_groups_by_master_and_names_bad_files(tmp_path):
@@ -175,7 +182,8 @@ def test_an_fsar_pass_without_its_image_is_named(tmp_path):
 
 @pytest.mark.parametrize(("first", "version"), [(0, "2"), (1, "2"), (1, "tif")])
 def test_fsar_course_copy_with_or_without_files_for_the_master(tmp_path, first, version):
-    kz, terrain = small.kz_field(), small.terrain_phase()
+    kz = small.kz_field()
+    terrain = small.terrain_phase()
     for track, slc in enumerate(small.images(kz, sign=-1) * np.exp(-1j * terrain)):
         small.write_rat(tmp_path / f"slc_{track:02}_HV.rat", slc, version)
         if track >= first:

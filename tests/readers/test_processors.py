@@ -13,27 +13,32 @@ from support.small_stacks import KZ, SHAPE, write_each, write_raster
 from tomomet import TomometError, open_stack
 from tomomet._findings import Code
 
-FIELD = small.kz_field()
-SLC = small.images(FIELD)
+KZ_FIELD = small.kz_field()
+SLC = small.images(KZ_FIELD)
 POSITION = np.array(small.uavsar_position(*np.ogrid[:48, :20]))
-TARTU = {"baselines": [30.8, 73.5, 33.9, 0, 31.6, 72.7, -30.0], "wavelength": 0.05547}
-TARTU |= {"slant_range": 864104, "incidence": 38}
+TARTU_GEOMETRY = {
+    "baselines": [30.8, 73.5, 33.9, 0, 31.6, 72.7, -30.0],
+    "wavelength": 0.05547,
+    "slant_range": 864104,
+    "incidence": 38,
+}
 
 
 @pytest.mark.parametrize("kind", ["FCOMPLEX", "SCOMPLEX"])
 def test_gamma_images_with_bare_kz_files_and_unregistered_copies(tmp_path, kind):
     slc = np.round(300 * SLC)
-    more = "range_pixel_spacing: 1.5 m\nazimuth_pixel_spacing: 2.0 m\nincidence_angle: 30.0 degrees\n"
-    write_each(
-        tmp_path, "2020030{}.rslc", slc, small.write_gamma, 1, kind=kind, more=more + "chirp_bandwidth: 1.0e+08 Hz"
+    geometry = (
+        "range_pixel_spacing: 1.5 m\nazimuth_pixel_spacing: 2.0 m\nincidence_angle: 30.0 degrees\n"
+        "chirp_bandwidth: 1.0e+08 Hz"
     )
-    write_each(tmp_path, "2020030{}.slc", slc[:, :30], small.write_gamma, 1)
-    write_each(tmp_path, "20200301_2020030{}.kz", FIELD[1:], lambda path, kz: kz.astype(">f4").tofile(path), 2)
+    write_each(tmp_path, "2020030{}.rslc", slc, small.write_gamma, first=1, kind=kind, more=geometry)
+    write_each(tmp_path, "2020030{}.slc", slc[:, :30], small.write_gamma, first=1)
+    write_each(tmp_path, "20200301_2020030{}.kz", KZ_FIELD[1:], lambda path, kz: kz.astype(">f4").tofile(path), first=2)
     stack = open_stack(tmp_path)
     assert_array_equal(stack["slc"], slc)
-    assert_array_equal(stack["kz"], FIELD)
-    found = [stack.attrs[key] for key in ("azimuth_spacing", "range_spacing", "range_bandwidth")]
-    assert [*found, stack["incidence"].item()] == pytest.approx([2, 3, 1e8, 30])
+    assert_array_equal(stack["kz"], KZ_FIELD)
+    attributes = [stack.attrs[key] for key in ("azimuth_spacing", "range_spacing", "range_bandwidth")]
+    assert [*attributes, stack["incidence"].item()] == pytest.approx([2, 3, 1e8, 30])
 
 
 @pytest.mark.parametrize("mistake", [None, "one range", "other angle", "ground range"])
@@ -43,18 +48,21 @@ def test_gamma_incidence_across_the_swath(tmp_path, mistake):
     up = np.array([np.sin(arc), np.cos(arc)])
     to_radar = np.array([[0], [7_070_000]]) - 6_370_000 * up
     ranges = np.hypot(*to_radar)
-    true = np.interp(np.linspace(*ranges[[0, -1]], 39), ranges, np.degrees(np.arccos((up * to_radar).sum(0) / ranges)))
+    angles = np.degrees(np.arccos((up * to_radar).sum(0) / ranges))
+    at_half_samples = np.interp(np.linspace(ranges[0], ranges[-1], 39), ranges, angles)
+    at_centre = at_half_samples[19]
     keys = {
         "near_range_slc": ranges[0],
         "far_range_slc": ranges[0 if mistake == "one range" else -1],
         "sar_to_earth_center": 7_070_000,
         "earth_radius_below_sensor": 6_370_000,
-        "incidence_angle": true[19] + 8 * (mistake == "other angle"),
+        "incidence_angle": at_centre + 8 if mistake == "other angle" else at_centre,
         "image_geometry": "GROUND_RANGE" if mistake == "ground range" else "SLANT_RANGE",
     }
-    write_each(tmp_path, "s{}.rslc", SLC, small.write_gamma, more="".join(f"{k}: {v}\n" for k, v in keys.items()))
-    found = open_stack(tmp_path, kz=KZ, range=(3, 20))["incidence"]
-    assert_allclose(found, keys["incidence_angle"] if mistake else true[::2][3:], atol=1e-4)
+    lines = "".join(f"{key}: {value}\n" for key, value in keys.items())
+    write_each(tmp_path, "s{}.rslc", SLC, small.write_gamma, more=lines)
+    incidence = open_stack(tmp_path, kz=KZ, range=(3, 20))["incidence"]
+    assert_allclose(incidence, keys["incidence_angle"] if mistake else at_half_samples[::2][3:], atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -117,7 +125,7 @@ def test_the_real_gamma_export_is_in_order_and_not_flattened(samples):
     with pytest.raises(TomometError, match=r"(?s)has no kz.*7 tracks.*0: 20160509.*3: 20160614.*6: 20160813"):
         open_stack(samples / "tartu/rslc")
     with warns(Code.NOT_FLATTENED, match=r" 1\.\d+ m a sample along range"):
-        stack = open_stack(samples / "tartu/rslc", kz=TARTU)
+        stack = open_stack(samples / "tartu/rslc", kz=TARTU_GEOMETRY)
     assert_array_equal(stack["slc"][2].values.ravel(), np.fromfile(samples / "tartu/rslc/20160602.rslc", ">c8"))
 
 
@@ -130,12 +138,17 @@ def test_the_real_snap_bands_are_located_and_are_interferograms(samples):
 
 @pytest.mark.parametrize("form", ["i, q", "q, i", "amplitude, phase", "powers"])
 def test_two_real_bands_a_file(tmp_path, form):
-    parts = {"i": SLC.real, "q": SLC.imag, "amplitude": abs(SLC), "phase": np.angle(SLC)}
-    bands = [parts[name] for name in form.split(", ")] if "," in form else [abs(SLC) ** 2, 100 * abs(SLC[::-1]) ** 2]
+    bands = {
+        "i, q": [SLC.real, SLC.imag],
+        "q, i": [SLC.imag, SLC.real],
+        "amplitude, phase": [abs(SLC), np.angle(SLC)],
+        "powers": [abs(SLC) ** 2, 100 * abs(SLC[::-1]) ** 2],
+    }[form]
     write_each(tmp_path, "s{}.tif", np.stack(bands, axis=1), crs="EPSG:32633", transform=Affine(2, 0, 0, 0, -2, 99))
-    for path in tmp_path.glob("*.tif") if form == "q, i" else ():
-        with rasterio.open(path, "r+") as file:
-            file.descriptions = ("Q", "I")
+    if form == "q, i":
+        for path in tmp_path.glob("*.tif"):
+            with rasterio.open(path, "r+") as file:
+                file.descriptions = ("Q", "I")
     if form == "powers":
         with pytest.raises(TomometError, match="neither I and Q"):
             open_stack(tmp_path, kz=KZ)
@@ -155,22 +168,23 @@ def test_one_geotiff_of_named_bands(tmp_path):
     assert stack.attrs["transform"] == [2, 0, 0, 0, -2, 99]
 
 
-def cells(values, down=4, across=2):
+def multilook(values, down=4, across=2):
+    """Return the means over cells of this many lines and samples."""
     return values.reshape(*values.shape[:-2], -1, down, SHAPE[1] // across, across).mean(axis=(-3, -1))
 
 
 def test_rasters_of_multilooked_kz_and_positions(tmp_path):
     write_each(tmp_path, "s{}.tif", SLC)
-    write_each(tmp_path, "kz{}.tif", cells(FIELD)[1:], first=1)
-    for name, values in zip(("lat", "lon"), cells(POSITION, 8, 4), strict=True):
+    write_each(tmp_path, "kz{}.tif", multilook(KZ_FIELD)[1:], first=1)
+    for name, values in zip(("lat", "lon"), multilook(POSITION, 8, 4), strict=True):
         write_raster(tmp_path / f"{name}.tif", values)
     stack = open_stack(tmp_path)
-    assert_allclose(stack["kz"], FIELD, atol=1e-6)
+    assert_allclose(stack["kz"], KZ_FIELD, atol=1e-6)
     assert_allclose([stack["latitude"], stack["longitude"]], POSITION, atol=1e-9, rtol=0)
-    write_each(tmp_path, "kz{}.tif", FIELD[1:, :40], first=1)
+    write_each(tmp_path, "kz{}.tif", KZ_FIELD[1:, :40], first=1)
     with pytest.raises(TomometError, match=r"kz1\.tif: is 40 x 20 samples, but the images are 48 x 20"):
         open_stack(tmp_path)
-    write_each(tmp_path, "kz{}.tif", FIELD[1:, :24], first=1)
+    write_each(tmp_path, "kz{}.tif", KZ_FIELD[1:, :24], first=1)
     with warns(Code.COARSE_GRID_ASSUMED, match="kz is 24 x 20 samples"):
         open_stack(tmp_path)
 
@@ -179,30 +193,33 @@ def test_a_coarse_raster_lies_where_its_map_grid_says(tmp_path):
     grid = Affine(2, 0, 500_000, 0, -3, 4_000_000)
     write_raster(tmp_path / "s.tif", SLC, crs="EPSG:32633", transform=grid)
     moved = grid @ Affine.translation(2, 8) @ Affine.scale(2, 4)
-    write_raster(tmp_path / "kz.tif", cells(FIELD)[:, 2:, 1:], crs="EPSG:32633", transform=moved)
-    assert_allclose(open_stack(tmp_path)["kz"], FIELD, atol=1e-6)
-    assert_allclose(open_stack(tmp_path, axes=["range", "azimuth"])["kz"], FIELD.swapaxes(1, 2), atol=1e-6)
+    write_raster(tmp_path / "kz.tif", multilook(KZ_FIELD)[:, 2:, 1:], crs="EPSG:32633", transform=moved)
+    assert_allclose(open_stack(tmp_path)["kz"], KZ_FIELD, atol=1e-6)
+    assert_allclose(open_stack(tmp_path, axes=["range", "azimuth"])["kz"], KZ_FIELD.swapaxes(1, 2), atol=1e-6)
 
 
-@pytest.mark.parametrize("placed", [False, True])
-def test_coarse_variables_with_or_without_coordinates(tmp_path, placed):
-    rows, columns = [0, 10, 20, 30, 40, 47], [2, 9, 16]
-    tables = [values[:, rows][..., columns] if placed else cells(values) for values in (FIELD, POSITION)]
+@pytest.mark.parametrize("has_coordinates", [False, True])
+def test_coarse_variables_with_or_without_coordinates(tmp_path, has_coordinates):
+    rows = [0, 10, 20, 30, 40, 47]
+    columns = [2, 9, 16]
+    tables = [
+        values[:, rows][..., columns] if has_coordinates else multilook(values) for values in (KZ_FIELD, POSITION)
+    ]
     tables[0][3, 0, 0] = -9999
     variables = {"slc": (("track", "azimuth", "range"), SLC), "kz": (("rg_grid", "az_grid", "track"), tables[0].T)}
     variables |= {name: (("az_grid", "rg_grid"), table) for name, table in zip(("lat", "lon"), tables[1], strict=True)}
     coords = {"az_grid": rows, "rg_grid": 900 + 1.5 * np.array(columns), "range": 900 + 1.5 * np.arange(20)}
-    xr.Dataset(variables, coords if placed else {}).to_netcdf(tmp_path / "s.nc", engine="h5netcdf")
+    xr.Dataset(variables, coords if has_coordinates else {}).to_netcdf(tmp_path / "s.nc", engine="h5netcdf")
     stack = open_stack(tmp_path / "s.nc")
-    assert_allclose(stack["kz"][:, 11:], FIELD[:, 11:], atol=1e-6)
+    assert_allclose(stack["kz"][:, 11:], KZ_FIELD[:, 11:], atol=1e-6)
     assert np.isnan(stack["kz"][3, 0, 0])
     assert_allclose([stack["latitude"], stack["longitude"]], POSITION, atol=1e-9, rtol=0)
 
 
 def test_parts_along_a_named_axis_and_kz_at_a_few_ranges(tmp_path):
-    kz = FIELD[:, 0].reshape(7, 5, 4).mean(axis=2)
+    kz = KZ_FIELD[:, 0].reshape(7, 5, 4).mean(axis=2)
     parts = (("time", "band", "y", "x"), np.stack([SLC.real, SLC.imag], axis=1))
     xr.Dataset({"data": parts, "kz": (("time", "range_coarse"), kz)}).to_netcdf(tmp_path / "s.nc")
     stack = open_stack(tmp_path / "s.nc")
     assert_array_equal(stack["slc"], SLC)
-    assert_allclose(stack["kz"], FIELD[:, 0], atol=1e-6)
+    assert_allclose(stack["kz"], KZ_FIELD[:, 0], atol=1e-6)

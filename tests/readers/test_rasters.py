@@ -1,3 +1,5 @@
+"""Stacks of GeoTIFF, ENVI and ISCE files that are named by patterns or guessed."""
+
 import numpy as np
 import pytest
 from affine import Affine
@@ -11,14 +13,14 @@ from tomomet._findings import Code
 from tomomet._readers.source import source_of
 from tomomet._readers.stack.layout import conform
 
-FIELD = small.kz_field()
-SLC = small.images(FIELD)
+KZ_FIELD = small.kz_field()
+SLC = small.images(KZ_FIELD)
 
 
 def test_geotiffs_are_found_and_sorted_in_natural_order(tmp_path):
     folder = tmp_path / "forêt [1]"
     write_each(folder, "pass_{}.tif", SLC, first=7)
-    write_each(folder, "kz_{}.tif", FIELD, first=7)
+    write_each(folder, "kz_{}.tif", KZ_FIELD, first=7)
     stack = open_stack(folder)
     assert source_of(stack).guessed == {"slc": "pass_*.tif", "kz": "kz_*.tif"}
     assert stack["track"].values.tolist() == [f"pass_{number}" for number in range(7, 14)]
@@ -28,9 +30,9 @@ def test_geotiffs_are_found_and_sorted_in_natural_order(tmp_path):
 
 def test_envi_with_flattening_and_no_files_for_the_reference(tmp_path):
     terrain = small.terrain_phase()
-    slc = small.images(FIELD, sign=-1) * np.exp(-1j * terrain)
+    slc = small.images(KZ_FIELD, sign=-1) * np.exp(-1j * terrain)
     write_each(tmp_path, "SLC_{}_20151013_L_hv", slc, small.write_envi)
-    write_each(tmp_path, "Kz_{}_20151013_L_hv", FIELD[1:], small.write_envi, first=1)
+    write_each(tmp_path, "Kz_{}_20151013_L_hv", KZ_FIELD[1:], small.write_envi, first=1)
     write_each(tmp_path, "Pha_{}_20151013_L_hv", terrain[1:], small.write_envi, first=1)
     with warns(Code.UNUSED_FLATTENING, Code.NOT_FLATTENED) as caught:
         assert open_stack(tmp_path).attrs["polarization"] == "HV"
@@ -47,18 +49,18 @@ def test_a_reference_in_the_middle_is_found_by_its_date(tmp_path):
     for day, track in enumerate(order, 20200101):
         small.write_isce(tmp_path / f"merged/SLC/{day}/{day}.slc", SLC[track])
         if track:
-            write_raster(tmp_path / f"kz/20200104_{day}.tif", FIELD[track])
+            write_raster(tmp_path / f"kz/20200104_{day}.tif", KZ_FIELD[track])
     for pattern in ("merged/SLC/*/*.slc", "merged/SLC/*/*"):
         stack = open_stack(tmp_path, slc=pattern, kz="kz/*.tif")
-        assert_array_equal(stack["kz"], FIELD[order])
+        assert_array_equal(stack["kz"], KZ_FIELD[order])
         assert height_of(stack) == pytest.approx(HEIGHT, abs=0.1)
 
 
 def test_transposed_real_and_imaginary_parts_of_several_polarizations(tmp_path):
-    for name, slc in (("HH", small.images(FIELD, height=0)), ("HV", SLC)):
+    for name, slc in (("HH", small.images(KZ_FIELD, height=0)), ("HV", SLC)):
         write_each(tmp_path, f"{name}/SLC_{name}_Pass_{{}}_Real_part.tiff", slc.real.swapaxes(1, 2), first=1)
         write_each(tmp_path, f"{name}/SLC_{name}_Pass_{{}}_Imag_part.tiff", slc.imag.swapaxes(1, 2), first=1)
-    write_each(tmp_path, "Kz/Kz_Pass_{}.tiff", FIELD.swapaxes(1, 2), first=1)
+    write_each(tmp_path, "Kz/Kz_Pass_{}.tiff", KZ_FIELD.swapaxes(1, 2), first=1)
     stack = open_stack(tmp_path, axes=["range", "azimuth"], polarization=["HV", "hh"])
     assert_array_equal(stack["slc"][0], SLC)
     assert [height_of(stack.isel(polarization=n)) for n in (0, 1)] == pytest.approx([HEIGHT, 0], abs=0.1)
@@ -75,27 +77,30 @@ def test_amplitude_and_phase_as_bands_with_no_data_and_a_mask(tmp_path):
     amplitude[2, :4] = -9999
     write_raster(tmp_path / "a.tif", amplitude, nodata=-9999)
     write_raster(tmp_path / "p.tif", np.angle(SLC))
-    write_raster(tmp_path / "k.tif", FIELD, nodata=0)
-    write_raster(tmp_path / "m.tif", (FIELD[1] > 0.045).astype("u1"), nodata=0)
+    write_raster(tmp_path / "k.tif", KZ_FIELD, nodata=0)
+    write_raster(tmp_path / "m.tif", (KZ_FIELD[1] > 0.045).astype("u1"), nodata=0)
     stack = open_stack(tmp_path, slc={"amplitude": "a.tif", "phase": "p.tif"}, kz="k.tif", mask="m.tif")
     assert_allclose(stack["slc"], np.where(amplitude < 0, np.nan, SLC), atol=1e-5)
-    assert_array_equal(stack["mask"], FIELD[1] > 0.045)
+    assert_array_equal(stack["mask"], KZ_FIELD[1] > 0.045)
     assert height_of(stack) == pytest.approx(HEIGHT, abs=0.1)
 
 
 def test_complex_integers_and_scattered_reads_of_a_tall_file(tmp_path):
     slc = np.round(1000 * np.tile(SLC, (1, 20, 1)))
     write_raster(tmp_path / "s.tif", slc, dtype="complex_int16")
-    stack, rows = open_stack(tmp_path / "s.tif", kz=KZ), [0, 3, 300, 301, 959]
+    stack = open_stack(tmp_path / "s.tif", kz=KZ)
+    rows = [0, 3, 300, 301, 959]
     assert_array_equal(stack["slc"][[5, 1], rows, ::7], slc[[5, 1]][:, rows, ::7])
 
 
 @pytest.mark.parametrize("bistatic", [False, True])
 def test_kz_from_baselines_over_flat_ground(tmp_path, bistatic):
-    altitude, slant_range, baselines = 4000, np.linspace(4500, 7000, 20), KZ * 200
+    altitude = 4000
+    slant_range = np.linspace(4500, 7000, 20)
+    baselines = KZ * 200
     ground_range = np.sqrt(slant_range**2 - altitude**2)
     kz = (2 if bistatic else 4) * np.pi * baselines[:, None] / (0.69 * ground_range)
-    write_raster(tmp_path / "s.tif", small.images(kz[:, None] + 0 * FIELD))
+    write_raster(tmp_path / "s.tif", small.images(kz[:, None] + 0 * KZ_FIELD))
     geometry = {"baselines": baselines, "wavelength": 0.69, "slant_range": (4500, 7000), "bistatic": bistatic}
     geometry["incidence"] = np.degrees(np.arccos(altitude / slant_range[[0, -1]]))
     stack = open_stack(tmp_path, slc="s.tif", kz=geometry, range=(2, 18))
@@ -122,9 +127,9 @@ def test_a_map_grid_follows_sub_windows_and_slices(tmp_path):
 )
 def test_truncated_files_are_refused_at_once(tmp_path, name, write):
     write_each(tmp_path, name, SLC, write)
-    victim = tmp_path / name.format(4)
-    victim.write_bytes(victim.read_bytes()[:-16])
-    with pytest.raises(TomometError, match=f"{victim.name}: is truncated"):
+    truncated = tmp_path / name.format(4)
+    truncated.write_bytes(truncated.read_bytes()[:-16])
+    with pytest.raises(TomometError, match=f"{truncated.name}: is truncated"):
         open_stack(tmp_path, slc=name.format("*"), kz=KZ)
 
 
@@ -148,7 +153,7 @@ def test_truncated_files_are_refused_at_once(tmp_path, name, write):
 )
 def test_mistakes_are_refused(tmp_path, keys, message):
     write_each(tmp_path, "s{}.tif", SLC)
-    write_each(tmp_path, "k{}.tif", FIELD)
+    write_each(tmp_path, "k{}.tif", KZ_FIELD)
     write_raster(tmp_path / "tiny.tif", SLC[0, :5])
     with pytest.raises(TomometError, match=message):
         open_stack(tmp_path, **{"slc": "s*.tif", "kz": "k*.tif"} | keys)

@@ -1,6 +1,7 @@
-"""kz, positions and angles that are stored on a coarser grid than the images."""
+"""kz, positions and angles that are stored on a coarser grid than the images, and their interpolation."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,70 +14,107 @@ from tomomet._lazy import combined, joined
 from tomomet._maps import PIXELS
 from tomomet._readers.no_data import blank_fill_values
 
-LEAST_FACTOR = 1.5
+MIN_COARSENING_FACTOR = 1.5
 """A table that is nearer than this to the images' size is cut differently, not coarser."""
+SINGLE_NODE = Nodes(0, 1, 1)
+"""This stands for an axis along which a table does not vary."""
 
 
 def on_grid(table: xr.Variable, images: xr.Variable, key: str, title: str) -> tuple[xr.Variable, list[Finding]]:
-    """A table with a value for each sample of the images, and a note if its place among them is in doubt.
+    """Return a table with a value for each sample of the images, and a note if its place among them is in doubt.
 
-    Its entries lie where ``attrs["nodes"]`` or its map grid say, and otherwise evenly over the whole scene.
+    Its entries lie where ``attrs["nodes"]`` or its map grid say, and otherwise evenly over the whole scene. `key` is
+    the input key that it serves, and `title` is how messages name it.
     """
     if not table.size or not images.size:
         raise TomometError(f"{title}: is empty, or the images are. Check that the file is complete.")
-    attrs, stored = table.attrs, [str(dim) for dim in table.dims if dim in PIXELS]
-    table = table.isel({axis: 0 for axis in PIXELS if table.sizes.get(axis) == 1 != images.sizes.get(axis)})
-    if key != "mask" and set(PIXELS) & set(table.dims) and table.dtype.kind in "iuf":
+    attrs = table.attrs
+    stored_axes = [str(dim) for dim in table.dims if dim in PIXELS]
+    constant_axes = [axis for axis in PIXELS if table.sizes.get(axis) == 1 and images.sizes.get(axis) != 1]
+    table = table.isel(dict.fromkeys(constant_axes, 0))
+    table_sizes = {axis: table.sizes[axis] for axis in PIXELS if axis in table.dims}
+    image_sizes = {axis: images.sizes.get(axis, 1) for axis in table_sizes}
+    if key != "mask" and table_sizes and table.dtype.kind in "iuf":
         table = combined(blank_fill_values, table.dims, np.result_type(table.dtype, np.float32), table)
-    sizes = {axis: (table.sizes[axis], images.sizes.get(axis, 1)) for axis in PIXELS if axis in table.dims}
-    notes = []
-    if any(own != full for own, full in sizes.values()):
-        known = attrs.get("nodes") or dict(zip(stored, _map_nodes(attrs, images.attrs), strict=False))
-        shapes = [" x ".join(map(str, side)) for side in zip(*sizes.values(), strict=True)]
-        if key == "mask" or not (
-            known or all(own == full or own * LEAST_FACTOR <= full for own, full in sizes.values())
-        ):
-            raise TomometError(
-                f"{title}: is {shapes[0]} samples, but the images are {shapes[1]}. Put {key} on their grid"
-                f"{'' if key == 'mask' else ', or on a coarser one over the same scene'}."
-            )
-        nodes = {axis: known.get(axis) or _spread_nodes(*pair) for axis, pair in sizes.items()}
-        if not known and not all(node.step > 1 and float(node.step).is_integer() for node in nodes.values()):
-            text = f"{key} is {shapes[0]} samples, and is taken to cover all of the images' {shapes[1]}."
-            notes.append(Finding(Code.COARSE_GRID_ASSUMED, text))
+    notes: list[Finding] = []
+    if table_sizes != image_sizes:
+        known_nodes = attrs.get("nodes") or dict(
+            zip(stored_axes, _nodes_from_map_grids(attrs, images.attrs), strict=False)
+        )
+        nodes, notes = _place_nodes(table_sizes, image_sizes, known_nodes, key, title)
         table = _interpolate(table, nodes, images, longitude=key == "longitude")
     table.attrs = {name: attrs[name] for name in ("units", "vertical_datum") if name in attrs}
-    # What an angle is measured from shows only in what it is called.
-    called = [re.split(r"[/\\:]", title)[-1], str(attrs.get("long_name", "")), *attrs.get("descriptions", ())[:1]]
-    table.attrs["called"] = ", ".join(dict.fromkeys(str(name).strip() for name in called if name))
+    table.attrs["called"] = _join_names(title, attrs)  # What an angle is measured from shows only in these.
     return table, notes
 
 
-def _spread_nodes(own: int, full: int) -> Nodes:
-    """The centres of multilook cells; or, where the sizes fit only that, every few samples from first to last."""
-    factor = round(full / own)
-    if full // factor != own and own > 1 and (full - 1) % (own - 1) == 0:
-        return Nodes(0, (full - 1) // (own - 1), own)
-    step = factor if abs(own * factor - full) < factor else full / own
-    return Nodes((step - 1) / 2, step, own)
+def _place_nodes(
+    table_sizes: dict[str, int], image_sizes: dict[str, int], known_nodes: dict[str, Nodes], key: str, title: str
+) -> tuple[dict[str, Nodes], list[Finding]]:
+    """Return the table's nodes along each axis, and a note if they are a doubtful guess. A misfit is refused."""
+    table_shape = " x ".join(map(str, table_sizes.values()))
+    image_shape = " x ".join(map(str, image_sizes.values()))
+    misfit = f"{title}: is {table_shape} samples, but the images are {image_shape}. Put {key} on their grid"
+    if key == "mask":
+        raise TomometError(f"{misfit}.")
+    is_coarser = all(
+        size == image_sizes[axis] or size * MIN_COARSENING_FACTOR <= image_sizes[axis]
+        for axis, size in table_sizes.items()
+    )
+    if not known_nodes and not is_coarser:
+        raise TomometError(f"{misfit}, or on a coarser one over the same scene.")
+
+    nodes = {axis: known_nodes.get(axis) or _spread_nodes(table_sizes[axis], image_sizes[axis]) for axis in table_sizes}
+    if known_nodes or all(_is_whole_multilook(axis_nodes) for axis_nodes in nodes.values()):
+        return nodes, []
+    text = f"{key} is {table_shape} samples, and is taken to cover all of the images' {image_shape}."
+    return nodes, [Finding(Code.COARSE_GRID_ASSUMED, text)]
 
 
-def _map_nodes(table: dict[Any, Any], images: dict[Any, Any]) -> list[Nodes]:
-    """Along the rows and the columns, if both rasters have map grids in one CRS."""
-    if "crs" not in table or table["crs"] != images.get("crs"):
+def _is_whole_multilook(nodes: Nodes) -> bool:
+    return nodes.step > 1 and float(nodes.step).is_integer()
+
+
+def _spread_nodes(count: int, image_size: int) -> Nodes:
+    """Return the centres of multilook cells or, where the sizes fit only that, every few samples from first to last."""
+    factor = round(image_size / count)
+    if image_size // factor != count and count > 1 and (image_size - 1) % (count - 1) == 0:
+        return Nodes(0, (image_size - 1) // (count - 1), count)
+    is_within_one_cell = abs(count * factor - image_size) < factor
+    step = factor if is_within_one_cell else image_size / count
+    return Nodes((step - 1) / 2, step, count)
+
+
+def _nodes_from_map_grids(table_attrs: Mapping[Any, Any], image_attrs: Mapping[Any, Any]) -> list[Nodes]:
+    """Return the table's nodes along its rows and its columns, if both rasters have map grids in one CRS."""
+    if "crs" not in table_attrs or table_attrs["crs"] != image_attrs.get("crs"):
         return []
-    own, full = (np.vstack([np.reshape(attrs["transform"], (2, 3)), [0, 0, 1]]) for attrs in (table, images))
-    (across, _, left), (_, down, top), _ = np.linalg.solve(full, own)
-    rows, columns = table["shape"]
-    return [Nodes(top + (down - 1) / 2, down, rows), Nodes(left + (across - 1) / 2, across, columns)]
+    table_to_image = np.linalg.solve(_affine_matrix(image_attrs), _affine_matrix(table_attrs))
+    column_step, _, left = table_to_image[0]
+    _, row_step, top = table_to_image[1]
+    rows, columns = table_attrs["shape"]
+    return [Nodes(top + (row_step - 1) / 2, row_step, rows), Nodes(left + (column_step - 1) / 2, column_step, columns)]
+
+
+def _affine_matrix(attrs: Mapping[Any, Any]) -> np.ndarray:
+    """Return the 3 x 3 matrix from a raster's (column, row, 1) to map coordinates."""
+    return np.vstack([np.reshape(attrs["transform"], (2, 3)), [0, 0, 1]])
 
 
 def _interpolate(table: xr.Variable, nodes: dict[str, Nodes], images: xr.Variable, *, longitude: bool) -> xr.Variable:
+    """Return the table, track by track, with the images' length along each axis that has nodes."""
     if "track" in table.dims:
-        layers = (table.isel(track=number) for number in range(table.sizes["track"]))
+        layers = (table.isel(track=track) for track in range(table.sizes["track"]))
         return joined("track", [_interpolate(layer, nodes, images, longitude=longitude) for layer in layers])
-    rows, columns = (nodes.get(axis, Nodes(0, 1, 1)) for axis in PIXELS)
+    rows, columns = (nodes.get(axis, SINGLE_NODE) for axis in PIXELS)
     height, width = (images.sizes[axis] if axis in nodes else 1 for axis in PIXELS)
     plane = combined(np.asarray, PIXELS, np.float64 if longitude else table.dtype, table)
     fine = interpolated(plane, (rows, columns), (height, width), longitude=longitude)
     return fine.isel({axis: 0 for axis in PIXELS if axis not in nodes})
+
+
+def _join_names(title: str, attrs: Mapping[Any, Any]) -> str:
+    """Return all that a table is called, as one text: its file or variable, its long name and its band's name."""
+    file_or_variable = re.split(r"[/\\:]", title)[-1]
+    names = [file_or_variable, str(attrs.get("long_name", "")), *attrs.get("descriptions", ())[:1]]
+    return ", ".join(dict.fromkeys(str(name).strip() for name in names if name))

@@ -1,8 +1,11 @@
-"""The members of a series: finding those that a pattern stands for, and giving each image its kz and other parts."""
+"""The members of a series: finding those that a pattern stands for, and pairing each image with its kz and phases.
+
+A member is one file of a folder, or one variable of a file. A series is all the members that one input key names.
+"""
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -13,33 +16,150 @@ from tomomet._findings import Code, Finding
 from tomomet._lazy import joined, zeros_like
 from tomomet._maps import PIXELS
 from tomomet._readers.guessing.track_names import (
-    ContradictionError,
+    ConflictingNamesError,
+    NamePairing,
     Partners,
-    are_shifted,
-    gaps,
+    find_skipped_numbers,
+    have_shifted_numbers,
     in_time_order,
-    is_named_reference,
-    is_reordered,
-    match_names,
+    is_named_as_reference,
+    pair_names,
+    time_order_differs,
 )
 from tomomet._readers.stack.choices import listed
 from tomomet._readers.stack.sampling import is_zero
 
+POLARIZATION_PLACEHOLDER = "{polarization}"
+POLARIZATIONS = ("HH", "HV", "VH", "VV", "XX")
+"""These are what the placeholder in a pattern may stand for."""
+
+
+class MemberSeries(NamedTuple):
+    """The members that one input key names."""
+
+    key: str
+    members: dict[str, xr.Variable]
+    """Each is (track[, azimuth][, range]), under its name. A member with several bands is several tracks."""
+    is_listed_by_hand: bool
+    """Whether the user listed the members one by one."""
+    is_reordered: bool
+    """Whether a pattern's members were put in an order of time that is not the order of their names."""
+
+    @property
+    def names(self) -> list[str]:
+        """Return the members' names, in order."""
+        return list(self.members)
+
+    @property
+    def first(self) -> xr.Variable:
+        """Return the first member."""
+        return next(iter(self.members.values()))
+
+    @property
+    def track_count(self) -> int:
+        """Return the number of tracks in all the members together."""
+        return sum(member.sizes["track"] for member in self.members.values())
+
+    @property
+    def has_one_track_each(self) -> bool:
+        """Return whether each member is a single track, so that its name is that track's."""
+        return self.track_count == len(self.members)
+
+
+class MemberFinder(ABC):
+    """A search for members by name or pattern, among the files of a folder or the variables of a file."""
+
+    noun: str
+    """This is what messages call a member."""
+
+    def __init__(self, settings: InputSettings) -> None:
+        self.source = settings.path
+        self.stated_axes = settings.axes
+        self.guesses: dict[str, Any] = {}
+        """These are the values of the input keys that the user left out."""
+        self.image_sizes: dict[str, int] = {}
+        """This holds the images' length along each axis, once they have been found."""
+        self.matched_names: set[str] = set()
+        """These members were found by pattern or by guess, and not listed one by one."""
+
+    @abstractmethod
+    def match(self, pattern: str) -> list[str]:
+        """Return the names that fit a name or pattern."""
+
+    @abstractmethod
+    def open_member(self, name: str, key: str) -> xr.Variable:
+        """Return a member as (track[, azimuth][, range]). `key` is the input key that it serves, or a part of slc."""
+
+    def title(self, name: str) -> str:
+        """Return the start of a message about one member."""
+        return f"{self.source}: {name}"
+
+    def by_title(self, members: Mapping[str, xr.Variable]) -> dict[str, xr.Variable]:
+        """Return the members under their titles, for a check whose message names one."""
+        return {self.title(name): member for name, member in members.items()}
+
+    def expand(self, pattern: str, polarization: str) -> list[str]:
+        """Return the names that fit a pattern for one polarisation, in order of time."""
+        for spelling in dict.fromkeys((polarization, polarization.lower(), polarization.title())):
+            if names := self.match(pattern.replace(POLARIZATION_PLACEHOLDER, spelling)):
+                return in_time_order(names)
+        return []
+
+    def find(
+        self, patterns: str | Sequence[str] | None, key: str, polarization: str = "", part: str | None = None
+    ) -> MemberSeries:
+        """Return the series that the value of an input key names. `part` is "real", say, for a part of the images."""
+        members: dict[str, xr.Variable] = {}
+        groups = [self.expand(pattern, polarization) for pattern in listed(patterns)]
+        for pattern, names in zip(listed(patterns), groups, strict=True):
+            if not names:
+                sought = pattern.replace(POLARIZATION_PLACEHOLDER, polarization) if polarization else pattern
+                raise InputError(
+                    f"{self.title(sought)}: no {self.noun} fits this name in input.{key}. It is relative to input.path."
+                )
+            for name in names:
+                if name in members:
+                    raise InputError(f"{self.title(name)}: is named twice in input.{key}. Remove one.")
+                members[name] = self.open_member(name, part or key)
+        check_same_size(self.by_title(members))
+        if key in self.guesses:  # A guessed list is no surer of its order than a pattern.
+            groups = [list(members)]
+        for names in groups:
+            if len(names) > 1:
+                self.matched_names.update(names)
+        return MemberSeries(
+            key,
+            members,
+            is_listed_by_hand=len(groups) == len(members) > 1,
+            is_reordered=any(map(time_order_differs, groups)),
+        )
+
+
+class TrackLayers(NamedTuple):
+    """The kz or the flattening phases of a series of images."""
+
+    layers: xr.Variable
+    """This is (track[, azimuth][, range]), in the order of the images."""
+    reference_track: int | None
+    """This is the index of the track that had no member and was given zeros, if any."""
+    notes: list[Finding]
+
 
 def check_same_size(images: Mapping[str, xr.Variable]) -> None:
     """Refuse images, given by the names of their files, that differ in size."""
-    sizes = {name: " x ".join(str(image.sizes.get(axis, 1)) for axis in PIXELS) for name, image in images.items()}
-    values = list(sizes.values())
-    usual = max(values, key=values.count)
-    for name, size in sizes.items():
-        if size != usual:
+    names = list(images)
+    sizes = [" x ".join(str(image.sizes.get(axis, 1)) for axis in PIXELS) for image in images.values()]
+    usual_size = max(sizes, key=sizes.count)
+    for name, size in zip(names, sizes, strict=True):
+        if size != usual_size:
             raise TomometError(
-                f"{name}: is {size} samples, but {list(sizes)[values.index(usual)]} is {usual}. "
+                f"{name}: is {size} samples, but {names[sizes.index(usual_size)]} is {usual_size}. "
                 "All images must be coregistered to one grid."
             )
 
 
 def check_complex(images: Mapping[str, xr.Variable]) -> None:
+    """Refuse images, given by the names of their files, that are real-valued."""
     for name, image in images.items():
         if image.dtype.kind != "c":
             raise InputError(
@@ -48,194 +168,172 @@ def check_complex(images: Mapping[str, xr.Variable]) -> None:
             )
 
 
-PLACEHOLDER = "{polarization}"
-CHANNELS = ("HH", "HV", "VH", "VV", "XX")
+def check_order(series: MemberSeries, partner_key: str, source: str, suggestion: object = None, more: str = "") -> None:
+    """Refuse to pair the input key `partner_key` by position with members whose order is in doubt.
 
-
-class Series(NamedTuple):
-    """What one input key names."""
-
-    key: str
-    members: dict[str, xr.Variable]
-    """By name, each (track[, azimuth][, range]). A member with several bands is several tracks."""
-    by_hand: bool
-    """The user listed them one by one."""
-    reordered: bool
-    """A pattern's members are in order of time, which is not that of their names."""
-
-    @property
-    def names(self) -> list[str]:
-        return list(self.members)
-
-    @property
-    def tracks(self) -> int:
-        return sum(member.sizes["track"] for member in self.members.values())
-
-
-class Members(ABC):
-    """The files of a folder, or the variables of a file."""
-
-    noun: str
-
-    def __init__(self, settings: InputSettings) -> None:
-        self.source, self.axes = settings.path, settings.axes
-        self.guessed: dict[str, Any] = {}
-        self.sizes: dict[str, int] = {}
-        """Of the images, once they are known."""
-        self.matched: set[str] = set()
-        """The members that were found by pattern or by guess, and not listed one by one."""
-
-    @abstractmethod
-    def match(self, pattern: str) -> list[str]:
-        """The names that fit a name or pattern."""
-
-    @abstractmethod
-    def load(self, name: str, key: str) -> xr.Variable:
-        """A member as (track[, azimuth][, range]). `key` is the input key that it is wanted for, or a part of slc."""
-
-    def title(self, name: str) -> str:
-        """How a message starts that is about one member."""
-        return f"{self.source}: {name}"
-
-    def expand(self, pattern: str, polarization: str) -> list[str]:
-        """The names that fit a pattern for one polarisation, in order of time."""
-        for spelling in dict.fromkeys((polarization, polarization.lower(), polarization.title())):
-            if found := self.match(pattern.replace(PLACEHOLDER, spelling)):
-                return in_time_order(found)
-        return []
-
-    def find(self, patterns: Any, key: str, polarization: str = "", part: str | None = None) -> Series:
-        members: dict[str, xr.Variable] = {}
-        groups = [self.expand(pattern, polarization) for pattern in listed(patterns)]
-        for pattern, names in zip(listed(patterns), groups, strict=True):
-            if not names:
-                raise InputError(
-                    f"{self.title(pattern.replace(PLACEHOLDER, polarization or PLACEHOLDER))}: no {self.noun} fits "
-                    f"this name in input.{key}. It counts from input.path."
-                )
-            for name in names:
-                if name in members:
-                    raise InputError(f"{self.title(name)}: is named twice in input.{key}. Remove one.")
-                members[name] = self.load(name, part or key)
-        check_same_size({self.title(name): member for name, member in members.items()})
-        groups = [list(members)] if key in self.guessed else groups
-        self.matched.update(name for names in groups if len(names) > 1 for name in names)
-        return Series(key, members, len(groups) == len(members) > 1, any(map(is_reordered, groups)))
-
-
-def check_order(series: Series, by_position: str, source: str, listing: object = None, more: str = "") -> None:
-    """Refuse to pair something by position with members whose order is in doubt."""
-    if series.reordered:
+    The message offers `suggestion`, or else the members' names, as the value to write. `more` is added to its end.
+    """
+    if series.is_reordered:
         raise InputError(
-            f"{source}: {by_position} goes by position, but input.{series.key} sorts in one order by name and in "
+            f"{source}: input.{partner_key} goes by position, but input.{series.key} sorts in one order by name and in "
             f"another by time. List its names one by one in the order meant. In order of time, that is:\n"
-            f"  {series.key}: {json.dumps(listing or series.names, ensure_ascii=False)}{more}"
+            f"  {series.key}: {json.dumps(suggestion or series.names, ensure_ascii=False)}{more}"
         )
 
 
-def aligned(images: Series, others: Series, source: str, notes: list[Finding]) -> Series:
-    """`others` in the order of `images`, of which each must have its partner."""
-    parts = _in_order(images, others, source, notes)
-    if None in parts:
-        lacking = images.names[parts.index(None)]
-        raise TomometError(f"{source}: {lacking} has no partner like {others.names[0]}. Add it, or move that one away.")
-    return others._replace(members={str(name): others.members[str(name)] for name in parts})
+def align_with_images(images: MemberSeries, others: MemberSeries, source: str) -> tuple[MemberSeries, list[Finding]]:
+    """Return `others` in the order of `images`, of which each must have its partner, and any note on the pairing."""
+    names, notes = _pair_members(images, others, source)
+    if None in names:
+        unpaired = images.names[names.index(None)]
+        raise TomometError(
+            f"{source}: {unpaired} has no partner like {others.names[0]}. Add it, or move that one away."
+        )
+    return others._replace(members={name: others.members[name] for name in names if name is not None}), notes
 
 
-def per_track(
-    images: Series, others: Series, source: str, reference: int | None = None
-) -> tuple[xr.Variable, int | None, list[Finding]]:
-    """One layer for every track, with zeros for the reference if it has none; which track that is; and any doubt."""
-    doubts: list[Finding] = []
-    names = _in_order(images, others, source, doubts)
-    present = [others.members[name] for name in names if name is not None]
-    layers = joined("track", present)
-    zeros = (number for number in range(layers.sizes["track"]) if is_zero(layers[number]))
-    if None not in names:
+def layer_for_each_track(
+    images: MemberSeries, others: MemberSeries, source: str, reference_track: int | None = None
+) -> TrackLayers:
+    """Return the members of `others` as one layer for each track, with zeros for a reference track that has none.
+
+    `reference_track` is the track whose kz is 0, if that is known already.
+    """
+    paired_names, notes = _pair_members(images, others, source)
+    names = [name for name in paired_names if name is not None]
+    members = [others.members[name] for name in names]
+    layers = joined("track", members)
+    if None not in paired_names:
         # Were an image missing, and the reference without its file, the counts would agree just as well.
-        unsure = bool(doubts) or (
-            len(present) == images.tracks and not others.by_hand and match_names(images.names, others.names)[0] is None
+        is_doubtful = bool(notes) or _is_paired_by_position_alone(images, others, len(members))
+        if is_doubtful and find_zero_track(layers) is None:
+            text = (
+                f"input.{others.key} is paired with the images by position, and none of it is 0, as the reference "
+                "track's would be. Check that no image is missing; listing the names one by one ends this warning."
+            )
+            notes.append(Finding(Code.PAIRED_BY_POSITION, text))
+        return TrackLayers(layers, None, notes)
+
+    unpaired_track = paired_names.index(None)
+    unpaired = images.names[unpaired_track]
+    zero_track = find_zero_track(layers)
+    named_references = [name for name in images.names if is_named_as_reference(name, others.names)]
+    objection = None
+    if zero_track is not None:
+        objection = f"{names[min(zero_track, len(names) - 1)]} holds zeros"
+    elif reference_track not in (None, unpaired_track):
+        objection = "kz is 0 for another"
+    elif len(named_references) == 1 and named_references != [unpaired]:
+        objection = f"that is {named_references[0]}"
+    if objection:
+        raise InputError(
+            f"{source}: {unpaired} has nothing in input.{others.key}, and it is not the reference track: {objection}. "
+            f"Add what is missing, or leave {unpaired} out of input.slc."
         )
-        doubt = Finding(
-            Code.PAIRED_BY_POSITION,
-            f"input.{others.key} is paired with the images by position, and none of it is 0, as the reference track's "
-            "would be. Check that no image is missing; listing the names one by one ends this warning.",
-        )
-        return layers, None, doubts + [doubt] * (unsure and next(zeros, None) is None)
-    gap = names.index(None)
-    lacking = images.names[gap]
-    zero = next(zeros, None)
-    named = [name for name in images.names if is_named_reference(name, others.names)]
-    if zero is not None:
-        rival = f"{[name for name in names if name][min(zero, len(present) - 1)]} holds zeros"
-    elif reference not in (None, gap):
-        rival = "kz is 0 for another"
-    elif len(named) == 1 and named != [lacking]:
-        rival = f"that is {named[0]}"
-    else:
-        present.insert(gap, zeros_like(present[0][:1]))
-        doubt = Finding(
-            Code.REFERENCE_TRACK_ASSUMED,
-            f"{lacking} has nothing in input.{others.key}, so it is taken as the reference track.",
-        )
-        return joined("track", present), gap, [doubt] if gap and not named and reference is None else []
-    raise InputError(
-        f"{source}: {lacking} has nothing in input.{others.key}, and it is not the reference track: {rival}. "
-        f"Add what is missing, or leave {lacking} out of input.slc."
-    )
+
+    members.insert(unpaired_track, zeros_like(members[0][:1]))
+    layers = joined("track", members)
+    if unpaired_track == 0 or named_references or reference_track is not None:  # It is what one would expect.
+        return TrackLayers(layers, unpaired_track, [])
+    text = f"{unpaired} has nothing in input.{others.key}, so it is taken as the reference track."
+    return TrackLayers(layers, unpaired_track, [Finding(Code.REFERENCE_TRACK_ASSUMED, text)])
 
 
-def _in_order(images: Series, others: Series, source: str, notes: list[Finding]) -> list[str | None]:
-    """The names of `others` as the images need them. One may be None, where the reference track would be."""
-    one_each = all(series.tracks == len(series.members) for series in (images, others))
-    try:
-        partners, dated = match_names(images.names, others.names) if one_each else (None, False)
-    except ContradictionError as error:
-        raise InputError(f"{source}: in input.slc and input.{others.key}, {error}. Check the names.") from None
-    by_hand = images.by_hand and others.by_hand
-    if partners and None in partners and not (dated or by_hand) and are_shifted(images.names, others.names):
+def find_zero_track(layers: xr.Variable) -> int | None:
+    """Return the index of the first track of (track, ...) whose values are all 0, or None."""
+    return next((track for track in range(layers.sizes["track"]) if is_zero(layers[track])), None)
+
+
+def _is_paired_by_position_alone(images: MemberSeries, others: MemberSeries, member_count: int) -> bool:
+    """Return whether each track has its own member, and neither the names nor the user say which."""
+    if member_count != images.track_count or others.is_listed_by_hand:
+        return False
+    return pair_names(images.names, others.names).partners is None
+
+
+def _pair_members(images: MemberSeries, others: MemberSeries, source: str) -> tuple[list[str | None], list[Finding]]:
+    """Return the names of `others` in the images' order, and any note. One may be None, for the reference track."""
+    partners, is_by_date = _pair_by_name(images, others, source)
+    if partners is None:
+        return _pair_by_position(images, others, source), []
+
+    are_listed_by_hand = images.is_listed_by_hand and others.is_listed_by_hand
+    may_be_shifted = None in partners and not is_by_date and not are_listed_by_hand
+    if may_be_shifted and have_shifted_numbers(images.names, others.names):
         text = (
             f"The numbers of input.{others.key} start elsewhere than the images', so they are paired in order: "
             f"{images.names[0]} with {others.names[0]}, and so on. Check that nothing is missing at either end."
         )
-        notes.append(Finding(Code.PAIRED_BY_POSITION, text))
-    elif partners is not None and not (by_hand and images.tracks == others.tracks and _may_mislead(partners, dated)):
-        _check_partners(images, others, partners, source, dated)
-        places = [place for place in partners if place is not None]
-        if by_hand and not dated and places != sorted(places):
-            raise InputError(
-                f"{source}: the lists in input.slc and input.{others.key} are in different orders, by the numbers in "
-                "their names. Give both in one order, or rename them."
-            )
-        return [None if place is None else others.names[place] for place in partners]
-    if images.tracks - others.tracks not in (0, 1):
-        raise InputError(f"{source}: {_counts(images, others)} Only the reference track may go without.")
-    if not others.by_hand and images.tracks != others.tracks and (skipped := gaps(others.names)):
-        raise InputError(f"{source}: {_counts(images, others)} The numbers of the latter skip {skipped[0]}. Add it.")
-    check_order(images, f"input.{others.key}", source)
-    check_order(others, "input.slc", source)
-    return [*[None] * (images.tracks - others.tracks), *others.names]
+        return _pair_by_position(images, others, source), [Finding(Code.PAIRED_BY_POSITION, text)]
+    if are_listed_by_hand and images.track_count == others.track_count and _names_may_mislead(partners, is_by_date):
+        return _pair_by_position(images, others, source), []
 
-
-def _may_mislead(partners: Partners, dated: bool) -> bool:
-    """Numbers may count from another start. Dates may be those of processing, but then none of them fits."""
-    return partners.count(None) == len(partners) if dated else None in partners
-
-
-def _check_partners(images: Series, others: Series, partners: Partners, source: str, dated: bool) -> None:
-    alone = [name for name, place in zip(images.names, partners, strict=True) if place is None]
-    spare = [name for place, name in enumerate(others.names) if place not in partners]
-    if spare or len(alone) > 1:
-        causes = [f"no image goes with {', '.join(spare)}"] if spare else []
-        causes += [f"nothing goes with {', '.join(alone)}"] if len(alone) > 1 or images.tracks == others.tracks else []
-        way_out = "list both keys one by one, in the same order" if _may_mislead(partners, dated) else "mend them"
+    _check_partners(images, others, partners, is_by_date, source)
+    indices = [index for index in partners if index is not None]
+    if are_listed_by_hand and not is_by_date and indices != sorted(indices):
         raise InputError(
-            f"{source}: {_counts(images, others)} By the {'dates' if dated else 'numbers'} in the names, "
-            f"{' and '.join(causes)}. Add what is missing. If the names mislead, {way_out}."
+            f"{source}: the lists in input.slc and input.{others.key} are in different orders, by the numbers in "
+            "their names. Give both in one order, or rename them."
         )
+    return [None if index is None else others.names[index] for index in partners], []
 
 
-def _counts(images: Series, others: Series) -> str:
+def _pair_by_name(images: MemberSeries, others: MemberSeries, source: str) -> NamePairing:
+    """Return what the names say about the pairs. They say nothing if a member is several tracks."""
+    if not (images.has_one_track_each and others.has_one_track_each):
+        return NamePairing(None, is_by_date=False)
+    try:
+        return pair_names(images.names, others.names)
+    except ConflictingNamesError as error:
+        raise InputError(f"{source}: in input.slc and input.{others.key}, {error}. Check the names.") from None
+
+
+def _pair_by_position(images: MemberSeries, others: MemberSeries, source: str) -> list[str | None]:
+    """Return the names of `others` as they are, after a None for the first track if they are one track short."""
+    shortfall = images.track_count - others.track_count
+    if shortfall not in (0, 1):
+        raise InputError(f"{source}: {_describe_counts(images, others)} Only the reference track may go without.")
+    if shortfall and not others.is_listed_by_hand and (skipped := find_skipped_numbers(others.names)):
+        raise InputError(
+            f"{source}: {_describe_counts(images, others)} The numbers of the latter skip {skipped[0]}. Add it."
+        )
+    check_order(images, others.key, source)
+    check_order(others, "slc", source)
+    return [None, *others.names] if shortfall else list(others.names)
+
+
+def _names_may_mislead(partners: Partners, is_by_date: bool) -> bool:
+    """Return whether the names may fail to pair although nothing is missing.
+
+    Numbers may have another start. Dates may be those of processing, but then none of them fits.
+    """
+    if is_by_date:
+        return all(partner is None for partner in partners)
+    return None in partners
+
+
+def _check_partners(
+    images: MemberSeries, others: MemberSeries, partners: Partners, is_by_date: bool, source: str
+) -> None:
+    """Refuse a pairing that leaves any of `others` over, or more than one image."""
+    unpaired_images = [name for name, index in zip(images.names, partners, strict=True) if index is None]
+    unpaired_others = [name for index, name in enumerate(others.names) if index not in partners]
+    if not unpaired_others and len(unpaired_images) <= 1:
+        return
+    problems = []
+    if unpaired_others:
+        problems.append(f"no image goes with {', '.join(unpaired_others)}")
+    if len(unpaired_images) > 1 or images.track_count == others.track_count:
+        problems.append(f"nothing goes with {', '.join(unpaired_images)}")
+    fix = "list both keys one by one, in the same order" if _names_may_mislead(partners, is_by_date) else "correct them"
+    raise InputError(
+        f"{source}: {_describe_counts(images, others)} By the {'dates' if is_by_date else 'numbers'} in the names, "
+        f"{' and '.join(problems)}. Add what is missing. If the names mislead, {fix}."
+    )
+
+
+def _describe_counts(images: MemberSeries, others: MemberSeries) -> str:
+    """Return a sentence with the number of tracks in each series."""
     other = f"input.{others.key}" if others.key != images.key else f"the series of {others.names[0]}"
-    word = "and" if images.tracks == others.tracks else "but"
-    return f"input.slc names {images.tracks} tracks {word} {other} names {others.tracks}."
+    conjunction = "and" if images.track_count == others.track_count else "but"
+    return f"input.slc names {images.track_count} tracks {conjunction} {other} names {others.track_count}."

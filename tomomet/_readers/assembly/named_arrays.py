@@ -1,6 +1,9 @@
-"""A stack from the named arrays of one file or store, whatever the user called them and however they are laid out."""
+"""A stack from the named arrays of one file or store, whatever the user called them and however they are laid out.
 
-from collections.abc import Hashable, Mapping
+The images or covariances are usually one array, the cube. One array for each track is left to `series.py`.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,204 +17,332 @@ from tomomet._geo.interpolation import Nodes
 from tomomet._lazy import load, renamed
 from tomomet._maps import PIXELS
 from tomomet._readers.assembly.coarse_grids import on_grid
-from tomomet._readers.assembly.complexes import flattened, from_pair, from_parts
-from tomomet._readers.assembly.series import Variables, names_series, read_variables
+from tomomet._readers.assembly.complexes import complex_from_parts, complex_from_unnamed_parts, flattened
+from tomomet._readers.assembly.series import VariableFinder, names_a_series, read_variable_series
 from tomomet._readers.files.dates import as_times, decode_cf_times
-from tomomet._readers.guessing import axes
+from tomomet._readers.guessing.axes import (
+    AxisByDim,
+    axes_from_names,
+    drop_unit_axes,
+    find_part_axis,
+    guess_axes_from_shape,
+    identify_layer_axes,
+    name_axes,
+    placeholder_dims,
+)
 from tomomet._readers.guessing.roles import (
     Arrays,
+    Guesses,
+    apply_guesses,
+    describe_variables,
+    find_time_variables,
+    guess_cube_keys,
     guess_image_variables,
-    guess_names,
-    inventory,
-    time_variables,
-    unused_phases,
+    note_unused_phase_cubes,
 )
 from tomomet._readers.source import update_source
 from tomomet._readers.stack.choices import choose_polarizations, listed
 from tomomet._readers.stack.layout import labels
 from tomomet._readers.stack.stated import is_stated
 
+IGNORED_ATTRIBUTES = ("notes", "note_codes", "sign")
+"""A stack that was opened and then saved has these. They tell of its first files: its kz has the right sign already."""
+LAYER_GROUPS = (("latitude", "longitude"), ("mask",), ("incidence",), ("slope",), ("surface",))
+"""These are the input keys of the optional layers. Those of one group are used together or not at all."""
 
-def coordinates(arrays: Arrays, known: dict[Hashable, str], sizes: dict[str, int]) -> dict[str, xr.Variable]:
-    coords = {}
-    for dim, axis in [*known.items(), *([("track", "track")] if "track_i" in sizes else [])]:
-        array = arrays.get(str(dim))
-        if array is not None and array.dtype == "S1" and array.ndim == 2:  # Classic netCDF spells text out.
-            array = xr.Variable(axis, [b"".join(letters).strip() for letters in load(array)])
-        if array is not None and array.shape == (sizes.get(axis, sizes.get("track_i")),):
-            units = {key: value for key, value in array.attrs.items() if key in ("units", "long_name")}
-            coords[axis] = xr.Variable(axis, load(array), units)
-            if axis == "track":
-                coords[axis] = decode_cf_times(coords[axis])
-    if "polarization" not in sizes and "polarization" in arrays and arrays["polarization"].ndim == 0:
-        coords["polarization"] = xr.Variable((), load(arrays["polarization"]))
-    return coords
+Coordinates = dict[str, xr.Variable]
 
 
-def times(arrays: Arrays, settings: InputSettings, tracks: int | None) -> dict[str, xr.Variable]:
-    stated = isinstance(settings.time, str)
-    choices = [arrays[name] for name in ([str(settings.time)] if stated else time_variables(arrays)) if name in arrays]
-    dates = next((as_times(array) for array in choices if array.size == tracks), None)
-    if dates is None and stated:
-        raise InputError(
-            f"{settings.path}: has no variable {settings.time} with one date a track. List the dates in input.time."
-        )
-    return {} if dates is None else {"time": xr.Variable("track", dates)}
-
-
-def map_grid(
-    arrays: Arrays, data: xr.Variable, coords: dict[str, xr.Variable], known: dict[Hashable, str]
-) -> dict[str, Any]:
-    """The CRS and transform of data with a CF grid mapping and evenly spaced y and x."""
-    mapping = arrays.get(str(data.attrs.get("grid_mapping")))
-    crs = None if mapping is None else mapping.attrs.get("crs_wkt", mapping.attrs.get("spatial_ref"))
-    if not crs or not all(axis in coords and coords[axis].size > 1 for axis in PIXELS):
-        return {}
-    rows, columns = (coords[axis].values.astype(float) for axis in PIXELS)
-    down, across = np.diff(rows).mean(), np.diff(columns).mean()
-    matrix = [[across, 0.0, columns[0] - across / 2], [0.0, down, rows[0] - down / 2]]
-    return {"crs": crs, "transform": np.ravel(matrix[::-1] if known.get("x") == "azimuth" else matrix).tolist()}
-
-
-def coarse_nodes(
-    arrays: Arrays, dims: dict[Hashable, str], coords: dict[str, xr.Variable], sizes: dict[str, int]
-) -> dict[str, Nodes]:
-    """Where a table's entries lie among the data's samples, if its own coordinates say so on every pixel axis."""
-    nodes = {}
-    for dim, axis in dims.items():
-        if axis in PIXELS:
-            own = arrays.get(str(dim))
-            if own is None or own.ndim != 1 or own.size < 2 or own.dtype.kind not in "iuf" or sizes.get(axis, 1) < 2:
-                return {}
-            full = coords[axis].values.astype(float) if axis in coords else np.arange(sizes[axis])
-            places = (load(own) - full[0]) / (full[-1] - full[0]) * (len(full) - 1)
-            steps = np.diff(places)
-            # A coordinate that merely counts the entries does not reach across the scene.
-            reach = 2 * np.abs(steps).max()
-            if not (places.min() < reach and places.max() > len(full) - 1 - reach):
-                return {}
-            uneven = (steps > 0).all() and np.ptp(steps) > 1e-3 * steps.mean()
-            nodes[axis] = Nodes(places[0], steps.mean(), len(places), tuple(places) if uneven else None)
-    return nodes
-
-
-def assemble(arrays: Arrays, attrs: Mapping[str, Any], settings: InputSettings) -> xr.Dataset:
-    """The stack among `arrays`. What had to be guessed is in its `StackSource`."""
-    attrs = {key: value for key, value in attrs.items() if key not in ("notes", "note_codes", "sign")}
-    if names_series(settings, arrays):
-        return _from_series(arrays, attrs, settings)
+def assemble_stack(arrays: Arrays, attrs: Mapping[str, Any], settings: InputSettings) -> xr.Dataset:
+    """Return the stack among a file's arrays and attributes. What had to be guessed is in its `StackSource`."""
+    attrs = {key: value for key, value in attrs.items() if key not in IGNORED_ATTRIBUTES}
+    if names_a_series(settings, arrays):
+        return _assemble_series(arrays, attrs, settings)
     try:
-        guessed = guess_names(arrays, settings)
+        guesses = guess_cube_keys(arrays, settings)
     except TomometError:
-        variables = Variables(arrays, settings)
-        if "mean_height" in arrays or guess_image_variables(variables, variables.arrays) is None:
+        finder = VariableFinder(arrays, settings)
+        holds_maps = "mean_height" in arrays
+        if holds_maps or guess_image_variables(finder, finder.arrays) is None:
             raise
-        return _from_series(arrays, attrs, settings)
-    return _from_cube(arrays, attrs, settings, guessed)
+        return _assemble_series(arrays, attrs, settings)
+    return _CubeAssembler(arrays, settings, guesses).assemble(attrs)
 
 
-def _from_series(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings) -> xr.Dataset:
-    stack, images = read_variables(Variables(arrays, settings), settings)
-    first = axes.squeezed(arrays[images.names[0]])
-    known = dict(zip(first.dims, axes.by_name(first) or (), strict=False))
-    coords = coordinates(arrays, known, {str(axis): size for axis, size in stack.sizes.items()})
+def _assemble_series(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings) -> xr.Dataset:
+    """Return the stack of a file with one variable a track or polarisation, with the file's coordinates."""
+    stack, images = read_variable_series(arrays, settings)
+    first_image = drop_unit_axes(arrays[images.names[0]])
+    axis_by_dim = dict(zip(first_image.dims, axes_from_names(first_image) or (), strict=False))
+    coords = _read_coordinates(arrays, axis_by_dim, {str(axis): size for axis, size in stack.sizes.items()})
     if "time" not in stack.coords or isinstance(settings.time, str):
-        coords |= times(arrays, settings, stack.sizes["track"])
+        coords |= _read_times(arrays, settings, stack.sizes["track"])
     stack.coords.update(coords)
-    stack.attrs = attrs | stack.attrs | map_grid(arrays, first, coords, known)
+    stack.attrs = attrs | stack.attrs | _read_map_grid(arrays, first_image, coords, axis_by_dim)
     return stack
 
 
-def _from_cube(arrays: Arrays, attrs: dict[str, Any], settings: InputSettings, guessed: dict[str, Any]) -> xr.Dataset:
-    source = settings.path
-    settings = InputSettings(**{**settings.model_dump(), **guessed})
-    kind = "covariance" if settings.covariance else "slc"
-    name, stored = _complex(arrays, settings.covariance or settings.slc, kind, source)
-    kz_name = None if is_stated(settings) or settings.kz is None else _one(settings.kz, "kz", source)
-    given = settings.axes if isinstance(settings.axes, dict) else {name: settings.axes}
-    order, notes = given.get(name) or axes.by_name(stored), []
-    if order is None:
-        kz_shape = _get(arrays, kz_name, "kz", source).shape if kz_name else ()
-        order = guessed["axes"] = axes.by_size(axes.squeezed(stored).shape, kind == "covariance", kz_shape)
-        if order is None:
+class _CubeAssembler:
+    """The steps from a cube to a stack. They share its axes and coordinates, the guesses and a list of notes."""
+
+    def __init__(self, arrays: Arrays, settings: InputSettings, guesses: Guesses) -> None:
+        self.arrays = arrays
+        self.guesses = guesses
+        self.source = settings.path
+        self.settings = settings = apply_guesses(settings, guesses)
+        self.notes: list[Finding] = []
+        self.key = "covariance" if settings.covariance else "slc"
+        self.name, self.stored = _open_complex(arrays, settings.covariance or settings.slc, self.key, self.source)
+        self.kz_name = None
+        if settings.kz is not None and not is_stated(settings):
+            self.kz_name = _single_name(settings.kz, "kz", self.source)
+        self.stated_axes = settings.axes if isinstance(settings.axes, dict) else {self.name: settings.axes}
+
+        axes = self.stated_axes.get(self.name) or axes_from_names(self.stored)
+        if axes is None:
+            axes = self._guess_axes()
+        self.cube = name_axes(self.stored, axes, self.name, self.source)
+        """This is the stored array with the stack layout's names for its axes."""
+        self.axis_by_dim = {
+            dim: axis
+            for dim, axis in _match_dims(self.stored, self.cube).items()
+            if dim not in placeholder_dims(self.stored.ndim)
+        }
+        self.sizes = {str(axis): size for axis, size in self.cube.sizes.items()}
+        self.coords = _read_coordinates(arrays, self.axis_by_dim, self.sizes)
+
+    def assemble(self, attrs: dict[str, Any]) -> xr.Dataset:
+        """Return the stack, with the file's attributes `attrs`, its notes and its source."""
+        if self.settings.flattening:
+            self.cube = self._flatten()
+        self.cube.attrs = self.stored.attrs
+        variables = {self.key: self.cube}
+        if self.kz_name:
+            variables["kz"] = self._read_layer(self.kz_name, "kz")
+        for keys in LAYER_GROUPS:
+            variables |= self._read_layer_group(keys)
+        # Images that are called slc follow the stack layout, in which they are flattened already.
+        if self.guesses.get("slc", "slc") != "slc" and not self.settings.flattening:
+            self.notes += note_unused_phase_cubes(self.arrays, self.stored)
+
+        track_count = self.sizes.get("track", self.sizes.get("track_i"))
+        coords = self.coords | _read_times(self.arrays, self.settings, track_count)
+        attrs = attrs | _read_map_grid(self.arrays, self.stored, coords, self.axis_by_dim)
+        add_notes(attrs, self.notes)
+        _check_lengths(variables | coords, self.source)
+        stack = _select_polarizations(xr.Dataset(variables, coords, attrs), self.settings)
+        # Names that are the layout's own need no key.
+        guesses = {key: name for key, name in self.guesses.items() if key != name}
+        update_source(stack, files=(self.source,), guessed=guesses)
+        return stack
+
+    def _guess_axes(self) -> list[str]:
+        """Return the cube's axes as its shape and that of kz suggest, and note the guess."""
+        kz_shape = _get_array(self.arrays, self.kz_name, "kz", self.source).shape if self.kz_name else ()
+        shape = drop_unit_axes(self.stored).shape
+        axes = guess_axes_from_shape(shape, is_covariance=self.key == "covariance", kz_shape=kz_shape)
+        if axes is None:
+            evidence = f" from {self.kz_name} {kz_shape}, which needs one value a track" if self.kz_name else ""
             raise InputError(
-                f"{source}: cannot tell the axes of {name} {stored.shape}"
-                f"{f' from {kz_name} {kz_shape}, which needs one value a track' if kz_name else ''}. "
+                f"{self.source}: cannot tell the axes of {self.name} {self.stored.shape}{evidence}. "
                 "Give input.axes, such as [range, azimuth, track] or [range, track_i, track_j]."
             )
-        if set(PIXELS) <= set(order):
-            text = f"The axes of {name} {stored.shape} are taken as [{', '.join(order)}]. Set input.axes."
-            notes.append(Finding(Code.AXES_ASSUMED, text))
-    data = axes.named(stored, order, name, source)
-    dims = stored.dims if len(order) == stored.ndim else axes.squeezed(stored).dims
-    known = {dim: axis for dim, axis in zip(dims, order, strict=True) if dim not in axes.unnamed(stored.ndim)}
-    sizes = {str(axis): size for axis, size in data.sizes.items()}
-    coords = coordinates(arrays, known, sizes)
+        self.guesses["axes"] = axes
+        if set(PIXELS) <= set(axes):
+            text = f"The axes of {self.name} {self.stored.shape} are taken as [{', '.join(axes)}]. Set input.axes."
+            self.notes.append(Finding(Code.AXES_ASSUMED, text))
+        return axes
 
-    def companion(variable: str, key: str) -> xr.Variable:
-        array = _get(arrays, variable, key, source)
-        # A vector that merely has the name of a position is more likely an axis of some map.
-        doubtful = key in guessed and key != "kz" and axes.squeezed(array).ndim < 2
-        coarse = key not in ("flattening", "mask") and not doubtful
-        if own := given.get(variable):
-            result = axes.named(array, own, variable, source)
-        else:
-            tracks = key in ("kz", "flattening")
-            result = axes.like_data(array, variable, sizes, known, source, tracks=tracks, coarse=coarse)
-        if coarse:
-            own_dims = array.dims if array.ndim == result.ndim else axes.squeezed(array).dims
-            dims = dict(zip(own_dims, map(str, result.dims), strict=True))
-            result.attrs = {**result.attrs, "nodes": coarse_nodes(arrays, dims, coords, sizes)}
-            result, placing = on_grid(result, data, key, f"{source}: {variable}")
-            notes.extend(placing)
-        if any(sizes.get(str(axis), size) != size for axis, size in result.sizes.items()):
-            raise TomometError(f"{source}: {variable} is {dict(result.sizes)}, but {name} is {sizes}. Make them agree.")
-        return result
+    def _flatten(self) -> xr.Variable:
+        """Return the cube with the phases of ``input.flattening`` applied."""
+        if self.key == "covariance":
+            raise InputError(f"{self.source}: covariances cannot be flattened afterwards. Remove input.flattening.")
+        if self.cube.dtype.kind != "c":  # It is refused later, as real-valued.
+            return self.cube
+        phases = [self._read_layer(name, "flattening") for name in listed(self.settings.flattening)]
+        return flattened(self.cube, phases, self.settings.flattening_sign)
 
-    if settings.flattening:
-        if kind == "covariance":
-            raise InputError(f"{source}: covariances cannot be flattened afterwards. Remove input.flattening.")
-        if data.dtype.kind == "c":
-            phases = [companion(phase, "flattening") for phase in listed(settings.flattening)]
-            data = flattened(data, phases, settings.flattening_sign)
-    data.attrs = stored.attrs
-    variables = {kind: data, **({"kz": companion(kz_name, "kz")} if kz_name else {})}
-    for keys in (("latitude", "longitude"), ("mask",), ("incidence",), ("slope",), ("surface",)):
+    def _read_layer_group(self, keys: tuple[str, ...]) -> dict[str, xr.Variable]:
+        """Return the layers that these input keys name. Guessed ones that do not fit are left out, with a note."""
+        names = {key: getattr(self.settings, key) for key in keys}
         try:
-            layers = {key: getattr(settings, key) for key in keys}
-            variables |= {key: companion(layer, key) for key, layer in layers.items() if isinstance(layer, str)}
+            return {key: self._read_layer(name, key) for key, name in names.items() if isinstance(name, str)}
         except TomometError as error:
-            if keys[0] not in guessed or isinstance(error, UnreadableError):
+            if keys[0] not in self.guesses or isinstance(error, UnreadableError):
                 raise
-            text = f"{' and '.join(guessed.pop(key) for key in keys)}: not on the data's grid, so not used."
-            notes.append(Finding(Code.UNUSED_LAYER, text))
-    if guessed.get("slc", "slc") != "slc" and not settings.flattening:
-        notes += unused_phases(arrays, stored)
-    coords |= times(arrays, settings, sizes.get("track", sizes.get("track_i")))
-    attrs |= map_grid(arrays, stored, coords, known)
-    add_notes(attrs, notes)
-    _check_lengths(variables | coords, source)
-    stack = _choose_polarizations(xr.Dataset(variables, coords, attrs), settings)
-    # Names that are the layout's own need no key.
-    update_source(stack, files=(source,), guessed={key: name for key, name in guessed.items() if key != name})
-    return stack
+            unused = " and ".join(self.guesses.pop(key) for key in keys)
+            self.notes.append(Finding(Code.UNUSED_LAYER, f"{unused}: not on the data's grid, so not used."))
+            return {}
+
+    def _read_layer(self, name: str, key: str) -> xr.Variable:
+        """Return the variable `name`, which serves the input key `key`, with the cube's axes and on its grid."""
+        stored = _get_array(self.arrays, name, key, self.source)
+        # A vector that merely has the name of a position is more likely an axis of some map.
+        is_doubtful = key in self.guesses and key != "kz" and drop_unit_axes(stored).ndim < 2
+        may_be_coarse = key not in ("flattening", "mask") and not is_doubtful
+        if axes := self.stated_axes.get(name):
+            layer = name_axes(stored, axes, name, self.source)
+        else:
+            layer = identify_layer_axes(
+                stored,
+                name,
+                self.sizes,
+                self.axis_by_dim,
+                self.source,
+                has_tracks=key in ("kz", "flattening"),
+                may_be_coarse=may_be_coarse,
+            )
+        if may_be_coarse:
+            nodes = _nodes_from_coordinates(self.arrays, _match_dims(stored, layer), self.coords, self.sizes)
+            layer.attrs = {**layer.attrs, "nodes": nodes}
+            layer, notes = on_grid(layer, self.cube, key, f"{self.source}: {name}")
+            self.notes += notes
+        if any(self.sizes.get(str(axis), size) != size for axis, size in layer.sizes.items()):
+            raise TomometError(
+                f"{self.source}: {name} is {dict(layer.sizes)}, but {self.name} is {self.sizes}. Make them agree."
+            )
+        return layer
 
 
-def _one(names: Any, key: str, source: str) -> str:
+def _match_dims(stored: xr.Variable, identified: xr.Variable) -> AxisByDim:
+    """Return the axis that each stored dimension has become. Those of length 1 may have been dropped."""
+    dims = stored.dims if stored.ndim == identified.ndim else drop_unit_axes(stored).dims
+    return dict(zip(dims, map(str, identified.dims), strict=True))
+
+
+def _single_name(names: Any, key: str, source: str) -> str:
+    """Return the one name that an input key holds. A list of several is refused."""
     if len(listed(names)) != 1:
         raise InputError(f"{source}: input.{key} takes one variable, not a list.")
     return listed(names)[0]
 
 
-def _get(arrays: Arrays, name: str, key: str, source: str) -> xr.Variable:
-    if name.lstrip("/") not in arrays:
-        hint = did_you_mean(name, arrays) or f" Its variables: {inventory(arrays)}."
+def _get_array(arrays: Arrays, name: str, key: str, source: str) -> xr.Variable:
+    """Return the array that an input key names. One that is missing or holds no numbers is refused."""
+    array = arrays.get(name.lstrip("/"))
+    if array is None:
+        hint = did_you_mean(name, arrays) or f" Its variables: {describe_variables(arrays)}."
         raise InputError(f"{source}: has no variable {name}, which input.{key} names.{hint}")
-    array = arrays[name.lstrip("/")]
     # The layout skips a surface that holds no heights, since older datasets use that name for other things.
     if array.dtype.kind not in "biufc" and key != "surface":
         raise InputError(f"{source}: {name} holds no numbers. Name another variable in input.{key}.")
     return array
+
+
+def _open_complex(arrays: Arrays, names: Any, key: str, source: str) -> tuple[str, xr.Variable]:
+    """Return the name by which messages and ``input.axes`` know the cube, and the cube with its parts joined."""
+    if isinstance(names, Parts):
+        name_by_part = {part: _single_name(name, key, source) for part, name in names if name}
+        parts = {part: _get_array(arrays, name, key, source) for part, name in name_by_part.items()}
+        first_part = next(iter(parts))
+        cube = complex_from_parts(parts, source)
+        cube.attrs = parts[first_part].attrs
+        return name_by_part[first_part], cube
+    name = _single_name(names, key, source)
+    stored = _get_array(arrays, name, key, source)
+    part_axis = find_part_axis(stored)
+    if part_axis is None:
+        return name, stored
+    cube = _join_parts_along(stored, part_axis, name, source)
+    cube.attrs = stored.attrs
+    return name, cube
+
+
+def _join_parts_along(stored: xr.Variable, part_axis: Hashable, name: str, source: str) -> xr.Variable:
+    """Return the complex values of a real array that holds their two parts along an axis."""
+    first, second = (stored.isel({part_axis: index}) for index in (0, 1))
+    if str(part_axis) in ("complex", "ri"):
+        return complex_from_parts({"real": first, "imag": second}, source)
+    # The two longest axes stand in for azimuth and range while the parts are sampled.
+    longest_first = sorted(first.dims, key=first.sizes.__getitem__)[::-1]
+    stand_ins = dict(zip(longest_first, PIXELS, strict=False))
+    dims = [stand_ins.get(dim, f"<other {dim}>") for dim in first.dims]
+    cube = complex_from_unnamed_parts(renamed(first, dims), renamed(second, dims), f"{source}: {name}")
+    return renamed(cube, first.dims)
+
+
+def _read_coordinates(arrays: Arrays, axis_by_dim: AxisByDim, sizes: dict[str, int]) -> Coordinates:
+    """Return the coordinates that the file has for the data's axes, loaded, under the stack layout's names."""
+    dims_and_axes = list(axis_by_dim.items())
+    if "track_i" in sizes:  # Covariances have no axis of that name, but their tracks may have labels.
+        dims_and_axes.append(("track", "track"))
+    coords = {}
+    for dim, axis in dims_and_axes:
+        array = arrays.get(str(dim))
+        if array is None:
+            continue
+        if array.dtype == "S1" and array.ndim == 2:  # Classic netCDF spells text out.
+            array = xr.Variable(axis, [b"".join(letters).strip() for letters in load(array)])
+        if array.shape == (sizes.get(axis, sizes.get("track_i")),):
+            attrs = {key: value for key, value in array.attrs.items() if key in ("units", "long_name")}
+            coordinate = xr.Variable(axis, load(array), attrs)
+            coords[axis] = decode_cf_times(coordinate) if axis == "track" else coordinate
+    if "polarization" not in sizes and "polarization" in arrays and arrays["polarization"].ndim == 0:
+        coords["polarization"] = xr.Variable((), load(arrays["polarization"]))
+    return coords
+
+
+def _read_times(arrays: Arrays, settings: InputSettings, track_count: int | None) -> Coordinates:
+    """Return the coordinate ``time``, from the variable that ``input.time`` names or one that is named like it."""
+    names: Sequence[str] = [settings.time] if isinstance(settings.time, str) else find_time_variables(arrays)
+    candidates = [arrays[name] for name in names if name in arrays and arrays[name].size == track_count]
+    times = as_times(candidates[0]) if candidates else None
+    if times is not None:
+        return {"time": xr.Variable("track", times)}
+    if isinstance(settings.time, str):
+        raise InputError(
+            f"{settings.path}: has no variable {settings.time} with one date a track. List the dates in input.time."
+        )
+    return {}
+
+
+def _read_map_grid(arrays: Arrays, data: xr.Variable, coords: Coordinates, axis_by_dim: AxisByDim) -> dict[str, Any]:
+    """Return the attributes ``crs`` and ``transform`` of data with a CF grid mapping and evenly spaced y and x."""
+    mapping = arrays.get(str(data.attrs.get("grid_mapping")))
+    if mapping is None:
+        return {}
+    crs = mapping.attrs.get("crs_wkt", mapping.attrs.get("spatial_ref"))
+    if not crs or not all(axis in coords and coords[axis].size > 1 for axis in PIXELS):
+        return {}
+    rows, columns = (coords[axis].values.astype(float) for axis in PIXELS)
+    row_step = np.diff(rows).mean()
+    column_step = np.diff(columns).mean()
+    # Coordinates are of the pixels' centres, and a transform starts at a corner.
+    along_range = [column_step, 0.0, columns[0] - column_step / 2]
+    along_azimuth = [0.0, row_step, rows[0] - row_step / 2]
+    x_then_y = along_azimuth + along_range if axis_by_dim.get("x") == "azimuth" else along_range + along_azimuth
+    return {"crs": crs, "transform": [float(coefficient) for coefficient in x_then_y]}
+
+
+def _nodes_from_coordinates(
+    arrays: Arrays, axis_by_dim: AxisByDim, coords: Coordinates, sizes: dict[str, int]
+) -> dict[str, Nodes]:
+    """Return where a layer's entries lie among the data's samples, if its coordinates say so on every pixel axis.
+
+    `axis_by_dim` is the layer's, and `coords` and `sizes` are the data's.
+    """
+    nodes = {}
+    for dim, axis in axis_by_dim.items():
+        if axis not in PIXELS:
+            continue
+        coordinate = arrays.get(str(dim))
+        if coordinate is None or not _is_vector_of_numbers(coordinate) or sizes.get(axis, 1) < 2:
+            return {}
+        data_coordinate = coords[axis].values.astype(float) if axis in coords else np.arange(sizes[axis])
+        last_sample = len(data_coordinate) - 1
+        samples = (load(coordinate) - data_coordinate[0]) / (data_coordinate[-1] - data_coordinate[0]) * last_sample
+        steps = np.diff(samples)
+        # A coordinate that merely counts the entries does not reach across the scene.
+        max_edge_distance = 2 * np.abs(steps).max()
+        if not (samples.min() < max_edge_distance and samples.max() > last_sample - max_edge_distance):
+            return {}
+        is_uneven = (steps > 0).all() and np.ptp(steps) > 1e-3 * steps.mean()
+        nodes[axis] = Nodes(samples[0], steps.mean(), len(samples), tuple(samples) if is_uneven else None)
+    return nodes
+
+
+def _is_vector_of_numbers(array: xr.Variable) -> bool:
+    return array.ndim == 1 and array.size >= 2 and array.dtype.kind in "iuf"
 
 
 def _check_lengths(variables: Mapping[str, xr.Variable], source: str) -> None:
@@ -227,42 +358,27 @@ def _check_lengths(variables: Mapping[str, xr.Variable], source: str) -> None:
                 )
 
 
-def _complex(arrays: Arrays, names: Any, key: str, source: str) -> tuple[str, xr.Variable]:
-    """The data as one complex variable, and the name by which messages and ``input.axes`` know it."""
-    if isinstance(names, Parts):
-        named = {part: _one(name, key, source) for part, name in names if name}
-        parts = {part: _get(arrays, name, key, source) for part, name in named.items()}
-        name, first = next(iter(named.values())), next(iter(parts.values()))
-        data = from_parts(parts, source)
-    else:
-        first = _get(arrays, name := _one(names, key, source), key, source)
-        if (dim := axes.part_axis(first)) is None:
-            return name, first
-        one, other = (first.isel({dim: number}) for number in (0, 1))
-        if str(dim) in ("complex", "ri"):
-            data = from_parts({"real": one, "imag": other}, source)
-        else:
-            # The two longest axes stand in for azimuth and range while the parts are sampled.
-            longest = dict(zip(sorted(one.dims, key=one.sizes.__getitem__)[::-1], PIXELS, strict=False))
-            dims = [longest.get(dim, f"<other {dim}>") for dim in one.dims]
-            data = renamed(from_pair(renamed(one, dims), renamed(other, dims), f"{source}: {name}"), one.dims)
-    data.attrs = first.attrs
-    return name, data
-
-
-def _choose_polarizations(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
+def _select_polarizations(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
+    """Return the stack with the chosen polarisations only. Those that it offered are in its source."""
     if "polarization" in stack.dims:
         offered = labels(stack, "polarization")
-        chosen = [offered.index(name) for name in choose_polarizations(offered, settings)]
-        stack = stack.assign_coords(polarization=offered).isel(polarization=chosen)
+        indices = [offered.index(name) for name in choose_polarizations(offered, settings)]
+        stack = stack.assign_coords(polarization=offered).isel(polarization=indices)
     else:
-        # A file with one unnamed polarisation is taken to hold the one that the user names.
-        if "polarization" in stack.coords:
-            in_file = labels(stack, "polarization")
-        else:
-            in_file = [name for name in np.ravel(stack.attrs.get("polarization", "")).tolist() if name]
-        offered = [str(name) for name in in_file[:1]] or [name.upper() for name in listed(settings.polarization)[:1]]
+        offered = _single_polarization(stack, settings)
         if offered:
             stack.attrs["polarization"] = choose_polarizations(offered, settings)[0]
     update_source(stack, polarizations=tuple(offered))
     return stack
+
+
+def _single_polarization(stack: xr.Dataset, settings: InputSettings) -> list[str]:
+    """Return the polarisation of a stack without such an axis, in a list that is empty if it is unknown."""
+    if "polarization" in stack.coords:
+        in_file = labels(stack, "polarization")
+    else:
+        in_file = [name for name in np.ravel(stack.attrs.get("polarization", "")).tolist() if name]
+    if in_file:
+        return [str(in_file[0])]
+    # A file with one unnamed polarisation is taken to hold the one that the user names.
+    return [name.upper() for name in listed(settings.polarization)[:1]]

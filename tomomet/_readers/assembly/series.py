@@ -2,7 +2,6 @@
 
 import fnmatch
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,203 +14,286 @@ from tomomet._findings import Code, Finding, add_notes
 from tomomet._lazy import joined, renamed
 from tomomet._maps import PIXELS
 from tomomet._readers.assembly.coarse_grids import on_grid
-from tomomet._readers.assembly.complexes import flattened, from_parts
+from tomomet._readers.assembly.complexes import complex_from_parts, flattened
 from tomomet._readers.assembly.members import (
-    CHANNELS,
-    PLACEHOLDER,
-    Members,
-    Series,
-    aligned,
+    POLARIZATION_PLACEHOLDER,
+    POLARIZATIONS,
+    MemberFinder,
+    MemberSeries,
+    align_with_images,
     check_complex,
     check_order,
     check_same_size,
-    per_track,
+    find_zero_track,
+    layer_for_each_track,
 )
 from tomomet._readers.files.dates import own_dates
-from tomomet._readers.guessing import axes
-from tomomet._readers.guessing.roles import guess_series_keys, has_word
-from tomomet._readers.guessing.track_names import gaps
+from tomomet._readers.guessing.axes import axes_from_names, drop_unit_axes, guess_member_axes, transpose_lazily
+from tomomet._readers.guessing.roles import Arrays, apply_guesses, guess_series_keys, has_role_word
+from tomomet._readers.guessing.track_names import find_skipped_numbers
 from tomomet._readers.source import update_source
 from tomomet._readers.stack.checks import INTERFEROGRAMS
 from tomomet._readers.stack.choices import choose_polarizations, listed
-from tomomet._readers.stack.layout import ANGLES, LAYERS
-from tomomet._readers.stack.sampling import is_zero
 from tomomet._readers.stack.stated import is_stated
 
+LAYER_GROUPS = (("latitude", "longitude"), ("mask",), ("surface",), ("incidence",), ("slope",))
+"""These are the input keys of the optional layers. Those of one group are used together or not at all."""
 
-def read_series(members: Members, settings: InputSettings, notes: list[Finding]) -> tuple[xr.Dataset, Series]:
-    """The stack that the settings and the members' guessed keys describe, and the members that name its tracks."""
-    settings = InputSettings(**{**settings.model_dump(), **members.guessed})
-    source, slc = settings.path, settings.slc
-    patterns = {part: names for part, names in slc if names} if isinstance(slc, Parts) else {"slc": slc}
-    part, first = next(iter(patterns.items()))
-    if any(PLACEHOLDER in name for name in listed(first)):
-        offered = [name for name in CHANNELS if members.expand(listed(first)[0], name)]
-    else:
-        offered = [name.upper() for name in listed(settings.polarization)[:1]]
-    chosen = choose_polarizations(offered, settings) if offered else [""]
-    images = members.find(first, "slc", chosen[0], part)
-    example = next(iter(images.members.values()))
-    members.sizes = {str(axis): size for axis, size in example.sizes.items()} | {"track": images.tracks}
-    notes = notes + _name_notes(images, settings)
-    if images.reordered and (is_stated(settings) or settings.time):
-        listing = {part: members.find(names, "slc", chosen[0], part).names for part, names in patterns.items()}
-        more = "".join(f"\nCheck: {note.text}" for note in notes if note.code == Code.INTERFEROGRAMS)
-        check_order(
-            images, f"input.{'kz' if is_stated(settings) else 'time'}", source, listing.get("slc", listing), more
-        )
 
-    variables, reference = {}, None
-    if settings.kz and not is_stated(settings):
-        kz = members.find(settings.kz, "kz", chosen[0])
-        table, reference, doubts = per_track(images, kz, source)
-        table.attrs = next(iter(kz.members.values())).attrs
-        variables["kz"], placing = on_grid(table, example, "kz", members.title(kz.names[0]))
-        notes += doubts + placing
-        if settings.flattening and reference is None:
-            reference = next((number for number in range(images.tracks) if is_zero(table[number])), None)
-    channels = []
-    for name in chosen:
-        channel = _channel(members, patterns, images, name, notes)
-        if settings.flattening:
-            phases = members.find(settings.flattening, "flattening", name)
-            _check_full_size(members, phases, images)
-            phase, _, doubts = per_track(images, phases, source, reference)
-            channel = flattened(channel, [phase], settings.flattening_sign)
-            notes += doubts
-        channels.append(channel)
-    variables["slc"] = joined("polarization", channels) if offered else channels[0]
-    for keys in (LAYERS[:2], *((key,) for key in LAYERS[2:] + ANGLES)):
-        variables |= _layers(members, {key: getattr(settings, key) for key in keys}, images, chosen[0], notes)
+def read_series(finder: MemberFinder, settings: InputSettings, notes: list[Finding]) -> tuple[xr.Dataset, MemberSeries]:
+    """Return the stack that the settings and the finder's guesses describe, and the members that name its tracks.
 
-    coords: dict[str, Any] = {"track": _track_names(images), **({"polarization": chosen} if offered else {})}
-    if images.tracks == len(images.members) and (dates := own_dates(images.names)):
-        coords["time"] = ("track", np.array(dates, "M8[ns]"))
-    stack = xr.Dataset(variables, coords)
-    add_notes(stack.attrs, notes)
-    update_source(stack, polarizations=tuple(offered), guessed=members.guessed)
+    `notes` are those on the guesses, which go with the stack.
+    """
+    assembler = _SeriesAssembler(finder, apply_guesses(settings, finder.guesses), notes)
+    return assembler.assemble(), assembler.images
+
+
+def read_variable_series(arrays: Arrays, settings: InputSettings) -> tuple[xr.Dataset, MemberSeries]:
+    """Return what `read_series` does, for a series among the variables of one file or store."""
+    finder = VariableFinder(arrays, settings)
+    finder.guesses, notes = guess_series_keys(finder, finder.arrays, settings)
+    stack, images = read_series(finder, settings, notes)
+    update_source(stack, files=(settings.path,))
     return stack, images
 
 
-def _name_notes(images: Series, settings: InputSettings) -> list[Finding]:
+def names_a_series(settings: InputSettings, arrays: Arrays) -> bool:
+    """Return whether the settings name several variables for the images or for kz, by a list or by a pattern."""
+    if settings.covariance:
+        return False
+    values = list(_patterns_by_part(settings).values())
+    if not is_stated(settings):
+        values.append(settings.kz)
+    if any(len(listed(value)) > 1 for value in values):
+        return True
+    unknown_names = [name for value in values for name in listed(value) if name not in arrays]
+    return any(wildcard in name for name in unknown_names for wildcard in "*?[{")
+
+
+class VariableFinder(MemberFinder):
+    """A search for members among the numeric arrays of one file or store."""
+
+    noun = "variable"
+
+    def __init__(self, arrays: Arrays, settings: InputSettings) -> None:
+        super().__init__(settings)
+        self.arrays = select_numeric(arrays)
+
+    def match(self, pattern: str) -> list[str]:
+        """Return the variables that fit a name or pattern, which may start with the slash of the root group."""
+        pattern = pattern.lstrip("/")
+        if pattern in self.arrays:
+            return [pattern]
+        return [name for name in self.arrays if fnmatch.fnmatchcase(name, pattern)]
+
+    def open_member(self, name: str, key: str) -> xr.Variable:
+        """Return a variable as (track[, azimuth][, range])."""
+        return arrange_as_tracks(self.arrays[name], key, self, self.title(name), name)
+
+
+def select_numeric(arrays: Arrays) -> dict[str, xr.Variable]:
+    """Return the arrays that hold at least one number."""
+    return {name: array for name, array in arrays.items() if array.dtype.kind in "biufc" and array.size > 0}
+
+
+def arrange_as_tracks(array: xr.Variable, key: str, finder: MemberFinder, title: str, name: str = "") -> xr.Variable:
+    """Return an array as (track[, azimuth][, range]). One with no axis of tracks is one track.
+
+    `key` is the input key that it serves, and `name` the one by which ``input.axes`` may know it.
+    """
+    array = drop_unit_axes(array)
+    if isinstance(finder.stated_axes, dict):
+        own_axes = finder.stated_axes.get(name)
+        image_axes = None
+    else:
+        own_axes = None
+        image_axes = finder.stated_axes
+    axes = own_axes or axes_from_names(array) or guess_member_axes(array, key, image_axes, finder.image_sizes, title)
+    if axes is None or len(axes) != array.ndim or not set(axes) <= {"track", *PIXELS}:
+        raise InputError(
+            f"{title}: has the shape {array.shape}, but must be one image, or one stack of a single polarisation. "
+            f"Save one variable for each polarisation and name them with {POLARIZATION_PLACEHOLDER}, "
+            "or give input.axes."
+        )
+    array = renamed(array, axes)
+    tracks = array if "track" in axes else joined("track", [array])
+    tracks = transpose_lazily(tracks, ["track", *(axis for axis in PIXELS if axis in axes)])
+    tracks.attrs = array.attrs
+    return tracks
+
+
+class _SeriesAssembler:
+    """The steps from a series of images to a stack, which share the images and a list of notes."""
+
+    def __init__(self, finder: MemberFinder, settings: InputSettings, notes: list[Finding]) -> None:
+        self.finder = finder
+        self.settings = settings
+        self.source = settings.path
+        self.notes = list(notes)
+        self.patterns_by_part = _patterns_by_part(settings)
+        first_part, first_patterns = next(iter(self.patterns_by_part.items()))
+        self.offered = self._offered_polarizations(listed(first_patterns))
+        self.chosen = choose_polarizations(self.offered, settings) if self.offered else [""]
+        self.images = finder.find(first_patterns, "slc", self.chosen[0], first_part)
+        """These are of the first polarisation and part. Every other series is paired with them."""
+        finder.image_sizes = {str(axis): size for axis, size in self.images.first.sizes.items()}
+        finder.image_sizes["track"] = self.images.track_count
+
+    def assemble(self) -> xr.Dataset:
+        """Return the stack, with its notes and its source."""
+        self.notes += _notes_on_names(self.images, self.settings)
+        self._check_lists_by_position()
+        variables = {}
+        reference_track = None
+        if self.settings.kz and not is_stated(self.settings):
+            variables["kz"], reference_track = self._read_kz()
+        channels = []
+        for polarization in self.chosen:
+            channel = self._read_images(polarization)
+            if self.settings.flattening:
+                channel = self._flatten(channel, polarization, reference_track)
+            channels.append(channel)
+        variables["slc"] = joined("polarization", channels) if self.offered else channels[0]
+        for keys in LAYER_GROUPS:
+            variables |= self._read_layer_group(keys)
+
+        stack = xr.Dataset(variables, self._coordinates())
+        add_notes(stack.attrs, self.notes)
+        update_source(stack, polarizations=tuple(self.offered), guessed=self.finder.guesses)
+        return stack
+
+    def _offered_polarizations(self, patterns: list[str]) -> list[str]:
+        """Return the polarisations that have images. Without a placeholder, they are of the one that the user names."""
+        if any(POLARIZATION_PLACEHOLDER in pattern for pattern in patterns):
+            return [name for name in POLARIZATIONS if self.finder.expand(patterns[0], name)]
+        return [name.upper() for name in listed(self.settings.polarization)[:1]]
+
+    def _check_lists_by_position(self) -> None:
+        """Refuse kz or dates that the settings give as values, if the order of the images is in doubt."""
+        if not self.images.is_reordered or not (is_stated(self.settings) or self.settings.time):
+            return
+        names_by_part = {
+            part: self.finder.find(patterns, "slc", self.chosen[0], part).names
+            for part, patterns in self.patterns_by_part.items()
+        }
+        suggestion = names_by_part.get("slc", names_by_part)
+        more = "".join(f"\nCheck: {note.text}" for note in self.notes if note.code == Code.INTERFEROGRAMS)
+        check_order(self.images, "kz" if is_stated(self.settings) else "time", self.source, suggestion, more)
+
+    def _read_kz(self) -> tuple[xr.Variable, int | None]:
+        """Return kz on the images' grid, and the index of the reference track if it is known."""
+        series = self.finder.find(self.settings.kz, "kz", self.chosen[0])  # type: ignore[arg-type]
+        stored, reference_track, pairing_notes = layer_for_each_track(self.images, series, self.source)
+        stored.attrs = series.first.attrs
+        kz, grid_notes = on_grid(stored, self.images.first, "kz", self.finder.title(series.names[0]))
+        self.notes += pairing_notes + grid_notes
+        if self.settings.flattening and reference_track is None:  # Only flattening needs it, and it takes reading.
+            reference_track = find_zero_track(stored)
+        return kz, reference_track
+
+    def _read_images(self, polarization: str) -> xr.Variable:
+        """Return the complex images (track, azimuth, range) of one polarisation."""
+        parts = {}
+        for part, patterns in self.patterns_by_part.items():
+            series = self.finder.find(patterns, "slc", polarization, part)
+            if series.names != self.images.names:
+                series, notes = align_with_images(self.images, series, self.source)
+                self.notes += notes
+            if part == "slc":
+                check_complex(self.finder.by_title(series.members))
+            self._check_full_size(series)
+            parts[part] = joined("track", list(series.members.values()))
+        return parts["slc"] if "slc" in parts else complex_from_parts(parts, self.source)
+
+    def _flatten(self, channel: xr.Variable, polarization: str, reference_track: int | None) -> xr.Variable:
+        """Return the images of one polarisation with the phases of ``input.flattening`` applied."""
+        series = self.finder.find(self.settings.flattening, "flattening", polarization)
+        self._check_full_size(series)
+        phases = layer_for_each_track(self.images, series, self.source, reference_track)
+        self.notes += phases.notes
+        return flattened(channel, [phases.layers], self.settings.flattening_sign)
+
+    def _read_layer_group(self, keys: tuple[str, ...]) -> dict[str, xr.Variable]:
+        """Return the layers that these input keys name. Guessed ones that do not fit are left out, with a note."""
+        patterns = {key: getattr(self.settings, key) for key in keys}
+        try:
+            return {
+                key: self._read_layer(key, pattern) for key, pattern in patterns.items() if isinstance(pattern, str)
+            }
+        except TomometError as error:
+            if not all(key in self.finder.guesses for key in keys):
+                raise
+            names = [self.finder.guesses.pop(key) for key in keys]
+            self.notes.append(Finding(Code.UNUSED_LAYER, f"Not using {' and '.join(names)}. {error}"))
+            return {}
+
+    def _read_layer(self, key: str, pattern: str) -> xr.Variable:
+        """Return the first band of the first member that fits the pattern, on the images' grid."""
+        series = self.finder.find(pattern, key, self.chosen[0])
+        if key == "mask":
+            self._check_full_size(series)
+        layer, notes = on_grid(series.first[0], self.images.first, key, self.finder.title(series.names[0]))
+        self.notes += notes
+        return layer
+
+    def _check_full_size(self, series: MemberSeries) -> None:
+        """Refuse members that do not have the size of the images."""
+        check_same_size(self.finder.by_title(self.images.members | series.members))
+
+    def _coordinates(self) -> dict[str, Any]:
+        """Return the tracks' names, and the polarisations and the tracks' dates if they are known."""
+        coords: dict[str, Any] = {"track": _track_names(self.images)}
+        if self.offered:
+            coords["polarization"] = self.chosen
+        if self.images.has_one_track_each and (dates := own_dates(self.images.names)):
+            coords["time"] = ("track", np.array(dates, "M8[ns]"))
+        return coords
+
+
+def _patterns_by_part(settings: InputSettings) -> dict[str, Any]:
+    """Return the patterns of ``input.slc`` under the names of its two parts, or under "slc" if it has no parts."""
+    if isinstance(settings.slc, Parts):
+        return {part: patterns for part, patterns in settings.slc if patterns}
+    return {"slc": settings.slc}
+
+
+def _notes_on_names(images: MemberSeries, settings: InputSettings) -> list[Finding]:
+    """Return notes on what the images' names suggest: a doubtful order, missing tracks, or interferograms."""
     notes = []
-    if images.reordered and any(isinstance(track, int) and track < images.tracks for track in settings.tracks or ()):
+    chooses_by_index = any(isinstance(track, int) and track < images.track_count for track in settings.tracks or ())
+    if images.is_reordered and chooses_by_index:
         text = "input.tracks counts in order of time, which is not that of the names. Give dates to be sure."
         notes.append(Finding(Code.TRACK_ORDER, text))
-    if not images.by_hand and "[" not in repr(settings.slc) and (skipped := gaps(images.names)):
+    # A pattern such as slc_[0-35].tif skips numbers on purpose, as a list does.
+    is_users_selection = images.is_listed_by_hand or "[" in repr(settings.slc)
+    if not is_users_selection and (skipped := find_skipped_numbers(images.names)):
         text = (
             f"The images' numbers skip {', '.join(map(str, skipped))}, between {images.names[0]} and "
             f"{images.names[-1]}. Add what is missing, or list the images in input.slc."
         )
         notes.append(Finding(Code.MISSING_TRACKS, text))
-    if all(has_word(name, "interferogram") for name in images.names) and own_dates(images.names):
+    if all(has_role_word(name, "interferogram") for name in images.names) and own_dates(images.names):
         notes.append(INTERFEROGRAMS)
     return notes
 
 
-def _channel(
-    members: Members, patterns: Mapping[str, Any], images: Series, polarization: str, notes: list[Finding]
-) -> xr.Variable:
-    parts = {}
-    for part, names in patterns.items():
-        series = members.find(names, "slc", polarization, part)
-        if series.names != images.names:
-            series = aligned(images, series, members.source, notes)
-        if part == "slc":
-            check_complex({members.title(name): image for name, image in series.members.items()})
-        _check_full_size(members, series, images)
-        parts[part] = joined("track", list(series.members.values()))
-    return parts["slc"] if "slc" in parts else from_parts(parts, members.source)
-
-
-def _check_full_size(members: Members, series: Series, images: Series) -> None:
-    check_same_size({members.title(name): member for name, member in (images.members | series.members).items()})
-
-
-def _layers(
-    members: Members, patterns: Mapping[str, Any], images: Series, polarization: str, notes: list[Finding]
-) -> dict[str, xr.Variable]:
-    """Layers that stand or fall together. Guessed ones that do not fit are left out."""
-    layers = {}
-    try:
-        for key, pattern in patterns.items():
-            if isinstance(pattern, str):
-                series = members.find(pattern, key, polarization)
-                if key == "mask":
-                    _check_full_size(members, series, images)
-                table, example = (next(iter(found.members.values())) for found in (series, images))
-                layers[key], placing = on_grid(table[0], example, key, members.title(series.names[0]))
-                notes += placing
-    except TomometError as error:
-        if not patterns.keys() <= members.guessed.keys():
-            raise
-        text = f"Not using {' and '.join(map(members.guessed.pop, patterns))}. {error}"
-        notes.append(Finding(Code.UNUSED_LAYER, text))
-        return {}
-    return layers
-
-
-def _track_names(images: Series) -> list[str]:
-    stems = [Path(name).stem if Path(name).suffix[1:2].isalpha() else Path(name).name for name in images.names]
+def _track_names(images: MemberSeries) -> list[str]:
+    """Return a name for each track: its member's, with as much of the path as tells them apart, and its band."""
+    stems = [_without_extension(name) for name in images.names]
     if len(set(stems)) < len(stems):
-        stems = [os.path.relpath(name, os.path.commonpath(images.names) or ".") for name in images.names]
-    return [
-        stem if image.sizes["track"] == 1 else f"{stem}_band{band + 1}"
-        for stem, image in zip(stems, images.members.values(), strict=True)
-        for band in range(image.sizes["track"])
-    ]
+        common_folder = os.path.commonpath(images.names) or "."
+        stems = [os.path.relpath(name, common_folder) for name in images.names]
+    names = []
+    for stem, image in zip(stems, images.members.values(), strict=True):
+        if image.sizes["track"] == 1:
+            names.append(stem)
+        else:
+            names += [f"{stem}_band{band + 1}" for band in range(image.sizes["track"])]
+    return names
 
 
-class Variables(Members):
-    """The numeric arrays of one file or store."""
-
-    noun = "variable"
-
-    def __init__(self, arrays: Mapping[str, xr.Variable], settings: InputSettings) -> None:
-        super().__init__(settings)
-        self.arrays = {name: array for name, array in arrays.items() if is_numeric(array)}
-
-    def match(self, pattern: str) -> list[str]:
-        name = pattern.lstrip("/")
-        return [name] if name in self.arrays else [found for found in self.arrays if fnmatch.fnmatchcase(found, name)]
-
-    def load(self, name: str, key: str) -> xr.Variable:
-        return as_tracks(self.arrays[name], key, self, self.title(name), name)
-
-
-def is_numeric(array: xr.Variable) -> bool:
-    return array.dtype.kind in "biufc" and array.size > 0
-
-
-def names_series(settings: InputSettings, arrays: Mapping[str, xr.Variable]) -> bool:
-    """Whether the settings name several variables for the images or for kz."""
-    values = [names for _, names in settings.slc] if isinstance(settings.slc, Parts) else [settings.slc]
-    values += [] if is_stated(settings) else [settings.kz]
-    patterns = [name for value in values for name in listed(value) if name not in arrays]
-    several = any(len(listed(value)) > 1 for value in values)
-    return not settings.covariance and (several or any(mark in name for name in patterns for mark in "*?[{"))
-
-
-def read_variables(variables: Variables, settings: InputSettings) -> tuple[xr.Dataset, Series]:
-    variables.guessed, notes = guess_series_keys(variables, variables.arrays, settings)
-    stack, images = read_series(variables, settings, notes)
-    update_source(stack, files=(settings.path,))
-    return stack, images
-
-
-def as_tracks(array: xr.Variable, key: str, members: Members, title: str, name: str = "") -> xr.Variable:
-    """An array as (track[, azimuth][, range]). One with no axis of tracks is one track."""
-    array = axes.squeezed(array)
-    stated = members.axes.get(name) if isinstance(members.axes, dict) else members.axes
-    own = stated if isinstance(members.axes, dict) else None
-    order = own or axes.by_name(array) or axes.of_member(array, key, stated, members.sizes, title)
-    if order is None or len(order) != array.ndim or not set(order) <= {"track", *PIXELS}:
-        raise InputError(
-            f"{title}: has the shape {array.shape}, but must be one image, or one stack of a single polarisation. "
-            f"Save one variable for each polarisation and name them with {PLACEHOLDER}, or give input.axes."
-        )
-    array = renamed(array, order)
-    result = array if "track" in order else joined("track", [array])
-    result = axes.turned(result, ["track", *(axis for axis in PIXELS if axis in order)])
-    result.attrs = array.attrs
-    return result
+def _without_extension(name: str) -> str:
+    """Return a file's name without its extension. An ending that starts with a digit, as in 01.03.2020, is none."""
+    path = Path(name)
+    return path.stem if path.suffix[1:2].isalpha() else path.name

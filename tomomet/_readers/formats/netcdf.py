@@ -12,29 +12,37 @@ from tomomet._config.input import InputSettings
 from tomomet._errors import reading
 from tomomet._lazy import Index, lazy
 from tomomet._readers.assembly.complexes import decoded
-from tomomet._readers.assembly.named_arrays import assemble
+from tomomet._readers.assembly.named_arrays import assemble_stack
 from tomomet._readers.files.arrays import hdf5_attributes, hdf5_datasets, hdf5_variable, open_hdf5
 from tomomet._readers.files.folders import first_bytes
-from tomomet._readers.guessing.axes import unnamed
+from tomomet._readers.guessing.axes import placeholder_dims
+
+CLASSIC_SIGNATURE = b"CDF"
+HDF5_SIGNATURE = b"\x89HD"
 
 
 def detect(path: Path) -> bool:
-    return path.is_file() and (path.suffix.lower() in (".nc", ".h5") or first_bytes(path, 3) in (b"CDF", b"\x89HD"))
+    """Return whether the path is a file with the ending or the signature of netCDF or HDF5."""
+    if not path.is_file():
+        return False
+    return path.suffix.lower() in (".nc", ".h5") or first_bytes(path, 3) in (CLASSIC_SIGNATURE, HDF5_SIGNATURE)
 
 
 def read(settings: InputSettings) -> xr.Dataset:
-    return assemble(*contents(settings.path), settings)
+    """Return the lazy stack among the file's variables."""
+    arrays, attrs = open_contents(settings.path)
+    return assemble_stack(arrays, attrs, settings)
 
 
-def contents(path: str) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
-    """A file's arrays and its attributes."""
-    if first_bytes(path, 3) == b"CDF":
+def open_contents(path: str) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+    """Return a file's arrays, lazy and decoded, by their paths in its groups, and the file's attributes."""
+    if first_bytes(path, 3) == CLASSIC_SIGNATURE:
         with reading(path):
             classic = xr.open_dataset(path, engine="scipy", cache=False, decode_times=False)
         return {str(name): _classic_variable(path, array) for name, array in classic.variables.items()}, classic.attrs
     with open_hdf5(path) as file:
         arrays = {
-            name: decoded(hdf5_variable(dataset, _dimensions(dataset)))
+            name: decoded(hdf5_variable(dataset, _dimension_names(dataset)))
             for name, dataset in hdf5_datasets(file).items()
             if not _is_bare_dimension(dataset)
         }
@@ -59,8 +67,9 @@ def _is_bare_dimension(dataset: h5py.Dataset) -> bool:
         return "not a netCDF variable" in str(dataset.attrs.get("NAME"))
 
 
-def _dimensions(dataset: h5py.Dataset) -> list[str]:
+def _dimension_names(dataset: h5py.Dataset) -> list[str]:
+    """Return the names of the array's axes, or placeholders unless each axis has a name of its own."""
     with reading(dataset.file.filename):
         scales = [dataset] if dataset.is_scale else [axis[0] for axis in dataset.dims if len(axis)]
         names = [scale.name.rpartition("/")[2] for scale in scales]
-    return names if len(set(names)) == dataset.ndim else unnamed(dataset.ndim)
+    return names if len(set(names)) == dataset.ndim else placeholder_dims(dataset.ndim)

@@ -4,38 +4,46 @@ import math
 import re
 from contextlib import suppress
 from datetime import datetime
-from functools import partial
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from tomomet._config.text import read_text
 from tomomet._errors import TomometError
 from tomomet._geo.interpolation import Nodes
 from tomomet._lazy import combined
-from tomomet._readers.assembly.complexes import rectangular
+from tomomet._readers.assembly.complexes import join_real_and_imag
 from tomomet._readers.files.arrays import raw
 
+MAX_SNAP_HEADER_BYTES = 500_000_000
+MAX_GAMMA_HEADER_BYTES = 2_000_000
+GAMMA_DTYPES = {"FCOMPLEX": ">c8", "SCOMPLEX": ">i2", "FLOAT": ">f4", "DOUBLE": ">f8", "SHORT": ">i2", "BYTE": "u1"}
+"""This gives the stored type for each ``image_format``. An SCOMPLEX sample is two such numbers."""
+MAX_SPHERE_ERROR_DEGREES = 2.0
+"""Ranges whose incidence on a sphere is further than this from the stated one do not belong to the image."""
 
-def data_folder(path: Path) -> Path | None:
-    """The folder of bands that a file lies in, or that a .dim file describes."""
+
+def snap_data_folder(path: Path) -> Path | None:
+    """Return the folder of SNAP's bands that a file lies in, or that a .dim file describes, if there is one."""
     if path.suffix.lower() == ".dim":
         return path.with_suffix(".data")
     folder = path.parent.parent if path.parent.name == "tie_point_grids" else path.parent
     return folder if folder.suffix == ".data" else None
 
 
-class Header:
-    """What a .dim file adds to its bands. They can be read without one."""
+class SnapHeader:
+    """What a .dim file adds to the bands in a folder. They can be read without one, and then it adds nothing."""
 
     def __init__(self, folder: Path) -> None:
-        self.path, self.root = folder.with_suffix(".dim"), ElementTree.Element("none")
+        self.path = folder.with_suffix(".dim")
+        self.root = ElementTree.Element("none")
         if self.path.is_file():
+            text = read_text(self.path, limit=MAX_SNAP_HEADER_BYTES, errors="replace")
             # Only names and numbers are used, so the declared encoding does not matter.
-            text = re.sub(r"^\s*<\?xml.*?\?>", "", read_text(self.path, limit=500_000_000, errors="replace"), count=1)
+            text = re.sub(r"^\s*<\?xml.*?\?>", "", text, count=1)
             try:
                 self.root = ElementTree.fromstring(text)
             except ElementTree.ParseError as error:
@@ -44,34 +52,40 @@ class Header:
                 ) from error
 
     def missing_bands(self) -> list[str]:
-        """The real and imaginary bands that are listed but not there."""
-        names = (re.split(r"[/\\]", item.get("href", ""))[-1] for item in self.root.iterfind(".//{*}DATA_FILE_PATH"))
-        bands = (self.path.with_suffix(".data") / name for name in names if name.startswith(("i_", "q_")))
-        return [band.with_suffix(".img").name for band in bands if not band.with_suffix(".img").is_file()]
+        """Return the files of the real and imaginary bands that are listed but not there."""
+        missing = []
+        for item in self.root.iterfind(".//{*}DATA_FILE_PATH"):
+            name = re.split(r"[/\\]", item.get("href", ""))[-1]
+            if name.startswith(("i_", "q_")):
+                band = (self.path.with_suffix(".data") / name).with_suffix(".img")
+                if not band.is_file():
+                    missing.append(band.name)
+        return missing
 
-    def nodes(self, name: str, shape: tuple[int, ...]) -> dict[str, Nodes]:
+    def tie_point_nodes(self, name: str, shape: tuple[int, ...]) -> dict[str, Nodes]:
         """Return where the entries of a tie-point grid lie. `shape` is the rows and columns of its raster."""
         for grid in self.root.iterfind(".//{*}Tie_Point_Grid_Info"):
             if grid.findtext("{*}TIE_POINT_GRID_NAME", "").strip() == name:
                 try:
                     return {
-                        "azimuth": _tie_point_nodes(grid, "Y", "NROWS", shape[0]),
-                        "range": _tie_point_nodes(grid, "X", "NCOLS", shape[1]),
+                        "azimuth": _nodes_along(grid, "Y", "NROWS", shape[0]),
+                        "range": _nodes_along(grid, "X", "NCOLS", shape[1]),
                     }
                 except ValueError as error:
                     raise TomometError(f"{self.path}: its tie-point grid {name} is damaged ({error}).") from error
         raise TomometError(f"{self.path}: is missing, or does not say where the tie points of {name} lie. Restore it.")
 
-    def geometry(self) -> dict[str, Any]:
-        """The range bandwidth, which SNAP gives in MHz, and as 99999 if it is unknown."""
-        path = ".//{*}MDElem[@name='Abstracted_Metadata']/{*}MDATTR[@name='range_bandwidth']"
+    def stack_attributes(self) -> dict[str, float]:
+        """Return the range bandwidth in Hz, if it is known. SNAP gives it in MHz, and as 99999 if it is not."""
+        text = self.root.findtext(".//{*}MDElem[@name='Abstracted_Metadata']/{*}MDATTR[@name='range_bandwidth']", "")
         with suppress(ValueError):
-            if 0.1 <= (megahertz := float(self.root.findtext(path, ""))) < 20_000:
+            megahertz = float(text)
+            if 0.1 <= megahertz < 20_000:
                 return {"range_bandwidth": megahertz * 1e6}
         return {}
 
 
-def _tie_point_nodes(grid: ElementTree.Element, letter: str, count_tag: str, size: int) -> Nodes:
+def _nodes_along(grid: ElementTree.Element, letter: str, count_tag: str, size: int) -> Nodes:
     """Return the nodes along an axis on which the raster has `size` entries. A garbled field raises ValueError."""
     offset = float(grid.findtext(f"{{*}}OFFSET_{letter}", ""))
     step = float(grid.findtext(f"{{*}}STEP_{letter}", ""))
@@ -83,87 +97,110 @@ def _tie_point_nodes(grid: ElementTree.Element, letter: str, count_tag: str, siz
     return Nodes(offset - 0.5, step, count)  # To SNAP, the centre of the first sample is at 0.5.
 
 
-TYPES = {"FCOMPLEX": ">c8", "SCOMPLEX": ">i2", "FLOAT": ">f4", "DOUBLE": ">f8", "SHORT": ">i2", "BYTE": "u1"}
-SPHERE_ERROR = 2.0
-"""In degrees. Ranges that miss the stated incidence by more do not belong to the image."""
-
-
-def parameter_file(path: Path) -> Path | None:
-    """x.rslc is described by x.rslc.par, or by x.rslc_par or x.par."""
+def find_gamma_parameter_file(path: Path) -> Path | None:
+    """Return the file that describes a GAMMA raster, if any: x.rslc has x.rslc.par, or x.rslc_par or x.par."""
     names = [f"{path.name}.par", f"{path.name}.PAR", f"{path.name}_par"]
-    names += [f"{path.stem}.par", f"{path.stem}.slc.par"] if path.suffix.endswith("slc") else []
+    if path.suffix.endswith("slc"):
+        names += [f"{path.stem}.par", f"{path.stem}.slc.par"]
     return next((path.with_name(name) for name in names if path.with_name(name).is_file()), None)
 
 
-class Parameters:
-    """The ``key: value unit`` lines of a parameter file."""
+class GammaParameters:
+    """The ``key: value unit`` lines of a GAMMA parameter file."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        lines = (line.partition(":") for line in read_text(path, limit=2_000_000, errors="replace").split("\n"))
-        self.words = {key.strip().lower(): value.replace('"', " ").split() for key, _, value in lines}
+        self.words_by_key = {}
+        for line in read_text(path, limit=MAX_GAMMA_HEADER_BYTES, errors="replace").split("\n"):
+            key, _, value = line.partition(":")
+            self.words_by_key[key.strip().lower()] = value.replace('"', " ").split()
 
     def number(self, key: str) -> float | None:
-        """A positive number, or None."""
+        """Return the key's value if it is a positive number, or else None."""
         try:
-            value = float(self.words[key][0])
+            value = float(self.words_by_key[key][0])
         except (KeyError, IndexError, ValueError):
             return None
         return value if 0 < value < math.inf else None
 
     @property
     def sizes(self) -> dict[str, int]:
-        sizes = {"row": "azimuth_lines", "column": "range_samples"}
-        for key in sizes.values():
-            if not (self.number(key) or 0.5).is_integer():
-                raise TomometError(f"{self.path}: has no whole number for {key}. Is it a GAMMA image parameter file?")
-        return {dim: int(self.number(key) or 0) for dim, key in sizes.items()}
+        """Return the image's length along ``row`` and ``column``."""
+        return {"row": self._whole_number("azimuth_lines"), "column": self._whole_number("range_samples")}
 
     @property
     def date(self) -> datetime | None:
+        """Return the day of the acquisition, or None if it is missing or garbled."""
         try:
-            year, month, day = map(int, self.words["date"][:3])
+            year, month, day = map(int, self.words_by_key["date"][:3])
             return datetime(year, month, day)
         except (KeyError, ValueError, OverflowError):
             return None
 
-    def image(self, path: Path, kind: str | None = None) -> xr.Variable:
-        """The file as (row, column), of the type that these parameters state, or else of the type `kind`."""
-        kind, sizes = kind or "".join(self.words.get("image_format", [])[:1]).upper(), self.sizes
-        if kind not in TYPES:
-            raise TomometError(f"{self.path}: its image_format is {kind or 'missing'}. Give one of {', '.join(TYPES)}.")
-        stored = raw(path, sizes | ({"part": 2} if kind == "SCOMPLEX" else {}), TYPES[kind], basis=self.path.name)
-        if path.stat().st_size > stored.nbytes:
+    def open_raster(self, path: Path, image_format: str | None = None) -> xr.Variable:
+        """Return a file of this size as (row, column), in the given ``image_format`` or else the stated one."""
+        sizes = self.sizes
+        image_format = image_format or "".join(self.words_by_key.get("image_format", [])[:1]).upper()
+        if image_format not in GAMMA_DTYPES:
             raise TomometError(
-                f"{path}: is larger than the {sizes['row']} x {sizes['column']} {kind} samples of {self.path.name}. "
-                "Give it the .par file that was written with it."
+                f"{self.path}: its image_format is {image_format or 'missing'}. Give one of {', '.join(GAMMA_DTYPES)}."
             )
-        build = partial(combined, rectangular, tuple(sizes), np.complex64)
-        image = build(stored[..., 0], stored[..., 1]) if kind == "SCOMPLEX" else stored
-        image.attrs = {"files": [str(path), str(self.path)]}
-        return image
+        has_two_parts = image_format == "SCOMPLEX"
+        stored_sizes = {**sizes, "part": 2} if has_two_parts else sizes
+        raster = raw(path, stored_sizes, GAMMA_DTYPES[image_format], basis=self.path.name)
+        if path.stat().st_size > raster.nbytes:
+            raise TomometError(
+                f"{path}: is larger than the {sizes['row']} x {sizes['column']} {image_format} samples of "
+                f"{self.path.name}. Give it the .par file that was written with it."
+            )
+        if has_two_parts:
+            raster = combined(join_real_and_imag, tuple(sizes), np.complex64, raster[..., 0], raster[..., 1])
+        raster.attrs = {"files": [str(path), str(self.path)]}
+        return raster
 
-    def incidence(self, samples: int) -> xr.Variable | None:
-        """In degrees: for each of the image's range samples if the orbit's height is given, or else at its centre."""
-        centre = self.number("incidence_angle")
-        keys = ("near_range_slc", "far_range_slc", "sar_to_earth_center", "earth_radius_below_sensor")
-        near, far, orbit, earth = (self.number(key) or math.nan for key in keys)
-        is_slant = "GROUND" not in "".join(self.words.get("image_geometry", ())).upper()
-        # SNAP writes one range for both edges.
-        if is_slant and samples == self.number("range_samples") and 0 < orbit - earth < near < far < orbit:
-            ranges = np.r_[np.linspace(near, far, samples), (near + far) / 2]
-            *angles, middle = np.degrees(np.arccos((orbit**2 - earth**2 - ranges**2) / (2 * earth * ranges)))
-            # The stated angle is on the ellipsoid, so it mends what the sphere gets wrong.
-            if abs(offset := (centre or middle) - middle) < SPHERE_ERROR and max(angles) < 90:
-                return xr.Variable("range", np.add(angles, offset), {"units": "degrees"})
-        return xr.Variable((), centre, {"units": "degrees"}) if centre else None
+    def incidence(self, range_samples: int) -> xr.Variable | None:
+        """Return the incidence in degrees: along range if the orbit's height is given, or else at the centre."""
+        angles = self._incidence_across_swath(range_samples)
+        if angles is not None:
+            return xr.Variable("range", angles, {"units": "degrees"})
+        at_centre = self.number("incidence_angle")
+        return xr.Variable((), at_centre, {"units": "degrees"}) if at_centre else None
 
-    def geometry(self) -> dict[str, Any]:
-        """What the parameters say of the scene's centre, by the names of the stack layout."""
-        incidence, slant = self.number("incidence_angle"), self.number("range_pixel_spacing")
-        found = {
+    def stack_attributes(self) -> dict[str, float]:
+        """Return the ground spacings at the scene's centre, in m, and the bandwidth in Hz, as far as they are given."""
+        incidence = self.number("incidence_angle")
+        slant_spacing = self.number("range_pixel_spacing")
+        attrs = {
             "azimuth_spacing": self.number("azimuth_pixel_spacing"),
-            "range_spacing": slant / math.sin(math.radians(incidence)) if slant and incidence else None,
+            "range_spacing": slant_spacing / math.sin(math.radians(incidence)) if slant_spacing and incidence else None,
             "range_bandwidth": self.number("chirp_bandwidth"),
         }
-        return {key: value for key, value in found.items() if value}
+        return {key: value for key, value in attrs.items() if value}
+
+    def _whole_number(self, key: str) -> int:
+        value = self.number(key)
+        if value is None or not value.is_integer():
+            raise TomometError(f"{self.path}: has no whole number for {key}. Is it a GAMMA image parameter file?")
+        return int(value)
+
+    def _incidence_across_swath(self, range_samples: int) -> NDArray[np.float64] | None:
+        """Return the incidence (range) in degrees on a spherical Earth, or None if the geometry does not fit."""
+        is_ground_range = "GROUND" in "".join(self.words_by_key.get("image_geometry", ())).upper()
+        if is_ground_range or range_samples != self.number("range_samples"):
+            return None
+        near_range = self.number("near_range_slc") or math.nan
+        far_range = self.number("far_range_slc") or math.nan
+        orbit_radius = self.number("sar_to_earth_center") or math.nan
+        earth_radius = self.number("earth_radius_below_sensor") or math.nan
+        # SNAP writes one range for both edges.
+        if not 0 < orbit_radius - earth_radius < near_range < far_range < orbit_radius:
+            return None
+        # The last range is that of the centre.
+        ranges = np.append(np.linspace(near_range, far_range, range_samples), (near_range + far_range) / 2)
+        cosines = (orbit_radius**2 - earth_radius**2 - ranges**2) / (2 * earth_radius * ranges)
+        *angles, at_centre = np.degrees(np.arccos(cosines))
+        # The stated angle is on the ellipsoid, so it corrects what the sphere gets wrong.
+        offset = (self.number("incidence_angle") or at_centre) - at_centre
+        if abs(offset) < MAX_SPHERE_ERROR_DEGREES and max(angles) < 90:
+            return np.add(angles, offset)
+        return None

@@ -1,6 +1,5 @@
 """Stacks of files, named by lists or patterns: any raster that GDAL opens, RAT, GAMMA, SNAP, or one array a file."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,70 +10,88 @@ from tomomet._config.input import InputSettings
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding, add_notes
 from tomomet._maps import PIXELS
-from tomomet._readers.assembly.members import Series
-from tomomet._readers.assembly.series import Variables, read_series, read_variables
+from tomomet._readers.assembly.series import read_series, read_variable_series
 from tomomet._readers.formats import matlab
-from tomomet._readers.formats.raster_files import RasterFiles
-from tomomet._readers.guessing.raster_folders import guess_keys, image_names, named_bands
+from tomomet._readers.formats.raster_files import RasterFiles, file_of_member
+from tomomet._readers.formats.raster_headers import SnapHeader
+from tomomet._readers.guessing.raster_folders import expand_image_names, find_named_bands, guess_raster_keys
 from tomomet._readers.source import update_source
+
+MAX_GRID_SHIFT = 0.1
+"""Rasters share a map grid if their corners lie within this many pixels of each other."""
 
 
 def detect(path: Path) -> bool:
+    """Return True: this is the last format to be tried, and it explains a path that holds no stack."""
     return True
 
 
 def read(settings: InputSettings) -> xr.Dataset:
+    """Return the lazy stack of the files that the settings name, or that their names and types suggest."""
     files = RasterFiles(settings)
-    if bands := named_bands(files, settings):
-        settings = settings.model_copy(update={"slc": None}) if image_names(files, settings) else settings
-        stack, _ = read_variables(Variables(bands, settings), settings)
-        stack.attrs |= _map_grid(files, {files.path.name: files.open(files.path.name)})
-        return stack
-    notes = guess_keys(files, settings)
+    if bands := find_named_bands(files, settings):
+        return _read_named_bands(bands, files, settings)
+    files.guesses, notes = guess_raster_keys(files, settings)
     stack, images = read_series(files, settings, notes)
-    stack.attrs |= _map_grid(files, images.members | files.loaded)
-    matlab.check_fits((path for path in files.used if path.lower().endswith(".mat")), settings.path)
-    _add_metadata(stack, files, images)
-    matched = tuple(name.partition(":")[0] for name in files.matched)
-    update_source(stack, files=tuple(sorted(files.used)), pattern_files=matched)
+    stack.attrs |= _shared_map_grid(files, images.members | files.opened_members)
+    matlab.check_fits_in_memory((path for path in files.used if path.lower().endswith(".mat")), settings.path)
+    if images.names[0] in files.gamma_parameters:
+        _add_gamma_metadata(stack, files, images.names)
+    elif header := files.snap_header(images.names[0]):
+        _add_snap_metadata(stack, header)
+    update_source(stack, files=tuple(sorted(files.used)), pattern_files=tuple(map(file_of_member, files.matched_names)))
     return stack
 
 
-def _map_grid(files: RasterFiles, rasters: dict[str, xr.Variable]) -> dict[str, Any]:
-    """That of the first raster, which all others of its size must share."""
-    name, first = next(iter(rasters.items()))
+def _read_named_bands(bands: dict[str, xr.Variable], files: RasterFiles, settings: InputSettings) -> xr.Dataset:
+    """Return the stack in one raster, whose named bands are read like the variables of a file."""
+    if expand_image_names(files, settings):  # input.slc names the raster itself, and not its bands.
+        settings = settings.model_copy(update={"slc": None})
+    stack, _ = read_variable_series(bands, settings)
+    stack.attrs |= _shared_map_grid(files, {files.path.name: files.open(files.path.name)})
+    return stack
+
+
+def _shared_map_grid(files: RasterFiles, rasters: dict[str, xr.Variable]) -> dict[str, Any]:
+    """Return the ``crs`` and ``transform`` of the first raster, which all others of its size must share."""
+    first_name, first = next(iter(rasters.items()))
     if "crs" not in first.attrs:
         return {}
-    matrix = np.reshape(first.attrs["transform"], (2, 3))
+    transform = np.reshape(first.attrs["transform"], (2, 3))
     rows, columns = first.attrs["shape"]
-    for other_name, raster in rasters.items():
-        if all(raster.sizes.get(axis) == first.sizes.get(axis) for axis in PIXELS):
-            other = np.reshape(raster.attrs.get("transform", matrix), (2, 3))
-            if np.abs((other - matrix) @ [[0, columns], [0, rows], [1, 1]]).max() > 0.1 * np.abs(matrix[:, :2]).max():
-                raise TomometError(
-                    f"{files.title(other_name)}: lies on another map grid than {name}. Resample all to one grid."
-                )
-    return {
-        "crs": first.attrs["crs"],
-        "transform": (matrix[:, [1, 0, 2]] if files.transposed else matrix).ravel().tolist(),
-    }
+    corners = [[0, columns], [0, rows], [1, 1]]
+    pixel_size = np.abs(transform[:, :2]).max()
+    for name, raster in rasters.items():
+        if any(raster.sizes.get(axis) != first.sizes.get(axis) for axis in PIXELS):
+            continue
+        other_transform = np.reshape(raster.attrs.get("transform", transform), (2, 3))
+        if np.abs((other_transform - transform) @ corners).max() > MAX_GRID_SHIFT * pixel_size:
+            raise TomometError(
+                f"{files.title(name)}: lies on another map grid than {first_name}. Resample all to one grid."
+            )
+    if files.is_transposed:
+        transform = transform[:, [1, 0, 2]]
+    return {"crs": first.attrs["crs"], "transform": transform.ravel().tolist()}
 
 
-def _add_metadata(stack: xr.Dataset, files: RasterFiles, images: Series) -> None:
-    """What GAMMA's and SNAP's own files say about the stack."""
-    first = images.names[0]
-    if parameters := files.parameters.get(first):
-        incidence = parameters.incidence(0 if files.transposed else stack.sizes["range"])
-        if incidence is not None and "incidence" not in stack:
-            stack["incidence"] = incidence
-        stack.attrs |= parameters.geometry()
-        # SNAP exports every image with the date of the reference, so the names come first.
-        with suppress(KeyError):
-            dates = [files.parameters[name].date for name in images.names]
-            if "time" not in stack.coords and all(dates) and len(set(dates)) > 1:
-                stack.coords["time"] = ("track", np.array(dates, "M8[ns]"))
-    elif header := files.header(first):
-        stack.attrs |= header.geometry()
-        if missing := header.missing_bands():
-            text = f"{header.path.name} lists bands that are not in its folder: {', '.join(missing)}."
-            add_notes(stack.attrs, [Finding(Code.MISSING_TRACKS, text)])
+def _add_gamma_metadata(stack: xr.Dataset, files: RasterFiles, image_names: list[str]) -> None:
+    """Add the incidence, the spacings, the bandwidth and the dates that GAMMA's parameter files give."""
+    parameters = files.gamma_parameters[image_names[0]]
+    incidence = parameters.incidence(0 if files.is_transposed else stack.sizes["range"])
+    if incidence is not None and "incidence" not in stack:
+        stack["incidence"] = incidence
+    stack.attrs |= parameters.stack_attributes()
+    # SNAP exports every image with the date of the reference, so the dates in the names come first.
+    if "time" in stack.coords or any(name not in files.gamma_parameters for name in image_names):
+        return
+    dates = [files.gamma_parameters[name].date for name in image_names]
+    if all(dates) and len(set(dates)) > 1:
+        stack.coords["time"] = ("track", np.array(dates, "M8[ns]"))
+
+
+def _add_snap_metadata(stack: xr.Dataset, header: SnapHeader) -> None:
+    """Add the bandwidth that SNAP's header gives, and a note on any bands that it lists in vain."""
+    stack.attrs |= header.stack_attributes()
+    if missing := header.missing_bands():
+        text = f"{header.path.name} lists bands that are not in its folder: {', '.join(missing)}."
+        add_notes(stack.attrs, [Finding(Code.MISSING_TRACKS, text)])

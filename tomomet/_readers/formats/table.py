@@ -1,8 +1,41 @@
-"""The table of input formats.
+"""The table of input formats, and the choice of one for a path.
 
-A format is a module with two functions. ``detect(path)`` says cheaply whether a local path looks like the format.
-``read(settings)`` returns a lazy dataset in the stack layout, with the polarisations chosen but with every track and
-pixel. Its kz is as stored, and ``attrs["sign"]`` is ``"minus"`` if height z then gives exp(-j kz z).
+Adding a format
+---------------
+Write a module in this folder with two functions. `fsar.py` is an example to copy.
+
+``detect(path: Path) -> bool`` says whether an existing local file or folder looks like the format. ``format: auto``
+asks the formats in the order of `FORMATS`, so it must be cheap, going by names or a few bytes, and must not claim
+the files of another.
+
+``read(settings: InputSettings) -> xr.Dataset`` returns the stack at ``settings.path``, without reading its images:
+
+- The variables and attributes are those of the stack layout, which docs/formats.md lists. The least is ``slc``
+  (track, azimuth, range), complex and flattened, and ``kz`` (track[, azimuth][, range]) in rad/m. Missing samples are
+  NaN, and the coordinate ``track`` holds the tracks' names.
+- It holds every track and pixel, but only the polarisations that `choose_polarizations` picks, along a first axis
+  ``polarization``. If a folder can hold several stacks, `choose_stack` picks one. Both are in `stack/choices.py`.
+- kz is as stored. If a scatterer at height z then gives exp(-j kz z), set ``attrs["sign"] = "minus"``: the wrong sign
+  mirrors all heights, and no fit shows it. Where `is_stated(settings)`, the user has given kz, so leave it out.
+- Large variables are lazy: they read only the window asked for, and hold paths but no open files or pixels, since
+  they are pickled for the workers. `files/rasters.py` and `files/arrays.py` open such variables, and `_lazy.py`
+  makes and combines them.
+- `update_source` fills in the stack's `StackSource`, both of `_readers/source.py`. Give ``files``, all that is read,
+  so that no output is written over one, and ``polarizations``, all that were on offer.
+- A doubt is a `Finding`, added with `add_notes`. Bad input raises a `TomometError` that names the file, the cause
+  and the fix, or an `InputError` if the fix is an input key.
+- Each call that hands a file to a library goes inside ``with reading(path):``, of `_errors.py`, both when opening and
+  when reading a window. That turns whatever a damaged file makes the library raise into an error for the user. Keep
+  your own code out of the block, or its bugs will pass for damage. The functions in `files/` do this themselves.
+
+`opening.py` does the rest for all formats: the choice of tracks and window, the user's own kz and layers, the sign,
+and the checks. A file of arrays that the user names needs less still: pass them to `assemble_stack`, as `netcdf.py`
+does.
+
+Then add a line to `FORMATS`, above ``rasters``. Put the format's name in the description of ``format`` in
+`_config/input.py`, and add an example ``configs/NAME.yaml`` and a row to docs/formats.md. For the tests, write a small
+stack in tests/support/small_stacks.py, get its known height back, and add it to ``WRITERS`` in
+tests/readers/test_damaged_files.py.
 """
 
 from importlib import import_module
@@ -19,85 +52,71 @@ from tomomet._readers.stack.choices import MERGE
 
 
 class Format(NamedTuple):
+    """One line of the table of formats."""
+
     module: str
+    """This is the module with ``detect`` and ``read``, relative to this package. It is imported when first needed."""
     title: str
+    """This is what messages call the format."""
     keys: tuple[str, ...]
-    """The input keys it takes besides those that every format takes."""
+    """These are the input keys that it takes besides those that every format takes."""
     endings: tuple[str, ...] = ()
     """If one file or store holds a whole stack, these are the endings by which it is found in a folder."""
 
     @property
     def takes_names(self) -> bool:
-        """Whether the user can name the images, kz and the layers. A mission's product finds its own."""
+        """Return whether the user can name the images, kz and the layers. A mission's product finds its own."""
         return "slc" in self.keys
 
     @property
     def has_variables(self) -> bool:
-        """Whether the stack is the variables of one file or store, so that any key may name one of them."""
+        """Return whether the stack is the variables of one file or store, so that any key may name one of them."""
         return bool(self.endings)
 
 
-_NAMED = ("slc", "flattening", "flattening_sign", "latitude", "longitude", "mask", "axes")
+_NAMING_KEYS = ("slc", "flattening", "flattening_sign", "latitude", "longitude", "mask", "axes")
 
 FORMATS = {
-    "zarr": Format("zarr_store", "zarr", (*_NAMED, "covariance"), (".zarr", ".zip")),
-    "matlab": Format("matlab", "MATLAB", (*_NAMED, "covariance"), (".mat",)),
-    "netcdf": Format("netcdf", "netCDF or HDF5", (*_NAMED, "covariance"), (".nc", ".nc4", ".h5", ".hdf5")),
+    "zarr": Format("zarr_store", "zarr", (*_NAMING_KEYS, "covariance"), (".zarr", ".zip")),
+    "matlab": Format("matlab", "MATLAB", (*_NAMING_KEYS, "covariance"), (".mat",)),
+    "netcdf": Format("netcdf", "netCDF or HDF5", (*_NAMING_KEYS, "covariance"), (".nc", ".nc4", ".h5", ".hdf5")),
     "biomass": Format("biomass.reader", "BIOMASS L1c", ("stack", "radiometry", "skp_screens")),
     "uavsar": Format("uavsar", "UAVSAR stack", ("stack",)),
     "fsar": Format("fsar", "F-SAR", ("stack",)),
-    "rasters": Format("rasters", "rasters", _NAMED),
+    "rasters": Format("rasters", "rasters", _NAMING_KEYS),
 }
-"""In the order in which ``format: auto`` tries them."""
+"""``format: auto`` tries the formats in this order. The last takes any path."""
 
 CONTAINERS = {ending: name for name, entry in FORMATS.items() for ending in entry.endings}
 """This gives the format of a file or store that holds a whole stack, by its ending."""
 
+MAX_STACKS_IN_MESSAGE = 8
+
 
 def reader(name: str) -> ModuleType:
+    """Return the module that has the ``detect`` and ``read`` of a format."""
     return import_module(f"tomomet._readers.formats.{FORMATS[name].module}")
 
 
 def find_format(settings: InputSettings) -> tuple[str, str]:
-    """The stack's format, once it is known to take all the keys that were given, and the path to read."""
-    name, path = _detect(settings), settings.path
-    if not is_url(path) and Path(path).is_dir() and FORMATS[name].takes_names and not reader("zarr").detect(Path(path)):
-        name, path = _look_inside(name, settings)
-    given = settings.model_dump(exclude_defaults=True)
-    for key in given:
-        takers = [other for other, entry in FORMATS.items() if key in entry.keys]
-        if takers and name not in takers:
+    """Return the name of the stack's format and the path to read. Keys that the format does not take are refused."""
+    name = _detect_format(settings)
+    path = settings.path
+    is_folder = not is_url(path) and Path(path).is_dir()
+    if is_folder and FORMATS[name].takes_names and not reader("zarr").detect(Path(path)):
+        name, path = _look_inside_folder(name, settings)
+    for key in settings.model_dump(exclude_defaults=True):
+        formats_with_key = [other for other, entry in FORMATS.items() if key in entry.keys]
+        if formats_with_key and name not in formats_with_key:
             raise InputError(
-                f"{settings.path}: input.{key} is for {', '.join(takers)}, but the format is {name}. Remove the key."
+                f"{settings.path}: input.{key} is for {', '.join(formats_with_key)}, but the format is {name}. "
+                "Remove the key."
             )
     return name, path
 
 
-def _look_inside(name: str, settings: InputSettings) -> tuple[str, str]:
-    """A folder with one file or store stands for it. One with several files holds a track in each."""
-    entries = sorted(entry for entry in Path(settings.path).iterdir() if entry.name[0] != ".")
-    found = [
-        (kind, str(entry))
-        for entry in entries
-        if (kind := CONTAINERS.get(entry.suffix.lower())) and settings.format in ("auto", kind)
-        if reader(kind).detect(entry) and not (entry / "mean_height").is_dir()
-    ]
-    if not found:
-        return name, settings.path
-    if name == "rasters":
-        from tomomet._readers.guessing.raster_folders import holds_images  # It loads GDAL.
-
-        if holds_images(settings):
-            return name, settings.path
-    if len(found) == 1:
-        return found[0]
-    if settings.covariance or all(kind == "zarr" for kind, _ in found):
-        names = ", ".join(Path(path).name for _, path in found[:8])
-        raise TomometError(f"{settings.path}: holds several stacks ({names}). Give one of them as the path. {MERGE}")
-    return "rasters", settings.path
-
-
-def _detect(settings: InputSettings) -> str:
+def _detect_format(settings: InputSettings) -> str:
+    """Return the format that ``input.format`` names, or else the first that recognises the path."""
     if settings.format not in ("auto", *FORMATS):
         hint = did_you_mean(settings.format, FORMATS) or f" Choose from auto, {', '.join(FORMATS)}."
         raise InputError(f"{settings.path}: input.format {settings.format!r} is unknown.{hint}")
@@ -106,13 +125,7 @@ def _detect(settings: InputSettings) -> str:
             raise TomometError(f"{settings.path}: only zarr is read from a URL. Download the stack first.")
         return "zarr"
     path = Path(settings.path)
-    if path.is_symlink() and not path.exists():
-        raise FileError(path, f"is a link to {path.readlink()}, which does not exist", "Is its disk mounted?")
-    if path.name.lower().endswith(UNFINISHED) and path.is_file():
-        raise FileError(path, "is an unfinished download", "Finish it.")
-    if not path.exists():
-        nearby = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
-        raise FileError(path, "does not exist", did_you_mean(path.name, nearby).strip() or "Check the path.")
+    _check_path(path)
     if settings.format != "auto":
         return settings.format
     for name, entry in FORMATS.items():
@@ -120,3 +133,48 @@ def _detect(settings: InputSettings) -> str:
         if (settings.slc is None or entry.takes_names) and reader(name).detect(path):
             return name
     raise AssertionError("the raster reader takes any path")
+
+
+def _check_path(path: Path) -> None:
+    """Refuse a path that is a broken link or an unfinished download, or that does not exist."""
+    if path.is_symlink() and not path.exists():
+        raise FileError(path, f"is a link to {path.readlink()}, which does not exist", "Is its disk mounted?")
+    if path.name.lower().endswith(UNFINISHED) and path.is_file():
+        raise FileError(path, "is an unfinished download", "Finish it.")
+    if not path.exists():
+        nearby = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
+        raise FileError(path, "does not exist", did_you_mean(path.name, nearby).strip() or "Check the path.")
+
+
+def _look_inside_folder(name: str, settings: InputSettings) -> tuple[str, str]:
+    """Return the format and the path of the stack in a folder, which has been taken for the format `name` so far.
+
+    A folder with one file or store stands for it. One with several files holds a track in each.
+    """
+    formats_by_path = _find_containers(settings)
+    if not formats_by_path:
+        return name, settings.path
+    if name == "rasters":
+        from tomomet._readers.guessing.raster_folders import holds_raster_images  # It loads GDAL.
+
+        if holds_raster_images(settings):
+            return name, settings.path
+    paths = list(formats_by_path)
+    if len(paths) == 1:
+        return formats_by_path[paths[0]], str(paths[0])
+    if settings.covariance or set(formats_by_path.values()) == {"zarr"}:
+        names = ", ".join(path.name for path in paths[:MAX_STACKS_IN_MESSAGE])
+        raise TomometError(f"{settings.path}: holds several stacks ({names}). Give one of them as the path. {MERGE}")
+    return "rasters", settings.path
+
+
+def _find_containers(settings: InputSettings) -> dict[Path, str]:
+    """Return the files and stores in the folder that could hold a whole stack, each with its format."""
+    formats_by_path = {}
+    for path in sorted(Path(settings.path).iterdir()):
+        name = CONTAINERS.get(path.suffix.lower())
+        if name is None or path.name.startswith(".") or settings.format not in ("auto", name):
+            continue
+        if reader(name).detect(path) and not (path / "mean_height").is_dir():  # A store of maps has that array.
+            formats_by_path[path] = name
+    return formats_by_path

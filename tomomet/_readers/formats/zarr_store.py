@@ -1,4 +1,4 @@
-"""zarr stores, version 2 or 3, on disk or behind an fsspec URL."""
+"""zarr stores, version 2 or 3: folders, zips, or whatever lies behind an fsspec URL."""
 
 import zipfile
 from collections.abc import Hashable, Iterator
@@ -18,42 +18,61 @@ from tomomet._errors import TomometError, UnreadableError, reading
 from tomomet._lazy import Index, decode_zarr_fill, lazy, with_blocks
 from tomomet._paths import is_url
 from tomomet._readers.assembly.complexes import decoded
-from tomomet._readers.assembly.named_arrays import assemble
+from tomomet._readers.assembly.named_arrays import assemble_stack
 from tomomet._readers.files.folders import XML_BYTES, check_limit, zip_members
-from tomomet._readers.guessing.axes import unnamed
+from tomomet._readers.guessing.axes import placeholder_dims
 
-GROUPS = ("zarr.json", ".zgroup")
+GROUP_FILES = ("zarr.json", ".zgroup")
+"""A folder with such a file is a group, of version 3 or 2."""
+METADATA_FILES = (*GROUP_FILES, ".zarray", ".zattrs", ".zmetadata")
+MAX_GROUP_DEPTH = 3
 
 
 def detect(path: Path) -> bool:
+    """Return whether the path is named like a zarr store, or is a folder or a zip with zarr's metadata."""
+    if path.name.lower().endswith(".zarr.zip"):
+        return True
     if path.suffix.lower() == ".zip":
-        return path.name.lower().endswith(".zarr.zip") or (
-            zipfile.is_zipfile(path) and _root_in_zip(str(path)) is not None
-        )
-    return path.suffix == ".zarr" or any((path / name).is_file() for name in (*GROUPS, ".zarray"))
+        return zipfile.is_zipfile(path) and _root_in_zip(str(path)) is not None
+    return path.suffix == ".zarr" or any((path / name).is_file() for name in (*GROUP_FILES, ".zarray"))
 
 
-def _root_in_zip(path: str) -> str | None:
-    """A store is zipped from inside, or together with its folder."""
-    parts = [file.member.rpartition("/") for file in zip_members(Path(path))]
-    return min((folder for folder, _, name in parts if name in GROUPS), key=len, default=None)
+def read(settings: InputSettings) -> xr.Dataset:
+    """Return the lazy stack among the store's arrays."""
+    group = _open_group(settings.path)
+    with reading(settings.path):
+        members = dict(group.members(max_depth=MAX_GROUP_DEPTH))
+        attrs = dict(group.attrs)
+    arrays = {
+        name: _lazy_variable(array, f"{settings.path}/{name}")
+        for name, array in sorted(members.items())
+        if isinstance(array, zarr.Array)
+    }
+    return assemble_stack(arrays, attrs, settings)
 
 
-def _open(path: str) -> zarr.Group:
+def _open_group(path: str) -> zarr.Group:
+    """Return the store's root group. A zip is first checked for members that unpack to too much."""
     if is_url(path) or not Path(path).is_file():
-        with _opening(path):
+        with _explain_opening_errors(path):
             return zarr.open_group(path, mode="r")
     for member in zip_members(Path(path)):
-        if member.member.endswith((*GROUPS, ".zarray", ".zattrs", ".zmetadata")):
+        if member.member.endswith(METADATA_FILES):
             check_limit(member, member.size, XML_BYTES)
         member.check_expansion()
     root = _root_in_zip(path)
-    with _opening(path):
+    with _explain_opening_errors(path):
         return zarr.open_group(zarr.storage.ZipStore(path, mode="r"), path=root, mode="r")
 
 
+def _root_in_zip(path: str) -> str | None:
+    """Return the folder of a zip's topmost group, or None. A store is zipped from inside, or with its folder."""
+    parts = [file.member.rpartition("/") for file in zip_members(Path(path))]
+    return min((folder for folder, _, name in parts if name in GROUP_FILES), key=len, default=None)
+
+
 @contextmanager
-def _opening(path: str) -> Iterator[None]:
+def _explain_opening_errors(path: str) -> Iterator[None]:
     """Guard zarr's opening of a group, and explain the two faults that are not damage."""
     with reading(path):
         try:
@@ -67,26 +86,14 @@ def _opening(path: str) -> Iterator[None]:
             ) from error
 
 
-def read(settings: InputSettings) -> xr.Dataset:
-    group = _open(settings.path)
-    with reading(settings.path):
-        members, attrs = dict(group.members(max_depth=3)), dict(group.attrs)
-    arrays = {
-        name: _variable(array, f"{settings.path}/{name}")
-        for name, array in sorted(members.items())
-        if isinstance(array, zarr.Array)
-    }
-    return assemble(arrays, attrs, settings)
-
-
-def _variable(array: zarr.Array, title: str) -> xr.Variable:
+def _lazy_variable(array: zarr.Array, title: str) -> xr.Variable:
     """Return the array as a lazy, decoded variable. `title` is how messages name it."""
     with reading(title):
         attrs: dict[str, Any] = dict(array.attrs)
     names = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None) or ()
     if not isinstance(names, list | tuple | str) or not all(isinstance(name, Hashable) for name in names):
         raise UnreadableError(f"its dimensions are {names!r}, not a list of names", title)
-    dims = names if all(names) and len(set(names)) == array.ndim else unnamed(array.ndim)
+    dims = names if all(names) and len(set(names)) == array.ndim else placeholder_dims(array.ndim)
     # xarray marks missing data with version 2's fill value. But zarr's default, 0, is also the reference's kz.
     if array.metadata.zarr_format == 2 and names and array.fill_value:
         attrs["_FillValue"] = array.fill_value
@@ -95,13 +102,13 @@ def _variable(array: zarr.Array, title: str) -> xr.Variable:
             attrs["_FillValue"] = decode_zarr_fill(attrs["_FillValue"], array.dtype)
     if attrs.get("dtype") == "bool":
         attrs.pop("_FillValue", None)
-    dtype = object if array.dtype.kind == "T" else array.dtype
-    variable = lazy(dims, array.shape, dtype, partial(_read, array, title))
+    is_text = array.dtype.kind == "T"
+    variable = lazy(dims, array.shape, object if is_text else array.dtype, partial(_read_window, array, title))
     variable.attrs = attrs
     return decoded(with_blocks(variable, dict(zip(dims, array.chunks, strict=True))))
 
 
-def _read(array: zarr.Array, title: str, *window: Index) -> NDArray[Any]:
+def _read_window(array: zarr.Array, title: str, *window: Index) -> NDArray[Any]:
     only_slices = all(isinstance(index, slice) for index in window)
     with reading(title):
         return np.asarray(array[window] if only_slices else array.oindex[window])

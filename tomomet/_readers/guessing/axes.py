@@ -1,10 +1,9 @@
-"""Working out which axis of a stored array is which."""
+"""Working out which axis of a stored array is which: from the file's names, from the lengths, or from the user."""
 
 import re
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from itertools import combinations, permutations
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,9 +11,9 @@ import xarray as xr
 from tomomet._errors import InputError, TomometError
 from tomomet._lazy import combined, renamed
 from tomomet._maps import PIXELS
-from tomomet._readers.stack.checks import MAX_TRACKS
+from tomomet._readers.stack.checks import MAX_TRACKS, MIN_TRACKS
 
-SYNONYMS = {
+AXIS_SYNONYMS = {
     "azimuth": ("azimuth", "az", "line", "lines", "row", "rows", "y"),
     "range": ("range", "rg", "slant_range", "sample", "samples", "column", "columns", "col", "x"),
     "track": ("track", "tracks", "acquisition", "acquisitions", "pass", "image", "baseline", "time", "date"),
@@ -22,68 +21,38 @@ SYNONYMS = {
     "track_j": ("track_j",),
     "polarization": ("polarization", "polarisation", "polarizations", "polarisations", "pol", "channel"),
 }
+"""These are the names that files use for each axis of the stack layout."""
 PART_AXES = ("complex", "ri", "reim", "iq", "part", "component", "band")
-UNNAMED = "<axis {}>"
-"""What a file's axes are called until they are identified, if the file has no names for them."""
+"""An axis of length 2 with such a name holds the two parts of complex values."""
+MAX_POLARIZATIONS = 4
+UNKNOWN = ""
+"""This stands in a list of axes for one that has not been identified."""
+
+AxisByDim = dict[Hashable, str]
+"""The stack layout's name for each of a file's dimensions that has been identified."""
 
 
-def unnamed(count: int) -> list[str]:
-    return [UNNAMED.format(number) for number in range(count)]
+def placeholder_dims(count: int) -> list[str]:
+    """Return what a file's axes are called until they are identified, if the file has no names for them."""
+    return [f"<axis {number}>" for number in range(count)]
 
 
-def by_name(variable: xr.Variable) -> list[str] | None:
-    """Our names for a variable's axes, if the file's names say what all of them are."""
-    ours = {synonym: axis for axis, synonyms in SYNONYMS.items() for synonym in synonyms}
-    axes = [ours.get(str(dim).lower(), "") for dim in variable.dims]
-    return axes if all(axes) and len(set(axes)) == len(axes) else None
+def drop_unit_axes(variable: xr.Variable) -> xr.Variable:
+    """Return the variable without its axes of length 1, still unread."""
+    return variable.isel({dim: 0 for dim, size in variable.sizes.items() if size == 1})
 
 
-def by_size(shape: Sequence[int], covariance: bool, kz_shape: Sequence[int]) -> list[str] | None:
-    """A guess for the data's axes: the short ones count tracks and polarisations, the others are azimuth and range."""
-    counts = [size for size in shape if 3 <= size <= MAX_TRACKS and shape.count(size) == (2 if covariance else 1)]
-    if kz_shape:
-        counts = [size for size in counts if size in kz_shape]
-    if not counts or (not kz_shape and len(set(counts)) > 1 and min(counts) <= 4):
-        return None
-    tracks = min(counts)
-    names = iter(["track_i", "track_j"] if covariance else ["track"])
-    axes = [next(names) if size == tracks else "" for size in shape]
-    free = [number for number, axis in enumerate(axes) if not axis]
-    if len(free) == 3 and shape[shortest := min(free, key=lambda number: shape[number])] <= 4:
-        axes[shortest] = "polarization"
-        free.remove(shortest)
-    if len(free) not in (1, 2):
-        return None
-    for number, axis in zip(free, ("azimuth", "range")[-len(free) :], strict=True):
-        axes[number] = axis
-    return axes
+def transpose_lazily(variable: xr.Variable, dims: Sequence[str]) -> xr.Variable:
+    """Return the variable with its axes in another order, still unread."""
+    if variable.dims == tuple(dims):
+        return variable
+    return combined(np.asarray, dims, variable.dtype, variable)
 
 
-def of_member(array: xr.Variable, key: str, stated: Any, sizes: dict[str, int], title: str) -> list[str] | None:
-    """Return the likely axes of one member of a series, whose file does not name them, or None.
-
-    `key` is the input key that it serves, `stated` is ``input.axes``, and `sizes` are the images', if known yet.
-    """
-    pixels = [axis for axis in stated or PIXELS if axis in PIXELS]
-    if sizes and key in ("kz", "flattening") and sizes["track"] in array.shape:
-        with suppress(TomometError):
-            shape = {axis: sizes[axis] for axis in (*pixels, "track") if axis in sizes}
-            return list(map(str, like_data(array, key, shape, {}, title, tracks=True).dims))
-    if array.ndim == 1:
-        return [next((axis for axis in PIXELS[::-1] if sizes.get(axis) == array.size), "track")]
-    if array.ndim != 3:
-        return pixels[: array.ndim]
-    if stated and len(stated) == 3:
-        return list(stated)
-    names = iter(pixels)
-    guess = by_size(array.shape, False, ())
-    return guess and [axis if axis == "track" else next(names, "") for axis in guess]
-
-
-def named(variable: xr.Variable, axes: Sequence[str], name: str, source: str) -> xr.Variable:
-    """The variable with the axes that the user listed, which may leave out those of length 1."""
+def name_axes(variable: xr.Variable, axes: Sequence[str], name: str, source: str) -> xr.Variable:
+    """Return the variable with the axes that the user listed, which may leave out those of length 1."""
     if len(axes) < variable.ndim:
-        variable = squeezed(variable)
+        variable = drop_unit_axes(variable)
     if len(axes) != variable.ndim or len(set(axes)) != len(axes):
         raise InputError(
             f"{source}: {name} has the shape {variable.shape}, but input.axes gives [{', '.join(axes)}]. "
@@ -92,89 +61,174 @@ def named(variable: xr.Variable, axes: Sequence[str], name: str, source: str) ->
     return renamed(variable, axes)
 
 
-def squeezed(variable: xr.Variable) -> xr.Variable:
-    return variable.isel({dim: 0 for dim, size in variable.sizes.items() if size == 1})
+def axes_from_names(variable: xr.Variable) -> list[str] | None:
+    """Return the stack layout's names for a variable's axes, if the file's names say what all of them are."""
+    axis_by_synonym = {synonym: axis for axis, synonyms in AXIS_SYNONYMS.items() for synonym in synonyms}
+    axes = [axis_by_synonym.get(str(dim).lower(), UNKNOWN) for dim in variable.dims]
+    if UNKNOWN in axes or len(set(axes)) < len(axes):
+        return None
+    return axes
 
 
-def turned(variable: xr.Variable, dims: Sequence[str]) -> xr.Variable:
-    """The variable with its axes in another order, still unread."""
-    return variable if variable.dims == tuple(dims) else combined(np.asarray, dims, variable.dtype, variable)
+def guess_axes_from_shape(
+    shape: Sequence[int], *, is_covariance: bool = False, kz_shape: Sequence[int] = ()
+) -> list[str] | None:
+    """Return a guess at the axes of images or covariances, or None if their lengths leave it open.
+
+    The short axes count tracks and polarisations. The others are azimuth and range, in that order, or range alone.
+    """
+    track_axes = ["track_i", "track_j"] if is_covariance else ["track"]
+    track_count = _guess_track_count(shape, len(track_axes), kz_shape)
+    if track_count is None:
+        return None
+    axes = [track_axes.pop(0) if size == track_count else UNKNOWN for size in shape]
+    unknown = [index for index, axis in enumerate(axes) if axis == UNKNOWN]
+    if len(unknown) == 3:
+        shortest = min(unknown, key=lambda index: shape[index])
+        if shape[shortest] <= MAX_POLARIZATIONS:
+            axes[shortest] = "polarization"
+            unknown.remove(shortest)
+    if len(unknown) not in (1, 2):
+        return None
+    for index, axis in zip(unknown, PIXELS[-len(unknown) :], strict=True):
+        axes[index] = axis
+    return axes
 
 
-def part_axis(variable: xr.Variable) -> Hashable | None:
-    """The axis along which a real array holds the two parts of complex values, if it has one."""
-    found = [
-        dim
-        for dim, size in variable.sizes.items()
-        if size == 2 and (str(dim).lower() in PART_AXES or (dim in unnamed(variable.ndim) and variable.ndim > 3))
-    ]
-    return found[0] if len(found) == 1 and variable.dtype.kind in "if" else None
+def _guess_track_count(shape: Sequence[int], track_axis_count: int, kz_shape: Sequence[int]) -> int | None:
+    """Return the shortest length that could count the tracks, or None if it could as well count polarisations."""
+    counts = {size for size in shape if MIN_TRACKS <= size <= MAX_TRACKS and shape.count(size) == track_axis_count}
+    if kz_shape:
+        counts &= set(kz_shape)
+    elif len(counts) > 1 and min(counts) <= MAX_POLARIZATIONS:
+        return None
+    return min(counts, default=None)
 
 
-def like_data(
-    variable: xr.Variable,
+def guess_member_axes(
+    array: xr.Variable, key: str, stated: Sequence[str] | None, image_sizes: dict[str, int], title: str
+) -> list[str] | None:
+    """Return the likely axes of one member of a series, whose file does not name them, or None.
+
+    `key` is the input key that it serves, and `stated` is ``input.axes``. `image_sizes` is empty until the images are
+    known.
+    """
+    pixel_axes = [axis for axis in stated or PIXELS if axis in PIXELS]
+    if image_sizes and key in ("kz", "flattening") and image_sizes["track"] in array.shape:
+        sizes = {axis: image_sizes[axis] for axis in (*pixel_axes, "track") if axis in image_sizes}
+        with suppress(TomometError):
+            return list(map(str, identify_layer_axes(array, key, sizes, {}, title, has_tracks=True).dims))
+    if array.ndim == 1:
+        for axis in ("range", "azimuth"):
+            if image_sizes.get(axis) == array.size:
+                return [axis]
+        return ["track"]
+    if array.ndim != 3:
+        return pixel_axes[: array.ndim]
+    if stated and len(stated) == 3:
+        return list(stated)
+    guess = guess_axes_from_shape(array.shape)
+    if guess is None:
+        return None
+    remaining = iter(pixel_axes)
+    return [axis if axis == "track" else next(remaining, UNKNOWN) for axis in guess]
+
+
+def find_part_axis(variable: xr.Variable) -> Hashable | None:
+    """Return the axis along which a real array holds the two parts of complex values, if it has one."""
+    if variable.dtype.kind not in "if":
+        return None
+    candidates = []
+    for dim, size in variable.sizes.items():
+        is_unnamed_extra = dim in placeholder_dims(variable.ndim) and variable.ndim > 3
+        if size == 2 and (str(dim).lower() in PART_AXES or is_unnamed_extra):
+            candidates.append(dim)
+    return candidates[0] if len(candidates) == 1 else None
+
+
+def identify_layer_axes(
+    layer: xr.Variable,
     name: str,
-    sizes: dict[str, int],
-    known: dict[Hashable, str],
+    data_sizes: dict[str, int],
+    axis_by_dim: AxisByDim,
     source: str,
     *,
-    tracks: bool,
-    coarse: bool = False,
+    has_tracks: bool,
+    may_be_coarse: bool = False,
 ) -> xr.Variable:
-    """A companion of the data, such as kz, with its axes identified by their names or else by their lengths.
+    """Return a layer that goes with the data, such as kz, with its axes identified by name or else by length.
 
-    `sizes` are the data's, in its stored order, and `known` translates the file's names for the data's axes.
-    A `coarse` one may have fewer samples than the data.
+    `data_sizes` are in the data's stored order, and `axis_by_dim` translates the file's names for the data's axes.
+    A layer that `may_be_coarse` may have fewer samples than the data.
     """
-    variable = squeezed(variable)
-    axes = [known.get(dim, "") for dim in variable.dims] if set(variable.dims) <= set(known) else by_name(variable)
+    layer = drop_unit_axes(layer)
+    shares_all_dims = set(layer.dims) <= set(axis_by_dim)
+    axes = [axis_by_dim[dim] for dim in layer.dims] if shares_all_dims else axes_from_names(layer)
     if axes is not None:
-        axes = ["track" if axis.startswith("track") else axis for axis in axes]
+        axes = [_without_matrix_index(axis) for axis in axes]
         if axes.count("track") > 1:
             raise TomometError(f"{source}: {name} has two axes of tracks. Give it with one at most.")
-        return renamed(variable, axes)
-    offered = {"track" if axis.startswith("track") else axis: size for axis, size in sizes.items()}
-    for arrangements in (combinations, permutations):
-        fits = [
-            option
-            for option in arrangements(offered, variable.ndim)
-            if tuple(offered[axis] for axis in option) == variable.shape
-            and ("track" in option) == tracks
-            and "polarization" not in option
-        ]
-        if len(fits) == 1:
-            return renamed(variable, fits[0])
-        if fits:
-            raise InputError(
-                f"{source}: the axes of {name} {variable.shape} could be ({', '.join(fits[0])}) or "
-                f"({', '.join(fits[1])}). Give input.axes as a list for each variable: {{{name}: [...], ...}}."
-            )
-    if coarse and (axes := _coarse_axes(variable, offered, known, tracks)):
-        return renamed(variable, axes)
-    need = f"one value for each of the {offered.get('track')} tracks, for the scene or" if tracks else "one value"
+        return renamed(layer, axes)
+
+    sizes = {_without_matrix_index(axis): size for axis, size in data_sizes.items()}
+    options = _axes_with_shape(layer.shape, sizes, has_tracks=has_tracks)
+    if len(options) > 1:
+        raise InputError(
+            f"{source}: the axes of {name} {layer.shape} could be ({', '.join(options[0])}) or "
+            f"({', '.join(options[1])}). Give input.axes as a list for each variable: {{{name}: [...], ...}}."
+        )
+    if options:
+        return renamed(layer, options[0])
+    if may_be_coarse and (axes := _guess_coarse_axes(layer, sizes, axis_by_dim, has_tracks=has_tracks)):
+        return renamed(layer, axes)
+    needed = f"one value for each of the {sizes.get('track')} tracks, for the scene or" if has_tracks else "one value"
     raise TomometError(
-        f"{source}: {name} has the shape {variable.shape}, but the data is {sizes}. Give {need} a pixel."
+        f"{source}: {name} has the shape {layer.shape}, but the data is {data_sizes}. Give {needed} a pixel."
     )
 
 
-def _coarse_axes(
-    variable: xr.Variable, sizes: dict[str, int], known: dict[Hashable, str], tracks: bool
-) -> list[str] | None:
-    """The axes of a table with sizes of its own: by a word in their names, or else in the data's order."""
-    axes = []
-    for dim in variable.dims:
-        words = set(re.split(r"[^a-z]+", str(dim).lower()))
-        found = [axis for axis in ("track", *PIXELS) if words & set(SYNONYMS[axis])]
-        axes.append(known.get(dim, found[0] if len(found) == 1 else "").partition("_")[0])
-    if tracks and "track" not in axes:
-        fitting = [
-            number for number, size in enumerate(variable.shape) if size == sizes.get("track") and not axes[number]
+def _without_matrix_index(axis: str) -> str:
+    """Return "track" for either axis of a covariance matrix, and any other axis as it is."""
+    return "track" if axis.startswith("track") else axis
+
+
+def _axes_with_shape(shape: tuple[int, ...], sizes: dict[str, int], *, has_tracks: bool) -> list[tuple[str, ...]]:
+    """Return the choices of the data's axes that have this shape: those in the data's order, or else in any."""
+    for arrange in (combinations, permutations):
+        options = [
+            axes
+            for axes in arrange(sizes, len(shape))
+            if tuple(sizes[axis] for axis in axes) == shape
+            and ("track" in axes) == has_tracks
+            and "polarization" not in axes
         ]
-        if not fitting:
+        if options:
+            return options
+    return []
+
+
+def _guess_coarse_axes(
+    layer: xr.Variable, sizes: dict[str, int], axis_by_dim: AxisByDim, *, has_tracks: bool
+) -> list[str] | None:
+    """Return the axes of a layer with sizes of its own: by a word in their names, or else in the data's order."""
+    axes = [_without_matrix_index(axis_by_dim.get(dim, _axis_named_in(dim))) for dim in layer.dims]
+    if has_tracks and "track" not in axes:
+        candidates = [
+            index for index, size in enumerate(layer.shape) if size == sizes.get("track") and axes[index] == UNKNOWN
+        ]
+        if not candidates:
             return None
-        axes[fitting[-1 if list(sizes)[-1] == "track" else 0]] = "track"
-    free = [axis for axis in sizes if axis in PIXELS and axis not in axes]
-    if axes.count("") not in (0, len(free)):
+        tracks_come_last = list(sizes)[-1] == "track"
+        axes[candidates[-1] if tracks_come_last else candidates[0]] = "track"
+    remaining = [axis for axis in sizes if axis in PIXELS and axis not in axes]
+    if axes.count(UNKNOWN) not in (0, len(remaining)):
         return None
-    axes = [axis or free.pop(0) for axis in axes]
+    axes = [remaining.pop(0) if axis == UNKNOWN else axis for axis in axes]
     return axes if len(set(axes)) == len(axes) else None
+
+
+def _axis_named_in(dim: Hashable) -> str:
+    """Return the one axis that a word of the name stands for, such as range for ``rg_grid``, or `UNKNOWN`."""
+    words = set(re.split(r"[^a-z]+", str(dim).lower()))
+    axes = [axis for axis in ("track", *PIXELS) if words & set(AXIS_SYNONYMS[axis])]
+    return axes[0] if len(axes) == 1 else UNKNOWN

@@ -1,4 +1,8 @@
-"""Guessing which arrays or files are the images, kz and the other layers, for a user who has not said."""
+"""Guessing which arrays or files are the images, kz and the other layers, for a user who has not said.
+
+A guess is the value that the user would have written for an input key. The images are either one array, a cube
+(`guess_cube_keys`), or a series with one file or variable a track (`guess_series_keys`).
+"""
 
 import glob
 import re
@@ -12,18 +16,44 @@ import xarray as xr
 from tomomet._config.input import InputSettings
 from tomomet._errors import InputError, TomometError
 from tomomet._findings import Code, Finding
-from tomomet._readers.assembly.members import CHANNELS, PLACEHOLDER, Members
+from tomomet._readers.assembly.members import POLARIZATION_PLACEHOLDER, POLARIZATIONS, MemberFinder
 from tomomet._readers.files.dates import own_dates
-from tomomet._readers.guessing import axes
-from tomomet._readers.guessing.track_names import in_time_order, shape_of
+from tomomet._readers.guessing.axes import PART_AXES, axes_from_names, drop_unit_axes, find_part_axis
+from tomomet._readers.guessing.track_names import in_time_order, with_wildcards
+from tomomet._readers.stack.checks import MIN_TRACKS
 from tomomet._readers.stack.choices import listed
 from tomomet._readers.stack.sampling import patches
 
 Arrays = Mapping[str, xr.Variable]
+"""The lazy arrays of a file, store or folder, by name."""
+Guesses = dict[str, Any]
+"""Guessed values, by their input key."""
+Patterns = str | list[str]
+"""A name or a pattern of names, or a list of them."""
+ArrayOrParts = str | dict[str, str]
+"""The name of a complex array, or the names of its ``real`` and ``imag`` parts."""
 
 PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 """Each pair is the names of a real part and of its imaginary part."""
 TIME_NAMES = ("time", "times", "date", "dates")
+ROLE_WORDS = {
+    "kz": "kz",
+    "real": r"real|re|^i(?=[_0-9]|$)|(?<=_)i(?=\.|$)",
+    "imag": r"imag|im|^q(?=[_0-9]|$)|(?<=_)q(?=\.|$)",
+    "amplitude": "amplitude|amp|abs",
+    "phase": "phase|pha|flat|flattening",
+    "interferogram": r"ifg|ifgs|interferogram|(?<=\.)(?:int|diff|flt)",
+}
+"""These regular expressions give the words that show a role in a lower-case name."""
+
+_ANY_POLARIZATION = "|".join(POLARIZATIONS)
+_POLARIZATION_IN_NAME = re.compile(
+    f"(?:(?<![A-Za-z])(?i:{_ANY_POLARIZATION})|(?<=[a-z])(?:{_ANY_POLARIZATION}))(?![A-Za-z])"
+)
+"""This finds a polarisation as a word in any case, as in slc_hv, or in capitals after a word, as in slcHV."""
+
+MIN_SAMPLES_TO_GUESS_PARTS = 32
+MAX_VARIABLES_IN_MESSAGE = 20
 
 
 class LayerNames(NamedTuple):
@@ -47,15 +77,19 @@ LAYER_NAMES = {
 }
 
 
+# What cubes and series share.
+
+
 def guess_layers(names: Collection[str], *, beside_cube: bool = False) -> dict[str, str]:
     """Return which of the files or variables is each layer, by its input key. Positions count only as a pair."""
-    by_spelling: dict[str, str] = {}
+    name_by_spelling: dict[str, str] = {}
     for name in names:
-        by_spelling.setdefault(name if beside_cube else _own_part(name).partition(".")[0].lower(), name)
+        spelling = name if beside_cube else _last_component(name).partition(".")[0].lower()
+        name_by_spelling.setdefault(spelling, name)
     layers = {}
-    for key, known in LAYER_NAMES.items():
-        spellings = known.beside_cube if beside_cube else known.beside_series
-        matches = [by_spelling[spelling] for spelling in spellings if spelling in by_spelling]
+    for key, layer_names in LAYER_NAMES.items():
+        spellings = layer_names.beside_cube if beside_cube else layer_names.beside_series
+        matches = [name_by_spelling[spelling] for spelling in spellings if spelling in name_by_spelling]
         if matches:
             layers[key] = matches[0]
     if "latitude" not in layers or "longitude" not in layers:
@@ -64,108 +98,277 @@ def guess_layers(names: Collection[str], *, beside_cube: bool = False) -> dict[s
     return layers
 
 
-def not_given(guessed: Mapping[str, Any], settings: InputSettings) -> dict[str, Any]:
+def drop_given_keys(guesses: Mapping[str, Any], settings: InputSettings) -> Guesses:
     """Return the guesses for the keys that the user has left out."""
-    return {key: value for key, value in guessed.items() if getattr(settings, key) is None}
+    return {key: value for key, value in guesses.items() if getattr(settings, key) is None}
 
 
-def guess_names(arrays: Arrays, settings: InputSettings) -> dict[str, Any]:
-    guessed: dict[str, Any] = {}
-    if settings.kz is None:
-        close = [name for name in arrays if re.search(r"(?<![a-z])kz|wavenumber", name.lower())]
-        if "kz" in arrays or len(close) == 1:
-            guessed["kz"] = "kz" if "kz" in arrays else close[0]
-    if not (settings.slc or settings.covariance):
-        guessed |= _guess_data(arrays, settings)
-    return guessed | not_given(guess_layers(arrays, beside_cube=True), settings)
+def apply_guesses(settings: InputSettings, guesses: Guesses) -> InputSettings:
+    """Return the settings as if the user had written the guesses."""
+    return InputSettings(**(settings.model_dump() | guesses))
 
 
-def _guess_data(arrays: Arrays, settings: InputSettings) -> dict[str, Any]:
-    found: dict[str, Any] = {name: name for name, array in arrays.items() if array.dtype.kind == "c" and array.ndim > 1}
-    for name in arrays:
-        for real, imag in PART_NAMES:
-            if match := re.fullmatch(rf"(.*[_.]|)({real})", name, re.IGNORECASE):
-                other = match[1] + (
-                    imag.upper() if match[2].isupper() else imag.title() if match[2].istitle() else imag
-                )
-                if other in arrays and arrays[name].dtype.kind != "c" and arrays[name].ndim > 1:
-                    found[match[1][:-1] or name] = {"real": name, "imag": other}
-    for kind in ("covariance", "slc"):
-        if kind in arrays or kind in found:
-            return {kind: found.get(kind, kind)}
-    cubes = {
-        name: value
-        for name, value in found.items()
-        if arrays[value if isinstance(value, str) else value["real"]].ndim > 2
-    }
-    parted = [
-        name
-        for name, array in arrays.items()
-        if array.ndim > 3 and str(axes.part_axis(array)).lower() in axes.PART_AXES
-    ]
-    found = cubes or found or dict(zip(parted, parted, strict=True))
-    if len(found) != 1:
-        if "mean_height" in arrays:
-            raise TomometError(f"{settings.path}: holds maps, not a stack. Give the stack that they were made from.")
-        raise InputError(
-            f"{settings.path}: has {'several complex variables' if found else 'no complex variable'}. "
-            f"Name the data in input.slc or input.covariance. Its variables: {inventory(arrays)}."
-        )
-    (value,) = found.values()
-    array = arrays[value if isinstance(value, str) else value["real"]]
-    stated = settings.axes if isinstance(settings.axes, tuple) else axes.by_name(array)
-    # Unnamed matrices show as two equal axes, shorter than the longest.
-    paired = any(array.shape.count(size) == 2 and 2 < size < max(array.shape) for size in array.shape)
-    square = "track_i" in stated if stated else paired
-    return {"covariance" if square else "slc": value}
-
-
-def unused_phases(arrays: Arrays, data: xr.Variable) -> list[Finding]:
-    names = [
-        name for name, array in arrays.items() if re.search("pha|flat", name.lower()) and 2 < array.ndim <= data.ndim
-    ]
-    return [_unused_flattening(", ".join(names))] if names else []
-
-
-def _unused_flattening(names: str) -> Finding:
-    return Finding(
-        Code.UNUSED_FLATTENING,
-        f"{names} may be flattening phases, but they are not applied. If the images need them, name them in "
-        "input.flattening. Data from F-SAR and BIOMASS also need input.sign: minus.",
-    )
-
-
-def time_variables(arrays: Arrays) -> list[str]:
+def find_time_variables(arrays: Arrays) -> list[str]:
     """Return the variables, or fields of a struct, that are named like the dates of the tracks."""
     return [name for name in arrays if name.rpartition(".")[2].lower() in TIME_NAMES]
 
 
+def has_role_word(name: str, role: str) -> bool:
+    """Return whether a name, without its folders, has a word of `ROLE_WORDS` for the role, or else the role itself."""
+    words = ROLE_WORDS.get(role, role)
+    return bool(re.search(f"(?<![a-z])(?:{words})(?![a-z])", _last_component(name).lower()))
+
+
+def describe_variables(arrays: Arrays) -> str:
+    """Return a list of the first variables and their shapes, for a message."""
+    entries = [f"{name} {array.shape}" for name, array in arrays.items()]
+    if len(entries) > MAX_VARIABLES_IN_MESSAGE:
+        entries = [*entries[:MAX_VARIABLES_IN_MESSAGE], "..."]
+    return ", ".join(entries) or "none"
+
+
+def _last_component(name: str) -> str:
+    """Return a file's name without its folders, or a variable's without its groups or its file."""
+    return re.split("[/:]", name)[-1]
+
+
+def _unused_flattening_note(names: Sequence[str]) -> Finding:
+    return Finding(
+        Code.UNUSED_FLATTENING,
+        f"{', '.join(names)} may be flattening phases, but they are not applied. If the images need them, name them in "
+        "input.flattening. Data from F-SAR and BIOMASS also need input.sign: minus.",
+    )
+
+
+# A cube: one array holds all the tracks.
+
+
+def guess_cube_keys(arrays: Arrays, settings: InputSettings) -> Guesses:
+    """Return the missing input keys of a file whose images or covariances are one array."""
+    guesses: Guesses = {}
+    if settings.kz is None:
+        named_like_kz = [name for name in arrays if re.search(r"(?<![a-z])kz|wavenumber", name.lower())]
+        if "kz" in arrays:
+            guesses["kz"] = "kz"
+        elif len(named_like_kz) == 1:
+            guesses["kz"] = named_like_kz[0]
+    if not (settings.slc or settings.covariance):
+        guesses |= _guess_cube(arrays, settings)
+    return guesses | drop_given_keys(guess_layers(arrays, beside_cube=True), settings)
+
+
+def note_unused_phase_cubes(arrays: Arrays, data: xr.Variable) -> list[Finding]:
+    """Return a note on the arrays that look like flattening phases for the cube `data`, if there are any."""
+    names = [
+        name for name, array in arrays.items() if re.search("pha|flat", name.lower()) and 2 < array.ndim <= data.ndim
+    ]
+    return [_unused_flattening_note(names)] if names else []
+
+
+def _guess_cube(arrays: Arrays, settings: InputSettings) -> Guesses:
+    """Return the guess for ``slc`` or for ``covariance``. A file with no candidate, or with several, is refused."""
+    complex_arrays = _find_complex_arrays(arrays)
+    for key in ("covariance", "slc"):
+        if key in arrays or key in complex_arrays:
+            return {key: complex_arrays.get(key, key)}
+
+    cubes = [names for names in complex_arrays.values() if _first_part(arrays, names).ndim > 2]
+    with_part_axis: list[ArrayOrParts] = [
+        name for name, array in arrays.items() if array.ndim > 3 and str(find_part_axis(array)).lower() in PART_AXES
+    ]
+    candidates = cubes or list(complex_arrays.values()) or with_part_axis
+    if len(candidates) != 1:
+        if "mean_height" in arrays:
+            raise TomometError(f"{settings.path}: holds maps, not a stack. Give the stack that they were made from.")
+        problem = "several complex variables" if candidates else "no complex variable"
+        raise InputError(
+            f"{settings.path}: has {problem}. "
+            f"Name the data in input.slc or input.covariance. Its variables: {describe_variables(arrays)}."
+        )
+    key = "covariance" if _holds_matrices(_first_part(arrays, candidates[0]), settings) else "slc"
+    return {key: candidates[0]}
+
+
+def _find_complex_arrays(arrays: Arrays) -> dict[str, ArrayOrParts]:
+    """Return the complex arrays of two or more axes. A pair such as slc_re and slc_im is one, by the name slc."""
+    complex_arrays: dict[str, ArrayOrParts] = {
+        name: name for name, array in arrays.items() if array.dtype.kind == "c" and array.ndim > 1
+    }
+    for name, array in arrays.items():
+        if array.dtype.kind == "c" or array.ndim < 2:
+            continue
+        for real_word, imag_word in PART_NAMES:
+            if match := re.fullmatch(rf"(.*[_.]|)({real_word})", name, re.IGNORECASE):
+                prefix, spelling = match.groups()
+                imag_name = prefix + _in_case_of(spelling, imag_word)
+                if imag_name in arrays:
+                    complex_arrays[prefix[:-1] or name] = {"real": name, "imag": imag_name}
+    return complex_arrays
+
+
+def _in_case_of(example: str, word: str) -> str:
+    """Return the lower-case word in capitals, with one capital, or as it is, as the example is written."""
+    if example.isupper():
+        return word.upper()
+    if example.istitle():
+        return word.title()
+    return word
+
+
+def _first_part(arrays: Arrays, names: ArrayOrParts) -> xr.Variable:
+    return arrays[names if isinstance(names, str) else names["real"]]
+
+
+def _holds_matrices(array: xr.Variable, settings: InputSettings) -> bool:
+    """Return whether the array holds covariance matrices, and not images."""
+    axes = settings.axes if isinstance(settings.axes, tuple) else axes_from_names(array)
+    if axes:
+        return "track_i" in axes
+    # Unnamed matrices show as two equal axes, shorter than the longest.
+    return any(array.shape.count(size) == 2 and MIN_TRACKS <= size < max(array.shape) for size in array.shape)
+
+
+# A series: each track or polarisation has its own file or variable.
+
+
+def guess_series_keys(finder: MemberFinder, arrays: Arrays, settings: InputSettings) -> tuple[Guesses, list[Finding]]:
+    """Return the missing input keys of a file with one variable a track or polarisation, and notes on them."""
+    real_names = [name for name, array in arrays.items() if array.dtype.kind != "c"]
+    guesses = guess_kz(finder, real_names) | guess_layers(real_names)
+    notes = []
+    if settings.slc is None:
+        guesses["slc"] = guess_image_variables(finder, arrays)
+        if guesses["slc"] is None:
+            raise InputError(f"{settings.path}: cannot tell which variables are the images. Name them in input.slc.")
+        if not settings.flattening:
+            real_images = [name for name in real_names if drop_unit_axes(arrays[name]).ndim > 1]
+            notes = note_unused_phase_series(finder, real_images, guesses["slc"])
+    return drop_given_keys(guesses, settings), notes
+
+
+def guess_image_variables(finder: MemberFinder, arrays: Arrays) -> Patterns | dict[str, Patterns] | None:
+    """Return the pattern of a file's images, one a date, or of its whole stacks, one a polarisation.
+
+    Anything else is too doubtful, and gives None.
+    """
+    squeezed = {name: drop_unit_axes(array) for name, array in arrays.items()}
+    candidates = {name: array for name, array in squeezed.items() if array.ndim > 1}
+    slc = guess_images(finder, candidates)
+    patterns: list[Any] = list(slc.values()) if isinstance(slc, dict) else [slc]
+    if not all(isinstance(pattern, str) for pattern in patterns):
+        return None
+    matches = finder.match(patterns[0].replace(POLARIZATION_PLACEHOLDER, "??"))
+    axis_counts = {candidates[name].ndim for name in matches if name in candidates}
+    expected_axis_count = 2 if "*" in patterns[0] else 3
+    return slc if axis_counts == {expected_axis_count} else None
+
+
+def guess_images(finder: MemberFinder, arrays: Arrays) -> Patterns | dict[str, Patterns] | None:
+    """Return the value of ``input.slc`` that the members' types and names suggest, or None."""
+
+    def series_pattern(names: list[str]) -> Patterns:
+        return _pattern_for(finder, _choose_one_series(names, finder.source))
+
+    complex_names = [name for name, array in arrays.items() if array.dtype.kind == "c"]
+    if complex_names:
+        return series_pattern(complex_names)
+    for parts in (("real", "imag"), ("amplitude", "phase")):
+        names_by_part = {part: [name for name in arrays if has_role_word(name, part)] for part in parts}
+        if all(names_by_part.values()):
+            return {part: series_pattern(names) for part, names in names_by_part.items()}
+    with_two_bands = [
+        name for name, array in arrays.items() if array.sizes.get("band") == 2 and not has_role_word(name, "kz")
+    ]
+    return series_pattern(with_two_bands) if len(with_two_bands) >= MIN_TRACKS else None
+
+
+def guess_kz(finder: MemberFinder, names: Sequence[str]) -> Guesses:
+    """Return the guess for ``kz``, if any of these members is named like it."""
+    kz_names = [name for name in names if has_role_word(name, "kz")]
+    return {"kz": _pattern_for(finder, kz_names)} if kz_names else {}
+
+
 def guess_variable(arrays: Arrays, key: str, path: str) -> str:
     """Return the one variable that suits an input key, among those of a file that holds one track."""
-    right_type = [name for name, array in arrays.items() if (array.dtype.kind == "c") == (key == "slc")]
-    word = "phase" if key == "flattening" else key
-    right_name = [name for name in right_type if name.lower() in (key, key[:3]) or has_word(name, word)]
+    must_be_complex = key == "slc"
+    role = "phase" if key == "flattening" else key
+    right_type = [name for name, array in arrays.items() if (array.dtype.kind == "c") == must_be_complex]
+    right_name = [name for name in right_type if name.lower() in (key, key[:3]) or has_role_word(name, role)]
     images = [name for name in right_type if sum(size > 1 for size in arrays[name].shape) > 1]
     for candidates in (right_name, right_type, images):
         if len(candidates) == 1:
             return candidates[0]
+    example = right_type[0] if right_type else "NAME"
     raise TomometError(
         f"{path}: cannot tell which of its variables ({', '.join(arrays) or 'none'}) is for {key}. "
-        f"Name it after a colon, as in *{PurePath(path).suffix}:{next(iter(right_type), 'NAME')}."
+        f"Name it after a colon, as in *{PurePath(path).suffix}:{example}."
     )
+
+
+def note_unused_phase_series(
+    finder: MemberFinder, names: Sequence[str], slc: Patterns | dict[str, Patterns]
+) -> list[Finding]:
+    """Return a note on the members that look like flattening phases, unless the guess `slc` takes them as its own."""
+    phase_names = [name for name in names if has_role_word(name, "phase") and not has_role_word(name, "kz")]
+    if not phase_names or (isinstance(slc, dict) and "phase" in slc):
+        return []
+    return [_unused_flattening_note(listed(_pattern_for(finder, phase_names)))]
+
+
+def with_polarization_placeholder(name: str) -> str:
+    """Return the name with ``{polarization}`` in place of any polarisation in it."""
+    return _POLARIZATION_IN_NAME.sub(POLARIZATION_PLACEHOLDER, name)
+
+
+def _pattern_for(finder: MemberFinder, names: Sequence[str]) -> Patterns:
+    """Return one pattern that finds exactly these members, or else their names in order of time."""
+    general_names = list(dict.fromkeys(map(with_polarization_placeholder, names)))
+    if len(general_names) == 1:
+        return general_names[0]
+    patterns = {"*".join(map(glob.escape, with_wildcards(name).split("*"))) for name in general_names}
+    if len(patterns) == 1:
+        (pattern,) = patterns
+        polarizations = sorted({word.upper() for name in names for word in _POLARIZATION_IN_NAME.findall(name)})
+        matches = {name for polarization in polarizations or [""] for name in finder.expand(pattern, polarization)}
+        if matches == set(names):
+            return pattern
+    return in_time_order(general_names)
+
+
+def _choose_one_series(names: list[str], source: str) -> list[str]:
+    """Return the images, without the interferograms or GAMMA's unregistered copies that lie among them."""
+    names = [name for name in names if not has_role_word(name, "interferogram")] or names
+    names_by_pattern: dict[str, list[str]] = {}
+    for name in names:
+        names_by_pattern.setdefault(with_wildcards(with_polarization_placeholder(name)), []).append(name)
+    dates_of_series = []
+    for series in names_by_pattern.values():
+        if len(series) >= MIN_TRACKS and (dates := own_dates(series)):
+            dates_of_series.append(set(dates))
+    distinct_dates = set().union(*dates_of_series)
+    if sum(map(len, dates_of_series)) == len(distinct_dates):  # No date is in two series.
+        return names
+    registered = [pattern for pattern in names_by_pattern if pattern.endswith(".rslc")]
+    if len(registered) == 1:
+        return names_by_pattern[registered[0]]
+    raise InputError(
+        f"{source}: holds the same dates in several series: {', '.join(names_by_pattern)}. Name one in input.slc."
+    )
+
+
+# The two real parts of a complex image.
 
 
 def guess_parts(first: xr.Variable, second: xr.Variable, title: str) -> tuple[str, str]:
     """Return ("real", "imag") or ("amplitude", "phase") for two unnamed parts of an image, by their values."""
     for first_patch, second_patch in zip(patches(first, 16), patches(second, 16), strict=False):
-        valid = np.isfinite(first_patch) & np.isfinite(second_patch)
-        valid &= (first_patch != 0) & (first_patch != second_patch)
-        if valid.sum() < 32:
+        is_valid = np.isfinite(first_patch) & np.isfinite(second_patch)
+        is_valid &= (first_patch != 0) & (first_patch != second_patch)
+        if is_valid.sum() < MIN_SAMPLES_TO_GUESS_PARTS:
             continue
-        if first_patch[valid].min() < 0:
+        if first_patch[is_valid].min() < 0:  # No amplitude is negative.
             break
-        phases = second_patch[valid]
-        if np.pi / 2 < np.ptp(phases) < 2.001 * np.pi and (phases.min() < 0 or phases.mean() > 2):
+        if _look_like_phases(second_patch[is_valid]):
             return "amplitude", "phase"
         raise TomometError(
             f"{title}: is real-valued, and its two bands are neither I and Q nor an amplitude and a phase in radians. "
@@ -174,122 +377,12 @@ def guess_parts(first: xr.Variable, second: xr.Variable, title: str) -> tuple[st
     return "real", "imag"
 
 
-def is_second_part(description: str) -> bool:
+def describes_second_part(description: str) -> bool:
     """Return whether a band's description calls it the imaginary part or the phase."""
     return bool(re.match(r"(q|im|imag|imaginary|phase)(?![a-z])", description.lower()))
 
 
-def inventory(arrays: Arrays) -> str:
-    shown = [f"{name} {array.shape}" for name, array in arrays.items()]
-    return ", ".join(shown[:20] + ["..."] * (len(shown) > 20)) or "none"
-
-
-WORDS = {
-    "kz": "kz",
-    "real": r"real|re|^i(?=[_0-9]|$)|(?<=_)i(?=\.|$)",
-    "imag": r"imag|im|^q(?=[_0-9]|$)|(?<=_)q(?=\.|$)",
-    "amplitude": "amplitude|amp|abs",
-    "phase": "phase|pha|flat|flattening",
-    "interferogram": r"ifg|ifgs|interferogram|(?<=\.)(?:int|diff|flt)",
-}
-
-_ANY = "|".join(CHANNELS)
-_CHANNEL = re.compile(f"(?:(?<![A-Za-z])(?i:{_ANY})|(?<=[a-z])(?:{_ANY}))(?![A-Za-z])")
-
-
-def guess_series_keys(
-    members: Members, arrays: Arrays, settings: InputSettings
-) -> tuple[dict[str, Any], list[Finding]]:
-    """Return the missing input keys of a file with one variable a track or polarisation, and notes on them."""
-    real = [name for name, array in arrays.items() if array.dtype.kind != "c"]
-    guessed = guess_kz(members, real) | guess_layers(real)
-    notes = []
-    if settings.slc is None:
-        guessed["slc"] = guess_image_variables(members, arrays)
-        if guessed["slc"] is None:
-            raise InputError(f"{settings.path}: cannot tell which variables are the images. Name them in input.slc.")
-        if not settings.flattening:
-            planes = [name for name in real if axes.squeezed(arrays[name]).ndim > 1]
-            notes = unused_phase_files(members, planes, guessed["slc"])
-    return not_given(guessed, settings), notes
-
-
-def guess_image_variables(members: Members, arrays: Arrays) -> Any:
-    """Return the pattern of a file's images, one a date, or of its whole stacks, one a polarisation.
-
-    Anything else is too doubtful, and gives None.
-    """
-    squeezed = {name: axes.squeezed(array) for name, array in arrays.items()}
-    candidates = {name: array for name, array in squeezed.items() if array.ndim > 1}
-    images = guess_images(members, candidates)
-    patterns: list[Any] = list(images.values()) if isinstance(images, dict) else [images]
-    if not all(isinstance(part, str) for part in patterns):
-        return None
-    matches = members.match(patterns[0].replace(PLACEHOLDER, "??"))
-    axis_counts = {candidates[name].ndim for name in matches if name in candidates}
-    return images if axis_counts == ({2} if "*" in patterns[0] else {3}) else None
-
-
-def guess_images(members: Members, arrays: Mapping[str, xr.Variable]) -> str | list[str] | dict[str, Any] | None:
-    """The value of ``input.slc`` that the members' types and names suggest."""
-    real = [name for name, array in arrays.items() if array.dtype.kind != "c"]
-    if len(real) < len(arrays):
-        return pattern(members, _one_series(members, [name for name in arrays if name not in real]))
-    for pair in (("real", "imag"), ("amplitude", "phase")):
-        parts = {part: [name for name in real if has_word(name, part)] for part in pair}
-        if all(parts.values()):
-            return {part: pattern(members, _one_series(members, names)) for part, names in parts.items()}
-    two_bands = [name for name in real if arrays[name].sizes.get("band") == 2 and not has_word(name, "kz")]
-    return pattern(members, _one_series(members, two_bands)) if len(two_bands) > 2 else None
-
-
-def guess_kz(members: Members, names: Sequence[str]) -> dict[str, Any]:
-    found = [name for name in names if has_word(name, "kz")]
-    return {"kz": pattern(members, found)} if found else {}
-
-
-def unused_phase_files(members: Members, names: Sequence[str], images: Any) -> list[Finding]:
-    found = [name for name in names if has_word(name, "phase") and not has_word(name, "kz")]
-    if not found or (isinstance(images, dict) and "phase" in images):
-        return []
-    return [_unused_flattening(", ".join(listed(pattern(members, found))))]
-
-
-def has_word(name: str, kind: str) -> bool:
-    return bool(re.search(f"(?<![a-z])(?:{WORDS.get(kind, kind)})(?![a-z])", _own_part(name).lower()))
-
-
-def pattern(members: Members, names: Sequence[str]) -> str | list[str]:
-    """One pattern that finds exactly these members, or else their names in order of time."""
-    channels = sorted({found.upper() for name in names for found in _CHANNEL.findall(name)})
-    general = list(dict.fromkeys(without_channel(name) for name in names))
-    shapes = {"*".join(map(glob.escape, shape_of(name).split("*"))) for name in general}
-    if len(general) > 1 and len(shapes) == 1:
-        (shape,) = shapes
-        if {name for channel in channels or [""] for name in members.expand(shape, channel)} == set(names):
-            return shape
-    return general[0] if len(general) == 1 else in_time_order(general)
-
-
-def without_channel(name: str) -> str:
-    return _CHANNEL.sub(PLACEHOLDER, name)
-
-
-def _own_part(name: str) -> str:
-    return re.split("[/:]", name)[-1]
-
-
-def _one_series(members: Members, names: list[str]) -> list[str]:
-    """The images, without interferograms or GAMMA's unregistered copies that lie among them."""
-    names = [name for name in names if not has_word(name, "interferogram")] or names
-    groups: dict[str, list[str]] = {}
-    for name in names:
-        groups.setdefault(shape_of(without_channel(name)), []).append(name)
-    dates = [set(found) for group in groups.values() if len(group) > 2 and (found := own_dates(group))]
-    if len(dates) < 2 or sum(map(len, dates)) == len(set.union(*dates)):
-        return names
-    if len(registered := [shape for shape in groups if shape.endswith(".rslc")]) == 1:
-        return groups[registered[0]]
-    raise InputError(
-        f"{members.source}: holds the same dates in several series: {', '.join(groups)}. Name one in input.slc."
-    )
+def _look_like_phases(values: np.ndarray) -> bool:
+    """Return whether the values could be the phases of speckle, from -pi to pi or from 0 to 2 pi."""
+    spans_up_to_one_turn = np.pi / 2 < np.ptp(values) < 2.001 * np.pi
+    return bool(spans_up_to_one_turn and (values.min() < 0 or values.mean() > 2))

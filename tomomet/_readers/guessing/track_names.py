@@ -1,143 +1,225 @@
-"""What names say about tracks: their order in time, which belong together, and which are absent."""
+"""What the names of files or variables say about tracks: their order in time, their pairs, and missing numbers."""
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
-from datetime import datetime
+from collections.abc import Hashable, Sequence
+from datetime import date, datetime
 from itertools import product
+from typing import NamedTuple
 
 from tomomet._readers.files.dates import find_dates, own_dates, without_dates
 from tomomet._readers.stack.choices import natural_key
 
+NUMBER = "[0-9]+"
+WORD = "[a-z]+"
+REFERENCE_WORD = re.compile(r"(?<![a-z])(mst|master|ref|reference|primary)(?![a-z])")
+SNAP_ROLE = r"(?<![A-Za-z])(?:mst|slv[0-9]+|ref|sec[0-9]+)(?=_\*)"
+"""SNAP writes an image's role before its date. This finds it once the date has been replaced by a ``*``."""
+MAX_SPAN_PER_NAME = 1.5
+"""Numbers that span this many times their count, or more, are not a count with gaps."""
+
 Keys = Sequence[Hashable]
+"""One value for each name of a series, by which it may be paired."""
+Tokens = tuple[str, ...]
+"""The numbers or words that tell one name from the others of its series."""
 Partners = list[int | None]
-"""For each name of one series, its place in another, or None."""
+"""For each image, the index of its partner in another series, or None if it has none."""
 
 
-class ContradictionError(Exception):
+class NamePairing(NamedTuple):
+    """How the names of the images pair with those of another series, such as kz."""
+
+    partners: Partners | None
+    """This is None if the names show nothing."""
+    is_by_date: bool
+    """Whether dates decided, and not numbers or words."""
+
+
+class ConflictingNamesError(Exception):
     """Two series of names cannot stand for the same tracks."""
 
 
 def in_time_order(names: Sequence[str]) -> list[str]:
-    """By date where the names have one, and otherwise with pass_2 before pass_10."""
-    names = sorted(names, key=lambda name: natural_key(name.removesuffix(".vrt")))
-    dates = _dates(names)
-    dated = iter(sorted((name for name in names if name in dates), key=dates.__getitem__))
-    return [next(dated) if name in dates else name for name in names]
+    """Return the names sorted by date where they have one, and otherwise with pass_2 before pass_10."""
+    names = _in_natural_order(names)
+    dates = _dates_by_name(names)
+    by_date = iter(sorted((name for name in names if name in dates), key=dates.__getitem__))
+    return [next(by_date) if name in dates else name for name in names]
 
 
-def is_reordered(names: Sequence[str]) -> bool:
-    """Whether the order of time is not that of the alphabet, so that a list by position could mean either."""
-    return in_time_order(names) != sorted(names, key=lambda name: natural_key(name.removesuffix(".vrt")))
+def time_order_differs(names: Sequence[str]) -> bool:
+    """Return whether the order of time is not that of the alphabet, so that a list by position could mean either."""
+    return in_time_order(names) != _in_natural_order(names)
 
 
-def match_names(images: Sequence[str], others: Sequence[str]) -> tuple[Partners | None, bool]:
-    """Each image's partner by date, number or word, and whether dates decided. None if the names show nothing."""
-    numbers = _own_marks(images), _own_marks(others)
-    if (image_dates := _dates(images)) and (other_dates := _dates(others)):
-        mine, theirs = [image_dates.get(name) for name in images], [other_dates.get(name) for name in others]
-        days = [date and date.date() for date in mine], [date and date.date() for date in theirs]
-        _check_one_reference(others, set(days[0]))
-        with_numbers = (list(zip(*side, strict=True)) for side in zip(days, numbers, strict=True))
-        for keys in (days, (mine, theirs), tuple(with_numbers)):
-            if all(map(_distinct, keys)):
-                partners = _partners(*keys)
-                if _distinct(numbers[0]) and Counter(numbers[0]) == Counter(numbers[1]):
-                    _check_agreement(images, others, partners, _partners(*numbers))
-                return partners, True
-    ways = [_partners(*keys) for keys in product(*map(_keyings, numbers))]
-    best = max(ways, key=_count, default=[])
-    if _count(best):
-        return best, False
-    words = _own_marks(images, "[a-z]+"), _own_marks(others, "[a-z]+")
-    by_word = _partners(*words) if all(map(_distinct, words)) else []
-    return (by_word if _count(by_word) == len(others) else None), False
+def pair_names(images: Sequence[str], others: Sequence[str]) -> NamePairing:
+    """Return each image's partner among the other names: by date, or else by number, or else by word.
+
+    Names whose dates rule out any pairing raise a `ConflictingNamesError`.
+    """
+    partners = _pair_by_date(images, others)
+    if partners is not None:
+        return NamePairing(partners, is_by_date=True)
+    partners = _pair_by_number(images, others)
+    if partners is None:
+        partners = _pair_by_word(images, others)
+    return NamePairing(partners, is_by_date=False)
 
 
-def are_shifted(images: Sequence[str], others: Sequence[str]) -> bool:
-    """Whether two series count alike from different starts, as slc_0 to slc_6 and kz_1 to kz_7 do."""
-    mine, theirs = _own_marks(images), _own_marks(others)
-    if len(mine) != len(theirs) or any(len(marks) != 1 for marks in mine + theirs):
+def have_shifted_numbers(images: Sequence[str], others: Sequence[str]) -> bool:
+    """Return whether two series are numbered alike from different starts, as slc_0 to slc_6 and kz_1 to kz_7 are."""
+    image_numbers = _distinguishing_tokens(images)
+    other_numbers = _distinguishing_tokens(others)
+    if len(images) != len(others) or any(len(numbers) != 1 for numbers in image_numbers + other_numbers):
         return False
-    shifts = {int(other) - int(own) for (own,), (other,) in zip(mine, theirs, strict=True)}
+    shifts = {int(other) - int(image) for (image,), (other,) in zip(image_numbers, other_numbers, strict=True)}
     return len(shifts) == 1 and shifts != {0}
 
 
-def is_named_reference(image: str, others: Sequence[str]) -> bool:
-    """Whether an image is called the reference, or has the date that all the other names share."""
-    own, *found = ({date.date() for date in dates} for dates in find_dates([image, *others]))
-    shared = set.intersection(*found) if all(len(dates) > 1 for dates in found) else set()
-    return bool(own & shared or re.search(r"(?<![a-z])(mst|master|ref|reference|primary)(?![a-z])", image.lower()))
+def is_named_as_reference(image: str, others: Sequence[str]) -> bool:
+    """Return whether an image is called the reference, or has the date that all the other names share."""
+    image_days, *other_days = _days_in_names([image, *others])
+    are_pairs_of_dates = all(len(days) > 1 for days in other_days)
+    if are_pairs_of_dates and image_days & set.intersection(*other_days):
+        return True
+    return bool(REFERENCE_WORD.search(image.lower()))
 
 
-def gaps(names: Sequence[str]) -> list[int]:
-    """The numbers that a nearly unbroken count skips."""
-    marks = _own_marks(names)
-    are_dates = own_dates(names) and without_dates(names[0]) == names[0]
-    if are_dates or not _distinct(marks) or any(len(own) != 1 for own in marks):
+def find_skipped_numbers(names: Sequence[str]) -> list[int]:
+    """Return the numbers that the names skip, if they hold a nearly unbroken count."""
+    tokens = _distinguishing_tokens(names)
+    # `without_dates` leaves ambiguous dates in a name, where they would pass for a count.
+    numbers_are_dates = own_dates(names) and without_dates(names[0]) == names[0]
+    if numbers_are_dates or not _are_distinct(tokens) or any(len(numbers) != 1 for numbers in tokens):
         return []
-    numbers = {int(own[0]) for own in marks}
-    if max(numbers) - min(numbers) >= 1.5 * len(numbers):
+    numbers = {int(number) for (number,) in tokens}
+    if max(numbers) - min(numbers) >= MAX_SPAN_PER_NAME * len(numbers):
         return []
     return sorted(set(range(min(numbers), max(numbers))) - numbers)
 
 
-def shape_of(name: str) -> str:
-    """A name with a * for each date, number and SNAP role: what all names of a series have in common."""
-    name = re.sub(r"(?<![A-Za-z])(?:mst|slv[0-9]+|ref|sec[0-9]+)(?=_\*)|[0-9]+", "*", without_dates(name))
-    return re.sub(r"\*(?:_?\*)+", "*", name)
+def with_wildcards(name: str) -> str:
+    """Return the name with a ``*`` for each date, number and SNAP role: what all names of a series have in common."""
+    pattern = re.sub(f"{SNAP_ROLE}|{NUMBER}", "*", without_dates(name))
+    return re.sub(r"\*(?:_?\*)+", "*", pattern)
 
 
-def _dates(names: Sequence[str]) -> dict[str, datetime]:
-    """Each name's date, if all have one but perhaps the reference, which is often just called that."""
-    with_digits = [name for name in names if re.search("[0-9]{2}", name)]
-    with_dates = [name for name in names if without_dates(name) != name]
-    for some in (names, with_dates, with_digits):
-        if len(some) >= len(names) - 1 and (dates := own_dates(some)):
-            return dict(zip(some, dates, strict=True))
+def _in_natural_order(names: Sequence[str]) -> list[str]:
+    return sorted(names, key=lambda name: natural_key(name.removesuffix(".vrt")))
+
+
+def _dates_by_name(names: Sequence[str]) -> dict[str, datetime]:
+    """Return each name's date, if all have one but perhaps the reference, which is often just called that."""
+    names_with_dates = [name for name in names if without_dates(name) != name]
+    names_with_digits = [name for name in names if re.search("[0-9]{2}", name)]
+    for subset in (names, names_with_dates, names_with_digits):
+        if len(subset) >= len(names) - 1 and (dates := own_dates(subset)):
+            return dict(zip(subset, dates, strict=True))
     return {}
 
 
-def _own_marks(names: Sequence[str], kind: str = "[0-9]+") -> list[tuple[str, ...]]:
-    """For each name, the numbers or words that tell it from the others, dates apart. Having none counts as 0."""
-    marks = [[mark.lstrip("0") or "0" for mark in re.findall(kind, without_dates(name).lower())] for name in names]
-    if len(set(map(len, marks))) == 1:
-        columns = [column for column in zip(*marks, strict=True) if len(set(column)) > 1]
-        own = [[column[number] for column in dict.fromkeys(columns)] for number in range(len(names))]
+def _days_in_names(names: Sequence[str]) -> list[set[date]]:
+    """Return all the days that each name holds, without the time of day."""
+    return [{time.date() for time in times} for times in find_dates(names)]
+
+
+def _distinguishing_tokens(names: Sequence[str], token_pattern: str = NUMBER) -> list[Tokens]:
+    """Return, for each name, the numbers or words that tell it from the others, dates apart, or else a 0."""
+    rows = []
+    for name in names:
+        tokens = re.findall(token_pattern, without_dates(name).lower())
+        rows.append([token.lstrip("0") or "0" for token in tokens])
+    if len(set(map(len, rows))) == 1:
+        # A column that repeats another, as in pass_3/slc_3, counts once.
+        varying_columns = dict.fromkeys(column for column in zip(*rows, strict=True) if len(set(column)) > 1)
+        distinguishing = [[column[index] for column in varying_columns] for index in range(len(names))]
     else:
-        shared = Counter(marks[0])
-        for row in marks:
+        shared = Counter(rows[0])
+        for row in rows:
             shared &= Counter(row)
-        own = [list(Counter(row) - shared) for row in marks]
-    return [tuple(row) or ("0",) for row in own]
+        distinguishing = [list(Counter(row) - shared) for row in rows]
+    return [tuple(row) or ("0",) for row in distinguishing]
 
 
-def _keyings(marks: list[tuple[str, ...]]) -> Iterator[Keys]:
-    """All of a name's numbers together, then each alone, as far as they tell the names apart."""
-    columns = [[(mark,) for mark in column] for column in zip(*marks, strict=False)]
-    return filter(_distinct, [marks, *columns])
+def _pair_by_date(images: Sequence[str], others: Sequence[str]) -> Partners | None:
+    """Return the partners by day. Tracks of one day are told apart by their times, or else by their numbers."""
+    image_dates = _dates_by_name(images)
+    other_dates = _dates_by_name(others)
+    if not image_dates or not other_dates:
+        return None
+    image_times = [image_dates.get(name) for name in images]
+    other_times = [other_dates.get(name) for name in others]
+    image_days = [time.date() if time else None for time in image_times]
+    other_days = [time.date() if time else None for time in other_times]
+    _check_common_reference(others, set(image_days))
+
+    image_numbers = _distinguishing_tokens(images)
+    other_numbers = _distinguishing_tokens(others)
+    choices_of_keys: list[tuple[Keys, Keys]] = [
+        (image_days, other_days),
+        (image_times, other_times),
+        (list(zip(image_days, image_numbers, strict=True)), list(zip(other_days, other_numbers, strict=True))),
+    ]
+    for image_keys, other_keys in choices_of_keys:
+        if _are_distinct(image_keys) and _are_distinct(other_keys):
+            partners = _pair_by_key(image_keys, other_keys)
+            if _are_distinct(image_numbers) and Counter(image_numbers) == Counter(other_numbers):
+                _check_dates_agree_with_numbers(images, others, partners, _pair_by_key(image_numbers, other_numbers))
+            return partners
+    return None
 
 
-def _distinct(keys: Keys) -> bool:
+def _pair_by_number(images: Sequence[str], others: Sequence[str]) -> Partners | None:
+    """Return the partners by whichever of the names' numbers pair the most, or None if none pair."""
+    choices_of_keys = product(_number_keys(images), _number_keys(others))
+    pairings = [_pair_by_key(image_keys, other_keys) for image_keys, other_keys in choices_of_keys]
+    best = max(pairings, key=_count_pairs, default=[])
+    return best if _count_pairs(best) else None
+
+
+def _number_keys(names: Sequence[str]) -> list[Keys]:
+    """Return keys of all of a name's numbers together, then of each alone, as far as they tell the names apart."""
+    numbers = _distinguishing_tokens(names)
+    single_numbers: list[Keys] = [[(number,) for number in column] for column in zip(*numbers, strict=False)]
+    return [keys for keys in [numbers, *single_numbers] if _are_distinct(keys)]
+
+
+def _pair_by_word(images: Sequence[str], others: Sequence[str]) -> Partners | None:
+    """Return the partners by the words in the names, if every one of `others` finds its image."""
+    image_words = _distinguishing_tokens(images, WORD)
+    other_words = _distinguishing_tokens(others, WORD)
+    if not _are_distinct(image_words) or not _are_distinct(other_words):
+        return None
+    partners = _pair_by_key(image_words, other_words)
+    return partners if _count_pairs(partners) == len(others) else None
+
+
+def _pair_by_key(image_keys: Keys, other_keys: Keys) -> Partners:
+    index_by_key = {key: index for index, key in enumerate(other_keys)}
+    return [index_by_key.get(key) for key in image_keys]
+
+
+def _are_distinct(keys: Keys) -> bool:
     return len(set(keys)) == len(keys)
 
 
-def _partners(mine: Keys, theirs: Keys) -> Partners:
-    places = {key: number for number, key in enumerate(theirs)}
-    return [places.get(key) for key in mine]
-
-
-def _count(partners: Partners) -> int:
+def _count_pairs(partners: Partners) -> int:
     return sum(partner is not None for partner in partners)
 
 
-def _check_agreement(images: Sequence[str], others: Sequence[str], by_date: Partners, by_number: Partners) -> None:
-    for image, dated, numbered in zip(images, by_date, by_number, strict=True):
-        if numbered is not None and dated != numbered:
-            raise ContradictionError(f"{image} and {others[numbered]} have the same number but different dates")
+def _check_dates_agree_with_numbers(
+    images: Sequence[str], others: Sequence[str], by_date: Partners, by_number: Partners
+) -> None:
+    """Refuse names whose numbers pair them in one way, and whose dates in another."""
+    for image, date_partner, number_partner in zip(images, by_date, by_number, strict=True):
+        if number_partner is not None and date_partner != number_partner:
+            raise ConflictingNamesError(
+                f"{image} and {others[number_partner]} have the same number but different dates"
+            )
 
 
-def _check_one_reference(names: Sequence[str], days: set[Hashable]) -> None:
-    pairs = [{date.date() for date in dates} & days for dates in find_dates(names)]
+def _check_common_reference(names: Sequence[str], image_days: set[date | None]) -> None:
+    """Refuse names that each hold the days of two images, unless one day is in them all."""
+    pairs = [days & image_days for days in _days_in_names(names)]
     if all(len(pair) > 1 for pair in pairs) and not set.intersection(*pairs):
-        raise ContradictionError(f"{names[0]} to {names[-1]} are pairs of dates with no common reference track")
+        raise ConflictingNamesError(f"{names[0]} to {names[-1]} are pairs of dates with no common reference track")

@@ -1,7 +1,8 @@
-"""Partly fetched BIOMASS images. A cut is a valid TIFF that holds some of another's tiles, byte for byte.
+"""Partly fetched BIOMASS images: their file format, the tiles that an area needs, and what a stack still lacks.
 
-A tile that is left out has no offset and no length, which GDAL reads as no data. Private tags keep where every tile
-lies in the original, so a cut knows what it lacks and where to get it.
+A cut is a valid TIFF that holds some of another's tiles, byte for byte. A tile that is left out has no offset and no
+length, which GDAL reads as no data. Private tags keep where every tile lies in the original, so a cut knows what it
+lacks and where to get it.
 """
 
 import struct
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 from tomomet._config.input import InputSettings
 from tomomet._errors import FileError, TomometError, UnreadableError, reading
 from tomomet._findings import Code, Finding
+from tomomet._geo.interpolation import Nodes
 from tomomet._geo.positions import scene_bounds, unwrap
 from tomomet._lazy import load, renamed
 from tomomet._maps import PIXELS
@@ -25,27 +27,61 @@ from tomomet._readers.files.folders import File
 from tomomet._readers.formats.biomass.pixels import LookUpTables
 from tomomet._readers.stack.outline import read_outline
 
-WIDTH, HEIGHT, BANDS, STRIP_HEIGHT, TILE_WIDTH, TILE_HEIGHT, NO_DATA = 256, 257, 277, 278, 322, 323, 42113
-TILES, STRIPS = (324, 325), (273, 279)
-"""The tags of the offsets and the lengths."""
-ORIGINAL, ORIGINAL_SIZE = (65000, 65001), 65002
-POINTERS = (288, 289, 330, 513, 514, 34665, 34853)
-"""Tags that point to other parts of the file, which a cut does not have."""
+WIDTH_TAG = 256
+HEIGHT_TAG = 257
+STRIP_HEIGHT_TAG = 278
+TILE_WIDTH_TAG = 322
+TILE_HEIGHT_TAG = 323
+NO_DATA_TAG = 42113
+TILE_SPAN_TAGS = (324, 325)
+"""These tags hold the offsets and the lengths of the tiles, in bytes."""
+STRIP_SPAN_TAGS = (273, 279)
+"""These hold the same for a TIFF in strips, which count as tiles of the image's width."""
+ORIGINAL_SPAN_TAGS = (65000, 65001)
+"""These private tags of a cut hold the same for the original."""
+ORIGINAL_SIZE = 65002
+"""This private tag of a cut holds the size of the original, in bytes."""
+POINTER_TAGS = (288, 289, 330, 513, 514, 34665, 34853)
+"""These tags point to other parts of the file, which a cut does not have."""
 
-TEXT, LONG8 = 2, 16
-ITEM_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 16: 8, 17: 8}
-LARGEST_DIRECTORY = 2**24
+TEXT_TYPE = 2
+UINT64_TYPE = 16
+BYTES_BY_TYPE = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 16: 8, 17: 8}
+"""This gives the size of one value of a tag, by TIFF's code for its type."""
+CLASSIC_VERSION = 42
+BIGTIFF_VERSION = 43
+BIGTIFF_HEADER_BYTES = 16
+BIGTIFF_OFFSET_BYTES = 8
+MAX_DIRECTORY_ENTRIES = 1000
+MAX_DIRECTORY_BYTES = 2**24
 
-Read = Callable[[int, int], bytes]
-"""The bytes of a file from one offset up to another."""
+NEAR_NODE_DEGREES = 0.0015
+"""This is 170 m of latitude. The nodes of the tables are 90 m apart, so even the smallest plot is this near one."""
+WINDOW_MARGIN = (96, 14)
+"""This many lines and samples are fetched around an area for the windows at its edge: about 650 m each way."""
+LEAST = (1050, 160)
+"""At least this many lines and samples are fetched, 7 km.
+
+However small its area, a run measures the temporal decorrelation on 32 windows.
+"""
+TABLE_ROWS_AT_ONCE = 256
+MAX_NODES_FOR_BOUNDS = 1000
+
+ReadBytes = Callable[[int, int], bytes]
+"""A function that returns the bytes of a file from one offset up to another."""
+
+
+# The file format.
 
 
 class NoTiff(Exception):
-    pass
+    """Some bytes are not a sound TIFF. The message says why, to follow a colon."""
 
 
-class Tag(NamedTuple):
-    kind: int
+class TiffTag(NamedTuple):
+    """The values of one tag, as they are stored."""
+
+    value_type: int
     content: bytes
 
 
@@ -53,86 +89,60 @@ class Tag(NamedTuple):
 class Directory:
     """The tags of a TIFF's first image."""
 
-    order: str
-    tags: dict[int, Tag]
+    byte_order: str
+    """This is "<" or ">"."""
+    tags: dict[int, TiffTag]
 
     def numbers(self, code: int) -> NDArray[np.int64]:
-        kind, content = self.tags[code]
-        return np.frombuffer(content, f"{self.order}u{ITEM_BYTES[kind]}").astype(np.int64)
+        """Return the values of a tag of whole numbers."""
+        value_type, content = self.tags[code]
+        return np.frombuffer(content, f"{self.byte_order}u{BYTES_BY_TYPE[value_type]}").astype(np.int64)
 
     def number(self, code: int, default: int = 0) -> int:
+        """Return the first value of a tag of whole numbers, or the default if there is no such tag."""
         return int(self.numbers(code)[0]) if code in self.tags else default
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.number(HEIGHT), self.number(WIDTH)
+        """Return the lines and samples of the image."""
+        return self.number(HEIGHT_TAG), self.number(WIDTH_TAG)
 
     @property
-    def tile(self) -> tuple[int, int]:
+    def tile_shape(self) -> tuple[int, int]:
+        """Return the lines and samples of a tile or strip."""
         height, width = self.shape
-        return self.number(TILE_HEIGHT) or self.number(STRIP_HEIGHT, height), self.number(TILE_WIDTH, width)
+        tile_height = self.number(TILE_HEIGHT_TAG) or self.number(STRIP_HEIGHT_TAG, height)
+        return tile_height, self.number(TILE_WIDTH_TAG, width)
+
+    @property
+    def span_tags(self) -> tuple[int, int]:
+        """Return the codes of the tags with the offsets and the lengths of this file's tiles or strips."""
+        return TILE_SPAN_TAGS if TILE_WIDTH_TAG in self.tags else STRIP_SPAN_TAGS
 
     def spans(self, *, original: bool = False) -> NDArray[np.int64]:
-        """(plane, row, column, 2): where each tile starts and stops, in this file or in the one it was cut from."""
-        starts, lengths = map(self.numbers, ORIGINAL if original and ORIGINAL_SIZE in self.tags else self.tile_tags)
-        counts = [-(-size // side) for size, side in zip(self.shape, self.tile, strict=True)]
-        return np.stack([starts, starts + lengths], axis=-1).reshape(-1, *counts, 2)
-
-    @property
-    def tile_tags(self) -> tuple[int, int]:
-        return TILES if TILE_WIDTH in self.tags else STRIPS
+        """Return where each tile starts and stops, as (plane, row, column, 2), here or in the file it was cut from."""
+        is_cut = ORIGINAL_SIZE in self.tags
+        starts, lengths = map(self.numbers, ORIGINAL_SPAN_TAGS if original and is_cut else self.span_tags)
+        tile_counts = [_divide_up(size, side) for size, side in zip(self.shape, self.tile_shape, strict=True)]
+        return np.stack([starts, starts + lengths], axis=-1).reshape(-1, *tile_counts, 2)
 
     def held(self) -> NDArray[np.bool_]:
-        """(row, column): the tiles that are here in every band. One that the original leaves empty counts."""
+        """Return which tiles (row, column) are here in every band. One that the original leaves empty counts."""
         return (np.diff(self.spans()) == np.diff(self.spans(original=True))).all(axis=(0, 3))
 
     def touching(self, windows: Iterable[tuple[slice, slice]]) -> NDArray[np.bool_]:
-        """(row, column): the tiles under some windows of lines and samples."""
+        """Return which tiles (row, column) lie under any of these windows of lines and samples."""
         tiles = np.zeros(self.spans().shape[1:3], bool)
-        for window in windows:
-            rows, columns = (slice(w.start // n, -(-w.stop // n)) for w, n in zip(window, self.tile, strict=True))
+        height, width = self.tile_shape
+        for lines, samples in windows:
+            rows = slice(lines.start // height, _divide_up(lines.stop, height))
+            columns = slice(samples.start // width, _divide_up(samples.stop, width))
             tiles[rows, columns] = True
         return tiles
 
 
-def read_directory(read: Read) -> Directory:
-    try:
-        header = read(0, 16)
-        order = {b"II": "<", b"MM": ">"}[header[:2]]
-        count, pointer = {42: ("H", "I"), 43: ("Q", "Q")}[struct.unpack_from(f"{order}H", header, 2)[0]]
-        wide, entry = struct.calcsize(order + pointer), struct.Struct(f"{order}HH{pointer}{pointer}")
-        (start,) = struct.unpack_from(order + pointer, header, wide)
-        first = start + struct.calcsize(order + count)
-        (entries,) = struct.unpack(order + count, read(start, first))
-        table = read(first, first + min(entries, 1000) * entry.size)
-        tags, room = {}, LARGEST_DIRECTORY
-        for end in range(entry.size, (entries + 1) * entry.size, entry.size):
-            code, kind, items, offset = entry.unpack(table[end - entry.size : end])
-            if kind in ITEM_BYTES and code not in POINTERS:
-                size = items * ITEM_BYTES[kind]
-                if (room := room - size) < 0:
-                    raise ValueError
-                content = table[end - wide : end][:size] if size <= wide else read(offset, offset + size)
-                tags[code] = Tag(kind, struct.unpack(f"{size}s", content)[0])
-        directory = Directory(order, tags)
-        directory.held()
-    except TomometError:
-        raise
-    except (KeyError, IndexError, OverflowError, ValueError, ZeroDivisionError, struct.error) as error:
-        raise NoTiff("it has no sound TIFF directory") from error
-    return directory
-
-
-def reader_of(stream: IO[bytes]) -> Read:
-    def read(start: int, stop: int) -> bytes:
-        with reading(None):
-            stream.seek(start)
-            return stream.read(stop - start)
-
-    return read
-
-
 def directory_of(file: File) -> Directory:
+    """Return the directory of a TIFF or a cut on disk. One that is damaged or ends too soon is refused."""
     with file.open() as stream:
         try:
             directory = read_directory(reader_of(stream))
@@ -143,126 +153,242 @@ def directory_of(file: File) -> Directory:
     return directory
 
 
+def read_directory(read: ReadBytes) -> Directory:
+    """Return the directory of a TIFF or a BigTIFF, on disk or on a server, without reading its tiles."""
+    try:
+        directory = _parse_directory(read)
+        directory.held()  # This fails unless the tags agree with each other.
+    except TomometError:  # It is a ValueError too.
+        raise
+    except (KeyError, IndexError, OverflowError, ValueError, ZeroDivisionError, struct.error) as error:
+        raise NoTiff("it has no sound TIFF directory") from error
+    return directory
+
+
+def reader_of(stream: IO[bytes]) -> ReadBytes:
+    """Return a function that reads ranges of bytes from an open file."""
+
+    def read(start: int, stop: int) -> bytes:
+        with reading(None):
+            stream.seek(start)
+            return stream.read(stop - start)
+
+    return read
+
+
 def write_cut(
     out: IO[bytes], directory: Directory, size: int, tiles: Iterable[tuple[int, bytes]], no_data: float
 ) -> None:
     """Write a BigTIFF of `tiles`, each with its number, out of an original of `size` bytes."""
-    order, spans = directory.order, directory.spans(original=True).reshape(-1, 2)
-    starts, lengths = np.zeros((2, len(spans)), np.int64)
-    out.write(bytes(16))
+    order = directory.byte_order
+    original_starts, original_stops = directory.spans(original=True).reshape(-1, 2).T
+    starts = np.zeros_like(original_starts)
+    lengths = np.zeros_like(original_starts)
+    out.write(bytes(BIGTIFF_HEADER_BYTES))
     for number, content in tiles:
-        starts[number], lengths[number] = out.tell(), len(content)
+        starts[number] = out.tell()
+        lengths[number] = len(content)
         out.write(content)
-    codes = (*directory.tile_tags, *ORIGINAL, ORIGINAL_SIZE)
-    lists = (starts, lengths, spans[:, 0], spans[:, 1] - spans[:, 0], np.array([size]))
-    tags = {code: Tag(LONG8, values.astype(f"{order}u8").tobytes()) for code, values in zip(codes, lists, strict=True)}
+
+    numbers_by_code = {
+        **dict(zip(directory.span_tags, (starts, lengths), strict=True)),
+        **dict(zip(ORIGINAL_SPAN_TAGS, (original_starts, original_stops - original_starts), strict=True)),
+        ORIGINAL_SIZE: np.array([size]),
+    }
+    tags = {
+        code: TiffTag(UINT64_TYPE, values.astype(f"{order}u8").tobytes()) for code, values in numbers_by_code.items()
+    }
     # Without this tag a missing tile would read as 0, which is a valid phase.
-    tags[NO_DATA] = Tag(TEXT, f"{no_data:.17g}\0".encode())
-    entries = []
-    for code, (kind, content) in sorted((directory.tags | tags).items()):
-        out.write(bytes(out.tell() % 2))
-        value = struct.pack(f"{order}Q", out.tell()) if len(content) > 8 else content
-        entries.append(struct.pack(f"{order}HHQ8s", code, kind, len(content) // ITEM_BYTES[kind], value))
-        out.write(content if len(content) > 8 else b"")
-    out.write(bytes(out.tell() % 2))
-    start = out.tell()
-    out.write(b"".join([struct.pack(f"{order}Q", len(entries)), *entries, bytes(8)]))
+    tags[NO_DATA_TAG] = TiffTag(TEXT_TYPE, f"{no_data:.17g}\0".encode())
+    directory_offset = _write_directory(out, directory.tags | tags, order)
+
     out.seek(0)
-    out.write({"<": b"II", ">": b"MM"}[order] + struct.pack(f"{order}HHHQ", 43, 8, 0, start))
+    out.write({"<": b"II", ">": b"MM"}[order])
+    out.write(struct.pack(f"{order}HHHQ", BIGTIFF_VERSION, BIGTIFF_OFFSET_BYTES, 0, directory_offset))
 
 
-REACH = 0.0015
-"""In degrees of latitude, 170 m. The nodes of the tables are 90 m apart, so even the smallest plot is near one."""
-MARGIN = (96, 14)
-"""Lines and samples that are fetched around an area for the windows at its edge: about 650 m each way."""
-LEAST = (1050, 160)
-"""The fewest lines and samples that are fetched, 7 km. However small its area, a run measures fading on 32 windows."""
-STRIP = 256
+def _parse_directory(read: ReadBytes) -> Directory:
+    """Return the first directory of a TIFF. Bytes that are none raise whatever their decoding runs into."""
+    header = read(0, BIGTIFF_HEADER_BYTES)
+    order = {b"II": "<", b"MM": ">"}[header[:2]]
+    (version,) = struct.unpack_from(f"{order}H", header, 2)
+    count_code, offset_code = {CLASSIC_VERSION: ("H", "I"), BIGTIFF_VERSION: ("Q", "Q")}[version]
+    count_field = struct.Struct(order + count_code)
+    offset_field = struct.Struct(order + offset_code)
+    entry = struct.Struct(f"{order}HH{offset_code}{offset_code}")
+
+    (directory_offset,) = offset_field.unpack_from(header, offset_field.size)
+    entries_offset = directory_offset + count_field.size
+    (entry_count,) = count_field.unpack(read(directory_offset, entries_offset))
+    entries = read(entries_offset, entries_offset + min(entry_count, MAX_DIRECTORY_ENTRIES) * entry.size)
+    tags = {}
+    total_bytes = 0
+    for index in range(entry_count):
+        entry_bytes = entries[index * entry.size : (index + 1) * entry.size]
+        code, value_type, value_count, offset = entry.unpack(entry_bytes)
+        if value_type not in BYTES_BY_TYPE or code in POINTER_TAGS:
+            continue
+        size = value_count * BYTES_BY_TYPE[value_type]
+        total_bytes += size
+        if total_bytes > MAX_DIRECTORY_BYTES:
+            raise ValueError("the tags are too large")
+        # Values that fit there are stored in place of their offset.
+        content = entry_bytes[-offset_field.size :][:size] if size <= offset_field.size else read(offset, offset + size)
+        if len(content) != size:
+            raise ValueError("a tag is cut short")
+        tags[code] = TiffTag(value_type, bytes(content))
+    return Directory(order, tags)
 
 
-class Coverage(NamedTuple):
-    held: NDArray[np.bool_]
-    """(row, column): the tiles that every image has."""
-    lacking: float
-    """The share that has not been fetched, of the samples that the settings ask for."""
+def _write_directory(out: IO[bytes], tags: dict[int, TiffTag], order: str) -> int:
+    """Append the long values of the tags and then a BigTIFF directory, and return the offset of the directory."""
+    entries = []
+    for code, (value_type, content) in sorted(tags.items()):
+        _pad_to_even_offset(out)
+        value_or_offset = content
+        if len(content) > BIGTIFF_OFFSET_BYTES:
+            value_or_offset = struct.pack(f"{order}Q", out.tell())
+            out.write(content)
+        value_count = len(content) // BYTES_BY_TYPE[value_type]
+        entries.append(struct.pack(f"{order}HHQ8s", code, value_type, value_count, value_or_offset))
+    _pad_to_even_offset(out)
+    offset = out.tell()
+    no_next_directory = bytes(BIGTIFF_OFFSET_BYTES)
+    out.write(b"".join([struct.pack(f"{order}Q", len(entries)), *entries, no_next_directory]))
+    return offset
+
+
+def _pad_to_even_offset(out: IO[bytes]) -> None:
+    out.write(bytes(out.tell() % 2))
+
+
+def _divide_up(count: int, divisor: int) -> int:
+    """Return the quotient, rounded up."""
+    return -(-count // divisor)
+
+
+# Areas.
+
+
+class FetchedPart(NamedTuple):
+    """How much of a stack has been fetched."""
+
+    held_tiles: NDArray[np.bool_]
+    """This is (row, column), and says which tiles every image has."""
+    missing_fraction: float
+    """This is the fraction that has not been fetched, of the samples that the settings ask for."""
     notes: list[Finding]
 
 
 def windows_under(outline: shapely.Geometry, tables: LookUpTables) -> list[tuple[slice, slice]]:
-    """The lines and samples around each separate part of an area. A run calibrates on such rectangles."""
+    """Return the lines and samples around each separate part of an area. A run calibrates on such rectangles."""
     from scipy import ndimage
 
-    parts = ndimage.find_objects(ndimage.label(_nodes_near(outline, tables, REACH), np.ones((3, 3)))[0])
-    return [(_widened(rows, tables, 0), _widened(columns, tables, 1)) for rows, columns in parts]
+    part_numbers, _ = ndimage.label(_nodes_near(outline, tables, NEAR_NODE_DEGREES), np.ones((3, 3)))
+    return [
+        (_samples_around(rows, tables.grid[0], axis=0), _samples_around(columns, tables.grid[1], axis=1))
+        for rows, columns in ndimage.find_objects(part_numbers)
+    ]
 
 
-def _widened(nodes: slice, tables: LookUpTables, axis: int) -> slice:
-    first, step, count, _ = tables.grid[axis]
-    start, stop, end = (int(first + step * node) for node in (nodes.start, nodes.stop, count))
-    least = max(0, min((start + stop - LEAST[axis]) // 2, end - LEAST[axis]))
-    return slice(max(0, min(start - MARGIN[axis], least)), max(stop + MARGIN[axis], least + LEAST[axis]))
-
-
-def find_coverage(
-    cuts: Sequence[File], tables: LookUpTables, tile: tuple[int, int], settings: InputSettings
-) -> Coverage:
-    """How much of what the settings ask for is in the images, of which `cuts` hold only some tiles."""
-    places = [(nodes.first + nodes.step * np.arange(nodes.size)).astype(int) for nodes in tables.grid]
+def find_fetched_part(
+    cuts: Sequence[File], tables: LookUpTables, tile_shape: tuple[int, int], settings: InputSettings
+) -> FetchedPart:
+    """Return how much of what the settings ask for is in the images, of which `cuts` hold only some tiles."""
     directories = [directory_of(file) for file in cuts]
-    corners = [np.arange(0, size, side) for size, side in zip(directories[0].shape, tile, strict=True)]
+    height, width = directories[0].shape
+    held_tiles = _is_held(directories, np.arange(0, height, tile_shape[0]), np.arange(0, width, tile_shape[1]))
 
-    def held_at(lines: NDArray[np.intp], samples: NDArray[np.intp]) -> NDArray[np.bool_]:
-        held = np.ones((len(lines), len(samples)), bool)
-        for one in directories:
-            held &= one.held().take(lines // one.tile[0], 0, mode="clip").take(samples // one.tile[1], 1, mode="clip")
-        return held
-
-    asked = np.ones([len(place) for place in places], bool)
-    if settings.area is not None:
-        scene = xr.Dataset({name: renamed(tables[name], PIXELS) for name in ("latitude", "longitude")})
-        area = locate(settings.area) if isinstance(settings.area, str) else settings.area
-        outline = read_outline(area, scene_bounds(scene))
-        asked = _nodes_near(outline, tables, 0)
-        asked = asked if asked.any() else _nodes_near(outline, tables, REACH)
-    for axis, (ends, place) in enumerate(zip((settings.azimuth, settings.range), places, strict=True)):
-        if ends:
-            asked &= np.expand_dims((place >= ends[0]) & (place < ends[1]), 1 - axis)
-    missing = asked & ~held_at(*places)
-    if not missing.any():
-        return Coverage(held_at(*corners), 0.0, [])
-    share = float(missing.sum() / asked.sum())
-    return Coverage(held_at(*corners), share, [Finding(Code.NOT_FETCHED, _describe(missing, share, tables, settings))])
+    lines, samples = ((nodes.first + nodes.step * np.arange(nodes.size)).astype(int) for nodes in tables.grid)
+    is_wanted = _nodes_in_area(tables, settings)
+    is_wanted &= _is_between(lines, settings.azimuth)[:, None] & _is_between(samples, settings.range)
+    is_missing = is_wanted & ~_is_held(directories, lines, samples)
+    if not is_missing.any():
+        return FetchedPart(held_tiles, 0.0, [])
+    fraction = float(is_missing.sum() / is_wanted.sum())
+    note = Finding(Code.NOT_FETCHED, _describe_missing(is_missing, fraction, tables, settings))
+    return FetchedPart(held_tiles, fraction, [note])
 
 
-def _describe(missing: NDArray[np.bool_], share: float, tables: LookUpTables, settings: InputSettings) -> str:
-    amount = f"{max(1, round(100 * share))} %"
+def _samples_around(node_range: slice, nodes: Nodes, axis: int) -> slice:
+    """Return the samples under some nodes along an axis, with a margin, and no fewer than a run needs."""
+    start, stop, image_end = (
+        int(nodes.first + nodes.step * node) for node in (node_range.start, node_range.stop, nodes.size)
+    )
+    margin = WINDOW_MARGIN[axis]
+    min_length = LEAST[axis]
+    # The shortest window is centred on the nodes, and then moved to lie in the image.
+    shortest_start = max(0, min((start + stop - min_length) // 2, image_end - min_length))
+    return slice(max(0, min(start - margin, shortest_start)), max(stop + margin, shortest_start + min_length))
+
+
+def _is_held(directories: list[Directory], lines: NDArray[np.intp], samples: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """Return whether every cut has the sample, for each of these lines and samples (line, sample)."""
+    is_held = np.ones((len(lines), len(samples)), bool)
+    for directory in directories:
+        height, width = directory.tile_shape
+        by_line = directory.held().take(lines // height, axis=0, mode="clip")
+        is_held &= by_line.take(samples // width, axis=1, mode="clip")
+    return is_held
+
+
+def _is_between(samples: NDArray[np.intp], ends: tuple[int, int] | None) -> NDArray[np.bool_]:
+    """Return whether each sample lies from the first end up to the second. Without ends, all do."""
+    if not ends:
+        return np.ones(len(samples), bool)
+    return (samples >= ends[0]) & (samples < ends[1])
+
+
+def _nodes_in_area(tables: LookUpTables, settings: InputSettings) -> NDArray[np.bool_]:
+    """Return which nodes (row, column) lie in the study area, or near it if it holds none. Without an area, all do."""
+    if settings.area is None:
+        return np.ones([nodes.size for nodes in tables.grid], bool)
+    scene = xr.Dataset({name: renamed(tables[name], PIXELS) for name in ("latitude", "longitude")})
+    area = locate(settings.area) if isinstance(settings.area, str) else settings.area
+    outline = read_outline(area, scene_bounds(scene))
+    is_inside = _nodes_near(outline, tables, 0)
+    return is_inside if is_inside.any() else _nodes_near(outline, tables, NEAR_NODE_DEGREES)
+
+
+def _nodes_near(outline: shapely.Geometry, tables: LookUpTables, distance: float) -> NDArray[np.bool_]:
+    """Return which nodes (row, column) lie within a distance of the outline, in degrees of latitude."""
+    if distance and not outline.is_empty:
+        # Degrees of longitude are shortest at the outline's highest latitude.
+        highest_latitude = min(85, np.abs(outline.bounds[1::2]).max())
+        outline = outline.buffer(distance / np.cos(np.radians(highest_latitude)), quad_segs=2)
+    shapely.prepare(outline)
+    _, south, _, north = outline.bounds
+    is_near = np.zeros([nodes.size for nodes in tables.grid], bool)
+    for first_row in range(0, len(is_near), TABLE_ROWS_AT_ONCE):
+        rows = slice(first_row, first_row + TABLE_ROWS_AT_ONCE)
+        latitude = load(tables["latitude"][rows])
+        is_candidate = (latitude >= south) & (latitude <= north)
+        if is_candidate.any():
+            longitude = load(tables["longitude"][rows])
+            is_near[rows][is_candidate] = shapely.intersects_xy(
+                outline, longitude[is_candidate], latitude[is_candidate]
+            )
+    return is_near
+
+
+def _describe_missing(
+    is_missing: NDArray[np.bool_], fraction: float, tables: LookUpTables, settings: InputSettings
+) -> str:
+    """Return the note on what has not been fetched, with the bounds of the missing nodes if there is a study area."""
+    amount = f"{max(1, round(100 * fraction))} %"
     if settings.area is None:
         return (
             f"{amount} of the images has not been fetched, and counts as no data. Give the area that was fetched as "
             "--area or input.area, or add more with tomomet fetch."
         )
-    rows, columns = missing.nonzero()
-    some = np.linspace(0, len(rows) - 1, 1000).astype(int)
-    rows, where = np.unique(rows[some], return_inverse=True)
-    longitude, latitude = (load(tables[name][rows])[where, columns[some]] for name in ("longitude", "latitude"))
+    rows, columns = is_missing.nonzero()
+    sampled = np.linspace(0, len(rows) - 1, MAX_NODES_FOR_BOUNDS).astype(int)
+    unique_rows, row_indices = np.unique(rows[sampled], return_inverse=True)
+    longitude = load(tables["longitude"][unique_rows])[row_indices, columns[sampled]]
+    latitude = load(tables["latitude"][unique_rows])[row_indices, columns[sampled]]
     longitude = unwrap(longitude, longitude[0])
     return (
         f"{amount} of the study area in this stack has not been fetched, and counts as no data: "
         f"longitudes {longitude.min():.3f} to {longitude.max():.3f}, latitudes {latitude.min():.3f} to "
         f"{latitude.max():.3f}. To add it, run tomomet fetch again with this area."
     )
-
-
-def _nodes_near(outline: shapely.Geometry, tables: LookUpTables, reach: float) -> NDArray[np.bool_]:
-    """(row, column): the nodes of the tables that lie within `reach` of the outline."""
-    near = np.zeros([nodes.size for nodes in tables.grid], bool)
-    if reach and not outline.is_empty:
-        outline = outline.buffer(reach / np.cos(np.radians(min(85, np.abs(outline.bounds[1::2]).max()))), quad_segs=2)
-    shapely.prepare(outline)
-    _, south, _, north = outline.bounds
-    for top in range(0, len(near), STRIP):
-        latitude = load(tables["latitude"][top : top + STRIP])
-        if (maybe := (latitude >= south) & (latitude <= north)).any():
-            longitude = load(tables["longitude"][top : top + STRIP])
-            near[top : top + STRIP][maybe] = shapely.intersects_xy(outline, longitude[maybe], latitude[maybe])
-    return near

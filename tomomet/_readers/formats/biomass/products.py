@@ -1,4 +1,9 @@
-"""BIOMASS L1c products in a folder: their names and annotations, and the stacks that they form."""
+"""BIOMASS L1c products in a folder: their names and annotations, and the stacks that they form.
+
+A product is one pass. Its name has 80 characters, and unset fields are underscores, so fields are cut by position:
+
+    BIO_S1_STA__1S_20260502T050934_20260502T050955_T_G01_M03_C04_T004_F001_02_DSQJAP
+"""
 
 import os
 import re
@@ -17,52 +22,191 @@ from numpy.typing import ArrayLike
 from tomomet._errors import FileError, TomometError, UnreadableError
 from tomomet._readers.files.folders import File, find_files, read_xml, stamp, zip_members
 
+# These are the fields of a product's name, with their values in the example above.
+SWATH = slice(4, 6)  # S1
+PRODUCT_TYPE = slice(7, 14)  # STA__1S
+START_DAY = slice(15, 23)  # 20260502
+START_TIME = slice(15, 30)  # 20260502T050934
+PHASE_AND_CYCLES = slice(47, 56)  # T_G01_M03: the mission phase, the global coverage and the major cycle.
+MAJOR_CYCLE = slice(54, 56)  # 03
+REPEAT_CYCLE = slice(57, 60)  # C04
+TRACK_AND_FRAME = slice(61, 70)  # T004_F001
+PROCESSING_BASELINE = slice(71, 73)  # 02: a version of the product, not a distance.
+CREATION_STAMP = slice(74, 80)  # DSQJAP
+NAME_LENGTH = 80
+STEM = 70
+"""A product's files start with this many characters of its name."""
+
+ANY_PRODUCT = re.compile(r"bio_s[123]_[a-z]{3}__1[sm]_\d{8}t\d{6}_", re.IGNORECASE)
+"""The name of any level-1 product starts like this, and so do those of its files."""
+STACK_ID = re.compile(r"BIO_S[123]_STA__ID_[A-Z0-9_]{1,100}")
+STACK_ID_WITH_DIRECTION = re.compile(r"\w+_(?P<direction>[AD])_\d\d_\w{6}")
+STACK_ID_STOP_TIME = slice(31, 46)
+"""A stack's identifier has its first pass at `START_TIME`, as a product's name does, and its last pass here."""
+
+ROLES = {"_i_abs.tiff": "amplitude", "_i_phase.tiff": "phase", "_annot.xml": "annotation", "_lut.nc": "lut"}
+"""This gives the role of each file that a product needs, by what follows the stem in its name."""
+CUTS = {"_i_abs_cut.tiff": "amplitude", "_i_phase_cut.tiff": "phase"}
+"""This does the same for images of which ``tomomet fetch`` took only some tiles."""
+HEADER_SUFFIX = re.compile(r"_\w\w_\w{6}\.xml")
+"""The main header has the product's whole name, so this follows the stem."""
+UNFINISHED = ".unfinished"
+"""``tomomet fetch`` keeps a file that ends in this, named after a product, until the stack has all its passes."""
+
+MAX_FOLDER_DEPTH = 4
+MAX_CACHED_HEADERS = 8192
+"""Headers are cached, because opening each of many stacks in one folder looks at the products of them all."""
+
+FilesByRole = dict[str, File]
+"""A product's files, under the roles of `ROLES` and "header"."""
+
 
 class Annotation(NamedTuple):
+    """What the annotation of one product says."""
+
     polarizations: tuple[str, ...]
+    """These are in the order of the images' bands."""
     shape: tuple[int, int]
+    """This is the number of lines and of samples."""
     line_interval: float
+    """This is the time from line to line, in seconds."""
     sample_interval: float
+    """This is the two-way time from sample to sample, in seconds."""
     first_sample_time: float
+    """This is the two-way time to the first sample, in seconds."""
     azimuth_spacing: float
+    """This is in metres."""
     no_data: float
-    frequency: float
-    version: str
-    corrected: bool
-    flattened_only: bool
-    primary: str
-    secondary: str
-    baseline: float
-    quality: int
+    carrier_frequency: float
+    """This is in Hz."""
+    processor_version: str
+    corrects_phase: bool
+    """Whether the processor was set to apply phase screens to the pixels."""
+    corrects_flattening_only: bool
+    """Whether it was then to apply the flattening screen alone, without the SKP screen."""
+    primary_image: str
+    """This names the L1a product that the stack was coregistered to."""
+    secondary_image: str
+    """This names the L1a product of this pass."""
+    normal_baseline: float
+    """This is in metres from the primary, and has a sign."""
+    quality_index: int
+    """This is a field of bits."""
     start_time: str
+    """This is in UTC, as it is spelt in the file. It is empty if it is not given."""
     range_bandwidth: float
-    """0 if it is not given."""
+    """This is in Hz, or 0 if it is not given."""
     range_window: str
-    """The type and the coefficient, as they are spelt in the file. Empty if they are not given."""
+    """This is the type and the coefficient, as they are spelt in the file. It is empty if they are not given."""
     direction: str | None
-    """Ascending or descending, in lower case."""
+    """This is "ascending" or "descending"."""
     footprint: str
-    """The latitude and longitude of each corner, as they are spelt in the file."""
+    """This is the latitude and longitude of each corner, as they are spelt in the file."""
     skp_has_holes: bool
     """Whether the processor's own correction leaves the SKP screen out where its quality is low."""
 
 
+@dataclass(frozen=True)
+class Product:
+    """One pass whose annotation could be read. Other files may still be missing."""
+
+    name: str
+    files: FilesByRole
+    annotation: Annotation
+    stack_id: str | None
+
+    @property
+    def track(self) -> str:
+        """Return the track's name: its start time and its repeat cycle, which tell the passes of a stack apart."""
+        return f"{self.name[START_TIME]}_{self.name[REPEAT_CYCLE]}"
+
+    @property
+    def is_primary(self) -> bool:
+        """Return whether this is the pass that the others were coregistered to."""
+        return self.annotation.primary_image == self.annotation.secondary_image
+
+
+class BrokenProduct(NamedTuple):
+    """A product that cannot be used. It spoils its own stack only."""
+
+    name: str
+    files: FilesByRole
+    problem: str
+    """This is the message with which its stack is refused."""
+    stack_id: str | None
+
+
+AnyProduct = Product | BrokenProduct
+
+
+class Listed(NamedTuple):
+    """What the names and annotations of a stack's products say about it."""
+
+    name: str
+    """This is the value for ``input.stack``."""
+    path: str
+    """This is the narrowest folder that holds the stack, for ``input.path``."""
+    start: datetime | None
+    end: datetime | None
+    direction: str | None
+    passes: int
+    polarizations: tuple[str, ...]
+    footprint: shapely.Polygon | None
+    """This is in longitude and latitude. At the date line, its longitudes pass 180."""
+    acquisition: str
+    """This is the same for all processings of the same passes."""
+    processing: tuple[str, str]
+    """This is the processing baseline and the creation stamp. The newest processing has the largest."""
+    problem: str | None
+    """This says why the stack cannot be opened, as far as can be seen without its images."""
+
+
+# Names and annotations.
+
+
+def start_time(name: str) -> datetime | None:
+    """Return the start time in a product's name, or None if it is garbled."""
+    return _parse_time(name[START_TIME])
+
+
+def identify(names: list[str]) -> tuple[str, tuple[str, str]]:
+    """Return the acquisition and the processing of a stack, as its listing has them, from its products' names."""
+    first = min(names)
+    acquisition = _acquisition_of(first)
+    # Commissioning has no cycles, so only the date tells its visits to a frame apart.
+    if not first[MAJOR_CYCLE].isdigit():
+        acquisition += f"_{first[START_DAY]}"
+    return acquisition, max((name[PROCESSING_BASELINE], name[CREATION_STAMP]) for name in names)
+
+
+def is_cut(file: File) -> bool:
+    """Return whether the file is an image of which only some tiles were fetched."""
+    return str(file).lower().endswith(tuple(CUTS))
+
+
 def read_annotation(file: File) -> Annotation:
-    return _annotation(file, stamp(file.path))
+    """Return what a product's coregistered annotation says. It is read again only if the file has changed."""
+    return _parse_annotation(file, stamp(file.path))
 
 
-def read_stack_id(header: File) -> str | None:
-    return _stack_id(header, stamp(header.path))
+def _acquisition_of(name: str) -> str:
+    """Return what the name of a product shares with all of its stack, however often that was processed."""
+    return f"{name[SWATH]}_{name[PHASE_AND_CYCLES]}_{name[TRACK_AND_FRAME]}"
 
 
-# Opening each of many stacks in one folder looks at the products of them all.
-@lru_cache(maxsize=8192)
-def _stack_id(header: File, _stamp: object) -> str | None:
+def _parse_time(text: str) -> datetime | None:
+    with suppress(ValueError):
+        return datetime.strptime(text, "%Y%m%dT%H%M%S")
+    return None
+
+
+@lru_cache(maxsize=MAX_CACHED_HEADERS)
+def _parse_stack_id(header: File, _stamp: object) -> str | None:
     return read_xml(header, "Download it again.").findtext(".//{*}stackID", "").strip() or None
 
 
-@lru_cache(maxsize=8192)
-def _annotation(file: File, _stamp: object) -> Annotation:
+@lru_cache(maxsize=MAX_CACHED_HEADERS)
+def _parse_annotation(file: File, _stamp: object) -> Annotation:
     root = read_xml(file, "Download it again.")
     if root.find("staCoregistrationParameters") is None:
         raise FileError(file, "has no stack fields", "Use the file of that name from annotation_coregistered.")
@@ -77,6 +221,8 @@ def _annotation(file: File, _stamp: object) -> Annotation:
         return text(f"staProcessingParameters/{name}", "false").lower() in ("true", "1")
 
     focusing = "processingParameters/rangeProcessingParameters"
+    window_type = text(f"{focusing}/windowType", "")
+    window_coefficient = text(f"{focusing}/windowCoefficient", "")
     channels = root.findall("acquisitionInformation/polarisationList/polarisation")
     thresholds = root.iterfind("staQuality//skpCalibrationPhaseScreenQualityThreshold")
     direction = text("acquisitionInformation/orbitPass", "").lower()
@@ -89,176 +235,81 @@ def _annotation(file: File, _stamp: object) -> Annotation:
             first_sample_time=float(text("sarImage/firstSampleSlantRangeTime")),
             azimuth_spacing=float(text("sarImage/azimuthPixelSpacing")),
             no_data=float(text("sarImage/noDataValue", "-9999")),
-            frequency=float(text("instrumentParameters/radarCarrierFrequency", "435e6")),
-            version=text("staProcessingParameters/processorVersion", "unknown"),
-            corrected=flag("skpPhaseCorrectionFlag"),
-            flattened_only=flag("skpPhaseCorrectionFlatteningOnlyFlag"),
-            primary=text("staCoregistrationParameters/primaryImage"),
-            secondary=text("staCoregistrationParameters/secondaryImage"),
-            baseline=float(text("staCoregistrationParameters/normalBaseline", "0")),
-            quality=int(text("staQuality/overallProductQualityIndex", "0")),
+            carrier_frequency=float(text("instrumentParameters/radarCarrierFrequency", "435e6")),
+            processor_version=text("staProcessingParameters/processorVersion", "unknown"),
+            corrects_phase=flag("skpPhaseCorrectionFlag"),
+            corrects_flattening_only=flag("skpPhaseCorrectionFlatteningOnlyFlag"),
+            primary_image=text("staCoregistrationParameters/primaryImage"),
+            secondary_image=text("staCoregistrationParameters/secondaryImage"),
+            normal_baseline=float(text("staCoregistrationParameters/normalBaseline", "0")),
+            quality_index=int(text("staQuality/overallProductQualityIndex", "0")),
             start_time=text("acquisitionInformation/startTime", ""),
             range_bandwidth=float(text(f"{focusing}/processingBandwidth", "0")),
-            range_window=f"{text(f'{focusing}/windowType', '')} {text(f'{focusing}/windowCoefficient', '')}".strip(),
+            range_window=f"{window_type} {window_coefficient}".strip(),
             direction=direction if direction in ("ascending", "descending") else None,
             footprint=text("sarImage/footprint", ""),
             skp_has_holes=any(float((threshold.text or "").strip() or 0) > 0 for threshold in thresholds),
         )
-    except TomometError:
+    except TomometError:  # It is a ValueError too.
         raise
     except ValueError as error:
         raise FileError(file, f"has a bad number ({error})", "Download it again.") from error
 
 
-DEPTH = 4
-ANY_PRODUCT = re.compile(r"bio_s[123]_[a-z]{3}__1[sm]_\d{8}t\d{6}_", re.IGNORECASE)
-STACK_ID = re.compile(r"BIO_S[123]_STA__ID_[A-Z0-9_]{1,100}")
-STEM = 70
-"""A product's files start with this many characters of its name."""
-
-ROLES = {"_i_abs.tiff": "amplitude", "_i_phase.tiff": "phase", "_annot.xml": "annotation", "_lut.nc": "lut"}
-CUTS = {"_i_abs_cut.tiff": "amplitude", "_i_phase_cut.tiff": "phase"}
-"""Images of which ``tomomet fetch`` took only some tiles."""
-UNFINISHED = ".unfinished"
-"""``tomomet fetch`` keeps a file that ends in this, named after a product, until the stack has all its passes."""
+# From files to products.
 
 
-@dataclass(frozen=True)
-class Product:
-    name: str
-    files: dict[str, File]
-    annotation: Annotation
-    stack_id: str | None
+class _ProductCopy(NamedTuple):
+    """The files of one product that lie in one place. A zip and its unpacked folder are two copies."""
 
-    @property
-    def track(self) -> str:
-        """The start time and the repeat cycle, which tell the passes of a stack apart."""
-        return f"{self.name[15:30]}_{self.name[57:60]}"
-
-    @property
-    def is_primary(self) -> bool:
-        return self.annotation.primary == self.annotation.secondary
+    stem: str
+    root: PurePath
+    """This is the product's own folder, or the one in which its files lie loose."""
+    files: FilesByRole
 
 
-class Broken(NamedTuple):
-    """A product that cannot be used. It spoils its own stack only."""
-
-    name: str
-    files: dict[str, File]
-    problem: str
-    stack_id: str | None
-
-
-Member = Product | Broken
-
-
-def acquisition(name: str) -> str:
-    """What the name of a product shares with all of its stack, however often that was processed."""
-    return "_".join([name[4:6], name[47:56], name[61:70]])
-
-
-def is_cut(file: File) -> bool:
-    return str(file).lower().endswith(tuple(CUTS))
-
-
-def product_files(path: Path) -> Iterator[File]:
-    """Every file of any BIOMASS level-1 product under `path`, inside zips too. A broken zip stands for itself."""
-    for found in find_files(path, DEPTH):
-        files = [File(str(found))]
-        if found.suffix.lower() == ".zip":
+def find_product_files(path: Path) -> Iterator[File]:
+    """Yield every file of any BIOMASS level-1 product under `path`, inside zips too. A broken zip stands for itself."""
+    for file_path in find_files(path, MAX_FOLDER_DEPTH):
+        files = [File(str(file_path))]
+        if file_path.suffix.lower() == ".zip":
             try:
-                files = zip_members(found)
+                files = zip_members(file_path)
             except UnreadableError:
-                files = [] if found.with_suffix("").is_dir() else files
+                if file_path.with_suffix("").is_dir():  # It has been unpacked, so it is not needed.
+                    continue
         yield from (file for file in files if ANY_PRODUCT.match(PurePath(str(file)).name))
 
 
-def find_stacks(path: Path) -> dict[str, list[Member]]:
-    """The products under `path` by their stack's track, frame and identifier, in order of time."""
-    members = find_products(path)
-    products = [member for member in members if isinstance(member, Product)]
-    families: dict[str, list[Product]] = {}
-    for product in products:
-        families.setdefault(product.annotation.primary, []).append(product)
-    stacks: dict[str, list[Member]] = {}
-    for product in products:
-        stacks.setdefault(product.stack_id or _guess_stack(product, families), []).append(product)
-    for broken in (member for member in members if isinstance(member, Broken)):
-        alike = [name for name, (first, *_) in stacks.items() if acquisition(first.name) == acquisition(broken.name)]
-        alike.sort(key=lambda name: stacks[name][0].name[71:73] != broken.name[71:73])
-        stacks.setdefault(broken.stack_id or (alike[0] if alike else broken.name), []).append(broken)
-    return {f"{members[0].name[61:70]} {name}": members for name, members in stacks.items()}
-
-
-def _guess_stack(product: Product, families: dict[str, list[Product]]) -> str:
-    """A product that came without its main header joins the stack that shares its primary."""
-    name, family = product.annotation.primary, families[product.annotation.primary]
-    if len({other.annotation.secondary for other in family}) < len(family):
-        same_baseline = [other for other in family if other.name[71:73] == product.name[71:73]]
-        if len(same_baseline) < len(family):  # The stack is there twice, once reprocessed.
-            name, family = f"{name} {product.name[71:73]}", same_baseline
-    ids = {other.stack_id for other in family if other.stack_id}
-    return ids.pop() if len(ids) == 1 else name
-
-
-def check_members(members: list[Member]) -> list[Product]:
-    """Refuse a stack with a broken product, a file missing, a pass present twice, or unequal sizes."""
-    for member in members:
-        if isinstance(member, Broken):
-            raise TomometError(member.problem)
-    products = [member for member in members if isinstance(member, Product)]
-    seen: dict[str, Product] = {}
-    for product in products:
-        where = product.files["annotation"]
-        for suffix, role in ROLES.items():
-            if role not in product.files:
-                raise TomometError(
-                    f"{where}: its product has no *{suffix} file. Download that file, or move the product away."
-                )
-        if (twin := seen.setdefault(product.annotation.secondary, product)) is not product:
-            raise TomometError(f"{where}: is the same pass as {twin.files['annotation']}. Move one of the two away.")
-        if product.annotation.shape != products[0].annotation.shape:
-            raise TomometError(
-                f"{where}: has the size {product.annotation.shape}, but {products[0].name} has "
-                f"{products[0].annotation.shape}. Keep only the products of one stack together."
-            )
-    return products
-
-
-def find_products(path: Path) -> list[Member]:
-    copies: dict[tuple[str, PurePath], dict[str, File]] = {}
-    broken: list[Member] = []
-    others = []
-    for file in product_files(path):
+def find_products(path: Path) -> list[AnyProduct]:
+    """Return each L1c product under `path` once, in order of name, and then the broken zips and unfinished fetches."""
+    files_by_place: dict[tuple[str, PurePath], FilesByRole] = {}
+    broken: list[AnyProduct] = []
+    other_types = set()
+    for file in find_product_files(path):
         location = PurePath(str(file))
-        name, folder = location.name.lower(), location.parent
-        if problem := _what_is_wrong(file):
-            broken.append(Broken(location.stem.upper(), {"trace": file}, problem, _named_by(folder)))
-        elif name[7:14] != "sta__1s":
-            others.append(name[7:14].upper())
-        elif "annotation_primary" not in folder.parts[-2:]:
-            role = "header" if re.fullmatch(r"_\w\w_\w{6}\.xml", name[STEM:]) else (ROLES | CUTS).get(name[STEM:])
-            if role:
-                root = folder.parent if folder.name in ("measurement", "annotation_coregistered") else folder
-                files = copies.setdefault((name[:STEM].upper(), root), {})
-                files[role] = files.get(role, file) if is_cut(file) else file
-    if not copies and not broken:
-        found = f"only BIOMASS {', '.join(sorted(set(others)))} products" if others else "no BIOMASS products"
-        raise TomometError(f"{path}: holds {found}. Tomography needs the L1c stack products, named BIO_S?_STA__1S_*.")
-    # Of a zip and its unpacked copy, take the more complete one, or else the unpacked one.
-    best: dict[str, tuple[dict[str, File], PurePath]] = {}
-    stems = set()
-    for (stem, root), files in sorted(copies.items(), key=lambda copy: _preference(copy[1])):
-        names = [PurePath(str(files["header"])).stem] if "header" in files else []
-        full = [name.upper() for name in (*names, root.stem) if name.upper().startswith(stem)]
-        # Loose files do not show their product's whole name, so they count as a copy of any product with their stem.
-        if stem not in best and (full or stem not in stems):
-            best.setdefault(full[0][:80] if full else stem, (files, root))
-            stems.add(stem)
-    return [_member(name, *best[name]) for name in sorted(best)] + broken
+        name = location.name.lower()
+        folder = location.parent
+        if problem := _download_problem(file):
+            broken.append(BrokenProduct(location.stem.upper(), {"trace": file}, problem, _stack_id_of_folder(folder)))
+        elif name[PRODUCT_TYPE] != "sta__1s":
+            other_types.add(name[PRODUCT_TYPE].upper())
+        elif "annotation_primary" not in folder.parts[-2:] and (role := _role_of(name)):
+            root = folder.parent if folder.name in ("measurement", "annotation_coregistered") else folder
+            files = files_by_place.setdefault((name[:STEM].upper(), root), {})
+            if role not in files or not is_cut(file):  # A whole image comes before its cut.
+                files[role] = file
+    if not files_by_place and not broken:
+        contents = f"only BIOMASS {', '.join(sorted(other_types))} products" if other_types else "no BIOMASS products"
+        raise TomometError(
+            f"{path}: holds {contents}. Tomography needs the L1c stack products, named BIO_S?_STA__1S_*."
+        )
+    copies = _choose_copies([_ProductCopy(stem, root, files) for (stem, root), files in files_by_place.items()])
+    return [_open_product(name, copies[name]) for name in sorted(copies)] + broken
 
 
-def _what_is_wrong(file: File) -> str | None:
+def _download_problem(file: File) -> str | None:
+    """Return the message for a file that marks an unfinished fetch or is a broken zip, or None for any other."""
     if file.path.endswith(UNFINISHED):
         return (
             f"{PurePath(file.path).parent}: its download is unfinished. Run the same tomomet fetch again. "
@@ -269,19 +320,53 @@ def _what_is_wrong(file: File) -> str | None:
     return None
 
 
-def _named_by(folder: PurePath) -> str | None:
+def _role_of(file_name: str) -> str | None:
+    """Return the role of a product's file by its lower-case name, or None if it is not needed."""
+    suffix = file_name[STEM:]
+    return "header" if HEADER_SUFFIX.fullmatch(suffix) else (ROLES | CUTS).get(suffix)
+
+
+def _stack_id_of_folder(folder: PurePath) -> str | None:
     return folder.name if STACK_ID.fullmatch(folder.name) else None
 
 
-def _preference(files: dict[str, File]) -> tuple[int, bool, bool]:
-    return -len(files.keys() - {"header"}), any(map(is_cut, files.values())), any(f.member for f in files.values())
+def _choose_copies(copies: list[_ProductCopy]) -> dict[str, _ProductCopy]:
+    """Return the best copy of each product, under the product's name."""
+    best: dict[str, _ProductCopy] = {}
+    stems = set()
+    for copy in sorted(copies, key=_rank_of_copy):
+        name = _whole_name(copy)
+        # Loose files do not show their product's whole name, so they count as a copy of any product with their stem.
+        if copy.stem in best or (name is None and copy.stem in stems):
+            continue
+        best.setdefault(name or copy.stem, copy)
+        stems.add(copy.stem)
+    return best
 
 
-def _member(name: str, files: dict[str, File], root: PurePath) -> Member:
-    stack_id = _named_by(root.parent)
+def _rank_of_copy(copy: _ProductCopy) -> tuple[int, bool, bool]:
+    """Return a key that sorts the most complete copy first, then one with whole images, then an unpacked one."""
+    needed_file_count = len(copy.files.keys() - {"header"})
+    has_cuts = any(map(is_cut, copy.files.values()))
+    is_zipped = any(file.member for file in copy.files.values())
+    return -needed_file_count, has_cuts, is_zipped
+
+
+def _whole_name(copy: _ProductCopy) -> str | None:
+    """Return the product's name as its main header or its folder gives it, or None if neither does."""
+    names = [copy.root.stem]
+    if "header" in copy.files:
+        names.insert(0, PurePath(str(copy.files["header"])).stem)
+    return next((name.upper()[:NAME_LENGTH] for name in names if name.upper().startswith(copy.stem)), None)
+
+
+def _open_product(name: str, copy: _ProductCopy) -> AnyProduct:
+    """Return the product with its annotation read, or as broken if that or its main header cannot be read."""
+    files = copy.files
+    stack_id = _stack_id_of_folder(copy.root.parent)
     try:
         if "header" in files:
-            stack_id = read_stack_id(files["header"]) or stack_id
+            stack_id = _parse_stack_id(files["header"], stamp(files["header"].path)) or stack_id
         if "annotation" not in files:
             raise TomometError(
                 f"{next(iter(files.values()))}: its product has no annotation_coregistered/*_annot.xml. "
@@ -289,89 +374,135 @@ def _member(name: str, files: dict[str, File], root: PurePath) -> Member:
             )
         return Product(name, files, read_annotation(files["annotation"]), stack_id)
     except TomometError as error:
-        return Broken(name, files, str(error), stack_id)
+        return BrokenProduct(name, files, str(error), stack_id)
 
 
-DESCRIBED = re.compile(r"\w+_([AD])_\d\d_\w{6}")
+# From products to stacks.
 
 
-class Listed(NamedTuple):
-    name: str
-    """For ``input.stack``."""
-    path: str
-    """The narrowest folder that holds the stack, for ``input.path``."""
-    start: datetime | None
-    end: datetime | None
-    direction: str | None
-    passes: int
-    polarizations: tuple[str, ...]
-    footprint: shapely.Polygon | None
-    """In longitude and latitude. At the date line, its longitudes pass 180."""
-    acquisition: str
-    """The same for all processings of the same passes."""
-    processing: tuple[str, str]
-    """The newest processing has the largest."""
-    problem: str | None
-    """Why the stack cannot be opened, as far as can be seen without its images."""
+def find_stacks(path: Path) -> dict[str, list[AnyProduct]]:
+    """Return the products under `path` by their stack's track, frame and identifier, in order of time."""
+    products = find_products(path)
+    sound_products = [product for product in products if isinstance(product, Product)]
+    products_by_primary: dict[str, list[Product]] = {}
+    for product in sound_products:
+        products_by_primary.setdefault(product.annotation.primary_image, []).append(product)
+    stacks: dict[str, list[AnyProduct]] = {}
+    for product in sound_products:
+        stack_id = product.stack_id or _guess_stack_id(product, products_by_primary[product.annotation.primary_image])
+        stacks.setdefault(stack_id, []).append(product)
+    for broken in products:
+        if isinstance(broken, BrokenProduct):
+            stacks.setdefault(broken.stack_id or _guess_stack_id_of_broken(broken, stacks), []).append(broken)
+    return {f"{members[0].name[TRACK_AND_FRAME]} {stack_id}": members for stack_id, members in stacks.items()}
+
+
+def check_stack_products(members: list[AnyProduct]) -> list[Product]:
+    """Return a stack's products. Refuse a broken product, a file missing, a pass present twice, or unequal sizes."""
+    for member in members:
+        if isinstance(member, BrokenProduct):
+            raise TomometError(member.problem)
+    products = [member for member in members if isinstance(member, Product)]
+    product_by_pass: dict[str, Product] = {}
+    for product in products:
+        file = product.files["annotation"]
+        for suffix, role in ROLES.items():
+            if role not in product.files:
+                raise TomometError(
+                    f"{file}: its product has no *{suffix} file. Download that file, or move the product away."
+                )
+        twin = product_by_pass.setdefault(product.annotation.secondary_image, product)
+        if twin is not product:
+            raise TomometError(f"{file}: is the same pass as {twin.files['annotation']}. Move one of the two away.")
+        if product.annotation.shape != products[0].annotation.shape:
+            raise TomometError(
+                f"{file}: has the size {product.annotation.shape}, but {products[0].name} has "
+                f"{products[0].annotation.shape}. Keep only the products of one stack together."
+            )
+    return products
+
+
+def _guess_stack_id(product: Product, with_same_primary: list[Product]) -> str:
+    """Return the stack of a product that came without its main header: that of the others with its primary."""
+    stack_id = product.annotation.primary_image
+    relatives = with_same_primary
+    has_repeated_pass = len({other.annotation.secondary_image for other in relatives}) < len(relatives)
+    if has_repeated_pass:
+        baseline = product.name[PROCESSING_BASELINE]
+        with_same_baseline = [other for other in relatives if other.name[PROCESSING_BASELINE] == baseline]
+        if len(with_same_baseline) < len(relatives):  # The stack is there twice, once reprocessed.
+            stack_id += f" {baseline}"
+            relatives = with_same_baseline
+    known_ids = {other.stack_id for other in relatives if other.stack_id}
+    return known_ids.pop() if len(known_ids) == 1 else stack_id
+
+
+def _guess_stack_id_of_broken(broken: BrokenProduct, stacks: dict[str, list[AnyProduct]]) -> str:
+    """Return a stack of the same acquisition, of the same processing baseline if possible, or else a new one."""
+    first_names = {stack_id: members[0].name for stack_id, members in stacks.items()}
+    candidates = [
+        stack_id for stack_id, name in first_names.items() if _acquisition_of(name) == _acquisition_of(broken.name)
+    ]
+    for stack_id in candidates:
+        if first_names[stack_id][PROCESSING_BASELINE] == broken.name[PROCESSING_BASELINE]:
+            return stack_id
+    return candidates[0] if candidates else broken.name
+
+
+# Listings.
 
 
 def list_stacks(folder: str | Path) -> list[Listed]:
-    """In order of time."""
-    stacks = [_describe(name, members) for name, members in find_stacks(Path(folder)).items()]
-    return sorted(stacks, key=lambda stack: (stack.start or datetime.max, stack.name))
-
-
-def identify(names: list[str]) -> tuple[str, tuple[str, str]]:
-    """The acquisition and the processing of a stack, from the names of its products."""
-    first = min(names)
-    # Commissioning has no cycles, so only the date tells its visits to a frame apart.
-    visit = "" if first[54:56].isdigit() else f"_{first[15:23]}"
-    return acquisition(first) + visit, max((name[71:73], name[74:80]) for name in names)
-
-
-def start_time(name: str) -> datetime | None:
-    with suppress(ValueError):
-        return datetime.strptime(name[15:30], "%Y%m%dT%H%M%S")
-    return None
-
-
-def _describe(name: str, members: list[Member]) -> Listed:
-    problem = None
-    try:
-        check_members(members)
-    except TomometError as error:
-        problem = str(error)
-    products = [member for member in members if isinstance(member, Product)]
-    annotation = next((product.annotation for product in sorted(products, key=lambda one: not one.is_primary)), None)
-    times = [time for member in members if (time := start_time(member.name))]
-    direction = annotation.direction if annotation else None
-    # The identifier of a stack that lacks passes still gives its span and its direction.
-    if problem and (match := DESCRIBED.fullmatch(members[0].stack_id or "")):
-        times += filter(None, (start_time(match[0]), start_time(match[0][16:])))
-        direction = direction or {"A": "ascending", "D": "descending"}[match[1]]
-    folders = [os.path.dirname(os.path.abspath(file.path)) for member in members for file in member.files.values()]
-    return Listed(
-        name,
-        os.path.commonpath(folders),
-        min(times, default=None),
-        max(times, default=None),
-        direction,
-        len(products),
-        annotation.polarizations if annotation else (),
-        _footprint(annotation.footprint) if annotation else None,
-        *identify([member.name for member in members]),
-        problem,
-    )
+    """Return a listing of each stack under a folder, in order of time. No image is opened."""
+    listings = [_describe_stack(name, members) for name, members in find_stacks(Path(folder)).items()]
+    return sorted(listings, key=lambda listing: (listing.start or datetime.max, listing.name))
 
 
 def footprint(corners: ArrayLike) -> shapely.Polygon | None:
-    """Around points (n, 2) of longitude and latitude, taking the short way at the date line."""
+    """Return the hull of points (n, 2) of longitude and latitude, or None if it has no area.
+
+    It takes the short way at the date line.
+    """
     longitude, latitude = np.transpose(np.asarray(corners, float))
     hull = shapely.multipoints(np.transpose([np.unwrap(longitude, period=360), latitude])).convex_hull
     return hull if hull.area > 0 else None
 
 
-def _footprint(text: str) -> shapely.Polygon | None:
+def _describe_stack(name: str, members: list[AnyProduct]) -> Listed:
+    problem = None
+    try:
+        check_stack_products(members)
+    except TomometError as error:
+        problem = str(error)
+    products = [member for member in members if isinstance(member, Product)]
+    primary_first = sorted(products, key=lambda product: not product.is_primary)
+    annotation = primary_first[0].annotation if products else None
+    times = [start_time(member.name) for member in members]
+    direction = annotation.direction if annotation else None
+    # The identifier of a stack that lacks passes still gives its span and its direction.
+    stack_id = members[0].stack_id or ""
+    if problem and (match := STACK_ID_WITH_DIRECTION.fullmatch(stack_id)):
+        times += [start_time(stack_id), _parse_time(stack_id[STACK_ID_STOP_TIME])]
+        direction = direction or {"A": "ascending", "D": "descending"}[match["direction"]]
+    folders = [os.path.dirname(os.path.abspath(file.path)) for member in members for file in member.files.values()]
+    acquisition, processing = identify([member.name for member in members])
+    return Listed(
+        name=name,
+        path=os.path.commonpath(folders),
+        start=min(filter(None, times), default=None),
+        end=max(filter(None, times), default=None),
+        direction=direction,
+        passes=len(products),
+        polarizations=annotation.polarizations if annotation else (),
+        footprint=_parse_footprint(annotation.footprint) if annotation else None,
+        acquisition=acquisition,
+        processing=processing,
+        problem=problem,
+    )
+
+
+def _parse_footprint(text: str) -> shapely.Polygon | None:
+    """Return the footprint of an annotation, which puts latitude before longitude, or None if it is garbled."""
     with suppress(ValueError):
         return footprint(np.array(text.split(), float).reshape(-1, 2)[:, ::-1])
     return None
