@@ -130,6 +130,8 @@ CORRECTION_CODES = {
 
 
 class Severity(Enum):
+    """How much a finding matters."""
+
     NOTE = auto()
     """It is worth knowing, and nothing is wrong."""
     UNCHECKED = auto()

@@ -50,7 +50,7 @@ class _WindowedArray(BackendArray):
 
     def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
         window = [_to_index(index, size) for index, size in zip(key, self.shape, strict=True)]
-        shape = [len(positions(index)) for index in window]
+        shape = [len(index_array(index)) for index in window]
         values = np.asarray(self.read(*window), self.dtype) if all(shape) else np.empty(shape, self.dtype)
         drop_scalar_axes = [0 if isinstance(index, int | np.integer) else slice(None) for index in key]
         return values[(*drop_scalar_axes, ...)]
@@ -73,19 +73,19 @@ def _to_index(index: Any, size: int) -> Index:
     return wanted
 
 
-def lazy(dims: Sequence[Hashable], shape: Sequence[int], dtype: DTypeLike, read: Reader) -> xr.Variable:
+def lazy_variable(dims: Sequence[Hashable], shape: Sequence[int], dtype: DTypeLike, read: Reader) -> xr.Variable:
     """Return a variable that calls `read` for each window that is loaded from it."""
     return xr.Variable(dims, indexing.LazilyIndexedArray(_WindowedArray(shape, dtype, read)))
 
 
-def positions(index: Index) -> NDArray[np.intp]:
+def index_array(index: Index) -> NDArray[np.intp]:
     """Return the positions that an index selects, as an array."""
     return np.arange(index.start, index.stop, index.step) if isinstance(index, slice) else index
 
 
-def bounds(index: Index) -> tuple[slice, Index]:
+def covering_slice(index: Index) -> tuple[slice, Index]:
     """Return the slice of step 1 that covers `index`, and `index` relative to that slice."""
-    wanted = positions(index)
+    wanted = index_array(index)
     span = slice(int(wanted[0]), int(wanted[-1]) + 1, 1)
     if isinstance(index, slice):
         return span, slice(None, None, index.step)
@@ -102,20 +102,22 @@ def take(array: NDArray[Any], *window: Index) -> NDArray[Any]:
     return array
 
 
-def renamed(variable: xr.Variable, dims: Sequence[Hashable]) -> xr.Variable:
+def with_axis_names(variable: xr.Variable, dims: Sequence[Hashable]) -> xr.Variable:
     """Return a variable with the same values, and new names for its axes."""
     names = dict(zip(variable.dims, dims, strict=True))
     result = variable.copy(deep=False)
     result.dims = tuple(dims)
-    return with_blocks(result, {names[dim]: size for dim, size in blocks(variable).items() if dim in names})
+    return with_block_sizes(
+        result, {names[dim]: size for dim, size in storage_block_sizes(variable).items() if dim in names}
+    )
 
 
-def blocks(variable: xr.Variable) -> dict[Hashable, int]:
+def storage_block_sizes(variable: xr.Variable) -> dict[Hashable, int]:
     """Return the size of the blocks in which a variable is stored, for the axes where it is known."""
     return dict(variable.encoding.get("preferred_chunks", {}))
 
 
-def with_blocks(variable: xr.Variable, sizes: Mapping[Any, int]) -> xr.Variable:
+def with_block_sizes(variable: xr.Variable, sizes: Mapping[Any, int]) -> xr.Variable:
     """Return the variable itself, after noting the size of its storage blocks on each axis."""
     variable.encoding["preferred_chunks"] = dict(sizes)
     return variable
@@ -183,10 +185,10 @@ def load(variable: xr.Variable) -> NDArray[Any]:
 
     A file that is damaged, missing or unreadable raises a `TomometError`. Any other exception is a bug.
     """
-    return loaded(variable).values
+    return load_variable(variable).values
 
 
-def loaded(variable: xr.Variable, **dask_options: Any) -> xr.Variable:
+def load_variable(variable: xr.Variable, **dask_options: Any) -> xr.Variable:
     """Return the variable with its values in memory. It raises what `load` does."""
     if is_in_memory(variable) or _has_window_reader(variable):
         return variable.compute()
@@ -202,7 +204,7 @@ def _has_window_reader(variable: xr.Variable) -> bool:
     return isinstance(array, _WindowedArray)
 
 
-def combined(
+def lazy_elementwise(
     function: Callable[..., NDArray[Any]], dims: Sequence[Hashable], dtype: DTypeLike, *inputs: xr.Variable
 ) -> xr.Variable:
     """Return a lazy variable that is `function` of the inputs, sample by sample, with the axes `dims`.
@@ -211,7 +213,9 @@ def combined(
     """
     sizes = {dim: size for variable in inputs for dim, size in variable.sizes.items()}
     read = partial(_read_combined, function, tuple(dims), inputs)
-    return with_blocks(lazy(dims, [sizes.get(dim, 1) for dim in dims], dtype, read), blocks(inputs[0]))
+    return with_block_sizes(
+        lazy_variable(dims, [sizes.get(dim, 1) for dim in dims], dtype, read), storage_block_sizes(inputs[0])
+    )
 
 
 def _read_combined(
@@ -219,14 +223,16 @@ def _read_combined(
 ) -> NDArray[Any]:
     wanted = dict(zip(dims, window, strict=True))
     # The variables of a user's dataset may be dask arrays, and this already runs inside a task.
-    parts = [loaded(variable.isel(wanted, missing_dims="ignore"), scheduler="synchronous") for variable in inputs]
+    parts = [
+        load_variable(variable.isel(wanted, missing_dims="ignore"), scheduler="synchronous") for variable in inputs
+    ]
     values = function(*(part.set_dims(dims).values for part in parts))
     # The one position of an axis that no input has may be asked for twice.
-    shape = tuple(len(positions(index)) for index in window)
+    shape = tuple(len(index_array(index)) for index in window)
     return values if values.shape == shape else np.broadcast_to(values, shape).copy()
 
 
-def arranged(variable: xr.Variable, dims: Sequence[Hashable], dtype: DTypeLike) -> xr.Variable:
+def with_axes_and_dtype(variable: xr.Variable, dims: Sequence[Hashable], dtype: DTypeLike) -> xr.Variable:
     """Return the variable with the axes `dims` and this type, without reading it.
 
     xarray's own lazy transpose would index every sample separately.
@@ -235,10 +241,10 @@ def arranged(variable: xr.Variable, dims: Sequence[Hashable], dtype: DTypeLike) 
         return variable.set_dims(dims).astype(dtype, copy=False)
     if variable.dims == tuple(dims) and variable.dtype == dtype and variable.chunks is None:
         return variable.copy(deep=False)
-    return combined(np.ascontiguousarray, dims, dtype, variable)
+    return lazy_elementwise(np.ascontiguousarray, dims, dtype, variable)
 
 
-def joined(dim: Hashable, parts: Sequence[xr.Variable]) -> xr.Variable:
+def lazy_concatenation(dim: Hashable, parts: Sequence[xr.Variable]) -> xr.Variable:
     """Return a lazy variable of the parts one after another along `dim`, which comes first if they lack it."""
     first = parts[0]
     dims = first.dims if dim in first.dims else (dim, *first.dims)
@@ -246,7 +252,7 @@ def joined(dim: Hashable, parts: Sequence[xr.Variable]) -> xr.Variable:
     shape = [int(ends[-1]) if name == dim else first.sizes[name] for name in dims]
     dtype = np.result_type(*(part.dtype for part in parts))
     read = partial(_read_joined, dims, dims.index(dim), tuple(parts), ends, dtype)
-    return with_blocks(lazy(dims, shape, dtype, read), blocks(first))
+    return with_block_sizes(lazy_variable(dims, shape, dtype, read), storage_block_sizes(first))
 
 
 def _read_joined(
@@ -258,14 +264,14 @@ def _read_joined(
     *window: Index,
 ) -> NDArray[Any]:
     """Return a window of the joined parts, which end at `ends` along `axis`."""
-    wanted = positions(window[axis])
+    wanted = index_array(window[axis])
     part_numbers = np.searchsorted(ends, wanted, side="right")
-    result = np.empty([len(positions(index)) for index in window], dtype)
+    result = np.empty([len(index_array(index)) for index in window], dtype)
     for part in np.unique(part_numbers):
-        span, _ = bounds(np.flatnonzero(part_numbers == part))
+        span, _ = covering_slice(np.flatnonzero(part_numbers == part))
         part_start = ends[part - 1] if part else 0
         window_in_part = dict(zip(dims, window, strict=True)) | {dims[axis]: wanted[span] - part_start}
-        values = loaded(parts[part].isel(window_in_part, missing_dims="ignore")).set_dims(dims).values
+        values = load_variable(parts[part].isel(window_in_part, missing_dims="ignore")).set_dims(dims).values
         if part_numbers[0] == part_numbers[-1]:
             return values
         result[(*[slice(None)] * axis, span)] = values
@@ -274,14 +280,16 @@ def _read_joined(
 
 def zeros_like(variable: xr.Variable) -> xr.Variable:
     """Return a lazy variable of zeros with the axes, type and storage blocks of this one."""
-    return with_blocks(lazy(variable.dims, variable.shape, variable.dtype, _read_zeros), blocks(variable))
+    return with_block_sizes(
+        lazy_variable(variable.dims, variable.shape, variable.dtype, _read_zeros), storage_block_sizes(variable)
+    )
 
 
 def _read_zeros(*window: Index) -> NDArray[np.float32]:
-    return np.zeros([len(positions(index)) for index in window], np.float32)
+    return np.zeros([len(index_array(index)) for index in window], np.float32)
 
 
-def spread_out(size: int, count: int) -> NDArray[np.intp]:
+def midpoint_indices(size: int, count: int) -> NDArray[np.intp]:
     """Return at most `count` indices below `size`, at the middles of equal parts."""
     count = min(count, size)
     return ((np.arange(count) + 0.5) * size / count).astype(np.intp)

@@ -20,7 +20,7 @@ class StackStatus(StrEnum):
     """What became of a stack of a site. A mosaic's store holds these values."""
 
     USED = "used"
-    PASSED_OVER = "passed over"
+    SKIPPED = "passed over"
     FAILED = "failed"
     COPY = "copy"
     OUTLIER = "outlier"

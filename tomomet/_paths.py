@@ -10,7 +10,7 @@ def is_url(path: str | os.PathLike[str]) -> bool:
     return "://" in str(path) and not str(path).startswith("file://")
 
 
-def is_shape(text: str) -> bool:
+def is_geometry_text(text: str) -> bool:
     """Return whether text that stands in place of a path is itself a geometry, in WKT or GeoJSON."""
     kind = "((MULTI)?(POLYGON|POINT|LINESTRING)|GEOMETRYCOLLECTION)"
     wkt = rf"(SRID=\d+;\s*)?{kind}\s*[ZM]*\s*\(\s*([-+(]|\d+[ .]|{kind})"  # A file may be called Polygon (2).kml.
@@ -18,8 +18,8 @@ def is_shape(text: str) -> bool:
     return bool(re.match(rf"\s*({wkt}|{geojson})", text, re.IGNORECASE))
 
 
-def locate(path: str | os.PathLike[str], folder: Path = Path()) -> str:
+def absolute_path(path: str | os.PathLike[str], folder: Path = Path()) -> str:
     """Return a local path made absolute, where it is relative to `folder`. A URL or a geometry comes back unchanged."""
-    if is_url(path) or is_shape(str(path)):
+    if is_url(path) or is_geometry_text(str(path)):
         return str(path)
     return os.path.abspath(folder / os.path.expanduser(str(path).removeprefix("file://")))

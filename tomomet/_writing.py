@@ -6,17 +6,17 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-PARTIAL = ".partial-"
+PARTIAL_PREFIX = ".partial-"
 """The start of the name of a file that is still being written."""
 
 
 @contextmanager
-def whole_files(targets: Iterable[Path], *, durable: bool = False) -> Iterator[list[Path]]:
+def atomic_files(targets: Iterable[Path], *, durable: bool = False) -> Iterator[list[Path]]:
     """Yield a temporary path to write for each target. If the block ends without an error, they replace the targets.
 
     `durable` files are on the disk by then, so they outlast a power cut too.
     """
-    partials = {target: target.with_name(PARTIAL + uuid.uuid4().hex) for target in targets}
+    partials = {target: target.with_name(PARTIAL_PREFIX + uuid.uuid4().hex) for target in targets}
     folders = {target.parent for target in partials}
     try:
         for folder in folders:
@@ -38,15 +38,15 @@ def whole_files(targets: Iterable[Path], *, durable: bool = False) -> Iterator[l
 
 
 @contextmanager
-def whole_file(target: Path) -> Iterator[Path]:
+def atomic_file(target: Path) -> Iterator[Path]:
     """Yield a temporary path to write. If the block ends without an error, it replaces the target."""
-    with whole_files([target]) as (partial,):
+    with atomic_files([target]) as (partial,):
         yield partial
 
 
-def write_whole(target: Path, text: str) -> None:
+def write_text_atomically(target: Path, text: str) -> None:
     """Write text to a file atomically, in UTF-8."""
-    with whole_file(target) as partial:
+    with atomic_file(target) as partial:
         partial.write_text(text, encoding="utf-8", errors="replace")  # File names in it need not be valid Unicode.
 
 

@@ -21,10 +21,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
-from tomomet._jit.cache_folder import keep_compilations
+from tomomet._jit.cache_folder import enable_compilation_cache
 from tomomet._pipeline.device import run_on_device
 
-keep_compilations()
+enable_compilation_cache()
 
 import jax
 import numpy as np

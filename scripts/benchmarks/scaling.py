@@ -24,8 +24,8 @@ import numpy as np
 import zarr
 
 from scripts.known_answers.l1c_writer import Scene, write_l1c_stack
-from tomomet._simulation.blocks import BLOCK, SPACING
-from tomomet._simulation.radar import locate
+from tomomet._simulation.blocks import BLOCK_SHAPE, SAMPLE_SPACING
+from tomomet._simulation.radar import geolocate
 from tomomet._simulation.scene import write_scene
 
 FRAME, SEED_LINES, TIMES = (20765, 1315), 1024, 10
@@ -44,12 +44,14 @@ def made(path: Path, write: Callable[[Path], object]) -> Path:
 
 
 def write_ground_track(path: Path) -> None:
-    group, (lines, height) = zarr.create_group(path, zarr_format=2), (TIMES * FRAME[0], BLOCK["slc"][0])
-    arrays = [group.create_array(name, shape=(lines, FRAME[1]), chunks=BLOCK["slc"], dtype="f8") for name in POSITIONS]
+    group, (lines, height) = zarr.create_group(path, zarr_format=2), (TIMES * FRAME[0], BLOCK_SHAPE["slc"][0])
+    arrays = [
+        group.create_array(name, shape=(lines, FRAME[1]), chunks=BLOCK_SHAPE["slc"], dtype="f8") for name in POSITIONS
+    ]
 
     def write_rows(top: int) -> None:
-        along = np.arange(top, min(top + height, lines)) * SPACING["slc"][0]
-        for array, values in zip(arrays, locate(along, np.arange(FRAME[1]) * SPACING["slc"][1]), strict=True):
+        along = np.arange(top, min(top + height, lines)) * SAMPLE_SPACING["slc"][0]
+        for array, values in zip(arrays, geolocate(along, np.arange(FRAME[1]) * SAMPLE_SPACING["slc"][1]), strict=True):
             array[top : top + height] = values
 
     with ThreadPoolExecutor(2) as pool:

@@ -17,7 +17,7 @@ import xarray as xr
 
 import tomomet
 from scripts.known_answers.l1c_writer import write_l1c_stack
-from tomomet._jit.cache_folder import keep_compilations
+from tomomet._jit.cache_folder import enable_compilation_cache
 from tomomet._simulation.scene import write_scene
 
 FRAME = (20765, 1315)
@@ -75,7 +75,7 @@ if __name__ == "__main__":
     parser.add_argument("--format", choices=("zarr", "l1c"), default="zarr")
     parser.add_argument("--repeats", type=int, default=2)
     arguments = parser.parse_args()
-    keep_compilations()
+    enable_compilation_cache()
     with TemporaryDirectory() as temporary:
         place = (arguments.folder or Path(temporary)).absolute()
         place.mkdir(exist_ok=True)

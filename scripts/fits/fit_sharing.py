@@ -1,4 +1,4 @@
-"""Fit `SHARED` in tomomet/_mosaic/pooling.py: how much of an error the next stack and the neighbouring pixels have too.
+"""Fit `SHARED_VARIANCE_FRACTION` in tomomet/_mosaic/pooling.py: how much of an error other stacks and pixels share.
 
     python scripts/fits/fit_sharing.py [--folder DIR]
 
@@ -20,8 +20,8 @@ from scipy.spatial import KDTree
 
 from scripts.known_answers.sites import true_pixels
 from scripts.studies.site_study import run_site
-from tomomet._mosaic.pooling import SHARED
-from tomomet._store.contents import flags_of, is_usable
+from tomomet._mosaic.pooling import SHARED_VARIANCE_FRACTION
+from tomomet._store.contents import flag_map_name, is_usable
 
 MAX_DISTANCE = 80 / 111_000
 """Two stacks' pixels are compared if they are within this distance, half a pixel, in degrees."""
@@ -34,7 +34,7 @@ LAGS = (1, 2, 3)
 def scaled_errors(maps: xr.Dataset, name: str) -> np.ndarray:
     """Return a map's errors over its standard errors, limited to 4, and NaN where it is not usable."""
     errors = (maps[name].values - true_pixels(maps, name)) / maps[f"{name}_std"].values
-    return np.where(is_usable(maps[flags_of(name)].values, flags_of(name)), np.clip(errors, -4, 4), np.nan)
+    return np.where(is_usable(maps[flag_map_name(name)].values, flag_map_name(name)), np.clip(errors, -4, 4), np.nan)
 
 
 def shared_fractions(stacks: list[xr.Dataset], name: str) -> tuple[float, float]:
@@ -57,10 +57,13 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, help="keeps the stacks and their maps")
     with TemporaryDirectory() as scratch:
         _, stacks = run_site((parser.parse_args().folder or Path(scratch)).absolute() / "sharing", "realistic", SEED)
-        for name in (name for name in SHARED if name != "canopy_spread"):
+        for name in (name for name in SHARED_VARIANCE_FRACTION if name != "canopy_spread"):
             fractions = shared_fractions(stacks, name)
             fitted = math.ceil(20 * max(fractions)) / 20
-            print(f"{name}: {fitted} (is {SHARED[name]}); stacks {fractions[0]:.2f}, neighbours {fractions[1]:.2f}")
+            print(
+                f"{name}: {fitted} (is {SHARED_VARIANCE_FRACTION[name]}); "
+                f"stacks {fractions[0]:.2f}, neighbours {fractions[1]:.2f}"
+            )
 
 
 if __name__ == "__main__":

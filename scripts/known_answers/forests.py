@@ -64,7 +64,7 @@ def forests(kz, count, looks, seed=0, *, snr_db=10.0, phase_error=0.0, decorrela
 def biomass_forests(kz, count, looks, seed=0, *, phase_error=0.05):
     """The HV of the realistic simulator's satellite over level ground, with about this many looks and a power of 1."""
     radar, window = scenes.SATELLITE, (round(looks / 3), 4)
-    radar = replace(radar, kz=tuple(1.05 * np.asarray(kz)), sway=0.05, fading=250)
+    radar = replace(radar, kz=tuple(1.05 * np.asarray(kz)), sway=0.05, decorrelation_days=250)
     keys = {
         "heights": (5, 45),
         "ground_db": (-3, 5),

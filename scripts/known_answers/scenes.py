@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from tomomet._estimators.instrument import Instrument, view_pixel, window_slopes
+from tomomet._estimators.instrument import Instrument, local_geometry, window_slopes
 from tomomet._estimators.looks import measure_oversampling
 from tomomet._simulation.echoes import POLARIZATIONS, Echoes, draw_scatterers, true_maps
 from tomomet._simulation.landscape import GroundLattice, Landscape
@@ -16,7 +16,7 @@ from tomomet._simulation.radar import HAMMING_COEFFICIENT, Radar
 
 SATELLITE = Radar()
 FAR_SWATH = Radar((-0.11, -0.075, -0.04, 0, 0.032, 0.067, 0.1), incidence=29, spacing=(6.7, 19))
-FADING = replace(FAR_SWATH, fading=25, sway=0.35)
+DECORRELATING = replace(FAR_SWATH, decorrelation_days=25, sway=0.35)
 THREE_TRACKS = Radar((-0.06, 0, 0.075))
 AIRBORNE = Radar((0, 0.06, 0.125, 0.175, 0.24, 0.3), 36, 4500, 60e6, (1.5, 2.0), revisit=0, sway=0.05)
 MAPS = ("mean_height", "spread", "ground_height", "canopy_height")
@@ -102,7 +102,9 @@ def forests(radar, count, seed, *, window=None, heights=(6, 48), ground_db=(-7, 
         )
         if radar.revisit:
             varied = replace(
-                varied, sway=rng.uniform(0, 2 * radar.sway), fading=radar.fading * 2 ** rng.uniform(-1.5, 1.5)
+                varied,
+                sway=rng.uniform(0, 2 * radar.sway),
+                decorrelation_days=radar.decorrelation_days * 2 ** rng.uniform(-1.5, 1.5),
             )
         stack, truth, sides = simulate(land, varied, (2, 25), window)
 
@@ -114,7 +116,7 @@ def forests(radar, count, seed, *, window=None, heights=(6, 48), ground_db=(-7, 
         incidence, slopes = by_window(stack["incidence"].values).mean(-1), by_window(stack["slope"].values)
         terrain = {"incidence": incidence} | window_slopes(incidence, slopes.T)
         instrument = Instrument(True, False, radar.bandwidth, stack.attrs["range_window"])
-        kz, system, *_ = view_pixel(by_window(stack["kz"].values).mean(-1).T, terrain, instrument, np)
+        kz, system, *_ = local_geometry(by_window(stack["kz"].values).mean(-1).T, terrain, instrument, np)
 
         images, ground = stack["slc"].sel(polarization=list(POLARIZATIONS)).values, rng.uniform(-15, 15, 50)
         samples = by_window(images).transpose(2, 0, 1, 3)
@@ -172,6 +174,6 @@ def scores(pairs, name):
         "rmse": np.sqrt(np.nanmean(error**2)),
         "bias": np.mean(error[usable]),
         "usable": usable.mean(),
-        "held": np.mean(abs(error[usable]) < 1.96 * std[usable]),
+        "coverage": np.mean(abs(error[usable]) < 1.96 * std[usable]),
         "wrong": np.mean(usable & (abs(error) > np.maximum(5, 3 * std))),
     }

@@ -12,7 +12,7 @@ from pyproj import Transformer
 from scripts.known_answers.l1c_writer import Scene, write_l1c_stack
 from tomomet._simulation.echoes import POLARIZATIONS, Echoes
 from tomomet._simulation.landscape import GroundLattice, Landscape
-from tomomet._simulation.radar import Radar, locate
+from tomomet._simulation.radar import Radar, geolocate
 from tomomet._simulation.scene import stack_placement
 
 RADAR = Radar(spacing=(6.7089, 19.8139))
@@ -89,7 +89,7 @@ class ForestScene(Scene):
 
     @cached_property
     def position(self):
-        return locate(*self.lattice.to_land(self.lattice.along[:, None], self.echoes.across))
+        return geolocate(*self.lattice.to_land(self.lattice.along[:, None], self.echoes.across))
 
     def kz(self, track, lines, samples):
         return -RADAR.kz_at(samples, RADAR.level_angle(samples))[track] + 0 * lines
@@ -134,7 +134,7 @@ def write_l1c_site(folder, stacks, shape, landscape):
 def terrain_points(landscape, span, steps):
     """Longitude, latitude and the terrain's elevation, on a lattice over that span."""
     lattice = GroundLattice(*(np.arange(*ends, step) for ends, step in zip(span, steps, strict=True)))
-    latitude, longitude = locate(*lattice.points())
+    latitude, longitude = geolocate(*lattice.points())
     return longitude, latitude, landscape.sample(lattice).terrain
 
 

@@ -9,16 +9,16 @@ import numpy as np
 import xarray as xr
 
 from tomomet._config.campaign import Campaign, TomogramSettings
-from tomomet._estimators.instrument import Instrument, Place
+from tomomet._estimators.instrument import Instrument, PixelInputs
 from tomomet._estimators.kernel import ESTIMATORS
 from tomomet._estimators.options import Options
-from tomomet._estimators.polar import Places, Polar, Tables
+from tomomet._estimators.polar import CorrectionTables, NodePositions, Polar
 from tomomet._pipeline.device import TileInput, device_calls
 from tomomet._pipeline.grid import Axis, Grid, make_grid, padded_tile
 from tomomet._pipeline.kernels import SceneInputs, estimate
 from tomomet._pipeline.memory import default_tile
 from tomomet._pipeline.plan import RunPlan
-from tomomet._readers.stack.layout import AXES
+from tomomet._readers.stack.layout import DATA_AXES
 
 FRAME = (20765, 1315)
 """The samples of a BIOMASS frame."""
@@ -46,7 +46,7 @@ class Case(NamedTuple):
         """Return the size in which a tile goes to the device, and the padding computed for each pixel of the scene."""
         name = "covariance" if self.kind == "covariance" else "slc"
         sizes = {"polarization": self.polarizations, "azimuth": self.scene[0], "range": self.scene[1]}
-        dims = ("polarization", *AXES[name])
+        dims = ("polarization", *DATA_AXES[name])
         data = np.broadcast_to(np.complex64(0), [sizes.get(dim, self.tracks) for dim in dims])
         stack = xr.Dataset({name: (dims, data), "kz": ("track", np.zeros(self.tracks))})
         grid = make_grid(stack, self.plan.grid.multilook)
@@ -70,7 +70,7 @@ class Case(NamedTuple):
         tracks = self.tracks
         plane = [axis.span(pixels) for axis, pixels in zip(self.plan.grid, size, strict=True)]
         kz = _array(*size, tracks)
-        inputs = Place(kz, {}, None)
+        inputs = PixelInputs(kz, {}, None)
         scene = SceneInputs(window_samples=_array(dtype="i4"), looks_per_sample=_array(), gain=None, days=None)
         if self.kind == "covariance":
             return TileInput(_array(self.polarizations, *plane, tracks, tracks, dtype="c8"), inputs, scene)
@@ -78,12 +78,12 @@ class Case(NamedTuple):
             return TileInput(_array(self.polarizations, tracks, *plane, dtype="c8"), inputs, scene)
 
         table = _array(tracks, *(samples // step + 3 for samples, step in zip(plane, TABLE_STEP, strict=True)))
-        rows, columns = (Places(_array(samples, dtype="i4"), _array(samples)) for samples in plane)
-        tables = Tables(_array(tracks), table, table, None, rows, columns)
+        rows, columns = (NodePositions(_array(samples, dtype="i4"), _array(samples)) for samples in plane)
+        tables = CorrectionTables(_array(tracks), table, table, None, rows, columns)
         terrain = dict.fromkeys(("incidence", "slope", "mean_slope", "unevenness", "hidden"), _array(*size))
         return TileInput(
             Polar(_array(2, self.polarizations, tracks, *plane), tables),
-            Place(kz, terrain, phase=_array(*size, tracks)),
+            PixelInputs(kz, terrain, phase=_array(*size, tracks)),
             scene._replace(gain=_array(tracks), days=_array(tracks) if self.plan.forest else None),
         )
 

@@ -17,7 +17,7 @@ import tomomet
 from scripts.known_answers import threshold
 from scripts.known_answers.scenes import (
     AIRBORNE,
-    FADING,
+    DECORRELATING,
     FLAWED,
     MAPS,
     SATELLITE,
@@ -57,14 +57,18 @@ def whole_run(landscape: Landscape, radar: Radar) -> tuple[dict[str, Any], dict[
 def scenes() -> None:
     print("| scene | window | RMSE of each map | flagged: moments, forest | lowest coverage | most far off |")
     seeds = iter(range(SEED, SEED + 100))
-    for title, radar in {"BIOMASS": SATELLITE, "BIOMASS, temporal decorrelation": FADING, "Airborne": AIRBORNE}.items():
-        for kind, lands in list(LANDS.items())[: 1 if radar is FADING else None]:
+    for title, radar in {
+        "BIOMASS": SATELLITE,
+        "BIOMASS, temporal decorrelation": DECORRELATING,
+        "Airborne": AIRBORNE,
+    }.items():
+        for kind, lands in list(LANDS.items())[: 1 if radar is DECORRELATING else None]:
             pairs = [whole_run(replace(land, seed=next(seeds)), radar) for land in lands]
             results = [scores(pairs, name) for name in MAPS]
             cells = [f"{title}, {kind}", str(pairs[0][0]["window"]), *(f"{result['rmse']:.1f}" for result in results)]
             cells += [per_cent(1 - results[index]["usable"]) for index in (0, 2)]
             cells += [
-                per_cent(min(result["held"] for result in results)),
+                per_cent(min(result["coverage"] for result in results)),
                 f"{100 * max(result['wrong'] for result in results):.1f} %",
             ]
             print("|", " | ".join(cells), "| bias of the top", f"{results[3]['bias']:+.1f}", flush=True)
@@ -74,7 +78,7 @@ def row(scene: Forests) -> str:
     """Return the RMSE of ground and top, the share flagged, the top's coverage, and the share far off with no flag."""
     pairs = [(tomomet.estimate_forest(**scene.inputs).maps(), scene.truth)]
     ground, top = (scores(pairs, name) for name in MAPS[2:])
-    shares = 1 - top["usable"], top["held"], max(ground["wrong"], top["wrong"])
+    shares = 1 - top["usable"], top["coverage"], max(ground["wrong"], top["wrong"])
     return " | ".join([f"{ground['rmse']:.1f}", f"{top['rmse']:.1f}", *map(per_cent, shares)])
 
 

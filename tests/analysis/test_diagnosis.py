@@ -109,7 +109,7 @@ def test_what_is_not_well_is_never_called_so(clean):
         ((maps, survey.isel(few)), Code.PHASES_UNCHECKED),
         ((maps.assign(mean_height=0 * maps["mean_height"]), survey), Code.SIGN_UNCHECKED),
     ):
-        last = diagnosis_of(*changed).unjudged[-1]
+        last = diagnosis_of(*changed).unchecked[-1]
         assert (last.code, last.severity) == (code, Severity.UNCHECKED)
 
 
@@ -118,7 +118,7 @@ def test_heights_just_under_an_elevation_model_are_not_called_mirrored(clean):
     under = maps.assign(mean_height=-maps["mean_height"], surface=0 * maps["mean_height"])
     shallow, deep = (diagnosis_of(under.assign(spread=share * maps["mean_height"]), survey) for share in (1.4, 0.4))
     assert Code.MIRRORED_SIGN not in codes(shallow.warnings)
-    assert shallow.unjudged[0].code == Code.SIGN_UNDER_ELEVATION_MODEL
+    assert shallow.unchecked[0].code == Code.SIGN_UNDER_ELEVATION_MODEL
     assert deep.warnings[0].code == Code.MIRRORED_SIGN
 
 

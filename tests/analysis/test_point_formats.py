@@ -19,7 +19,7 @@ import xarray as xr
 from tomomet import TomometError
 from tomomet._analysis.references.columns import Reference
 from tomomet._analysis.references.comparison import pair_up, write_pairs
-from tomomet._analysis.references.matching import match
+from tomomet._analysis.references.matching import match_reference
 
 LON, LAT = -72.195 + 0.01 * np.arange(6), 42.495 - 0.01 * np.arange(6)
 HEIGHT = np.array([5.5, 12, 20.25, 31, 8, 16])
@@ -189,7 +189,7 @@ FORMS = {
 def test_every_form_gives_the_good_shots_on_a_mosaic(tmp_path, form):
     write, expected = FORMS[form]
     given = write(tmp_path)
-    matches = match(mosaic(), given if isinstance(given, Reference) else Reference(str(given)))
+    matches = match_reference(mosaic(), given if isinstance(given, Reference) else Reference(str(given)))
     assert matches.pixels.tolist() == [[number, number] for number in expected]
     assert pair_up(mosaic(), matches).statistics().rmse < 1e-5
     assert ("Only points whose" in matches.method) != ("No quality flag was found" in matches.method)
@@ -199,7 +199,7 @@ def test_every_form_gives_the_good_shots_on_a_mosaic(tmp_path, form):
 
 def test_the_filters_are_named_and_shots_keep_their_numbers(tmp_path):
     path = gedi(tmp_path / "a.h5", rh=RH, quality_flag=FLAG, degrade_flag=3 * (SHOTS[0] == SHOTS), sensitivity=LAT)
-    matches = match(mosaic(), Reference(str(path)))
+    matches = match_reference(mosaic(), Reference(str(path)))
     assert (
         "whose quality_flag is 1 and degrade_flag is 0 are used. Not used as a filter: sensitivity." in matches.method
     )
@@ -214,7 +214,7 @@ def test_the_filters_are_named_and_shots_keep_their_numbers(tmp_path):
 def test_elevations_go_with_the_map_of_elevations(tmp_path):
     path = str(gedi(tmp_path / "a.h5", rh=RH, elev_lowestmode=HEIGHT + 96))
     for reference in (Reference(path, "elev_lowestmode"), Reference(path, None, "ground_elevation")):
-        matches = match(mosaic(), reference)
+        matches = match_reference(mosaic(), reference)
         assert (matches.name, matches.values.tolist()) == ("ground_elevation", (HEIGHT + 96).tolist())
 
 
@@ -241,7 +241,7 @@ def test_unfit_files_are_named(tmp_path):
         parquet(tmp_path / "short.parquet", **PLACE, rh=RH[:, :5].tolist()): "do not hold 101 heights",
     }.items():
         with pytest.raises(TomometError, match=f"{path.name}.*{message}"):
-            match(mosaic(), Reference(str(path)))
+            match_reference(mosaic(), Reference(str(path)))
 
 
 def test_a_bug_is_not_reported_as_a_damaged_granule(tmp_path, monkeypatch):
@@ -250,14 +250,14 @@ def test_a_bug_is_not_reported_as_a_damaged_granule(tmp_path, monkeypatch):
 
     monkeypatch.setattr("tomomet._readers.files.granules._find_columns", fail)
     with pytest.raises(KeyError):
-        match(mosaic(), Reference(str(gedi(tmp_path / "a.h5", rh=RH))))
+        match_reference(mosaic(), Reference(str(gedi(tmp_path / "a.h5", rh=RH))))
 
 
 def test_the_columns_of_the_first_file_are_copied_from_all_that_have_them(tmp_path):
     table(tmp_path / "a.csv", lon=LON[:2], lat=LAT[:2], rh98=HEIGHT[:2], plot=["01", "02"], crew="A")
     table(tmp_path / "b.csv", crew="B", lon=LON[2:4], lat=[0, LAT[3]], rh98=HEIGHT[2:4], year=2026)
     table(tmp_path / "c.csv", lon=LON[4:5], lat=LAT[4:5], rh98=HEIGHT[4:5])
-    write_pairs(tmp_path / "pairs.csv", {"": mosaic()}, match(mosaic(), Reference(str(tmp_path))))
+    write_pairs(tmp_path / "pairs.csv", {"": mosaic()}, match_reference(mosaic(), Reference(str(tmp_path))))
     pairs = pd.read_csv(tmp_path / "pairs.csv", dtype=str, keep_default_na=False)
     assert "year" not in pairs
     assert pairs[["record", "plot", "crew"]].to_numpy().tolist() == [
@@ -272,12 +272,12 @@ def test_real_granules(samples):
     """The counts and the mean are those that come with the samples."""
     folder, brazil = samples / "catalogue", mosaic(-45, -13, 1, 2)
     (l2a,), (l2b,), (l4a,) = (folder.glob(f"gedi/GEDI0{product}*") for product in ("2_A", "2_B", "4_A"))
-    heights = match(brazil, Reference(str(l2a))).values
+    heights = match_reference(brazil, Reference(str(l2a))).values
     assert (heights.size, heights.mean()) == (301, pytest.approx(4.611, abs=0.001))
-    tops = (match(brazil, Reference(str(path), "rh100")).values for path in (l2a, l2b))
+    tops = (match_reference(brazil, Reference(str(path), "rh100")).values for path in (l2a, l2b))
     np.testing.assert_allclose(*tops, atol=0.02)
-    assert match(mosaic(-107, 42, 1, 2), Reference(str(folder / "icesat2"))).values[:2] == pytest.approx(
+    assert match_reference(mosaic(-107, 42, 1, 2), Reference(str(folder / "icesat2"))).values[:2] == pytest.approx(
         [6.623291, 10.518555]
     )
     with pytest.raises(TomometError, match=r"no usable point in the maps. Of its 8,000 points"):
-        match(brazil, Reference(str(l4a)))
+        match_reference(brazil, Reference(str(l4a)))

@@ -12,7 +12,7 @@ from tomomet import TomometError
 from tomomet._analysis.references.adjusting import fit_adjustment, spatial_blocks
 from tomomet._analysis.references.columns import Reference
 from tomomet._analysis.references.comparison import Pairs, check_units, pair_up, write_pairs
-from tomomet._analysis.references.matching import match
+from tomomet._analysis.references.matching import match_reference
 from tomomet._geo import resampling
 from tomomet._geo.resampling import find_pixels
 from tomomet._readers.files import tables
@@ -49,7 +49,7 @@ def write_points(path, row, column, **columns):
 @pytest.mark.parametrize("on_grid", [False, True])
 @pytest.mark.parametrize("place", PLACES)
 def test_each_point_finds_the_pixel_that_covers_it(monkeypatch, place, on_grid):
-    monkeypatch.setattr(resampling, "BLOCK", 16)
+    monkeypatch.setattr(resampling, "BLOCK_SIDE", 16)
     maps, (crs, x, y) = make_maps(place), PLACES[place]
     if on_grid:
         maps.attrs = {"crs": crs, "transform": [90, -12, x - 39, 27, 40, y - 33.5]}
@@ -69,7 +69,9 @@ def test_statistics_by_slope_and_height(tmp_path):
     layers = {"canopy_height": truth + error, "canopy_height_std": 1, "forest_flags": flags}
     maps = make_maps(**layers, slope=np.where(column < 10, 10, 0))
     maps["canopy_height"][0, 29] = np.nan
-    matches = match(maps, Reference(write_points(tmp_path / "a.csv", row.ravel(), column.ravel(), rh98=truth.ravel())))
+    matches = match_reference(
+        maps, Reference(write_points(tmp_path / "a.csv", row.ravel(), column.ravel(), rh98=truth.ravel()))
+    )
     pairs = pair_up(maps, matches)
     assert (matches.name, pairs.value.size, pairs.usable.sum()) == ("canopy_height", 2099, 2030)
     usable = pairs.where(pairs.usable).statistics()
@@ -86,15 +88,15 @@ def test_statistics_by_slope_and_height(tmp_path):
 def test_points_that_miss(tmp_path):
     path = write_points(tmp_path / "a.csv", [5, 500, 6], [5, 5, 6], rh98=1, quality_flag=[0, 1, 0])
     with pytest.raises(TomometError, match=r"2 whose quality_flag is not 1, 1 outside the maps. The scene spans"):
-        match(make_maps(), Reference(path))
+        match_reference(make_maps(), Reference(path))
     path = write_points(tmp_path / "a.csv", [5], [5], rh98=1)
     (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace("lon,lat", "lat,lon"))
     with pytest.raises(TomometError, match="look swapped"):
-        match(make_maps(), Reference(path))
+        match_reference(make_maps(), Reference(path))
     with pytest.raises(TomometError, match="no latitude and longitude"):
-        match(make_maps().drop_vars("latitude"), Reference(path))
+        match_reference(make_maps().drop_vars("latitude"), Reference(path))
     with pytest.raises(TomometError, match=r"no map 'canopy_height'.*forest section.*mean_height"):
-        match(make_maps(), Reference(path, None, "canopy_height"))
+        match_reference(make_maps(), Reference(path, None, "canopy_height"))
 
 
 def test_pairs_keep_the_user_s_text_as_text(tmp_path, monkeypatch):
@@ -104,7 +106,7 @@ def test_pairs_keep_the_user_s_text_as_text(tmp_path, monkeypatch):
     rows = [1, 900, *range(2, 9)]
     path = write_points(tmp_path / "a.csv", rows, [4] * 9, **{"=name": texts, "height": np.arange(9.0), "flags": "x"})
     maps = make_maps()
-    write_pairs(tmp_path / "pairs.csv", {"": maps}, match(maps, Reference(path)))
+    write_pairs(tmp_path / "pairs.csv", {"": maps}, match_reference(maps, Reference(path)))
     with open(tmp_path / "pairs.csv", encoding="utf-8-sig", newline="") as file:
         table = list(csv.DictReader(file))
     assert [row["'=name"] for row in table] == ["'=1+1", "'@SUM(A1)", "'-2+3", "'+cmd", *texts[5:]]

@@ -16,7 +16,7 @@ from tomomet import TomometError
 from tomomet._analysis.references import raster
 from tomomet._analysis.references.columns import Reference
 from tomomet._analysis.references.comparison import check_reference, pair_up
-from tomomet._analysis.references.matching import match, open_reference
+from tomomet._analysis.references.matching import match_reference, open_reference
 from tomomet._findings import Code
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -26,7 +26,7 @@ GRID = Affine(30, 0, 400_000, 0, -20, 5_000_000)
 
 
 def compare(maps, path):
-    return pair_up(maps, match(maps, Reference(str(path))))
+    return pair_up(maps, match_reference(maps, Reference(str(path))))
 
 
 def make_maps(heights, window=(1, 1), stride=(1, 1), **attrs):
@@ -150,7 +150,7 @@ def test_zeros_for_unknown_positions_do_not_hide_a_small_survey(tmp_path, monkey
 def test_large_overlap_is_sampled_and_says_so(tmp_path, monkeypatch):
     monkeypatch.setattr(raster, "MAX_WORK", 60_000)
     heights = np.random.default_rng(0).uniform(0, 30, (300, 300))
-    matches = match(make_maps(heights), Reference(str(write(tmp_path / "lidar.tif", heights))))
+    matches = match_reference(make_maps(heights), Reference(str(write(tmp_path / "lidar.tif", heights))))
     result = pair_up(make_maps(heights), matches)
     assert "from a sample" in matches.method
     assert 0 < result.value.size < heights.size / 2
@@ -213,7 +213,7 @@ def write_bands(path, bands, **attributes):
 def agreement(path, column=None, **keys):
     """Return the number of pairs, their RMSE, the method and the warnings."""
     maps = gridded(STANDS[::4, ::4])
-    matches = match(maps, Reference(str(path), column, **keys))
+    matches = match_reference(maps, Reference(str(path), column, **keys))
     pairs = pair_up(maps, matches)
     return pairs.value.size, round(pairs.statistics().rmse, 2), matches.method, check_reference(pairs, matches)
 
@@ -251,7 +251,7 @@ def test_what_is_not_declared_is_warned_of(tmp_path, change, code, message):
 def test_zeros_on_bare_ground_are_not_doubted(tmp_path):
     bare = np.where(np.arange(32) < 12, 0, STANDS)
     maps = gridded(bare[::4, ::4] + 1.5)
-    matches = match(maps, Reference(str(write_bands(tmp_path / "a.tif", [bare]))))
+    matches = match_reference(maps, Reference(str(write_bands(tmp_path / "a.tif", [bare]))))
     assert not check_reference(pair_up(maps, matches), matches)
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from support.made_up_maps import cell_places, local, make_maps, make_mosaic, pixel_places, rms, terrain, write_maps
 
-from tomomet._analysis.references.adjusting import adjust, check_adjusted
+from tomomet._analysis.references.adjusting import adjust_to_reference, check_adjusted
 from tomomet._analysis.references.columns import Reference
-from tomomet._analysis.references.matching import match
+from tomomet._analysis.references.matching import match_reference
 from tomomet._findings import Code
 from tomomet._store.map_store import MapStore, write_adjusted
 from tomomet._store.opening import open_maps
@@ -27,7 +27,9 @@ def tie_to_points(folder, store, south=-6000, north=6000):
     np.savetxt(folder / "gedi.csv", table, "%.7f", ",", header="lon,lat,elev_lowestmode", comments="")
     maps = open_maps(store)
     writable = MapStore(str(store))
-    lines, attrs = adjust(maps, match(maps, Reference(str(folder / "gedi.csv"), map="ground_elevation")))
+    lines, attrs = adjust_to_reference(
+        maps, match_reference(maps, Reference(str(folder / "gedi.csv"), map="ground_elevation"))
+    )
     writable.load()
     write_adjusted(writable, "ground_elevation", lines, attrs)
     return open_maps(store).ground_elevation_adjusted.load()

@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 from tomomet._cli.app import app
 from tomomet._errors import ChangedSettingsError
 from tomomet._findings import Code
-from tomomet._jit.cache_folder import keep_compilations
+from tomomet._jit.cache_folder import enable_compilation_cache
 from tomomet._pipeline import workers
 from tomomet._workflows.summary import RunSummary
 
@@ -89,11 +89,11 @@ def test_one_campaign_never_overwrites_another_of_the_same_command(campaign):
 def test_compilations_are_kept_per_user_unless_the_user_chose_a_place(tmp_path, monkeypatch):
     monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path / name)
     monkeypatch.setattr(os, "environ", {"JAX_COMPILATION_CACHE_DIR": "theirs"})
-    keep_compilations()
+    enable_compilation_cache()
     assert os.environ == {"JAX_COMPILATION_CACHE_DIR": "theirs"}
     assert not snapshot(tmp_path)
     os.environ.clear()
-    keep_compilations()
+    enable_compilation_cache()
     assert os.environ["JAX_COMPILATION_CACHE_DIR"].startswith(str(tmp_path / "tomomet"))
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from support import point_scatterers as exact
 
 import tomomet
-from tomomet._estimators.instrument import Instrument, view_pixel
+from tomomet._estimators.instrument import Instrument, local_geometry
 from tomomet._maps import Flag
 
 HAMMING = "hamming 0.8555"
@@ -17,7 +17,7 @@ BIOMASS = Instrument(slope=True, range_bandwidth=6e6, range_window=HAMMING)
 
 def geometry_on_slope(kz, incidence, slope, instrument):
     terrain = {"incidence": incidence, "slope": slope}
-    return jax.jit(view_pixel, static_argnums=2)(kz, terrain, instrument)
+    return jax.jit(local_geometry, static_argnums=2)(kz, terrain, instrument)
 
 
 @pytest.mark.parametrize("window", ["none", HAMMING, "hamming 0.54", "kaiser 2.5"])

@@ -11,13 +11,13 @@ from tomomet._estimators.empirical_corrections import (
     FOREST,
     MOMENTS,
     Ground,
-    Sight,
-    allow_for,
+    ViewingGeometry,
+    apply_empirical_corrections,
     ground_tilt,
     is_steep,
-    steady_ground,
+    smooth_ground,
 )
-from tomomet._estimators.instrument import Instrument, view_pixel, window_slopes
+from tomomet._estimators.instrument import Instrument, local_geometry, window_slopes
 from tomomet._pipeline.grid import Axis, Grid
 from tomomet._pipeline.patches import WindowReader
 
@@ -35,8 +35,8 @@ def test_the_slope_factor_is_averaged_and_not_the_angle(slopes):
     mean = np.average(factors, weights=np.sqrt(factors))
     terrain = {"incidence": np.array([25.0]), "slope": np.array(slopes[:1])}
     terrain |= window_slopes(terrain["incidence"], np.array(slopes)[:, None])
-    assert_allclose(view_pixel(KZ, terrain, Instrument(slope=True), np).kz[0], mean * KZ, rtol=1e-4)
-    assert_allclose(view_pixel(KZ * factors[0], terrain, Instrument(True, True), np).kz[0], mean * KZ, rtol=1e-4)
+    assert_allclose(local_geometry(KZ, terrain, Instrument(slope=True), np).kz[0], mean * KZ, rtol=1e-4)
+    assert_allclose(local_geometry(KZ * factors[0], terrain, Instrument(True, True), np).kz[0], mean * KZ, rtol=1e-4)
     assert_allclose(
         terrain["unevenness"], np.sqrt(np.average((factors / mean - 1) ** 2, weights=np.sqrt(factors))), atol=1e-4
     )
@@ -56,8 +56,8 @@ def test_the_slope_factor_is_averaged_and_not_the_angle(slopes):
 def test_steep_windows_are_flagged(slopes, max_kz, steep, hidden):
     terrain = {"incidence": np.array([25.0]), "slope": np.array(slopes[:1], float)}
     terrain |= window_slopes(terrain["incidence"], np.array(slopes)[:, None])
-    pixel = view_pixel(KZ * max_kz / 0.3, terrain, Instrument(slope=True), np)
-    geometry = Sight(True, 25, exact_slope_factor(25, terrain["mean_slope"]), terrain["unevenness"], *[0] * 6)
+    pixel = local_geometry(KZ * max_kz / 0.3, terrain, Instrument(slope=True), np)
+    geometry = ViewingGeometry(True, 25, exact_slope_factor(25, terrain["mean_slope"]), terrain["unevenness"], *[0] * 6)
     assert (is_steep(geometry, terrain["hidden"], pixel.kz).item(), pixel.layover_or_shadow.item()) == (steep, hidden)
 
 
@@ -76,7 +76,7 @@ def test_a_vague_ground_is_drawn_to_its_neighbours_and_a_sure_step_stays():
     height = np.array([[0, 0, -9, 0, 0, 12, 0, np.nan, 3.0]])
     error = np.array([[1, 1, 5, 1, 1, 1, 1, np.nan, 1.0]])
     with np.errstate(invalid="ignore"):
-        smoothed = steady_ground(Ground(height, error), 1, wander=1)
+        smoothed = smooth_ground(Ground(height, error), 1, wander=1)
     assert abs(smoothed.height[0, 2]) < 2.5
     assert_allclose(smoothed.height[0, [5, 7, 8]], [12, np.nan, 3], atol=0.01)
     assert_allclose(smoothed.error[0, [5, 8]], 1, atol=0.01)
@@ -87,8 +87,8 @@ def test_a_terrain_model_and_a_spread_of_zero_are_left_as_they_are(has_terrain_m
     ones = np.ones((1, 5))
     maps = {name + end: ones for name in MOMENTS + FOREST for end in ("", "_std")}
     maps |= {"ground_power": ones, "canopy_power": ones, "spread": 0 * ones, "ground_height": np.eye(5)[2:3]}
-    geometry = Sight(True, 25 * ones, ones, 0.01 * ones, 25, *[0 * ones] * 3, 1, 160, has_terrain_model)
-    corrected = allow_for(maps, geometry, np.zeros((1, 1, 1)))
+    geometry = ViewingGeometry(True, 25 * ones, ones, 0.01 * ones, 25, *[0 * ones] * 3, 1, 160, has_terrain_model)
+    corrected = apply_empirical_corrections(maps, geometry, np.zeros((1, 1, 1)))
     assert (corrected["spread"] == 0).all()
     assert (abs(corrected["ground_height"][0, 2] - 1) < 0.01) == has_terrain_model
 
@@ -104,4 +104,4 @@ def test_the_ground_slope_follows_from_the_ground_heights(surface, ground, away)
     ones = np.ones_like(ranges)
     tilt = ground_tilt(fitted, 30 * ones, exact_slope_factor(35, surface) * ones, 35 * ones, 1, away * 20.0, 0.3)
     assert_allclose(tilt.ratio[0, 2:-2], exact_slope_factor(35, ground) / exact_slope_factor(35, surface), rtol=1e-3)
-    assert tilt.doubt[0, 2:-2].max() < 0.01 < tilt.doubt[0, -1 if away > 0 else 0]
+    assert tilt.error[0, 2:-2].max() < 0.01 < tilt.error[0, -1 if away > 0 else 0]

@@ -46,7 +46,7 @@ def _small_sites(_loopback_only):
     with open("credentials.txt", "w") as file:
         file.write(f"CLIENT_ID=offline-token\nCLIENT_SECRET={SECRET}\nOFFLINE_TOKEN={OFFLINE_TOKEN}\n")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cuts, "LEAST", (0, 0))  # Else the smallest site would need nearly all of the scene.
+        patch.setattr(cuts, "MIN_FETCHED_SHAPE", (0, 0))  # Else the smallest site would need nearly all of the scene.
         yield
 
 
@@ -91,7 +91,7 @@ def test_a_site_is_read_as_from_the_whole_products_and_the_rest_is_no_data(archi
 
 
 def test_even_a_tiny_site_gets_enough_for_the_run_to_measure_decorrelation(stub, tmp_path, monkeypatch):
-    monkeypatch.setattr(cuts, "LEAST", (400, 60))
+    monkeypatch.setattr(cuts, "MIN_FETCHED_SHAPE", (400, 60))
     fetch(stub, tmp_path, box((1080, 1081), (10, 10.1)))
     assert np.isfinite(open_stack(tmp_path, polarization="HV", azimuth=(704, 1100), range=(0, 60))["slc"]).all()
 
@@ -302,7 +302,7 @@ def test_gdal_reads_a_cut_of_any_tiff_with_no_data_for_what_it_lacks(tmp_path, o
         dataset.write(values)
         dataset.build_overviews([2])
     content = (tmp_path / "whole.tif").read_bytes()
-    directory = cuts.directory_of(File(str(tmp_path / "whole.tif")))
+    directory = cuts.read_file_directory(File(str(tmp_path / "whole.tif")))
     wanted = directory.touching([(slice(70, 100), slice(33, 34))])
     spans = directory.spans().reshape(-1, 2)
     tiles = [(number, content[slice(*spans[number])]) for number in np.flatnonzero(np.resize(wanted, len(spans)))]
@@ -313,7 +313,7 @@ def test_gdal_reads_a_cut_of_any_tiff_with_no_data_for_what_it_lacks(tmp_path, o
         values[:, :, :32] = -9999
     with rasterio.open(tmp_path / "cut.tif") as dataset:
         assert_array_equal(dataset.read(), values)
-    assert_array_equal(cuts.directory_of(File(str(tmp_path / "cut.tif"))).held(), wanted)
+    assert_array_equal(cuts.read_file_directory(File(str(tmp_path / "cut.tif"))).held(), wanted)
 
 
 def test_twenty_kills_end_in_the_same_files(stub, clean, tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ import urllib3
 from tomomet import TomometError
 from tomomet._fetch import web
 from tomomet._fetch.access import AuthorizedClient, Credentials
-from tomomet._fetch.fetching import Request, resolve_request
+from tomomet._fetch.fetching import FetchRequest, resolve_request
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def get(server, scheme="http"):
 
 def test_the_default_addresses_are_on_loopback_during_the_tests():
     """It sends no request, so it is safe even if the patches in conftest.py have no effect."""
-    _, catalogue_url = resolve_request(Request([10, 0, 11, 1]))
+    _, catalogue_url = resolve_request(FetchRequest([10, 0, 11, 1]))
     client = AuthorizedClient(web.WebClient(print), Credentials("test", "token", "secret", "id"), catalogue_url, None)
     assert web.host_name(catalogue_url) == web.host_name(client.token_url) == "127.0.0.1"
 

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
-from tomomet._geo.interpolation import Nodes, bilinear_weights, interpolate_table, interpolated
+from tomomet._geo.interpolation import Nodes, bilinear_weights, interpolate_lazily, interpolate_table
 
 TABLE = np.random.default_rng(0).normal(size=(5, 4))
 NODE_ROWS = 3.5 + 7.25 * np.arange(5)
@@ -49,13 +49,13 @@ def test_one_node_holds_for_its_whole_axis(beyond):
 def test_a_lazy_image_from_uneven_nodes():
     uneven = (1.0, 4.0, 15.0, 19.0)
     grid = Nodes(3.5, 7.25, 5), Nodes(1, 6, 4, uneven)
-    image = interpolated(xr.Variable(("row", "column"), TABLE), grid, (40, 23))
+    image = interpolate_lazily(xr.Variable(("row", "column"), TABLE), grid, (40, 23))
     np.testing.assert_allclose(image.values, scipy_table(ROWS, COLUMNS, (NODE_ROWS, uneven)), atol=1e-12)
 
 
 def test_longitudes_cross_the_date_line():
     table = xr.Variable(("row", "column"), np.array([[179.0, -177.0]]))
-    image = interpolated(table, (Nodes(0, 1, 1), Nodes(0, 2, 2)), (1, 3), longitude=True)
+    image = interpolate_lazily(table, (Nodes(0, 1, 1), Nodes(0, 2, 2)), (1, 3), longitude=True)
     np.testing.assert_allclose(image.values, [[179, -179, -177]])
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from rasterio import Affine
 
 from tomomet._analysis.sample import positions_at
-from tomomet._geo.positions import longitude_latitude
+from tomomet._geo.positions import read_positions
 from tomomet._maps import PIXELS
 
 SHAPE = 7, 5
@@ -33,7 +33,7 @@ def in_radar_geometry():
 @pytest.mark.parametrize("scene", [on_map_grid(), in_radar_geometry(), in_radar_geometry().transpose()])
 def test_windows_and_single_pixels_lie_at_the_centres(scene):
     expected = expected_positions()
-    window = longitude_latitude(scene, slice(1, 7, 2), np.array([0, 1, 4]))
+    window = read_positions(scene, slice(1, 7, 2), np.array([0, 1, 4]))
     np.testing.assert_allclose(window, expected[:, 1::2][:, :, [0, 1, 4]], rtol=0, atol=1e-9)
     np.testing.assert_allclose(positions_at(scene, PICKED), expected[:, *PICKED.T], rtol=0, atol=1e-9)
 
@@ -42,6 +42,6 @@ def test_windows_and_single_pixels_lie_at_the_centres(scene):
 def test_fill_values_are_no_positions(fill):
     scene = in_radar_geometry()
     scene["longitude"][3, 2] = scene["latitude"][3, 2] = fill
-    window = longitude_latitude(scene, slice(None), slice(None))
+    window = read_positions(scene, slice(None), slice(None))
     assert np.argwhere(np.isnan(window)).tolist() == [[0, 3, 2], [1, 3, 2]]
     assert np.isnan(positions_at(scene, PICKED)).tolist() == [[False, False, True]] * 2

@@ -6,7 +6,7 @@ import xarray as xr
 from pyproj import Geod, Proj
 
 from tomomet._geo.footprint import find_footprint
-from tomomet._geo.positions import longitude_latitude
+from tomomet._geo.positions import read_positions
 from tomomet._geo.projection import choose_grid
 from tomomet._geo.spacing import measure_spacing, median_steps, pixel_sides, square_cell_size
 from tomomet._maps import PIXELS
@@ -33,7 +33,7 @@ def map_grid(crs, transform):
 
 
 def geodesic_steps(scene):
-    position = longitude_latitude(scene, slice(20, 22), slice(15, 17))
+    position = read_positions(scene, slice(20, 22), slice(15, 17))
     geod = Geod(ellps="WGS84")
     return [geod.inv(*position[:, 0, 0], *neighbour)[2] for neighbour in (position[:, 1, 0], position[:, 0, 1])]
 

@@ -24,7 +24,13 @@ from support.made_up_maps import (
 from tomomet import TomometError
 from tomomet._geo.footprint import find_footprint
 from tomomet._maps import Flag
-from tomomet._mosaic.pooling import SHARED, CellEstimates, Grouping, blend_stacks, window_overlap_factor
+from tomomet._mosaic.pooling import (
+    SHARED_VARIANCE_FRACTION,
+    CellEstimates,
+    Grouping,
+    blend_stacks,
+    window_overlap_factor,
+)
 from tomomet._mosaic.site_grid import choose_site_grid
 
 MANUAL = Path(__file__).parents[2] / "docs/sites.md"
@@ -109,7 +115,7 @@ def test_a_coarse_grid_averages_all_pixels_but_not_what_they_share(tmp_path):
     full = mosaic.looks.values > 50 * 95
     assert np.nansum(mosaic.looks) == pytest.approx(50 * 200**2, rel=0.001)
     assert rms(mosaic.mean_height.values[full]) == pytest.approx(0.1, rel=0.15)
-    shared = SHARED["mean_height"]
+    shared = SHARED_VARIANCE_FRACTION["mean_height"]
     np.testing.assert_allclose(mosaic.mean_height_std.values[full], np.sqrt(shared + (1 - shared) / 100), rtol=0.03)
 
 

@@ -79,7 +79,7 @@ def test_cube_forest_maps_and_their_flags(tmp_path, monkeypatch, in_memory):
     about = {"long_name": "power at each height", "units": "1", "datum": "the ground"}
     maps["tomogram"] = code.transpose("polarization", "height", *PLANE).assign_attrs(about)
     maps["tomogram"].encoding["preferred_chunks"] = {"azimuth": 7, "range": 20}
-    monkeypatch.setattr(resampling, "BLOCK", 16)
+    monkeypatch.setattr(resampling, "BLOCK_SIDE", 16)
     maps = maps.assign(
         canopy_height=maps["spread"],
         ground_elevation=maps["spread"].assign_attrs(long_name="ground", units="m"),
@@ -154,8 +154,8 @@ def spread_raster(folder):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(resampling, "BLOCK", 16)
-    monkeypatch.setattr(resampling, "PATCH", 32)
+    monkeypatch.setattr(resampling, "BLOCK_SIDE", 16)
+    monkeypatch.setattr(resampling, "LOOKUP_SIDE", 32)
 
 
 @pytest.mark.parametrize(
@@ -198,7 +198,7 @@ def test_any_straight_swath_has_no_holes_seams_or_smear(tmp_path_factory, shape,
     swath = Swath(shape, steps, heading=heading, shear=shear)
     folder = tmp_path_factory.mktemp("swath")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(resampling, "BLOCK", 16)
+        patch.setattr(resampling, "BLOCK_SIDE", 16)
         write_geotiffs(swath.maps, folder)
     swath.check(folder)
 

@@ -27,7 +27,7 @@ def numbered(shape, chunk=(256, 256)):
 def test_sample_is_bounded_and_spans_the_scene(rows, columns, chunk):
     sampled = read_sample(numbered((rows, columns), chunk), ["mean_height", "spread"])
     indices = sampled.maps["mean_height"].values[:, 0], sampled.maps["spread"].values[0]
-    assert sampled.pixels <= sample.KEPT
+    assert sampled.pixels <= sample.MAX_SAMPLE_PIXELS
     assert np.prod([np.unique(index // step).size for index, step in zip(indices, chunk, strict=True)]) <= 64
     for index, axis, size in zip(indices, PLANE, (rows, columns), strict=True):
         assert np.array_equal(index, sampled.maps[axis])

@@ -31,7 +31,7 @@ def maps(tmp_path_factory):
 
 @pytest.mark.parametrize(("max_pixels", "shown"), [(500, slice(None)), (15, slice(None, None, 3))])
 def test_slice_shows_the_layer_under_its_mean_height(maps, monkeypatch, max_pixels, shown):
-    monkeypatch.setattr(slices, "MOST_PIXELS", max_pixels)
+    monkeypatch.setattr(slices, "MAX_LINE_PIXELS", max_pixels)
     axes = tomomet.plot(maps, "slice", line=2).axes[0]
     profiles = axes.images[0].get_array()
     _, _, low, high = axes.images[0].get_extent()

@@ -11,12 +11,18 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from pyproj import Proj
 
-from tomomet._estimators.instrument import Place
+from tomomet._estimators.instrument import PixelInputs
 from tomomet._output.report import view
 from tomomet._output.report.explorer import pack
 from tomomet._pipeline import kept_covariances
 from tomomet._pipeline.grid import Axis, Grid
-from tomomet._pipeline.kept_covariances import FEWEST_PIXELS, MOST_PIXELS, keep_pixels, kept_in, read_kept
+from tomomet._pipeline.kept_covariances import (
+    MAX_LATTICE_PIXELS,
+    MIN_LATTICE_PIXELS,
+    encode_covariance_sample,
+    is_in_sample,
+    read_covariance_sample,
+)
 from tomomet._store.files import open_files
 
 PLANE = ("azimuth", "range")
@@ -74,8 +80,8 @@ def test_packed_numbers_keep_their_unit(values, unit):
 @pytest.mark.parametrize("tracks", [7, 128])
 @pytest.mark.parametrize("shape", [(1038, 438), (1, 90_000), (29_660, 2), (60, 50)])
 def test_kept_pixels_are_few_and_near_every_place(shape, tracks):
-    chosen = kept_in(shape, tracks, slice(0, shape[0]), slice(0, shape[1]))
-    most = MOST_PIXELS if tracks == 7 else FEWEST_PIXELS
+    chosen = is_in_sample(shape, tracks, slice(0, shape[0]), slice(0, shape[1]))
+    most = MAX_LATTICE_PIXELS if tracks == 7 else MIN_LATTICE_PIXELS
     assert min(chosen.size, most / 4) <= chosen.sum() <= 2.2 * most
     for axis in (0, 1):
         gaps = np.diff(np.flatnonzero(chosen.sum(axis=axis)), prepend=-1, append=shape[1 - axis])
@@ -83,7 +89,7 @@ def test_kept_pixels_are_few_and_near_every_place(shape, tracks):
 
 
 def test_what_is_kept_does_not_depend_on_the_tiles(tmp_path, monkeypatch):
-    monkeypatch.setattr(kept_covariances, "MOST_PIXELS", FEWEST_PIXELS)
+    monkeypatch.setattr(kept_covariances, "MAX_LATTICE_PIXELS", MIN_LATTICE_PIXELS)
     random = np.random.default_rng(0)
     halves = random.normal(size=(70, 50, 3, 3)) + 1j * random.normal(size=(70, 50, 3, 3))
     covariance, kz = halves + halves.conj().mT, random.normal(size=(1, 50, 3))
@@ -92,8 +98,10 @@ def test_what_is_kept_does_not_depend_on_the_tiles(tmp_path, monkeypatch):
         grid, files = Grid(Axis(70, 1, 1, tile[0]), Axis(50, 1, 1, tile[1])), open_files(tmp_path / str(tile))
         for index in grid.tiles():
             rows, columns = grid.pixels_of(index)
-            files.write(keep_pixels(grid, index, covariance[rows, columns], Place(kz[:, columns], {}, None)))
-        found.append(read_kept(files))
+            files.write(
+                encode_covariance_sample(grid, index, covariance[rows, columns], PixelInputs(kz[:, columns], {}, None))
+            )
+        found.append(read_covariance_sample(files))
     np.testing.assert_array_equal(found[0].pixels, found[1].pixels)
     np.testing.assert_allclose(found[1].covariance, covariance[*found[1].pixels.T], atol=1e-5)
     np.testing.assert_allclose(found[1].place.kz, kz[0, found[1].pixels[:, 1]], atol=1e-6)

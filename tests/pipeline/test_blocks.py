@@ -13,7 +13,7 @@ from zarr.storage import LocalStore
 import tomomet
 from tomomet._config.campaign import Campaign
 from tomomet._errors import InputError
-from tomomet._lazy import lazy, positions, take, update_storage, with_blocks
+from tomomet._lazy import index_array, lazy_variable, take, update_storage, with_block_sizes
 from tomomet._pipeline import blocks, memory, workers
 from tomomet._pipeline.blocks import BlockReader
 from tomomet._pipeline.grid import Axis, Grid
@@ -31,12 +31,14 @@ def test_windows_are_right_and_with_room_each_block_is_read_once(rows, columns, 
     reads = collections.Counter()
 
     def read(*window):
-        numbers = [np.unique((positions(w) + o) // b) for w, o, b in zip(window, origin, block, strict=True)]
+        numbers = [np.unique((index_array(w) + o) // b) for w, o, b in zip(window, origin, block, strict=True)]
         reads.update((row, column) for row in numbers[0] for column in numbers[1])
         return take(image, *window)
 
     dims = ("azimuth", "range")
-    variable = with_blocks(lazy(dims, image.shape, image.dtype, read), dict(zip(dims, block, strict=True)))
+    variable = with_block_sizes(
+        lazy_variable(dims, image.shape, image.dtype, read), dict(zip(dims, block, strict=True))
+    )
     update_storage(variable, origin=dict(zip(dims, origin, strict=True)))
     windows = [[axis.samples_of(axis.pixels_of(tile)) for tile in range(axis.tiles)] for axis in grid]
     tiles = random.sample(grid.tiles(), len(grid.tiles()))

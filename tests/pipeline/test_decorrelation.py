@@ -11,7 +11,7 @@ from support.campaigns import assert_identical_maps, read_maps, write_campaign, 
 from typer.testing import CliRunner
 
 import tomomet
-from scripts.known_answers.scenes import FADING, MAPS, scores, simulate
+from scripts.known_answers.scenes import DECORRELATING, MAPS, scores, simulate
 from tomomet._cli.app import app
 from tomomet._config.campaign import MultilookSettings
 from tomomet._estimators.instrument import Instrument
@@ -21,7 +21,7 @@ from tomomet._readers.stack.layout import conform
 from tomomet._simulation.landscape import Landscape
 
 LAND = Landscape(7, heights=(20, 42), clearings=False)
-STEADY = replace(FADING, fading=1e9)
+STEADY = replace(DECORRELATING, decorrelation_days=1e9)
 
 
 @cache
@@ -36,11 +36,11 @@ def measure(stack):
 
 
 def test_each_region_has_its_own_rate_whatever_the_phase_errors():
-    stack = xr.concat([scene(FADING).stack, scene(STEADY).stack], "azimuth")
+    stack = xr.concat([scene(DECORRELATING).stack, scene(STEADY).stack], "azimuth")
     stack["slc"] = stack["slc"] * xr.DataArray(np.exp(1j * np.arange(7) ** 2).astype("c8"), dims="track")
     decorrelation, text = measure(stack)
-    assert 0.5 < decorrelation.rate[0, 0] * FADING.fading < 1.2  # It errs on the low side.
-    assert decorrelation.rate[1, 0] < 0.15 / FADING.fading
+    assert 0.5 < decorrelation.rate[0, 0] * DECORRELATING.decorrelation_days < 1.2  # It errs on the low side.
+    assert decorrelation.rate[1, 0] < 0.15 / DECORRELATING.decorrelation_days
     assert "by region" in text
     between, _ = DecorrelationMap.from_attrs(decorrelation.to_attrs()).at(np.array([0, 31.5, 63]), np.array([5]))
     np.testing.assert_allclose(
@@ -79,7 +79,7 @@ def test_neither_a_steady_canopy_nor_one_rainy_pass_is_taken_for_decorrelation(r
     ],
 )
 def test_it_says_why_it_cannot_be_measured(change, cause):
-    decorrelation, text = measure(change(scene(FADING).stack))
+    decorrelation, text = measure(change(scene(DECORRELATING).stack))
     assert decorrelation is None
     assert cause in text
 
@@ -87,7 +87,7 @@ def test_it_says_why_it_cannot_be_measured(change, cause):
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("decorrelation")
-    write_stack(folder / "stack.zarr", scene(FADING).stack)
+    write_stack(folder / "stack.zarr", scene(DECORRELATING).stack)
     keys = {"input": {"polarization": ["HV", "HH"]}, "multilook": {"window": (22, 4)}, "forest": {}}
     campaign = write_campaign(folder, compute={"tile": (32, 7)}, **keys)
     return SimpleNamespace(campaign=campaign, keys=keys, maps=read_maps(tomomet.run(campaign).path))
@@ -98,13 +98,13 @@ def test_a_run_corrects_for_it_and_its_intervals_cover_the_truth(run):
     maps = run.maps.sel(polarization="HV")
     arrays = {name: maps[name].values for name in maps.data_vars}
     for name, limit in zip(MAPS, (1.7, 1.7, 1.3, 4), strict=True):
-        score = scores([(arrays, scene(FADING).truth)], name)
+        score = scores([(arrays, scene(DECORRELATING).truth)], name)
         assert score["rmse"] < limit
         assert score["usable"] > 0.9
-        assert 0.88 < score["held"] < 0.995
+        assert 0.88 < score["coverage"] < 0.995
         assert abs(score["bias"]) < 1
     np.testing.assert_array_equal(maps["ground_elevation"], maps["surface"] + maps["ground_height"])
-    surface = scene(FADING).stack["surface"].coarsen(azimuth=22, range=4).mean()
+    surface = scene(DECORRELATING).stack["surface"].coarsen(azimuth=22, range=4).mean()
     np.testing.assert_allclose(maps["surface"], surface, atol=0.3)
     assert maps.attrs["dates"] == ["2026-05-01", "2026-05-19"]
 
@@ -118,12 +118,14 @@ def test_a_run_corrects_for_it_and_its_intervals_cover_the_truth(run):
 def test_no_map_depends_on_the_tiles(run):
     other = write_campaign(run.campaign.parent, compute={"tile": (13, 20)}, **run.keys)
     assert_identical_maps(read_maps(tomomet.run(other, overwrite=True).path), run.maps)
-    lazy = tomomet.process(scene(FADING).stack.chunk(range=50), window=(22, 4), tile=(32, 7), forest=True).compute()
+    lazy = tomomet.process(
+        scene(DECORRELATING).stack.chunk(range=50), window=(22, 4), tile=(32, 7), forest=True
+    ).compute()
     for name in ("ground_height", "canopy_height", "canopy_height_std"):
         np.testing.assert_array_equal(lazy[name], run.maps[name])
 
 
 def test_it_can_be_turned_off():
-    maps = tomomet.process(scene(FADING).stack, window=(22, 4), calibration={"decorrelation": "none"})
+    maps = tomomet.process(scene(DECORRELATING).stack, window=(22, 4), calibration={"decorrelation": "none"})
     assert "fading" not in maps.attrs
     assert "calibration.decorrelation is none" in maps.attrs["corrections"]

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from tomomet import TomometError
 from tomomet._errors import EmptyAreaError
-from tomomet._lazy import lazy
+from tomomet._lazy import lazy_variable
 from tomomet._readers.stack import area
 from tomomet._readers.stack.area import crop_to_area, crop_to_pixels
 from tomomet._readers.stack.layout import arrange
@@ -86,7 +86,10 @@ def test_little_of_the_geolocation_is_read():
         return 1 + slope * 6e-5 * row + 2e-4 * column
 
     slc = np.broadcast_to(np.complex64(1), (3, 200_000, 1300))
-    where = {n: lazy(PLANE, slc.shape[1:], float, partial(read, s)) for n, s in (("longitude", -0.2), ("latitude", 1))}
+    where = {
+        n: lazy_variable(PLANE, slc.shape[1:], float, partial(read, s))
+        for n, s in (("longitude", -0.2), ("latitude", 1))
+    }
     stack = arrange(xr.Dataset({"slc": (("track", *PLANE), slc), "kz": ("track", [0, 1, 2]), **where}), "stack")
     part = crop_to_area(stack, [-0.1, 7.1, -0.05, 7.15])
     assert 0 < part.sizes["azimuth"] < 2000

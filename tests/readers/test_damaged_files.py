@@ -17,7 +17,7 @@ from support.small_stacks import KZ, write_each, write_raster
 from scripts.known_answers.l1c_writer import BASELINES, Scene, write_l1c_stack
 from tomomet import TomometError, open_stack
 from tomomet._errors import UnreadableError
-from tomomet._lazy import arranged, combined, joined, lazy, load, try_load
+from tomomet._lazy import lazy_concatenation, lazy_elementwise, lazy_variable, load, try_load, with_axes_and_dtype
 from tomomet._readers.files import arrays, rasters
 from tomomet._readers.files.folders import File
 from tomomet._readers.formats import fsar, matlab, netcdf, raster_headers, uavsar, zarr_store
@@ -112,7 +112,7 @@ def write_biomass(folder, zipped=None):
 def write_biomass_cuts(folder):
     write_biomass(folder)
     for path in list(folder.rglob("*.tiff")):
-        directory, content = cuts.directory_of(File(str(path))), path.read_bytes()
+        directory, content = cuts.read_file_directory(File(str(path))), path.read_bytes()
         start, stop = directory.spans().reshape(-1, 2)[0]
         with path.with_name(f"{path.stem}_cut.tiff").open("wb") as cut:
             cuts.write_cut(cut, directory, len(content), [(0, content[start:stop])], -9999)
@@ -275,7 +275,7 @@ def test_a_damaged_file_that_xarray_or_dask_reads_gives_a_clear_error(tmp_path):
     (tmp_path / "stack.zarr/kz/0.0.0").write_bytes(b"damaged")
     for chunks in (None, {}):
         kz = xr.open_zarr(tmp_path / "stack.zarr", chunks=chunks, consolidated=False).variables["kz"]
-        for variable in (kz, combined(np.negative, IMAGE, kz.dtype, kz), joined("track", [kz, kz])):
+        for variable in (kz, lazy_elementwise(np.negative, IMAGE, kz.dtype, kz), lazy_concatenation("track", [kz, kz])):
             with pytest.raises(UnreadableError):
                 load(variable)
             assert try_load(variable, {}) is None
@@ -288,17 +288,17 @@ def bug(*_arguments, **_options):
 @pytest.mark.parametrize(
     ("kind", "module", "function"),
     [
-        ("zarr 3", zarr_store, "decoded"),
-        ("netCDF 4", netcdf, "decoded"),
+        ("zarr 3", zarr_store, "decode_stored_array"),
+        ("netCDF 4", netcdf, "decode_stored_array"),
         ("netCDF 4", arrays, "take"),
-        ("MATLAB 5", matlab, "_cells"),
-        ("MATLAB 7.3", matlab, "_cells"),
-        ("MATLAB series", matlab, "_from_whole"),
+        ("MATLAB 5", matlab, "_join_cells"),
+        ("MATLAB 7.3", matlab, "_join_cells"),
+        ("MATLAB series", matlab, "_arrays_in_loaded_value"),
         ("MATLAB series", matlab, "take"),
         ("GeoTIFF", rasters, "check_complete"),
         ("GeoTIFF", rasters, "take"),
         ("GAMMA", raster_headers, "raw"),
-        ("F-SAR", fsar, "flattened"),
+        ("F-SAR", fsar, "apply_flattening"),
         ("UAVSAR", uavsar, "blank_dem_voids"),
         ("UAVSAR", arrays, "take"),
         ("BIOMASS", pixels, "Nodes"),
@@ -313,14 +313,14 @@ def test_a_bug_in_a_reader_comes_out_as_itself(tmp_path, monkeypatch, kind, modu
 
 
 def test_a_bug_passes_through_every_way_of_combining_variables():
-    faulty = lazy(("azimuth", "range"), (3, 4), np.float32, bug)
+    faulty = lazy_variable(("azimuth", "range"), (3, 4), np.float32, bug)
     chunked = xr.Variable(faulty.dims, da.zeros(faulty.shape))
     for variable in (
         faulty[1:, [0, 3]],
         faulty.transpose(),
-        arranged(faulty, ("range", "azimuth"), np.float64),
-        joined("track", [faulty, faulty]),
-        combined(bug, chunked.dims, chunked.dtype, chunked),
+        with_axes_and_dtype(faulty, ("range", "azimuth"), np.float64),
+        lazy_concatenation("track", [faulty, faulty]),
+        lazy_elementwise(bug, chunked.dims, chunked.dtype, chunked),
     ):
         with pytest.raises(ZeroDivisionError):
             try_load(variable, {})

@@ -12,7 +12,7 @@ from support.small_stacks import KZ, SHAPE
 
 from tomomet import TomometError, open_stack
 from tomomet._findings import Code
-from tomomet._readers.files.dates import own_dates
+from tomomet._readers.files.dates import distinguishing_dates
 from tomomet._readers.guessing.track_names import in_time_order
 from tomomet._readers.stack.layout import conform
 
@@ -89,12 +89,12 @@ def test_mistakes_are_refused(tmp_path, keys, message):
 )
 def test_dates_are_read_in_any_usual_spelling(spelling):
     days = DAYS.tolist()
-    assert [found.date() for found in own_dates([date.strftime(day, spelling) for day in days])] == days
+    assert [found.date() for found in distinguishing_dates([date.strftime(day, spelling) for day in days])] == days
 
 
 @pytest.mark.parametrize("spelling", ["pass_{}", "SLC_{}_20151013", "16afrisr060{}", "00000{}", "orbit_01170{}9"])
 def test_other_numbers_are_no_dates(spelling):
-    assert own_dates([spelling.format(number) for number in range(7)]) is None
+    assert distinguishing_dates([spelling.format(number) for number in range(7)]) is None
 
 
 @pytest.mark.parametrize("spelling", ["%b%Y", "%Y_%B", "%d%b"])

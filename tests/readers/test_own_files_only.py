@@ -20,11 +20,11 @@ from support import small_stacks as small
 
 from tomomet import TomometError, open_stack
 from tomomet._analysis.references.columns import Reference
-from tomomet._analysis.references.matching import match
+from tomomet._analysis.references.matching import match_reference
 from tomomet._errors import FileError
 from tomomet._readers.files import folders
 from tomomet._readers.files.heights import open_heights
-from tomomet._readers.files.raster_links import NamesOthersError
+from tomomet._readers.files.raster_links import ForbiddenLinkError
 from tomomet._readers.files.rasters import lazy_raster
 from tomomet._readers.stack.outline import read_outline
 
@@ -87,7 +87,7 @@ def features(geometry=SQUARE, **more):
 
 
 def values(path):
-    return set(match(MAPS, Reference(str(path))).values)
+    return set(match_reference(MAPS, Reference(str(path))).values)
 
 
 @pytest.mark.parametrize(
@@ -392,7 +392,7 @@ def test_no_header_wrapper_or_side_file_leads_a_stack_to_a_url(tmp_path, server)
         (tmp_path / name).write_text(text)
     with_sides = [raster(tmp_path / name[:-4]).name for name in sides]
     for name in (*texts, label.name, channels.name, *with_sides, warped_by_geolocation(tmp_path, "remote.vrt")):
-        with pytest.raises(NamesOthersError, match=name):
+        with pytest.raises(ForbiddenLinkError, match=name):
             layer_of_stack(tmp_path, "incidence", name)
     assert not server.asked
 
@@ -407,7 +407,7 @@ def test_a_vrt_of_a_view_that_gdal_cannot_open_is_refused_at_opening(tmp_path):
 def test_a_header_may_not_name_other_files_under_another_ending(tmp_path):
     raster(tmp_path / "angle.tif")
     (tmp_path / translated_ers(tmp_path)).rename(tmp_path / "hidden.tif")
-    with pytest.raises(NamesOthersError, match=r"hidden\.tif.*Give it the ending \.ers"):
+    with pytest.raises(ForbiddenLinkError, match=r"hidden\.tif.*Give it the ending \.ers"):
         layer_of_stack(tmp_path, "incidence", "hidden.tif")
 
 

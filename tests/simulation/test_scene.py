@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from tomomet import TomometError
 from tomomet._cli.app import app
-from tomomet._estimators.instrument import Instrument, view_pixel
+from tomomet._estimators.instrument import Instrument, local_geometry
 from tomomet._simulation.echoes import Echoes, draw_ground_signature
 from tomomet._simulation.landscape import GroundLattice, Landscape, land_cover
 from tomomet._simulation.radar import Radar
@@ -106,7 +106,7 @@ def test_the_realistic_covariances_hold_the_true_maps_once_the_instrument_is_tak
     assert scene["slope"].std() > 2
     instrument = Instrument(True, False, scene.attrs["range_bandwidth"], scene.attrs["range_window"])
     terrain = {"incidence": scene["incidence"].values, "slope": scene["slope"].values}
-    kz, response, *_ = view_pixel(scene["kz"].values.T, terrain, instrument, np)
+    kz, response, *_ = local_geometry(scene["kz"].values.T, terrain, instrument, np)
     phasors = np.exp(
         1j * (np.moveaxis(scene["true_phase"].values, 0, -1) + kz * scene["true_ground_height"].values[..., None])
     )
@@ -149,7 +149,7 @@ def test_the_realistic_samples_have_the_true_powers_and_polarimetry(tmp_path):
 def test_the_samples_average_to_the_covariances():
     """The two are made apart: by imaging random echoes, and by summing what each scatterer adds to a product."""
     lattice = GroundLattice(np.arange(400) * 6.7, np.zeros(1))
-    radar = Radar(fading=20)
+    radar = Radar(decorrelation_days=20)
     echoes = Echoes(Landscape(1, stand_size=500), radar, lattice, range(30), np.random.default_rng(0))
     samples = echoes.images()[1].reshape(7, -1)
     expected = echoes.covariances()[1].mean((0, 1))

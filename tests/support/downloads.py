@@ -37,7 +37,7 @@ def killed_at(step, folder, words):
         if is_change and next(steps) == step:
             os.kill(os.getpid(), signal.SIGKILL)
 
-    cuts.LEAST = 0, 0
+    cuts.MIN_FETCHED_SHAPE = 0, 0
     sys.addaudithook(watch)
     assert "Next:" in command(*words)
 

@@ -6,8 +6,8 @@ from pyproj import Transformer
 
 from tomomet._config.campaign import MosaicSettings
 from tomomet._geo.footprint import find_footprint
-from tomomet._mosaic.build import Site, build_mosaic, choose_tile
-from tomomet._mosaic.placing import Member
+from tomomet._mosaic.build import Site, build_mosaic, choose_tile_shape
+from tomomet._mosaic.placing import MosaicMember
 from tomomet._mosaic.site_grid import choose_site_grid
 from tomomet._store.map_store import MapStore
 
@@ -79,11 +79,13 @@ def make_mosaic(folder, stacks, *, crs=None, spacing=None, area=None, tile=None,
     """Return the mosaic of some maps, named 0, 1 and so on, and the verdict on them."""
     footprints = [find_footprint(maps) for maps in stacks]
     members = [
-        Member(str(number), write_maps(folder / f"{number}.zarr", maps), footprints[number].heading, passes, number)
+        MosaicMember(
+            str(number), write_maps(folder / f"{number}.zarr", maps), footprints[number].heading, passes, number
+        )
         for number, maps in enumerate(stacks)
     ]
     grid = choose_site_grid(footprints, area, crs, spacing)
-    site = Site(members, grid, tile or choose_tile(grid, footprints, 0), area, MosaicSettings(**settings))
+    site = Site(members, grid, tile or choose_tile_shape(grid, footprints, 0), area, MosaicSettings(**settings))
     store = MapStore(str(folder / "site.zarr"))
     verdict = build_mosaic(store, site, {"settings": {"input": {}, "mosaic": settings or True}}, {}, folder / "scratch")
     store.finish(dates=["2026-05-01", "2026-05-19"])

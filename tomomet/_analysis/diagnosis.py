@@ -12,18 +12,26 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._analysis.sample import counted_flags, read_sample, split_polarizations
-from tomomet._analysis.tracks import LOW_GAIN, MOST_BAD, PHASE_ERROR, TrackFit, fit_tracks, rough_heights, to_coherence
+from tomomet._analysis.sample import flags_in_site, read_sample, split_polarizations
+from tomomet._analysis.tracks import (
+    MAX_BAD_TRACKS,
+    MAX_TRACK_PHASE_ERROR,
+    MIN_TRACK_GAIN,
+    TrackFit,
+    fit_tracks,
+    rough_heights,
+    to_coherence,
+)
 from tomomet._estimators.geometry import default_height_range, height_of_ambiguity, vertical_resolution
 from tomomet._findings import Code, Finding, Severity, correction_warnings, notes_of
-from tomomet._lazy import spread_out
+from tomomet._lazy import midpoint_indices
 from tomomet._maps import Flag
-from tomomet._store.contents import FLAG_TABLES, HARMLESS
+from tomomet._store.contents import FLAG_TABLES, HARMLESS_FLAGS
 from tomomet._store.upgrading import release_of
 
-JUDGED = ["mean_height", "spread", "surface", "looks", "mask", *FLAG_TABLES]
+DIAGNOSIS_MAPS = ["mean_height", "spread", "surface", "looks", "mask", *FLAG_TABLES]
 """The maps that a diagnosis needs a sample of."""
-CORRECTIONS = {
+CORRECTION_TITLES = {
     "slope": "Slope",
     "range_response": "Range response",
     "phase": "Phase and gain",
@@ -67,14 +75,14 @@ class Diagnosis(NamedTuple):
 
     warnings: list[Finding]
     """Each starts with a headline and a colon, if it has one."""
-    unjudged: list[Finding]
+    unchecked: list[Finding]
     """What could not be checked, and why. Each text is a phrase that starts with the thing, such as "the sign"."""
 
 
 def diagnose_maps(maps: xr.Dataset, survey: xr.Dataset) -> Diagnosis:
     """Return the diagnosis that the report would give of the maps of one stack."""
     layers = split_polarizations(maps)
-    samples = {name: read_sample(layer, JUDGED, 1 / len(layers)).maps for name, layer in layers.items()}
+    samples = {name: read_sample(layer, DIAGNOSIS_MAPS, 1 / len(layers)).maps for name, layer in layers.items()}
     return diagnose(samples, survey, survey_tracks(survey))
 
 
@@ -143,7 +151,7 @@ def _coherent_pixels(survey: xr.Dataset) -> tuple[NDArray[Any], NDArray[Any]]:
     is_coherent = np.isfinite(coherence).all(axis=(1, 2)) & (coherence.max(axis=(1, 2)) > MIN_PEAK_COHERENCE)
     usable = np.flatnonzero(is_coherent & (np.ptp(kz, axis=1) > 0))
     max_pixels = max(MAX_COVARIANCE_ENTRIES // survey.sizes["track"] ** 2, MIN_SURVEY_PIXELS)
-    chosen = usable[spread_out(usable.size, max_pixels)]
+    chosen = usable[midpoint_indices(usable.size, max_pixels)]
     return covariance[chosen], kz[chosen]
 
 
@@ -225,7 +233,7 @@ def _check_heights(maps: xr.Dataset, survey: xr.Dataset, rough: NDArray[np.float
     if is_too_narrow:
         return _describe_narrow_range(height_range, max(share_at_edge, share_outside), rough)
     if not heights.size:
-        commonest = _describe_commonest_flag(counted_flags(maps, "flags"), "flags")
+        commonest = _describe_commonest_flag(flags_in_site(maps, "flags"), "flags")
         return Finding(Code.NO_HEIGHTS, f"No pixel that was sampled has a height: {commonest}")
     return None
 
@@ -272,7 +280,7 @@ def _check_flags(maps: xr.Dataset, name: str) -> Finding | None:
     """Return a warning if many pixels have a harmful flag in the map of flags with this name."""
     if name not in maps:
         return None
-    flags = counted_flags(maps, name) & ~np.uint16(HARMLESS[name])
+    flags = flags_in_site(maps, name) & ~np.uint16(HARMLESS_FLAGS[name])
     flags = flags[(flags & UNOBSERVED_FLAGS) == 0]
     population = "with data"
     with_signal = flags[(flags & Flag.NO_SIGNAL) == 0]
@@ -329,14 +337,14 @@ def _tracks_disagree_widely(fit: TrackFit) -> bool:
 
     Two tracks may well be decorrelated. One has the wrong phase only if the others agree without it.
     """
-    misfits = (fit.gain < LOW_GAIN) | (np.abs(fit.phase) > PHASE_ERROR)
-    if max(len(fit.bad), misfits.sum()) >= MOST_BAD:
+    misfits = (fit.gain < MIN_TRACK_GAIN) | (np.abs(fit.phase) > MAX_TRACK_PHASE_ERROR)
+    if max(len(fit.bad), misfits.sum()) >= MAX_BAD_TRACKS:
         return True
     if not fit.bad:
         return False
     other_phases = np.nan_to_num(np.delete(fit.phase, fit.bad))
     scatter = np.sqrt(np.mean(other_phases**2))
-    if (fit.gain[fit.bad] < LOW_GAIN).all():
+    if (fit.gain[fit.bad] < MIN_TRACK_GAIN).all():
         return scatter > 2 * MAX_PHASE_SCATTER
     return len(fit.bad) > 1 or scatter > MAX_PHASE_SCATTER
 
@@ -352,7 +360,7 @@ def _describe_disagreement(was_calibrated: bool) -> Finding:
 
 
 def _describe_bad_track(fit: TrackFit, track: int, name: str) -> Finding:
-    if np.abs(fit.phase[track]) > PHASE_ERROR and fit.gain[track] >= LOW_GAIN:
+    if np.abs(fit.phase[track]) > MAX_TRACK_PHASE_ERROR and fit.gain[track] >= MIN_TRACK_GAIN:
         fault = (
             f"its phase is {np.degrees(fit.phase[track]):+.0f} degrees from what the other tracks predict. "
             "Check its kz, then set calibration.method: self or leave it out with input.tracks."

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._analysis.profiles import Profiles, Seen, make_profiles, values_at
+from tomomet._analysis.profiles import CorrectedSample, Profiles, make_profiles, read_map_values
 from tomomet._analysis.sample import choose_polarization, positions_at, read_pixels, split_polarizations
 from tomomet._analysis.slices import Cut, InputUnavailableError, read_lines
 from tomomet._errors import TomometError
@@ -22,8 +22,8 @@ from tomomet._geo.positions import describe_bounds, is_located
 from tomomet._geo.resampling import find_pixels
 from tomomet._maps import PIXELS, StackStatus
 from tomomet._paths import is_url
-from tomomet._pipeline.kept_covariances import MOST_PIXELS, Kept, read_kept
-from tomomet._pipeline.survey import Windows, correct_windows
+from tomomet._pipeline.kept_covariances import MAX_LATTICE_PIXELS, CovarianceSample, read_covariance_sample
+from tomomet._pipeline.survey import WindowCovariances, correct_windows
 from tomomet._store.contents import is_mosaic, is_usable
 from tomomet._store.files import open_files
 from tomomet._store.opening import open_calibration, open_maps
@@ -43,12 +43,12 @@ class _UsedStack(NamedTuple):
     """The mosaic adds this to the stack's heights, in metres."""
 
 
-def read_corrected_sample(store: StorePath, maps: xr.Dataset) -> Seen | None:
+def read_corrected_sample(store: StorePath, maps: xr.Dataset) -> CorrectedSample | None:
     """Return the covariances that the run of one stack kept, with its corrections made, or None if it kept none.
 
     `maps` are those of the store's first polarisation.
     """
-    uncorrected = read_kept(open_files(store))
+    uncorrected = read_covariance_sample(open_files(store))
     return None if uncorrected is None else _correct_sample(store, maps, uncorrected)
 
 
@@ -57,11 +57,11 @@ def mosaic_profiles(store: StorePath, maps: xr.Dataset) -> dict[str, Profiles]:
 
     The mosaic is divided into square blocks. Each block takes one profile, from the first stack that is usable there.
     """
-    block_side = math.ceil(math.sqrt(max(maps.attrs["counted_pixels"], 1) / MOST_PIXELS))
+    block_side = math.ceil(math.sqrt(max(maps.attrs["counted_pixels"], 1) / MAX_LATTICE_PIXELS))
     is_taken = np.zeros([math.ceil(maps.sizes[axis] / block_side) for axis in PIXELS], bool)
     by_stack = {}
     for stack in _used_stacks(store, maps, polarization=None):
-        uncorrected = read_kept(open_files(stack.store))
+        uncorrected = read_covariance_sample(open_files(stack.store))
         if uncorrected is None:
             continue
         pixels = find_pixels(maps, positions_at(stack.maps, uncorrected.pixels))
@@ -88,7 +88,7 @@ def profiles_at(store: StorePath, polarization: str | None, at: Sequence[float])
     pixel = _find_pixel(maps, at)
     by_stack = {}
     if is_mosaic(maps):
-        values = values_at(maps, pixel)
+        values = read_map_values(maps, pixel)
         for stack in _used_stacks(store, maps, polarization):
             stack_pixel = find_pixels(stack.maps, np.array(at, float).reshape(2, 1))
             if stack_pixel[0, 0] >= 0:
@@ -104,20 +104,20 @@ def profiles_at(store: StorePath, polarization: str | None, at: Sequence[float])
     return by_stack
 
 
-def _correct_sample(store: StorePath, maps: xr.Dataset, uncorrected: Kept) -> Seen:
+def _correct_sample(store: StorePath, maps: xr.Dataset, uncorrected: CovarianceSample) -> CorrectedSample:
     """Return the covariances with the run's corrections made. `maps` are those of the store's first polarisation."""
     screens = open_calibration(store)
     gain = None if screens is None else screens["gain"].values
     instrument = Instrument(**maps.attrs.get("instrument", {}))
     pixels, covariance, inputs = uncorrected
-    windows = Windows(covariance[None], np.ones(1, np.int32), inputs.kz, inputs.terrain)
+    windows = WindowCovariances(covariance[None], np.ones(1, np.int32), inputs.kz, inputs.terrain)
     corrected = correct_windows(windows, instrument, inputs.phase, gain)
-    return Seen(pixels, corrected.covariance[0], corrected.kz, values_at(maps, pixels))
+    return CorrectedSample(pixels, corrected.covariance[0], corrected.kz, read_map_values(maps, pixels))
 
 
 def _with_values_of(maps: xr.Dataset, by_stack: dict[str, Profiles]) -> dict[str, Profiles]:
     """Return the profiles with the values of `maps` at their pixels, which are read for all stacks at once."""
-    values = values_at(maps, np.concatenate([profiles.pixels for profiles in by_stack.values()]))
+    values = read_map_values(maps, np.concatenate([profiles.pixels for profiles in by_stack.values()]))
     with_values = {}
     start = 0
     for stack, profiles in by_stack.items():

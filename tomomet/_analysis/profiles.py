@@ -28,7 +28,7 @@ NO_PROFILE_FLAGS = Flag.NO_DATA | Flag.FEW_SAMPLES | Flag.LAYOVER_OR_SHADOW
 METHOD_LABELS = {"capon": "Capon", "beamforming": "Beamforming"}
 
 
-class Seen(NamedTuple):
+class CorrectedSample(NamedTuple):
     """The covariances of some pixels in one polarisation, with the run's corrections made."""
 
     pixels: NDArray[np.intp]
@@ -63,12 +63,12 @@ class Profiles(NamedTuple):
     """This is a key of `METHOD_LABELS`."""
 
 
-def values_at(maps: xr.Dataset, pixels: NDArray[np.intp]) -> dict[str, NDArray[Any]]:
+def read_map_values(maps: xr.Dataset, pixels: NDArray[np.intp]) -> dict[str, NDArray[Any]]:
     """Return the values (pixel,) of the maps that go with a profile, at the rows and columns (pixel, 2)."""
     return {name: read_pixels(maps[name], pixels) for name in MAPS_BESIDE_PROFILES if name in maps}
 
 
-def make_profiles(sample: Seen, follow: bool = False) -> Profiles:
+def make_profiles(sample: CorrectedSample, follow: bool = False) -> Profiles:
     """Return the profiles of a sample, at heights that span what the maps found.
 
     With `follow`, the heights are shifted for each pixel whose mean height lies near their ends or beyond.
@@ -91,7 +91,7 @@ def make_profiles(sample: Seen, follow: bool = False) -> Profiles:
     return Profiles(sample.pixels, sample.maps, heights, shift, power, method)
 
 
-def _choose_heights(sample: Seen) -> NDArray[np.float64]:
+def _choose_heights(sample: CorrectedSample) -> NDArray[np.float64]:
     """Return heights that hold the layers of all but the highest and lowest 3 % of the usable pixels."""
     maps = sample.maps
     mean = maps["mean_height"]
@@ -109,7 +109,7 @@ def _choose_heights(sample: Seen) -> NDArray[np.float64]:
     return np.linspace(np.percentile(low[counted], 3) - margin, np.percentile(high[counted], 97) + margin, HEIGHT_COUNT)
 
 
-def _choose_method(sample: Seen) -> str:
+def _choose_method(sample: CorrectedSample) -> str:
     looks = sample.maps.get("looks", np.empty(0))
     looks = looks[np.isfinite(looks)]
     has_few_looks = looks.size > 0 and np.median(looks) < MIN_CAPON_LOOKS_PER_TRACK * sample.kz.shape[-1]

@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._geo.positions import Coordinates, is_on_map_grid, map_grid_positions, valid_positions
-from tomomet._lazy import is_in_memory, spread_out
+from tomomet._lazy import is_in_memory, midpoint_indices
 from tomomet._maps import PIXELS
-from tomomet._store.contents import flags_of, is_mosaic
+from tomomet._store.contents import flag_map_name, is_mosaic
 
 CHUNK_COST = 256 * 256
 """Reading a smaller chunk takes about as long as reading one of this many pixels."""
 MAX_DECODED_PIXELS = 64 * CHUNK_COST
 """A sample decodes at most this many pixels of each map, at an effort of 1."""
-KEPT = 300_000
+MAX_SAMPLE_PIXELS = 300_000
 """A sample keeps at most this many pixels of each map."""
 READ_SIDE = 512
 """Scattered pixels are read in squares of whole chunks, of up to about this side."""
@@ -49,11 +49,11 @@ def read_sample(maps: xr.Dataset, names: list[str], effort: float = 1) -> MapSam
     chunks_to_read = _shrink(chunk_counts, max_chunks)
     decoded = []
     for size, side, count, to_read in zip(shape, chunk, chunk_counts, chunks_to_read, strict=True):
-        index = (spread_out(count, to_read)[:, None] * side + np.arange(side)).ravel()
+        index = (midpoint_indices(count, to_read)[:, None] * side + np.arange(side)).ravel()
         decoded.append(index[index < size])
-    sample_shape = _shrink([index.size for index in decoded], KEPT)
+    sample_shape = _shrink([index.size for index in decoded], MAX_SAMPLE_PIXELS)
     lattice = {
-        axis: index[spread_out(index.size, count)]
+        axis: index[midpoint_indices(index.size, count)]
         for axis, index, count in zip(PIXELS, decoded, sample_shape, strict=True)
     }
     return MapSample(maps.isel(lattice).load().assign_coords(lattice), math.prod(shape))
@@ -97,10 +97,10 @@ def split_polarizations(maps: xr.Dataset) -> dict[str, xr.Dataset]:
     return {str(name): maps.isel(polarization=index) for index, name in enumerate(maps["polarization"].values)}
 
 
-def layers_of(maps: xr.Dataset, name: str) -> dict[str, xr.Dataset]:
+def polarizations_of_map(maps: xr.Dataset, name: str) -> dict[str, xr.Dataset]:
     """Return the maps of each polarisation that the map `name` has. A forest map has one, without a name."""
     by_polarization = split_polarizations(maps)
-    is_forest_map = flags_of(name) == "forest_flags"
+    is_forest_map = flag_map_name(name) == "forest_flags"
     if is_forest_map or (len(by_polarization) > 1 and "polarization" not in maps[name].dims):
         return {"": next(iter(by_polarization.values()))}
     return by_polarization
@@ -116,15 +116,15 @@ def choose_polarization(maps: xr.Dataset, polarization: str | None) -> xr.Datase
     raise TomometError(f"The maps have no polarisation {polarization!r}. They have {available}.")
 
 
-def has_area(maps: xr.Dataset) -> bool:
+def has_site_mask(maps: xr.Dataset) -> bool:
     """Return whether the map ``mask`` marks the site: a study area, or the ground under a mosaic's stacks."""
     return "mask" in maps and bool(is_mosaic(maps) or maps.attrs["settings"]["input"].get("area"))
 
 
-def counted_flags(sample: xr.Dataset, name: str) -> NDArray[np.uint16]:
+def flags_in_site(sample: xr.Dataset, name: str) -> NDArray[np.uint16]:
     """Return a sample's flags (pixel), without the pixels outside the site."""
     flags = sample[name].values
-    return flags[sample["mask"].values > 0] if has_area(sample) else flags.ravel()
+    return flags[sample["mask"].values > 0] if has_site_mask(sample) else flags.ravel()
 
 
 def _shrink(shape: list[int], limit: int) -> list[int]:

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._analysis.profiles import Profiles, Seen, make_profiles, values_at
+from tomomet._analysis.profiles import CorrectedSample, Profiles, make_profiles, read_map_values
 from tomomet._analysis.sample import read_sample
 from tomomet._analysis.tracks import rough_heights
 from tomomet._config.campaign import Campaign, MultilookSettings, OutputSettings
@@ -26,7 +26,7 @@ from tomomet._estimators.instrument import Instrument
 from tomomet._estimators.options import Options
 from tomomet._findings import TomometWarning
 from tomomet._jit.devices import cpu
-from tomomet._lazy import spread_out
+from tomomet._lazy import midpoint_indices
 from tomomet._maps import PIXELS
 from tomomet._pipeline.calibration import screens_at
 from tomomet._pipeline.grid import Grid
@@ -46,7 +46,7 @@ MIN_RANGE_SLICE_COLUMNS = 8
 MIN_LINE_FILL = 0.6
 """A line that is cut by default has more than this share of the heights that the fullest line has."""
 
-MOST_PIXELS = 500
+MAX_LINE_PIXELS = 500
 """At most this many pixels of a line are read. Of a longer one, every n-th pixel is taken."""
 MIN_LINE_PIXELS = 64
 """At least this many pixels of a line are read, if it has them."""
@@ -88,7 +88,9 @@ class InputUnavailableError(TomometError):
     """The stack is no longer as the run found it."""
 
 
-def choose_cuts(maps: xr.Dataset, lines: Sequence[int] | None, most: int = 3, kept: Seen | None = None) -> list[Cut]:
+def choose_cuts(
+    maps: xr.Dataset, lines: Sequence[int] | None, most: int = 3, kept: CorrectedSample | None = None
+) -> list[Cut]:
     """Return the cuts along the azimuth `lines`, after refusing any that the maps do not have.
 
     If `lines` is None, return up to `most` cuts that have many heights, among the `kept` pixels if those are given.
@@ -107,7 +109,7 @@ def choose_cuts(maps: xr.Dataset, lines: Sequence[int] | None, most: int = 3, ke
     return [Cut("azimuth", int(line)) for line in dict.fromkeys(lines)]
 
 
-def kept_slices(kept: Seen, cuts: list[Cut]) -> list[Slice]:
+def kept_slices(kept: CorrectedSample, cuts: list[Cut]) -> list[Slice]:
     """Return the slices along these cuts, from the covariances that the run kept. The input is not needed."""
     slices = []
     for cut in cuts:
@@ -121,7 +123,7 @@ def read_slices(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) -
     return [Slice(cut, make_profiles(line)) for cut, line in zip(cuts, read_lines(maps, cuts, screens), strict=True)]
 
 
-def read_lines(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) -> list[Seen]:
+def read_lines(maps: xr.Dataset, cuts: list[Cut], screens: xr.Dataset | None) -> list[CorrectedSample]:
     """Return the input's corrected covariances along each cut through the maps of one polarisation.
 
     The `screens` are the store's self-calibration. It raises `InputUnavailableError` if the input has gone or changed.
@@ -154,7 +156,7 @@ def _check_lines(lines: Sequence[int], rows: int) -> None:
             )
 
 
-def _default_cuts(maps: xr.Dataset, count: int, kept: Seen | None) -> list[Cut]:
+def _default_cuts(maps: xr.Dataset, count: int, kept: CorrectedSample | None) -> list[Cut]:
     """Return up to `count` cuts along range. In a long and narrow scene, the first runs along azimuth."""
     rows, columns = (maps.sizes[axis] for axis in PIXELS)
     pixels = _pixels_with_heights(maps, kept)
@@ -166,7 +168,7 @@ def _default_cuts(maps: xr.Dataset, count: int, kept: Seen | None) -> list[Cut]:
     return cuts
 
 
-def _pixels_with_heights(maps: xr.Dataset, kept: Seen | None) -> NDArray[Any]:
+def _pixels_with_heights(maps: xr.Dataset, kept: CorrectedSample | None) -> NDArray[Any]:
     """Return the rows and columns (2, pixel) that have a height, among the `kept` pixels or in a sample of the maps."""
     if kept:
         return kept.pixels[np.isfinite(kept.maps["mean_height"])].T
@@ -179,13 +181,13 @@ def _fullest_lines(pixels: NDArray[Any], fixed: str, count: int) -> list[Cut]:
     """Return up to `count` cuts, spread over the axis `fixed`, that hold many of these pixels (2, pixel)."""
     lines, counts = np.unique(pixels[PIXELS.index(fixed)], return_counts=True)
     full_lines = lines[counts > MIN_LINE_FILL * counts.max(initial=0)]
-    return [Cut(fixed, int(line)) for line in full_lines[spread_out(full_lines.size, count)]]
+    return [Cut(fixed, int(line)) for line in full_lines[midpoint_indices(full_lines.size, count)]]
 
 
 class _InputLine(NamedTuple):
     """The input along one cut, with all that the estimator needs."""
 
-    sample: Seen
+    sample: CorrectedSample
     system_coherence: NDArray[np.float32] | None
     """The coherence (pixel, track, track) that baseline decorrelation leaves, if the run modelled that."""
 
@@ -227,7 +229,7 @@ def _read_line(stack: xr.Dataset, grid: Grid, maps: xr.Dataset, cut: Cut, screen
     tracks = stack.sizes["track"]
     pixels = cut.pixels(np.arange(along.start, along.stop, along.step))
     covariance = corrected.covariance.reshape(-1, tracks, tracks)
-    sample = Seen(pixels, covariance, corrected.kz.reshape(-1, tracks), values_at(maps, pixels))
+    sample = CorrectedSample(pixels, covariance, corrected.kz.reshape(-1, tracks), read_map_values(maps, pixels))
     if corrected.system_coherence is None:
         return _InputLine(sample, None)
     return _InputLine(sample, corrected.system_coherence.reshape(-1, tracks, tracks))
@@ -248,10 +250,10 @@ def _pixels_to_read(stack: xr.Dataset, grid: Grid, cut: Cut) -> slice:
         values_per_pixel = samples_across * along.stride * values_per_sample
         length = min(along.pixels, max(MAX_DECODED_VALUES // values_per_pixel, MIN_LINE_PIXELS))
         first = (along.pixels - length) // 2
-    return slice(first, first + length, math.ceil(length / MOST_PIXELS))
+    return slice(first, first + length, math.ceil(length / MAX_LINE_PIXELS))
 
 
-def _plainly_fits_maps(sample: Seen) -> bool:
+def _plainly_fits_maps(sample: CorrectedSample) -> bool:
     """Return whether the input's total power is that of the maps, and its phase centres are near their heights.
 
     If so, the estimator need not be compiled to tell that the input is the same.
@@ -276,7 +278,7 @@ def _reproduces_maps(line: _InputLine, attrs: Mapping[Any, Any]) -> bool:
     They need only come near those of another release, or of a run that corrected for temporal decorrelation.
     """
     with_height = np.flatnonzero(np.isfinite(line.sample.maps["mean_height"]))
-    chosen = with_height[spread_out(with_height.size, MAX_RECHECKED_PIXELS)]
+    chosen = with_height[midpoint_indices(with_height.size, MAX_RECHECKED_PIXELS)]
     sample = line.sample.where(chosen)
     system_coherence = None if line.system_coherence is None else line.system_coherence[chosen]
     options = Options(**attrs["settings"]["estimator"])

@@ -15,13 +15,13 @@ MAX_BASELINE_STEPS = 3.5
 """Pairs further apart than this many steps are too incoherent over forest to judge a track by."""
 MAX_BASELINE_MISMATCH = 0.25
 """Two pairs have like baselines if they differ by no more than this share of a step."""
-LOW_GAIN = 2 / 3
+MIN_TRACK_GAIN = 2 / 3
 """A track with less than this share of its expected coherence fits badly."""
-PHASE_ERROR = np.radians(25)
+MAX_TRACK_PHASE_ERROR = np.radians(25)
 """A track whose phase is further than this from the expected one fits badly."""
 MIN_TRACKS_FOR_PHASE = 5
 """With fewer tracks, a phase error could be on another one than it seems."""
-MOST_BAD = 3
+MAX_BAD_TRACKS = 3
 """The search stops when it has found this many bad tracks."""
 
 
@@ -68,7 +68,7 @@ def fit_tracks(covariance: NDArray, kz: NDArray) -> TrackFit:
     max_suspects = 4 if has_phases else 1
     bad: list[int] = []
     gains = _measure_gains(covariance, kz, bad)
-    while len(bad) < min((tracks - 1) // 2, MOST_BAD):
+    while len(bad) < min((tracks - 1) // 2, MAX_BAD_TRACKS):
         misfit = _track_misfit(gains, bad)
         if misfit.max() <= 1:
             break
@@ -155,8 +155,8 @@ def _disagreement(gains: NDArray[np.complex128]) -> float:
 
 def _track_misfit(gains: NDArray[np.complex128], ignored: list[int]) -> NDArray[np.float64]:
     """Return each track's loss of coherence or its phase error, over the limit. It is above 1 for a bad track."""
-    loss = (1 - np.abs(gains)) / (1 - LOW_GAIN)
-    misfit = np.nan_to_num(np.maximum(loss, np.abs(np.angle(gains)) / PHASE_ERROR))
+    loss = (1 - np.abs(gains)) / (1 - MIN_TRACK_GAIN)
+    misfit = np.nan_to_num(np.maximum(loss, np.abs(np.angle(gains)) / MAX_TRACK_PHASE_ERROR))
     misfit[ignored] = 0
     return misfit
 

@@ -34,10 +34,10 @@ def fetch(
     """Download what a study area needs of ESA's BIOMASS stacks. After any stop, the same command continues."""
     from tomomet._fetch import fetching
     from tomomet._fetch.catalogue import parse_dates
-    from tomomet._fetch.remote import megabytes
+    from tomomet._fetch.remote import format_size
     from tomomet._readers.stack.outline import parse_area
 
-    request = fetching.Request(parse_area(area), None if dates is None else parse_dates(dates), catalogue)
+    request = fetching.FetchRequest(parse_area(area), None if dates is None else parse_dates(dates), catalogue)
     folder = folder.expanduser()
     display = _DownloadDisplay()
     if only_list:
@@ -51,7 +51,7 @@ def fetch(
     finally:
         display.close()
     if is_done:
-        outcome = f"Downloaded {megabytes(display.all_bytes)}" if display.all_bytes else "Nothing more was needed"
+        outcome = f"Downloaded {format_size(display.all_bytes)}" if display.all_bytes else "Nothing more was needed"
         out.print(f"{outcome}. Next:\n  tomomet init {shell_argument(folder)} --area {shlex.quote(area)}")
 
 
@@ -97,7 +97,7 @@ class _DownloadDisplay:
 
     def advance(self, count: int) -> None:
         """Add `count` bytes to the progress of the task. Any thread may call this."""
-        from tomomet._fetch.remote import megabytes
+        from tomomet._fetch.remote import format_size
 
         with self._lock:
             size = self._task_size
@@ -108,7 +108,7 @@ class _DownloadDisplay:
             if bar := self._bar:
                 bar.advance(bar.task_ids[0], count)
             elif before < size and 4 * after // size > 4 * before // size:  # Another quarter is complete.
-                out.print(f"  {self._task}: {megabytes(min(after, size))} of {megabytes(size)}")
+                out.print(f"  {self._task}: {format_size(min(after, size))} of {format_size(size)}")
 
     def close(self) -> None:
         """End the progress bar, if there is one."""

@@ -6,7 +6,7 @@ import typer
 
 from tomomet._cli.console import out, print_warning
 from tomomet._errors import TomometError
-from tomomet._jit.cache_folder import keep_compilations
+from tomomet._jit.cache_folder import enable_compilation_cache
 
 
 def report(
@@ -39,7 +39,7 @@ def report(
     """Write one HTML page that shows the maps and warns of what looks wrong."""
     lines = None if slices is None else _parse_slices(slices)
     place = _parse_column_pair(reference_place) if reference_place else None
-    keep_compilations()
+    enable_compilation_cache()
     from tomomet._workflows.report import ReferenceOptions, report_on_store
 
     options = ReferenceOptions(reference_column or None, reference_map or None, place, reference_crs or None)

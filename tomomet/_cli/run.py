@@ -17,7 +17,7 @@ from rich.table import Table
 from tomomet._cli.console import EXIT_INTERRUPTED, err, out, print_error, print_warning
 from tomomet._errors import ChangedSettingsError, TomometError, with_message
 from tomomet._findings import TomometWarning
-from tomomet._jit.cache_folder import keep_compilations
+from tomomet._jit.cache_folder import enable_compilation_cache
 from tomomet._stages import Stage
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def run(
     ] = None,
 ) -> None:
     """Make the maps of each campaign file. After a stop, the same command continues."""
-    keep_compilations()
+    enable_compilation_cache()
     if len(campaigns) == 1:
         run_with_progress(campaigns[0], overwrite, changes or (), into)
         return

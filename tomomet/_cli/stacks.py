@@ -9,7 +9,7 @@ import typer
 
 from tomomet._cli.console import out, shell_argument
 from tomomet._errors import InputError, with_message
-from tomomet._jit.cache_folder import keep_compilations
+from tomomet._jit.cache_folder import enable_compilation_cache
 
 if TYPE_CHECKING:
     from tomomet._config.input import InputSettings
@@ -46,7 +46,7 @@ def inspect(
 
     Of several stacks, list them.
     """
-    keep_compilations()
+    enable_compilation_cache()
     from tomomet._config.loading import load_campaign
     from tomomet._workflows.inspection import describe_input
 
@@ -65,7 +65,7 @@ def init(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the campaign file if it exists.")] = False,
 ) -> None:
     """Write a commented campaign file for a stack, or for the mosaic of a folder of stacks, ready to run."""
-    keep_compilations()
+    enable_compilation_cache()
     from tomomet._workflows.first_campaign import check_target, write_first_campaign
 
     check_target(output, overwrite=overwrite)
@@ -88,7 +88,7 @@ def _input_settings(
     If an error in the block asks for a key, its message gains a line on how to give one on the command line.
     """
     from tomomet._config.input import InputSettings, StackListSettings
-    from tomomet._config.loading import load_campaign, parse_change, set_key, validate
+    from tomomet._config.loading import load_campaign, parse_change, set_key, validate_settings
 
     from_file = _is_campaign_file(path)
     values: dict[str, Any] = {"path": path}
@@ -106,7 +106,7 @@ def _input_settings(
         names, value = parse_change(change, "input")
         set_key(values, names[1:] or names, value)  # The first name is "input".
     model = StackListSettings if from_file and isinstance(values["path"], tuple) else InputSettings
-    settings = validate(model, values, "--set" if keys else path)
+    settings = validate_settings(model, values, "--set" if keys else path)
     try:
         yield settings
     except InputError as error:

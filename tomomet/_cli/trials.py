@@ -9,12 +9,12 @@ from rich.table import Column, Table
 from tomomet._cli.console import err, out
 from tomomet._cli.run import run_with_progress
 from tomomet._errors import TomometError
-from tomomet._jit.cache_folder import keep_compilations
+from tomomet._jit.cache_folder import enable_compilation_cache
 
 
 def demo(folder: Annotated[Path, typer.Argument(help="Where the demo's files go.")] = Path("tomomet-demo")) -> None:
     """Simulate a small forest, make its maps, and compare them with the truth."""
-    keep_compilations()
+    enable_compilation_cache()
     out.print(f"A simulated forest on hills, seen by 7 tracks in 3 polarisations, in {folder}")
     from tomomet._workflows.demo import measure_errors, prepare_demo, save_picture
 
@@ -85,7 +85,7 @@ def simulate(
 
 def check_gpu() -> None:
     """Compare the GPU's maps of a simulated tile with the CPU's, and print both speeds."""
-    keep_compilations()
+    enable_compilation_cache()
     from tomomet._jit.devices import describe_device, pick_device
     from tomomet._workflows.gpu_check import compare_devices
 

@@ -13,13 +13,13 @@ from tomomet._config.input import InputSettings, StackListSettings, Text
 from tomomet._config.section import SettingsGroup
 from tomomet._estimators.options import Method, Options
 
-LARGEST_WINDOW = 1024
+MAX_WINDOW_SIDE = 1024
 """The limit on each side of a multilook window, in samples."""
 MAX_TOMOGRAM_HEIGHTS = 1024
 OPTIONAL_SECTIONS = ("forest", "tomogram", "mosaic")
 """These sections turn their maps on by being there, even with no keys."""
 
-WindowSide = Annotated[int, Field(gt=0, le=LARGEST_WINDOW)]
+WindowSide = Annotated[int, Field(gt=0, le=MAX_WINDOW_SIDE)]
 Metres = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 

@@ -46,7 +46,7 @@ def check_bandwidth(hertz: float) -> float:
     return hertz
 
 
-def window_text(value: Any) -> str:
+def normalize_range_window(value: Any) -> str:
     """Return a range window spelled as ``none``, ``hamming A`` or ``kaiser BETA``, or raise `ValueError`."""
     match = re.fullmatch(r"([a-z]+)[\s:=,_(]*([0-9]*\.?[0-9]+)?\)?", str(value).strip().lower())
     name, number = match.groups() if match else ("", None)
@@ -70,7 +70,7 @@ AxisName = Annotated[
 IncidenceAngle = Annotated[float, Field(gt=0, lt=90)]
 
 
-class Parts(SettingsGroup):
+class ComplexParts(SettingsGroup):
     """Complex values that are stored as two real arrays."""
 
     real: Names | None = Field(None, description="The real part.")
@@ -85,7 +85,7 @@ class Parts(SettingsGroup):
         return self
 
 
-class Baselines(SettingsGroup):
+class BaselineGeometry(SettingsGroup):
     """The geometry from which kz is computed."""
 
     baselines: tuple[float, ...] = Field(description="The perpendicular baseline of each track, in metres.")
@@ -128,13 +128,13 @@ def _name_or_number(value: Any) -> str:
 
 
 ComplexSetting = Annotated[
-    Annotated[Names, Tag("<names>")] | Annotated[Parts, Tag("<keys>")],
+    Annotated[Names, Tag("<names>")] | Annotated[ComplexParts, Tag("<keys>")],
     Discriminator(_complex_form),
 ]
 KzSetting = Annotated[
     Annotated[Names, Tag("<names>")]
     | Annotated[tuple[float, ...], Tag("<numbers>")]
-    | Annotated[Baselines, Tag("<keys>")],
+    | Annotated[BaselineGeometry, Tag("<keys>")],
     Discriminator(_kz_form),
 ]
 AreaSetting = Annotated[
@@ -221,7 +221,7 @@ class InputSettings(SettingsGroup):
     range_bandwidth: Annotated[float, AfterValidator(check_bandwidth)] | None = Field(
         None, description="The processed range bandwidth, in Hz."
     )
-    range_window: Annotated[str, BeforeValidator(window_text)] | None = Field(
+    range_window: Annotated[str, BeforeValidator(normalize_range_window)] | None = Field(
         None, description="The weighting of the range spectrum: none, or as in hamming 0.75 or kaiser 2.5."
     )
     slc: ComplexSetting | None = Field(

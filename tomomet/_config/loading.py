@@ -15,7 +15,7 @@ from pydantic_core import ErrorDetails
 from tomomet._config.campaign import OPTIONAL_SECTIONS, SECTIONS, Campaign, ForestSettings
 from tomomet._config.text import parse_yaml, read_text
 from tomomet._errors import TomometError
-from tomomet._paths import is_url, locate
+from tomomet._paths import absolute_path, is_url
 
 MAX_BYTES = 256_000
 """The limit on a campaign file. One that lists three long paths for each of 128 tracks has about 60 kB."""
@@ -64,9 +64,9 @@ def load_campaign(
     content = _read_sections(path)
     for change in changes:
         _apply_change(content, *parse_change(change))
-    campaign = validate(Campaign, content, f"{path} with --set" if changes else str(path))
+    campaign = validate_settings(Campaign, content, f"{path} with --set" if changes else str(path))
     campaign = _with_absolute_paths(campaign, path.absolute().parent.resolve())
-    return campaign if into is None else _with_output_folder(campaign, locate(into))
+    return campaign if into is None else _with_output_folder(campaign, absolute_path(into))
 
 
 def _read_sections(path: Path) -> dict[str, Any]:
@@ -154,7 +154,7 @@ def _make_absolute(section: str, key: str, value: Any, folder: Path) -> Any:
         return tuple(_make_absolute(section, key, item, folder) for item in value)
     if not isinstance(value, str) or (key == "ground" and not ForestSettings(ground=value).raster):
         return value
-    path = locate(value, folder)
+    path = absolute_path(value, folder)
     if key == "surface" and not os.path.exists(path) and not glob.glob(path):
         return value  # It is a variable, or a raster among the stack's files.
     return path
@@ -222,7 +222,7 @@ def _is_model(annotation: Any) -> bool:
 # Pydantic's errors in plain words.
 
 
-def validate(model: type[Model], mapping: Mapping[str, Any], source: str) -> Model:
+def validate_settings(model: type[Model], mapping: Mapping[str, Any], source: str) -> Model:
     """Return `mapping` as an instance of `model`, or raise an error that names `source`, each bad key and its fix."""
     try:
         return model.model_validate(mapping)

@@ -12,7 +12,7 @@ from tomomet._config.text import parse_yaml
 COMMENT_WIDTH = 118
 
 
-def campaign_text(
+def render_campaign(
     values: Mapping[str, Mapping[str, Any]],
     *,
     heading: list[str],

@@ -19,12 +19,12 @@ Values = NDArray[np.floating[Any]]
 
 LAYER_HEIGHTS = np.linspace(-40, 35, 24)
 """These are in metres from a pixel's phase centre. They hold a forest of some 60 m on rough ground."""
-FADES = {"HH": 0.45, "VV": 0.6, "HV": 0.8}
+DECORRELATING_FRACTION = {"HH": 0.45, "VV": 0.6, "HV": 0.8}
 """The canopy usually has this fraction of the power. The data tell only its product with the rate, and best in HV."""
 MODEL_ERROR = 0.001
 """The fit leaves this residual of a mean coherence, however many pixels there are."""
 RATE_COUNT = 20
-FEWEST_TRACKS = 5
+MIN_TRACKS = 5
 USUAL_LOSS = 0.15
 """Half of all canopies are taken to keep their coherence, and the others to lose about this fraction a revisit."""
 MIN_MEAN_COST_DROP = 2.5
@@ -34,7 +34,7 @@ MAX_POOLED_COST = 6.0
 """The other regions' mean cost counts for at most this much in a region."""
 
 
-def revisit(days: NDArray[Any]) -> float:
+def revisit_days(days: NDArray[Any]) -> float:
     """Return the mean days from one date to the next."""
     return float(np.ptp(days)) / (len(np.unique(np.round(days))) - 1)
 
@@ -44,10 +44,10 @@ def _candidate_rates(days: NDArray[Any]) -> Values:
 
     A faster loss looks like noise, as all pairs have it.
     """
-    return 0.5 / revisit(days) * np.linspace(0, 1, RATE_COUNT) ** 2
+    return 0.5 / revisit_days(days) * np.linspace(0, 1, RATE_COUNT) ** 2
 
 
-def weigh_rates(covariance: NDArray[Any], kz: Values, system: Values | None, days: Values, fraction: float) -> Values:
+def rate_costs(covariance: NDArray[Any], kz: Values, system: Values | None, days: Values, fraction: float) -> Values:
     """Return the cost of each candidate rate: twice the negative logarithm of its likelihood, less the least of these.
 
     The covariances (pixel, track, track) are free of phase errors, and `fraction` of their power decorrelates. kz
@@ -101,22 +101,22 @@ def _centred_coherences(coherence: NDArray[Any], kz: Values) -> NDArray[Any]:
     return coherence * steering(height)
 
 
-def is_fading(regions: Sequence[Values]) -> bool:
-    """Return whether the regions' costs, from `weigh_rates`, show temporal decorrelation."""
+def shows_decorrelation(regions: Sequence[Values]) -> bool:
+    """Return whether the regions' costs, from `rate_costs`, show temporal decorrelation."""
     cost_drops = np.array([cost[0] for cost in regions])
     return bool(
         cost_drops.mean() > MIN_MEAN_COST_DROP * (1 + 1 / len(cost_drops)) or cost_drops.max() > MIN_SINGLE_COST_DROP
     )
 
 
-def most_likely(region: Values | None, regions: Sequence[Values], days: Values) -> tuple[float, float]:
+def estimate_rate(region: Values | None, regions: Sequence[Values], days: Values) -> tuple[float, float]:
     """Return a region's rate per day and its standard error, from its costs and those of all the regions.
 
     A region that was not measured is None, and is taken to be like any of the others.
     """
     rates = _candidate_rates(days)
     others = np.mean(regions, axis=0) if len(regions) > 1 else np.zeros_like(regions[0])
-    prior = np.gradient(rates) * np.exp(-rates * revisit(days) / USUAL_LOSS)
+    prior = np.gradient(rates) * np.exp(-rates * revisit_days(days) / USUAL_LOSS)
     prior[0] = prior[1:].sum()
 
     def posterior(cost: Values) -> Values:

@@ -4,8 +4,8 @@ Both are worked out from the finished forest maps, in NumPy, which does as well 
 Arrays are (azimuth, range), and neighbours are `apart` pixels away, so that their windows do not overlap.
 
 Each *predictor* is a length in metres. A map is shifted by a weighted sum of the predictors, and the weighted
-predictors add to its standard error in quadrature. ``scripts/fits/fit_allowances.py`` reproduces the weights from
-simulations.
+predictors add to its standard error in quadrature. ``scripts/fits/fit_empirical_corrections.py`` reproduces the weights
+from simulations.
 """
 
 from typing import Any, NamedTuple
@@ -37,7 +37,7 @@ def _shift_in_range(values: Values, pixels: int) -> Values:
     return padded[:, abs(pixels) + pixels :][:, : values.shape[1]]
 
 
-def steady_ground(ground: Ground, apart: int, wander: float) -> Ground:
+def smooth_ground(ground: Ground, apart: int, wander: float) -> Ground:
     """Return each ground, drawn towards its two neighbours' as far as it is less sure than they are.
 
     From one pixel to the next, the ground is taken to wander by `wander` metres about the flattening surface.
@@ -59,7 +59,7 @@ class Tilt(NamedTuple):
 
     ratio: Values
     """The slope factor of the ground beneath the canopy, over that of the flattening surface."""
-    doubt: Values
+    error: Values
     """Its standard error."""
 
 
@@ -103,30 +103,30 @@ LOW_CANOPY = 15.0
 """Under about these metres, a canopy over a strong ground cannot be told from the range cell's smear."""
 
 
-class Allowances(NamedTuple):
+class EmpiricalWeights(NamedTuple):
     """The fitted constants of the empirical corrections."""
 
     wander: float
-    """The metres by which the ground wanders from one pixel to the next: see `steady_ground`."""
+    """The metres by which the ground wanders from one pixel to the next: see `smooth_ground`."""
     tilt: float
     """The usual RMS of the ground's slope factor over the flattening surface's, about 1."""
     reach: float
     """The metres between neighbours at which half of the tilt between them is believed."""
-    steadied: float
+    smoothed_error_scale: float
     """This multiplies a smoothed ground's error. The fit's own allows for rare jumps, which the neighbours undo."""
     shifts: Weights
     errors: Weights
     """The weights of the shifts and of the errors are by map, and then by predictor."""
 
 
-FITTED = Allowances(
+FITTED = EmpiricalWeights(
     wander=1.0,
     tilt=0.2,
     reach=80.0,
-    steadied=0.7,
+    smoothed_error_scale=0.7,
     shifts={
-        "mean_height": {"faded": 1.8},
-        "spread": {"faded": -1.4, "uneven_offset": 0.13},
+        "mean_height": {"decorrelated": 1.8},
+        "spread": {"decorrelated": -1.4, "uneven_offset": 0.13},
         "ground_height": {"uneven_ground": 0.16, "blur": -0.23},
         "canopy_height": {"blurred_top": -0.53, "blur": -0.53},
         "canopy_mean_height": {"blurred_top": -0.19, "blur": -0.043},
@@ -138,14 +138,14 @@ FITTED = Allowances(
             "rough_ground": 0.32,
             "uneven_offset": 1.3,
             "uneven_spread": 0.39,
-            "faded": 0.11,
+            "decorrelated": 0.11,
             "blur_error": 0.034,
         },
         "spread": {
             "mixed_stands": 0.023,
             "uneven_offset": 0.87,
             "uneven_spread": 0.42,
-            "faded": 0.11,
+            "decorrelated": 0.11,
             "blur_error": 0.67,
         },
         "ground_height": {
@@ -191,20 +191,20 @@ FITTED = Allowances(
 
 MAX_UNEVENNESS = 0.5
 """A more uneven window is flagged. Its slope factor then differs threefold from one part to another."""
-BROKEN_TOP = 5.0
+MAX_TOP_SCATTER = 5.0
 """The forest maps are flagged too where the uneven slope factor scatters the canopy's top by this many metres."""
 MIN_AMBIGUITY = 60.0
 MAX_SLOPE_FACTOR = 1.25
 """A pixel is flagged if a larger slope factor than this has shrunk its height of ambiguity to under these metres."""
 
 
-class Sight(NamedTuple):
+class ViewingGeometry(NamedTuple):
     """Each pixel's viewing geometry and temporal decorrelation. What is not known is 0, or 1 for the slope factor."""
 
     is_known: bool
     """Whether the slopes are known and corrected."""
     incidence: Values
-    stretch: Values
+    slope_factor: Values
     unevenness: Values
     """The mean slope factor and the unevenness are those of `window_slopes`."""
     smear: float
@@ -221,20 +221,24 @@ class Sight(NamedTuple):
     has_terrain_model: bool = False
 
 
-def allow_for(maps: MapsByName, geometry: Sight, decorrelating: Values, weights: Allowances = FITTED) -> MapsByName:
+def apply_empirical_corrections(
+    maps: MapsByName, geometry: ViewingGeometry, decorrelating: Values, weights: EmpiricalWeights = FITTED
+) -> MapsByName:
     """Return the maps, shifted and with wider errors.
 
     `decorrelating` (polarization, ...) is the fraction of the power that decorrelates in time.
     """
     with np.errstate(all="ignore"):
         by_channel = decorrelating[: len(maps["spread"])] if maps["spread"].ndim == 3 else decorrelating[0]
-        maps = _apply_predictors(maps, moment_causes(maps, geometry, by_channel), MOMENTS, weights)
+        maps = _apply_predictors(maps, moment_predictors(maps, geometry, by_channel), MOMENTS, weights)
         if "ground_height" in maps:
-            maps = _apply_predictors(*forest_causes(maps, geometry, decorrelating.mean(0), weights), FOREST, weights)
+            maps = _apply_predictors(
+                *forest_predictors(maps, geometry, decorrelating.mean(0), weights), FOREST, weights
+            )
     return maps
 
 
-def moment_causes(maps: MapsByName, geometry: Sight, decorrelating: Values) -> MapsByName:
+def moment_predictors(maps: MapsByName, geometry: ViewingGeometry, decorrelating: Values) -> MapsByName:
     """Return the predictors of the moment maps by name.
 
     An uneven slope factor scatters each height in proportion to its distance from z = 0. A decorrelated canopy weighs
@@ -248,13 +252,13 @@ def moment_causes(maps: MapsByName, geometry: Sight, decorrelating: Values) -> M
         "uneven_offset": geometry.unevenness * offset,
         "uneven_spread": geometry.unevenness * spread,
         "uneven_smear": geometry.unevenness * geometry.smear,
-        "faded": geometry.loss * decorrelating * (1 - decorrelating) * spread,
+        "decorrelated": geometry.loss * decorrelating * (1 - decorrelating) * spread,
         "blur_error": geometry.blur_error * decorrelating,
     }
 
 
-def forest_causes(
-    maps: MapsByName, geometry: Sight, decorrelating: Values, weights: Allowances
+def forest_predictors(
+    maps: MapsByName, geometry: ViewingGeometry, decorrelating: Values, weights: EmpiricalWeights
 ) -> tuple[MapsByName, MapsByName]:
     """Return the maps on the ground that the neighbours suggest, and the predictors of the forest maps by name."""
     maps = dict(maps)
@@ -265,9 +269,9 @@ def forest_causes(
     if geometry.is_known:
         fitted_ground = Ground(maps["ground_height"], maps["ground_height_std"])
         if not geometry.has_terrain_model:  # Its errors are shared with the neighbours, so they would add nothing.
-            ground = steady_ground(fitted_ground, geometry.apart, weights.wander)
+            ground = smooth_ground(fitted_ground, geometry.apart, weights.wander)
             maps["ground_height"] = ground.height
-            maps["ground_height_std"] = weights.steadied * ground.error
+            maps["ground_height_std"] = weights.smoothed_error_scale * ground.error
         rises = [
             abs(_shift_in_range(fitted_ground.height, side * geometry.apart) - maps["ground_height"])
             for side in (-1, 1)
@@ -276,7 +280,13 @@ def forest_causes(
         ratio_error = ratio_error + weights.tilt
         if geometry.step:
             ratio, ratio_error = ground_tilt(
-                fitted_ground, top, geometry.stretch, geometry.incidence, geometry.apart, geometry.step, weights.tilt
+                fitted_ground,
+                top,
+                geometry.slope_factor,
+                geometry.incidence,
+                geometry.apart,
+                geometry.step,
+                weights.tilt,
             )
             ratio = 1 + (ratio - 1) / (1 + (geometry.step / weights.reach) ** 2)
         maps |= {name + suffix: maps[name + suffix] / ratio for name in FOREST[1:] for suffix in ("", "_std")}
@@ -294,19 +304,19 @@ def forest_causes(
         "tilted": abs(ratio - 1) * top,  # What the ground's own slope has changed.
         "tilt_error": ratio_error * top,
         # On a steep slope, a ground far below the flattening surface lies under another part of it.
-        "shrunk": np.maximum(geometry.stretch / MAX_SLOPE_FACTOR - 1, 0) * abs(maps["ground_height"]),
+        "shrunk": np.maximum(geometry.slope_factor / MAX_SLOPE_FACTOR - 1, 0) * abs(maps["ground_height"]),
         "blur": geometry.blur * decorrelating,
         "blur_error": geometry.blur_error * decorrelating,
     }
 
 
-def scatter_of_top(maps: MapsByName, geometry: Sight) -> Values:
+def scatter_of_top(maps: MapsByName, geometry: ViewingGeometry) -> Values:
     """Return the metres by which the uneven slope factor scatters the canopy's top."""
     return geometry.unevenness * abs(maps["ground_height"] + maps["canopy_height"])
 
 
 def _apply_predictors(
-    maps: MapsByName, predictors: MapsByName, names: tuple[str, ...], weights: Allowances
+    maps: MapsByName, predictors: MapsByName, names: tuple[str, ...], weights: EmpiricalWeights
 ) -> MapsByName:
     """Return the maps, with those of these names shifted and their errors widened."""
     maps = dict(maps)
@@ -321,9 +331,9 @@ def _apply_predictors(
     return maps
 
 
-def is_steep(geometry: Sight, hidden: Values, kz: Values) -> Any:
+def is_steep(geometry: ViewingGeometry, hidden: Values, kz: Values) -> Any:
     """Return whether part of the window is in or near layover, or the slope leaves a forest too small an ambiguity."""
     steep = (hidden > 0) | (geometry.unevenness > MAX_UNEVENNESS)
-    shrunk = geometry.stretch > MAX_SLOPE_FACTOR
+    shrunk = geometry.slope_factor > MAX_SLOPE_FACTOR
     steep[shrunk] |= height_of_ambiguity(kz[shrunk]) < MIN_AMBIGUITY
     return steep

@@ -38,7 +38,7 @@ class Instrument:
     """The weighting of the range spectrum: "none", "hamming A" or "kaiser B"."""
 
 
-class View(NamedTuple):
+class LocalGeometry(NamedTuple):
     """A pixel's geometry on its slope."""
 
     kz: Array
@@ -50,7 +50,7 @@ class View(NamedTuple):
     """Such a pixel has no height. Its other values are finite, and mean nothing."""
 
 
-def stretch(incidence: Any, slope: Any, xp: ModuleType = np) -> Any:
+def slope_factor(incidence: Any, slope: Any, xp: ModuleType = np) -> Any:
     """Return the slope factor, which is the local kz over that of level ground: ``sin t cos s / sin(t - s)``.
 
     It is held finite in layover and shadow.
@@ -69,7 +69,7 @@ def window_slopes(incidence: NDArray[Any], slopes: NDArray[Any]) -> dict[str, ND
     slopes = np.asarray(slopes, np.float32)
     t = np.radians(incidence)
     local_incidence = incidence.astype("f4") - slopes
-    factors = stretch(incidence.astype("f4"), slopes)
+    factors = slope_factor(incidence.astype("f4"), slopes)
     factors[np.isnan(factors)] = 0
     # A sample on a steeper slope holds more ground, and so more power. Where the slope is only that of the crowns, it
     # does not. The square root lies between the two.
@@ -83,7 +83,7 @@ def window_slopes(incidence: NDArray[Any], slopes: NDArray[Any]) -> dict[str, ND
         }
 
 
-def view_pixel(kz: Any, terrain: dict[str, Any], instrument: Instrument, xp: ModuleType = jnp) -> View:
+def local_geometry(kz: Any, terrain: dict[str, Any], instrument: Instrument, xp: ModuleType = jnp) -> LocalGeometry:
     """Return one pixel's local geometry or, in NumPy, that of many. An angle that counts and is NaN makes kz NaN.
 
     `terrain` has the ``incidence`` and, if they are known, the ``slope`` at the centre and the `window_slopes`.
@@ -97,14 +97,14 @@ def view_pixel(kz: Any, terrain: dict[str, Any], instrument: Instrument, xp: Mod
     unevenness = 0
     if instrument.slope:
         mean_slope = terrain.get("mean_slope", centre_slope) + 0 * centre_slope  # NaN if either is
-        mean_factor = stretch(incidence, mean_slope, xp)
+        mean_factor = slope_factor(incidence, mean_slope, xp)
         unevenness = terrain.get("unevenness", 0)
         kz_factor = mean_factor
         if instrument.kz_follows_slope:
-            kz_factor = mean_factor / stretch(incidence, centre_slope, xp)
+            kz_factor = mean_factor / slope_factor(incidence, centre_slope, xp)
         kz = kz * kz_factor[..., None]
     if instrument.range_bandwidth is None:
-        return View(kz, None, local_incidence, hidden & instrument.slope)
+        return LocalGeometry(kz, None, local_incidence, hidden & instrument.slope)
 
     # A range cell smears each layer over (c / 2B) cos(t - s) / cos s. Two slopes stand for all those of the window.
     t = xp.radians(incidence)
@@ -114,7 +114,7 @@ def view_pixel(kz: Any, terrain: dict[str, Any], instrument: Instrument, xp: Mod
     ]
     kz = xp.where(xp.isfinite(smears[0])[..., None], kz, np.nan)
     gentler, steeper = (baseline_coherence(kz, smear, instrument.range_window, xp) for smear in smears)
-    return View(kz, (gentler + steeper) / 2, local_incidence, hidden & instrument.slope)
+    return LocalGeometry(kz, (gentler + steeper) / 2, local_incidence, hidden & instrument.slope)
 
 
 def baseline_coherence(kz: Any, smear: Any, window: str, xp: ModuleType = jnp) -> Any:
@@ -155,25 +155,25 @@ def _window_weights(window: str, frequency: NDArray[np.float64]) -> NDArray[np.f
     return np.i0(float(coefficient) * np.sqrt(1 - np.minimum(4 * frequency**2, 1))) / np.i0(float(coefficient))
 
 
-class Place(NamedTuple):
+class PixelInputs(NamedTuple):
     """What is known of a pixel besides its covariance."""
 
     kz: Any
     """(track,): in rad/m, as the stack gives it."""
     terrain: dict[str, Any]
-    """What is known of the angles, as `view_pixel` takes them, and of the ``ground``."""
+    """What is known of the angles, as `local_geometry` takes them, and of the ``ground``."""
     phase: Any
     """(track,): the phase screens, or None."""
-    fading: Any = None
+    decorrelation: Any = None
     """(2,): the rate of temporal decorrelation per day and the fraction of the power that decorrelates, or None.
 
-    A tile holds one fraction for each polarisation: see `for_channel`.
+    A tile holds one fraction for each polarisation: see `select_polarization`.
     """
 
 
 def correct_pixel(
-    covariance: Array | Complex, inputs: Place, gain: Array | None, days: Array | None, instrument: Instrument
-) -> tuple[Complex, View]:
+    covariance: Array | Complex, inputs: PixelInputs, gain: Array | None, days: Array | None, instrument: Instrument
+) -> tuple[Complex, LocalGeometry]:
     """Return the covariance without its phase screens and gains, and the pixel's local geometry.
 
     The covariance may hold several polarisations, which share each track's screen and amplitude gain (track). The
@@ -182,12 +182,12 @@ def correct_pixel(
     matrix = Complex(covariance.real, covariance.imag)
     if inputs.phase is not None and gain is not None:
         matrix = remove_screens(matrix, inputs.phase, gain)
-    geometry = View(inputs.kz, None, jnp.float32(np.nan), jnp.bool_(False))
+    geometry = LocalGeometry(inputs.kz, None, jnp.float32(np.nan), jnp.bool_(False))
     if "incidence" in inputs.terrain:
-        geometry = view_pixel(inputs.kz, inputs.terrain, instrument)
-    if inputs.fading is not None and days is not None:
-        fraction = inputs.fading[1]
-        rate = inputs.fading[0]
+        geometry = local_geometry(inputs.kz, inputs.terrain, instrument)
+    if inputs.decorrelation is not None and days is not None:
+        fraction = inputs.decorrelation[1]
+        rate = inputs.decorrelation[0]
         coherence = 1 - fraction * (1 - jnp.exp(-rate * abs(days[:, None] - days)))
         if geometry.system_coherence is not None:
             coherence = coherence * geometry.system_coherence
@@ -203,13 +203,13 @@ def remove_screens(covariance: Complex, phase: Any, gain: Any, xp: ModuleType = 
     return covariance * factors.at(np.s_[..., :, None]) * factors.conj().at(np.s_[..., None, :])
 
 
-def for_channel(inputs: Place, polarization: int | None) -> Place:
+def select_polarization(inputs: PixelInputs, polarization: int | None) -> PixelInputs:
     """Return a tile's inputs with the decorrelating fraction of one polarisation, or for None the mean of all."""
-    if inputs.fading is None:
+    if inputs.decorrelation is None:
         return inputs
-    fractions = inputs.fading[..., 1:]
+    fractions = inputs.decorrelation[..., 1:]
     fraction = fractions.mean(-1) if polarization is None else fractions[..., polarization]
-    return inputs._replace(fading=np.stack([inputs.fading[..., 0], fraction], axis=-1))
+    return inputs._replace(decorrelation=np.stack([inputs.decorrelation[..., 0], fraction], axis=-1))
 
 
 def mean_coherence(covariance: Complex) -> Array:

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from tomomet._estimators.arithmetic import Complex
-from tomomet._estimators.polar import Places, Polar, decoder
+from tomomet._estimators.polar import NodePositions, Polar, decoder
 from tomomet._maps import Pair
 from tomomet._units import COMMON_FILL_VALUES, MAX_MAGNITUDE
 
@@ -124,8 +124,8 @@ def crop_samples(samples: Samples, rows: slice, columns: slice) -> Samples:
         return samples[..., rows, columns]
     values, tables = samples
     tables = tables._replace(
-        rows=Places(*(part[rows] for part in tables.rows)),
-        columns=Places(*(part[columns] for part in tables.columns)),
+        rows=NodePositions(*(part[rows] for part in tables.rows)),
+        columns=NodePositions(*(part[columns] for part in tables.columns)),
     )
     return Polar(values[..., rows, columns], tables)
 

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Places(NamedTuple):
+class NodePositions(NamedTuple):
     """For each sample along an axis, the node before it and how far it lies towards the next."""
 
     node: Any
     fraction: Any
 
 
-class Tables(NamedTuple):
+class CorrectionTables(NamedTuple):
     """Values at the nodes (..., row, column) of the coarse grid. A table that is not to be applied is None."""
 
     no_data: Any
@@ -30,8 +30,8 @@ class Tables(NamedTuple):
     """(track, row, column), in radians, wrapped."""
     radiometry: Any
     """(row, column): a factor on the power."""
-    rows: Places
-    columns: Places
+    rows: NodePositions
+    columns: NodePositions
 
 
 TURN = 2 * np.pi
@@ -46,7 +46,7 @@ class Polar(NamedTuple):
 
     values: Any
     """(2, polarization, track, azimuth, range): the amplitudes and the phases."""
-    tables: Tables
+    tables: CorrectionTables
 
 
 class _ArrayLibrary(NamedTuple):
@@ -154,7 +154,9 @@ def _bilinear_coefficients(
     return xp.stack([of_corner(nodes[..., :-1, :-1]), top, down, bottom - top])
 
 
-def _bilinear_interpolator(coefficients: Any, tables: Tables, library: _ArrayLibrary) -> Callable[[Any, int], Any]:
+def _bilinear_interpolator(
+    coefficients: Any, tables: CorrectionTables, library: _ArrayLibrary
+) -> Callable[[Any, int], Any]:
     """Return a function from a first row and a number of rows to the interpolated table there.
 
     All of range is interpolated at once, and azimuth only for the rows that are asked for.

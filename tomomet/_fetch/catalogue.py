@@ -21,7 +21,13 @@ from pystac_client.stac_api_io import StacApiIO
 
 from tomomet._errors import TomometError
 from tomomet._fetch.web import RefusedError, TransientError, WebClient, host_name, printable_line, resolve_link
-from tomomet._readers.formats.biomass.products import ROLES, STACK_ID, footprint, identify, start_time
+from tomomet._readers.formats.biomass.products import (
+    ROLE_BY_SUFFIX,
+    STACK_ID,
+    footprint_around,
+    identify_stack,
+    start_time_in_name,
+)
 from tomomet._readers.stack.checks import MIN_TRACKS
 
 CATALOGUE_URL = "https://catalog.maap.eo.esa.int/catalogue/"
@@ -79,32 +85,32 @@ class ProductRecord(NamedTuple):
 
     @property
     def is_monitoring(self) -> bool:
-        """Whether it is a monitoring product, which has no images."""
+        """Return whether it is a monitoring product, which has no images."""
         return self.name[13] == "M"
 
     @property
     def is_usable(self) -> bool:
-        """Whether it has images and all other files that are needed."""
+        """Return whether it has images and all other files that are needed."""
         return not self.is_monitoring and self.assets.keys() == ROLE_FOLDERS.keys()
 
     @property
     def start(self) -> datetime:
-        """The time at which the acquisition started."""
-        return start_time(self.name) or datetime.min
+        """Return the time at which the acquisition started."""
+        return start_time_in_name(self.name) or datetime.min
 
     @property
     def pass_key(self) -> str:
-        """The day and the hour, which tell the passes of a stack apart."""
+        """Return the day and the hour, which tell the passes of a stack apart."""
         return self.name[15:26]
 
     @property
     def processing(self) -> str:
-        """The processing baseline and the time stamp, which sort from old to new."""
+        """Return the processing baseline and the time stamp, which sort from old to new."""
         return self.name[71:]
 
     @property
     def swath_track_frame(self) -> str:
-        """The place in ESA's grid, as in ``S1 T004_F001``."""
+        """Return the place in ESA's grid, as in ``S1 T004_F001``."""
         return f"{self.name[4:6]} {self.name[61:70]}"
 
 
@@ -117,13 +123,13 @@ class CatalogueStack(NamedTuple):
 
     @property
     def dates(self) -> tuple[datetime, datetime]:
-        """The times of the first and the last pass."""
+        """Return the times of the first and the last pass."""
         return self.passes[0].start, self.passes[-1].start
 
     @property
     def footprint(self) -> shapely.Polygon:
-        """The outline around all passes, in degrees."""
-        return footprint(np.concatenate([record.corners for record in self.passes])) or shapely.Polygon()
+        """Return the outline around all passes, in degrees."""
+        return footprint_around(np.concatenate([record.corners for record in self.passes])) or shapely.Polygon()
 
     def share_of_images(self, outline: shapely.Geometry) -> float:
         """Return roughly the share of the images that an area needs. Only the products' own tables can tell exactly."""
@@ -219,7 +225,12 @@ def read_record(item: Any, base_url: str) -> ProductRecord | None:
         direction = str(properties.get("sat:orbit_state")).lower()
         if direction not in ("ascending", "descending"):
             direction = "unknown"
-        if PRODUCT_NAME.fullmatch(name) and start_time(name) and STACK_ID.fullmatch(stack_id) and footprint(corners):
+        if (
+            PRODUCT_NAME.fullmatch(name)
+            and start_time_in_name(name)
+            and STACK_ID.fullmatch(stack_id)
+            and footprint_around(corners)
+        ):
             assets = _assets_by_role(item["assets"], base_url)
             return ProductRecord(name, stack_id, stack_key, direction, corners.tolist(), assets)
     return None
@@ -235,7 +246,7 @@ def _assets_by_role(assets: dict[str, Any], base_url: str) -> dict[str, Asset]:
         url = resolve_link(base_url, asset.get("href"))
         size = str(asset.get("file:size"))
         *_, folder, file = ["", *unquote(urlsplit(url).path).lower().split("/")]
-        for suffix, role in ROLES.items():
+        for suffix, role in ROLE_BY_SUFFIX.items():
             if file.endswith(suffix) and folder == ROLE_FOLDERS[role]:
                 by_role[role] = Asset(url, int(size) if size.isdigit() else 0)
     return by_role
@@ -250,7 +261,7 @@ def _group_into_stacks(records: Iterable[ProductRecord]) -> tuple[list[Catalogue
     usable = [stack for stack in stacks if len(stack.passes) >= MIN_TRACKS]
     newest = {}
     for stack in sorted(usable, key=_processing_order):
-        acquisition, _ = identify([record.name for record in stack.passes])
+        acquisition, _ = identify_stack([record.name for record in stack.passes])
         newest[acquisition] = stack
     counts = {
         f"of under {MIN_TRACKS} passes": len(stacks) - len(usable),
@@ -262,7 +273,7 @@ def _group_into_stacks(records: Iterable[ProductRecord]) -> tuple[list[Catalogue
 
 def _processing_order(stack: CatalogueStack) -> tuple[str, str, str]:
     """Return a key that sorts the processings of one acquisition from old to new."""
-    _, (baseline, product_stamp) = identify([record.name for record in stack.passes])
+    _, (baseline, product_stamp) = identify_stack([record.name for record in stack.passes])
     stack_stamp = stack.name[-6:]  # A stack's identifier ends in its baseline and stamp, as a product's name does.
     return baseline, stack_stamp, product_stamp
 
@@ -287,7 +298,7 @@ class _CatalogueClient(StacApiIO):
             box = shapely.total_bounds(parts[shapely.intersects(parts, group)]).tolist()
             records |= self._query(MAX_RECORDS, bbox=box, datetime=period)
         # The catalogue is only known to take boxes, so the outline itself is tested here.
-        return [record for record in records.values() if outline.intersects(footprint(record.corners))]
+        return [record for record in records.values() if outline.intersects(footprint_around(record.corners))]
 
     def complete_stacks(self, hits: list[ProductRecord]) -> list[ProductRecord]:
         """Return all passes of these records' stacks. A search by dates or by a box can cut a stack."""
@@ -314,7 +325,7 @@ class _CatalogueClient(StacApiIO):
 
     def _search_around(self, record: ProductRecord) -> dict[str, ProductRecord]:
         """Return, by name, the records that are near enough to this one in place and time to be of its stack."""
-        place = footprint(record.corners)
+        place = footprint_around(record.corners)
         outline = shapely.union_all([shapely.affinity.translate(place, shift) for shift in (-360, 0, 360)])
         day = record.start.date()
         nearby = {

@@ -27,14 +27,20 @@ from tomomet._fetch.catalogue import (
     format_count,
 )
 from tomomet._fetch.product import ProductDownload
-from tomomet._fetch.remote import check_space, megabytes
+from tomomet._fetch.remote import check_space, format_size
 from tomomet._fetch.web import RefusedError, UnavailableError, WebClient, parse_origin
 from tomomet._readers.files.folders import File
 from tomomet._readers.formats.biomass.cuts import windows_under
-from tomomet._readers.formats.biomass.pixels import LookUpTables, forget_tables
-from tomomet._readers.formats.biomass.products import ROLES, UNFINISHED, Product, find_products, is_cut
+from tomomet._readers.formats.biomass.pixels import LookUpTables, clear_table_cache
+from tomomet._readers.formats.biomass.products import (
+    ROLE_BY_SUFFIX,
+    UNFINISHED_MARKER,
+    L1cProduct,
+    find_products,
+    is_cut,
+)
 from tomomet._readers.stack.outline import Area, describe_area, read_outline
-from tomomet._writing import PARTIAL, write_whole
+from tomomet._writing import PARTIAL_PREFIX, write_text_atomically
 
 DOWNLOAD_THREADS = 4
 CONFIRM_ABOVE_BYTES = 2e9
@@ -63,7 +69,7 @@ TABLE_COLUMNS = {
 Result = TypeVar("Result")
 
 
-class Request(NamedTuple):
+class FetchRequest(NamedTuple):
     """What the user has asked to find."""
 
     area: Area
@@ -91,14 +97,14 @@ class Display(Protocol):
         """Add some bytes to the present task. Any thread may call this."""
 
 
-def list_stacks(request: Request, display: Display) -> None:
+def list_stacks(request: FetchRequest, display: Display) -> None:
     """Show the stacks that the catalogue has for a request, and download nothing."""
     outline, url = resolve_request(request)
     result = catalogue.search(WebClient(display.warn), url, outline, request.dates)
     display.say(_describe_search(result, outline))
 
 
-def fetch(path: Path, request: Request, credentials: str | None, token_url: str | None, display: Display) -> bool:
+def fetch(path: Path, request: FetchRequest, credentials: str | None, token_url: str | None, display: Display) -> bool:
     """Download into a folder what it lacks of a request. Return False if the user declined.
 
     `credentials` is the path of a file with the token.
@@ -121,21 +127,21 @@ def fetch(path: Path, request: Request, credentials: str | None, token_url: str 
     needed_bytes = sum(map(folder.estimate_missing_bytes, result.stacks))
     check_space(path, needed_bytes)
     must_ask = needed_bytes > CONFIRM_ABOVE_BYTES and not saved_search.exists()
-    if must_ask and not display.confirm(f"Download about {megabytes(needed_bytes)}?"):
+    if must_ask and not display.confirm(f"Download about {format_size(needed_bytes)}?"):
         return False
     incomplete_stacks = [stack for stack in result.stacks if folder.lacks_passes(stack)]
     if incomplete_stacks:
         client.access_token()  # Signing in comes first, so that a refused token leaves nothing behind.
 
     with _lock_folder(path):
-        write_whole(saved_search, json.dumps(result))  # The catalogue may not give the same answer twice.
+        write_text_atomically(saved_search, json.dumps(result))  # The catalogue may not give the same answer twice.
         for stack in incomplete_stacks:
             folder.mark_unfinished(stack)
         failures, covering_count = _download_stacks(folder, result.stacks, client, display)
         # A file that is gone may have been processed again, which only a new search can show.
         if not any(isinstance(error, UnavailableError) for error in failures):
             saved_search.unlink()
-        for leftover in (path / WORK_FOLDER).glob(f"{PARTIAL}*"):
+        for leftover in (path / WORK_FOLDER).glob(f"{PARTIAL_PREFIX}*"):
             leftover.unlink()
     if failures:
         raise TomometError(
@@ -147,7 +153,7 @@ def fetch(path: Path, request: Request, credentials: str | None, token_url: str 
     return True
 
 
-def resolve_request(request: Request) -> tuple[shapely.Geometry, str]:
+def resolve_request(request: FetchRequest) -> tuple[shapely.Geometry, str]:
     """Return the outline of the area and the URL of the catalogue, and refuse either if it is unfit."""
     outline = read_outline(request.area)
     if not outline.area > 0:
@@ -196,8 +202,8 @@ class _DownloadFolder:
         self._files: dict[str, dict[str, File]] = {}
         """For the name of each product that has all its files, those by their role."""
         with suppress(TomometError):
-            products = [member for member in find_products(path) if isinstance(member, Product)]
-            roles = set(ROLES.values())
+            products = [member for member in find_products(path) if isinstance(member, L1cProduct)]
+            roles = set(ROLE_BY_SUFFIX.values())
             self._files = {product.name: product.files for product in products if product.files.keys() >= roles}
 
     def lacks_passes(self, stack: CatalogueStack) -> bool:
@@ -221,7 +227,7 @@ class _DownloadFolder:
         """Keep readers from taking some passes for the whole stack, or some stacks for the whole site."""
         (self._path / stack.name).mkdir(exist_ok=True)
         if not self._unfinished_marks(stack):
-            (self._path / stack.name / f"{stack.passes[0].name}{UNFINISHED}").write_text(UNFINISHED_TEXT)
+            (self._path / stack.name / f"{stack.passes[0].name}{UNFINISHED_MARKER}").write_text(UNFINISHED_TEXT)
 
     def download(self, stack: CatalogueStack, client: AuthorizedClient, display: Display) -> bool:
         """Download what the area needs of a stack. Return False if its own tables show that its images miss that."""
@@ -251,7 +257,7 @@ class _DownloadFolder:
         else:
             return True  # All were refused, which the caller reports.
         windows = windows_under(self._outline, LookUpTables(passes.active[0].product))
-        forget_tables()
+        clear_table_cache()
         if not windows:
             return False
         passes.run(ProductDownload.download_tables, passes.active[1:])
@@ -280,7 +286,7 @@ class _DownloadFolder:
         return moved if moved.name == record.name else usual
 
     def _unfinished_marks(self, stack: CatalogueStack) -> list[Path]:
-        return list((self._path / stack.name).glob(f"*{UNFINISHED}"))
+        return list((self._path / stack.name).glob(f"*{UNFINISHED_MARKER}"))
 
 
 def _size_if_cut(file: File) -> int:
@@ -386,7 +392,7 @@ def _describe_search(result: SearchResult, outline: shapely.Geometry) -> str:
     summary = f"{format_count(len(stacks), 'stack')} over {100 * share:.0f} % of the area"
     if all(map(_has_sizes, stacks)):
         total = sum(download_size(stack.passes, stack.share_of_images(outline)) for stack in stacks)
-        summary += f", and about {megabytes(total)} to download"
+        summary += f", and about {format_size(total)} to download"
     return "\n".join([*lines, f"{summary}.", *result.notes])
 
 
@@ -400,7 +406,7 @@ def _table_row(stack: CatalogueStack, outline: shapely.Geometry) -> list[str]:
         first_pass.direction,
         str(len(stack.passes)),
         f"{100 * share:.0f} %" if share >= 0.01 else "under 1 %",
-        *(megabytes(size) if _has_sizes(stack) else "unknown" for size in sizes),
+        *(format_size(size) if _has_sizes(stack) else "unknown" for size in sizes),
         first_pass.swath_track_frame,
     ]
 

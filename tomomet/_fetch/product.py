@@ -21,8 +21,15 @@ from tomomet._fetch.web import RefusedError, printable_line
 from tomomet._readers.files.folders import File
 from tomomet._readers.files.rasters import open_dataset
 from tomomet._readers.formats.biomass import cuts
-from tomomet._readers.formats.biomass.pixels import LookUpTables, read_through
-from tomomet._readers.formats.biomass.products import CUTS, ROLES, STEM, Annotation, Product, read_annotation
+from tomomet._readers.formats.biomass.pixels import LookUpTables, verify_tables
+from tomomet._readers.formats.biomass.products import (
+    ROLE_BY_CUT_SUFFIX,
+    ROLE_BY_SUFFIX,
+    STEM_LENGTH,
+    L1cAnnotation,
+    L1cProduct,
+    read_annotation,
+)
 
 MAX_CORRUPT_TRIES = 3
 """The tries at a file that arrives damaged. The catalogue has no checksums, so that shows only when it is read."""
@@ -35,7 +42,7 @@ Result = TypeVar("Result")
 class _MissingTiles(NamedTuple):
     """The tiles of an image that are wanted, and that its file does not have yet."""
 
-    directory: cuts.Directory
+    directory: cuts.TiffDirectory
     mask: NDArray[np.bool_]
     """(row, column) of tiles."""
 
@@ -68,14 +75,16 @@ class ProductDownload:
         }
 
     @property
-    def annotation(self) -> Annotation:
-        """The annotation, once it has been downloaded."""
+    def annotation(self) -> L1cAnnotation:
+        """Return the annotation, once it has been downloaded."""
         return read_annotation(File(str(self._path("annotation"))))
 
     @property
-    def product(self) -> Product:
-        """The product without its images, once the annotation has been downloaded."""
-        return Product(self._record.name, {"lut": File(str(self._path("lut")))}, self.annotation, self._record.stack_id)
+    def product(self) -> L1cProduct:
+        """Return the product without its images, once the annotation has been downloaded."""
+        return L1cProduct(
+            self._record.name, {"lut": File(str(self._path("lut")))}, self.annotation, self._record.stack_id
+        )
 
     def missing_table_bytes(self) -> int:
         """Return the bytes of the annotation and the tables that are still to come, by the catalogue's sizes."""
@@ -93,9 +102,9 @@ class ProductDownload:
         """Download the look-up tables, unless sound ones are there. The annotation must be there."""
 
         def open_tables(file: File) -> LookUpTables:
-            return LookUpTables(Product("", {"lut": file}, self.annotation, None))
+            return LookUpTables(L1cProduct("", {"lut": file}, self.annotation, None))
 
-        self._download_whole("lut", open_tables, thorough_check=read_through)
+        self._download_whole("lut", open_tables, thorough_check=verify_tables)
 
     def missing_image_bytes(self, windows: Windows) -> int:
         """Return the bytes of the images that are still to come. It downloads their directories to tell."""
@@ -117,9 +126,9 @@ class ProductDownload:
 
     def _path(self, role: str, *, cut: bool = False) -> Path:
         """Return the path of one of the product's files. That of a `cut` image has only some of its tiles."""
-        roles_by_suffix = CUTS if cut else ROLES
+        roles_by_suffix = ROLE_BY_CUT_SUFFIX if cut else ROLE_BY_SUFFIX
         suffix = next(suffix for suffix in roles_by_suffix if roles_by_suffix[suffix] == role)
-        return self._folder / ROLE_FOLDERS[role] / f"{self._record.name[:STEM].lower()}{suffix}"
+        return self._folder / ROLE_FOLDERS[role] / f"{self._record.name[:STEM_LENGTH].lower()}{suffix}"
 
     def _retry_if_corrupt(self, role: str, action: Callable[[], Result]) -> Result:
         """Return the result of `action`, which starts over whenever the file of this role turns out to be corrupt."""
@@ -169,13 +178,13 @@ class ProductDownload:
             return _MissingTiles(directory, directory.touching(windows))
         mask = directory.touching(windows) & ~directory.held()
         if mask.any():
-            remote.expect_size(directory.number(cuts.ORIGINAL_SIZE))
+            remote.expect_size(directory.number(cuts.ORIGINAL_SIZE_TAG))
         return _MissingTiles(directory, mask)
 
-    def _download_directory(self, remote: RemoteFile) -> cuts.Directory:
+    def _download_directory(self, remote: RemoteFile) -> cuts.TiffDirectory:
         try:
             directory = cuts.read_directory(remote.read)
-        except cuts.NoTiff as error:
+        except cuts.InvalidTiffError as error:
             raise CorruptDownloadError(str(error)) from None
         if directory.shape != self.annotation.shape or directory.spans().max() > remote.size:
             raise CorruptDownloadError("it is truncated, or not the image that its annotation describes")
@@ -203,10 +212,10 @@ class ProductDownload:
         remote.discard()
 
 
-def _directory_if_sound(path: Path) -> cuts.Directory | None:
+def _directory_if_sound(path: Path) -> cuts.TiffDirectory | None:
     """Return the directory of an image on disk, or None if the file is missing or damaged."""
     with suppress(TomometError, FileNotFoundError):
-        return cuts.directory_of(File(str(path)))
+        return cuts.read_file_directory(File(str(path)))
     return None
 
 
@@ -216,7 +225,7 @@ def _old_and_new_tiles(missing: _MissingTiles, cut_path: Path, remote: RemoteFil
     remote_spans = missing.directory.spans(original=True).reshape(-1, 2).tolist()
     is_missing = np.resize(missing.mask, len(local_spans))  # The mask holds for each band.
     with ExitStack() as files:
-        read_cut = cuts.reader_of(files.enter_context(cut_path.open("rb"))) if cut_path.exists() else None
+        read_cut = cuts.make_byte_reader(files.enter_context(cut_path.open("rb"))) if cut_path.exists() else None
         for number, (local_span, remote_span) in enumerate(zip(local_spans, remote_spans, strict=True)):
             if read_cut and local_span[1] > local_span[0]:
                 yield number, read_cut(*local_span)
@@ -226,7 +235,7 @@ def _old_and_new_tiles(missing: _MissingTiles, cut_path: Path, remote: RemoteFil
 
 def _decode_tiles(file: File, mask: NDArray[np.bool_]) -> None:
     """Read an image's directory and the tiles in a mask (row, column), which raises an error if they are damaged."""
-    cuts.directory_of(file)
+    cuts.read_file_directory(file)
     tiles = np.argwhere(mask)
     with open_dataset(file) as dataset, reading(file):
         for row, column in tiles:

@@ -19,7 +19,7 @@ from tomomet._errors import TomometError
 from tomomet._fetch.access import AuthorizedClient
 from tomomet._fetch.catalogue import Asset
 from tomomet._fetch.web import CHUNK_BYTES, RefusedError, TransientError
-from tomomet._writing import write_whole
+from tomomet._writing import write_text_atomically
 
 PAGE_BYTES = 4096
 """A TIFF's directory is read in pages of this size, to save requests."""
@@ -64,12 +64,12 @@ class RemoteFile:
 
     @property
     def bytes_received(self) -> int:
-        """The size of all pieces together."""
+        """Return the size of all pieces together."""
         return sum(self._pieces.values())
 
     @property
     def is_complete(self) -> bool:
-        """Whether all of the file has arrived."""
+        """Return whether all of the file has arrived."""
         return not self.missing_spans([(0, self.size)])
 
     def missing_spans(self, spans: Iterable[Span]) -> list[Span]:
@@ -106,7 +106,7 @@ class RemoteFile:
     def expect_size(self, size: int) -> None:
         """Record the file's size in bytes, and raise `ChangedOnServerError` if another was recorded before."""
         if self.size == UNKNOWN_SIZE:
-            write_whole(self.folder / "size", str(size))
+            write_text_atomically(self.folder / "size", str(size))
         elif size != self.size:
             raise ChangedOnServerError("it has changed on the server")
         self.size = size
@@ -230,8 +230,8 @@ def check_space(folder: Path, needed_bytes: int) -> None:
     free_bytes = shutil.disk_usage(existing).free
     if free_bytes < needed_bytes + SPARE_DISK_BYTES:
         raise TomometError(
-            f"{existing}: its disk has {megabytes(free_bytes)} free, and the download needs about "
-            f"{megabytes(needed_bytes + SPARE_DISK_BYTES)}. Make room or choose another folder, or narrow --area or "
+            f"{existing}: its disk has {format_size(free_bytes)} free, and the download needs about "
+            f"{format_size(needed_bytes + SPARE_DISK_BYTES)}. Make room or choose another folder, or narrow --area or "
             "--dates."
         )
 
@@ -244,7 +244,7 @@ def move_into_place(finished: Path, target: Path) -> None:
     finished.replace(target)
 
 
-def megabytes(size: float) -> str:
+def format_size(size: float) -> str:
     """Return a number of bytes as text in MB or GB."""
     if size >= 1e9:
         return f"{size / 1e9:,.1f} GB"

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from tomomet._geo.positions import (
     LATTICE_NODES,
     Coordinates,
-    directions,
+    from_unit_vectors,
     is_located,
     is_on_map_grid,
-    longitude_latitude,
-    position_of,
+    read_positions,
     scene_lattice,
+    to_unit_vectors,
     unwrap,
 )
 from tomomet._geo.spacing import median_length
@@ -58,9 +58,9 @@ def find_footprint(scene: xr.Dataset) -> Footprint | None:
     if not is_located(scene):
         return None
     rows, columns = scene_lattice(scene)
-    position = longitude_latitude(scene, rows, columns)
+    position = read_positions(scene, rows, columns)
     known = np.isfinite(position[0])
-    vectors = directions(position)
+    vectors = to_unit_vectors(position)
     per_row = np.diff(vectors, axis=1) / np.diff(rows)[:, None]
     per_column = np.diff(vectors, axis=2) / np.diff(columns)
     row_step, column_step = (
@@ -71,7 +71,7 @@ def find_footprint(scene: xr.Dataset) -> Footprint | None:
         return None
     steps = measured[0], measured[-1]  # A transect gets square pixels.
 
-    longitude, latitude = position_of(vectors[:, known].sum(axis=1))
+    longitude, latitude = from_unit_vectors(vectors[:, known].sum(axis=1))
     heading = None
     if row_step is not None and not is_on_map_grid(scene):
         heading = _heading(np.nansum(per_row, axis=(1, 2)), longitude, latitude)
@@ -79,17 +79,17 @@ def find_footprint(scene: xr.Dataset) -> Footprint | None:
     return Footprint(points, steps, _margin(scene, steps, known), heading)
 
 
-def centre_of(groups: Sequence[Coordinates]) -> tuple[float, float]:
+def mean_position(groups: Sequence[Coordinates]) -> tuple[float, float]:
     """Return the mean longitude and latitude of groups of points (2, point). Each group has the same weight."""
-    total = sum((directions(points).mean(axis=1) for points in groups), np.zeros(3))
-    longitude, latitude = position_of(total).tolist()
+    total = sum((to_unit_vectors(points).mean(axis=1) for points in groups), np.zeros(3))
+    longitude, latitude = from_unit_vectors(total).tolist()
     return longitude, latitude
 
 
 def _heading(flight: NDArray[np.float64], longitude: float, latitude: float) -> float:
     """Return the degrees east of north of a vector (3) at this place."""
-    east = directions(np.array([longitude + 90, 0]))
-    north = directions(np.array([longitude, latitude + 90]))
+    east = to_unit_vectors(np.array([longitude + 90, 0]))
+    north = to_unit_vectors(np.array([longitude, latitude + 90]))
     return float(np.degrees(np.arctan2(flight @ east, flight @ north)))
 
 

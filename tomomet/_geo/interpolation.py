@@ -1,6 +1,6 @@
 """Bilinear interpolation of a table that holds a value only every few rows and columns of an image.
 
-`interpolate_table` reads a table in memory, `interpolated` makes a lazy image of a table in a file, and
+`interpolate_table` reads a table in memory, `interpolate_lazily` makes a lazy image of a table in a file, and
 `bilinear_weights` serves scattered points.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._lazy import Index, lazy, load, positions
+from tomomet._lazy import Index, index_array, lazy_variable, load
 from tomomet._maps import PIXELS
 
 
@@ -47,12 +47,12 @@ def interpolate_table(
     """
     grid = _even_nodes(node_rows), _even_nodes(node_columns)
     if beyond == "constant":
-        rows = np.clip(positions(rows), node_rows[0], node_rows[-1])
-        columns = np.clip(positions(columns), node_columns[0], node_columns[-1])
+        rows = np.clip(index_array(rows), node_rows[0], node_rows[-1])
+        columns = np.clip(index_array(columns), node_columns[0], node_columns[-1])
     return _interpolate_window(xr.Variable(PIXELS, table), grid, 0, rows, columns)
 
 
-def interpolated(
+def interpolate_lazily(
     table: xr.Variable, grid: tuple[Nodes, Nodes], shape: tuple[int, int], *, longitude: bool = False
 ) -> xr.Variable:
     """Return the table as a lazy (azimuth, range) image of this shape, continued linearly past the end nodes.
@@ -60,7 +60,7 @@ def interpolated(
     A `longitude` may cross the date line.
     """
     period = 360 if longitude else 0
-    return lazy(PIXELS, shape, table.dtype, partial(_interpolate_window, table, grid, period))
+    return lazy_variable(PIXELS, shape, table.dtype, partial(_interpolate_window, table, grid, period))
 
 
 def bilinear_weights(
@@ -103,7 +103,7 @@ class RowInterpolator(NamedTuple):
         return values
 
 
-class Window:
+class TableWindow:
     """Some rows and columns of an image, located among a table's nodes."""
 
     def __init__(self, grid: tuple[Nodes, Nodes], rows: Index, columns: Index) -> None:
@@ -136,7 +136,7 @@ def _interpolate_window(
     table: xr.Variable, grid: tuple[Nodes, Nodes], period: float, rows: Index, columns: Index
 ) -> NDArray[Any]:
     """Return the table's values (row, column). With a `period`, they lie within half of it from zero."""
-    window = Window(grid, rows, columns)
+    window = TableWindow(grid, rows, columns)
     values = window.surface(window.cells(table, period=period)).at()
     return values - period * np.rint(values / period) if period else values
 
@@ -148,7 +148,7 @@ def _even_nodes(places: NDArray[Any]) -> Nodes:
 
 def _locate(nodes: Nodes, index: Index) -> AxisCells:
     """Return where the samples at `index` lie between the nodes."""
-    samples = positions(index)
+    samples = index_array(index)
     if nodes.places:
         cell = np.clip(np.searchsorted(nodes.places, samples) - 1, 0, nodes.size - 2)
         in_nodes = cell + (samples - np.take(nodes.places, cell)) / np.diff(nodes.places)[cell]

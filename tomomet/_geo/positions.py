@@ -45,14 +45,14 @@ def is_located(scene: xr.Dataset) -> bool:
     return is_on_map_grid(scene) or ("latitude" in scene and "longitude" in scene)
 
 
-def only_positions(scene: xr.Dataset) -> xr.Dataset:
+def select_positions(scene: xr.Dataset) -> xr.Dataset:
     """Return the scene without its images or maps."""
     names = [] if is_on_map_grid(scene) else [name for name in ("latitude", "longitude") if name in scene]
     coords = {axis: range(scene.sizes[axis]) for axis in PIXELS}
     return xr.Dataset({name: scene.variables[name] for name in names}, coords, scene.attrs)
 
 
-def longitude_latitude(scene: xr.Dataset, rows: Index, columns: Index) -> Coordinates:
+def read_positions(scene: xr.Dataset, rows: Index, columns: Index) -> Coordinates:
     """Return the longitude and latitude (2, row, column) of a window of the scene, in degrees. Only these are read."""
     window = dict(zip(PIXELS, (rows, columns), strict=True))
     if is_on_map_grid(scene):
@@ -89,7 +89,7 @@ def apply_affine(transform: Sequence[float], x: NDArray[Any], y: NDArray[Any]) -
     return a * x + b * y + c, d * x + e * y + f
 
 
-def nodes(start: int, stop: int, count: int) -> NDArray[np.intp]:
+def spread_indices(start: int, stop: int, count: int) -> NDArray[np.intp]:
     """Return at most `count` evenly spread indices, from `start` to the one before `stop`."""
     return np.unique(np.linspace(start, stop - 1, count).round().astype(np.intp))
 
@@ -99,14 +99,14 @@ def unwrap(angles: NDArray[np.float64], centre: float | NDArray[np.float64], tur
     return angles - turn * np.rint((angles - centre) / turn)
 
 
-def directions(position: Coordinates) -> NDArray[np.float64]:
+def to_unit_vectors(position: Coordinates) -> NDArray[np.float64]:
     """Return the unit vectors (3, ...) from the Earth's centre. Unlike angles, they have no date line and no pole."""
     longitude, latitude = np.radians(position)
     from_axis = np.cos(latitude)
     return np.array([from_axis * np.cos(longitude), from_axis * np.sin(longitude), np.sin(latitude)])
 
 
-def position_of(direction: NDArray[np.float64]) -> Coordinates:
+def from_unit_vectors(direction: NDArray[np.float64]) -> Coordinates:
     """Return the longitude and latitude (2, ...) at which vectors (3, ...) from the Earth's centre point."""
     x, y, z = direction
     return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
@@ -114,12 +114,12 @@ def position_of(direction: NDArray[np.float64]) -> Coordinates:
 
 def scene_lattice(scene: xr.Dataset) -> list[NDArray[np.intp]]:
     """Return the rows and the columns of a coarse lattice over the scene, edges included."""
-    return [nodes(0, scene.sizes[axis], LATTICE_NODES) for axis in PIXELS]
+    return [spread_indices(0, scene.sizes[axis], LATTICE_NODES) for axis in PIXELS]
 
 
 def lattice_positions(scene: xr.Dataset) -> Coordinates:
     """Return the longitudes and latitudes (2, point) that are known on the scene's lattice."""
-    position = longitude_latitude(scene, *scene_lattice(scene))
+    position = read_positions(scene, *scene_lattice(scene))
     return position[:, np.isfinite(position[0])]
 
 
@@ -134,7 +134,7 @@ def scene_bounds(scene: xr.Dataset, margin: float = 0) -> tuple[float, float, fl
     position = lattice_positions(scene)
     if not position.size:
         return None
-    mean_longitude = position_of(directions(position).sum(axis=1))[0]
+    mean_longitude = from_unit_vectors(to_unit_vectors(position).sum(axis=1))[0]
     in_one_piece = np.array([unwrap(position[0], mean_longitude), position[1]])
     west, south = in_one_piece.min(axis=1)
     east, north = in_one_piece.max(axis=1)

@@ -14,11 +14,11 @@ from tomomet._errors import TomometError
 from tomomet._geo.positions import (
     WGS84,
     Coordinates,
-    directions,
+    from_unit_vectors,
     is_located,
     is_on_map_grid,
-    longitude_latitude,
-    position_of,
+    read_positions,
+    to_unit_vectors,
     unwrap,
 )
 from tomomet._geo.spacing import median_steps, square_cell_size
@@ -57,7 +57,7 @@ class Projection:
 
     def project_block(self, block: Block) -> Coordinates:
         """Return the x and y (2, row, column) of a block of the maps."""
-        return self.project(longitude_latitude(self.maps, *block))
+        return self.project(read_positions(self.maps, *block))
 
     def project(self, degrees: Coordinates) -> Coordinates:
         """Return the x and y (2, ...) of these longitudes and latitudes, and refuse any that the CRS cannot hold."""
@@ -83,7 +83,7 @@ class Projection:
         return float(np.cos(2 * np.pi * np.nanmean(position[1]) / self._full_turn))
 
 
-class Grid(NamedTuple):
+class GeocodingGrid(NamedTuple):
     """Square cells, north up, with their edges on multiples of the spacing. Lengths are in the CRS's units."""
 
     projection: Projection
@@ -97,7 +97,7 @@ class Grid(NamedTuple):
         return (self.steps[0] / self.spacing) * (self.steps[1] / self.spacing)
 
 
-def choose_grid(maps: xr.Dataset, crs: str | None, spacing: float | None) -> Grid | None:
+def choose_grid(maps: xr.Dataset, crs: str | None, spacing: float | None) -> GeocodingGrid | None:
     """Return the GeoTIFFs' grid for ``output.crs`` and ``output.spacing``, or None if the maps are not located."""
     centre = _scene_centre(maps)
     if centre is None:
@@ -110,7 +110,7 @@ def choose_grid(maps: xr.Dataset, crs: str | None, spacing: float | None) -> Gri
         return None
 
     default_spacing = float(f"{square_cell_size(steps):.2g}")
-    grid = Grid(projection, spacing or default_spacing, steps)
+    grid = GeocodingGrid(projection, spacing or default_spacing, steps)
     cells = grid.cells_per_pixel * maps.sizes["azimuth"] * maps.sizes["range"]
     if grid.cells_per_pixel > MAX_CELLS_PER_PIXEL and cells > SMALL_GRID_CELLS:
         unit = projection.crs.axis_info[0].unit_name
@@ -167,7 +167,7 @@ def local_crs(longitude: float, latitude: float) -> CRS:
     return CRS.from_epsg(first_zone + int((longitude + 180) // 6) % 60)
 
 
-def blocks(maps: xr.Dataset, side: int, overlap: int = 0) -> Iterator[Block]:
+def split_into_blocks(maps: xr.Dataset, side: int, overlap: int = 0) -> Iterator[Block]:
     """Return square windows that cover the maps. Neighbours share `overlap` lines."""
 
     def along(size: int) -> list[slice]:
@@ -184,13 +184,13 @@ def _scene_centre(maps: xr.Dataset) -> tuple[float, float] | None:
     if "crs" in maps.attrs:
         parse_crs(maps.attrs["crs"])
     total = np.zeros(3)
-    for block in blocks(maps, 512):
-        position = longitude_latitude(maps, *block)
+    for block in split_into_blocks(maps, 512):
+        position = read_positions(maps, *block)
         known = position[:, np.isfinite(position[0])]
-        total += directions(known[:, ::61]).sum(axis=1)
+        total += to_unit_vectors(known[:, ::61]).sum(axis=1)
     if not total.any():
         return None
-    longitude, latitude = position_of(total).tolist()
+    longitude, latitude = from_unit_vectors(total).tolist()
     return longitude, latitude
 
 
@@ -199,7 +199,7 @@ def _typical_steps(projection: Projection) -> tuple[float, float] | None:
 
     They are measured in a few blocks spread over the scene.
     """
-    shuffled = list(blocks(projection.maps, 128, overlap=1))
+    shuffled = list(split_into_blocks(projection.maps, 128, overlap=1))
     np.random.default_rng(0).shuffle(shuffled)  # type: ignore[arg-type]
     by_axis: tuple[list[float], list[float]] = ([], [])
     for block in shuffled:

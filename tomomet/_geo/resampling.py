@@ -16,14 +16,14 @@ from pyproj import Transformer
 
 from tomomet._errors import TomometError
 from tomomet._geo.mesh import MAX_STEP_RATIO, Mesh
-from tomomet._geo.positions import WGS84, Coordinates, directions, is_on_map_grid, longitude_latitude, unwrap
-from tomomet._geo.projection import Block, Grid, blocks
+from tomomet._geo.positions import WGS84, Coordinates, is_on_map_grid, read_positions, to_unit_vectors, unwrap
+from tomomet._geo.projection import Block, GeocodingGrid, split_into_blocks
 from tomomet._geo.spacing import median_steps
 from tomomet._maps import PIXELS
 
-BLOCK = 512
+BLOCK_SIDE = 512
 """The side, in pixels, of what is read from the maps at once."""
-PATCH = 128
+LOOKUP_SIDE = 128
 """The side, in cells, of what is looked up at once."""
 BLOCK_OVERLAP = 3
 """The lines that blocks share. Each is geocoded on its own, and sharing lines closes the seams on rough terrain."""
@@ -31,7 +31,7 @@ MAX_GEOTIFF_CELLS = 5e10
 POINTS_AT_ONCE = 100_000
 
 
-class Patch(NamedTuple):
+class LookupRectangle(NamedTuple):
     """A rectangle of cells, and the pixel from which each takes its value."""
 
     row: int
@@ -53,12 +53,12 @@ class Placement:
         self.crs: str | None = maps.attrs["crs"] if is_on_map_grid(maps) else None
         self.transform = Affine(*maps.attrs["transform"]) if is_on_map_grid(maps) else None
 
-    def __iter__(self) -> Iterator[tuple[Block, list[Patch]]]:
+    def __iter__(self) -> Iterator[tuple[Block, list[LookupRectangle]]]:
         """Yield each block of the maps, with the rectangles of the GeoTIFF that it fills."""
-        for rows, columns in blocks(self._maps, BLOCK):
+        for rows, columns in split_into_blocks(self._maps, BLOCK_SIDE):
             shape = rows.stop - rows.start, columns.stop - columns.start
             sources = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-            yield (rows, columns), [Patch(rows.start, columns.start, sources)]
+            yield (rows, columns), [LookupRectangle(rows.start, columns.start, sources)]
 
 
 class Geocoding(Placement):
@@ -67,11 +67,13 @@ class Geocoding(Placement):
     Only the scene's footprint is visited. The lookups are made once, and kept in the folder `scratch`.
     """
 
-    def __init__(self, grid: Grid, scratch: Path, pool: Executor) -> None:
+    def __init__(self, grid: GeocodingGrid, scratch: Path, pool: Executor) -> None:
         self._grid = grid
         self._scratch = scratch
-        side = int(np.clip(2 * BLOCK / math.sqrt(1 + grid.cells_per_pixel), 8, BLOCK))  # About a million lookups.
-        self._blocks = list(blocks(grid.projection.maps, side, BLOCK_OVERLAP))
+        side = int(
+            np.clip(2 * BLOCK_SIDE / math.sqrt(1 + grid.cells_per_pixel), 8, BLOCK_SIDE)
+        )  # About a million lookups.
+        self._blocks = list(split_into_blocks(grid.projection.maps, side, BLOCK_OVERLAP))
         corners = [corner for box in pool.map(self._look_up, range(len(self._blocks))) for corner in box]
         if not corners:
             raise TomometError(
@@ -89,12 +91,15 @@ class Geocoding(Placement):
                 f"the stack's latitude and longitude, or set output.spacing well above {grid.spacing:g}."
             )
 
-    def __iter__(self) -> Iterator[tuple[Block, list[Patch]]]:
+    def __iter__(self) -> Iterator[tuple[Block, list[LookupRectangle]]]:
         """Yield each block of the maps that fills any cell, with the rectangles of the GeoTIFF that it fills."""
         for number, block in enumerate(self._blocks):
             stored = pickle.loads(self._lookup_file(number).read_bytes())
             if stored:
-                yield block, [Patch(row - self._top, column - self._left, sources) for row, column, sources in stored]
+                yield (
+                    block,
+                    [LookupRectangle(row - self._top, column - self._left, sources) for row, column, sources in stored],
+                )
 
     def _look_up(self, number: int) -> list[list[int]]:
         """Store the rectangles of one block, and return the two corners of their box, if there are any."""
@@ -111,7 +116,7 @@ class Geocoding(Placement):
         return self._scratch / f"{number}.lookup"
 
 
-def look_up_cells(grid: Grid, position: Coordinates) -> Iterator[Patch]:
+def look_up_cells(grid: GeocodingGrid, position: Coordinates) -> Iterator[LookupRectangle]:
     """Yield the rectangles of cells that a block covers, given the x and y (2, row, column) of its pixels.
 
     Their rows and columns are counted south and east from the CRS's origin.
@@ -123,7 +128,7 @@ def look_up_cells(grid: Grid, position: Coordinates) -> Iterator[Patch]:
     column = position[0] / grid.spacing
     mesh = Mesh(column * x_scale + 1j * row, MAX_STEP_RATIO * grid.steps[1] / grid.spacing, min_width=1)
 
-    centres = np.arange(PATCH) + 0.5
+    centres = np.arange(LOOKUP_SIDE) + 0.5
     for top, left in _touched_squares(row[mesh.known], column[mesh.known], mesh.reach[mesh.known], x_scale):
         sources = mesh.find_raster((left + centres) * x_scale + 1j * (top + centres[:, None]))
         covered = sources >= 0
@@ -131,19 +136,21 @@ def look_up_cells(grid: Grid, position: Coordinates) -> Iterator[Patch]:
         columns = np.flatnonzero(covered.any(axis=0)).tolist()
         if rows:
             cropped = sources[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].astype(np.int32)
-            yield Patch(top + rows[0], left + columns[0], cropped)
+            yield LookupRectangle(top + rows[0], left + columns[0], cropped)
 
 
 def _touched_squares(
     row: NDArray[np.float64], column: NDArray[np.float64], reach: NDArray[np.float64], x_scale: float
 ) -> list[tuple[int, int]]:
     """Return the first row and column of each square of cells that lies within reach of a pixel."""
-    limits = np.floor(np.array([row - reach, row + reach, column - reach / x_scale, column + reach / x_scale]) / PATCH)
+    limits = np.floor(
+        np.array([row - reach, row + reach, column - reach / x_scale, column + reach / x_scale]) / LOOKUP_SIDE
+    )
     limits = limits[:, np.diff(limits, prepend=np.nan).any(axis=0)]  # Most pixels touch the same as the one before.
     squares: set[tuple[int, int]] = set()
     for top, bottom, left, right in set(zip(*limits.astype(int).tolist(), strict=True)):
         squares.update(product(range(top, bottom + 1), range(left, right + 1)))
-    return [(square_row * PATCH, square_column * PATCH) for square_row, square_column in sorted(squares)]
+    return [(square_row * LOOKUP_SIDE, square_column * LOOKUP_SIDE) for square_row, square_column in sorted(squares)]
 
 
 def find_pixels(maps: xr.Dataset, position: Coordinates) -> NDArray[np.intp]:
@@ -154,9 +161,9 @@ def find_pixels(maps: xr.Dataset, position: Coordinates) -> NDArray[np.intp]:
     if is_on_map_grid(maps):
         return _find_on_map_grid(maps, position)
     pixels = np.full((position.shape[1], 2), -1)
-    points = directions(np.where(np.abs(position[1]) <= 90, position, np.nan))
-    for rows, columns in blocks(maps, BLOCK, BLOCK_OVERLAP):
-        centres = directions(longitude_latitude(maps, rows, columns))
+    points = to_unit_vectors(np.where(np.abs(position[1]) <= 90, position, np.nan))
+    for rows, columns in split_into_blocks(maps, BLOCK_SIDE, BLOCK_OVERLAP):
+        centres = to_unit_vectors(read_positions(maps, rows, columns))
         if np.isnan(centres).all():
             continue
         up = np.nanmean(centres, axis=(1, 2))

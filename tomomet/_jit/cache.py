@@ -27,7 +27,7 @@ from jax.experimental import serialize_executable
 from jax.extend.mlir import ir
 
 from tomomet._jit.compiling import CPU_OPTIONS, jit_for, own_settings
-from tomomet._writing import whole_file
+from tomomet._writing import atomic_file
 
 PACKAGE = Path(__file__).parents[1]
 MAX_CACHE_BYTES = 256 * 2**20
@@ -166,7 +166,7 @@ def _read(file: Path) -> bytes | None:
 def _write(file: Path, content: bytes) -> None:
     """Write a file with its checksum, and keep the folder within its size."""
     with suppress(OSError):  # The disk is full, say. The next run then compiles again.
-        with whole_file(file) as unfinished:
+        with atomic_file(file) as unfinished:
             unfinished.write_bytes(xxhash.xxh3_128_digest(content) + content)
         _evict_oldest(file.parent)
 

@@ -15,7 +15,7 @@ CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry for '
 """JAX reports a fault of its cache as a plain `UserWarning`, which only its wording tells from others."""
 
 
-def keep_compilations() -> None:
+def enable_compilation_cache() -> None:
     """Give JAX a cache folder, unless the user has. Call this before JAX is imported.
 
     It works through the environment, so worker processes follow it too.

@@ -20,14 +20,14 @@ from tomomet._findings import Code, Finding
 from tomomet._geo.footprint import Footprint
 from tomomet._geo.positions import on_pixel_axes
 from tomomet._maps import ADJUSTED, Flag, Pair
-from tomomet._mosaic.checking import MAX_NAMED_STACKS, Verdict, check_overlaps, summarize_agreement
+from tomomet._mosaic.checking import MAX_NAMED_STACKS, OverlapVerdict, check_overlaps, summarize_agreement
 from tomomet._mosaic.layer import COMPARED_MAPS, ELEVATION_MAPS, TABULATED_MAPS, find_channels
 from tomomet._mosaic.merging import merge_tile
 from tomomet._mosaic.overlaps import SiteOverlaps
-from tomomet._mosaic.placing import Member, SiteStacks
-from tomomet._mosaic.site_grid import SiteGrid, name_of
+from tomomet._mosaic.placing import MosaicMember, SiteStacks
+from tomomet._mosaic.site_grid import SiteGrid, crs_name
 from tomomet._stages import Stage
-from tomomet._store.contents import label_of, map_names
+from tomomet._store.contents import map_label, map_names
 from tomomet._store.map_store import MapStore
 from tomomet._version import __version__
 
@@ -51,7 +51,7 @@ MAX_THREADS = 4
 class Site(NamedTuple):
     """All that a mosaic is made from."""
 
-    members: Sequence[Member]
+    members: Sequence[MosaicMember]
     grid: SiteGrid
     tile_shape: Pair
     area: shapely.Geometry | None
@@ -66,7 +66,7 @@ def build_mosaic(
     record: dict[str, Any],
     scratch: Path,
     progress: Callable[[Stage, int, int], None] = lambda stage, done, total: None,
-) -> Verdict:
+) -> OverlapVerdict:
     """Check the overlaps, write every tile of the mosaic, and return the verdict on the stacks.
 
     The caller holds the store's lock, and finishes the store.
@@ -79,7 +79,7 @@ def build_mosaic(
 
     stacks = SiteStacks(site.members, site.grid, site.tile_shape, scratch)
     named_maps = ((member.name, stacks.maps(number)) for number, member in enumerate(site.members))
-    layout, layout_warnings = describe_mosaic(named_maps, site.grid)
+    layout, layout_warnings = make_mosaic_layout(named_maps, site.grid)
     pixel_layout = on_pixel_axes(layout)
     with _thread_pool() as pool:
         run_with_progress(Stage.PLACING, stacks.place(pool), len(site.members))
@@ -98,7 +98,7 @@ def build_mosaic(
     return verdict
 
 
-def choose_tile(grid: SiteGrid, footprints: Sequence[Footprint], heights: int) -> Pair:
+def choose_tile_shape(grid: SiteGrid, footprints: Sequence[Footprint], heights: int) -> Pair:
     """Return the shape of the mosaic's tiles, for a cube of so many `heights`.
 
     To keep the memory level, they are smaller where many stacks overlap, the cells are coarse or the cube is tall.
@@ -112,7 +112,7 @@ def choose_tile(grid: SiteGrid, footprints: Sequence[Footprint], heights: int) -
     return min(side, grid.shape[0]), min(side, grid.shape[1])
 
 
-def describe_mosaic(stacks: Iterable[tuple[str, xr.Dataset]], grid: SiteGrid) -> tuple[xr.Dataset, list[Finding]]:
+def make_mosaic_layout(stacks: Iterable[tuple[str, xr.Dataset]], grid: SiteGrid) -> tuple[xr.Dataset, list[Finding]]:
     """Return the mosaic's layout, and warnings of the maps that it must do without, from each stack's name and maps.
 
     The layout has the mosaic's variables, coordinates and attributes. Its values are zeros that take no memory.
@@ -141,7 +141,7 @@ def describe_mosaic(stacks: Iterable[tuple[str, xr.Dataset]], grid: SiteGrid) ->
     }
     x_scale = np.cos(np.radians(grid.centre[1])) if grid.crs.is_geographic else 1
     mosaic_attrs = inherited | {
-        "crs": name_of(grid.crs),
+        "crs": crs_name(grid.crs),
         "transform": grid.transform,
         "azimuth_spacing": grid.cell_metres,
         "range_spacing": grid.cell_metres * x_scale,
@@ -183,7 +183,7 @@ def _blank_variables(maps: xr.Dataset, names: list[str], shape: Pair) -> dict[st
             attrs = {"long_name": f"stacks with a usable pixel of the {flagged_maps} in the cell", "units": "1"}
             variables[name.replace("flags", "stack_count")] = blank(maps[name], np.uint16, attrs)
         elif name in TABULATED_MAPS:
-            attrs = {"long_name": f"standard deviation between the stacks' {label_of(name)}s", "units": "m"}
+            attrs = {"long_name": f"standard deviation between the stacks' {map_label(name)}s", "units": "m"}
             variables[f"{name}_disagreement"] = blank(maps[name], np.float32, attrs)
     attrs = {"long_name": "1 in the study area, or without one, under any stack", "units": "1"}
     variables["mask"] = xr.Variable(CELL_AXES, np.broadcast_to(np.uint8(0), shape), attrs)
@@ -200,13 +200,13 @@ def _merge_corrections(stacks: list[dict[str, Any]]) -> dict[str, Any]:
     return merged
 
 
-def _check_stacks(site: Site, stacks: SiteStacks, layout: xr.Dataset, pool: Executor) -> Verdict:
+def _check_stacks(site: Site, stacks: SiteStacks, layout: xr.Dataset, pool: Executor) -> OverlapVerdict:
     """Sample the overlaps and return the verdict on them. The samples are freed before the tiles are made."""
     overlaps = SiteOverlaps(stacks, find_channels(layout, COMPARED_MAPS), pool)
     return check_overlaps(overlaps, site.members, site.settings, has_errors="mean_height_std" in layout)
 
 
-def _overlap_attrs(verdict: Verdict) -> dict[str, Any]:
+def _overlap_attrs(verdict: OverlapVerdict) -> dict[str, Any]:
     """Return the attributes in which the mosaic says what its overlaps showed."""
     excess_errors = {
         channel.label: round(math.sqrt(np.median(variances[verdict.used])), 3)
@@ -216,7 +216,9 @@ def _overlap_attrs(verdict: Verdict) -> dict[str, Any]:
     return {"overlaps": verdict.table, "agreement": summarize_agreement(verdict.table), "excess_errors": excess_errors}
 
 
-def _make_tile(tile: Pair, site: Site, stacks: SiteStacks, layout: xr.Dataset, verdict: Verdict) -> dict[str, Any]:
+def _make_tile(
+    tile: Pair, site: Site, stacks: SiteStacks, layout: xr.Dataset, verdict: OverlapVerdict
+) -> dict[str, Any]:
     """Return the maps of one tile, with no data outside the study area."""
     maps = merge_tile(layout, dict(stacks.layers(tile)), verdict, site.tile_shape)
     if site.area is None:

@@ -31,7 +31,7 @@ from tomomet._mosaic.overlaps import (
     solve_excess_variances,
     solve_offsets,
 )
-from tomomet._mosaic.placing import Member
+from tomomet._mosaic.placing import MosaicMember
 from tomomet._mosaic.pooling import Values
 
 MAX_SAME_PASSES_SCATTER = 0.2
@@ -53,7 +53,7 @@ MAX_NAMED_STACKS = 8
 
 
 @dataclass
-class Verdict:
+class OverlapVerdict:
     """What the overlaps showed. Stacks go by their numbers, and each array has a value for every stack."""
 
     used: list[int]
@@ -87,8 +87,8 @@ class _Disagreement(NamedTuple):
 
 
 def check_overlaps(
-    overlaps: SiteOverlaps, members: Sequence[Member], settings: MosaicSettings, *, has_errors: bool
-) -> Verdict:
+    overlaps: SiteOverlaps, members: Sequence[MosaicMember], settings: MosaicSettings, *, has_errors: bool
+) -> OverlapVerdict:
     """Return the verdict on the stacks. `has_errors` says whether they have maps of their errors."""
     return _OverlapCheck(overlaps, members, settings, has_errors).run()
 
@@ -119,7 +119,7 @@ class _OverlapCheck:
     """The steps of the check, which fill in one verdict."""
 
     def __init__(
-        self, overlaps: SiteOverlaps, members: Sequence[Member], settings: MosaicSettings, has_errors: bool
+        self, overlaps: SiteOverlaps, members: Sequence[MosaicMember], settings: MosaicSettings, has_errors: bool
     ) -> None:
         self._overlaps = overlaps
         self._members = members
@@ -128,9 +128,9 @@ class _OverlapCheck:
         self._mean_height = overlaps.channels[0]
         self._count = len(members)
         self._power_offsets_db: dict[int, float] = {}
-        self._verdict = Verdict(used=list(range(self._count)), pass_groups=np.arange(self._count))
+        self._verdict = OverlapVerdict(used=list(range(self._count)), pass_groups=np.arange(self._count))
 
-    def run(self) -> Verdict:
+    def run(self) -> OverlapVerdict:
         """Return the verdict. Each step compares only the stacks that the steps before it have left."""
         same_samples = self._find_same_samples()
         self._group_by_passes(same_samples)
@@ -172,7 +172,9 @@ class _OverlapCheck:
         verdict = self._verdict
         for pair, offset in same_samples.items():
             if abs(offset) < MAX_COPY_OFFSET and self._overlaps.common_share(pair) > MIN_COPY_SHARE:
-                older, newer = sorted(pair, key=lambda number: (self._members[number].made, self._name(number)))
+                older, newer = sorted(
+                    pair, key=lambda number: (self._members[number].modified_time, self._name(number))
+                )
                 verdict.copies[older] = f"It has the same pixels as {self._name(newer)}, which is no older."
         verdict.used = [number for number in verdict.used if number not in verdict.copies]
 

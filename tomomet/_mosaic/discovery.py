@@ -11,12 +11,12 @@ from typing import NamedTuple, Self
 
 from tomomet._config.input import InputSettings
 from tomomet._errors import InputError, TomometError
-from tomomet._paths import is_url, locate
-from tomomet._readers.formats.biomass.products import ANY_PRODUCT, Listed, find_stacks, list_stacks
-from tomomet._readers.formats.table import CONTAINERS, reader
+from tomomet._paths import absolute_path, is_url
+from tomomet._readers.formats.biomass.products import LEVEL1_NAME, StackListing, find_stacks, list_stacks
+from tomomet._readers.formats.table import FORMAT_BY_ENDING, format_module
 from tomomet._readers.opening import open_scene
 from tomomet._readers.stack.checks import MIN_TRACKS
-from tomomet._readers.stack.choices import SeveralStacksError, listed, natural_key
+from tomomet._readers.stack.choices import SeveralStacksError, as_name_list, natural_key
 from tomomet._store.map_store import RECORD
 
 MAX_SEARCH_DEPTH = 3
@@ -38,13 +38,13 @@ class StackCandidate(NamedTuple):
     path: str
     name_in_folder: str | None = None
     """The value of ``input.stack`` that chooses it, if the path is a folder of a mission's products."""
-    listing: Listed | None = None
+    listing: StackListing | None = None
     """What the products' names and annotations say, for a BIOMASS stack."""
     was_opened: bool = False
     """Whether a reader has recognised it by opening its folder."""
 
     @classmethod
-    def from_listing(cls, listing: Listed) -> Self:
+    def from_listing(cls, listing: StackListing) -> Self:
         """Return the candidate for a BIOMASS stack."""
         return cls(listing.name, listing.path, listing.name, listing)
 
@@ -59,10 +59,10 @@ def discover_stacks(settings: InputSettings, ignored: Collection[str] = ()) -> l
 
     The `ignored` paths are known to be no stacks, and are not searched.
     """
-    entries = listed(settings.path)
-    paths = [match for entry in entries for match in _expand_pattern(locate(entry))]
-    products = [Path(path) for path in paths if not is_url(path) and ANY_PRODUCT.match(os.path.basename(path))]
-    named_paths = [locate(entry) for entry in entries] if len(entries) > 1 else []
+    entries = as_name_list(settings.path)
+    paths = [match for entry in entries for match in _expand_pattern(absolute_path(entry))]
+    products = [Path(path) for path in paths if not is_url(path) and LEVEL1_NAME.match(os.path.basename(path))]
+    named_paths = [absolute_path(entry) for entry in entries] if len(entries) > 1 else []
     search = _FolderSearch(settings, {os.path.realpath(path) for path in ignored})
 
     candidates = list(_stacks_of_products(products))
@@ -136,12 +136,12 @@ class _FolderSearch(NamedTuple):
         if os.path.realpath(path) in self.ignored or not os.access(path, os.R_OK) or _is_output(path):
             return []
         suffix = path.suffix.lower()
-        if reader("zarr").detect(path) or (suffix in CONTAINERS and suffix != ".zip"):
-            return [StackCandidate(path.name, str(path))] if self._wants(CONTAINERS.get(suffix, "zarr")) else []
+        if format_module("zarr").detect(path) or (suffix in FORMAT_BY_ENDING and suffix != ".zip"):
+            return [StackCandidate(path.name, str(path))] if self._wants(FORMAT_BY_ENDING.get(suffix, "zarr")) else []
         if not path.is_dir() or not depth:
             return []
         biomass_stacks = []
-        if not is_among_products and self._wants("biomass") and reader("biomass").detect(path):
+        if not is_among_products and self._wants("biomass") and format_module("biomass").detect(path):
             with suppress(TomometError):  # It may hold only products of other levels.
                 biomass_stacks = [StackCandidate.from_listing(listing) for listing in list_stacks(path)]
                 is_among_products = True
@@ -175,7 +175,7 @@ class _FolderSearch(NamedTuple):
             return [candidate._replace(name=name, name_in_folder=name) for name in error.names], None
         except TomometError:
             return [], None
-        if format_name in CONTAINERS.values():  # The stack is one file in the folder, and is found as that.
+        if format_name in FORMAT_BY_ENDING.values():  # The stack is one file in the folder, and is found as that.
             return [], format_name
         return [candidate], format_name
 
@@ -218,5 +218,5 @@ def _explain_no_stacks(settings: InputSettings, paths: list[str]) -> NoStacksErr
         cause = f"holds no stack named like {settings.stack!r}"
     else:
         cause = "holds no stack"
-    where = ", ".join(listed(settings.path))
+    where = ", ".join(as_name_list(settings.path))
     return NoStacksError(f"{where}: {cause}. Give input.path a folder of stacks, a pattern or a list.")

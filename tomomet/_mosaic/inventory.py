@@ -30,17 +30,17 @@ import xxhash
 
 from tomomet._config.campaign import Campaign, MosaicSettings, OutputSettings
 from tomomet._config.input import InputSettings
-from tomomet._config.loading import validate
+from tomomet._config.loading import validate_settings
 from tomomet._errors import InputError, TomometError
-from tomomet._geo.footprint import METRES_PER_DEGREE, Footprint, centre_of, find_footprint
+from tomomet._geo.footprint import METRES_PER_DEGREE, Footprint, find_footprint, mean_position
 from tomomet._maps import StackStatus
 from tomomet._mosaic.discovery import NoStacksError, StackCandidate, discover_stacks, has_wildcards, is_named_like
-from tomomet._paths import locate
+from tomomet._paths import absolute_path
 from tomomet._pipeline.grid import make_grid
 from tomomet._pipeline.resuming import relative_to_store
-from tomomet._readers.files.dates import first_and_last
+from tomomet._readers.files.dates import date_span
 from tomomet._readers.opening import cut_to_area, open_scene
-from tomomet._readers.stack.choices import CROSS_POLAR, listed
+from tomomet._readers.stack.choices import CROSS_POLAR, as_name_list
 from tomomet._readers.stack.outline import read_outline
 from tomomet._stages import Progress, Stage
 from tomomet._store.arrays import encode_json
@@ -88,6 +88,7 @@ class SiteStack:
 
     @property
     def name(self) -> str:
+        """Return the name by which the user knows the stack."""
         return self.candidate.name
 
     @property
@@ -97,6 +98,7 @@ class SiteStack:
 
     @property
     def is_used(self) -> bool:
+        """Return whether nothing has left the stack out so far."""
         return self.status == StackStatus.USED
 
     def leave_out(self, status: StackStatus, reason: str, *, names_input_key: bool = False) -> None:
@@ -109,7 +111,7 @@ class SiteStack:
     def leave_out_as_outside(self) -> None:
         """Skip the stack because it lies outside the study area."""
         if self.is_used:
-            self.leave_out(StackStatus.PASSED_OVER, "It lies outside the area.")
+            self.leave_out(StackStatus.SKIPPED, "It lies outside the area.")
             self.is_outside = True
 
     def leave_out_as_failed(self, error: Exception) -> None:
@@ -175,7 +177,7 @@ def take_inventory(campaign: Campaign, progress: Progress = lambda stage, done, 
         _leave_out_unfit(stack, error, mosaic)
 
     point_groups = [stack.footprint.points for stack in stacks if stack.footprint]
-    inventory = Inventory(stacks, area, centre_of(point_groups)[0] if point_groups else 0.0)
+    inventory = Inventory(stacks, area, mean_position(point_groups)[0] if point_groups else 0.0)
     _measure_shares(inventory)
     _leave_out_older_copies(inventory.used, inventory.longitude)
     _leave_out_unlike(inventory.used)
@@ -187,7 +189,7 @@ def look_for_site(settings: InputSettings) -> Inventory | None:
 
     It is one if ``input.path`` is a pattern or stands for several stacks, and one of them can be placed.
     """
-    output = OutputSettings.model_construct(path=locate("site.zarr"))
+    output = OutputSettings.model_construct(path=absolute_path("site.zarr"))
     campaign = Campaign.model_construct(input=settings, mosaic=MosaicSettings.model_construct(), output=output)
     try:
         inventory = take_inventory(campaign)
@@ -226,7 +228,7 @@ def check_any_used(inventory: Inventory, settings: InputSettings) -> None:
             cut_to_area(open_scene(readable[0].campaign.input), settings)
     reasons = "".join(f"\n  {stack.name}: {stack.reason}" for stack in inventory.stacks)
     error_class = InputError if any(stack.names_input_key for stack in inventory.stacks) else TomometError
-    raise error_class(f"{', '.join(listed(settings.path))}: no stack is left for the mosaic.{reasons}")
+    raise error_class(f"{', '.join(as_name_list(settings.path))}: no stack is left for the mosaic.{reasons}")
 
 
 def _stacks_folder(mosaic_path: str) -> str:
@@ -239,7 +241,7 @@ def _paths_of_other_files(campaign: Campaign) -> list[str]:
     settings, output = campaign.input, campaign.output
     terrain_model = campaign.forest.raster if campaign.forest else None
     paths = (settings.area, settings.surface, terrain_model, output.reference, output.geotiff)
-    return [locate(path) for path in (*paths, _stacks_folder(output.path)) if isinstance(path, str)]
+    return [absolute_path(path) for path in (*paths, _stacks_folder(output.path)) if isinstance(path, str)]
 
 
 def _check_names_match(candidates: list[StackCandidate], mosaic: MosaicSettings) -> None:
@@ -259,7 +261,9 @@ def _stack_campaign(candidate: StackCandidate, site: Campaign, mosaic: MosaicSet
             overrides |= keys
     settings = candidate.input_settings(site.input)
     if overrides:
-        settings = validate(InputSettings, settings.model_dump(exclude_none=True) | overrides, "mosaic.overrides")
+        settings = validate_settings(
+            InputSettings, settings.model_dump(exclude_none=True) | overrides, "mosaic.overrides"
+        )
     output = OutputSettings.model_construct(path=_stack_store_path(candidate, overrides, site.output.path))
     return site.model_copy(update={"input": settings, "mosaic": None, "output": output})
 
@@ -306,7 +310,7 @@ def _open_and_place(stack: SiteStack) -> Footprint:
     if footprint is None:
         raise InputError("It has no positions, so it cannot be placed. Give input.latitude and input.longitude.")
     stack.direction = stack.direction or footprint.direction
-    stack.dates = first_and_last(scene) or stack.dates
+    stack.dates = date_span(scene) or stack.dates
     grid = make_grid(scene, stack.campaign.multilook)
     pixel_steps = (footprint.steps[0] * grid.stride[0], footprint.steps[1] * grid.stride[1])
     stack.footprint = footprint._replace(steps=pixel_steps, margin=max(footprint.margin, *pixel_steps))
@@ -319,7 +323,7 @@ def _open_and_place(stack: SiteStack) -> Footprint:
 def _traits_of(scene: xr.Dataset) -> dict[str, str | None]:
     """Return the scene's value for each key of `TRAIT_REMEDIES`, in words, or None where it is unknown."""
     attrs = scene.attrs
-    polarizations = [name.upper() for name in listed(attrs.get("polarization"))]
+    polarizations = [name.upper() for name in as_name_list(attrs.get("polarization"))]
     zero_height = None
     if attrs["format"] == "biomass":
         zero_height = "the DEM" if "surface" in scene else "ESA's ground"
@@ -346,14 +350,14 @@ def _leave_out_unwanted(stack: SiteStack, is_outside: bool, mosaic: MosaicSettin
         stack.leave_out_as_outside()
         stack.footprint = None  # Unlike the other skipped stacks, it has no part in choosing the grid.
     if any(is_named_like(stack.name, part) for part in mosaic.omit or ()):
-        stack.leave_out(StackStatus.PASSED_OVER, "It is in mosaic.omit.")
+        stack.leave_out(StackStatus.SKIPPED, "It is in mosaic.omit.")
     if mosaic.dates and stack.dates:
         first, last = stack.dates
         middle = first + (last - first) / 2
         if not mosaic.dates[0] <= middle <= mosaic.dates[1]:
-            stack.leave_out(StackStatus.PASSED_OVER, f"Its middle date, {middle}, is not within mosaic.dates.")
+            stack.leave_out(StackStatus.SKIPPED, f"Its middle date, {middle}, is not within mosaic.dates.")
     if stack.direction and mosaic.direction not in ("both", stack.direction):
-        stack.leave_out(StackStatus.PASSED_OVER, f"It is {stack.direction}.")
+        stack.leave_out(StackStatus.SKIPPED, f"It is {stack.direction}.")
 
 
 def _leave_out_unfit(stack: SiteStack, error: Exception | None, mosaic: MosaicSettings) -> None:

@@ -9,8 +9,15 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from tomomet._maps import PIXELS
-from tomomet._mosaic.pooling import SHARED, CellEstimates, Grouping, Values, pool_pixels, window_overlap_factor
-from tomomet._store.contents import flags_of, is_usable, map_names
+from tomomet._mosaic.pooling import (
+    SHARED_VARIANCE_FRACTION,
+    CellEstimates,
+    Grouping,
+    Values,
+    pool_pixels,
+    window_overlap_factor,
+)
+from tomomet._store.contents import flag_map_name, is_usable, map_names
 
 LEVELLED_MAPS = ("mean_height", "ground_height", "surface")
 """These depend on the stack's z = 0, so each stack gets an offset."""
@@ -39,12 +46,12 @@ class Channel(NamedTuple):
     @property
     def flags(self) -> "Channel":
         """Return the channel of the flags that apply to this one."""
-        return self.with_name(flags_of(self.name))
+        return self.with_name(flag_map_name(self.name))
 
     @property
     def is_estimate(self) -> bool:
         """Return whether it is weighted by its errors, where the stacks give them. The other maps get plain means."""
-        return self.name in SHARED
+        return self.name in SHARED_VARIANCE_FRACTION
 
     def with_name(self, name: str) -> "Channel":
         """Return the channel of another map in the same polarisation."""
@@ -163,7 +170,11 @@ class StackLayer:
         error = np.maximum(self._pixel_errors(channel, pixels), MIN_ERROR * (np.abs(value) if is_power else 1))
         # A power's error grows with the power, so weighting by it would prefer the dark pixels.
         pooled, landscape_variance = pool_pixels(
-            self._links_by_cell.select(links), value, error, SHARED[channel.name], weight_by_errors=not is_power
+            self._links_by_cell.select(links),
+            value,
+            error,
+            SHARED_VARIANCE_FRACTION[channel.name],
+            weight_by_errors=not is_power,
         )
 
         count = np.maximum(quality.pixel_count, 1)

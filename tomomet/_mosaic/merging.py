@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._maps import Flag
-from tomomet._mosaic.checking import Verdict
+from tomomet._mosaic.checking import OverlapVerdict
 from tomomet._mosaic.layer import ALL_FLAGS, LEVELLED_MAPS, SURFACE, Channel, StackLayer, find_channels
 from tomomet._mosaic.pooling import Blend, CellEstimates, Grouping, Values, blend_stacks
 
@@ -18,7 +18,7 @@ DERIVED_ENDINGS = ("_std", "_disagreement", "stack_count", "ground_elevation")
 
 
 def merge_tile(
-    layout: xr.Dataset, layers: dict[int, StackLayer], verdict: Verdict, tile_shape: tuple[int, int]
+    layout: xr.Dataset, layers: dict[int, StackLayer], verdict: OverlapVerdict, tile_shape: tuple[int, int]
 ) -> dict[str, NDArray[Any]]:
     """Return the maps that `layout` names, each (..., row, column) over a whole tile.
 
@@ -65,7 +65,7 @@ def merge_tile(
 class _TileStacks:
     """The layers of one tile, end to end. Its arrays have an entry for each cell of each stack."""
 
-    def __init__(self, layers: dict[int, StackLayer], verdict: Verdict, cell_count: int) -> None:
+    def __init__(self, layers: dict[int, StackLayer], verdict: OverlapVerdict, cell_count: int) -> None:
         self._layers = list(layers.values())
         self._verdict = verdict
         numbers = list(layers)

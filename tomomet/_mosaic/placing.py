@@ -20,11 +20,11 @@ from scipy.ndimage import uniform_filter
 
 from tomomet._geo.footprint import find_footprint
 from tomomet._geo.positions import Coordinates
-from tomomet._geo.projection import Block, Grid, Projection, blocks
-from tomomet._geo.resampling import BLOCK, BLOCK_OVERLAP, look_up_cells
+from tomomet._geo.projection import Block, GeocodingGrid, Projection, split_into_blocks
+from tomomet._geo.resampling import BLOCK_OVERLAP, BLOCK_SIDE, look_up_cells
 from tomomet._maps import PIXELS, Flag, Pair
 from tomomet._mosaic.layer import StackLayer
-from tomomet._mosaic.site_grid import SiteGrid, choose_site_grid, name_of  # noqa: F401
+from tomomet._mosaic.site_grid import SiteGrid
 from tomomet._store.opening import open_maps
 
 LINK = np.dtype(
@@ -40,7 +40,7 @@ TAPER_PIXELS = 16
 MAX_OPEN_STORES = 32
 
 
-class Member(NamedTuple):
+class MosaicMember(NamedTuple):
     """A stack whose maps are complete, and may go into the mosaic."""
 
     name: str
@@ -50,7 +50,7 @@ class Member(NamedTuple):
     """The direction of flight, in degrees east of north."""
     passes: str | None = None
     """Stacks with the same text here are cut from the same passes, and share their speckle where they overlap."""
-    made: float = 0.0
+    modified_time: float = 0.0
     """When its input was last modified. Of two copies, the later is used."""
 
 
@@ -66,7 +66,7 @@ class LinkSummary(NamedTuple):
 class SiteStacks:
     """The maps of a site's stacks, and their links to the grid. A stack's number is its index in `members`."""
 
-    def __init__(self, members: Sequence[Member], grid: SiteGrid, tile_shape: Pair, scratch: Path) -> None:
+    def __init__(self, members: Sequence[MosaicMember], grid: SiteGrid, tile_shape: Pair, scratch: Path) -> None:
         self.grid = grid
         self.tile_shape = tile_shape
         self._members = members
@@ -107,12 +107,12 @@ def _write_links(maps: xr.Dataset, grid: SiteGrid, tile_shape: Pair, folder: Pat
         return LinkSummary(frozenset(), 0, 1.0)
     projection = Projection(maps, grid.crs, grid.centre)
     shorter, longer = sorted(step / grid.cell_metres * grid.spacing for step in footprint.steps)
-    lookup = Grid(projection, grid.spacing, (shorter, longer))
-    block_side = int(np.clip(BLOCK / math.sqrt(lookup.cells_per_pixel), 8, BLOCK))
+    lookup = GeocodingGrid(projection, grid.spacing, (shorter, longer))
+    block_side = int(np.clip(BLOCK_SIDE / math.sqrt(lookup.cells_per_pixel), 8, BLOCK_SIDE))
     tiles = set()
     pixel_areas = []
     cell_count = 0
-    for block in blocks(maps, block_side, BLOCK_OVERLAP):
+    for block in split_into_blocks(maps, block_side, BLOCK_OVERLAP):
         position = projection.project_block(block)
         cells, pixels = _pair_cells_with_pixels(grid, lookup, position)
         if not len(pixels):
@@ -159,7 +159,7 @@ def _split_by_tile(
 
 
 def _pair_cells_with_pixels(
-    grid: SiteGrid, lookup: Grid, position: Coordinates
+    grid: SiteGrid, lookup: GeocodingGrid, position: Coordinates
 ) -> tuple[NDArray[np.int64], NDArray[np.intp]]:
     """Return the row and column (2, link) of each link's cell in the grid, and the flat index of its pixel in a block.
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 Values = NDArray[Any]
 
-SHARED = {
+SHARED_VARIANCE_FRACTION = {
     "mean_height": 0.1,
     "spread": 0.4,
     "power": 0.45,

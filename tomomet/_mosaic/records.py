@@ -10,7 +10,7 @@ import shapely
 
 from tomomet._findings import Code, Finding
 from tomomet._maps import StackStatus
-from tomomet._mosaic.checking import Verdict
+from tomomet._mosaic.checking import OverlapVerdict
 from tomomet._mosaic.inventory import Inventory, SiteStack
 
 MAX_NAMED_STACKS = 4
@@ -20,7 +20,7 @@ OUTLINE_TOLERANCE = 0.002
 
 
 def site_attrs(
-    inventory: Inventory, members: Sequence[SiteStack], verdict: Verdict, mosaic_path: str
+    inventory: Inventory, members: Sequence[SiteStack], verdict: OverlapVerdict, mosaic_path: str
 ) -> dict[str, Any]:
     """Return the mosaic's attribute ``stacks``, and ``dates`` if any are known.
 
@@ -56,7 +56,10 @@ def site_attrs(
 
 
 def site_warnings(
-    inventory: Inventory, members: Sequence[SiteStack], verdict: Verdict, stack_warnings: Mapping[Finding, list[str]]
+    inventory: Inventory,
+    members: Sequence[SiteStack],
+    verdict: OverlapVerdict,
+    stack_warnings: Mapping[Finding, list[str]],
 ) -> list[Finding]:
     """Return warnings of what the mosaic lacks, and of what is doubtful about its stacks.
 
@@ -119,7 +122,7 @@ def _name_stacks(names: list[str], member_count: int) -> str:
     return text
 
 
-def _offsets_of(verdict: Verdict, number: int) -> dict[str, float]:
+def _offsets_of(verdict: OverlapVerdict, number: int) -> dict[str, float]:
     """Return the metres that were added to each levelled map of one stack."""
     # Adding 0.0 turns -0.0 into 0.0.
     return {channel.label: round(float(offsets[number]), 3) + 0.0 for channel, offsets in verdict.offsets.items()}

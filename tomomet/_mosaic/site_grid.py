@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pyproj import CRS, Transformer
 
 from tomomet._errors import InputError, TomometError
-from tomomet._geo.footprint import METRES_PER_DEGREE, Footprint, centre_of
+from tomomet._geo.footprint import METRES_PER_DEGREE, Footprint, mean_position
 from tomomet._geo.positions import WGS84, Coordinates, unwrap
 from tomomet._geo.projection import MAX_CELLS_PER_PIXEL, SMALL_GRID_CELLS, Projection, local_crs, parse_crs
 from tomomet._geo.spacing import square_cell_size
@@ -102,7 +102,7 @@ def choose_site_grid(
     return grid
 
 
-def name_of(crs: CRS) -> str:
+def crs_name(crs: CRS) -> str:
     """Return the code of a CRS, such as EPSG:32620, or its WKT if it has none."""
     code = crs.to_authority(min_confidence=100)
     return ":".join(code) if code else crs.to_wkt()
@@ -119,7 +119,7 @@ def _grid_around(
 ) -> SiteGrid:
     """Return the grid that holds these longitudes and latitudes, with a margin in metres."""
     longitude, latitude = np.concatenate(point_groups, axis=1)
-    longitude = unwrap(longitude, centre_of(point_groups)[0])
+    longitude = unwrap(longitude, mean_position(point_groups)[0])
     centre = float(unwrap((longitude.min() + longitude.max()) / 2, 0)), float(latitude.min() + latitude.max()) / 2
     crs = parse_crs(crs_text) if crs_text else _default_crs(longitude, latitude, centre)
     metres_per_unit = _metres_per_unit(crs)

@@ -20,12 +20,12 @@ from numpy.typing import NDArray
 from tomomet._analysis.profiles import METHOD_LABELS, Profiles
 from tomomet._analysis.references.comparison import Pairs
 from tomomet._analysis.slices import Slice
-from tomomet._analysis.tracks import LOW_GAIN, PHASE_ERROR, TrackFit, to_coherence
+from tomomet._analysis.tracks import MAX_TRACK_PHASE_ERROR, MIN_TRACK_GAIN, TrackFit, to_coherence
 from tomomet._estimators.geometry import height_of_ambiguity, vertical_resolution
-from tomomet._lazy import spread_out
+from tomomet._lazy import midpoint_indices
 from tomomet._maps import PIXELS
 from tomomet._output.colours import FLAGGED_COLOUR, LINE_COLOURS, part_of_colormap, prepare_map
-from tomomet._store.contents import FLAG_TABLES, describe_flags, flags_of, info_of, is_usable, label_of
+from tomomet._store.contents import FLAG_TABLES, describe_flags, flag_map_name, is_usable, map_info, map_label
 
 SMALL_SIZE = (3.9, 2.7)
 SQUARE_SIZE = (5.6, 4.4)
@@ -58,7 +58,7 @@ def histogram_figure(samples: dict[str, xr.Dataset], name: str) -> Figure:
     displays = {polarization: prepare_map(maps, name) for polarization, maps in samples.items()}
     usable = {polarization: display.usable_values().astype(float) for polarization, display in displays.items()}
     usable = {polarization: values for polarization, values in usable.items() if values.size}
-    label = label_of(name)
+    label = map_label(name)
     units = next(iter(displays.values())).units
     figure, axes = _new_panel(
         SMALL_SIZE, label.capitalize(), f"{label} ({units})" if units else label, "% of usable pixels"
@@ -83,18 +83,18 @@ def histogram_figure(samples: dict[str, xr.Dataset], name: str) -> Figure:
 def reference_figure(pairs: Pairs, layer: xr.DataArray) -> Figure:
     """Return a scatter plot of the map `layer` against a reference. Many pairs are drawn as a density."""
     statistics = pairs.statistics()
-    in_metres = info_of(layer).units == "m"
+    in_metres = map_info(layer).units == "m"
     title = f"r = {statistics.correlation:.2f}" if np.isfinite(statistics.correlation) else "no correlation"
     if in_metres:
         title += f", bias = {statistics.bias:+.2f} m, RMSE = {statistics.rmse:.2f} m"
-    label = "mean scattering height" if layer.name == "mean_height" else label_of(str(layer.name))
+    label = "mean scattering height" if layer.name == "mean_height" else map_label(str(layer.name))
     unit = " (m)" if in_metres else ""
     figure, axes = _new_panel(SQUARE_SIZE, title, f"reference{unit}", label + unit, constrained=True)
 
     limits = _scatter_limits(pairs, in_metres)
     usable, flagged = pairs.where(pairs.usable), pairs.where(~pairs.usable)
     if flagged.value.size:
-        drawn = spread_out(flagged.value.size, MAX_SCATTER_DOTS)
+        drawn = midpoint_indices(flagged.value.size, MAX_SCATTER_DOTS)
         axes.scatter(
             flagged.reference[drawn], flagged.value[drawn], s=8, color=FLAGGED_COLOUR, linewidths=0, label="flagged"
         )
@@ -173,11 +173,11 @@ def tracks_figure(survey: xr.Dataset, fit: TrackFit) -> Figure:
     colours = [RED if track in fit.bad else BLUE for track in order]
 
     gain_axes.bar(range(len(order)), fit.gain[order], color=colours)
-    gain_axes.axhline(LOW_GAIN, color=GREY, linestyle="--", linewidth=1)
+    gain_axes.axhline(MIN_TRACK_GAIN, color=GREY, linestyle="--", linewidth=1)
     gain_axes.set(title="Each track against the others", ylabel="coherence\nover expected", ylim=(0, 1.3))
 
     phase_axes.bar(range(len(order)), np.degrees(fit.phase[order]), color=colours)
-    limit = np.degrees(PHASE_ERROR)
+    limit = np.degrees(MAX_TRACK_PHASE_ERROR)
     for level, style in ((-limit, "--"), (0, "-"), (limit, "--")):
         phase_axes.axhline(level, color=GREY, linestyle=style, linewidth=1)
     phase_axes.set(xlabel="track, in order of kz", ylabel="phase error\n(degrees)", xlim=(-0.6, len(order) - 0.4))
@@ -192,15 +192,15 @@ def screens_figure(screens: xr.Dataset, maps: xr.Dataset) -> Figure:
 
     Screens with a single row or column of nodes are drawn as curves.
     """
-    drawn = {axis: spread_out(screens.sizes[axis], MAX_SCREEN_NODES) for axis in PIXELS}
-    screens = screens.isel(drawn).isel(track=spread_out(screens.sizes["track"], MAX_SCREEN_PANELS)).load()
+    drawn = {axis: midpoint_indices(screens.sizes[axis], MAX_SCREEN_NODES) for axis in PIXELS}
+    screens = screens.isel(drawn).isel(track=midpoint_indices(screens.sizes["track"], MAX_SCREEN_PANELS)).load()
     phase = screens["phase"].transpose("track", *PIXELS).values
     limit = max(float(np.percentile(np.abs(phase), 99.5)), 0.1)
     rows, columns = (maps.sizes[axis] for axis in PIXELS)
     are_curves = 1 in phase.shape[1:]
     is_along_azimuth = are_curves and phase.shape[1] > 1
-    tallness = rows * maps.attrs.get("azimuth_spacing", 1) / (columns * maps.attrs.get("range_spacing", 1))
-    figure, panels = _new_panel_grid(len(phase), 0.6 if are_curves else float(np.clip(tallness, 0.4, 3)))
+    aspect_ratio = rows * maps.attrs.get("azimuth_spacing", 1) / (columns * maps.attrs.get("range_spacing", 1))
+    figure, panels = _new_panel_grid(len(phase), 0.6 if are_curves else float(np.clip(aspect_ratio, 0.4, 3)))
 
     for axes, values, name, gain in zip(panels, phase, screens["track"].values, screens["gain"].values, strict=True):
         title = f"{_shorten(str(name))}\ngain {20 * math.log10(gain):+z.1f} dB"
@@ -238,7 +238,7 @@ def _make_room_for_track_labels(figure: Figure, survey: xr.Dataset, on_left_too:
 
 
 def _label_tracks(axis: Axis, names: NDArray) -> None:
-    labelled = spread_out(len(names), MAX_TRACK_LABELS)
+    labelled = midpoint_indices(len(names), MAX_TRACK_LABELS)
     labels = [_shorten(str(name)) for name in names[labelled]]
     slant: dict[str, Any] = {}
     if axis is axis.axes.xaxis and sum(map(len, labels)) > 32:
@@ -296,7 +296,7 @@ def _draw_height_curves(axes: Axes, pixels: NDArray[np.intp], maps: dict[str, ND
     halo = [withStroke(linewidth=2.5, foreground="white")]
     flagged = np.zeros(pixels.size, bool)
     for label, heights, colour, name in curves:
-        usable = is_usable(maps[flags_of(name)], flags_of(name))
+        usable = is_usable(maps[flag_map_name(name)], flag_map_name(name))
         is_isolated = usable & ~np.append(usable[1:], False) & ~np.append(False, usable[:-1])
         style: dict[str, Any] = {"marker": ".", "markevery": is_isolated | (pixels.size < 40), "path_effects": halo}
         axes.plot(pixels, np.where(usable, heights, np.nan), color=LINE_COLOURS[colour], label=label, **style)
@@ -340,7 +340,7 @@ def _draw_height_level(axes: Axes, values: dict[str, Any], name: str, label: str
         return
     error = values.get(f"{name}_std", np.nan)
     amount = f"{values[name]:.1f} ± {error:.1f}" if np.isfinite(error) else f"{values[name]:.1f}"
-    style = "-" if is_usable(values[flags_of(name)], flags_of(name)) else ":"
+    style = "-" if is_usable(values[flag_map_name(name)], flag_map_name(name)) else ":"
     axes.axhline(height, color=colour, linestyle=style, label=f"{label} {amount} m")
     if np.isfinite(error):
         axes.axhspan(height - error, height + error, color=colour, alpha=0.15, linewidth=0)
@@ -369,12 +369,12 @@ def _new_panel(
     return figure, axes
 
 
-def _new_panel_grid(count: int, tallness: float) -> tuple[Figure, list[Axes]]:
-    """Return a wide figure of `count` panels that share their axes, each about `tallness` times as high as wide."""
-    max_columns = 8 if tallness > 1.5 else 4
+def _new_panel_grid(count: int, aspect_ratio: float) -> tuple[Figure, list[Axes]]:
+    """Return a wide figure of `count` panels that share their axes, each about `aspect_ratio` times as high as wide."""
+    max_columns = 8 if aspect_ratio > 1.5 else 4
     rows = math.ceil(count / max_columns)
     columns = math.ceil(count / rows)
-    row_height = min(8.5 / columns * tallness, 3.2) + 0.5
+    row_height = min(8.5 / columns * aspect_ratio, 3.2) + 0.5
     figure = Figure(figsize=(WIDE_SIZE[0], rows * row_height + 0.5), layout="constrained")
     panels = list(figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flat)
     for axes in panels[count:]:

@@ -28,12 +28,12 @@ from rasterio.io import DatasetWriter, MemoryFile
 from rasterio.windows import Window
 
 from tomomet._errors import TomometError
-from tomomet._geo.projection import Block, Grid
-from tomomet._geo.resampling import Geocoding, Patch, Placement
+from tomomet._geo.projection import Block, GeocodingGrid
+from tomomet._geo.resampling import Geocoding, LookupRectangle, Placement
 from tomomet._maps import PIXELS
 from tomomet._output.qgis_style import write_style
 from tomomet._readers.files.rasters import small_cache
-from tomomet._store.contents import FLAG_TABLES, flags_of, info_of
+from tomomet._store.contents import FLAG_TABLES, flag_map_name, map_info
 
 FLAGS_NO_DATA = 65535
 """A map of flags has this value outside the scene. It cannot be 0, which is a good pixel."""
@@ -52,7 +52,7 @@ SCRATCH_PREFIX = ".tomomet-partial-"
 
 
 def write_layers(
-    maps: xr.Dataset, layers: dict[Path, xr.DataArray], folder: Path, grid: Grid | None, tags: dict[str, str]
+    maps: xr.Dataset, layers: dict[Path, xr.DataArray], folder: Path, grid: GeocodingGrid | None, tags: dict[str, str]
 ) -> None:
     """Write `layers` of `maps` to their paths in `folder`, each with a style for QGIS.
 
@@ -68,7 +68,7 @@ def write_layers(
 
 
 def _write_layers(
-    maps: xr.Dataset, layers: dict[Path, xr.DataArray], folder: Path, grid: Grid | None, tags: dict[str, str]
+    maps: xr.Dataset, layers: dict[Path, xr.DataArray], folder: Path, grid: GeocodingGrid | None, tags: dict[str, str]
 ) -> None:
     """Write the layers in parallel to a scratch folder, and move each into place when it is whole."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -99,7 +99,7 @@ def _write_layers(
 def _polarization_tag(maps: xr.Dataset, layer: xr.DataArray) -> dict[str, str]:
     """Return the tag of the layer's polarisation, if it has one. The forest maps are made from all together."""
     polarization = layer.coords.get("polarization", maps.attrs.get("polarization"))
-    if polarization is None or np.ndim(polarization) > 0 or flags_of(str(layer.name)) == "forest_flags":
+    if polarization is None or np.ndim(polarization) > 0 or flag_map_name(str(layer.name)) == "forest_flags":
         return {}
     return {"polarization": str(np.asarray(polarization))}
 
@@ -147,7 +147,7 @@ def _create_draft(
     layer: xr.DataArray, placement: Placement, tags: dict[str, str], path: Path | str, **options: Any
 ) -> DatasetWriter:
     """Return an empty raster with the layer's metadata."""
-    info = info_of(layer)
+    info = map_info(layer)
     flags = FLAG_TABLES.get(str(layer.name))
     heights = layer["height"].values.tolist() if "height" in layer.dims else []
     band_names = [f"{height:g} m" for height in heights] or [str(layer.name)]
@@ -182,7 +182,9 @@ def _format_tag(value: Any) -> str:
     return " ".join(map(str, np.ravel(value)))
 
 
-def _read_blocks(layer: xr.DataArray, placement: Placement) -> Iterator[tuple[int, NDArray[Any], list[Patch]]]:
+def _read_blocks(
+    layer: xr.DataArray, placement: Placement
+) -> Iterator[tuple[int, NDArray[Any], list[LookupRectangle]]]:
     """Yield, for each block and band, the band's number from 1, its flattened values, and where they go."""
     for block, patches in placement:
         for band, values in enumerate(_read_bands(layer, block), 1):
@@ -213,7 +215,7 @@ def _split_at_chunks(pixels: slice, chunk: int) -> list[slice]:
     return [slice(max(start, 0), start + chunk) for start in starts]
 
 
-def _paste(raster: DatasetWriter, band: int, values: NDArray[Any], patches: list[Patch]) -> int:
+def _paste(raster: DatasetWriter, band: int, values: NDArray[Any], patches: list[LookupRectangle]) -> int:
     """Write a block's values into a band, and return the number of pixels that have gained a value."""
     values = values.astype(raster.dtypes[0], copy=False)
     gained = 0

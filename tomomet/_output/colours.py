@@ -13,7 +13,7 @@ from matplotlib.colors import Colormap, ListedColormap
 from numpy.typing import NDArray
 
 from tomomet._maps import ADJUSTED, PIXELS, Flag
-from tomomet._store.contents import DIAGNOSTIC, HARMLESS, describe_flags, flags_of, info_of, is_usable
+from tomomet._store.contents import DIAGNOSTIC_MAPS, HARMLESS_FLAGS, describe_flags, flag_map_name, is_usable, map_info
 
 MISSING_COLOUR = "#dce6f0"
 """A pixel without a value is pale blue, which none of the scales holds, the grey one included."""
@@ -81,7 +81,7 @@ def prepare_map(maps: xr.Dataset, name: str) -> DisplayMap:
         return maps.variables[key].compute().transpose(*PIXELS).values
 
     values = read(name)
-    units = info_of(maps[name]).units
+    units = map_info(maps[name]).units
     if name.endswith("power"):
         values = 10 * np.log10(np.where(values > 0, values, np.nan))
         units = "dB"
@@ -93,17 +93,17 @@ def prepare_map(maps: xr.Dataset, name: str) -> DisplayMap:
         units = ""
 
     known = np.isfinite(values)
-    flags = flags_of(name)
+    flags = flag_map_name(name)
     flagged = known & ~is_usable(read(flags), flags) if flags in maps else np.zeros_like(known)
     usable = known & ~flagged
     # Maps such as the coherence are looked at to learn why pixels are flagged.
-    counted = known if name in DIAGNOSTIC or np.count_nonzero(usable) < MIN_USABLE_PIXELS else usable
+    counted = known if name in DIAGNOSTIC_MAPS or np.count_nonzero(usable) < MIN_USABLE_PIXELS else usable
     return DisplayMap(values, units, flagged, ColourScale(_choose_colormap(name), *_choose_limits(values[counted])))
 
 
 def names_to_read(maps: xr.Dataset, name: str) -> list[str]:
     """Return the names of the maps that `prepare_map` reads for the map `name`."""
-    names = [name, flags_of(name)]
+    names = [name, flag_map_name(name)]
     if name == "power_std":
         names.append("power")
     return [key for key in dict.fromkeys(names) if key in maps]
@@ -112,7 +112,7 @@ def names_to_read(maps: xr.Dataset, name: str) -> list[str]:
 def main_flags(flags: NDArray[Any], name: str) -> NDArray[np.int64]:
     """Return each pixel's lowest flag in the map of flags `name`. A harmless one counts only where it is alone."""
     flags = np.nan_to_num(flags, nan=Flag.NO_DATA).astype(np.int64)
-    serious = flags & ~HARMLESS[name]
+    serious = flags & ~HARMLESS_FLAGS[name]
     counted = np.where(serious, serious, flags)
     return counted & -counted
 

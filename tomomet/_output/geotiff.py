@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from tomomet._findings import Code, Finding, warn
 from tomomet._geo.positions import is_on_map_grid, on_pixel_axes
 from tomomet._geo.projection import check_grid, choose_grid, parse_crs
-from tomomet._lazy import combined
+from tomomet._lazy import lazy_elementwise
 from tomomet._maps import ADJUSTED
-from tomomet._store.contents import flags_of, is_usable, load_if_small, map_names
+from tomomet._store.contents import flag_map_name, is_usable, load_if_small, map_names
 from tomomet._version import __version__
 
 TAGGED_ATTRS = ("height_reference", "vertical_datum", "radiometry", "sign")
@@ -82,7 +82,7 @@ def geotiff_layers(maps: xr.Dataset, folder: str | os.PathLike[str]) -> dict[Pat
             maps_by_stem = {f"{name}_{suffix}": maps.isel(polarization=index) for index, suffix in enumerate(suffixes)}
         for stem, polarization_maps in maps_by_stem.items():
             layers[Path(folder, f"{stem}.tif")] = polarization_maps[name]
-            if _is_main_map(maps, name) and flags_of(name) in maps:
+            if _is_main_map(maps, name) and flag_map_name(name) in maps:
                 layers[Path(folder, MASKED, f"{stem}_{MASKED}.tif")] = _masked_layer(polarization_maps, name)
     return layers
 
@@ -115,9 +115,9 @@ def _is_main_map(maps: xr.Dataset, name: str) -> bool:
 def _masked_layer(maps: xr.Dataset, name: str) -> xr.DataArray:
     """Return the map `name`, lazily, with NaN for its flagged pixels."""
     layer = maps[name]
-    flags_name = flags_of(name)
+    flags_name = flag_map_name(name)
     flags = maps.variables[flags_name].isel(polarization=0, missing_dims="ignore")
-    values = combined(partial(_mask_flagged, flags_name), layer.dims, np.float32, layer.variable, flags)
+    values = lazy_elementwise(partial(_mask_flagged, flags_name), layer.dims, np.float32, layer.variable, flags)
     return xr.DataArray(values, layer.coords, name=name, attrs=layer.attrs | {"masked_by": flags_name})
 
 

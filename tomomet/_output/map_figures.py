@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from tomomet._analysis.sample import CHUNK_COST, chunk_shape
 from tomomet._errors import TomometError
-from tomomet._geo.positions import is_located, longitude_latitude, nodes, unwrap
+from tomomet._geo.positions import is_located, read_positions, spread_indices, unwrap
 from tomomet._maps import ADJUSTED, FOREST_MAPS, PIXELS, PROXIES, Flag
 from tomomet._output.colours import (
     FLAGGED_COLOUR,
@@ -30,7 +30,7 @@ from tomomet._output.colours import (
     names_to_read,
     prepare_map,
 )
-from tomomet._store.contents import FLAG_TABLES, flat_map_names, is_mosaic, label_of
+from tomomet._store.contents import FLAG_TABLES, flat_map_names, is_mosaic, map_label
 
 UNPOLARIZED_MAPS = (*FOREST_MAPS, "local_incidence", "surface", "ground_elevation")
 """These maps belong to no one polarisation."""
@@ -113,6 +113,7 @@ class Strips(NamedTuple):
 
     @property
     def across(self) -> str:
+        """Return the name of the axis that the strips do not run along."""
         return "range" if self.along == "azimuth" else "azimuth"
 
     def origin(self, axis: str) -> int:
@@ -210,8 +211,8 @@ class _PanelLayout(NamedTuple):
 def _lay_out_panel(maps: xr.Dataset, strips: Strips, name: str, panel_left: float) -> _PanelLayout:
     """Size a panel around its map, in inches. A layout engine would take longer than the drawing itself."""
     is_curve = any(maps.sizes[axis] == 1 for axis in PIXELS)
-    tallness = FLAT_TALLNESS if is_curve else _tallness(maps, strips)
-    has_bar_below = tallness < FLAT_TALLNESS and name not in FLAG_TABLES
+    aspect_ratio = FLAT_TALLNESS if is_curve else _aspect_ratio(maps, strips)
+    has_bar_below = aspect_ratio < FLAT_TALLNESS and name not in FLAG_TABLES
 
     left_margin = 0.85
     top_margin = 0.35
@@ -226,8 +227,8 @@ def _lay_out_panel(maps: xr.Dataset, strips: Strips, name: str, panel_left: floa
         right_margin = 1.0
 
     free_width = PANEL_WIDTH - left_margin - right_margin
-    height = min(free_width * tallness, MAX_MAP_HEIGHT)
-    width = height / tallness
+    height = min(free_width * aspect_ratio, MAX_MAP_HEIGHT)
+    width = height / aspect_ratio
     inner_height = max(height, MIN_COLOUR_BAR_HEIGHT)
     left = panel_left + left_margin + (free_width - width) / 2
     map_box = left, bottom_margin + (inner_height - height) / 2, width, height
@@ -240,7 +241,7 @@ def _lay_out_panel(maps: xr.Dataset, strips: Strips, name: str, panel_left: floa
     return _PanelLayout(map_box, bar_box, bottom_margin + inner_height + top_margin)
 
 
-def _tallness(maps: xr.Dataset, strips: Strips) -> float:
+def _aspect_ratio(maps: xr.Dataset, strips: Strips) -> float:
     """Return the height of the drawn map over its width."""
     spacing = _pixel_spacing(maps)
     return spacing["azimuth"] * strips.span("azimuth") / (spacing["range"] * strips.span("range"))
@@ -254,7 +255,7 @@ def _add_axes(figure: Figure, box: _Box) -> Axes:
 
 
 def _title_of(maps: xr.Dataset, name: str) -> str:
-    title = label_of(name).capitalize()
+    title = map_label(name).capitalize()
     if "polarization" in maps.coords and name.removesuffix(ADJUSTED) not in UNPOLARIZED_MAPS:
         title += f" ({maps['polarization'].item()})"
     if name in PROXIES:
@@ -334,7 +335,7 @@ def _annotate_image(axes: Axes, maps: xr.Dataset, strips: Strips) -> None:
         axes.set(xlabel="range (map pixels)", ylabel="azimuth (map pixels)")
         _face_north(axes, maps)
 
-    if "range_spacing" in maps.attrs and 0.2 < _tallness(maps, strips) < 5:
+    if "range_spacing" in maps.attrs and 0.2 < _aspect_ratio(maps, strips) < 5:
         _add_scale_bar(axes, abs(right - left), float(maps.attrs["range_spacing"]) / x_per_pixel)
 
 
@@ -357,7 +358,7 @@ def _face_north(axes: Axes, maps: xr.Dataset) -> None:
     """Reverse the axes of a stack's map where needed, so that it is no mirror image and north points upwards."""
     if not is_located(maps):
         return
-    longitude, latitude = longitude_latitude(maps, *(nodes(0, maps.sizes[axis], 5) for axis in PIXELS))
+    longitude, latitude = read_positions(maps, *(spread_indices(0, maps.sizes[axis], 5) for axis in PIXELS))
     known = np.isfinite(latitude)
     if not known.any():
         return

@@ -13,8 +13,8 @@ from tomomet._analysis.diagnosis import survey_tracks
 from tomomet._analysis.places import StorePath, profiles_at
 from tomomet._analysis.references.columns import Reference
 from tomomet._analysis.references.comparison import pair_up
-from tomomet._analysis.references.matching import match
-from tomomet._analysis.sample import choose_polarization, layers_of, positions_at, read_sample
+from tomomet._analysis.references.matching import match_reference
+from tomomet._analysis.sample import choose_polarization, polarizations_of_map, positions_at, read_sample
 from tomomet._analysis.slices import choose_cuts, read_slices
 from tomomet._errors import TomometError
 from tomomet._geo.positions import is_located, is_on_map_grid, on_pixel_axes
@@ -22,8 +22,8 @@ from tomomet._maps import PIXELS
 from tomomet._output import charts
 from tomomet._output.colours import names_to_read
 from tomomet._output.map_figures import map_figure
-from tomomet._output.report.view import name_degrees
-from tomomet._store.contents import FLAG_TABLES, KNOWN, flat_map_names, is_mosaic
+from tomomet._output.report.view import format_degrees
+from tomomet._store.contents import FLAG_TABLES, KNOWN_MAPS, flat_map_names, is_mosaic
 from tomomet._store.opening import open_calibration, open_maps, open_survey
 
 MapsOrStore = str | os.PathLike[str] | xr.Dataset
@@ -113,7 +113,7 @@ def plot(
         raise TomometError(f"{_name_source(maps_path)} has no {kind} of {name!r}. Choose from: {', '.join(offered)}.")
     if kind == "map":
         return map_figure(maps, [name])
-    layers = layers_of(all_maps if polarization is None else maps, name)
+    layers = polarizations_of_map(all_maps if polarization is None else maps, name)
     samples = {key: read_sample(layer, names_to_read(maps, name)).maps for key, layer in layers.items()}
     return charts.histogram_figure(samples, name)
 
@@ -121,7 +121,7 @@ def plot(
 def _check_options(kind: str, **options: Any) -> None:
     """Refuse a kind of plot that does not exist, and an option that does not apply to the kind."""
     if kind not in get_args(PlotKind):
-        hint = f" For that map, give name={kind!r}." if kind in KNOWN else ""
+        hint = f" For that map, give name={kind!r}." if kind in KNOWN_MAPS else ""
         raise TomometError(f"There is no plot of kind {kind!r}. Choose from: {', '.join(get_args(PlotKind))}.{hint}")
     for option, value in options.items():
         kinds = KINDS_BY_OPTION[option]
@@ -182,7 +182,7 @@ def _plot_reference(
         _refuse_part_of_store(source, "reference")
     if reference is None:
         raise TomometError("kind='reference' needs a raster or points to compare with. Give reference='lidar.tif'.")
-    matches = match(maps, Reference(os.fspath(reference), column, name))
+    matches = match_reference(maps, Reference(os.fspath(reference), column, name))
     return charts.reference_figure(pair_up(maps, matches), maps[matches.name])
 
 
@@ -249,7 +249,7 @@ def _name_pixel(maps: xr.Dataset, pixel: NDArray[np.intp]) -> str:
     if not is_located(maps):
         return "azimuth {}, range {}".format(*pixel[0])
     longitude, latitude = positions_at(maps, pixel)[:, 0]
-    return f"{name_degrees(latitude, 'NS', 5)}, {name_degrees(longitude, 'EW', 5)}"
+    return f"{format_degrees(latitude, 'NS', 5)}, {format_degrees(longitude, 'EW', 5)}"
 
 
 def _polarization_of(maps: xr.Dataset) -> str | None:

@@ -7,11 +7,11 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 import xarray as xr
 
-from tomomet._geo.projection import blocks
+from tomomet._geo.projection import split_into_blocks
 from tomomet._maps import PIXELS
 from tomomet._output.colours import flag_colours, names_to_read, prepare_map
 from tomomet._store.contents import FLAG_TABLES, describe_flags
-from tomomet._writing import write_whole
+from tomomet._writing import write_text_atomically
 
 STYLE_MARK = "<!-- written by tomomet -->"
 """Our styles begin with this line. QGIS drops it when it saves the user's own."""
@@ -32,7 +32,7 @@ def write_style(maps: xr.Dataset, name: str, geotiff: Path) -> None:
     renderer = _flags_renderer(maps, name) if name in FLAG_TABLES else _ramp_renderer(maps, name)
     SubElement(root, "pipe").append(renderer)
     indent(root)
-    write_whole(path, f"{STYLE_MARK}\n{tostring(root, 'unicode')}\n")
+    write_text_atomically(path, f"{STYLE_MARK}\n{tostring(root, 'unicode')}\n")
 
 
 def remove_style(geotiff: Path) -> None:
@@ -49,7 +49,7 @@ def _is_our_style(path: Path) -> bool:
 def _flags_renderer(maps: xr.Dataset, name: str) -> Element:
     """Return a renderer with a named class for each sum of flags that occurs."""
     flags = maps.variables[name].transpose(*PIXELS)
-    sums = np.concatenate([np.unique(flags[block].values) for block in blocks(maps, 2048)])
+    sums = np.concatenate([np.unique(flags[block].values) for block in split_into_blocks(maps, 2048)])
     renderer = Element("rasterrenderer", type="paletted", band="1", opacity="1")
     palette = SubElement(renderer, "colorPalette")
     for flag_sum, main_flag in flag_colours(sums, name).items():

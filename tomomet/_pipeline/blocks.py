@@ -19,10 +19,19 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._estimators.polar import Tables
-from tomomet._lazy import Index, blocks, is_in_memory, lazy, load, positions, storage_of, view_of_reader
+from tomomet._estimators.polar import CorrectionTables
+from tomomet._lazy import (
+    Index,
+    index_array,
+    is_in_memory,
+    lazy_variable,
+    load,
+    storage_block_sizes,
+    storage_of,
+    view_of_reader,
+)
 from tomomet._maps import PIXELS, Pair
-from tomomet._readers.stack.layout import AXES
+from tomomet._readers.stack.layout import DATA_AXES
 
 Indices = NDArray[np.intp]
 
@@ -173,7 +182,7 @@ def as_indexer(samples: Indices) -> slice | Indices:
 
 def _block_edges(variable: xr.Variable, wanted: Sequence[Indices], max_bytes: int) -> list[Indices]:
     """Return where the blocks begin and end among each axis's wanted samples, or nothing if none is worth keeping."""
-    chunks = blocks(variable)
+    chunks = storage_block_sizes(variable)
     has_blocks = all(isinstance(chunks.get(dim), int | np.integer) for dim in PIXELS)
     if not max_bytes or is_in_memory(variable) or not has_blocks:
         return []
@@ -204,7 +213,7 @@ class PolarReader(Protocol):
     def polar(self, channels: Indices, tracks: Indices, rows: Index, columns: Index, out: NDArray[Any]) -> None:
         """Put amplitudes and phases in `out`, which has them along a new first axis."""
 
-    def tables(self, tracks: Indices, rows: slice, columns: slice) -> Tables:
+    def tables(self, tracks: Indices, rows: slice, columns: slice) -> CorrectionTables:
         """Return the tables around a window, which may overhang the scene. Their shapes depend on its size alone."""
 
 
@@ -223,16 +232,16 @@ class StoredImages:
     def variable(self, slc: xr.Variable) -> xr.Variable:
         """Return the lazy amplitudes and phases (part, polarization, track, azimuth, range) behind the images `slc`."""
         shape = (2, len(self.channels), *slc.shape[-3:])
-        variable = lazy(("part", "polarization", *AXES["slc"]), shape, np.float32, self._read)
+        variable = lazy_variable(("part", "polarization", *DATA_AXES["slc"]), shape, np.float32, self._read)
         variable.encoding = slc.encoding
         return variable
 
-    def tables(self, rows: slice, columns: slice) -> Tables:
+    def tables(self, rows: slice, columns: slice) -> CorrectionTables:
         """Return the tables that turn a window's amplitudes and phases into the stack's samples."""
         return self.reader.tables(self.tracks, *self._in_scene(rows, columns))
 
     def _read(self, parts: Index, channels: Index, tracks: Index, rows: Index, columns: Index) -> NDArray[np.float32]:
-        out = self._allocate((2, *(len(positions(index)) for index in (channels, tracks, rows, columns))))
+        out = self._allocate((2, *(len(index_array(index)) for index in (channels, tracks, rows, columns))))
         rows, columns = self._in_scene(rows, columns)
         self.reader.polar(self.channels[channels], self.tracks[tracks], rows, columns, out)
         return out[parts]

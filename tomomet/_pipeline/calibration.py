@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._estimators.calibration.cells import (
-    Cells,
+    CellMeasurements,
     blank_cells,
     height_in,
     measure_cells,
@@ -71,7 +71,7 @@ class CellGrid:
         self.blocks = windows.with_tile((rows, columns))
         """The grid of those windows, whose tiles are the blocks."""
 
-    def measure(self, patch: Patch, block: Pair) -> Cells:
+    def measure(self, patch: Patch, block: Pair) -> CellMeasurements:
         """Return the measurements (row, column, ...) of the cells in the patch of one of the tiles of `blocks`."""
         windows = average_patch(patch, self.blocks)
         cell_counts = _count_parts(patch.shape, self.cell_shape)
@@ -91,7 +91,7 @@ class CellGrid:
         from_middle = (np.transpose([row_in_cell, column_in_cell]) + 0.5) / self.cell_shape - 0.5
         covariance = windows.covariance[polarization, rows, columns]
         cells = measure_cells(covariance, windows.kz[rows, columns], looks, from_middle)
-        return Cells(*(field.reshape(*cell_counts, *field.shape[1:]) for field in cells))
+        return CellMeasurements(*(field.reshape(*cell_counts, *field.shape[1:]) for field in cells))
 
     def middles(self, axis: int) -> NDArray[np.float64]:
         """Return the middles of the cells along an axis, in pixels of the maps."""
@@ -106,7 +106,10 @@ class CellGrid:
 
 
 def fit_screens(
-    stack: xr.Dataset, cell_grid: CellGrid, blocks: dict[Pair, Cells], height_range: tuple[float, float] | None
+    stack: xr.Dataset,
+    cell_grid: CellGrid,
+    blocks: dict[Pair, CellMeasurements],
+    height_range: tuple[float, float] | None,
 ) -> xr.Dataset:
     """Return the phase screens and gains that fit the cells of all blocks.
 
@@ -195,7 +198,7 @@ def _even_part_size(total: int, wanted: int) -> int:
     return math.ceil(total / math.ceil(total / max(1, wanted)))
 
 
-def _join_blocks(cell_grid: CellGrid, blocks: dict[Pair, Cells], tracks: int) -> Cells:
+def _join_blocks(cell_grid: CellGrid, blocks: dict[Pair, CellMeasurements], tracks: int) -> CellMeasurements:
     """Return the measurements (row, column, ...) of all cells of the scene."""
     cells = blank_cells(cell_grid.shape, tracks)
     rows, columns = cell_grid.block_shape

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tomomet._config.campaign import CalibrationSettings
 from tomomet._estimators.calibration.cells import measure_cells, nearest_layer, typical_gain, without_height
-from tomomet._estimators.instrument import Instrument, stretch, view_pixel
+from tomomet._estimators.instrument import Instrument, local_geometry, slope_factor
 from tomomet._findings import Finding, correction_warnings
 from tomomet._pipeline.decorrelation import DecorrelationMap, measure_decorrelation
 from tomomet._pipeline.grid import Grid
@@ -160,7 +160,7 @@ def _choose_slope(stack: xr.Dataset, survey: Survey, settings: CalibrationSettin
         )
     incidence = _finite_mean(survey.terrain["incidence"]) if "incidence" in stack else 0.0
     if incidence > 2 * GENTLE_SLOPE:
-        height_change = stretch(incidence, GENTLE_SLOPE) - 1
+        height_change = slope_factor(incidence, GENTLE_SLOPE) - 1
         return _not_applied(
             f"Terrain slope is not known, so not corrected: {GENTLE_SLOPE:g} degrees would stretch heights by "
             f"{100 * height_change:.0f} %. Set input.slope, to 0 if the terrain is flat.",
@@ -232,7 +232,7 @@ def _too_coherent_fraction(survey: Survey, looks_per_sample: float | None, instr
         return 0.0
     generous = replace(instrument, range_bandwidth=BANDWIDTH_MARGIN * instrument.range_bandwidth)
     with np.errstate(all="ignore"):
-        geometry = view_pixel(survey.kz, survey.terrain, generous, np)
+        geometry = local_geometry(survey.kz, survey.terrain, generous, np)
     first, second = np.triu_indices(survey.kz.shape[-1], 1)
     allowed = np.asarray(geometry.system_coherence)[:, first, second]
     informative = (allowed < MAX_INFORMATIVE_COHERENCE) & ~np.asarray(geometry.layover_or_shadow)[:, None]

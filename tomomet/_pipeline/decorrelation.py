@@ -13,7 +13,14 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
 from tomomet._estimators.calibration.cells import measure_cells
-from tomomet._estimators.decorrelation import FADES, FEWEST_TRACKS, Values, is_fading, most_likely, weigh_rates
+from tomomet._estimators.decorrelation import (
+    DECORRELATING_FRACTION,
+    MIN_TRACKS,
+    Values,
+    estimate_rate,
+    rate_costs,
+    shows_decorrelation,
+)
 from tomomet._estimators.instrument import Instrument
 from tomomet._geo.interpolation import interpolate_table
 from tomomet._lazy import Index
@@ -21,7 +28,7 @@ from tomomet._maps import PIXELS
 from tomomet._pipeline.grid import Axis, Grid
 from tomomet._pipeline.patches import POSITIONS, PatchReader
 from tomomet._pipeline.survey import average_patch, correct_windows, count_looks, try_read_patch, usable_pixels
-from tomomet._readers.stack.choices import listed
+from tomomet._readers.stack.choices import as_name_list
 
 SQUARE_SIDE = 32
 """Each region is measured on a square of this many windows a side, in its middle."""
@@ -83,8 +90,8 @@ def measure_decorrelation(
         return None, "Temporal decorrelation is not measured: the tracks have no dates."
     if len(np.unique(np.round(days))) < 2:
         return None, "All passes are of one day, so temporal decorrelation is taken to be zero."
-    if len(days) < FEWEST_TRACKS:
-        return None, f"Temporal decorrelation cannot be measured without {FEWEST_TRACKS} tracks. {EFFECT_IF_UNMEASURED}"
+    if len(days) < MIN_TRACKS:
+        return None, f"Temporal decorrelation cannot be measured without {MIN_TRACKS} tracks. {EFFECT_IF_UNMEASURED}"
     if looks_per_sample is None:
         return None, f"Temporal decorrelation cannot be measured without the number of looks. {EFFECT_IF_UNMEASURED}"
 
@@ -103,9 +110,9 @@ def measure_decorrelation(
     measured = [costs for costs in region_costs if costs is not None]
     if not measured:
         return None, f"Temporal decorrelation cannot be measured: too few pixels have data. {EFFECT_IF_UNMEASURED}"
-    if not is_fading(measured):
+    if not shows_decorrelation(measured):
         return None, "No temporal decorrelation of the canopy was found."
-    estimates = np.array([most_likely(costs, measured, days) for costs in region_costs]).round(6)
+    estimates = np.array([estimate_rate(costs, measured, days) for costs in region_costs]).round(6)
     rate, error = estimates.T.reshape(2, len(rows), len(columns))
     decorrelation = DecorrelationMap(rows, columns, rate, error, fractions)
     return decorrelation, _describe_loss(decorrelation, float(np.ptp(days)))
@@ -123,8 +130,8 @@ def pass_days(stack: xr.Dataset) -> NDArray[np.float32] | None:
 
 def _decorrelating_fractions(stack: xr.Dataset) -> NDArray[np.float64]:
     """Return the fraction of each polarisation's power that decorrelates. One with no known name counts as HV."""
-    names = listed(stack.attrs.get("polarization")) or ["HV"] * stack.sizes.get("polarization", 1)
-    return np.array([FADES.get(name.upper(), FADES["HV"]) for name in names])
+    names = as_name_list(stack.attrs.get("polarization")) or ["HV"] * stack.sizes.get("polarization", 1)
+    return np.array([DECORRELATING_FRACTION.get(name.upper(), DECORRELATING_FRACTION["HV"]) for name in names])
 
 
 def _region_middles(grid: Grid) -> list[NDArray[np.float64]]:
@@ -178,7 +185,7 @@ def _measure_square(
     calibrated = covariance[usable] * (phasors[usable, :, None] * phasors[usable, None].conj())
     if system_coherence is not None:
         system_coherence = system_coherence[usable]
-    return weigh_rates(calibrated, kz[usable], system_coherence, days, fraction)
+    return rate_costs(calibrated, kz[usable], system_coherence, days, fraction)
 
 
 def _cell_phases(covariance: NDArray[Any], kz: NDArray[Any], looks: NDArray[Any]) -> NDArray[np.float32]:

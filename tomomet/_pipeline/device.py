@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError
-from tomomet._estimators.instrument import Place, for_channel
+from tomomet._estimators.instrument import PixelInputs, select_polarization
 from tomomet._estimators.multilook import Samples, crop_samples
 from tomomet._jit.cache import call, compiled, scratch_bytes
 from tomomet._jit.devices import is_out_of_memory, pick_device
@@ -43,7 +43,7 @@ class TileInput(NamedTuple):
     """What goes to the device for one tile."""
 
     samples: Samples
-    pixels: Place
+    pixels: PixelInputs
     """With azimuth and range as first axes."""
     scene: SceneInputs
 
@@ -127,8 +127,8 @@ def device_calls(tile: TileInput, plan: RunPlan, platform: str) -> list[tuple[An
         batch = options["batch"]
         rows = max(len(kernel.forest_channels), 1) * tile.tracks
         _, pixels, scene = _input_for(kernel, tile, maps)
-        if pixels.fading is not None:  # As `for_channel` leaves it.
-            pixels = pixels._replace(fading=np.zeros((1, 1, 2), "f4"))
+        if pixels.decorrelation is not None:  # As `select_polarization` leaves it.
+            pixels = pixels._replace(decorrelation=np.zeros((1, 1, 2), "f4"))
         pixels = jax.tree.map(lambda a, batch=batch: jax.ShapeDtypeStruct((batch, *a.shape[2:]), a.dtype), pixels)
         covariance = jax.ShapeDtypeStruct((batch, rows, rows), "f4")
         count = jax.ShapeDtypeStruct((batch,), "i4")
@@ -149,7 +149,7 @@ def _input_for(kernel: Kernel, tile: TileInput, maps: Maps) -> TileInput:
         terrain.pop("ground", None)
     elif "ground_height" in maps:
         terrain["ground"] = maps["ground_height"][0]
-    days = None if tile.pixels.fading is None else tile.scene.days
+    days = None if tile.pixels.decorrelation is None else tile.scene.days
     return TileInput(tile.samples, tile.pixels._replace(terrain=terrain), tile.scene._replace(days=days))
 
 
@@ -161,7 +161,7 @@ def _estimate(covariance: Any, count: Any, tile: TileInput, kernel: Kernel, devi
     pixels = [jax.tree.unflatten(structure, [leaf[part] for leaf in leaves]) for part in range(batches)]
     channels = [None] if kernel.forest_channels else range(polarizations)
     arguments = [
-        (covariance[number, part], count[number, part], for_channel(pixels[part], channel), tile.scene)
+        (covariance[number, part], count[number, part], select_polarization(pixels[part], channel), tile.scene)
         for (number, channel), part in product(enumerate(channels), range(batches))
     ]
     function = compiled(estimate, device, *arguments[0], kernel=kernel)

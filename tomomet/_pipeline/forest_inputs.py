@@ -14,7 +14,7 @@ from tomomet._pipeline.grid import Grid
 from tomomet._pipeline.patches import PatchReader
 from tomomet._pipeline.survey import Survey, correct_windows, survey_input
 from tomomet._readers.source import add_source_files, name_of_stack
-from tomomet._readers.stack.choices import listed
+from tomomet._readers.stack.choices import as_name_list
 
 ForestChannels = tuple[tuple[str, tuple[int, ...]], ...]
 """Each channel of the forest maps, with the numbers of the stack's polarisations that it is the mean of."""
@@ -38,7 +38,7 @@ DATUM_ADVICE = (
 
 def forest_channels(stack: xr.Dataset) -> ForestChannels:
     """Return each channel that the stack has, with the numbers of its polarisations."""
-    names = listed(stack.attrs.get("polarization"))
+    names = as_name_list(stack.attrs.get("polarization"))
     source = name_of_stack(stack)
     channels = []
     for channel, spellings in CHANNELS.items():

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._config.campaign import LARGEST_WINDOW, MultilookSettings
+from tomomet._config.campaign import MAX_WINDOW_SIDE, MultilookSettings
 from tomomet._errors import TomometError
 from tomomet._maps import PIXELS, Pair
 from tomomet._readers.source import name_of_stack
@@ -201,9 +201,9 @@ def _window_from_metres(stack: xr.Dataset, metres: tuple[float, float] | None) -
             "Give multilook.window, in samples."
         )
     rows, columns = (max(1, round(size / spacing)) for size, spacing in zip(metres, spacings, strict=True))
-    if max(rows, columns) > LARGEST_WINDOW:
+    if max(rows, columns) > MAX_WINDOW_SIDE:
         raise TomometError(
-            f"multilook.window_metres is {rows} x {columns} samples of {source}, and the limit is {LARGEST_WINDOW} "
+            f"multilook.window_metres is {rows} x {columns} samples of {source}, and the limit is {MAX_WINDOW_SIDE} "
             "a side. Make it smaller."
         )
     return rows, columns

@@ -16,7 +16,7 @@ from jax import Array
 
 from tomomet._config.campaign import TomogramSettings
 from tomomet._estimators.forest.kernel import estimate_forest_pixel
-from tomomet._estimators.instrument import Instrument, Place, correct_pixel, mean_coherence
+from tomomet._estimators.instrument import Instrument, PixelInputs, correct_pixel, mean_coherence
 from tomomet._estimators.kernel import block_size, estimate_pixel
 from tomomet._estimators.multilook import Channels, Samples, pack, polarimetric_covariances, unpack, window_covariances
 from tomomet._estimators.options import ForestOptions, Options
@@ -106,7 +106,7 @@ def multilook(
     return batched(pack(covariance)), batched(count)
 
 
-def estimate(covariance: Array, count: Array, pixels: Place, scene: SceneInputs, *, kernel: Kernel) -> PackedMaps:
+def estimate(covariance: Array, count: Array, pixels: PixelInputs, scene: SceneInputs, *, kernel: Kernel) -> PackedMaps:
     """Return all maps of one batch of pixels."""
     of_pixel: Callable[..., dict[str, Array]] = partial(
         _forest_maps if kernel.forest_channels else _moment_maps, kernel
@@ -123,7 +123,9 @@ def in_batches(values: Any, batch: int) -> Any:
     return values.__array_namespace__().pad(values.reshape(pixels, *entry), padding).reshape(-1, batch, *entry)
 
 
-def _moment_maps(kernel: Kernel, covariance: Array, count: Array, pixel: Place, scene: SceneInputs) -> dict[str, Array]:
+def _moment_maps(
+    kernel: Kernel, covariance: Array, count: Array, pixel: PixelInputs, scene: SceneInputs
+) -> dict[str, Array]:
     """Return one pixel's mean height, spread and power with their errors and flags, and any tomogram."""
     matrix, geometry = correct_pixel(unpack(covariance), pixel, scene.gain, scene.days, kernel.instrument)
     looks = count_looks(count, scene.looks_per_sample) if kernel.has_looks else None
@@ -139,13 +141,15 @@ def _moment_maps(kernel: Kernel, covariance: Array, count: Array, pixel: Place, 
     return maps | {"coherence": coherence, "local_incidence": geometry.local_incidence}
 
 
-def _forest_maps(kernel: Kernel, covariance: Array, count: Array, pixel: Place, scene: SceneInputs) -> dict[str, Array]:
+def _forest_maps(
+    kernel: Kernel, covariance: Array, count: Array, pixel: PixelInputs, scene: SceneInputs
+) -> dict[str, Array]:
     """Return one pixel's ground and canopy, with their errors and flags."""
     matrix, geometry = correct_pixel(unpack(covariance), pixel, scene.gain, scene.days, kernel.instrument)
     looks = count_looks(count, scene.looks_per_sample)
     options = ForestOptions(kernel.forest_channels, mean_range=kernel.options.height_range)
     # A temporal decorrelation that was measured is in the system coherence already.
-    days = scene.days if pixel.fading is None else None
+    days = scene.days if pixel.decorrelation is None else None
     ground = pixel.terrain.get("ground")
     maps = estimate_forest_pixel(matrix, geometry.kz, looks, geometry.system_coherence, days, ground, options=options)
     return _blank_unseen(maps, "forest_flags", count, geometry.layover_or_shadow, scene)

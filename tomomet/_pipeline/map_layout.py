@@ -12,8 +12,8 @@ from tomomet._maps import FOREST_MAPS, MAPS, PIXELS, PROXIES, Flag, ForestFlag
 from tomomet._pipeline.calibration import screens_at
 from tomomet._pipeline.plan import RunPlan
 from tomomet._pipeline.survey import Survey, correct_windows, count_looks
-from tomomet._readers.files.dates import first_and_last
-from tomomet._readers.stack.choices import listed
+from tomomet._readers.files.dates import date_span
+from tomomet._readers.stack.choices import as_name_list
 from tomomet._version import __version__
 
 CARRIED_LAYERS = {
@@ -25,7 +25,7 @@ CARRIED_LAYERS = {
 }
 """The type and the attributes of each layer that goes from the stack to the maps."""
 FLAG_TYPES: dict[str, Any] = {"flags": Flag, "forest_flags": ForestFlag}
-FLATTENED = "z = 0 is the surface to which the images were flattened."
+DEFAULT_HEIGHT_REFERENCE = "z = 0 is the surface to which the images were flattened."
 """What heights are relative to, if the stack does not say."""
 
 
@@ -34,7 +34,7 @@ def describe_maps(stack: xr.Dataset, plan: RunPlan) -> xr.Dataset:
 
     The values are placeholders that take no memory.
     """
-    datum = stack.attrs.get("height_reference", FLATTENED)
+    datum = stack.attrs.get("height_reference", DEFAULT_HEIGHT_REFERENCE)
 
     def placeholder(axes: dict[str, int], dtype: type, attrs: dict[str, Any]) -> xr.Variable:
         return xr.Variable((*axes, *PIXELS), np.broadcast_to(dtype(0), (*axes.values(), *plan.grid.shape)), attrs)
@@ -119,7 +119,7 @@ def _scene_attrs(stack: xr.Dataset, plan: RunPlan) -> dict[str, Any]:
     attrs["instrument"] = asdict(plan.instrument or Instrument())
     if plan.decorrelation:
         attrs |= plan.decorrelation.to_attrs()
-    if names := listed(attrs.get("polarization"))[: plan.polarizations]:
+    if names := as_name_list(attrs.get("polarization"))[: plan.polarizations]:
         attrs["polarization"] = names if len(names) > 1 else names[0]
     if plan.forest:
         attrs["forest_polarizations"] = [name for name, _ in plan.forest]
@@ -133,6 +133,6 @@ def _scene_attrs(stack: xr.Dataset, plan: RunPlan) -> dict[str, Any]:
         row, column = ((axis.window - axis.stride) / 2 for axis in grid)
         scaling = [[grid.range.stride, 0, column], [0, grid.azimuth.stride, row], [0, 0, 1]]
         attrs["transform"] = (np.reshape(attrs["transform"], (2, 3)) @ scaling).ravel().tolist()
-    if dates := first_and_last(stack):
+    if dates := date_span(stack):
         attrs["dates"] = [str(day) for day in dates]
     return attrs

@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import TomometError
-from tomomet._estimators.calibration.cells import Cells
+from tomomet._estimators.calibration.cells import CellMeasurements
 from tomomet._maps import Pair
 from tomomet._pipeline.calibration import CellGrid, fit_screens
-from tomomet._pipeline.kept_covariances import keep_pixels
+from tomomet._pipeline.kept_covariances import encode_covariance_sample
 from tomomet._pipeline.patches import POSITIONS, TERRAIN, Patch, PatchReader
 from tomomet._pipeline.plan import RunPlan
 from tomomet._pipeline.tile import compute_maps
@@ -42,7 +42,7 @@ def calibrate(stack: xr.Dataset, plan: RunPlan, files: Files, workers: Workers, 
     stored = set(files.names(CALIBRATION_CELLS))
     blocks = {tile: _read_cells(files, tile) for tile in cells.blocks.tiles() if _file_name(tile) in stored}
 
-    def keep(tile: Pair, measured: Cells) -> None:
+    def keep(tile: Pair, measured: CellMeasurements) -> None:
         _write_cells(files, tile, measured)
         blocks[tile] = measured
 
@@ -56,7 +56,7 @@ def calibrate(stack: xr.Dataset, plan: RunPlan, files: Files, workers: Workers, 
 
 def _write_tile(plan: RunPlan, writer: TileWriter, patch: Patch, tile: Pair) -> None:
     maps, covariance, pixels = compute_maps(patch, plan)
-    for_report = {} if covariance is None else keep_pixels(plan.grid, tile, covariance, pixels)
+    for_report = {} if covariance is None else encode_covariance_sample(plan.grid, tile, covariance, pixels)
     writer.write(tile, maps, patch.checksum(), for_report)
 
 
@@ -104,12 +104,12 @@ def _file_name(tile: Pair) -> str:
     return f"{tile[0]}.{tile[1]}.npz"
 
 
-def _write_cells(files: Files, tile: Pair, cells: Cells) -> None:
+def _write_cells(files: Files, tile: Pair, cells: CellMeasurements) -> None:
     content = io.BytesIO()
     np.savez(content, *cells)
     files.write({f"{CALIBRATION_CELLS}/{_file_name(tile)}": content.getvalue()})
 
 
-def _read_cells(files: Files, tile: Pair) -> Cells:
+def _read_cells(files: Files, tile: Pair) -> CellMeasurements:
     with np.load(io.BytesIO(files.read(f"{CALIBRATION_CELLS}/{_file_name(tile)}") or b"")) as arrays:
-        return Cells(*arrays.values())
+        return CellMeasurements(*arrays.values())

@@ -36,7 +36,7 @@ from tomomet._pipeline.patches import PatchReader
 from tomomet._pipeline.survey import Survey, survey_input
 from tomomet._readers.opening import open_scene
 from tomomet._readers.source import name_of_stack, source_of
-from tomomet._readers.stack.choices import listed
+from tomomet._readers.stack.choices import as_name_list
 from tomomet._readers.stack.cross_polar import align_cross_polar
 from tomomet._store.map_store import MapStore
 
@@ -117,7 +117,7 @@ class RunPlan:
 def open_inputs(campaign: Campaign) -> Inputs:
     """Return the campaign's inputs. For the forest maps, every polarisation that the files offer is opened."""
     scene = open_scene(campaign.input)
-    chosen = listed(scene.attrs.get("polarization"))
+    chosen = as_name_list(scene.attrs.get("polarization"))
     if campaign.forest:
         if others := [name for name in source_of(scene).polarizations if name not in chosen]:
             with warnings.catch_warnings(action="ignore", category=TomometWarning):  # They have just been given.

@@ -16,12 +16,12 @@ from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import NDArray
 
 from tomomet._config.campaign import Campaign
-from tomomet._config.loading import validate
+from tomomet._config.loading import validate_settings
 from tomomet._errors import reading
 from tomomet._jit.devices import pick_device, warn_of_failed_gpu
-from tomomet._lazy import Index, lazy, take
+from tomomet._lazy import Index, lazy_variable, take
 from tomomet._maps import PIXELS, Pair
-from tomomet._paths import locate
+from tomomet._paths import absolute_path
 from tomomet._pipeline.calibration import CellGrid, fit_screens
 from tomomet._pipeline.grid import Grid, padded_tile
 from tomomet._pipeline.map_layout import describe_maps
@@ -105,9 +105,9 @@ def process(
     for name, keys in {"calibration": calibration, "forest": forest, "tomogram": tomogram}.items():
         if keys is not None and keys is not False:
             sections[name] = _as_section(keys)
-    campaign = validate(Campaign, sections, "process")
+    campaign = validate_settings(Campaign, sections, "process")
     if campaign.forest and campaign.forest.raster:
-        forest_settings = campaign.forest.model_copy(update={"ground": locate(campaign.forest.raster)})
+        forest_settings = campaign.forest.model_copy(update={"ground": absolute_path(campaign.forest.raster)})
         campaign = campaign.model_copy(update={"forest": forest_settings})
     if not has_client():
         pick_device(campaign.compute.device)  # A missing GPU is refused now, and not with the first tile.
@@ -196,7 +196,9 @@ class UserStack(NamedTuple):
         chunked = {name: variable for name, variable in dataset.variables.items() if variable.chunks}
         stack = dataset.copy()
         for name, variable in chunked.items():
-            stack[name] = lazy(variable.dims, variable.shape, variable.dtype, partial(_compute_window, variable.data))
+            stack[name] = lazy_variable(
+                variable.dims, variable.shape, variable.dtype, partial(_compute_window, variable.data)
+            )
             stack[name].attrs = variable.attrs
         return cls(stack, chunked)
 

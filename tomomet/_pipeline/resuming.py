@@ -24,7 +24,7 @@ from tomomet._store.map_store import MapStore
 from tomomet._store.upgrading import INSTRUMENT_ATTRS
 from tomomet._version import __version__
 
-WAY_OUT = "Use --overwrite to start again, or change output.path."
+OVERWRITE_ADVICE = "Use --overwrite to start again, or change output.path."
 COMPARED_SECTIONS = ("input", "multilook", "estimator", "calibration", "forest", "tomogram")
 """The sections ``compute`` and ``output`` do not change the maps, so they are free."""
 
@@ -33,11 +33,13 @@ def check_settings(store: MapStore, campaign: Campaign) -> None:
     """Refuse other settings than the store's, and an unfinished store of another release."""
     changes = [change for section in COMPARED_SECTIONS for change in _describe_changes(store, campaign, section)]
     if changes:
-        raise ChangedSettingsError(f"{store.path} was made with other settings: {'; '.join(changes)}. {WAY_OUT}")
+        raise ChangedSettingsError(
+            f"{store.path} was made with other settings: {'; '.join(changes)}. {OVERWRITE_ADVICE}"
+        )
     if not store.attrs["complete"] and store.attrs["tomomet_version"] != __version__:
         raise StoreError(
             f"{store.path} was started by tomomet {store.attrs['tomomet_version']}, whose results may differ from "
-            f"those of {__version__}. {WAY_OUT}"
+            f"those of {__version__}. {OVERWRITE_ADVICE}"
         )
 
 
@@ -90,7 +92,9 @@ def check_input(store: MapStore, stack: xr.Dataset, grid: Grid, threads: int) ->
 
     File dates cannot decide this: copying a stack or fixing an unreadable file changes them, and must lose nothing.
     """
-    changed = StoreError(f"The input {stack.attrs.get('source')} has changed since {store.path} was made. {WAY_OUT}")
+    changed = StoreError(
+        f"The input {stack.attrs.get('source')} has changed since {store.path} was made. {OVERWRITE_ADVICE}"
+    )
     if not has_same_layout(store, stack):
         raise changed
     checksums = store.done()

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from tomomet._errors import TomometError, UnreadableError
 from tomomet._estimators.arithmetic import Complex
-from tomomet._estimators.instrument import Instrument, remove_screens, view_pixel
+from tomomet._estimators.instrument import Instrument, local_geometry, remove_screens
 from tomomet._estimators.multilook import Samples, is_cube, unpack, window_covariances
 from tomomet._estimators.polar import Polar, to_complex
 from tomomet._jit.cache import call
@@ -38,7 +38,7 @@ SWATH_POSITIONS = 64
 """kz is read at up to this many places across the swath."""
 
 
-class Windows(NamedTuple):
+class WindowCovariances(NamedTuple):
     """The covariances and the geometry of a rectangle of pixels, with the mask applied and no correction made."""
 
     covariance: NDArray[np.complex64]
@@ -79,9 +79,9 @@ class Survey(NamedTuple):
     """(swath, track): kz at some places across the scene."""
 
     @property
-    def windows(self) -> Windows:
+    def windows(self) -> WindowCovariances:
         """Return the pixels in the form that `correct_windows` takes."""
-        return Windows(self.covariance[None], self.valid_samples[None], self.kz, self.terrain)
+        return WindowCovariances(self.covariance[None], self.valid_samples[None], self.kz, self.terrain)
 
 
 def survey_input(reader: PatchReader) -> Survey:
@@ -96,7 +96,7 @@ def survey_input(reader: PatchReader) -> Survey:
     return survey
 
 
-def read_windows(stack: xr.Dataset, grid: Grid, pixels: Sequence[slice]) -> Windows:
+def read_windows(stack: xr.Dataset, grid: Grid, pixels: Sequence[slice]) -> WindowCovariances:
     """Return the covariances at these slices of the maps, which may have steps."""
     samples, part = grid.part(pixels)
     reader = PatchReader(stack.isel(samples), part, keep_blocks=False)
@@ -115,14 +115,14 @@ def try_read_patch(reader: PatchReader, pixels: Sequence[slice]) -> Patch | Tomo
         return error
 
 
-def average_patch(patch: Patch, grid: Grid) -> Windows:
+def average_patch(patch: Patch, grid: Grid) -> WindowCovariances:
     """Return the covariances of a patch's windows."""
     rows, columns = patch.shape
     averages = call(_average, cpu(), patch.data, window=grid.window, stride=grid.stride)
     covariance, count = (np.asarray(values)[:, :rows, :columns] for values in averages)
     kz = np.broadcast_to(patch.kz, (rows, columns, patch.kz.shape[-1]))
     terrain = {name: np.broadcast_to(values, patch.shape) for name, values in patch.terrain.items()}
-    return Windows(covariance, count, kz, terrain)
+    return WindowCovariances(covariance, count, kz, terrain)
 
 
 def _average(samples: Samples, *, window: Pair, stride: Pair) -> tuple[jax.Array, jax.Array]:
@@ -131,7 +131,10 @@ def _average(samples: Samples, *, window: Pair, stride: Pair) -> tuple[jax.Array
 
 
 def correct_windows(
-    windows: Windows, instrument: Instrument, phase: NDArray[Any] | None = None, gain: NDArray[Any] | None = None
+    windows: WindowCovariances,
+    instrument: Instrument,
+    phase: NDArray[Any] | None = None,
+    gain: NDArray[Any] | None = None,
 ) -> CorrectedCovariances:
     """Return the windows with a run's corrections. `phase` (..., track) and `gain` (track,) are self-calibration's."""
     covariance: Any = windows.covariance
@@ -141,7 +144,7 @@ def correct_windows(
     if "incidence" not in windows.terrain:
         return CorrectedCovariances(covariance, windows.kz, None)
     with np.errstate(all="ignore"):
-        geometry: Any = view_pixel(windows.kz, windows.terrain, instrument, np)
+        geometry: Any = local_geometry(windows.kz, windows.terrain, instrument, np)
     covariance = np.where(geometry.layover_or_shadow[..., None, None], np.complex64(np.nan), covariance)
     system_coherence = None if geometry.system_coherence is None else geometry.system_coherence.astype("f4")
     return CorrectedCovariances(covariance, geometry.kz, system_coherence)

@@ -6,17 +6,17 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._estimators.decorrelation import revisit
+from tomomet._estimators.decorrelation import revisit_days
 from tomomet._estimators.empirical_corrections import (
-    BROKEN_TOP,
     FITTED,
-    Allowances,
-    Sight,
-    allow_for,
+    MAX_TOP_SCATTER,
+    EmpiricalWeights,
+    ViewingGeometry,
+    apply_empirical_corrections,
     is_steep,
     scatter_of_top,
 )
-from tomomet._estimators.instrument import Instrument, Place, stretch
+from tomomet._estimators.instrument import Instrument, PixelInputs, slope_factor
 from tomomet._estimators.multilook import sample_shape
 from tomomet._maps import Flag
 from tomomet._pipeline.calibration import screens_at
@@ -34,7 +34,7 @@ class TileMaps(NamedTuple):
     maps: Maps
     covariance: NDArray[np.float32] | None
     """(azimuth, range, track, track) of the first polarisation, packed and uncorrected. None outside the study area."""
-    pixels: Place
+    pixels: PixelInputs
 
 
 def compute_maps(patch: Patch, plan: RunPlan) -> TileMaps:
@@ -56,7 +56,7 @@ def compute_maps(patch: Patch, plan: RunPlan) -> TileMaps:
     return TileMaps(finish_maps(maps, patch, plan), covariance, own_pixels)
 
 
-def pixel_inputs(patch: Patch, plan: RunPlan) -> Place:
+def pixel_inputs(patch: Patch, plan: RunPlan) -> PixelInputs:
     """Return kz, the terrain, the phase screens and the temporal decorrelation at each pixel of a patch.
 
     Each array begins with azimuth and range, or has a length of 1 along one of them.
@@ -70,10 +70,10 @@ def pixel_inputs(patch: Patch, plan: RunPlan) -> Place:
         decorrelation = np.dstack([rate, np.broadcast_to(shares, (*patch.shape, len(shares)))])
     with np.errstate(invalid="ignore", over="ignore"):
         # Only differences of kz matter, and float32 would lose them beside a large common part.
-        return Place(patch.kz - patch.kz[..., :1], terrain, phase, decorrelation)
+        return PixelInputs(patch.kz - patch.kz[..., :1], terrain, phase, decorrelation)
 
 
-def tile_input(patch: Patch, pixels: Place, plan: RunPlan) -> TileInput:
+def tile_input(patch: Patch, pixels: PixelInputs, plan: RunPlan) -> TileInput:
     """Return what goes to the device: all in float32, and padded as the patch's samples are."""
     rows, columns = patch.shape
     shape = [axis.pixels_in(size) for axis, size in zip(plan.grid, sample_shape(patch.data), strict=True)]
@@ -93,7 +93,7 @@ def tile_input(patch: Patch, pixels: Place, plan: RunPlan) -> TileInput:
         return TileInput(patch.data, jax.tree.map(padded, pixels), scene)
 
 
-def finish_maps(maps: Maps, patch: Patch, plan: RunPlan, weights: Allowances = FITTED) -> Maps:
+def finish_maps(maps: Maps, patch: Patch, plan: RunPlan, weights: EmpiricalWeights = FITTED) -> Maps:
     """Return the device's maps with the empirical corrections, the flag for steep terrain and the carried layers.
 
     The result has the tile's own pixels, without its halo.
@@ -101,7 +101,7 @@ def finish_maps(maps: Maps, patch: Patch, plan: RunPlan, weights: Allowances = F
     instrument = plan.instrument or Instrument()
     if instrument.slope or plan.decorrelation is not None:
         geometry, decorrelating = viewing_geometry(patch, plan)
-        maps = allow_for(maps, geometry, decorrelating, weights)
+        maps = apply_empirical_corrections(maps, geometry, decorrelating, weights)
         if instrument.slope:
             maps = _flag_steep(maps, patch, geometry, instrument)
     maps = maps | patch.carried
@@ -115,7 +115,7 @@ def finish_maps(maps: Maps, patch: Patch, plan: RunPlan, weights: Allowances = F
     }
 
 
-def viewing_geometry(patch: Patch, plan: RunPlan) -> tuple[Sight, NDArray[np.float64]]:
+def viewing_geometry(patch: Patch, plan: RunPlan) -> tuple[ViewingGeometry, NDArray[np.float64]]:
     """Return each pixel's geometry, and the fraction (polarization, 1, 1) of the power that decorrelates in time."""
     instrument = plan.instrument or Instrument()
     zero = np.zeros(patch.shape, "f4")
@@ -124,7 +124,7 @@ def viewing_geometry(patch: Patch, plan: RunPlan) -> tuple[Sight, NDArray[np.flo
         incidence, slope, unevenness = (
             zero + patch.terrain[name].astype("f4") for name in ("incidence", "mean_slope", "unevenness")
         )
-        factor = stretch(incidence, slope)
+        factor = slope_factor(incidence, slope)
 
     loss = blur = blur_error = zero
     decorrelating = np.zeros((1, 1, 1))
@@ -133,15 +133,15 @@ def viewing_geometry(patch: Patch, plan: RunPlan) -> tuple[Sight, NDArray[np.flo
         kz = np.ascontiguousarray(_local_kz(patch, instrument, factor))
         with np.errstate(all="ignore"):
             days_per_kz = abs((kz * (plan.days - plan.days.mean())).mean(-1)) / kz.var(-1)
-        loss = -np.expm1(-rate * revisit(plan.days))
+        loss = -np.expm1(-rate * revisit_days(plan.days))
         blur, blur_error = rate * days_per_kz, rate_error * days_per_kz
         decorrelating = plan.decorrelation.share[:, None, None]
 
     across = plan.grid.range
-    geometry = Sight(
+    geometry = ViewingGeometry(
         is_known=instrument.slope,
         incidence=incidence,
-        stretch=factor,
+        slope_factor=factor,
         unevenness=unevenness,
         smear=LIGHT_SPEED / (2 * instrument.range_bandwidth) if instrument.range_bandwidth else 0.0,
         loss=loss,
@@ -154,12 +154,12 @@ def viewing_geometry(patch: Patch, plan: RunPlan) -> tuple[Sight, NDArray[np.flo
     return geometry, decorrelating
 
 
-def _flag_steep(maps: Maps, patch: Patch, geometry: Sight, instrument: Instrument) -> Maps:
+def _flag_steep(maps: Maps, patch: Patch, geometry: ViewingGeometry, instrument: Instrument) -> Maps:
     """Return the maps with the flag `Flag.STEEP` set on those pixels that have a height and deserve it."""
-    steep = is_steep(geometry, patch.terrain["hidden"], _local_kz(patch, instrument, geometry.stretch))
+    steep = is_steep(geometry, patch.terrain["hidden"], _local_kz(patch, instrument, geometry.slope_factor))
     maps = maps | {"flags": _with_steep(maps["flags"], steep & np.isfinite(maps["mean_height"]))}
     if "forest_flags" in maps:
-        steep = steep | (scatter_of_top(maps, geometry) > BROKEN_TOP)
+        steep = steep | (scatter_of_top(maps, geometry) > MAX_TOP_SCATTER)
         maps["forest_flags"] = _with_steep(maps["forest_flags"], steep & np.isfinite(maps["ground_height"]))
     return maps
 

@@ -14,10 +14,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._lazy import combined
+from tomomet._lazy import lazy_elementwise
 from tomomet._units import COMMON_FILL_VALUES, MAX_MAGNITUDE
 
-FILLS = (*COMMON_FILL_VALUES, -999, 9999, -32767, 32767, 65535, -999999)
+LAYER_FILL_VALUES = (*COMMON_FILL_VALUES, -999, 9999, -32767, 32767, 65535, -999999)
 """No height, position, angle or kz has such a value."""
 MIN_ELEVATION = -1000
 """No ground lies lower, in metres. DEMs mark their voids with -10000 or -32768."""
@@ -41,9 +41,9 @@ def blank_fill_values(values: NDArray[Any]) -> NDArray[Any]:
     """Return the values of a layer, such as kz, a position or an angle, with NaN for fill values."""
     with np.errstate(invalid="ignore"):
         magnitudes = np.abs(values)
-        if not (magnitudes >= np.abs(FILLS).min()).any():
+        if not (magnitudes >= np.abs(LAYER_FILL_VALUES).min()).any():
             return values
-        return np.where(np.isin(values, FILLS) | (magnitudes > MAX_MAGNITUDE), np.nan, values)
+        return np.where(np.isin(values, LAYER_FILL_VALUES) | (magnitudes > MAX_MAGNITUDE), np.nan, values)
 
 
 def blank_dem_voids(elevations: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -57,7 +57,7 @@ def without_codes(values: Values, metres: float, of_canopy: bool, codes_seen: se
     A number that could be a height is a code only if it stands apart from the other values. The codes are added to
     `codes_seen`.
     """
-    is_code = np.isin(values, FILLS) | (np.abs(values) >= MAX_HEIGHT / metres)
+    is_code = np.isin(values, LAYER_FILL_VALUES) | (np.abs(values) >= MAX_HEIGHT / metres)
     is_negative_code = np.isin(values, NEGATIVE_CODES)
     is_positive_code = np.isin(values, POSITIVE_CODES)
     others = values[~(is_code | is_negative_code | is_positive_code | np.isnan(values))]
@@ -104,7 +104,7 @@ def blank_image_fill(values: NDArray[np.complex64], fill: complex) -> NDArray[np
 
 def without_fill(data: xr.Variable, fill: complex) -> xr.Variable:
     """Return a stack's data as a lazy variable with NaN in place of the constant that `find_fill` found."""
-    result = combined(partial(blank_image_fill, fill=fill), data.dims, data.dtype, data)
+    result = lazy_elementwise(partial(blank_image_fill, fill=fill), data.dims, data.dtype, data)
     result.encoding = dict(data.encoding)
     return result
 

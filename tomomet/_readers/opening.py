@@ -10,22 +10,22 @@ import numpy as np
 import xarray as xr
 
 from tomomet._config.input import InputSettings
-from tomomet._config.loading import validate
+from tomomet._config.loading import validate_settings
 from tomomet._errors import InputError, TomometError, UnreadableError, with_message
 from tomomet._findings import Code, Finding, add_notes, notes_of, warn
 from tomomet._geo.spacing import measure_spacing
-from tomomet._lazy import combined, is_in_memory
+from tomomet._lazy import is_in_memory, lazy_elementwise
 from tomomet._maps import PIXELS
-from tomomet._paths import is_url, locate
+from tomomet._paths import absolute_path, is_url
 from tomomet._readers.files.folders import Leftover, find_leftovers
-from tomomet._readers.formats.table import FORMATS, find_format, reader
+from tomomet._readers.formats.table import FORMATS, find_format, format_module
 from tomomet._readers.no_data import describe_fill, without_fill
 from tomomet._readers.source import source_of
 from tomomet._readers.stack.angles import check_positions, check_swath
 from tomomet._readers.stack.choices import SeveralStacksError, choose_tracks, choose_window
 from tomomet._readers.stack.layers import add_raster, surface_file, with_surface
-from tomomet._readers.stack.layout import ANGLES, arrange, check_values, data_name, labels
-from tomomet._readers.stack.stated import HOW_TO_STATE, check_scale, is_stated, with_stated
+from tomomet._readers.stack.layout import ANGLES, arrange, axis_labels, check_values, data_name
+from tomomet._readers.stack.stated import KZ_FORMS, check_scale, is_kz_stated, with_stated
 
 MIN_NAME_SIMILARITY = 0.7
 """A leftover belongs to the stack if its name is this like one of the stack's, on a scale from 0 to 1."""
@@ -54,7 +54,7 @@ def open_stack(path: str | os.PathLike[str], **keys: Any) -> xr.Dataset:
         Whatever the files' convention, a scatterer at height z gives
         exp(+j kz z). Missing samples are NaN. Indexing is lazy: only the window that is loaded is read.
     """
-    return open_input(validate(InputSettings, _to_plain_values({"path": path, **keys}), "open_stack"))
+    return open_input(validate_settings(InputSettings, _to_plain_values({"path": path, **keys}), "open_stack"))
 
 
 def open_input(settings: InputSettings) -> xr.Dataset:
@@ -68,12 +68,12 @@ def cut_to_area(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
         return stack
     from tomomet._readers.stack.area import crop_to_area
 
-    return crop_to_area(stack, locate(settings.area) if isinstance(settings.area, str) else settings.area)
+    return crop_to_area(stack, absolute_path(settings.area) if isinstance(settings.area, str) else settings.area)
 
 
 def open_scene(settings: InputSettings) -> xr.Dataset:
     """Return the canonical stack, whatever the study area. Its notes are also issued as warnings."""
-    format_name, source = find_format(settings.model_copy(update={"path": locate(settings.path)}))
+    format_name, source = find_format(settings.model_copy(update={"path": absolute_path(settings.path)}))
     settings = settings.model_copy(update={"path": source})
     dataset, surface_path = _read_with_kz(format_name, settings)
     add_notes(dataset.attrs, _check_leftovers(dataset, source))
@@ -121,7 +121,7 @@ def _apply_sign(stack: xr.Dataset, sign: str) -> None:
     """Negate kz if the files' sign is "minus", so that a scatterer at height z gives exp(+j kz z)."""
     if sign == "minus":
         kz = stack.variables["kz"]
-        stack["kz"] = -kz if is_in_memory(kz) else combined(np.negative, kz.dims, kz.dtype, kz)
+        stack["kz"] = -kz if is_in_memory(kz) else lazy_elementwise(np.negative, kz.dims, kz.dtype, kz)
     stack.attrs["sign"] = sign
 
 
@@ -136,21 +136,21 @@ def _set_spacing(stack: xr.Dataset, settings: InputSettings) -> None:
 def _ask_for_kz(dataset: xr.Dataset, format_name: str, source: str) -> str:
     """Return the message for a dataset without kz. It lists the tracks, in the order that kz must follow."""
     by_name = "its variable or files, " if FORMATS[format_name].takes_names else ""
-    tracks = labels(dataset, "track") if "track" in dataset.coords else []
+    tracks = axis_labels(dataset, "track") if "track" in dataset.coords else []
     track_list = "".join(f"\n  {number}: {track}" for number, track in enumerate(tracks))
     order = f"\nIts {len(tracks)} tracks, in the order that the numbers must follow:{track_list}" if tracks else ""
     notes = "".join(f"\nCheck: {note.text}" for note in notes_of(dataset.attrs))
-    return f"{source}: has no kz. Give input.kz: {by_name}{HOW_TO_STATE}.{order}{notes}"
+    return f"{source}: has no kz. Give input.kz: {by_name}{KZ_FORMS}.{order}{notes}"
 
 
 def _read_format(format_name: str, settings: InputSettings) -> xr.Dataset:
     """Return the dataset that the format's reader makes, before it is checked against the layout."""
-    if settings.kz and not is_stated(settings) and not FORMATS[format_name].takes_names:
-        raise InputError(f"{settings.path}: for the format {format_name}, input.kz can only be {HOW_TO_STATE}.")
+    if settings.kz and not is_kz_stated(settings) and not FORMATS[format_name].takes_names:
+        raise InputError(f"{settings.path}: for the format {format_name}, input.kz can only be {KZ_FORMS}.")
     if isinstance(settings.time, str) and not FORMATS[format_name].has_variables:
         raise InputError(f"{settings.path}: for the format {format_name}, input.time can only be a list of dates.")
     try:
-        dataset = reader(format_name).read(settings)
+        dataset = format_module(format_name).read(settings)
         if not FORMATS[format_name].takes_names:
             _add_rasters(dataset, settings)
         return dataset

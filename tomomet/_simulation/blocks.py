@@ -21,13 +21,13 @@ from tomomet._simulation.landscape import (
     RandomStream,
     land_cover,
 )
-from tomomet._simulation.radar import PLAIN_KZ, Radar, draw_phase_screens, locate, plain_kz, track_footprints
+from tomomet._simulation.radar import PLAIN_KZ, Radar, draw_phase_screens, geolocate, plain_kz, track_footprints
 
 NamedArrays = dict[str, NDArray[Any]]
 
-SPACING = {"slc": (6.7, 40.0), "covariance": (120.0, 120.0)}
+SAMPLE_SPACING = {"slc": (6.7, 40.0), "covariance": (120.0, 120.0)}
 """The metres on the ground from one sample to the next, azimuth by range, for each kind of scene."""
-BLOCK = {"slc": (512, 256), "covariance": (128, 128)}
+BLOCK_SHAPE = {"slc": (512, 256), "covariance": (128, 128)}
 """The shape of a storage chunk, which is also what is simulated at once. Each block has independent speckle."""
 
 
@@ -54,7 +54,7 @@ class SceneSettings:
     """Which of several stacks of that land this is. Each has its own dates, speckle and phase screens."""
 
     def __post_init__(self) -> None:
-        if self.kind not in BLOCK:
+        if self.kind not in BLOCK_SHAPE:
             raise TomometError(f"The kind of scene must be slc or covariance, not {self.kind!r}.")
         if len(self.shape) != 2 or min(self.shape) < 1:
             raise TomometError(f"The shape must be two positive sizes, azimuth and range, not {self.shape}.")
@@ -72,7 +72,7 @@ def simulate_block(settings: SceneSettings, azimuth: slice, range_: slice) -> Na
     """Return one block of each array of the scene that varies from pixel to pixel, by its name in the store."""
     rows = np.arange(azimuth.start, azimuth.stop)
     columns = np.arange(range_.start, range_.stop)
-    azimuth_spacing, range_spacing = SPACING[settings.kind]
+    azimuth_spacing, range_spacing = SAMPLE_SPACING[settings.kind]
     lattice = GroundLattice(rows * azimuth_spacing, columns * range_spacing, settings.origin, settings.turn)
     visit_seed = [settings.visit] if settings.visit else []
     random = np.random.default_rng([settings.seed, RandomStream.SPECKLE, azimuth.start, range_.start, *visit_seed])
@@ -101,7 +101,7 @@ def simulate_block(settings: SceneSettings, azimuth: slice, range_: slice) -> Na
         if name.startswith("true_"):
             maps[name] = np.where(lacks_a_track, np.nan, values)
 
-    latitude, longitude = locate(*lattice.to_land(lattice.along[:, None], across))
+    latitude, longitude = geolocate(*lattice.to_land(lattice.along[:, None], across))
     return {settings.kind: data, "latitude": latitude, "longitude": longitude, **maps}
 
 
@@ -196,7 +196,7 @@ def _realistic_block(
 ) -> tuple[ComplexArray, NamedArrays]:
     """Return the SLCs or covariances of a block of the realistic scene, and its true maps and its terrain model."""
     lines, samples = RADAR_SAMPLES[settings.kind]
-    line_offsets = (np.arange(lines) - (lines - 1) / 2) / lines * SPACING[settings.kind][0]
+    line_offsets = (np.arange(lines) - (lines - 1) / 2) / lines * SAMPLE_SPACING[settings.kind][0]
     fine_lattice = lattice._replace(along=(lattice.along[:, None] + line_offsets).ravel())
     range_samples = range(samples * columns[0], samples * (columns[-1] + 1))
     echoes = Echoes(Landscape(settings.seed), REALISTIC_RADAR, fine_lattice, range_samples, random)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import fft, sparse
 from scipy.ndimage import uniform_filter
 
-from tomomet._estimators.forest.prior import TOP_SHARE
+from tomomet._estimators.forest.prior import TOP_POWER_FRACTION
 from tomomet._maps import Pair
 from tomomet._simulation.landscape import MAX_STAND_HEIGHT, FloatArray, GroundLattice, LandMaps, Landscape, RandomStream
 from tomomet._simulation.radar import HAMMING_COEFFICIENT, Radar
@@ -287,9 +287,9 @@ class _WindowSums:
 
 
 def _canopy_top(profile: Any) -> FloatArray:
-    """Return the height with `TOP_SHARE` of a profile (..., level) below it, or 0 if the profile has no power."""
+    """Return the height with `TOP_POWER_FRACTION` of a profile (..., level) below it, or 0 if it has no power."""
     cumulative = profile.cumsum(-1)
-    threshold = TOP_SHARE * cumulative[..., -1:]
+    threshold = TOP_POWER_FRACTION * cumulative[..., -1:]
     level = (cumulative >= threshold).argmax(-1)[..., None]
     excess = (np.take_along_axis(cumulative, level, -1) - threshold) / np.take_along_axis(profile, level, -1)
     return np.where(threshold > 1e-7, PROFILE_STEP * (level + 1 - excess), 0)[..., 0]

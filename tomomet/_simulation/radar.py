@@ -45,7 +45,7 @@ class Radar:
     """The power of the thermal noise in one sample."""
     revisit: float = 3.0
     """The days between passes, which is 0 for one flight."""
-    fading: float = 120.0
+    decorrelation_days: float = 120.0
     """The days in which temporal decorrelation lowers the canopy's coherence to 1 / e. The ground has none."""
     sway: float | tuple[float, ...] = 0.25
     """The RMS phase in radians by which a branch is out of place: one value for all passes, or one for each."""
@@ -103,14 +103,16 @@ class Radar:
     def canopy_coherence(self) -> FloatArray:
         """Return the coherence (track, track) that sway and temporal decorrelation leave the canopy."""
         sway_variance = np.broadcast_to(np.square(self.sway), len(self.kz))
-        loss = (sway_variance[:, None] + sway_variance) / 2 + abs(self.days[:, None] - self.days) / self.fading
+        loss = (sway_variance[:, None] + sway_variance) / 2 + abs(
+            self.days[:, None] - self.days
+        ) / self.decorrelation_days
         return np.where(np.eye(len(self.kz)), 1, np.exp(-loss))
 
     def draw_canopy_phases(self, count: int, random: np.random.Generator) -> Any:
         """Return phases (track, scatterer) that have the `canopy_coherence`: a random walk, and a sway about it."""
         steps, sway = random.standard_normal((2, len(self.kz), count), np.float32)
         sway *= np.reshape(self.sway, (-1, 1)).astype(np.float32)
-        return steps.cumsum(0) * np.float32(np.sqrt(2 * self.revisit / self.fading)) + sway
+        return steps.cumsum(0) * np.float32(np.sqrt(2 * self.revisit / self.decorrelation_days)) + sway
 
 
 def plain_kz(columns: NDArray[np.intp], width: int) -> FloatArray:
@@ -149,7 +151,7 @@ def track_footprints(rows: NDArray[np.intp], columns: NDArray[np.intp], shape: t
     return within_ends & (column > near_edge) & (column < far_edge)
 
 
-def locate(along: FloatArray, across: FloatArray) -> tuple[FloatArray, FloatArray]:
+def geolocate(along: FloatArray, across: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return the latitude and longitude in degrees of points at these metres along a great circle and to its left.
 
     The circle is the land's y axis. The two arguments are broadcast against each other, or else are the axes of a grid.

@@ -18,9 +18,9 @@ from tomomet._errors import TomometError
 from tomomet._maps import FOREST_MAPS, MAPS, PIXELS
 from tomomet._paths import is_url
 from tomomet._simulation.blocks import (
-    BLOCK,
+    BLOCK_SHAPE,
     REALISTIC_RADAR,
-    SPACING,
+    SAMPLE_SPACING,
     TRUE_FOREST_MAPS,
     SceneSettings,
     TrueMoments,
@@ -102,7 +102,7 @@ def write_site(
     SceneSettings(
         shape, kind, seed=0, looks=1, oversampling=1
     )  # This refuses a bad shape or kind before they are used.
-    size = shape[0] * SPACING[kind][0], shape[1] * SPACING[kind][1]
+    size = shape[0] * SAMPLE_SPACING[kind][0], shape[1] * SAMPLE_SPACING[kind][1]
     paths = []
     for number in range(stacks):
 
@@ -216,7 +216,7 @@ def _dimension_sizes(settings: SceneSettings) -> dict[str, int]:
 
 
 def _chunk_sizes(settings: SceneSettings) -> dict[str, int]:
-    lines, samples = map(min, BLOCK[settings.kind], settings.shape)
+    lines, samples = map(min, BLOCK_SHAPE[settings.kind], settings.shape)
     return _dimension_sizes(settings) | {"azimuth": lines, "range": samples, "polarization": 1}
 
 
@@ -259,8 +259,8 @@ def _write_store(path: Path, settings: SceneSettings, progress: Callable[[int, i
     # kz comes last: without it, what a killed run leaves behind does not open as a stack.
     write("kz", kz, ("track", "range"), np.float64, units="rad/m")
     group.attrs.update(
-        azimuth_spacing=SPACING[settings.kind][0],
-        range_spacing=SPACING[settings.kind][1],
+        azimuth_spacing=SAMPLE_SPACING[settings.kind][0],
+        range_spacing=SAMPLE_SPACING[settings.kind][1],
         height_reference=f"Heights are above the simulated {'terrain model' if settings.realistic else 'ground'}.",
         simulated_by=f"tomomet {__version__}",
         **{SETTINGS_PREFIX + key: value for key, value in asdict(settings).items()},
@@ -279,7 +279,7 @@ def _write_blocks(group: zarr.Group, settings: SceneSettings, progress: Callable
             arrays[name][tuple(slices.get(dimension, slice(None)) for dimension in layouts[name].dimensions)] = values
 
     lines, samples = settings.shape
-    block_lines, block_samples = BLOCK[settings.kind]
+    block_lines, block_samples = BLOCK_SHAPE[settings.kind]
     blocks = list(product(_split(lines, block_lines), _split(samples, block_samples)))
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_THREADS))
     try:

@@ -16,7 +16,7 @@ from numcodecs import Zstd
 from numpy.typing import NDArray
 
 from tomomet._errors import StoreError
-from tomomet._lazy import Index, lazy, positions, take, with_blocks
+from tomomet._lazy import Index, index_array, lazy_variable, take, with_block_sizes
 from tomomet._maps import Flag, ForestFlag
 from tomomet._store.files import Files
 
@@ -94,9 +94,9 @@ def read_arrays(files: Files, metadata: dict[str, Any]) -> xr.Dataset | None:
         dims = attrs.pop("_ARRAY_DIMENSIONS", None)
         if not dims or not _has_our_encoding(array, attrs):
             return None
-        variable = lazy(dims, array["shape"], array["dtype"], partial(_read_window, files, name, array))
+        variable = lazy_variable(dims, array["shape"], array["dtype"], partial(_read_window, files, name, array))
         variable.attrs = attrs
-        variables[name] = with_blocks(variable, dict(zip(dims, array["chunks"], strict=True)))
+        variables[name] = with_block_sizes(variable, dict(zip(dims, array["chunks"], strict=True)))
     dataset = xr.Dataset(variables, attrs=metadata[".zattrs"])
     dataset.encoding["source"] = files.path
     return dataset
@@ -127,7 +127,7 @@ class ChunkPart(NamedTuple):
 
 def _read_window(files: Files, name: str, array: dict[str, Any], *window: Index) -> NDArray[Any]:
     """Return the values of an array in a window. A chunk that is absent gives the fill value."""
-    values = np.empty([len(positions(index)) for index in window], array["dtype"])
+    values = np.empty([len(index_array(index)) for index in window], array["dtype"])
     for parts in product(*map(_split_by_chunk, window, array["chunks"])):
         numbers, sources, targets = zip(*parts, strict=True)
         key = chunk_key(name, numbers)
@@ -144,7 +144,7 @@ def _read_window(files: Files, name: str, array: dict[str, Any], *window: Index)
 
 
 def _split_by_chunk(index: Index, chunk_size: int) -> list[ChunkPart]:
-    numbers, offsets = np.divmod(positions(index), chunk_size)
+    numbers, offsets = np.divmod(index_array(index), chunk_size)
     starts = np.flatnonzero(np.diff(numbers, prepend=-1)).tolist()
     parts = []
     for start, stop in zip(starts, [*starts[1:], len(numbers)], strict=True):

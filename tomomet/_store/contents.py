@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 
 from tomomet._maps import ADJUSTED, FLAGS, FOREST_FLAGS, FOREST_MAPS, MAPS, PIXELS, Flag, MapInfo
 
-KNOWN = MAPS | FOREST_MAPS
+KNOWN_MAPS = MAPS | FOREST_MAPS
 """The long name and the units of each map that the estimators make."""
 FLAG_TABLES: dict[str, dict] = {"flags": FLAGS, "forest_flags": FOREST_FLAGS}
 """For each map of flags, the cause and remedy of each flag."""
-HARMLESS = {"flags": int(Flag.NEGATIVE_VARIANCE), "forest_flags": 0}
+HARMLESS_FLAGS = {"flags": int(Flag.NEGATIVE_VARIANCE), "forest_flags": 0}
 """For each map of flags, the flags that a usable pixel may have."""
 INPUT_LAYERS = ("latitude", "longitude", "mask", "slope")
 """These arrays describe the input, and do not count as maps."""
-DIAGNOSTIC = ("misfit", "coherence", "local_incidence", "looks", "surface", "stack_count", "forest_stack_count")
+DIAGNOSTIC_MAPS = ("misfit", "coherence", "local_incidence", "looks", "surface", "stack_count", "forest_stack_count")
 """These maps are right wherever they have a value, flagged or not."""
 MAX_LOADED_BYTES = 80 * 2**20
 
@@ -24,7 +24,7 @@ MAX_LOADED_BYTES = 80 * 2**20
 def map_names(maps: xr.Dataset) -> list[str]:
     """Return the names of a dataset's maps, with any tomogram. Those of the estimators come first."""
     described = (str(name) for name, array in maps.data_vars.items() if {"long_name", "units"} <= array.attrs.keys())
-    names = dict.fromkeys([*(name for name in KNOWN if name in maps), *described])
+    names = dict.fromkeys([*(name for name in KNOWN_MAPS if name in maps), *described])
     return [name for name in names if name not in INPUT_LAYERS and set(PIXELS) <= set(maps[name].dims)]
 
 
@@ -39,18 +39,18 @@ def load_if_small(maps: xr.Dataset) -> xr.Dataset:
     return maps.assign(flat.compute().data_vars) if flat.nbytes <= MAX_LOADED_BYTES else maps
 
 
-def info_of(layer: xr.DataArray) -> MapInfo:
+def map_info(layer: xr.DataArray) -> MapInfo:
     """Return a map's long name and units."""
-    return KNOWN.get(str(layer.name)) or MapInfo(layer.attrs["long_name"], layer.attrs["units"])
+    return KNOWN_MAPS.get(str(layer.name)) or MapInfo(layer.attrs["long_name"], layer.attrs["units"])
 
 
-def flags_of(name: str) -> str:
+def flag_map_name(name: str) -> str:
     """Return the name of the map of flags that goes with a map."""
     name = name.removesuffix(ADJUSTED).removesuffix("_disagreement")
     return "forest_flags" if name in FOREST_MAPS or name.startswith(("forest_", "ground_elevation")) else "flags"
 
 
-def error_of(name: str) -> str:
+def error_map_name(name: str) -> str:
     """Return the name of the map of standard errors that goes with a map. That map need not have been made."""
     return "ground_height_std" if name == "ground_elevation" else f"{name}_std"
 
@@ -58,7 +58,7 @@ def error_of(name: str) -> str:
 def is_usable(flags: NDArray[Any], name: str) -> NDArray[np.bool_]:
     """Return where the values of the map of flags `name` cast no doubt."""
     values = np.nan_to_num(flags, nan=Flag.NO_DATA).astype(np.uint16)  # A user's masking turns flags into NaN.
-    return (values & ~np.uint16(HARMLESS[name])) == 0
+    return (values & ~np.uint16(HARMLESS_FLAGS[name])) == 0
 
 
 def describe_flags(value: int, name: str) -> str:
@@ -67,7 +67,7 @@ def describe_flags(value: int, name: str) -> str:
     return " + ".join(words) if words else "good"
 
 
-def label_of(name: str) -> str:
+def map_label(name: str) -> str:
     """Return a map's name as a reader sees it, such as "spread, standard error"."""
     name = name.replace("_disagreement", ", disagreement of the stacks")
     return name.replace(ADJUSTED, ", adjusted").replace("_std", ", standard error").replace("_", " ")

@@ -10,7 +10,7 @@ from typing import Any
 
 from tomomet._errors import TomometError
 from tomomet._paths import is_url
-from tomomet._writing import whole_files
+from tomomet._writing import atomic_files
 
 
 def open_files(path: str | os.PathLike[str]) -> "Files":
@@ -51,7 +51,7 @@ class LocalFiles:
 
     def write(self, contents: dict[str, bytes]) -> None:
         """Write a file for each key, in place of any that is there."""
-        with self._explain_errors(), whole_files((self.root / key for key in contents), durable=True) as partials:
+        with self._explain_errors(), atomic_files((self.root / key for key in contents), durable=True) as partials:
             for partial, content in zip(partials, contents.values(), strict=True):
                 partial.write_bytes(content)
 

@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 from tomomet._errors import TomometError
 from tomomet._store.files import Files, LocalFiles, explain_write_error
 from tomomet._store.map_store import LOCK, read_json
-from tomomet._writing import PARTIAL
+from tomomet._writing import PARTIAL_PREFIX
 
 LEASE_SECONDS = 120.0
 """Where there are no locks, as on object storage, a run renews a lease. It outlives its last renewal by this long."""
@@ -41,7 +41,7 @@ def _supports_flock(files: LocalFiles) -> bool:
         if sys.platform != "win32":
             import fcntl
 
-            with tempfile.TemporaryFile(dir=folder, prefix=PARTIAL) as probe:
+            with tempfile.TemporaryFile(dir=folder, prefix=PARTIAL_PREFIX) as probe:
                 try:
                     fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 except OSError:

@@ -26,7 +26,7 @@ from tomomet._store.arrays import (
 from tomomet._store.files import Files, open_files
 from tomomet._store.opening import FORMAT_VERSION, read_metadata
 from tomomet._store.upgrading import Release, missing_counts, release_of
-from tomomet._writing import PARTIAL
+from tomomet._writing import PARTIAL_PREFIX
 
 RECORD = "run/record.json"
 """This is written first, so it tells our folders from others. It is empty while a store is made or cleared."""
@@ -46,7 +46,7 @@ ARRAY_NAMES = (
 """All arrays that a run may write. Clearing a store removes these, and leaves any others that a user has added."""
 FLAG_MAPS = ("flags", "forest_flags")
 
-Line = tuple[float, float | Callable[..., Any]]
+LinearAdjustment = tuple[float, float | Callable[..., Any]]
 """A linear adjustment of a map: a scale, and an offset or a function that gives the offsets at rows and columns."""
 
 
@@ -119,7 +119,7 @@ class MapStore:
             return
         names = self.files.names()
         if names == ["run"]:  # A run may have been killed between taking the lock and writing the record.
-            names = [name for name in self.files.names("run") if name != "lock" and not name.startswith(PARTIAL)]
+            names = [name for name in self.files.names("run") if name != "lock" and not name.startswith(PARTIAL_PREFIX)]
         if names:
             raise StoreError(
                 f"{self.path} exists and is not a store that tomomet run made. Not even --overwrite removes it: "
@@ -227,7 +227,7 @@ class MapStore:
         """Remove the temporary files that killed runs have left."""
         for folder in ("", "run", DONE, PROFILES, *self._array_names()):
             for name in self.files.names(folder):
-                if name.startswith(PARTIAL):
+                if name.startswith(PARTIAL_PREFIX):
                     self.files.remove(f"{folder}/{name}".lstrip("/"))
 
     def _array_names(self) -> list[str]:
@@ -258,7 +258,7 @@ def remove_adjusted(store: MapStore) -> None:
         store.files.remove(name)
 
 
-def write_adjusted(store: MapStore, original: str, lines: Sequence[Line], attrs: dict[str, Any]) -> None:
+def write_adjusted(store: MapStore, original: str, lines: Sequence[LinearAdjustment], attrs: dict[str, Any]) -> None:
     """Write an adjusted copy of the map `original`. `lines` holds the adjustment of each polarisation.
 
     The metadata goes last, so the map appears whole.

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from tomomet._config.input import InputSettings
 from tomomet._config.loading import load_campaign
-from tomomet._config.template import campaign_text
+from tomomet._config.template import render_campaign
 from tomomet._errors import TomometError
 from tomomet._simulation.scene import read_scene_settings, write_scene
 from tomomet._store.opening import open_maps
@@ -112,7 +112,7 @@ def window_truth(scene: xr.Dataset, window: list[int], stride: list[int]) -> dic
 
 
 def _demo_campaign_text() -> str:
-    return campaign_text(
+    return render_campaign(
         {
             "input": {"path": STACK_NAME, "polarization": POLARIZATION},
             "multilook": {"window": WINDOW},

@@ -48,9 +48,9 @@ def write_exports(store: MapStore, output: OutputSettings) -> Exports:
         maps = open_maps(store.path)
         due_report = _begin_report(maps, output, ledger, ledger.recipe(output.slices, reference_digest, output.adjust))
         if due_report and reference and matches is None:
-            from tomomet._analysis.references.matching import match
+            from tomomet._analysis.references.matching import match_reference
 
-            matches = match(maps, reference)
+            matches = match_reference(maps, reference)
     except Exception:  # A reference that does not serve must not cost the user the other maps.
         _write_geotiffs(open_maps(store.path), output, ledger)
         raise
@@ -90,7 +90,7 @@ def importing_beside(output: OutputSettings) -> Iterator[None]:
     # If an import fails, its export will fail likewise and say why.
     with ThreadPoolExecutor(1) as thread:
         if output.geotiff:
-            thread.submit(import_module, "tomomet._output.geotiff")
+            thread.submit(import_module, "tomomet._output.cog")
         if output.report:
             thread.submit(import_module, "tomomet._output.report.page")
         yield
@@ -111,7 +111,7 @@ def _reference_in_exports(output: OutputSettings) -> "Reference | None":
         return None
     from tomomet._analysis.references.columns import Reference
 
-    return Reference.of(output)
+    return Reference.from_output(output)
 
 
 def _update_adjusted_map(store: MapStore, reference: "Reference | None", recipe: str) -> "Matches | None":
@@ -125,12 +125,12 @@ def _update_adjusted_map(store: MapStore, reference: "Reference | None", recipe:
     remove_adjusted(store)
     if reference is None:
         return None
-    from tomomet._analysis.references.adjusting import adjust
-    from tomomet._analysis.references.matching import match
+    from tomomet._analysis.references.adjusting import adjust_to_reference
+    from tomomet._analysis.references.matching import match_reference
 
     maps = open_maps(store.path)
-    matches = match(maps, reference)
-    lines, attrs = adjust(maps, matches)
+    matches = match_reference(maps, reference)
+    lines, attrs = adjust_to_reference(maps, matches)
     write_adjusted(store, matches.name, lines, attrs | {"recipe": recipe})
     return matches
 

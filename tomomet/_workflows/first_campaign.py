@@ -11,21 +11,21 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._config.input import InputSettings
-from tomomet._config.template import campaign_text
+from tomomet._config.template import render_campaign
 from tomomet._errors import TomometError
 from tomomet._estimators.geometry import height_of_ambiguity
 from tomomet._findings import TomometWarning
 from tomomet._maps import PIXELS
 from tomomet._mosaic.inventory import Inventory, SiteStack, check_any_used, describe_stacks, look_for_site
-from tomomet._mosaic.site_grid import SiteGrid, choose_site_grid, name_of
-from tomomet._paths import is_shape, is_url, locate
+from tomomet._mosaic.site_grid import SiteGrid, choose_site_grid, crs_name
+from tomomet._paths import absolute_path, is_geometry_text, is_url
 from tomomet._readers.formats.table import FORMATS
 from tomomet._readers.opening import open_scene
 from tomomet._readers.source import source_of
 from tomomet._readers.stack.checks import has_false_phases
-from tomomet._readers.stack.choices import CROSS_POLAR, listed
+from tomomet._readers.stack.choices import CROSS_POLAR, as_name_list
 from tomomet._workflows.inspection import Inspection, describe_inspection, inspect_stack
-from tomomet._writing import write_whole
+from tomomet._writing import write_text_atomically
 
 INTRODUCTION = (
     "A tomomet campaign. Paths are relative to this file. To use a key that is commented out, remove its # and space."
@@ -88,10 +88,10 @@ def write_first_campaign(settings: InputSettings, target: Path) -> CampaignDraft
         if inventory is None:
             raise
         draft = _draft_site(inventory, settings, target)
-    text = campaign_text(
+    text = render_campaign(
         draft.values, heading=draft.heading, remarks=draft.remarks, examples=draft.examples, omit=draft.omit
     )
-    write_whole(target, text)
+    write_text_atomically(target, text)
     return draft
 
 
@@ -134,10 +134,10 @@ def _stack_input_section(scene: xr.Dataset, settings: InputSettings, target: Pat
     keys = {**source_of(scene).guessed, **settings.model_dump(exclude_defaults=True)}
     keys["path"] = _path_for_file(scene.attrs["source"], target)
     keys["format"] = scene.attrs["format"]
-    if isinstance(settings.surface, str) and Path(locate(settings.surface)).exists():
-        keys["surface"] = _path_for_file(locate(settings.surface), target)
+    if isinstance(settings.surface, str) and Path(absolute_path(settings.surface)).exists():
+        keys["surface"] = _path_for_file(absolute_path(settings.surface), target)
     if isinstance(settings.area, str):
-        keys["area"] = _path_for_file(locate(settings.area), target)
+        keys["area"] = _path_for_file(absolute_path(settings.area), target)
     if "polarization" in scene.attrs:
         keys["polarization"] = scene.attrs["polarization"]
     return keys
@@ -151,7 +151,7 @@ def _output_section(target: Path, store_name: str) -> dict[str, Any]:
 
 def _path_for_file(path: str, target: Path) -> str:
     """Return a path as the campaign file `target` gives it: relative if it is near, so that both can be moved."""
-    if is_url(path) or is_shape(path):
+    if is_url(path) or is_geometry_text(path):
         return path
     folder = target.absolute().parent.resolve()
     for base, prefix in ((folder, Path()), (folder.parent, Path(".."))):
@@ -256,7 +256,7 @@ def _draft_site(inventory: Inventory, settings: InputSettings, target: Path) -> 
     grid = _choose_grid(inventory, draft.values["multilook"])
     draft.values["mosaic"] = {"direction": "both"}
     draft.values["output"] = _output_section(target, "site.zarr") | {"spacing": grid.spacing}
-    crs = name_of(grid.crs)
+    crs = crs_name(grid.crs)
     if len(crs) <= MAX_CRS_CODE_LENGTH:
         draft.values["output"]["crs"] = crs
     rows, columns = grid.shape
@@ -299,7 +299,7 @@ def _site_input_section(settings: InputSettings, stack_section: dict[str, Any], 
     """
     keys = settings.model_dump(exclude_defaults=True)
     keys |= {key: stack_section[key] for key in ("area", "polarization") if key in stack_section}
-    paths = [_path_for_file(locate(path), target) for path in listed(settings.path)]
+    paths = [_path_for_file(absolute_path(path), target) for path in as_name_list(settings.path)]
     keys["path"] = paths[0] if isinstance(settings.path, str) else paths
     return keys
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._config.campaign import LARGEST_WINDOW, CalibrationSettings, Campaign, MultilookSettings
+from tomomet._config.campaign import MAX_WINDOW_SIDE, CalibrationSettings, Campaign, MultilookSettings
 from tomomet._config.input import InputSettings
 from tomomet._errors import TomometError
 from tomomet._estimators.geometry import height_of_ambiguity, vertical_resolution
@@ -19,17 +19,17 @@ from tomomet._geo.positions import scene_bounds
 from tomomet._maps import PIXELS, Pair
 from tomomet._pipeline.corrections import Correction, Corrections, choose_corrections, with_decorrelation
 from tomomet._pipeline.grid import make_grid
-from tomomet._pipeline.map_layout import FLATTENED
+from tomomet._pipeline.map_layout import DEFAULT_HEIGHT_REFERENCE
 from tomomet._pipeline.patches import PatchReader
 from tomomet._pipeline.survey import survey_input
-from tomomet._readers.files.dates import first_and_last
+from tomomet._readers.files.dates import date_span
 from tomomet._readers.formats.table import FORMATS
 from tomomet._readers.opening import cut_to_area, open_scene
 from tomomet._readers.source import source_of
 from tomomet._readers.stack.checks import has_false_phases
-from tomomet._readers.stack.choices import listed
+from tomomet._readers.stack.choices import as_name_list
 from tomomet._readers.stack.layout import data_name
-from tomomet._readers.stack.sampling import patches
+from tomomet._readers.stack.sampling import read_patches
 
 TARGET_LOOKS = 50
 """A window is chosen to hold at least this many looks."""
@@ -124,7 +124,7 @@ def choose_window(stack: xr.Dataset, settings: InputSettings, stated: Pair | Non
 
     images = []
     if "slc" in stack and not settings.oversampling:
-        images = list(patches(stack.variables["slc"], OVERSAMPLING_PATCH_SIDE))
+        images = list(read_patches(stack.variables["slc"], OVERSAMPLING_PATCH_SIDE))
     # Inverse weighting and the Capon profiles need clearly more looks than tracks.
     wanted_looks = max(TARGET_LOOKS, 2 * stack.sizes["track"])
     spacing = [stack.attrs.get(f"{axis}_spacing", 0.0) for axis in PIXELS]
@@ -161,9 +161,9 @@ def _describe_site(settings: InputSettings) -> str | None:
 
 def _square_windows(stack: xr.Dataset, spacing: list[float]) -> list[Pair]:
     """Return the windows that are about square on the ground, from the smallest to the largest that fits."""
-    max_rows, max_columns = (min(stack.sizes[axis], LARGEST_WINDOW) for axis in PIXELS)
+    max_rows, max_columns = (min(stack.sizes[axis], MAX_WINDOW_SIDE) for axis in PIXELS)
     windows = []
-    for count in range(1, LARGEST_WINDOW + 1):
+    for count in range(1, MAX_WINDOW_SIDE + 1):
         rows, columns = (max(1, round(count * max(spacing) / step)) for step in spacing)
         windows.append((min(rows, max_rows), min(columns, max_columns)))
         if windows[-1] == (max_rows, max_columns):
@@ -261,7 +261,7 @@ def _power_notes(stack: xr.Dataset, corrections: Corrections | None) -> list[Fin
 def _sample_power(stack: xr.Dataset) -> NDArray[np.float64]:
     """Return the power (track, sample) in a few small patches, with 0 where there is no data."""
     powers = []
-    for patch in patches(stack.variables[data_name(stack)], POWER_PATCH_SIDE):
+    for patch in read_patches(stack.variables[data_name(stack)], POWER_PATCH_SIDE):
         power = np.abs(patch) ** 2 if "slc" in stack else np.einsum("arii->iar", patch).real
         powers.append(np.nan_to_num(power, posinf=0).reshape(len(power), -1).astype(float))
     return np.concatenate(powers, axis=1) if powers else np.zeros((1, 1))
@@ -279,7 +279,7 @@ def _list_facts(scene: xr.Dataset, stack: xr.Dataset) -> dict[str, str]:
     facts["Ground spacing"] = _describe_spacing(stack)
     facts["Tracks"] = _describe_tracks(stack)
     if offered := source_of(stack).polarizations:
-        facts["Polarisations"] = f"{', '.join(offered)} (using {', '.join(listed(attrs.get('polarization')))})"
+        facts["Polarisations"] = f"{', '.join(offered)} (using {', '.join(as_name_list(attrs.get('polarization')))})"
     else:
         facts["Polarisations"] = "not named"
     if attrs.get("radiometry"):
@@ -288,7 +288,7 @@ def _list_facts(scene: xr.Dataset, stack: xr.Dataset) -> dict[str, str]:
     if bounds := scene_bounds(scene):
         facts["Bounds"] = f"{','.join(f'{limit:.4f}' for limit in bounds)} (west, south, east, north)"
     facts["Sign in files"] = f"{attrs['sign']}; the kz below is for exp(+j kz z)"
-    if height_reference := attrs.get("height_reference", FLATTENED):
+    if height_reference := attrs.get("height_reference", DEFAULT_HEIGHT_REFERENCE):
         facts["Heights"] = height_reference
     return facts
 
@@ -311,7 +311,7 @@ def _describe_spacing(stack: xr.Dataset) -> str:
 def _describe_tracks(stack: xr.Dataset) -> str:
     """Return the number of tracks, with their dates or the days that they span."""
     count = stack.sizes["track"]
-    if dates := first_and_last(stack):
+    if dates := date_span(stack):
         return f"{count}, from {dates[0]} to {dates[1]}"
     if "time" in stack.coords:
         return f"{count}, over {np.ptp(stack['time'].values.astype('M8[D]'))}"

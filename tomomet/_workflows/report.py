@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from tomomet._analysis.references.columns import Reference
 from tomomet._analysis.references.comparison import is_pairs_file, pairs_path
-from tomomet._analysis.references.matching import Matches, match
+from tomomet._analysis.references.matching import Matches, match_reference
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
 from tomomet._output.report.page import write_report
-from tomomet._paths import locate
+from tomomet._paths import absolute_path
 from tomomet._store.map_store import MapStore
 from tomomet._store.opening import open_maps
 from tomomet._workflows.ledger import Ledger
@@ -61,7 +61,7 @@ def report_on_store(
         reference = options.reference_at(reference_path)
     elif output.get("reference"):
         try:
-            reference = match(maps, options.with_defaults(output).reference_at(output["reference"]))
+            reference = match_reference(maps, options.with_defaults(output).reference_at(output["reference"]))
         except TomometError as error:
             if options.given:
                 raise
@@ -95,7 +95,7 @@ def _ledger_that_owns(maps_path: str, page: Path) -> Ledger | None:
     try:
         if not page.is_file():
             return None
-        store = MapStore(locate(maps_path))
+        store = MapStore(absolute_path(maps_path))
         if not store.load():
             return None
         ledger = Ledger(store)

@@ -23,6 +23,11 @@ def run(campaign: str | os.PathLike[str], *, overwrite: bool = False) -> RunSumm
     overwrite
         Start again, replacing the map store and the exports that are there.
 
+    Returns
+    -------
+    RunSummary
+        The store's ``path``, the ``exports``, the share of the pixels that is ``flagged``, and the ``findings``.
+
     Raises
     ------
     TomometError

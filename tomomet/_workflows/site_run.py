@@ -29,15 +29,15 @@ from tomomet._geo.positions import on_pixel_axes
 from tomomet._geo.projection import check_grid
 from tomomet._jit.devices import gpu_failure
 from tomomet._maps import StackStatus
-from tomomet._mosaic.build import Site, build_mosaic, choose_tile, describe_mosaic
-from tomomet._mosaic.checking import Verdict
+from tomomet._mosaic.build import Site, build_mosaic, choose_tile_shape, make_mosaic_layout
+from tomomet._mosaic.checking import OverlapVerdict
 from tomomet._mosaic.inventory import Inventory, SiteStack, check_any_used, describe_stacks, take_inventory
-from tomomet._mosaic.placing import Member
+from tomomet._mosaic.placing import MosaicMember
 from tomomet._mosaic.records import failure_warning, site_attrs, site_warnings, sum_timings, summarize_mosaic
 from tomomet._mosaic.site_grid import SiteGrid, choose_site_grid
 from tomomet._paths import is_url
-from tomomet._pipeline.resuming import WAY_OUT, check_settings
-from tomomet._readers.stack.choices import listed
+from tomomet._pipeline.resuming import OVERWRITE_ADVICE, check_settings
+from tomomet._readers.stack.choices import as_name_list
 from tomomet._stages import Stage
 from tomomet._store.arrays import encode_json
 from tomomet._store.lock import lock
@@ -119,7 +119,7 @@ class _SiteRun:
         if self.context.overwrite:
             return
         if store.load() and "mosaic" not in store.record:
-            raise StoreError(f"{store.path} holds the maps of one stack, not a mosaic. {WAY_OUT}")
+            raise StoreError(f"{store.path} holds the maps of one stack, not a mosaic. {OVERWRITE_ADVICE}")
         for stack in self.inventory.used:
             if stack_store := _load_store(stack):
                 check_settings(stack_store, stack.campaign)
@@ -165,7 +165,7 @@ class _SiteRun:
         store.finish(
             **site_attrs(inventory, stacks, verdict, store.path),
             warnings=[finding.text for finding in findings],
-            source=", ".join(listed(campaign.input.path)),
+            source=", ".join(as_name_list(campaign.input.path)),
             timings=timings | {"mosaic": time.perf_counter() - started},
         )
 
@@ -216,7 +216,7 @@ class _SiteRun:
 
     def _check_exports(self, first: SiteStack) -> None:
         """Refuse an unfit reference or a taken name, as soon as the first stack shows which maps there will be."""
-        layout, _ = describe_mosaic([(first.name, open_maps(first.store_path))], self.grid)
+        layout, _ = make_mosaic_layout([(first.name, open_maps(first.store_path))], self.grid)
         paths = export_paths(on_pixel_axes(layout), self.export_settings)
         check_exports_apart(paths, self.campaign, self.context.file, self.input_paths)
         ledger = Ledger(self.store)
@@ -235,12 +235,12 @@ class _SiteRun:
         ]
         return xxhash.xxh3_64_hexdigest(encode_json(made_from))
 
-    def _build_mosaic(self, stacks: list[SiteStack], signature: str) -> Verdict:
+    def _build_mosaic(self, stacks: list[SiteStack], signature: str) -> OverlapVerdict:
         """Write the mosaic of these stacks into a new store, and return what their overlaps showed."""
         campaign = self.campaign
         assert campaign.mosaic is not None
         heights = len(campaign.tomogram.levels) if campaign.tomogram else 0
-        tile = choose_tile(self.grid, [stack.footprint for stack in stacks if stack.footprint], heights)
+        tile = choose_tile_shape(self.grid, [stack.footprint for stack in stacks if stack.footprint], heights)
         site = Site([_as_member(stack) for stack in stacks], self.grid, tile, self.inventory.area, campaign.mosaic)
         attrs = {"settings": campaign.model_dump(mode="json")}
         # With these empty digests, a campaign of one stack takes the store for one of another input.
@@ -259,7 +259,7 @@ def _leave_out_failed(stack: SiteStack, error: Exception) -> None:
         stack.reason += f" To make only this stack again, remove {stack.store_path}."
 
 
-def _leave_out_by_verdict(stacks: list[SiteStack], verdict: Verdict) -> None:
+def _leave_out_by_verdict(stacks: list[SiteStack], verdict: OverlapVerdict) -> None:
     """Give the stacks that the check of the overlaps has left out their status and the reason."""
     for number, reason in verdict.copies.items():
         stacks[number].leave_out(StackStatus.COPY, reason)
@@ -267,7 +267,7 @@ def _leave_out_by_verdict(stacks: list[SiteStack], verdict: Verdict) -> None:
         stacks[number].leave_out(StackStatus.OUTLIER, reason)
 
 
-def _as_member(stack: SiteStack) -> Member:
+def _as_member(stack: SiteStack) -> MosaicMember:
     """Return what the merging needs to know of a stack whose maps are complete."""
     heading = stack.footprint.heading if stack.footprint else None
     passes = None
@@ -279,7 +279,7 @@ def _as_member(stack: SiteStack) -> Member:
         modified_time = os.path.getmtime(stack.candidate.path)
     except OSError:
         modified_time = 0.0
-    return Member(stack.name, stack.store_path, heading, passes, modified_time)
+    return MosaicMember(stack.name, stack.store_path, heading, passes, modified_time)
 
 
 def _load_store(stack: SiteStack) -> MapStore | None:

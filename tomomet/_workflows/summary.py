@@ -152,14 +152,14 @@ def _compare_with_reference(maps: xr.Dataset, output: OutputSettings, matches: "
     from tomomet._analysis.references.adjusting import check_adjusted
     from tomomet._analysis.references.columns import Reference, is_in_metres
     from tomomet._analysis.references.comparison import check_reference, pair_up
-    from tomomet._analysis.references.matching import match
-    from tomomet._analysis.sample import layers_of
+    from tomomet._analysis.references.matching import match_reference
+    from tomomet._analysis.sample import polarizations_of_map
 
-    reference = Reference.of(output)
+    reference = Reference.from_output(output)
     assert reference is not None
     try:
-        matches = matches or match(maps, reference)
-        polarization, layer = next(iter(layers_of(maps, matches.name).items()))
+        matches = matches or match_reference(maps, reference)
+        polarization, layer = next(iter(polarizations_of_map(maps, matches.name).items()))
         pairs = pair_up(layer, matches)
     except TomometError as error:  # An export that needs the reference has raised this before.
         return [Finding(Code.REFERENCE_LEFT_OUT, f"The maps are not compared with the reference: {error}")]

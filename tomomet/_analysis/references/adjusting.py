@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from tomomet._analysis.references.comparison import Pairs, check_units, pair_up
 from tomomet._analysis.references.matching import Matches
 from tomomet._analysis.references.tying import fit_offset_surface
-from tomomet._analysis.sample import layers_of, positions_at, read_pixels
+from tomomet._analysis.sample import polarizations_of_map, positions_at, read_pixels
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
-from tomomet._geo.positions import directions
+from tomomet._geo.positions import to_unit_vectors
 from tomomet._maps import PIXELS
-from tomomet._store.contents import info_of
-from tomomet._store.map_store import Line
+from tomomet._store.contents import map_info
+from tomomet._store.map_store import LinearAdjustment
 
 TIED_MAP = "ground_elevation"
 """This map gets the smooth surface of `tying.py` in place of a scale and an offset."""
@@ -42,7 +42,7 @@ class Adjustment(NamedTuple):
     """The error of the other blocks' mean reference, which any useful map must beat."""
 
 
-def adjust(maps: xr.Dataset, matches: Matches) -> tuple[list[Line], dict[str, Any]]:
+def adjust_to_reference(maps: xr.Dataset, matches: Matches) -> tuple[list[LinearAdjustment], dict[str, Any]]:
     """Return the scale and the offset for each polarisation of the map, and the attributes of the adjusted map."""
     spacing = [maps.attrs.get(f"{axis}_spacing", 0) for axis in PIXELS]
     if not all(spacing):
@@ -117,13 +117,17 @@ def spatial_blocks(places: NDArray[np.floating]) -> NDArray[np.intp]:
     return blocks
 
 
-def _adjust_by_line(maps: xr.Dataset, matches: Matches, spacing: list[float]) -> tuple[list[Line], dict[str, Any]]:
-    """Return what `adjust` does, with a scale and an offset for each polarisation."""
+def _adjust_by_line(
+    maps: xr.Dataset, matches: Matches, spacing: list[float]
+) -> tuple[list[LinearAdjustment], dict[str, Any]]:
+    """Return what `adjust_to_reference` does, with a scale and an offset for each polarisation."""
     name = matches.name
-    pairs = {polarization: pair_up(its_maps, matches) for polarization, its_maps in layers_of(maps, name).items()}
+    pairs = {
+        polarization: pair_up(its_maps, matches) for polarization, its_maps in polarizations_of_map(maps, name).items()
+    }
     fits = [fit_adjustment(pairs[polarization], spacing, f"{name} {polarization}".strip()) for polarization in pairs]
     is_other_quantity = any(check_units(its_pairs, name) for its_pairs in pairs.values())
-    info = info_of(maps[name])
+    info = map_info(maps[name])
     attrs = {
         "long_name": f"{info.long_name}, adjusted to a reference".replace(", linear", ""),
         "units": "m" if info.units == "m" and not is_other_quantity else "1",
@@ -134,8 +138,10 @@ def _adjust_by_line(maps: xr.Dataset, matches: Matches, spacing: list[float]) ->
     return [(fit.scale, fit.offset) for fit in fits], attrs
 
 
-def _adjust_by_surface(maps: xr.Dataset, matches: Matches, spacing: list[float]) -> tuple[list[Line], dict[str, Any]]:
-    """Return what `adjust` does, with a scale of 1 and a smooth surface as the offset."""
+def _adjust_by_surface(
+    maps: xr.Dataset, matches: Matches, spacing: list[float]
+) -> tuple[list[LinearAdjustment], dict[str, Any]]:
+    """Return what `adjust_to_reference` does, with a scale of 1 and a smooth surface as the offset."""
     pairs = _usable_pairs(pair_up(maps, _move_to_pixel_centres(maps, matches)), TIED_MAP)
     surface, figures = fit_offset_surface(
         maps[TIED_MAP],
@@ -146,7 +152,7 @@ def _adjust_by_surface(maps: xr.Dataset, matches: Matches, spacing: list[float])
         spatial_blocks(pairs.pixels * spacing),
     )
     attrs = {
-        "long_name": f"{info_of(maps[TIED_MAP]).long_name}, tied to a reference",
+        "long_name": f"{map_info(maps[TIED_MAP]).long_name}, tied to a reference",
         "vertical_datum": "that of the reference",
         **_reference_attrs(matches),
         "fitted_polarizations": [""],
@@ -168,13 +174,13 @@ def _move_to_pixel_centres(maps: xr.Dataset, matches: Matches) -> Matches:
         return matches
     elevations = maps[matches.name]
     last_pixel = [maps.sizes[axis] - 1 for axis in PIXELS]
-    from_centre = directions(matches.position) - directions(positions_at(maps, matches.pixels))
+    from_centre = to_unit_vectors(matches.position) - to_unit_vectors(positions_at(maps, matches.pixels))
     steps = []
     rises = []
     for one_pixel in np.eye(2, dtype=int):
         before = np.clip(matches.pixels - one_pixel, 0, last_pixel)
         after = np.clip(matches.pixels + one_pixel, 0, last_pixel)
-        steps.append(directions(positions_at(maps, after)) - directions(positions_at(maps, before)))
+        steps.append(to_unit_vectors(positions_at(maps, after)) - to_unit_vectors(positions_at(maps, before)))
         rises.append(read_pixels(elevations, after) - read_pixels(elevations, before))
     # The way from each centre to its point, in units of the two steps: (point, axis).
     step_matrices = np.nan_to_num(np.transpose(steps, (2, 1, 0)))

@@ -35,7 +35,7 @@ class Reference(NamedTuple):
     """The CRS of a file that states none."""
 
     @classmethod
-    def of(cls, output: OutputSettings) -> "Reference | None":
+    def from_output(cls, output: OutputSettings) -> "Reference | None":
         """Return the reference that a campaign's output section names, if it names one."""
         if not output.reference:
             return None
@@ -49,7 +49,7 @@ class Reference(NamedTuple):
 
     @property
     def files(self) -> list[str]:
-        """The files on disk that the reference is read from."""
+        """Return the files on disk that the reference is read from."""
         files = files_on_disk(self.path)
         if len(files) == 1 and files[0].lower().endswith(".shp"):
             # A shapefile keeps its values and its CRS in files of their own.
@@ -89,7 +89,7 @@ def is_in_metres(map_name: str) -> bool:
     return "height" in map_name or map_name in ("ground_elevation", "surface")
 
 
-def is_of_canopy(map_name: str) -> bool:
+def is_canopy_map(map_name: str) -> bool:
     """Return whether a map holds heights in the canopy, which are compared with the heights of trees."""
     return map_name in ("canopy_height", "canopy_mean_height", "mean_height")
 
@@ -133,7 +133,7 @@ _PRODUCT_SUFFIX = re.compile(r"_(l2a|l2b|l4a|l4c)$")
 _LAST_WORD = re.compile(r"(?:[(\[]([^\d)\]]*)[)\]]|[\W_]([a-z]+))\s*$")
 
 
-def find(columns: Sequence[str], names: Sequence[str], title: str = "") -> int | None:
+def find_column(columns: Sequence[str], names: Sequence[str], title: str = "") -> int | None:
     """Return the index of the column with the first of `names` that any has, whatever its case, punctuation and unit.
 
     If the file's `title` is given, two columns that could both be meant are refused. Else the first is taken.
@@ -155,9 +155,9 @@ def find(columns: Sequence[str], names: Sequence[str], title: str = "") -> int |
     return None
 
 
-def named(columns: Sequence[str], name: str, title: str, noun: str = "column") -> int:
+def require_column(columns: Sequence[str], name: str, title: str, noun: str = "column") -> int:
     """Return the index of the column that the user named, and refuse the file `title` if it has none such."""
-    index = columns.index(name) if columns.count(name) == 1 else find(columns, [name], title)
+    index = columns.index(name) if columns.count(name) == 1 else find_column(columns, [name], title)
     if index is None:
         raise TomometError(
             f"{title}: has no {noun} {name!r}.{did_you_mean(name, columns)} {_describe_columns(columns, noun)}"
@@ -182,7 +182,7 @@ def uses_subsegments(reference: Reference) -> bool:
 def has_position_columns(columns: Sequence[str], asked: tuple[str, str] | None) -> bool:
     """Return whether a header has the columns of x and y that were asked for, or else any that give a position."""
     if asked:
-        return all(find(columns, [name]) is not None for name in asked)
+        return all(find_column(columns, [name]) is not None for name in asked)
     return bool(find_position_columns(columns))
 
 
@@ -196,15 +196,15 @@ def find_position_columns(
     if prefer_subsegments:
         candidates.insert(0, SUBSEGMENT_NAMES)
     for x_names, y_names in candidates:
-        x = find(columns, x_names, title)
-        y = find(columns, y_names, title)
+        x = find_column(columns, x_names, title)
+        y = find_column(columns, y_names, title)
         if x is not None and y is not None:
             return [x, y]
-    shape = find(columns, SHAPE_NAMES, title) if len(columns) > 1 else None
+    shape = find_column(columns, SHAPE_NAMES, title) if len(columns) > 1 else None
     return [] if shape is None else [shape]
 
 
-def usual_names(map_name: str) -> tuple[str, ...]:
+def usual_column_names(map_name: str) -> tuple[str, ...]:
     """Return what references call the quantity in a map, the preferred name first."""
     if map_name in ("ground_elevation", "surface"):
         return (map_name, *ELEVATION_NAMES)
@@ -215,12 +215,12 @@ def usual_names(map_name: str) -> tuple[str, ...]:
 
 def find_value_column(columns: Sequence[str], map_name: str, taken: set[int], title: str) -> int:
     """Return the index of the obvious column to compare with a map. The `taken` ones hold positions and flags."""
-    names = list(usual_names(map_name))
+    names = list(usual_column_names(map_name))
     if map_name in ("canopy_height", "mean_height"):
         names.append("rh100")
     if not map_name.startswith(("ground_", "surface")):
         names.append(BIOMASS_NAME)
-    if (index := find(columns, names, title)) is not None:
+    if (index := find_column(columns, names, title)) is not None:
         return index
     others = [column for index, column in enumerate(columns) if column and index not in taken]
     if len(others) != 1:
@@ -231,7 +231,7 @@ def find_value_column(columns: Sequence[str], map_name: str, taken: set[int], ti
     return columns.index(others[0])
 
 
-def quality_columns(columns: Sequence[str], has_truncated_names: bool = False) -> dict[int, int]:
+def find_quality_flags(columns: Sequence[str], has_truncated_names: bool = False) -> dict[int, int]:
     """Return the index of each known quality flag, with the value that it has for a good record."""
     keys = [_normalize(column) for column in columns]
     flags: dict[int, int] = {}

@@ -12,16 +12,16 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._analysis.references.columns import is_in_metres, is_of_canopy
+from tomomet._analysis.references.columns import is_canopy_map, is_in_metres
 from tomomet._analysis.references.matching import Matches
 from tomomet._analysis.references.points import PointFile
 from tomomet._analysis.sample import read_pixels
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
 from tomomet._geo.positions import on_pixel_axes
-from tomomet._store.contents import HARMLESS, error_of, flags_of
+from tomomet._store.contents import HARMLESS_FLAGS, error_map_name, flag_map_name
 from tomomet._units import FOOT
-from tomomet._writing import whole_file
+from tomomet._writing import atomic_file
 
 INTERVAL_SIGMAS = 1.96
 """Half the width of a 95 % interval, in standard errors."""
@@ -132,8 +132,10 @@ def pair_up(maps: xr.Dataset, matches: Matches) -> Pairs:
     has_value = np.isfinite(value)
     if not has_value.any():
         raise TomometError(f"{name} has no value wherever the reference {matches.path} has one. Its flags say why.")
-    usable = np.isin(np.nan_to_num(read(flags_of(name))), [0, HARMLESS[flags_of(name)]])
-    pairs = Pairs(matches.values, value, read(error_of(name)), read("slope"), usable, matches.pixels).where(has_value)
+    usable = np.isin(np.nan_to_num(read(flag_map_name(name))), [0, HARMLESS_FLAGS[flag_map_name(name)]])
+    pairs = Pairs(matches.values, value, read(error_map_name(name)), read("slope"), usable, matches.pixels).where(
+        has_value
+    )
     return pairs if matches.cells is None else _average_by_cell(pairs, matches.cells[has_value])
 
 
@@ -165,10 +167,10 @@ def check_units(pairs: Pairs, map_name: str) -> list[Finding]:
     difference = float(np.median(pairs.reference - pairs.value))
     ratio = reference_median / map_median if map_median else math.inf
     # Over a low forest, feet are no farther off than a tall forest's top, but three times the map.
-    is_multiple = is_of_canopy(map_name) and ratio > 3 and map_median > 3 and difference > 10
+    is_multiple = is_canopy_map(map_name) and ratio > 3 and map_median > 3 and difference > 10
     if abs(difference) < MAX_CANOPY_BIAS.get(map_name, MAX_GROUND_BIAS) and not is_multiple:
         return []
-    max_ratio = 2.2 if is_of_canopy(map_name) else 1.1
+    max_ratio = 2.2 if is_canopy_map(map_name) else 1.1
     likely_units = (unit for unit, factor in UNITS_PER_METRE.items() if 0.8 < ratio / factor < max_ratio)
     unit = next(likely_units, "feet or centimetres")
     datum = "on another vertical datum, geoid or ellipsoid" if "elevation" in map_name else "an elevation above the sea"
@@ -204,7 +206,7 @@ def _check_zeros(pairs: Pairs, map_name: str) -> list[Finding]:
 def _check_outliers(pairs: Pairs, map_name: str) -> list[Finding]:
     """Return a warning if a reference of the canopy has heights that no forest has."""
     is_outlier = np.abs(pairs.reference - np.median(pairs.reference)) > OUTLIER_DISTANCE
-    if not is_of_canopy(map_name) or is_outlier.mean() < MIN_OUTLIER_SHARE:
+    if not is_canopy_map(map_name) or is_outlier.mean() < MIN_OUTLIER_SHARE:
         return []
     outliers = np.sort(pairs.reference[is_outlier])
     text = (
@@ -238,7 +240,7 @@ def is_pairs_file(path: Path) -> bool:
 def write_pairs(path: Path, layers: dict[str, xr.Dataset], matches: Matches) -> None:
     """Write a CSV file with a row for each point in the maps. `layers` are the maps of each polarisation."""
     # Without the byte-order mark, Excel misreads the letters that are not ASCII.
-    with whole_file(path) as partial, partial.open("w", encoding="utf-8-sig", errors="replace") as target:
+    with atomic_file(path) as partial, partial.open("w", encoding="utf-8-sig", errors="replace") as target:
         _write_rows(target, layers, matches)
 
 
@@ -262,7 +264,7 @@ def _pair_numbers(layers: dict[str, xr.Dataset], matches: Matches) -> pd.DataFra
     columns: dict[str, NDArray[Any]] = dict(zip(FIRST_COLUMNS, first_values, strict=True))
     for polarization, layer in layers.items():
         maps = on_pixel_axes(layer)
-        for name in (matches.name, error_of(matches.name), flags_of(matches.name), "slope"):
+        for name in (matches.name, error_map_name(matches.name), flag_map_name(matches.name), "slope"):
             title = f"{name}_{polarization}" if len(layers) > 1 and name != "slope" else name
             if name in maps and title not in columns:
                 columns[title] = read_pixels(maps[name], matches.pixels)

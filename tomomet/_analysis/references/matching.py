@@ -14,26 +14,26 @@ from tomomet._analysis.references.columns import (
     ELEVATION_NAMES,
     POSITION_COLUMNS_FIX,
     Reference,
-    find,
+    find_column,
     has_position_columns,
     uses_subsegments,
 )
 from tomomet._analysis.references.points import PointFile
-from tomomet._analysis.references.raster import ROLE, match_raster, open_raster
+from tomomet._analysis.references.raster import ROLE, match_raster, open_reference_raster
 from tomomet._errors import InputError, TomometError, with_message
 from tomomet._geo.positions import describe_bounds, is_located, on_pixel_axes, scene_bounds
 from tomomet._maps import ADJUSTED
 from tomomet._readers.files.granules import NOWHERE, Granule, NetcdfShots, is_granule
 from tomomet._readers.files.heights import open_heights
-from tomomet._readers.files.netcdf_grids import is_list, open_netcdf
-from tomomet._readers.files.rasters import NamesOthersError
+from tomomet._readers.files.netcdf_grids import is_point_list, open_netcdf
+from tomomet._readers.files.raster_links import ForbiddenLinkError
 from tomomet._readers.files.sources import (
-    ARRAYS,
+    ARRAY_SUFFIXES,
     CSV_SUFFIXES,
     JSON_SUFFIXES,
     OTHER_TEXT_SUFFIXES,
     PARQUET_SUFFIXES,
-    RASTERS,
+    RASTER_SUFFIXES,
     TEXT_SUFFIXES,
     VECTOR_SUFFIXES,
     WORKBOOK_SUFFIXES,
@@ -47,8 +47,8 @@ from tomomet._readers.files.vectors import Bounds, choose_layers, several_layers
 from tomomet._store.contents import flat_map_names
 
 REFERENCE_KINDS = (
-    RASTERS,
-    ARRAYS,
+    RASTER_SUFFIXES,
+    ARRAY_SUFFIXES,
     VECTOR_SUFFIXES,
     PARQUET_SUFFIXES,
     CSV_SUFFIXES,
@@ -86,11 +86,11 @@ class Matches(NamedTuple):
 
     @property
     def files(self) -> list[str]:
-        """The files on disk that the reference is read from."""
+        """Return the files on disk that the reference is read from."""
         return Reference(self.path).files
 
 
-def match(maps: xr.Dataset, reference: Reference) -> Matches:
+def match_reference(maps: xr.Dataset, reference: Reference) -> Matches:
     """Return the reference's usable values within the maps, each with its pixel."""
     map_name = choose_map(maps, reference.map, reference.column)
     maps = on_pixel_axes(maps)
@@ -108,7 +108,7 @@ def open_reference(maps: xr.Dataset, reference: Reference) -> PointFile | None:
     if isinstance(files, PointFile):
         _check_located(on_pixel_axes(maps), reference)
         return files
-    with open_raster(reference, map_name, files):
+    with open_reference_raster(reference, map_name, files):
         return None
 
 
@@ -120,7 +120,7 @@ def choose_map(maps: xr.Dataset, asked: str | None, column: str | None = None) -
     offered = [name for name in flat_map_names(on_pixel_axes(maps)) if not name.endswith(("flags", "_std", ADJUSTED))]
     if asked:
         name = asked
-    elif column and "ground_elevation" in offered and find([column], ELEVATION_NAMES) is not None:
+    elif column and "ground_elevation" in offered and find_column([column], ELEVATION_NAMES) is not None:
         name = "ground_elevation"
     elif "canopy_height" in offered:
         name = "canopy_height"
@@ -207,12 +207,12 @@ def _open_tables(sources: Sequence[Source], reference: Reference, near: Bounds |
         from tomomet._readers.files.binary_tables import ParquetTable
 
         return [ParquetTable(source) for source in sources]
-    if first.suffix in ARRAYS:
+    if first.suffix in ARRAY_SUFFIXES:
         if is_granule(first):
             return [Granule(source, near, subsegments=uses_subsegments(reference)) for source in sources]
         with open_netcdf(first) as file:
-            return [NetcdfShots(source) for source in sources] if is_list(file) else []
-    if first.suffix in (*RASTERS, ".vrt") or (first.suffix == ".gpkg" and _is_raster(first)):
+            return [NetcdfShots(source) for source in sources] if is_point_list(file) else []
+    if first.suffix in (*RASTER_SUFFIXES, ".vrt") or (first.suffix == ".gpkg" and _is_raster(first)):
         return []
     if first.suffix not in (*VECTOR_SUFFIXES, *JSON_SUFFIXES, ".tab"):
         if _is_raster(first):
@@ -261,7 +261,7 @@ def _is_raster(source: Source) -> bool:
     try:
         with open_heights(source.title, ROLE, [source]) as raster:
             return raster.driver != "XYZ" or bool(raster.crs)
-    except NamesOthersError:
+    except ForbiddenLinkError:
         raise
     except TomometError:
         return False

@@ -16,24 +16,24 @@ from tomomet._analysis.references.columns import (
     choose_copied_columns,
     describe_filters,
     describe_values,
-    find,
+    find_column,
     find_position_columns,
+    find_quality_flags,
     find_value_column,
+    is_canopy_map,
     is_in_metres,
-    is_of_canopy,
-    named,
-    quality_columns,
+    require_column,
     rh_percentile,
     unit_in_name,
     uses_subsegments,
-    usual_names,
+    usual_column_names,
 )
 from tomomet._errors import TomometError
 from tomomet._geo.positions import Coordinates
 from tomomet._readers.files.sources import TOO_LARGE_FIX
 from tomomet._readers.files.tables import RH_COUNT, Table, as_numbers
 from tomomet._readers.files.vectors import can_be_degrees, shape_centres, transformer_to_wgs84, wrong_crs_error
-from tomomet._readers.no_data import FILLS, without_codes
+from tomomet._readers.no_data import LAYER_FILL_VALUES, without_codes
 from tomomet._units import MAX_MAGNITUDE, metres_in
 
 MAX_POINTS = 3_000_000
@@ -62,7 +62,7 @@ class PointFile:
         self._parts = [_PointTable(table, reference, map_name) for table in tables]
         first = self._parts[0]
         for part in self._parts:
-            if find([part.value_name], [first.value_name]) is None:
+            if find_column([part.value_name], [first.value_name]) is None:
                 raise TomometError(
                     f"{part.table.title}: has {part.value_name} where {first.table.title} has {first.value_name}. "
                     "Name the files of one kind by a pattern, or set output.reference_column."
@@ -111,7 +111,7 @@ class _PointTable:
     def __init__(self, table: Table, reference: Reference, map_name: str) -> None:
         self.table = table
         self._map_name = map_name
-        self._flags = quality_columns(table.columns, table.has_truncated_names)
+        self._flags = find_quality_flags(table.columns, table.has_truncated_names)
         self._position_columns = _choose_position_columns(table, reference)
         self._crs = reference.crs if self._position_columns else table.crs or reference.crs
         taken = {*self._position_columns, *self._flags}
@@ -172,7 +172,7 @@ class _PointTable:
         """Return heights in metres, with NaN for no-data codes. Any other quantity is returned as it is."""
         if not is_in_metres(self._map_name):
             return values
-        of_canopy = is_of_canopy(self._map_name)
+        of_canopy = is_canopy_map(self._map_name)
         # A height may be adjusted to another quantity, such as biomass in kg, which has no codes that are known here.
         if of_canopy and not self._unit and values.size and np.median(values) > MAX_MEDIAN_HEIGHT:
             return values
@@ -232,7 +232,7 @@ class _PointTable:
 def _choose_position_columns(table: Table, reference: Reference) -> list[int]:
     """Return the columns of x and y, or one of shapes as text. There are none if the table's own shapes are used."""
     if reference.place:
-        return [named(table.columns, name, table.title) for name in reference.place]
+        return [require_column(table.columns, name, table.title) for name in reference.place]
     if table.has_shapes:
         return []
     columns = find_position_columns(
@@ -248,13 +248,13 @@ def _choose_value(table: Table, reference: Reference, map_name: str, taken: set[
     """Return the column with the values, their name, and their percentile if it holds lists of relative heights."""
     columns = table.columns
     # NASA's subsetter keeps GEDI's relative heights as one list in each record.
-    list_column = find(columns, ["rh"])
-    wanted = reference.column or ("rh98" if "rh98" in usual_names(map_name) else "")
+    list_column = find_column(columns, ["rh"])
+    wanted = reference.column or ("rh98" if "rh98" in usual_column_names(map_name) else "")
     percentile = rh_percentile(wanted)
-    if list_column is not None and percentile is not None and find(columns, [wanted]) is None:
+    if list_column is not None and percentile is not None and find_column(columns, [wanted]) is None:
         return list_column, wanted, percentile
     if reference.column:
-        column = named(columns, reference.column, table.title)
+        column = require_column(columns, reference.column, table.title)
     else:
         column = find_value_column(columns, map_name, taken, table.title)
     return column, columns[column], None
@@ -262,4 +262,4 @@ def _choose_value(table: Table, reference: Reference, map_name: str, taken: set[
 
 def _is_fill(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Return where the values are NaN, infinite or a common fill value."""
-    return ~(np.abs(values) < MAX_MAGNITUDE) | np.isin(values, FILLS)
+    return ~(np.abs(values) < MAX_MAGNITUDE) | np.isin(values, LAYER_FILL_VALUES)

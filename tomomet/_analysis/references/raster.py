@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from rasterio.windows import Window
 
 from tomomet._analysis.references import columns
-from tomomet._analysis.references.columns import Reference, describe_values, is_of_canopy
+from tomomet._analysis.references.columns import Reference, describe_values, is_canopy_map
 from tomomet._analysis.sample import read_sample
 from tomomet._errors import InputError, TomometError
-from tomomet._geo.positions import WGS84, apply_affine, is_located, is_on_map_grid, longitude_latitude
+from tomomet._geo.positions import WGS84, apply_affine, is_located, is_on_map_grid, read_positions
 from tomomet._geo.spacing import pixel_sides
 from tomomet._maps import PIXELS
 from tomomet._readers.files.heights import Bands, Heights, open_heights
@@ -66,10 +66,10 @@ class _PixelGroup(NamedTuple):
     """The steps (axis, 2) in the raster from one map pixel to the next, in azimuth and in range."""
 
 
-def open_raster(reference: Reference, name: str, sources: list[Source]) -> AbstractContextManager[Heights]:
+def open_reference_raster(reference: Reference, name: str, sources: list[Source]) -> AbstractContextManager[Heights]:
     """Return the opened reference raster, for a comparison with the map `name`."""
     choose = partial(_choose_bands, reference, name)
-    return open_heights(reference.path, ROLE, sources, choose=choose, crs=reference.crs, of_canopy=is_of_canopy(name))
+    return open_heights(reference.path, ROLE, sources, choose=choose, crs=reference.crs, of_canopy=is_canopy_map(name))
 
 
 def match_raster(
@@ -80,7 +80,7 @@ def match_raster(
     Pixels where the map `name` has no value are left out. Of a large overlap, a sample is taken.
     """
     path = reference.path
-    with open_raster(reference, name, sources) as raster:
+    with open_reference_raster(reference, name, sources) as raster:
         alignment = _choose_alignment(maps, raster, path)
         maps = maps[[name, *alignment.variables]]
         tiles = _find_tiles(maps.isel(polarization=0, missing_dims="ignore"), alignment, raster)
@@ -141,13 +141,13 @@ def _choose_bands(reference: Reference, map_name: str, bands: list[str]) -> Band
 
     That is the one which the user gave by name or number, or else the usual one for the map, or else the first.
     """
-    flags = columns.quality_columns(bands)
+    flags = columns.find_quality_flags(bands)
     asked = reference.column
     if asked and asked not in bands and asked.isdecimal() and 0 < int(asked) <= len(bands):
         heights = int(asked) - 1
     elif asked:
-        heights = columns.named(bands, asked, f"{ROLE} {reference.path}", "band")
-    elif (usual := columns.find(bands, columns.usual_names(map_name))) is not None:
+        heights = columns.require_column(bands, asked, f"{ROLE} {reference.path}", "band")
+    elif (usual := columns.find_column(bands, columns.usual_column_names(map_name))) is not None:
         heights = usual
     else:
         heights = next((band for band in range(len(bands)) if band not in flags), 0)
@@ -190,7 +190,7 @@ def _locate_by_map_grid(raster: Heights, crs: str, transform: Sequence[float], p
 
 
 def _locate_by_positions(raster: Heights, part: xr.Dataset) -> NDArray[np.float64]:
-    longitude, latitude = longitude_latitude(part, slice(None), slice(None))
+    longitude, latitude = read_positions(part, slice(None), slice(None))
     return locate_in_raster(raster, WGS84, longitude, latitude, ROLE)
 
 

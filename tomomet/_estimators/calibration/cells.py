@@ -49,7 +49,7 @@ needed, to tell a coherence from its negative.
 GAUSS_NEWTON_STEPS = 5
 
 
-class Cells(NamedTuple):
+class CellMeasurements(NamedTuple):
     """The measurements of each cell. All are NaN in a cell with too few coherent pixels."""
 
     phase: NDArray[np.float32]
@@ -64,13 +64,15 @@ class Cells(NamedTuple):
     """(..., 2): where its coherent pixels lie, on average."""
 
 
-def blank_cells(shape: tuple[int, ...], tracks: int) -> Cells:
+def blank_cells(shape: tuple[int, ...], tracks: int) -> CellMeasurements:
     """Return cells of this shape in which nothing is measured."""
 
     def blank(*last_axes: int) -> NDArray[np.float32]:
         return np.full((*shape, *last_axes), np.nan, np.float32)
 
-    return Cells(phase=blank(tracks), variance=blank(), kz=blank(tracks), log_gain=blank(tracks), centre=blank(2))
+    return CellMeasurements(
+        phase=blank(tracks), variance=blank(), kz=blank(tracks), log_gain=blank(tracks), centre=blank(2)
+    )
 
 
 def typical_gain(log_gain: NDArray[np.float32]) -> NDArray[np.float64]:
@@ -81,7 +83,7 @@ def typical_gain(log_gain: NDArray[np.float32]) -> NDArray[np.float64]:
 
 def measure_cells(
     covariance: NDArray[np.complex64], kz: NDArray[Any], looks: NDArray[Any], places: NDArray[Any]
-) -> Cells:
+) -> CellMeasurements:
     """Return the phases and gains of each cell.
 
     The covariances are (cell, pixel, track, track), kz (cell, pixel, track), looks (cell, pixel) and places (pixel, 2).
@@ -104,7 +106,7 @@ def measure_cells(
 def _measure_chunk(
     covariance: NDArray[np.complex64], kz: NDArray[Any], looks: NDArray[Any], places: NDArray[Any]
 ) -> tuple[NDArray[np.intp], tuple[NDArray[Any], ...]]:
-    """Return the indices of the cells with enough coherent pixels, and the fields of `Cells` for those."""
+    """Return the indices of the cells with enough coherent pixels, and the fields of `CellMeasurements` for those."""
     tracks = kz.shape[-1]
     first, second = np.triu_indices(tracks, 1)
     scale = 1 / np.sqrt(np.einsum("...ii->...i", covariance).real)

@@ -15,7 +15,7 @@ Values = NDArray[np.float64]
 
 MAX_CANOPY_HEIGHT = 65.0
 MAX_AMBIGUITY_FRACTION = 0.7
-TOP_SHARE = 0.98
+TOP_POWER_FRACTION = 0.98
 """This fraction of the canopy's power lies below `canopy_height`."""
 RARE_HEIGHT = 48.0
 """Canopy heights are equally likely up to about this many metres, and rarer beyond."""
@@ -103,7 +103,7 @@ def draw_forests(channels: tuple[str, ...], draws: Iterator[Values]) -> Forests:
     level = 27 * (2 * next(draws) - 1)
     weight = _logistic(level[:, 0]) + OPEN_ODDS * _logistic(level[:, 0] - OPEN_DB)
     profile = _draw_profiles(draws)
-    top = np.array([[np.interp(TOP_SHARE, below, LEVELS + LEVELS[0])] for below in profile.cumsum(1)])
+    top = np.array([[np.interp(TOP_POWER_FRACTION, below, LEVELS + LEVELS[0])] for below in profile.cumsum(1)])
     usual_db = GROUND_DB | COPOLAR_DB if {"HH", "VV"} <= set(channels) else GROUND_DB
     ground_db = np.hstack([usual_db[name] + level + CHANNEL_STD_DB * ndtri(next(draws)) for name in channels])
     return Forests(

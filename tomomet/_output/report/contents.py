@@ -10,13 +10,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._analysis.diagnosis import CORRECTIONS, JUDGED, Diagnosis, diagnose, survey_tracks
+from tomomet._analysis.diagnosis import CORRECTION_TITLES, DIAGNOSIS_MAPS, Diagnosis, diagnose, survey_tracks
 from tomomet._analysis.places import StorePath, mosaic_profiles, read_corrected_sample
 from tomomet._analysis.profiles import make_profiles
 from tomomet._analysis.references.adjusting import check_adjusted
 from tomomet._analysis.references.comparison import check_reference, pair_up
 from tomomet._analysis.references.matching import Matches
-from tomomet._analysis.sample import counted_flags, has_area, layers_of, read_sample, split_polarizations
+from tomomet._analysis.sample import (
+    flags_in_site,
+    has_site_mask,
+    polarizations_of_map,
+    read_sample,
+    split_polarizations,
+)
 from tomomet._analysis.slices import InputUnavailableError, Slice, choose_cuts, kept_slices, read_slices
 from tomomet._estimators.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._findings import Finding, notes_of
@@ -26,9 +32,9 @@ from tomomet._output import charts
 from tomomet._output.report.explorer import describe_explorer
 from tomomet._output.report.layers import MAX_POLARIZATIONS, choose_layers, read_layers
 from tomomet._output.report.stills import LARGE_SIDE, draw_curve, draw_frame, draw_still, embed
-from tomomet._output.report.view import View, find_overlays, make_view, name_degrees
-from tomomet._readers.files.dates import own_dates
-from tomomet._store.contents import FLAG_TABLES, flat_map_names, info_of, is_mosaic, label_of
+from tomomet._output.report.view import SceneView, find_overlays, format_degrees, make_view
+from tomomet._readers.files.dates import distinguishing_dates
+from tomomet._store.contents import FLAG_TABLES, flat_map_names, is_mosaic, map_info, map_label
 from tomomet._store.opening import open_calibration, open_survey
 
 TIMES = " \N{MULTIPLICATION SIGN} "
@@ -51,7 +57,9 @@ def gather_sections(
     reference = _compare_with_reference(maps, matches) if matches else None
 
     effort = 1 / len(by_polarization)
-    samples = {polarization: read_sample(layer, JUDGED, effort) for polarization, layer in by_polarization.items()}
+    samples = {
+        polarization: read_sample(layer, DIAGNOSIS_MAPS, effort) for polarization, layer in by_polarization.items()
+    }
     sampled_maps = {polarization: sample.maps for polarization, sample in samples.items()}
     if is_mosaic(maps):
         sections = _mosaic_sections(store, first_maps)
@@ -66,7 +74,9 @@ def gather_sections(
     return sections | {
         "attrs": maps.attrs,
         "notes": notes_of(maps.attrs),
-        "corrections": {CORRECTIONS.get(key, "Temporal decorrelation"): entry for key, entry in corrections.items()},
+        "corrections": {
+            CORRECTION_TITLES.get(key, "Temporal decorrelation"): entry for key, entry in corrections.items()
+        },
         "polarizations": list(by_polarization),
         "omitted_polarizations": list(all_polarizations)[MAX_POLARIZATIONS:],
         "has_errors": "mean_height_std" in maps,
@@ -89,7 +99,7 @@ def draw_maps(maps: xr.Dataset, sections: dict[str, Any], max_values: int) -> di
     view = make_view(maps, max(max_values // len(choices), 1))
     thinned = maps[list(dict.fromkeys(choice.name for choice in choices))].isel(view.thinning)
     layers = read_layers(thinned.compute(), choices)
-    if has_area(maps):
+    if has_site_mask(maps):
         inside = maps["mask"].isel(view.thinning).values.take(view.cells) > 0
         view = view._replace(cells=np.where(inside, view.cells, -1))
     overlays = find_overlays(maps, view, sections["cuts"], sections["matches"])
@@ -118,7 +128,7 @@ def format_dates(days: list[str]) -> str:
     return f"{first.day} {first:%B} {first.year} to {end}"
 
 
-def _describe_header(maps: xr.Dataset, survey: xr.Dataset | None, view: View) -> dict[str, Any]:
+def _describe_header(maps: xr.Dataset, survey: xr.Dataset | None, view: SceneView) -> dict[str, Any]:
     """Return the place, the dates, the source and the table of facts. A mosaic has no survey."""
     attrs = maps.attrs
     paths = np.atleast_1d(attrs["settings"]["input"]["path"]).tolist()
@@ -127,7 +137,9 @@ def _describe_header(maps: xr.Dataset, survey: xr.Dataset | None, view: View) ->
     if view.located and view.metres:
         left, bottom, right, top = view.box
         digits = 2 if top - bottom > 0.03 else 3
-        place = f"{name_degrees((bottom + top) / 2, 'NS', digits)}, {name_degrees((left + right) / 2, 'EW', digits)}"
+        place = (
+            f"{format_degrees((bottom + top) / 2, 'NS', digits)}, {format_degrees((left + right) / 2, 'EW', digits)}"
+        )
         sides = np.array([(right - left) * view.x_scale, top - bottom]) * view.metres / 1000
         facts["Extent"] = TIMES.join(map(_format_number, sides)) + " km"
 
@@ -149,7 +161,7 @@ def _describe_header(maps: xr.Dataset, survey: xr.Dataset | None, view: View) ->
 
     dates = attrs.get("dates")
     if not dates and survey is not None:
-        dates = own_dates([str(name) for name in survey["track"].values])
+        dates = distinguishing_dates([str(name) for name in survey["track"].values])
     return {
         "place": place,
         "dates": format_dates([str(day)[:10] for day in dates]) if dates else "The input gives no dates",
@@ -219,7 +231,7 @@ def _count_flags(maps: xr.Dataset, sampled_maps: dict[str, xr.Dataset], name: st
     """Return the table of the map of flags `name`: the share of the pixels with each flag, in each polarisation."""
     if "polarization" not in maps[name].dims:
         sampled_maps = {"": next(iter(sampled_maps.values()))}
-    columns = [counted_flags(sample, name) for sample in sampled_maps.values()]
+    columns = [flags_in_site(sample, name) for sample in sampled_maps.values()]
 
     def share(is_counted: NDArray[Any]) -> float:
         return np.count_nonzero(is_counted) / max(is_counted.size, 1)
@@ -234,10 +246,10 @@ def _count_flags(maps: xr.Dataset, sampled_maps: dict[str, xr.Dataset], name: st
 
 def _compare_with_reference(maps: xr.Dataset, matches: Matches) -> dict[str, Any]:
     """Return the section on the reference, with a scatter plot and statistics for each polarisation."""
-    unit = " m" if info_of(maps[matches.name]).units == "m" else ""
+    unit = " m" if map_info(maps[matches.name]).units == "m" else ""
     comparisons = {}
     warnings: list[Finding] = []
-    for polarization, layer in list(layers_of(maps, matches.name).items())[:MAX_POLARIZATIONS]:
+    for polarization, layer in list(polarizations_of_map(maps, matches.name).items())[:MAX_POLARIZATIONS]:
         pairs = pair_up(layer, matches)
         if not warnings:  # The first polarisation to show a fault speaks for all.
             warnings = check_reference(pairs, matches)
@@ -253,7 +265,7 @@ def _compare_with_reference(maps: xr.Dataset, matches: Matches) -> dict[str, Any
             },
         }
     return {
-        "label": label_of(matches.name).capitalize(),
+        "label": map_label(matches.name).capitalize(),
         "unit": unit,
         "comparisons": comparisons,
         "warnings": warnings,

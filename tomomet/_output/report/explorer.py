@@ -18,8 +18,8 @@ from tomomet._errors import TomometError
 from tomomet._maps import PIXELS
 from tomomet._output.colours import FLAGGED_COLOUR, LINE_COLOURS, MISSING_COLOUR, VEIL_OPACITY
 from tomomet._output.report.layers import PageLayer
-from tomomet._output.report.view import Overlay, View
-from tomomet._store.contents import FLAG_TABLES, HARMLESS, is_mosaic
+from tomomet._output.report.view import Overlay, SceneView
+from tomomet._store.contents import FLAG_TABLES, HARMLESS_FLAGS, is_mosaic
 
 BOKEH_SCRIPTS = ("bokeh.min.js", "bokeh-api.min.js")
 POWER_STEPS = 200
@@ -40,7 +40,11 @@ def read_scripts() -> dict[str, str]:
 
 
 def describe_explorer(
-    maps: xr.Dataset, view: View, layers: list[PageLayer], overlays: list[Overlay], profiles: list[tuple[str, Profiles]]
+    maps: xr.Dataset,
+    view: SceneView,
+    layers: list[PageLayer],
+    overlays: list[Overlay],
+    profiles: list[tuple[str, Profiles]],
 ) -> dict[str, Any]:
     """Return the data for explorer.js, fit for JSON. In a mosaic, each set of profiles comes with its stack's name."""
     return {
@@ -57,7 +61,10 @@ def describe_explorer(
         },
         "colours": {"missing": MISSING_COLOUR, "flagged": FLAGGED_COLOUR, "veil": VEIL_OPACITY, **LINE_COLOURS},
         "flags": {
-            name: {"harmless": HARMLESS[name], "words": [(flag.value, flag.word.replace("_", " ")) for flag in table]}
+            name: {
+                "harmless": HARMLESS_FLAGS[name],
+                "words": [(flag.value, flag.word.replace("_", " ")) for flag in table],
+            }
             for name, table in FLAG_TABLES.items()
         },
         "layers": {layer.key: _describe_layer(layer) for layer in layers},
@@ -88,7 +95,7 @@ def pack(values: NDArray[Any], unit: float, smooth: bool = False) -> dict[str, A
     return {"packed": content, "count": codes.size, "origin": origin, "unit": unit, "smooth": smooth}
 
 
-def _pack_places(places: NDArray[np.float64], view: View) -> list[dict[str, Any]]:
+def _pack_places(places: NDArray[np.float64], view: SceneView) -> list[dict[str, Any]]:
     """Return x and y (2, point) of the view, packed to a millionth of a degree or to whole pixels."""
     return [pack(coordinate, 1e-6 if view.located else 1) for coordinate in places]
 
@@ -118,7 +125,7 @@ def _describe_layer(layer: PageLayer) -> dict[str, Any]:
     }
 
 
-def _describe_profiles(stack: str, profiles: Profiles, maps: xr.Dataset, view: View) -> dict[str, Any]:
+def _describe_profiles(stack: str, profiles: Profiles, maps: xr.Dataset, view: SceneView) -> dict[str, Any]:
     def unit_of(name: str) -> float:
         if name in FLAG_TABLES:
             return 1

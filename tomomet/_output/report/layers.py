@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from tomomet._analysis.sample import layers_of
+from tomomet._analysis.sample import polarizations_of_map
 from tomomet._maps import ADJUSTED
 from tomomet._output.colours import DisplayMap, FlagColour, flag_colours, prepare_map
-from tomomet._store.contents import FLAG_TABLES, error_of, flags_of, flat_map_names, info_of, label_of
+from tomomet._store.contents import FLAG_TABLES, error_map_name, flag_map_name, flat_map_names, map_info, map_label
 
 GROUPS = {
     "Maps": (
@@ -81,7 +81,7 @@ def choose_layers(maps: xr.Dataset) -> list[LayerChoice]:
         for name in (name + suffix for name in names for suffix in ("", ADJUSTED)):
             if name not in available:
                 continue
-            polarizations = list(layers_of(maps, name))
+            polarizations = list(polarizations_of_map(maps, name))
             if len(polarizations) == 1:
                 polarizations = [""]
             count = MAX_POLARIZATIONS if name in MAPS_IN_EVERY_POLARIZATION else 1
@@ -99,8 +99,8 @@ def read_layers(maps: xr.Dataset, choices: list[LayerChoice]) -> list[PageLayer]
     layers = []
     for choice in choices:
         group, name, polarization = choice
-        by_polarization = layers_of(maps, name)
-        label = label_of(name).capitalize()
+        by_polarization = polarizations_of_map(maps, name)
+        label = map_label(name).capitalize()
         if polarization:
             layer_maps = by_polarization[polarization]
             label += f" ({polarization})"
@@ -113,10 +113,10 @@ def read_layers(maps: xr.Dataset, choices: list[LayerChoice]) -> list[PageLayer]
             name=name,
             group=group,
             label=label,
-            description=info_of(layer_maps[name]).long_name.removesuffix(", linear"),
+            description=map_info(layer_maps[name]).long_name.removesuffix(", linear"),
             display=prepare_map(layer_maps, name),
-            error_key=find_key(error_of(name), polarization),
-            flags_key=find_key(flags_of(name), flags_polarization),
+            error_key=find_key(error_map_name(name), polarization),
+            flags_key=find_key(flag_map_name(name), flags_polarization),
         )
         layers.append(layer)
     return layers

@@ -13,8 +13,8 @@ import xarray as xr
 
 from tomomet._analysis.references.columns import Reference
 from tomomet._analysis.references.comparison import is_pairs_file, pairs_path, write_pairs
-from tomomet._analysis.references.matching import Matches, match
-from tomomet._analysis.sample import layers_of
+from tomomet._analysis.references.matching import Matches, match_reference
+from tomomet._analysis.sample import polarizations_of_map
 from tomomet._errors import TomometError
 from tomomet._findings import Finding
 from tomomet._output.colours import FLAGGED_COLOUR, MISSING_COLOUR, VEIL_OPACITY
@@ -24,7 +24,7 @@ from tomomet._paths import is_url
 from tomomet._store.contents import load_if_small
 from tomomet._store.opening import open_maps
 from tomomet._version import __version__
-from tomomet._writing import write_whole
+from tomomet._writing import write_text_atomically
 
 REPORT_MARK = '<meta name="generator" content="tomomet report">'
 """Every report has this near its top. Only a file that has it is ever replaced."""
@@ -48,7 +48,7 @@ def write_report(
     """
     maps = load_if_small(open_maps(maps_path) if maps is None else maps)
     target = _check_target(report_path, _is_report, "a tomomet report")
-    matches = match(maps, reference) if isinstance(reference, Reference) else reference
+    matches = match_reference(maps, reference) if isinstance(reference, Reference) else reference
     pairs_file = _check_pairs_target(report_path, matches) if matches and matches.file else None
 
     # A style that the user has chosen for their own figures could make these unreadable, or call LaTeX.
@@ -65,8 +65,8 @@ def write_report(
 
     try:
         if pairs_file and matches:
-            write_pairs(pairs_file, layers_of(maps, matches.name), matches)
-        write_whole(_check_target(target, _is_report, "a tomomet report"), text)
+            write_pairs(pairs_file, polarizations_of_map(maps, matches.name), matches)
+        write_text_atomically(_check_target(target, _is_report, "a tomomet report"), text)
     except OSError as error:
         raise TomometError(
             f"{target} cannot be written: {error.strerror}. Choose another place for the report."

@@ -22,7 +22,7 @@ from PIL import Image
 from tomomet._output.colours import FLAGGED_COLOUR, MISSING_COLOUR
 from tomomet._output.map_figures import choose_scale_bar
 from tomomet._output.report.layers import COLOUR_LEVELS, PageLayer
-from tomomet._output.report.view import Overlay, View, name_degrees
+from tomomet._output.report.view import Overlay, SceneView, format_degrees
 
 MAX_PICTURE_BYTES = 100_000
 DPI = 130
@@ -79,7 +79,7 @@ def embed(figure: Figure, description: str) -> Picture:
             image = image.resize((image.width * 3 // 4, image.height * 3 // 4))
 
 
-def draw_still(layer: PageLayer, view: View, side: int = SMALL_SIDE) -> Still:
+def draw_still(layer: PageLayer, view: SceneView, side: int = SMALL_SIDE) -> Still:
     """Return the layer as an image whose longer side has `side` pixels."""
     cells = _resize_cells(view, side)
     values, _, flagged, scale = layer.display
@@ -119,15 +119,15 @@ def draw_curve(layer: PageLayer) -> dict[str, Any]:
     }
 
 
-def draw_frame(view: View, overlays: list[Overlay]) -> dict[str, Any]:
+def draw_frame(view: SceneView, overlays: list[Overlay]) -> dict[str, Any]:
     """Return what goes around and over the large still.
 
     That is its ticks and its scale bar, in per cent of the image, and the overlays as paths in a box of 1000 by 1000.
     """
     left, bottom, right, top = view.box
     frame: dict[str, Any] = {
-        "across": _coordinate_ticks(view, left, right, "EW", 3 if view.tallness < 2 else 1),
-        "up": _coordinate_ticks(view, bottom, top, "NS", 4 if view.tallness > 0.3 else 1),
+        "across": _coordinate_ticks(view, left, right, "EW", 3 if view.aspect_ratio < 2 else 1),
+        "up": _coordinate_ticks(view, bottom, top, "NS", 4 if view.aspect_ratio > 0.3 else 1),
         "paths": [(overlay, _overlay_path(overlay, view)) for overlay in overlays],
     }
     if view.metres:
@@ -137,10 +137,10 @@ def draw_frame(view: View, overlays: list[Overlay]) -> dict[str, Any]:
     return frame
 
 
-def _resize_cells(view: View, side: int) -> NDArray[np.int32]:
+def _resize_cells(view: SceneView, side: int) -> NDArray[np.int32]:
     """Return the view's cells, by nearest neighbour, for an image whose longer side has `side` pixels."""
-    height = max(2, round(side * min(view.tallness, 1)))
-    width = max(2, round(side * min(1 / view.tallness, 1)))
+    height = max(2, round(side * min(view.aspect_ratio, 1)))
+    width = max(2, round(side * min(1 / view.aspect_ratio, 1)))
     rows = ((np.arange(height) + 0.5) * view.cells.shape[0] / height).astype(int)
     columns = ((np.arange(width) + 0.5) * view.cells.shape[1] / width).astype(int)
     return view.cells[rows][:, columns]
@@ -160,12 +160,12 @@ def _data_url(image: Image.Image, image_format: str, **options: Any) -> str:
     return f"data:image/{image_format};base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
-def _coordinate_ticks(view: View, low: float, high: float, sides: str, count: int) -> list[Tick]:
+def _coordinate_ticks(view: SceneView, low: float, high: float, sides: str, count: int) -> list[Tick]:
     """Return about `count` ticks in degrees, or in pixels if the view is in radar geometry."""
     values = _tick_values(low, high, count, integer=not view.located)
     interval = values[1] - values[0] if len(values) > 1 else high - low
     digits = max(0, -math.floor(math.log10(1.01 * interval)))
-    labels = (name_degrees(value, sides, digits) if view.located else f"{abs(value):.0f}" for value in values)
+    labels = (format_degrees(value, sides, digits) if view.located else f"{abs(value):.0f}" for value in values)
     return [(100 * (value - low) / (high - low), label) for value, label in zip(values, labels, strict=True)]
 
 
@@ -175,7 +175,7 @@ def _tick_values(low: float, high: float, count: int, integer: bool = False) -> 
     return [round(tick, 10) + 0 for tick in np.asarray(ticks).tolist() if low <= tick <= high]
 
 
-def _overlay_path(overlay: Overlay, view: View) -> str:
+def _overlay_path(overlay: Overlay, view: SceneView) -> str:
     left, bottom, right, top = view.box
     step = overlay.places.shape[1] // MAX_OVERLAY_DOTS + 1 if overlay.dots else 1
     x, y = overlay.places[:, ::step]

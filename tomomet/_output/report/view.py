@@ -15,9 +15,17 @@ from tomomet._analysis.sample import positions_at
 from tomomet._analysis.slices import Cut
 from tomomet._errors import TomometError
 from tomomet._geo.mesh import GROUP_SIDE, MAX_STEP_RATIO, Mesh
-from tomomet._geo.positions import Coordinates, directions, is_located, longitude_latitude, nodes, position_of, unwrap
+from tomomet._geo.positions import (
+    Coordinates,
+    from_unit_vectors,
+    is_located,
+    read_positions,
+    spread_indices,
+    to_unit_vectors,
+    unwrap,
+)
 from tomomet._geo.spacing import median_steps
-from tomomet._lazy import spread_out
+from tomomet._lazy import midpoint_indices
 from tomomet._maps import PIXELS, StackStatus
 
 METRES_PER_DEGREE_OF_LATITUDE = 111_195.0
@@ -35,7 +43,7 @@ MAX_REFERENCE_POINTS = 20_000
 COLOURS = {"Study area": "#e4002b", "Stacks": "#1d2630", "Slices": "#0057d9", "Reference": "#ff7a00"}
 
 
-class View(NamedTuple):
+class SceneView(NamedTuple):
     """How the scene is drawn.
 
     Its x and y are longitude and latitude if it is `located`, and else range and minus azimuth, in pixels of the maps.
@@ -54,7 +62,7 @@ class View(NamedTuple):
     located: bool
 
     @property
-    def tallness(self) -> float:
+    def aspect_ratio(self) -> float:
         """Return the picture's height over its width."""
         left, bottom, right, top = self.box
         return (top - bottom) / ((right - left) * self.x_scale)
@@ -87,7 +95,7 @@ class Overlay(NamedTuple):
         return COLOURS[self.name]
 
 
-def make_view(maps: xr.Dataset, max_pixels: int) -> View:
+def make_view(maps: xr.Dataset, max_pixels: int) -> SceneView:
     """Return a view of at most `max_pixels` of the maps: north up where that is possible, else in radar geometry."""
     has_spacing = all(maps.attrs.get(f"{axis}_spacing") for axis in PIXELS)
     spacing = np.array([maps.attrs[f"{axis}_spacing"] if has_spacing else 1 for axis in PIXELS], float)
@@ -98,7 +106,7 @@ def make_view(maps: xr.Dataset, max_pixels: int) -> View:
         for axis, size, stride in zip(PIXELS, shape.tolist(), strides.tolist(), strict=True)
     }
     if is_located(maps):
-        view = _north_up_view(longitude_latitude(maps, *thinning.values()), thinning)
+        view = _north_up_view(read_positions(maps, *thinning.values()), thinning)
         if view is not None:
             return view
 
@@ -106,7 +114,7 @@ def make_view(maps: xr.Dataset, max_pixels: int) -> View:
     true_aspect = rows * spacing[0] / (columns * spacing[1])
     drawn_aspect = float(np.clip(true_aspect, 1 / MAX_ASPECT_RATIO, MAX_ASPECT_RATIO))
     thinned_shape = np.ceil(shape / strides).astype(int)
-    return View(
+    return SceneView(
         thinning,
         cells=np.arange(thinned_shape.prod(), dtype=np.int32).reshape(thinned_shape),
         box=(-0.5, 0.5 - rows, columns - 0.5, 0.5),
@@ -125,7 +133,7 @@ def _thinning_strides(shape: NDArray[np.intp], spacing: NDArray[np.float64], max
     return strides
 
 
-def _north_up_view(position: Coordinates, thinning: dict[str, slice]) -> View | None:
+def _north_up_view(position: Coordinates, thinning: dict[str, slice]) -> SceneView | None:
     """Return the view of pixels at these longitudes and latitudes (2, row, column).
 
     It is None if no two neighbours have positions, or if the scene is at a pole, where north is everywhere.
@@ -133,7 +141,7 @@ def _north_up_view(position: Coordinates, thinning: dict[str, slice]) -> View | 
     known = position[:, np.isfinite(position[0])]
     if not known.size or np.percentile(np.abs(known[1]), 99.9) > MAX_NORTH_UP_LATITUDE:
         return None
-    longitude, latitude = position_of(directions(known[:, :: known.shape[1] // 1000 + 1]).sum(axis=1))
+    longitude, latitude = from_unit_vectors(to_unit_vectors(known[:, :: known.shape[1] // 1000 + 1]).sum(axis=1))
     x_scale = math.cos(math.radians(latitude))
     centres = unwrap(position[0], longitude) * x_scale + 1j * position[1]
     steps = [step for step in median_steps(centres) if step is not None]
@@ -154,7 +162,9 @@ def _north_up_view(position: Coordinates, thinning: dict[str, slice]) -> View | 
     y = top - cell_side * (np.arange(rows) + 0.5)
     bands = [mesh.find_raster(x + 1j * y[row : row + ROWS_AT_ONCE, None]) for row in range(0, rows, ROWS_AT_ONCE)]
     box = left / x_scale, top - rows * cell_side, (left + columns * cell_side) / x_scale, top
-    return View(thinning, np.concatenate(bands).astype(np.int32), box, x_scale, METRES_PER_DEGREE_OF_LATITUDE, True)
+    return SceneView(
+        thinning, np.concatenate(bands).astype(np.int32), box, x_scale, METRES_PER_DEGREE_OF_LATITUDE, True
+    )
 
 
 def _cell_side(width: float, height: float, pixel_area: float) -> float:
@@ -164,14 +174,14 @@ def _cell_side(width: float, height: float, pixel_area: float) -> float:
     return max(math.sqrt(area / cell_count), max(width, height) / MAX_CELLS_PER_SIDE)
 
 
-def name_degrees(degrees: float, sides: str, digits: int) -> str:
+def format_degrees(degrees: float, sides: str, digits: int) -> str:
     """Return a longitude or a latitude as text, such as 11.60° E. `sides` is "EW" or "NS"."""
     degrees = (degrees + 180) % 360 - 180
     side = sides[1] if degrees < 0 else sides[0]
     return f"{abs(degrees):.{digits}f}\N{DEGREE SIGN}\N{NO-BREAK SPACE}{side}"
 
 
-def find_overlays(maps: xr.Dataset, view: View, cuts: list[Cut], matches: Matches | None) -> list[Overlay]:
+def find_overlays(maps: xr.Dataset, view: SceneView, cuts: list[Cut], matches: Matches | None) -> list[Overlay]:
     """Return the overlays that have anything to draw: the study area, a mosaic's stacks, the slices, the reference."""
     overlays = []
     if view.located:
@@ -184,7 +194,7 @@ def find_overlays(maps: xr.Dataset, view: View, cuts: list[Cut], matches: Matche
     return [overlay for overlay in overlays if np.isfinite(overlay.places).any()]
 
 
-def _area_edges(maps: xr.Dataset, view: View) -> list[Coordinates]:
+def _area_edges(maps: xr.Dataset, view: SceneView) -> list[Coordinates]:
     """Return the lines of the study area's boundary that lie near the view."""
     area = maps.attrs["settings"]["input"].get("area")
     if not area:
@@ -204,18 +214,18 @@ def _area_edges(maps: xr.Dataset, view: View) -> list[Coordinates]:
     return [shapely.get_coordinates(part).T for part in parts]
 
 
-def _stack_outlines(maps: xr.Dataset, view: View) -> list[Coordinates]:
+def _stack_outlines(maps: xr.Dataset, view: SceneView) -> list[Coordinates]:
     """Return a closed line around each stack that a mosaic uses."""
     outlines = [stack["outline"] for stack in maps.attrs.get("stacks", ()) if stack["status"] == StackStatus.USED]
     return [view.from_degrees(np.array([*outline, outline[0]]).T) for outline in outlines if outline]
 
 
-def _slices_overlay(maps: xr.Dataset, view: View, cuts: list[Cut]) -> Overlay:
+def _slices_overlay(maps: xr.Dataset, view: SceneView, cuts: list[Cut]) -> Overlay:
     """Return the line of each vertical slice, with its number at its first known point."""
     lines = []
     labels = []
     for cut in cuts:
-        line = view.place(maps, cut.pixels(nodes(0, maps.sizes[cut.along], 200)))
+        line = view.place(maps, cut.pixels(spread_indices(0, maps.sizes[cut.along], 200)))
         lines.append(line)
         known = line[:, np.isfinite(line[0])]
         if known.size:
@@ -223,9 +233,9 @@ def _slices_overlay(maps: xr.Dataset, view: View, cuts: list[Cut]) -> Overlay:
     return Overlay("Slices", _join_lines(lines), labels=tuple(labels))
 
 
-def _reference_overlay(maps: xr.Dataset, view: View, matches: Matches) -> Overlay:
+def _reference_overlay(maps: xr.Dataset, view: SceneView, matches: Matches) -> Overlay:
     """Return reference points as dots, and a reference raster as a line around the pixels that it covers."""
-    drawn = spread_out(len(matches.pixels), MAX_REFERENCE_POINTS)
+    drawn = midpoint_indices(len(matches.pixels), MAX_REFERENCE_POINTS)
     if matches.position is not None and view.located:
         return Overlay("Reference", view.from_degrees(matches.position[:, drawn]), dots=True)
     import shapely

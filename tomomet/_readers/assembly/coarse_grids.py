@@ -9,8 +9,8 @@ import xarray as xr
 
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
-from tomomet._geo.interpolation import Nodes, interpolated
-from tomomet._lazy import combined, joined
+from tomomet._geo.interpolation import Nodes, interpolate_lazily
+from tomomet._lazy import lazy_concatenation, lazy_elementwise
 from tomomet._maps import PIXELS
 from tomomet._readers.no_data import blank_fill_values
 
@@ -20,7 +20,9 @@ SINGLE_NODE = Nodes(0, 1, 1)
 """This stands for an axis along which a table does not vary."""
 
 
-def on_grid(table: xr.Variable, images: xr.Variable, key: str, title: str) -> tuple[xr.Variable, list[Finding]]:
+def put_on_image_grid(
+    table: xr.Variable, images: xr.Variable, key: str, title: str
+) -> tuple[xr.Variable, list[Finding]]:
     """Return a table with a value for each sample of the images, and a note if its place among them is in doubt.
 
     Its entries lie where ``attrs["nodes"]`` or its map grid say, and otherwise evenly over the whole scene. `key` is
@@ -35,7 +37,7 @@ def on_grid(table: xr.Variable, images: xr.Variable, key: str, title: str) -> tu
     table_sizes = {axis: table.sizes[axis] for axis in PIXELS if axis in table.dims}
     image_sizes = {axis: images.sizes.get(axis, 1) for axis in table_sizes}
     if key != "mask" and table_sizes and table.dtype.kind in "iuf":
-        table = combined(blank_fill_values, table.dims, np.result_type(table.dtype, np.float32), table)
+        table = lazy_elementwise(blank_fill_values, table.dims, np.result_type(table.dtype, np.float32), table)
     notes: list[Finding] = []
     if table_sizes != image_sizes:
         known_nodes = attrs.get("nodes") or dict(
@@ -105,11 +107,13 @@ def _interpolate(table: xr.Variable, nodes: dict[str, Nodes], images: xr.Variabl
     """Return the table, track by track, with the images' length along each axis that has nodes."""
     if "track" in table.dims:
         layers = (table.isel(track=track) for track in range(table.sizes["track"]))
-        return joined("track", [_interpolate(layer, nodes, images, longitude=longitude) for layer in layers])
+        return lazy_concatenation(
+            "track", [_interpolate(layer, nodes, images, longitude=longitude) for layer in layers]
+        )
     rows, columns = (nodes.get(axis, SINGLE_NODE) for axis in PIXELS)
     height, width = (images.sizes[axis] if axis in nodes else 1 for axis in PIXELS)
-    plane = combined(np.asarray, PIXELS, np.float64 if longitude else table.dtype, table)
-    fine = interpolated(plane, (rows, columns), (height, width), longitude=longitude)
+    plane = lazy_elementwise(np.asarray, PIXELS, np.float64 if longitude else table.dtype, table)
+    fine = interpolate_lazily(plane, (rows, columns), (height, width), longitude=longitude)
     return fine.isel({axis: 0 for axis in PIXELS if axis not in nodes})
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import TomometError, UnreadableError
-from tomomet._lazy import combined, joined, renamed
+from tomomet._lazy import lazy_concatenation, lazy_elementwise, with_axis_names
 from tomomet._maps import PIXELS
 from tomomet._readers.guessing.roles import PART_NAMES, describes_second_part, guess_parts
 
@@ -24,7 +24,7 @@ def complex_from_parts(parts: dict[str, xr.Variable], source: str) -> xr.Variabl
     if "c" in (first.dtype.kind, second.dtype.kind):
         raise TomometError(f"{source}: {first_name} or {second_name} is complex already. Name it alone.")
     join_parts = join_real_and_imag if first_name == "real" else _join_amplitude_and_phase
-    return combined(join_parts, first.dims, np.complex64, first, second)
+    return lazy_elementwise(join_parts, first.dims, np.complex64, first, second)
 
 
 def complex_from_unnamed_parts(first: xr.Variable, second: xr.Variable, title: str) -> xr.Variable:
@@ -35,27 +35,27 @@ def complex_from_unnamed_parts(first: xr.Variable, second: xr.Variable, title: s
 
 def complex_from_bands(raster: xr.Variable, title: str) -> xr.Variable:
     """Return a raster (band, row, column) with two real bands as one with a single complex band."""
-    first, second = (renamed(raster[band], PIXELS) for band in (0, 1))
+    first, second = (with_axis_names(raster[band], PIXELS) for band in (0, 1))
     if describes_second_part(str(raster.attrs.get("descriptions", [""])[0])):
         first, second = second, first
-    image = renamed(complex_from_unnamed_parts(first, second, title), raster.dims[1:])
-    complex_raster = joined("band", [image])
+    image = with_axis_names(complex_from_unnamed_parts(first, second, title), raster.dims[1:])
+    complex_raster = lazy_concatenation("band", [image])
     complex_raster.attrs = raster.attrs
     return complex_raster
 
 
-def flattened(slc: xr.Variable, phases: list[xr.Variable], sign: str = "plus") -> xr.Variable:
+def apply_flattening(slc: xr.Variable, phases: list[xr.Variable], sign: str = "plus") -> xr.Variable:
     """Return the images times exp(+j phase), or exp(-j phase) for "minus", for the sum of the phases in radians."""
     rotate = partial(_rotate_phase, 1 if sign == "plus" else -1)
-    return combined(rotate, slc.dims, np.complex64, slc, *phases)
+    return lazy_elementwise(rotate, slc.dims, np.complex64, slc, *phases)
 
 
-def decoded(variable: xr.Variable) -> xr.Variable:
+def decode_stored_array(variable: xr.Variable) -> xr.Variable:
     """Return a stored array with compound types made complex, fill values made NaN and CF packing undone."""
     attrs = variable.attrs
     field_names = tuple(name.lower() for name in variable.dtype.names or ())
     if field_names in PART_NAMES:
-        result = combined(_join_compound_fields, variable.dims, np.complex64, variable)
+        result = lazy_elementwise(_join_compound_fields, variable.dims, np.complex64, variable)
     elif variable.dtype.kind in "iufc":
         fill_keys = [key for key in ("_FillValue", "missing_value") if attrs.get(key) is not None]
         fill_values = [_number_in_attribute(attrs[key], key) for key in fill_keys]
@@ -64,7 +64,7 @@ def decoded(variable: xr.Variable) -> xr.Variable:
         if np.isnan(fill_values).all() and (scale, offset) == (1, 0):
             return variable
         dtype = np.result_type(variable.dtype, np.float64 if offset else np.float32)
-        result = combined(partial(_unpack, fill_values, scale, offset), variable.dims, dtype, variable)
+        result = lazy_elementwise(partial(_unpack, fill_values, scale, offset), variable.dims, dtype, variable)
     else:
         return variable
     result.attrs = attrs

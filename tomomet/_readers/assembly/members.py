@@ -13,7 +13,7 @@ import xarray as xr
 from tomomet._config.input import InputSettings
 from tomomet._errors import InputError, TomometError
 from tomomet._findings import Code, Finding
-from tomomet._lazy import joined, zeros_like
+from tomomet._lazy import lazy_concatenation, zeros_like
 from tomomet._maps import PIXELS
 from tomomet._readers.guessing.track_names import (
     ConflictingNamesError,
@@ -26,7 +26,7 @@ from tomomet._readers.guessing.track_names import (
     pair_names,
     time_order_differs,
 )
-from tomomet._readers.stack.choices import listed
+from tomomet._readers.stack.choices import as_name_list
 from tomomet._readers.stack.sampling import is_zero
 
 POLARIZATION_PLACEHOLDER = "{polarization}"
@@ -110,8 +110,8 @@ class MemberFinder(ABC):
     ) -> MemberSeries:
         """Return the series that the value of an input key names. `part` is "real", say, for a part of the images."""
         members: dict[str, xr.Variable] = {}
-        groups = [self.expand(pattern, polarization) for pattern in listed(patterns)]
-        for pattern, names in zip(listed(patterns), groups, strict=True):
+        groups = [self.expand(pattern, polarization) for pattern in as_name_list(patterns)]
+        for pattern, names in zip(as_name_list(patterns), groups, strict=True):
             if not names:
                 sought = pattern.replace(POLARIZATION_PLACEHOLDER, polarization) if polarization else pattern
                 raise InputError(
@@ -202,7 +202,7 @@ def layer_for_each_track(
     paired_names, notes = _pair_members(images, others, source)
     names = [name for name in paired_names if name is not None]
     members = [others.members[name] for name in names]
-    layers = joined("track", members)
+    layers = lazy_concatenation("track", members)
     if None not in paired_names:
         # Were an image missing, and the reference without its file, the counts would agree just as well.
         is_doubtful = bool(notes) or _is_paired_by_position_alone(images, others, len(members))
@@ -232,7 +232,7 @@ def layer_for_each_track(
         )
 
     members.insert(unpaired_track, zeros_like(members[0][:1]))
-    layers = joined("track", members)
+    layers = lazy_concatenation("track", members)
     if unpaired_track == 0 or named_references or reference_track is not None:  # It is what one would expect.
         return TrackLayers(layers, unpaired_track, [])
     text = f"{unpaired} has nothing in input.{others.key}, so it is taken as the reference track."

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tomomet._config.input import InputSettings, Parts
+from tomomet._config.input import ComplexParts, InputSettings
 from tomomet._config.loading import did_you_mean
 from tomomet._errors import InputError, TomometError, UnreadableError
 from tomomet._findings import Code, Finding, add_notes
 from tomomet._geo.interpolation import Nodes
-from tomomet._lazy import load, renamed
+from tomomet._lazy import load, with_axis_names
 from tomomet._maps import PIXELS
-from tomomet._readers.assembly.coarse_grids import on_grid
-from tomomet._readers.assembly.complexes import complex_from_parts, complex_from_unnamed_parts, flattened
+from tomomet._readers.assembly.coarse_grids import put_on_image_grid
+from tomomet._readers.assembly.complexes import apply_flattening, complex_from_parts, complex_from_unnamed_parts
 from tomomet._readers.assembly.series import VariableFinder, names_a_series, read_variable_series
 from tomomet._readers.files.dates import as_times, decode_cf_times
 from tomomet._readers.guessing.axes import (
@@ -41,9 +41,9 @@ from tomomet._readers.guessing.roles import (
     note_unused_phase_cubes,
 )
 from tomomet._readers.source import update_source
-from tomomet._readers.stack.choices import choose_polarizations, listed
-from tomomet._readers.stack.layout import labels
-from tomomet._readers.stack.stated import is_stated
+from tomomet._readers.stack.choices import as_name_list, choose_polarizations
+from tomomet._readers.stack.layout import axis_labels
+from tomomet._readers.stack.stated import is_kz_stated
 
 IGNORED_ATTRIBUTES = ("notes", "note_codes", "sign")
 """A stack that was opened and then saved has these. They tell of its first files: its kz has the right sign already."""
@@ -94,7 +94,7 @@ class _CubeAssembler:
         self.key = "covariance" if settings.covariance else "slc"
         self.name, self.stored = _open_complex(arrays, settings.covariance or settings.slc, self.key, self.source)
         self.kz_name = None
-        if settings.kz is not None and not is_stated(settings):
+        if settings.kz is not None and not is_kz_stated(settings):
             self.kz_name = _single_name(settings.kz, "kz", self.source)
         self.stated_axes = settings.axes if isinstance(settings.axes, dict) else {self.name: settings.axes}
 
@@ -159,8 +159,8 @@ class _CubeAssembler:
             raise InputError(f"{self.source}: covariances cannot be flattened afterwards. Remove input.flattening.")
         if self.cube.dtype.kind != "c":  # It is refused later, as real-valued.
             return self.cube
-        phases = [self._read_layer(name, "flattening") for name in listed(self.settings.flattening)]
-        return flattened(self.cube, phases, self.settings.flattening_sign)
+        phases = [self._read_layer(name, "flattening") for name in as_name_list(self.settings.flattening)]
+        return apply_flattening(self.cube, phases, self.settings.flattening_sign)
 
     def _read_layer_group(self, keys: tuple[str, ...]) -> dict[str, xr.Variable]:
         """Return the layers that these input keys name. Guessed ones that do not fit are left out, with a note."""
@@ -195,7 +195,7 @@ class _CubeAssembler:
         if may_be_coarse:
             nodes = _nodes_from_coordinates(self.arrays, _match_dims(stored, layer), self.coords, self.sizes)
             layer.attrs = {**layer.attrs, "nodes": nodes}
-            layer, notes = on_grid(layer, self.cube, key, f"{self.source}: {name}")
+            layer, notes = put_on_image_grid(layer, self.cube, key, f"{self.source}: {name}")
             self.notes += notes
         if any(self.sizes.get(str(axis), size) != size for axis, size in layer.sizes.items()):
             raise TomometError(
@@ -212,9 +212,9 @@ def _match_dims(stored: xr.Variable, identified: xr.Variable) -> AxisByDim:
 
 def _single_name(names: Any, key: str, source: str) -> str:
     """Return the one name that an input key holds. A list of several is refused."""
-    if len(listed(names)) != 1:
+    if len(as_name_list(names)) != 1:
         raise InputError(f"{source}: input.{key} takes one variable, not a list.")
-    return listed(names)[0]
+    return as_name_list(names)[0]
 
 
 def _get_array(arrays: Arrays, name: str, key: str, source: str) -> xr.Variable:
@@ -231,7 +231,7 @@ def _get_array(arrays: Arrays, name: str, key: str, source: str) -> xr.Variable:
 
 def _open_complex(arrays: Arrays, names: Any, key: str, source: str) -> tuple[str, xr.Variable]:
     """Return the name by which messages and ``input.axes`` know the cube, and the cube with its parts joined."""
-    if isinstance(names, Parts):
+    if isinstance(names, ComplexParts):
         name_by_part = {part: _single_name(name, key, source) for part, name in names if name}
         parts = {part: _get_array(arrays, name, key, source) for part, name in name_by_part.items()}
         first_part = next(iter(parts))
@@ -257,8 +257,8 @@ def _join_parts_along(stored: xr.Variable, part_axis: Hashable, name: str, sourc
     longest_first = sorted(first.dims, key=first.sizes.__getitem__)[::-1]
     stand_ins = dict(zip(longest_first, PIXELS, strict=False))
     dims = [stand_ins.get(dim, f"<other {dim}>") for dim in first.dims]
-    cube = complex_from_unnamed_parts(renamed(first, dims), renamed(second, dims), f"{source}: {name}")
-    return renamed(cube, first.dims)
+    cube = complex_from_unnamed_parts(with_axis_names(first, dims), with_axis_names(second, dims), f"{source}: {name}")
+    return with_axis_names(cube, first.dims)
 
 
 def _read_coordinates(arrays: Arrays, axis_by_dim: AxisByDim, sizes: dict[str, int]) -> Coordinates:
@@ -361,7 +361,7 @@ def _check_lengths(variables: Mapping[str, xr.Variable], source: str) -> None:
 def _select_polarizations(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
     """Return the stack with the chosen polarisations only. Those that it offered are in its source."""
     if "polarization" in stack.dims:
-        offered = labels(stack, "polarization")
+        offered = axis_labels(stack, "polarization")
         indices = [offered.index(name) for name in choose_polarizations(offered, settings)]
         stack = stack.assign_coords(polarization=offered).isel(polarization=indices)
     else:
@@ -375,10 +375,10 @@ def _select_polarizations(stack: xr.Dataset, settings: InputSettings) -> xr.Data
 def _single_polarization(stack: xr.Dataset, settings: InputSettings) -> list[str]:
     """Return the polarisation of a stack without such an axis, in a list that is empty if it is unknown."""
     if "polarization" in stack.coords:
-        in_file = labels(stack, "polarization")
+        in_file = axis_labels(stack, "polarization")
     else:
         in_file = [name for name in np.ravel(stack.attrs.get("polarization", "")).tolist() if name]
     if in_file:
         return [str(in_file[0])]
     # A file with one unnamed polarisation is taken to hold the one that the user names.
-    return [name.upper() for name in listed(settings.polarization)[:1]]
+    return [name.upper() for name in as_name_list(settings.polarization)[:1]]

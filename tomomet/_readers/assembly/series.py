@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tomomet._config.input import InputSettings, Parts
+from tomomet._config.input import ComplexParts, InputSettings
 from tomomet._errors import InputError, TomometError
 from tomomet._findings import Code, Finding, add_notes
-from tomomet._lazy import joined, renamed
+from tomomet._lazy import lazy_concatenation, with_axis_names
 from tomomet._maps import PIXELS
-from tomomet._readers.assembly.coarse_grids import on_grid
-from tomomet._readers.assembly.complexes import complex_from_parts, flattened
+from tomomet._readers.assembly.coarse_grids import put_on_image_grid
+from tomomet._readers.assembly.complexes import apply_flattening, complex_from_parts
 from tomomet._readers.assembly.members import (
     POLARIZATION_PLACEHOLDER,
     POLARIZATIONS,
@@ -27,14 +27,14 @@ from tomomet._readers.assembly.members import (
     find_zero_track,
     layer_for_each_track,
 )
-from tomomet._readers.files.dates import own_dates
+from tomomet._readers.files.dates import distinguishing_dates
 from tomomet._readers.guessing.axes import axes_from_names, drop_unit_axes, guess_member_axes, transpose_lazily
 from tomomet._readers.guessing.roles import Arrays, apply_guesses, guess_series_keys, has_role_word
 from tomomet._readers.guessing.track_names import find_skipped_numbers
 from tomomet._readers.source import update_source
 from tomomet._readers.stack.checks import INTERFEROGRAMS
-from tomomet._readers.stack.choices import choose_polarizations, listed
-from tomomet._readers.stack.stated import is_stated
+from tomomet._readers.stack.choices import as_name_list, choose_polarizations
+from tomomet._readers.stack.stated import is_kz_stated
 
 LAYER_GROUPS = (("latitude", "longitude"), ("mask",), ("surface",), ("incidence",), ("slope",))
 """These are the input keys of the optional layers. Those of one group are used together or not at all."""
@@ -63,11 +63,11 @@ def names_a_series(settings: InputSettings, arrays: Arrays) -> bool:
     if settings.covariance:
         return False
     values = list(_patterns_by_part(settings).values())
-    if not is_stated(settings):
+    if not is_kz_stated(settings):
         values.append(settings.kz)
-    if any(len(listed(value)) > 1 for value in values):
+    if any(len(as_name_list(value)) > 1 for value in values):
         return True
-    unknown_names = [name for value in values for name in listed(value) if name not in arrays]
+    unknown_names = [name for value in values for name in as_name_list(value) if name not in arrays]
     return any(wildcard in name for name in unknown_names for wildcard in "*?[{")
 
 
@@ -116,8 +116,8 @@ def arrange_as_tracks(array: xr.Variable, key: str, finder: MemberFinder, title:
             f"Save one variable for each polarisation and name them with {POLARIZATION_PLACEHOLDER}, "
             "or give input.axes."
         )
-    array = renamed(array, axes)
-    tracks = array if "track" in axes else joined("track", [array])
+    array = with_axis_names(array, axes)
+    tracks = array if "track" in axes else lazy_concatenation("track", [array])
     tracks = transpose_lazily(tracks, ["track", *(axis for axis in PIXELS if axis in axes)])
     tracks.attrs = array.attrs
     return tracks
@@ -133,7 +133,7 @@ class _SeriesAssembler:
         self.notes = list(notes)
         self.patterns_by_part = _patterns_by_part(settings)
         first_part, first_patterns = next(iter(self.patterns_by_part.items()))
-        self.offered = self._offered_polarizations(listed(first_patterns))
+        self.offered = self._offered_polarizations(as_name_list(first_patterns))
         self.chosen = choose_polarizations(self.offered, settings) if self.offered else [""]
         self.images = finder.find(first_patterns, "slc", self.chosen[0], first_part)
         """These are of the first polarisation and part. Every other series is paired with them."""
@@ -146,7 +146,7 @@ class _SeriesAssembler:
         self._check_lists_by_position()
         variables = {}
         reference_track = None
-        if self.settings.kz and not is_stated(self.settings):
+        if self.settings.kz and not is_kz_stated(self.settings):
             variables["kz"], reference_track = self._read_kz()
         channels = []
         for polarization in self.chosen:
@@ -154,7 +154,7 @@ class _SeriesAssembler:
             if self.settings.flattening:
                 channel = self._flatten(channel, polarization, reference_track)
             channels.append(channel)
-        variables["slc"] = joined("polarization", channels) if self.offered else channels[0]
+        variables["slc"] = lazy_concatenation("polarization", channels) if self.offered else channels[0]
         for keys in LAYER_GROUPS:
             variables |= self._read_layer_group(keys)
 
@@ -167,11 +167,11 @@ class _SeriesAssembler:
         """Return the polarisations that have images. Without a placeholder, they are of the one that the user names."""
         if any(POLARIZATION_PLACEHOLDER in pattern for pattern in patterns):
             return [name for name in POLARIZATIONS if self.finder.expand(patterns[0], name)]
-        return [name.upper() for name in listed(self.settings.polarization)[:1]]
+        return [name.upper() for name in as_name_list(self.settings.polarization)[:1]]
 
     def _check_lists_by_position(self) -> None:
         """Refuse kz or dates that the settings give as values, if the order of the images is in doubt."""
-        if not self.images.is_reordered or not (is_stated(self.settings) or self.settings.time):
+        if not self.images.is_reordered or not (is_kz_stated(self.settings) or self.settings.time):
             return
         names_by_part = {
             part: self.finder.find(patterns, "slc", self.chosen[0], part).names
@@ -179,14 +179,14 @@ class _SeriesAssembler:
         }
         suggestion = names_by_part.get("slc", names_by_part)
         more = "".join(f"\nCheck: {note.text}" for note in self.notes if note.code == Code.INTERFEROGRAMS)
-        check_order(self.images, "kz" if is_stated(self.settings) else "time", self.source, suggestion, more)
+        check_order(self.images, "kz" if is_kz_stated(self.settings) else "time", self.source, suggestion, more)
 
     def _read_kz(self) -> tuple[xr.Variable, int | None]:
         """Return kz on the images' grid, and the index of the reference track if it is known."""
         series = self.finder.find(self.settings.kz, "kz", self.chosen[0])  # type: ignore[arg-type]
         stored, reference_track, pairing_notes = layer_for_each_track(self.images, series, self.source)
         stored.attrs = series.first.attrs
-        kz, grid_notes = on_grid(stored, self.images.first, "kz", self.finder.title(series.names[0]))
+        kz, grid_notes = put_on_image_grid(stored, self.images.first, "kz", self.finder.title(series.names[0]))
         self.notes += pairing_notes + grid_notes
         if self.settings.flattening and reference_track is None:  # Only flattening needs it, and it takes reading.
             reference_track = find_zero_track(stored)
@@ -203,7 +203,7 @@ class _SeriesAssembler:
             if part == "slc":
                 check_complex(self.finder.by_title(series.members))
             self._check_full_size(series)
-            parts[part] = joined("track", list(series.members.values()))
+            parts[part] = lazy_concatenation("track", list(series.members.values()))
         return parts["slc"] if "slc" in parts else complex_from_parts(parts, self.source)
 
     def _flatten(self, channel: xr.Variable, polarization: str, reference_track: int | None) -> xr.Variable:
@@ -212,7 +212,7 @@ class _SeriesAssembler:
         self._check_full_size(series)
         phases = layer_for_each_track(self.images, series, self.source, reference_track)
         self.notes += phases.notes
-        return flattened(channel, [phases.layers], self.settings.flattening_sign)
+        return apply_flattening(channel, [phases.layers], self.settings.flattening_sign)
 
     def _read_layer_group(self, keys: tuple[str, ...]) -> dict[str, xr.Variable]:
         """Return the layers that these input keys name. Guessed ones that do not fit are left out, with a note."""
@@ -233,7 +233,7 @@ class _SeriesAssembler:
         series = self.finder.find(pattern, key, self.chosen[0])
         if key == "mask":
             self._check_full_size(series)
-        layer, notes = on_grid(series.first[0], self.images.first, key, self.finder.title(series.names[0]))
+        layer, notes = put_on_image_grid(series.first[0], self.images.first, key, self.finder.title(series.names[0]))
         self.notes += notes
         return layer
 
@@ -246,14 +246,14 @@ class _SeriesAssembler:
         coords: dict[str, Any] = {"track": _track_names(self.images)}
         if self.offered:
             coords["polarization"] = self.chosen
-        if self.images.has_one_track_each and (dates := own_dates(self.images.names)):
+        if self.images.has_one_track_each and (dates := distinguishing_dates(self.images.names)):
             coords["time"] = ("track", np.array(dates, "M8[ns]"))
         return coords
 
 
 def _patterns_by_part(settings: InputSettings) -> dict[str, Any]:
     """Return the patterns of ``input.slc`` under the names of its two parts, or under "slc" if it has no parts."""
-    if isinstance(settings.slc, Parts):
+    if isinstance(settings.slc, ComplexParts):
         return {part: patterns for part, patterns in settings.slc if patterns}
     return {"slc": settings.slc}
 
@@ -273,7 +273,7 @@ def _notes_on_names(images: MemberSeries, settings: InputSettings) -> list[Findi
             f"{images.names[-1]}. Add what is missing, or list the images in input.slc."
         )
         notes.append(Finding(Code.MISSING_TRACKS, text))
-    if all(has_role_word(name, "interferogram") for name in images.names) and own_dates(images.names):
+    if all(has_role_word(name, "interferogram") for name in images.names) and distinguishing_dates(images.names):
         notes.append(INTERFEROGRAMS)
     return notes
 

@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
 from tomomet._errors import TomometError, UnreadableError, reading
-from tomomet._lazy import Index, bounds, lazy, positions, take, with_blocks
+from tomomet._lazy import Index, covering_slice, index_array, lazy_variable, take, with_block_sizes
 from tomomet._readers.files.folders import check_size, check_unchanged, first_bytes
 
 RAT_DTYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
@@ -31,7 +31,9 @@ def raw(path: Path, sizes: Mapping[str, int], dtype: DTypeLike, *, offset: int =
     dtype = np.dtype(dtype)
     shape = tuple(sizes.values())
     check_size(path, offset + math.prod(shape) * dtype.itemsize, f"{basis} needs")
-    return lazy(tuple(sizes), shape, dtype.newbyteorder("="), partial(_read_raw, str(path), shape, dtype, offset))
+    return lazy_variable(
+        tuple(sizes), shape, dtype.newbyteorder("="), partial(_read_raw, str(path), shape, dtype, offset)
+    )
 
 
 def _read_raw(path: str, shape: tuple[int, ...], dtype: np.dtype, offset: int, *window: Index) -> NDArray[Any]:
@@ -106,23 +108,23 @@ def hdf5_variable(dataset: h5py.Dataset, dims: Sequence[str]) -> xr.Variable:
     path = dataset.file.filename
     with reading(path):
         name, shape, dtype, chunks = dataset.name, dataset.shape, dataset.dtype, dataset.chunks
-    result = lazy(dims, shape, dtype, partial(_read_hdf5, path, name, shape, dtype))
+    result = lazy_variable(dims, shape, dtype, partial(_read_hdf5, path, name, shape, dtype))
     result.attrs = hdf5_attributes(dataset)
-    return with_blocks(result, dict(zip(dims, chunks or (), strict=False)))
+    return with_block_sizes(result, dict(zip(dims, chunks or (), strict=False)))
 
 
 def _read_hdf5(path: str, name: str, shape: tuple[int, ...], dtype: np.dtype, *window: Index) -> NDArray[Any]:
     """Return a window of an HDF5 array, by reading a box that holds it and picking from that in memory."""
-    in_file: list[Any] = [bounds(index)[0] for index in window]
-    in_box: list[Any] = [bounds(index)[1] for index in window]
+    in_file: list[Any] = [covering_slice(index)[0] for index in window]
+    in_box: list[Any] = [covering_slice(index)[1] for index in window]
     # HDF5 is slow at picking single samples, so only sparse leading axes are left to it. It takes one list at most.
     for axis, index in enumerate(window[:-1]):
-        is_sparse = in_file[axis].stop - in_file[axis].start > 2 * len(positions(index))
+        is_sparse = in_file[axis].stop - in_file[axis].start > 2 * len(index_array(index))
         if is_sparse and isinstance(index, slice):
             in_file[axis] = index
             in_box[axis] = slice(None)
         elif is_sparse:
-            in_file[axis], in_box[axis] = np.unique(positions(index), return_inverse=True)
+            in_file[axis], in_box[axis] = np.unique(index_array(index), return_inverse=True)
             break
     with reading(path), h5py.File(path) as file:
         dataset = file[name]

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._lazy import loaded
+from tomomet._lazy import load_variable
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _FIELD_PATTERNS = {
@@ -60,7 +60,7 @@ def find_dates(names: Sequence[str]) -> list[list[datetime]]:
     return unambiguous
 
 
-def own_dates(names: Sequence[str]) -> list[datetime] | None:
+def distinguishing_dates(names: Sequence[str]) -> list[datetime] | None:
     """Return the date that sets each name apart, or None unless all have one.
 
     A date that is in every name is the reference track's.
@@ -123,11 +123,11 @@ def track_times(dataset: xr.Dataset, names: list[str]) -> Times | None:
     """Return each track's time from the dataset's ``time``, or else from the dates in the tracks' names, or None."""
     if "time" in dataset.variables and dataset.variables["time"].shape == (len(names),):
         return as_times(dataset.variables["time"])
-    dates = own_dates(names)
+    dates = distinguishing_dates(names)
     return None if dates is None else np.array(dates, "M8[ns]")
 
 
-def first_and_last(stack: xr.Dataset) -> tuple[date, date] | None:
+def date_span(stack: xr.Dataset) -> tuple[date, date] | None:
     """Return the stack's first and last date, or None if it has no dates.
 
     Times that were given as plain numbers of days are relative to 1970, and are no dates.
@@ -142,7 +142,7 @@ def first_and_last(stack: xr.Dataset) -> tuple[date, date] | None:
 
 def as_times(variable: xr.Variable) -> Times | None:
     """Return dates, text, CF times or numbers of days as datetime64, or None unless every one can be read."""
-    variable = decode_cf_times(loaded(variable))
+    variable = decode_cf_times(load_variable(variable))
     values = np.ravel(variable.values)
     if values.dtype.kind == "m":
         values = np.datetime64(0, "ns") + values

@@ -17,13 +17,13 @@ from tomomet._readers.files.dates import without_dates
 
 MAX_FILES = 200_000
 """A search gives up here, so that pointing at a home folder by mistake fails fast."""
-XML_BYTES = 10 * 10**6
+MAX_HEADER_BYTES = 10 * 10**6
 """No larger XML or JSON header is parsed, since that takes 25 times its size in memory. Real ones have 0.1 MB."""
 MAX_EXPANSION_RATIO = 300
 """A file may unpack to this many times its size. One byte repeated reaches 1,000."""
 FREE_EXPANSION_BYTES = 200 * 10**6
 """Any file may unpack to this many bytes."""
-UNFINISHED = (
+UNFINISHED_SUFFIXES = (
     ".part",
     ".partial",
     ".crdownload",
@@ -65,7 +65,7 @@ def walk(folder: Path, depth: int) -> Iterator[Path]:
         yield from (Path(parent, name) for name in sorted(files) if name[0] != ".")
 
 
-def stamp(path: str) -> tuple[int, int]:
+def file_stamp(path: str) -> tuple[int, int]:
     """Return a file's time of change and size. Every cache key holds them, so that no cache serves a replaced file."""
     with reading(path):
         status = os.stat(path)
@@ -150,7 +150,7 @@ class File(NamedTuple):
 def read_xml(file: File, fix: str) -> ElementTree.Element:
     """Return the root element of an XML header. `fix` says what to do if it is damaged."""
     with explain_unreadable(file, "is truncated or damaged", fix), reading(file):
-        return ElementTree.fromstring(file.read(XML_BYTES))
+        return ElementTree.fromstring(file.read(MAX_HEADER_BYTES))
 
 
 def first_bytes(path: str | Path, count: int) -> bytes:
@@ -195,7 +195,7 @@ class Leftover(NamedTuple):
 def find_leftovers(folder: Path, depth: int) -> Iterator[Leftover]:
     """Yield the leftovers in a folder and up to `depth` folders below it."""
     for path in islice(walk(folder, depth), MAX_LEFTOVER_SEARCH_FILES):
-        suffix = next((suffix for suffix in UNFINISHED if path.name.lower().endswith(suffix)), None)
+        suffix = next((suffix for suffix in UNFINISHED_SUFFIXES if path.name.lower().endswith(suffix)), None)
         if suffix:
             finished = path.with_name(path.name[: -len(suffix)])
             # aria2 keeps its notes beside a file that has its full size from the start.
@@ -219,7 +219,7 @@ def _missing_raster(header: Path) -> str | None:
     else:
         return None
     traces = [name, header.stem, name.replace(".slc", ".rslc")]
-    traces += [name + suffix for suffix in (".full", ".vrt", *UNFINISHED)]
+    traces += [name + suffix for suffix in (".full", ".vrt", *UNFINISHED_SUFFIXES)]
     return None if any(os.path.lexists(header.with_name(trace)) for trace in traces) else name
 
 

@@ -17,14 +17,14 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from tomomet._errors import TomometError, UnreadableError
-from tomomet._readers.files.folders import stamp
+from tomomet._readers.files.folders import file_stamp
 from tomomet._readers.files.netcdf_grids import NetcdfGrid, is_grid, open_netcdf
 from tomomet._readers.files.rasters import check_plain, open_raster, reading_raster, small_cache
-from tomomet._readers.files.sources import ARRAYS, RASTERS, Source, find_sources
+from tomomet._readers.files.sources import ARRAY_SUFFIXES, RASTER_SUFFIXES, Source, find_sources
 from tomomet._readers.no_data import without_codes
 from tomomet._units import metres_in
 
-SUFFIXES_BY_PREFERENCE = (RASTERS, (".vrt",), ARRAYS)
+SUFFIXES_BY_PREFERENCE = (RASTER_SUFFIXES, (".vrt",), ARRAY_SUFFIXES)
 """Of the files in a folder, a pattern or a zip, those of the first of these kinds are taken."""
 TILE_FIX = "Name the right ones by a pattern, or join them in a GIS or with gdalbuildvrt."
 
@@ -73,7 +73,7 @@ class Heights:
 
     @property
     def vertical_datum(self) -> str | None:
-        """The name of the vertical datum, if the CRS has one."""
+        """Return the name of the vertical datum, if the CRS has one."""
         parts = pyproj.CRS(self.crs.to_wkt()).sub_crs_list if self.crs else ()
         return next((part.datum.name for part in parts if part.is_vertical and part.datum), None)
 
@@ -140,7 +140,7 @@ def _open_sources(sources: Sequence[Source], handles: ExitStack, choose: BandCho
     if len(sources) > 1:
         return handles.enter_context(_join_tiles(sources))
     (source,) = sources
-    if source.suffix in ARRAYS:
+    if source.suffix in ARRAY_SUFFIXES:
         file = handles.enter_context(open_netcdf(source))
         if is_grid(file):
             return NetcdfGrid(file, source.title)
@@ -187,14 +187,14 @@ class _RasterTile(NamedTuple):
 
     @property
     def edges(self) -> np.ndarray:
-        """The left, top, right and bottom edge."""
+        """Return the left, top, right and bottom edge."""
         x_step, _, left, _, y_step, top = tuple(self.transform)[:6]
         return np.array([left, top, left + x_step * self.shape[1], top + y_step * self.shape[0]])
 
 
 def _join_tiles(sources: Sequence[Source]) -> DatasetReader:
     """Return the tiles as one open raster on the grid of the finest, with NaN in the gaps."""
-    text = _build_vrt(tuple(sources), tuple(stamp(source.path) for source in sources))
+    text = _build_vrt(tuple(sources), tuple(file_stamp(source.path) for source in sources))
     with reading_raster(None):
         return rasterio.open(text, driver="VRT")
 

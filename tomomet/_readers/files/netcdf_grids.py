@@ -14,7 +14,7 @@ from rasterio.crs import CRS
 from rasterio.windows import Window
 
 from tomomet._errors import TomometError, explain_unreadable, reading
-from tomomet._lazy import load, loaded
+from tomomet._lazy import load, load_variable
 from tomomet._readers.files.arrays import is_hdf5
 from tomomet._readers.files.sources import Source
 
@@ -82,7 +82,7 @@ def is_grid(file: xr.Dataset) -> bool:
     return bool(axes) and axes[0].dims != axes[1].dims and all(axis.ndim == 1 for axis in axes)
 
 
-def is_list(file: xr.Dataset) -> bool:
+def is_point_list(file: xr.Dataset) -> bool:
     """Return whether each value has a position of its own, and there is no map grid to place them by."""
     axes = [file[name] for name in find_axes(file)]
     projected = any("grid_mapping" in array.attrs for array in file.variables.values() if array.ndim > 1)
@@ -126,7 +126,7 @@ class NetcdfGrid:
                 for span, size in zip(indices, out_shape, strict=True)
             ]
         variable = self._bands[self.descriptions[band - 1]]
-        part = loaded(variable.isel(dict(zip(self._dims, indices, strict=True))))
+        part = load_variable(variable.isel(dict(zip(self._dims, indices, strict=True))))
         return np.ma.masked_invalid(part.transpose(*self._dims).values.astype(np.float32))
 
 

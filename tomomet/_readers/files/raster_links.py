@@ -13,7 +13,7 @@ from typing import NamedTuple
 from xml.etree import ElementTree
 
 from tomomet._errors import TomometError, explain_unreadable, reading
-from tomomet._readers.files.folders import XML_BYTES, File, first_bytes
+from tomomet._readers.files.folders import MAX_HEADER_BYTES, File, first_bytes
 from tomomet._readers.files.sources import Source
 
 SIGNATURE_BYTES = 4096
@@ -40,7 +40,7 @@ _STACK_ARCHIVES = (
 """These are GDAL's names for a file that lies inside another."""
 
 
-class NamesOthersError(TomometError):
+class ForbiddenLinkError(TomometError):
     """A file would have GDAL read something that the user did not name."""
 
 
@@ -137,7 +137,7 @@ def find_header_format(signature: bytes) -> HeaderFormat | None:
 def check_not_virtual(title: str, signature: bytes) -> None:
     """Refuse a file that starts as XML or JSON, which GDAL might take for a virtual file or a web service."""
     if re.search(rb'<[A-Za-z_]{8}|\{\s*"\w{4}', signature.partition(b"\0")[0]):
-        raise NamesOthersError(f"{title}: is not the raster that its name says. Leave it out.")
+        raise ForbiddenLinkError(f"{title}: is not the raster that its name says. Leave it out.")
 
 
 def side_links(source: Source) -> list[Link]:
@@ -151,14 +151,14 @@ def header_links(source: Source) -> list[Link]:
     header = find_header_format(read_signature(source.path))
     if header is None:
         return []
-    text = first_bytes(source.path, XML_BYTES)
+    text = first_bytes(source.path, MAX_HEADER_BYTES)
     names = [os.fsdecode(name).strip() for name in header.find_names(text)]
     if header is ERS and not names:  # Its values are then in the file of the same name, without the ending.
         names = [os.path.splitext(os.path.basename(source.path))[0]]
     links = [link for name in names for link in optional_links(source, name)]
     links = [link for link in links if not os.path.samefile(link.path, source.path)]
     if links and source.suffix not in header.suffixes:
-        raise NamesOthersError(
+        raise ForbiddenLinkError(
             f"{source.title}: is a header that leaves its values to {links[0].name}, which its ending hides. "
             f"Give it the ending {header.suffixes[0]}."
         )
@@ -175,9 +175,9 @@ def parse_vrt(source: Source, *, for_stack: bool) -> ElementTree.Element:
     """Return the root of a VRT, without the descriptions and metadata that need no check."""
     file = File(source.path)
     with explain_unreadable(source.title, "cannot be read as a VRT", "Build it again."), reading(source.title):
-        root = ElementTree.fromstring(file.read(file.unpacked_size() if for_stack else XML_BYTES))
+        root = ElementTree.fromstring(file.read(file.unpacked_size() if for_stack else MAX_HEADER_BYTES))
     if root.tag != "VRTDataset":
-        raise NamesOthersError(f"{source.title}: is not a virtual raster. Name the file that holds the data instead.")
+        raise ForbiddenLinkError(f"{source.title}: is not a virtual raster. Name the file that holds the data instead.")
     # GDAL opens geolocation arrays only for a warped VRT, which repeats their names in its transformer.
     checked_domains = ("OVERVIEWS", "XML:VRT") if for_stack else ("OVERVIEWS", "XML:VRT", "GEOLOCATION")
     for parent in (root, *root.findall("VRTRasterBand")):
@@ -257,10 +257,10 @@ def _first_match(name: str, patterns: Sequence[re.Pattern[str]]) -> re.Match[str
     return next(filter(None, (pattern.fullmatch(name) for pattern in patterns)), None)
 
 
-def not_local_error(source: Source, name: str) -> NamesOthersError:
+def not_local_error(source: Source, name: str) -> ForbiddenLinkError:
     """Return the error for a raster that names something other than a local file."""
     what = "A VRT" if source.suffix == ".vrt" else "A header"
-    return NamesOthersError(
+    return ForbiddenLinkError(
         f"{source.title}: refers to {name[:200]}, which is not a local file. {what} may read only local rasters: "
         "download or restore them, and build it again."
     )

@@ -25,16 +25,25 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
 from tomomet._errors import FileError, InputError, UnreadableError, reading
-from tomomet._lazy import Index, bounds, joined, lazy, positions, renamed, take, with_blocks
+from tomomet._lazy import (
+    Index,
+    covering_slice,
+    index_array,
+    lazy_concatenation,
+    lazy_variable,
+    take,
+    with_axis_names,
+    with_block_sizes,
+)
 from tomomet._paths import is_url
 from tomomet._readers.files.arrays import is_hdf5, rat_image
-from tomomet._readers.files.folders import File, check_size, check_unchanged, stamp
+from tomomet._readers.files.folders import File, check_size, check_unchanged, file_stamp
 from tomomet._readers.files.netcdf_grids import check_self_contained
 from tomomet._readers.files.raster_links import (
     SIGNATURE_BYTES,
+    ForbiddenLinkError,
     Link,
     LinkKind,
-    NamesOthersError,
     check_not_virtual,
     find_header_format,
     folder_of_source,
@@ -48,7 +57,7 @@ from tomomet._readers.files.raster_links import (
     side_links,
     vrt_links,
 )
-from tomomet._readers.files.sources import ARRAYS, TIFF, Source
+from tomomet._readers.files.sources import ARRAY_SUFFIXES, TIFF_SUFFIXES, Source
 
 RAW_DRIVERS = ("ENVI", "ISCE", "ROI_PAC", "EHdr")
 """These read bare samples, whose number a header beside them gives."""
@@ -59,8 +68,8 @@ HEIGHT_DRIVERS = (
 )
 """These read only a file and its headers. They serve a raster of heights whose ending implies no driver."""
 HEIGHT_DRIVERS_BY_SUFFIX = {
-    **dict.fromkeys(TIFF, ("GTiff",)),
-    **dict.fromkeys(ARRAYS, ("netCDF", "HDF5", "HDF5Image")),
+    **dict.fromkeys(TIFF_SUFFIXES, ("GTiff",)),
+    **dict.fromkeys(ARRAY_SUFFIXES, ("netCDF", "HDF5", "HDF5Image")),
     **dict.fromkeys((".grib", ".grib2", ".grb", ".grb2"), ("GRIB",)),
     ".vrt": ("VRT",),
     ".gpkg": ("GPKG",),
@@ -160,7 +169,9 @@ def _open_with(drivers: Sequence[str], name: str, title: str, **options: str) ->
 def _check_links(source: Source, vrt: ElementTree.Element | None, search: _LinkSearch) -> None:
     """Refuse a raster unless all that it names would be opened if the user had named it. `vrt` is its parsed text."""
     if search.depth > (MAX_STACK_LINK_DEPTH if search.for_stack else MAX_LINK_DEPTH):
-        raise NamesOthersError(f"{source.title}: names itself, or too long a chain of VRTs. Name the rasters directly.")
+        raise ForbiddenLinkError(
+            f"{source.title}: names itself, or too long a chain of VRTs. Name the rasters directly."
+        )
     links: list[Link] = []
     if vrt is not None:
         links += vrt_links(source, vrt, for_stack=search.for_stack)
@@ -228,7 +239,7 @@ def _check_side_files_are_tiffs(source: Source) -> None:
     """Refuse a raster of heights whose overviews or mask are not TIFFs. GDAL opens those with any driver."""
     for link in side_links(source):
         if not read_signature(link.path).startswith(TIFF_SIGNATURES):
-            raise NamesOthersError(f"{source.title}: {link.name} beside it is not a TIFF. Remove that.")
+            raise ForbiddenLinkError(f"{source.title}: {link.name} beside it is not a TIFF. Remove that.")
         _check_side_files_are_tiffs(source._replace(path=link.path))
 
 
@@ -238,7 +249,9 @@ def _check_overview_file(source: Source, raster: DatasetReader, search: _LinkSea
         names = [name for key, name in raster.tags(ns="OVERVIEWS").items() if key.upper() == "OVERVIEW_FILE"]
     for name in names:
         if not search.for_stack:
-            raise NamesOthersError(f"{source.title}: names another file for its overviews. Save it anew as a GeoTIFF.")
+            raise ForbiddenLinkError(
+                f"{source.title}: names another file for its overviews. Save it anew as a GeoTIFF."
+            )
         for link in optional_links(source, name.removeprefix(":::BASE:::")):
             _check_link(source, link, search)
 
@@ -331,7 +344,7 @@ def open_dataset(file: File, *, kept: bool = False, again: bool = False) -> Iter
                 with _open_stack_raster(source, again=again) as dataset:
                     yield dataset
                 return
-            idle, lock = _idle_handles(file, stamp(file.path))
+            idle, lock = _idle_handles(file, file_stamp(file.path))
             with lock if file.deflated else nullcontext():
                 try:
                     dataset = idle.pop()
@@ -341,7 +354,7 @@ def open_dataset(file: File, *, kept: bool = False, again: bool = False) -> Iter
                 idle.append(dataset)
     except (UnreadableError, RasterioError) as error:
         cause = error.cause if isinstance(error, UnreadableError) else error.__cause__ or error
-        if "not recognized as" in str(cause) and source.suffix not in (*TIFF, ".vrt"):
+        if "not recognized as" in str(cause) and source.suffix not in (*TIFF_SUFFIXES, ".vrt"):
             fix = "Plain samples need a GAMMA .par, an ENVI .hdr or a VRT file. Convert other formats to GeoTIFF."
             raise FileError(file, "has no header that GDAL knows", fix) from error
         raise FileError(file, f"cannot be read as a raster ({cause})", "Download or copy it again.") from error
@@ -368,7 +381,7 @@ def check_complete(dataset: DatasetReader, file: File) -> None:
         with reading_raster(file):
             paths = dataset.files[1:]
         for path in paths:
-            if path.lower().endswith((*TIFF, ".vrt")) and os.path.isfile(path):
+            if path.lower().endswith((*TIFF_SUFFIXES, ".vrt")) and os.path.isfile(path):
                 with open_dataset(File(path), again=True) as named:
                     check_complete(named, File(path))
             elif not (os.path.exists(path) or "/vsi" in path):
@@ -382,7 +395,7 @@ def lazy_raster(path: Path) -> xr.Variable:
     The attrs of a GDAL raster tell of its files, bands and map grid.
     """
     if path.suffix.lower() == ".rat":
-        return joined("band", [renamed(rat_image(path), ("row", "column"))])
+        return lazy_concatenation("band", [with_axis_names(rat_image(path), ("row", "column"))])
     file = File(str(path))
     with open_dataset(file) as dataset:
         if not dataset.count:
@@ -391,14 +404,14 @@ def lazy_raster(path: Path) -> xr.Variable:
         stored = dataset.dtypes[0].replace("complex_int16", "complex64")
         dtype = np.result_type(stored, np.float32)
         shape = (dataset.count, *dataset.shape)
-        variable = lazy(("band", "row", "column"), shape, dtype, partial(_read_window, file, shape, dtype))
+        variable = lazy_variable(("band", "row", "column"), shape, dtype, partial(_read_window, file, shape, dtype))
         with reading_raster(file):
             variable.attrs = {"files": dataset.files, "shape": dataset.shape, "descriptions": dataset.descriptions}
             if dataset.units[0]:
                 variable.attrs["units"] = dataset.units[0]
             if dataset.crs and not dataset.transform.is_identity:
                 variable.attrs |= {"crs": dataset.crs.to_wkt(), "transform": list(dataset.transform)[:6]}
-        return with_blocks(variable, dict(zip(("row", "column"), dataset.block_shapes[0], strict=True)))
+        return with_block_sizes(variable, dict(zip(("row", "column"), dataset.block_shapes[0], strict=True)))
 
 
 def read_bands(dataset: DatasetReader, bands: list[int], rows: Index, columns: Index) -> NDArray[Any]:
@@ -406,8 +419,8 @@ def read_bands(dataset: DatasetReader, bands: list[int], rows: Index, columns: I
 
     Scattered rows are read a strip at a time, to bound the memory.
     """
-    column_span, columns_in_span = bounds(columns)
-    row_numbers = positions(rows)
+    column_span, columns_in_span = covering_slice(columns)
+    row_numbers = index_array(rows)
     if row_numbers[-1] - row_numbers[0] < max(len(row_numbers), MIN_STRIP_ROWS):
         strips = [rows]
     else:
@@ -416,7 +429,7 @@ def read_bands(dataset: DatasetReader, bands: list[int], rows: Index, columns: I
         strips = list(np.split(row_numbers, np.flatnonzero(np.diff(strip_numbers)) + 1))
     parts = []
     for strip in strips:
-        row_span, rows_in_span = bounds(strip)
+        row_span, rows_in_span = covering_slice(strip)
         window = ((row_span.start, row_span.stop), (column_span.start, column_span.stop))
         with reading_raster(dataset.name):
             box = dataset.read([band + 1 for band in bands], window=window)
@@ -428,7 +441,7 @@ def _read_window(
     file: File, shape: tuple[int, ...], dtype: np.dtype, bands: Index, rows: Index, columns: Index
 ) -> NDArray[Any]:
     """Return a window (band, row, column) of a raster, scaled, and with NaN for no data."""
-    wanted = positions(bands).tolist()
+    wanted = index_array(bands).tolist()
     with open_dataset(file, again=True) as dataset:
         check_unchanged(file, (dataset.count, *dataset.shape), shape)
         values = read_bands(dataset, wanted, rows, columns).astype(dtype, copy=False)

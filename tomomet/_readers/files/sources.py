@@ -21,7 +21,7 @@ from urllib.parse import urlsplit
 
 from tomomet._errors import TomometError, UnreadableError, reading
 from tomomet._paths import is_url
-from tomomet._readers.files.folders import File, check_expansion, check_limit, stamp, walk
+from tomomet._readers.files.folders import File, check_expansion, check_limit, file_stamp, walk
 
 JSON_SUFFIXES = (".geojson", ".json", ".topojson", ".geojsonl", ".geojsons", ".ndjson", ".jsonl")
 XML_SUFFIXES = (".kml", ".gml", ".gpx")
@@ -37,9 +37,23 @@ OTHER_TEXT_SUFFIXES = (".txt", ".tab", ".dat")
 TEXT_SUFFIXES = (*CSV_SUFFIXES, *OTHER_TEXT_SUFFIXES)
 PARQUET_SUFFIXES = (".parquet", ".geoparquet", ".pq")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".ods")
-ARRAYS = (".h5", ".hdf5", ".he5", ".nc", ".nc4")
-TIFF = (".tif", ".tiff")
-RASTERS = (*TIFF, ".img", ".asc", ".bil", ".flt", ".jp2", ".hgt", ".dt1", ".dt2", ".sdat", ".rst", ".dem", ".grd")
+ARRAY_SUFFIXES = (".h5", ".hdf5", ".he5", ".nc", ".nc4")
+TIFF_SUFFIXES = (".tif", ".tiff")
+RASTER_SUFFIXES = (
+    *TIFF_SUFFIXES,
+    ".img",
+    ".asc",
+    ".bil",
+    ".flt",
+    ".jp2",
+    ".hgt",
+    ".dt1",
+    ".dt2",
+    ".sdat",
+    ".rst",
+    ".dem",
+    ".grd",
+)
 ZIP_SUFFIXES = (".zip", ".kmz", ".shz")
 DECOMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
@@ -61,7 +75,7 @@ class Source(NamedTuple):
 
     @property
     def suffix(self) -> str:
-        """The last suffix of the path, in lower case."""
+        """Return the last suffix of the path, in lower case."""
         return _suffix(self.path)
 
 
@@ -73,7 +87,7 @@ def find_sources(name: str, kinds: Sequence[tuple[str, ...]]) -> list[Source]:
     """
     path, member = _split_zip_member(split_options(name)[0])
     if is_url(path):
-        if _suffix(path) in TIFF:
+        if _suffix(path) in TIFF_SUFFIXES:
             return [Source(path, path)]
         return [source._replace(title=path) for source in find_sources(_download(path), kinds)]
     if os.path.isfile(os.path.join(path, "hdr.adf")):  # An Esri grid is a folder.
@@ -93,7 +107,7 @@ def find_sources(name: str, kinds: Sequence[tuple[str, ...]]) -> list[Source]:
             suffixes = ", ".join(dict.fromkeys(kind[0] for kind in kinds))
             raise TomometError(f"{name}: holds no file of a kind that is read here, such as {suffixes}.")
         _check_sizes(files)
-        return [Source(_unpack(file, stamp(file.path)), str(file)) for file in files]
+        return [Source(_unpack(file, file_stamp(file.path)), str(file)) for file in files]
 
 
 def files_on_disk(name: str) -> list[str]:

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tomomet._errors import TomometError
-from tomomet._readers.files.folders import stamp
+from tomomet._readers.files.folders import file_stamp
 from tomomet._readers.files.sources import JSON_SUFFIXES, Source, check_file_size, scratch_folder
 
 
@@ -73,7 +73,7 @@ class GdalInput(NamedTuple):
 def prepare_for_gdal(source: Source) -> GdalInput:
     """Return how GDAL may open a vector file or a workbook. Refuse one that is not what its name says."""
     try:
-        return _prepare_for_gdal(source, stamp(source.path))
+        return _prepare_for_gdal(source, file_stamp(source.path))
     except OSError as error:
         raise TomometError(f"{source.title}: cannot be read ({error}). Check the path.") from error
 

@@ -26,9 +26,9 @@ import xarray as xr
 from tomomet._config.input import InputSettings
 from tomomet._errors import FileError, InputError, TomometError
 from tomomet._findings import Code, Finding, add_notes
-from tomomet._lazy import joined, load, renamed, zeros_like
+from tomomet._lazy import lazy_concatenation, load, with_axis_names, zeros_like
 from tomomet._maps import PIXELS
-from tomomet._readers.assembly.complexes import complex_from_bands, flattened
+from tomomet._readers.assembly.complexes import apply_flattening, complex_from_bands
 from tomomet._readers.assembly.members import check_complex, check_same_size
 from tomomet._readers.files.folders import File, find_files, read_xml
 from tomomet._readers.files.rasters import lazy_raster
@@ -36,7 +36,7 @@ from tomomet._readers.guessing.track_names import find_skipped_numbers
 from tomomet._readers.source import update_source
 from tomomet._readers.stack.angles import look_like_radians
 from tomomet._readers.stack.choices import choose_polarizations, choose_stack, natural_key
-from tomomet._readers.stack.stated import is_stated
+from tomomet._readers.stack.stated import is_kz_stated
 from tomomet._units import LIGHT_SPEED
 
 MAX_FOLDER_DEPTH = 6
@@ -104,10 +104,12 @@ def read(settings: InputSettings) -> xr.Dataset:
     offered = [name for name in POLARIZATIONS if any(files.find(patterns.slc, name) for patterns in passes)]
     chosen = choose_polarizations(offered, settings)
 
-    channels = [joined("track", [_open_slc(files, patterns, name) for patterns in passes]) for name in chosen]
-    variables = {"slc": joined("polarization", channels)}
+    channels = [
+        lazy_concatenation("track", [_open_slc(files, patterns, name) for patterns in passes]) for name in chosen
+    ]
+    variables = {"slc": lazy_concatenation("polarization", channels)}
     # kz differs between polarisations only by the few centimetres between the antennas' phase centres.
-    if not is_stated(settings) and any(patterns.kz for patterns in passes):
+    if not is_kz_stated(settings) and any(patterns.kz for patterns in passes):
         variables["kz"] = _open_kz(files, passes, chosen[0])
     check_same_size(files.opened)
 
@@ -214,7 +216,7 @@ def _open_raster(path: Path) -> xr.Variable:
     raster = lazy_raster(path)
     if raster.sizes["band"] == 2 and raster.dtype.kind != "c":
         raster = complex_from_bands(raster, str(path))
-    return renamed(raster[0], PIXELS)
+    return with_axis_names(raster[0], PIXELS)
 
 
 def _open_slc(files: _CampaignFiles, patterns: _PassPatterns, polarization: str) -> xr.Variable:
@@ -226,14 +228,14 @@ def _open_slc(files: _CampaignFiles, patterns: _PassPatterns, polarization: str)
         phases.append(files.open(patterns.terrain_phase, polarization))
     if patterns.flat_earth_phase and files.find(patterns.flat_earth_phase, polarization):
         phases.append(files.open(patterns.flat_earth_phase, polarization))
-    return flattened(image, phases) if phases else image
+    return apply_flattening(image, phases) if phases else image
 
 
 def _open_kz(files: _CampaignFiles, passes: list[_PassPatterns], polarization: str) -> xr.Variable:
     """Return kz (track, azimuth, range) in rad/m, with zeros for a master that has no file."""
     kz_by_name = {patterns.name: files.open(patterns.kz, polarization) for patterns in passes if patterns.kz}
     zeros = zeros_like(next(iter(kz_by_name.values())))
-    return joined("track", [kz_by_name.get(patterns.name, zeros) for patterns in passes])
+    return lazy_concatenation("track", [kz_by_name.get(patterns.name, zeros) for patterns in passes])
 
 
 def _open_incidence(files: _CampaignFiles, master: _PassPatterns, polarization: str) -> _Incidence | None:

@@ -21,11 +21,11 @@ from numpy.typing import NDArray
 
 from tomomet._config.input import InputSettings
 from tomomet._errors import TomometError, reading
-from tomomet._lazy import Index, combined, joined, lazy, load, take
-from tomomet._readers.assembly.complexes import decoded
+from tomomet._lazy import Index, lazy_concatenation, lazy_elementwise, lazy_variable, load, take
+from tomomet._readers.assembly.complexes import decode_stored_array
 from tomomet._readers.assembly.named_arrays import assemble_stack
 from tomomet._readers.files.arrays import hdf5_attributes, hdf5_variable, is_hdf5, open_hdf5
-from tomomet._readers.files.folders import check_unchanged, first_bytes, size_on_disk, stamp
+from tomomet._readers.files.folders import check_unchanged, file_stamp, first_bytes, size_on_disk
 from tomomet._readers.guessing.axes import placeholder_dims, transpose_lazily
 
 MAX_LOADED_BYTES = 4 * 10**9
@@ -74,7 +74,7 @@ def open_arrays(path: str) -> dict[str, xr.Variable]:
         with open_hdf5(path) as file:
             values = {name: _arrays_in_hdf5_item(item) for name, item in _children(file).items()}
     else:
-        values = {name: _from_whole(value, path, (name,)) for name, value in _load_whole(path).items()}
+        values = {name: _arrays_in_loaded_value(value, path, (name,)) for name, value in _load_whole(path).items()}
     return {name + suffix: array for name, arrays in values.items() for suffix, array in arrays.items()}
 
 
@@ -97,7 +97,7 @@ def _join_fields(arrays_by_field: Mapping[str, ArraysBySuffix]) -> ArraysBySuffi
     return {f".{field}{suffix}": array for field, arrays in arrays_by_field.items() for suffix, array in arrays.items()}
 
 
-def _cells(cells: Sequence[ArraysBySuffix], shape: Sequence[int]) -> ArraysBySuffix:
+def _join_cells(cells: Sequence[ArraysBySuffix], shape: Sequence[int]) -> ArraysBySuffix:
     """Return the arrays of a cell or struct array of this shape, given those of each of its cells in C order."""
     arrays: ArraysBySuffix = {}
     for suffix in dict.fromkeys(suffix for cell in cells for suffix in cell):
@@ -120,14 +120,14 @@ def _stack_cells(parts: list[xr.Variable], shape: Sequence[int]) -> xr.Variable:
     sizes = [size for size in shape if size > 1]
     dims = placeholder_dims(cell_ndim + len(sizes))
     for dim, size in reversed(list(zip(dims[cell_ndim:], sizes, strict=True))):
-        parts = [joined(dim, parts[start : start + size]) for start in range(0, len(parts), size)]
+        parts = [lazy_concatenation(dim, parts[start : start + size]) for start in range(0, len(parts), size)]
     return transpose_lazily(parts[0], dims)
 
 
 def _broadcast_scalar(scalar: xr.Variable, like: xr.Variable) -> xr.Variable:
     """Return a lazy array like `like` that holds the scalar's value everywhere."""
     value = np.asarray(load(scalar).item())
-    return lazy(like.dims, like.shape, like.dtype, partial(_read_constant, value, like.shape))
+    return lazy_variable(like.dims, like.shape, like.dtype, partial(_read_constant, value, like.shape))
 
 
 def _read_constant(value: NDArray[Any], shape: tuple[int, ...], *window: Index) -> NDArray[Any]:
@@ -173,16 +173,16 @@ def _arrays_in_hdf5_item(item: h5py.Dataset | h5py.Group, depth: int = 0) -> Arr
             return {}
         with reading(path):
             cells = [item.file[reference] for reference in item[()].T.flat]
-        return _cells([_arrays_in_hdf5_item(cell, depth + 1) for cell in cells], item.shape[::-1])
+        return _join_cells([_arrays_in_hdf5_item(cell, depth + 1) for cell in cells], item.shape[::-1])
     dims = placeholder_dims(item.ndim)
-    variable = decoded(hdf5_variable(item, dims[::-1]))
-    return {"": combined(np.asarray, dims, variable.dtype, variable)}
+    variable = decode_stored_array(hdf5_variable(item, dims[::-1]))
+    return {"": lazy_elementwise(np.asarray, dims, variable.dtype, variable)}
 
 
 # Versions 5 to 7.
 
 
-def _from_whole(value: Any, path: str, keys: tuple[Any, ...]) -> ArraysBySuffix:
+def _arrays_in_loaded_value(value: Any, path: str, keys: tuple[Any, ...]) -> ArraysBySuffix:
     """Return the arrays in one value that SciPy has loaded. `keys` lead from the file's variables to the value.
 
     The arrays hold those keys and not the values, so that they pickle small.
@@ -195,15 +195,20 @@ def _from_whole(value: Any, path: str, keys: tuple[Any, ...]) -> ArraysBySuffix:
     if value.dtype.names:
         records = []
         for index in _indices(value):
-            fields = {name: _from_whole(value[name][index], path, (*keys, name, index)) for name in value.dtype.names}
+            fields = {
+                name: _arrays_in_loaded_value(value[name][index], path, (*keys, name, index))
+                for name in value.dtype.names
+            }
             records.append(_join_fields(fields))
-        return _cells(records, value.shape)
+        return _join_cells(records, value.shape)
     if value.dtype == object:
-        return _cells([_from_whole(value[index], path, (*keys, index)) for index in _indices(value)], value.shape)
+        return _join_cells(
+            [_arrays_in_loaded_value(value[index], path, (*keys, index)) for index in _indices(value)], value.shape
+        )
     if value.dtype.kind == "U":
         return _text_array(value.ravel().tolist())
     read_window = partial(_read_window, path, keys, value.shape, value.dtype)
-    return {"": lazy(placeholder_dims(value.ndim), value.shape, value.dtype, read_window)}
+    return {"": lazy_variable(placeholder_dims(value.ndim), value.shape, value.dtype, read_window)}
 
 
 def _indices(array: NDArray[Any]) -> Iterable[tuple[int, ...]]:
@@ -230,7 +235,7 @@ def _load_whole(path: str) -> dict[str, Any]:
     from scipy.io import loadmat  # Every `format: auto` imports this module.
 
     with _lock:
-        if path not in _loaded_files or _loaded_files[path].stamp != stamp(path):
+        if path not in _loaded_files or _loaded_files[path].stamp != file_stamp(path):
             size = check_fits_in_memory([path], path)
             _loaded_files.pop(path, None)
             while size + sum(file.size for file in _loaded_files.values()) > MAX_LOADED_BYTES:
@@ -239,7 +244,7 @@ def _load_whole(path: str) -> dict[str, Any]:
             with warnings.catch_warnings(), reading(path):
                 warnings.filterwarnings("ignore", "Duplicate variable name")  # SciPy calls every object None.
                 variables = {name: value for name, value in loadmat(path).items() if not name.startswith("__")}
-            _loaded_files[path] = _LoadedFile(stamp(path), size, variables)
+            _loaded_files[path] = _LoadedFile(file_stamp(path), size, variables)
         return _loaded_files[path].variables
 
 

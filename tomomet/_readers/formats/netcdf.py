@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from tomomet._config.input import InputSettings
 from tomomet._errors import reading
-from tomomet._lazy import Index, lazy
-from tomomet._readers.assembly.complexes import decoded
+from tomomet._lazy import Index, lazy_variable
+from tomomet._readers.assembly.complexes import decode_stored_array
 from tomomet._readers.assembly.named_arrays import assemble_stack
 from tomomet._readers.files.arrays import hdf5_attributes, hdf5_datasets, hdf5_variable, open_hdf5
 from tomomet._readers.files.folders import first_bytes
@@ -42,7 +42,7 @@ def open_contents(path: str) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
         return {str(name): _classic_variable(path, array) for name, array in classic.variables.items()}, classic.attrs
     with open_hdf5(path) as file:
         arrays = {
-            name: decoded(hdf5_variable(dataset, _dimension_names(dataset)))
+            name: decode_stored_array(hdf5_variable(dataset, _dimension_names(dataset)))
             for name, dataset in hdf5_datasets(file).items()
             if not _is_bare_dimension(dataset)
         }
@@ -51,7 +51,7 @@ def open_contents(path: str) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
 
 def _classic_variable(path: str, array: xr.Variable) -> xr.Variable:
     """Return a variable that xarray has opened as one that names its file if it cannot be read."""
-    variable = lazy(array.dims, array.shape, array.dtype, partial(_read_classic, path, array))
+    variable = lazy_variable(array.dims, array.shape, array.dtype, partial(_read_classic, path, array))
     variable.attrs = array.attrs
     return variable
 

@@ -11,12 +11,12 @@ import xarray as xr
 
 from tomomet._config.input import InputSettings
 from tomomet._errors import InputError, explain_unreadable
-from tomomet._lazy import joined, renamed
+from tomomet._lazy import lazy_concatenation, with_axis_names
 from tomomet._maps import PIXELS
 from tomomet._readers.assembly.complexes import complex_from_bands
 from tomomet._readers.assembly.members import MemberFinder
 from tomomet._readers.assembly.series import arrange_as_tracks, select_numeric
-from tomomet._readers.files.folders import UNFINISHED, find_files
+from tomomet._readers.files.folders import UNFINISHED_SUFFIXES, find_files
 from tomomet._readers.files.rasters import lazy_raster
 from tomomet._readers.formats import matlab, netcdf
 from tomomet._readers.formats.raster_headers import (
@@ -31,7 +31,7 @@ from tomomet._readers.guessing.roles import guess_variable
 MAX_FOLDER_DEPTH = 3
 SIDECAR_ENDINGS = (
     *(".hdr", ".xml", ".ovr", ".msk", ".prj", ".rsc", ".tfw", ".sta", ".enp", ".aux"),
-    *(".par", "_par", ".dim", ".bmp", ".ras", *UNFINISHED),
+    *(".par", "_par", ".dim", ".bmp", ".ras", *UNFINISHED_SUFFIXES),
 )
 """Such files are headers, previews or unfinished downloads, which no pattern matches."""
 SELF_DESCRIBING_ENDINGS = (".tif", ".tiff", ".vrt", ".rat")
@@ -105,7 +105,7 @@ class RasterFiles(MemberFinder):
             if gamma_raster is None:
                 raster = lazy_raster(path)
             else:
-                raster = joined("band", [gamma_raster])
+                raster = lazy_concatenation("band", [gamma_raster])
                 raster.attrs = gamma_raster.attrs
             self._rasters[name] = raster
         return self._rasters[name]
@@ -173,7 +173,7 @@ class RasterFiles(MemberFinder):
         if key == "slc" and raster.dtype.kind != "c" and raster.sizes["band"] == 2:
             raster = complex_from_bands(raster, self.title(name))
         pixel_axes = PIXELS[::-1] if self.is_transposed else PIXELS
-        return renamed(raster, ("track", *pixel_axes))
+        return with_axis_names(raster, ("track", *pixel_axes))
 
     def _open_gamma_raster(self, name: str, key: str) -> xr.Variable | None:
         """Return a file as (row, column) if it is a GAMMA raster, or else None.

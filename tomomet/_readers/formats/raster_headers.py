@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from tomomet._config.text import read_text
 from tomomet._errors import TomometError
 from tomomet._geo.interpolation import Nodes
-from tomomet._lazy import combined
+from tomomet._lazy import lazy_elementwise
 from tomomet._readers.assembly.complexes import join_real_and_imag
 from tomomet._readers.files.arrays import raw
 
@@ -154,7 +154,7 @@ class GammaParameters:
                 f"{self.path.name}. Give it the .par file that was written with it."
             )
         if has_two_parts:
-            raster = combined(join_real_and_imag, tuple(sizes), np.complex64, raster[..., 0], raster[..., 1])
+            raster = lazy_elementwise(join_real_and_imag, tuple(sizes), np.complex64, raster[..., 0], raster[..., 1])
         raster.attrs = {"files": [str(path), str(self.path)]}
         return raster
 

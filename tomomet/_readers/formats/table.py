@@ -16,7 +16,7 @@ the files of another.
 - It holds every track and pixel, but only the polarisations that `choose_polarizations` picks, along a first axis
   ``polarization``. If a folder can hold several stacks, `choose_stack` picks one. Both are in `stack/choices.py`.
 - kz is as stored. If a scatterer at height z then gives exp(-j kz z), set ``attrs["sign"] = "minus"``: the wrong sign
-  mirrors all heights, and no fit shows it. Where `is_stated(settings)`, the user has given kz, so leave it out.
+  mirrors all heights, and no fit shows it. Where `is_kz_stated(settings)`, the user has given kz, so leave it out.
 - Large variables are lazy: they read only the window asked for, and hold paths but no open files or pixels, since
   they are pickled for the workers. `files/rasters.py` and `files/arrays.py` open such variables, and `_lazy.py`
   makes and combines them.
@@ -47,8 +47,8 @@ from tomomet._config.input import InputSettings
 from tomomet._config.loading import did_you_mean
 from tomomet._errors import FileError, InputError, TomometError
 from tomomet._paths import is_url
-from tomomet._readers.files.folders import UNFINISHED
-from tomomet._readers.stack.choices import MERGE
+from tomomet._readers.files.folders import UNFINISHED_SUFFIXES
+from tomomet._readers.stack.choices import MERGE_ADVICE
 
 
 class Format(NamedTuple):
@@ -87,13 +87,13 @@ FORMATS = {
 }
 """``format: auto`` tries the formats in this order. The last takes any path."""
 
-CONTAINERS = {ending: name for name, entry in FORMATS.items() for ending in entry.endings}
+FORMAT_BY_ENDING = {ending: name for name, entry in FORMATS.items() for ending in entry.endings}
 """This gives the format of a file or store that holds a whole stack, by its ending."""
 
 MAX_STACKS_IN_MESSAGE = 8
 
 
-def reader(name: str) -> ModuleType:
+def format_module(name: str) -> ModuleType:
     """Return the module that has the ``detect`` and ``read`` of a format."""
     return import_module(f"tomomet._readers.formats.{FORMATS[name].module}")
 
@@ -103,7 +103,7 @@ def find_format(settings: InputSettings) -> tuple[str, str]:
     name = _detect_format(settings)
     path = settings.path
     is_folder = not is_url(path) and Path(path).is_dir()
-    if is_folder and FORMATS[name].takes_names and not reader("zarr").detect(Path(path)):
+    if is_folder and FORMATS[name].takes_names and not format_module("zarr").detect(Path(path)):
         name, path = _look_inside_folder(name, settings)
     for key in settings.model_dump(exclude_defaults=True):
         formats_with_key = [other for other, entry in FORMATS.items() if key in entry.keys]
@@ -130,7 +130,7 @@ def _detect_format(settings: InputSettings) -> str:
         return settings.format
     for name, entry in FORMATS.items():
         # Naming the images rules out the formats that find them by themselves.
-        if (settings.slc is None or entry.takes_names) and reader(name).detect(path):
+        if (settings.slc is None or entry.takes_names) and format_module(name).detect(path):
             return name
     raise AssertionError("the raster reader takes any path")
 
@@ -139,7 +139,7 @@ def _check_path(path: Path) -> None:
     """Refuse a path that is a broken link or an unfinished download, or that does not exist."""
     if path.is_symlink() and not path.exists():
         raise FileError(path, f"is a link to {path.readlink()}, which does not exist", "Is its disk mounted?")
-    if path.name.lower().endswith(UNFINISHED) and path.is_file():
+    if path.name.lower().endswith(UNFINISHED_SUFFIXES) and path.is_file():
         raise FileError(path, "is an unfinished download", "Finish it.")
     if not path.exists():
         nearby = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
@@ -164,7 +164,9 @@ def _look_inside_folder(name: str, settings: InputSettings) -> tuple[str, str]:
         return formats_by_path[paths[0]], str(paths[0])
     if settings.covariance or set(formats_by_path.values()) == {"zarr"}:
         names = ", ".join(path.name for path in paths[:MAX_STACKS_IN_MESSAGE])
-        raise TomometError(f"{settings.path}: holds several stacks ({names}). Give one of them as the path. {MERGE}")
+        raise TomometError(
+            f"{settings.path}: holds several stacks ({names}). Give one of them as the path. {MERGE_ADVICE}"
+        )
     return "rasters", settings.path
 
 
@@ -172,9 +174,9 @@ def _find_containers(settings: InputSettings) -> dict[Path, str]:
     """Return the files and stores in the folder that could hold a whole stack, each with its format."""
     formats_by_path = {}
     for path in sorted(Path(settings.path).iterdir()):
-        name = CONTAINERS.get(path.suffix.lower())
+        name = FORMAT_BY_ENDING.get(path.suffix.lower())
         if name is None or path.name.startswith(".") or settings.format not in ("auto", name):
             continue
-        if reader(name).detect(path) and not (path / "mean_height").is_dir():  # A store of maps has that array.
+        if format_module(name).detect(path) and not (path / "mean_height").is_dir():  # A store of maps has that array.
             formats_by_path[path] = name
     return formats_by_path

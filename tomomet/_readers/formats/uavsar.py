@@ -22,8 +22,8 @@ from tomomet._config.input import InputSettings
 from tomomet._config.text import read_text
 from tomomet._errors import InputError, TomometError
 from tomomet._findings import Code, Finding, add_notes
-from tomomet._geo.interpolation import Nodes, interpolated
-from tomomet._lazy import combined, joined, zeros_like
+from tomomet._geo.interpolation import Nodes, interpolate_lazily
+from tomomet._lazy import lazy_concatenation, lazy_elementwise, zeros_like
 from tomomet._maps import PIXELS
 from tomomet._readers.files.arrays import raw
 from tomomet._readers.files.dates import find_dates
@@ -32,7 +32,7 @@ from tomomet._readers.no_data import blank_dem_voids
 from tomomet._readers.source import update_source
 from tomomet._readers.stack.choices import choose_polarizations, choose_stack, natural_key
 from tomomet._readers.stack.sampling import is_zero
-from tomomet._readers.stack.stated import HOW_TO_STATE, is_stated
+from tomomet._readers.stack.stated import KZ_FORMS, is_kz_stated
 
 ANNOTATION_NAME = re.compile(
     r"(?P<track>(?P<line>[^_]+_[^_]+)_.+)_(?P<band>[A-Z]\d{3})(?P<polarization>[HV]{2})_(?P<stack>\d+_[A-Z]+)\.ann"
@@ -64,18 +64,20 @@ def read(settings: InputSettings) -> xr.Dataset:
     annotation = UavsarAnnotation(tracks[names[0]][chosen[0]])
     segments = _Segments(annotation)
 
-    channels = [joined("track", [segments.open_slc(paths[name]) for paths in tracks.values()]) for name in chosen]
-    variables = {"slc": joined("polarization", channels), **segments.open_geometry()}
+    channels = [
+        lazy_concatenation("track", [segments.open_slc(paths[name]) for paths in tracks.values()]) for name in chosen
+    ]
+    variables = {"slc": lazy_concatenation("polarization", channels), **segments.open_geometry()}
     slope_cosine = variables.pop("slope_cosine", None)
     height_reference = HEIGHT_REFERENCE
-    if not is_stated(settings):
+    if not is_kz_stated(settings):
         kz = segments.open_kz(names)
         # The .kz files measure along the terrain's normal. A user who denies that gets the whole correction later.
         if settings.kz_follows_slope is not False:
             if slope_cosine is None:
                 height_reference += ALONG_NORMAL
             else:
-                kz = combined(np.multiply, kz.dims, kz.dtype, kz, slope_cosine)
+                kz = lazy_elementwise(np.multiply, kz.dims, kz.dtype, kz, slope_cosine)
         variables["kz"] = kz
 
     attrs: dict[str, Any] = {
@@ -215,7 +217,7 @@ class _Segments:
         for number in self.numbers:
             path = annotation_path.with_name(f"{annotation_path.stem}_s{number}_1x1.slc")
             parts.append(self._open_binary(path, self.slc_sizes[number], "<c8"))
-        return joined("azimuth", parts)
+        return lazy_concatenation("azimuth", parts)
 
     def open_kz(self, tracks: list[str]) -> xr.Variable:
         """Return kz (track, azimuth, range) in rad/m. One track may have no files, if it is the reference."""
@@ -224,13 +226,13 @@ class _Segments:
         if len(without_kz) > 1:
             raise InputError(
                 f"{self.folder}: has no .kz files for {', '.join(without_kz)}. "
-                f"Download them, or give input.kz: {HOW_TO_STATE}."
+                f"Download them, or give input.kz: {KZ_FORMS}."
             )
         kz_by_track = {track: self._open_track_kz(track, paths[track]) for track in tracks if track not in without_kz}
         if without_kz:
             self._accept_as_reference(without_kz[0], kz_by_track)
             kz_by_track[without_kz[0]] = zeros_like(next(iter(kz_by_track.values())))
-        return joined("track", [kz_by_track[track] for track in tracks])
+        return lazy_concatenation("track", [kz_by_track[track] for track in tracks])
 
     def open_geometry(self) -> dict[str, xr.Variable]:
         """Return positions, the surface and `terrain_angles`, as far as every segment has its .llh and .lkv files."""
@@ -242,7 +244,7 @@ class _Segments:
         layers = {}
         for name, parts in parts_by_name.items():
             if len(parts) == len(self.numbers):
-                layers[name] = joined("azimuth", parts)
+                layers[name] = lazy_concatenation("azimuth", parts)
                 layers[name].attrs["units"] = {"surface": "m", "slope_cosine": "1"}.get(name, "degrees")
         return layers
 
@@ -261,7 +263,7 @@ class _Segments:
             if path is None:  # It is refused as missing, under this name.
                 path = self.folder / f"{track}*_s{number}*.kz"
             parts.append(self._on_slc_grid(self._open_binary(path, sizes, "<f4"), number))
-        return joined("azimuth", parts)
+        return lazy_concatenation("azimuth", parts)
 
     def _accept_as_reference(self, track: str, kz_by_track: dict[str, xr.Variable]) -> None:
         """Note that the track without kz is taken as the reference. Refuse it if the kz of another is 0."""
@@ -280,11 +282,11 @@ class _Segments:
         look = self._open_vectors("lkv", number)
         if position is None:
             return terrain_angles(self.annotation, None, look)
-        height = combined(blank_dem_voids, PIXELS, np.float32, position[..., 2])
+        height = lazy_elementwise(blank_dem_voids, PIXELS, np.float32, position[..., 2])
         return {
             **terrain_angles(self.annotation, height, look),
-            "latitude": combined(np.asarray, PIXELS, np.float64, position[..., 0]),
-            "longitude": combined(np.asarray, PIXELS, np.float64, position[..., 1]),
+            "latitude": lazy_elementwise(np.asarray, PIXELS, np.float64, position[..., 0]),
+            "longitude": lazy_elementwise(np.asarray, PIXELS, np.float64, position[..., 1]),
             "surface": height,
         }
 
@@ -330,7 +332,7 @@ class _Segments:
         samples = self.annotation.samples_per_cell
         grid = Nodes((lines - 1) / 2, lines, table.shape[0]), Nodes((samples - 1) / 2, samples, table.shape[1])
         sizes = self.slc_sizes[number]
-        return interpolated(table, grid, (sizes["azimuth"], sizes["range"]), longitude=longitude)
+        return interpolate_lazily(table, grid, (sizes["azimuth"], sizes["range"]), longitude=longitude)
 
 
 def terrain_angles(
@@ -342,14 +344,16 @@ def terrain_angles(
     steepest slope. Both inputs are in metres, and all are on the 2x8 grid.
     """
     if look is not None:
-        ground_range = combined(np.hypot, PIXELS, np.float64, look[..., 0], look[..., 1])
-        depth = combined(np.abs, PIXELS, np.float64, look[..., 2])
+        ground_range = lazy_elementwise(np.hypot, PIXELS, np.float64, look[..., 0], look[..., 1])
+        depth = lazy_elementwise(np.abs, PIXELS, np.float64, look[..., 2])
     elif height is not None and (slant_ranges := _slant_ranges(annotation, height.sizes["range"])) is not None:
-        depth = combined(partial(np.subtract, annotation.number("Average Altitude")), PIXELS, np.float64, height)
-        ground_range = combined(_ground_range, PIXELS, np.float64, depth, xr.Variable("range", slant_ranges))
+        depth = lazy_elementwise(
+            partial(np.subtract, annotation.number("Average Altitude")), PIXELS, np.float64, height
+        )
+        ground_range = lazy_elementwise(_ground_range, PIXELS, np.float64, depth, xr.Variable("range", slant_ranges))
     else:
         return {}
-    angles = {"incidence": combined(_arctan_degrees, PIXELS, np.float32, ground_range, depth)}
+    angles = {"incidence": lazy_elementwise(_arctan_degrees, PIXELS, np.float32, ground_range, depth)}
     if height is None:
         return angles
 
@@ -360,8 +364,8 @@ def terrain_angles(
     cell_length = annotation.lines_per_cell * annotation.number("1x1 SLC Azimuth Pixel Spacing", default=0.6)
     after, before = _neighbours(height.sizes["azimuth"])
     azimuth_run = xr.Variable("azimuth", cell_length * np.maximum(after - before, 1))
-    angles["slope"] = combined(_arctan_degrees, PIXELS, np.float32, range_rise, range_run)
-    angles["slope_cosine"] = combined(
+    angles["slope"] = lazy_elementwise(_arctan_degrees, PIXELS, np.float32, range_rise, range_run)
+    angles["slope_cosine"] = lazy_elementwise(
         _slope_cosine, PIXELS, np.float32, range_rise, range_run, azimuth_rise, drift, azimuth_run
     )
     return angles
@@ -387,7 +391,7 @@ def _neighbours(cell_count: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 def _central_difference(table: xr.Variable, axis: str) -> xr.Variable:
     """Return how much the table grows between each cell's `_neighbours` along an axis."""
     after, before = _neighbours(table.sizes[axis])
-    return combined(np.subtract, PIXELS, np.float64, table.isel({axis: after}), table.isel({axis: before}))
+    return lazy_elementwise(np.subtract, PIXELS, np.float64, table.isel({axis: after}), table.isel({axis: before}))
 
 
 def _slope_cosine(

@@ -15,11 +15,11 @@ from zarr.errors import GroupNotFoundError
 
 from tomomet._config.input import InputSettings
 from tomomet._errors import TomometError, UnreadableError, reading
-from tomomet._lazy import Index, decode_zarr_fill, lazy, with_blocks
+from tomomet._lazy import Index, decode_zarr_fill, lazy_variable, with_block_sizes
 from tomomet._paths import is_url
-from tomomet._readers.assembly.complexes import decoded
+from tomomet._readers.assembly.complexes import decode_stored_array
 from tomomet._readers.assembly.named_arrays import assemble_stack
-from tomomet._readers.files.folders import XML_BYTES, check_limit, zip_members
+from tomomet._readers.files.folders import MAX_HEADER_BYTES, check_limit, zip_members
 from tomomet._readers.guessing.axes import placeholder_dims
 
 GROUP_FILES = ("zarr.json", ".zgroup")
@@ -58,7 +58,7 @@ def _open_group(path: str) -> zarr.Group:
             return zarr.open_group(path, mode="r")
     for member in zip_members(Path(path)):
         if member.member.endswith(METADATA_FILES):
-            check_limit(member, member.size, XML_BYTES)
+            check_limit(member, member.size, MAX_HEADER_BYTES)
         member.check_expansion()
     root = _root_in_zip(path)
     with _explain_opening_errors(path):
@@ -103,9 +103,9 @@ def _lazy_variable(array: zarr.Array, title: str) -> xr.Variable:
     if attrs.get("dtype") == "bool":
         attrs.pop("_FillValue", None)
     is_text = array.dtype.kind == "T"
-    variable = lazy(dims, array.shape, object if is_text else array.dtype, partial(_read_window, array, title))
+    variable = lazy_variable(dims, array.shape, object if is_text else array.dtype, partial(_read_window, array, title))
     variable.attrs = attrs
-    return decoded(with_blocks(variable, dict(zip(dims, array.chunks, strict=True))))
+    return decode_stored_array(with_block_sizes(variable, dict(zip(dims, array.chunks, strict=True))))
 
 
 def _read_window(array: zarr.Array, title: str, *window: Index) -> NDArray[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from tomomet._errors import InputError, TomometError
-from tomomet._lazy import combined, renamed
+from tomomet._lazy import lazy_elementwise, with_axis_names
 from tomomet._maps import PIXELS
 from tomomet._readers.stack.checks import MAX_TRACKS, MIN_TRACKS
 
@@ -46,7 +46,7 @@ def transpose_lazily(variable: xr.Variable, dims: Sequence[str]) -> xr.Variable:
     """Return the variable with its axes in another order, still unread."""
     if variable.dims == tuple(dims):
         return variable
-    return combined(np.asarray, dims, variable.dtype, variable)
+    return lazy_elementwise(np.asarray, dims, variable.dtype, variable)
 
 
 def name_axes(variable: xr.Variable, axes: Sequence[str], name: str, source: str) -> xr.Variable:
@@ -58,7 +58,7 @@ def name_axes(variable: xr.Variable, axes: Sequence[str], name: str, source: str
             f"{source}: {name} has the shape {variable.shape}, but input.axes gives [{', '.join(axes)}]. "
             "List one different name for each axis."
         )
-    return renamed(variable, axes)
+    return with_axis_names(variable, axes)
 
 
 def axes_from_names(variable: xr.Variable) -> list[str] | None:
@@ -168,7 +168,7 @@ def identify_layer_axes(
         axes = [_without_matrix_index(axis) for axis in axes]
         if axes.count("track") > 1:
             raise TomometError(f"{source}: {name} has two axes of tracks. Give it with one at most.")
-        return renamed(layer, axes)
+        return with_axis_names(layer, axes)
 
     sizes = {_without_matrix_index(axis): size for axis, size in data_sizes.items()}
     options = _axes_with_shape(layer.shape, sizes, has_tracks=has_tracks)
@@ -178,9 +178,9 @@ def identify_layer_axes(
             f"({', '.join(options[1])}). Give input.axes as a list for each variable: {{{name}: [...], ...}}."
         )
     if options:
-        return renamed(layer, options[0])
+        return with_axis_names(layer, options[0])
     if may_be_coarse and (axes := _guess_coarse_axes(layer, sizes, axis_by_dim, has_tracks=has_tracks)):
-        return renamed(layer, axes)
+        return with_axis_names(layer, axes)
     needed = f"one value for each of the {sizes.get('track')} tracks, for the scene or" if has_tracks else "one value"
     raise TomometError(
         f"{source}: {name} has the shape {layer.shape}, but the data is {data_sizes}. Give {needed} a pixel."

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from tomomet._config.input import InputSettings, Parts
+from tomomet._config.input import ComplexParts, InputSettings
 from tomomet._errors import InputError, TomometError
 from tomomet._findings import Finding
 from tomomet._readers.assembly.members import POLARIZATIONS
@@ -23,7 +23,7 @@ from tomomet._readers.guessing.roles import (
     with_polarization_placeholder,
 )
 from tomomet._readers.stack.checks import MIN_TRACKS
-from tomomet._readers.stack.choices import listed
+from tomomet._readers.stack.choices import as_name_list
 
 MAX_RASTERS = 1000
 """No more than this many rasters are opened to guess which are the images."""
@@ -51,9 +51,9 @@ def holds_raster_images(settings: InputSettings) -> bool:
 
 def expand_image_names(files: RasterFiles, settings: InputSettings) -> list[str]:
     """Return the members that ``input.slc`` names in any polarisation, or their first parts if it names parts."""
-    patterns = (settings.slc.real or settings.slc.amplitude) if isinstance(settings.slc, Parts) else settings.slc
+    patterns = (settings.slc.real or settings.slc.amplitude) if isinstance(settings.slc, ComplexParts) else settings.slc
     names = []
-    for pattern in listed(patterns):
+    for pattern in as_name_list(patterns):
         for polarization in POLARIZATIONS:
             names += files.expand(pattern, polarization)
     return list(dict.fromkeys(names))

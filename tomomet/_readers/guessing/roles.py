@@ -17,12 +17,12 @@ from tomomet._config.input import InputSettings
 from tomomet._errors import InputError, TomometError
 from tomomet._findings import Code, Finding
 from tomomet._readers.assembly.members import POLARIZATION_PLACEHOLDER, POLARIZATIONS, MemberFinder
-from tomomet._readers.files.dates import own_dates
+from tomomet._readers.files.dates import distinguishing_dates
 from tomomet._readers.guessing.axes import PART_AXES, axes_from_names, drop_unit_axes, find_part_axis
 from tomomet._readers.guessing.track_names import in_time_order, with_wildcards
 from tomomet._readers.stack.checks import MIN_TRACKS
-from tomomet._readers.stack.choices import listed
-from tomomet._readers.stack.sampling import patches
+from tomomet._readers.stack.choices import as_name_list
+from tomomet._readers.stack.sampling import read_patches
 
 Arrays = Mapping[str, xr.Variable]
 """The lazy arrays of a file, store or folder, by name."""
@@ -312,7 +312,7 @@ def note_unused_phase_series(
     phase_names = [name for name in names if has_role_word(name, "phase") and not has_role_word(name, "kz")]
     if not phase_names or (isinstance(slc, dict) and "phase" in slc):
         return []
-    return [_unused_flattening_note(listed(_pattern_for(finder, phase_names)))]
+    return [_unused_flattening_note(as_name_list(_pattern_for(finder, phase_names)))]
 
 
 def with_polarization_placeholder(name: str) -> str:
@@ -343,7 +343,7 @@ def _choose_one_series(names: list[str], source: str) -> list[str]:
         names_by_pattern.setdefault(with_wildcards(with_polarization_placeholder(name)), []).append(name)
     dates_of_series = []
     for series in names_by_pattern.values():
-        if len(series) >= MIN_TRACKS and (dates := own_dates(series)):
+        if len(series) >= MIN_TRACKS and (dates := distinguishing_dates(series)):
             dates_of_series.append(set(dates))
     distinct_dates = set().union(*dates_of_series)
     if sum(map(len, dates_of_series)) == len(distinct_dates):  # No date is in two series.
@@ -361,7 +361,7 @@ def _choose_one_series(names: list[str], source: str) -> list[str]:
 
 def guess_parts(first: xr.Variable, second: xr.Variable, title: str) -> tuple[str, str]:
     """Return ("real", "imag") or ("amplitude", "phase") for two unnamed parts of an image, by their values."""
-    for first_patch, second_patch in zip(patches(first, 16), patches(second, 16), strict=False):
+    for first_patch, second_patch in zip(read_patches(first, 16), read_patches(second, 16), strict=False):
         is_valid = np.isfinite(first_patch) & np.isfinite(second_patch)
         is_valid &= (first_patch != 0) & (first_patch != second_patch)
         if is_valid.sum() < MIN_SAMPLES_TO_GUESS_PARTS:

@@ -7,7 +7,7 @@ from datetime import date, datetime
 from itertools import product
 from typing import NamedTuple
 
-from tomomet._readers.files.dates import find_dates, own_dates, without_dates
+from tomomet._readers.files.dates import distinguishing_dates, find_dates, without_dates
 from tomomet._readers.stack.choices import natural_key
 
 NUMBER = "[0-9]+"
@@ -89,7 +89,7 @@ def find_skipped_numbers(names: Sequence[str]) -> list[int]:
     """Return the numbers that the names skip, if they hold a nearly unbroken count."""
     tokens = _distinguishing_tokens(names)
     # `without_dates` leaves ambiguous dates in a name, where they would pass for a count.
-    numbers_are_dates = own_dates(names) and without_dates(names[0]) == names[0]
+    numbers_are_dates = distinguishing_dates(names) and without_dates(names[0]) == names[0]
     if numbers_are_dates or not _are_distinct(tokens) or any(len(numbers) != 1 for numbers in tokens):
         return []
     numbers = {int(number) for (number,) in tokens}
@@ -113,7 +113,7 @@ def _dates_by_name(names: Sequence[str]) -> dict[str, datetime]:
     names_with_dates = [name for name in names if without_dates(name) != name]
     names_with_digits = [name for name in names if re.search("[0-9]{2}", name)]
     for subset in (names, names_with_dates, names_with_digits):
-        if len(subset) >= len(names) - 1 and (dates := own_dates(subset)):
+        if len(subset) >= len(names) - 1 and (dates := distinguishing_dates(subset)):
             return dict(zip(subset, dates, strict=True))
     return {}
 

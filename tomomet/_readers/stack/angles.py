@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 from tomomet._errors import TomometError
 from tomomet._findings import Code, Finding
 from tomomet._geo.spacing import measure_spacing
-from tomomet._lazy import arranged, combined, is_in_memory, loaded, try_load
+from tomomet._lazy import is_in_memory, lazy_elementwise, load_variable, try_load, with_axes_and_dtype
 from tomomet._maps import PIXELS
-from tomomet._readers.stack.sampling import patches
+from tomomet._readers.stack.sampling import read_patches
 
 ANGLE_LIMITS = {"incidence": (0, 90), "slope": (-90, 90)}
 MIN_SPACING = 0.5
@@ -62,7 +62,9 @@ def in_degrees(angles: Mapping[str, xr.Variable]) -> tuple[dict[str, xr.Variable
         elif unit is None and "called" in variable.attrs and name == "slope" and _samples_look_like_radians(variable):
             text = "slope: no value is over 1.6. It is taken as degrees: convert it if it is in radians."
             notes.append(Finding(Code.SLOPE_UNIT_UNCLEAR, text))
-        result[name] = _map_to_degrees(_TO_DEGREES.get(unit), loaded(variable) if variable.ndim < 2 else variable)
+        result[name] = _map_to_degrees(
+            _TO_DEGREES.get(unit), load_variable(variable) if variable.ndim < 2 else variable
+        )
     if assumed_radians:
         text = f"{' and '.join(assumed_radians)}: no value is over 1.6, so radians are assumed."
         notes.insert(0, Finding(Code.RADIANS_ASSUMED, text))
@@ -77,7 +79,7 @@ def in_degrees(angles: Mapping[str, xr.Variable]) -> tuple[dict[str, xr.Variable
 def check_angle(variable: xr.Variable, name: str, source: str) -> None:
     """Refuse an incidence or a slope whose median, in the first patch that has values, is no such angle in degrees."""
     low, high = ANGLE_LIMITS[name]
-    for patch in patches(variable, 4):
+    for patch in read_patches(variable, 4):
         values = patch[np.isfinite(patch) & (patch != 0)]
         if values.size:
             median = np.median(values)
@@ -168,7 +170,7 @@ def _roughness(angle: xr.Variable) -> float:
     if angle.sizes.get("azimuth", 0) < 8:
         return 0.0
     deviations = []
-    for patch in patches(angle, 64):
+    for patch in read_patches(angle, 64):
         columns = patch.reshape(len(patch), -1)
         columns = columns[:, (np.isfinite(columns) & (columns != 0)).all(axis=0)]
         if columns.size:
@@ -181,11 +183,11 @@ def _map_to_degrees(function: Callable[..., NDArray[Any]] | None, *angles: xr.Va
     """Return `function` of the angles, or the first as it is for None, as float32 that is marked as degrees."""
     dims = [axis for axis in PIXELS if any(axis in angle.dims for angle in angles)]
     if function is None:
-        result = arranged(angles[0], dims, np.float32).copy(deep=False)
+        result = with_axes_and_dtype(angles[0], dims, np.float32).copy(deep=False)
     elif all(is_in_memory(angle) for angle in angles):
-        result = arranged(xr.apply_ufunc(function, *angles), dims, np.float32)
+        result = with_axes_and_dtype(xr.apply_ufunc(function, *angles), dims, np.float32)
     else:
-        result = combined(function, dims, np.float32, *angles)
+        result = lazy_elementwise(function, dims, np.float32, *angles)
     result.attrs = {"units": "degrees"}
     return result
 
@@ -199,4 +201,4 @@ _TO_DEGREES: dict[str | None, Callable[..., NDArray[Any]]] = {"radians": np.degr
 
 def _samples_look_like_radians(variable: xr.Variable) -> bool:
     """Return whether an angle looks like radians wherever it is sampled."""
-    return look_like_radians([value for patch in patches(variable, 4) for value in patch.flat])
+    return look_like_radians([value for patch in read_patches(variable, 4) for value in patch.flat])

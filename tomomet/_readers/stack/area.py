@@ -19,18 +19,18 @@ from tomomet._errors import EmptyAreaError, InputError
 from tomomet._findings import Code, Finding, warn
 from tomomet._geo.positions import (
     describe_bounds,
-    directions,
+    from_unit_vectors,
     is_located,
-    longitude_latitude,
-    nodes,
-    only_positions,
-    position_of,
+    read_positions,
     scene_bounds,
+    select_positions,
+    spread_indices,
+    to_unit_vectors,
     unwrap,
 )
-from tomomet._lazy import Index, combined, lazy, positions, with_blocks
+from tomomet._lazy import Index, index_array, lazy_elementwise, lazy_variable, with_block_sizes
 from tomomet._maps import PIXELS, Pair
-from tomomet._paths import is_shape
+from tomomet._paths import is_geometry_text
 from tomomet._readers.files.sources import files_on_disk
 from tomomet._readers.source import add_source_files, name_of_stack
 from tomomet._readers.stack.layout import crop
@@ -53,7 +53,7 @@ def crop_to_area(stack: xr.Dataset, area: Area) -> xr.Dataset:
     """Return the smallest rectangle of samples that holds the area. Its ``mask`` is false outside the area."""
     part = crop_to_pixels(stack, area, (1, 1), (1, 1))
     masks = [part.variables[name] for name in ("mask", "inside") if name in part]
-    part["mask"] = combined(np.logical_and, PIXELS, bool, *masks) if len(masks) > 1 else masks[0]
+    part["mask"] = lazy_elementwise(np.logical_and, PIXELS, bool, *masks) if len(masks) > 1 else masks[0]
     return part.drop_vars("inside")
 
 
@@ -68,18 +68,18 @@ def crop_to_pixels(stack: xr.Dataset, area: Area, window: Pair, stride: Pair) ->
             f"{source}: has no latitude and longitude, so input.area cannot be found in it. "
             "Give input.latitude and input.longitude, or choose samples with input.azimuth and input.range."
         )
-    scene = only_positions(stack)
+    scene = select_positions(stack)
     search = _AreaInScene(scene, read_outline(area, _bounds_for_file(scene, area)), window)
     search = _correct_box_order(search, area, source)
     near = _narrow_down(search.scene, search.outline)
     rectangle = _search_edges(search, near, stride) if near else None
     if rectangle is None:
         raise EmptyAreaError(f"{source}: input.area {describe_area(area)} {_explain_miss(search, area, near)}")
-    inside = lazy(PIXELS, [stack.sizes[axis] for axis in PIXELS], bool, partial(_AreaInScene.holds, search))
-    part = stack.assign(inside=with_blocks(inside, {}))
+    inside = lazy_variable(PIXELS, [stack.sizes[axis] for axis in PIXELS], bool, partial(_AreaInScene.holds, search))
+    part = stack.assign(inside=with_block_sizes(inside, {}))
     for axis, pixels, size, step in zip(PIXELS, rectangle, window, stride, strict=True):
         part = crop(part, axis, pixels[0] * step, pixels[-1] * step + size)
-    if isinstance(area, str) and not is_shape(area):
+    if isinstance(area, str) and not is_geometry_text(area):
         add_source_files(part, files_on_disk(area))
     return part
 
@@ -96,13 +96,13 @@ class _AreaInScene(NamedTuple):
 
         The centre of an even window is half a sample further on.
         """
-        before = [positions(rows), positions(columns)]
+        before = [index_array(rows), index_array(columns)]
         after = [
             np.minimum(index + 1 - size % 2, self.scene.sizes[axis] - 1)
             for axis, index, size in zip(PIXELS, before, self.window, strict=True)
         ]
         needed = [np.union1d(*pair) for pair in zip(before, after, strict=True)]
-        position = longitude_latitude(self.scene, *needed)
+        position = read_positions(self.scene, *needed)
         for axis in (0, 1):
             first = position.take(np.searchsorted(needed[axis], before[axis]), axis + 1)
             last = position.take(np.searchsorted(needed[axis], after[axis]), axis + 1)
@@ -151,9 +151,9 @@ def _narrow_down(scene: xr.Dataset, outline: shapely.Geometry) -> Rectangle | No
     shapely.prepare(outline)
     box = range(scene.sizes["azimuth"]), range(scene.sizes["range"])
     while not outline.is_empty:
-        lattice = [nodes(part.start, part.stop, LATTICE_NODES) for part in box]
+        lattice = [spread_indices(part.start, part.stop, LATTICE_NODES) for part in box]
         lattice = [np.resize(index, max(len(index), 2)) for index in lattice]  # A single line has cells too.
-        near = _cells_near(longitude_latitude(scene, *lattice), outline)
+        near = _cells_near(read_positions(scene, *lattice), outline)
         if not near.any():
             break
         rows, columns = (
@@ -170,7 +170,7 @@ def _narrow_down(scene: xr.Dataset, outline: shapely.Geometry) -> Rectangle | No
 
 def _cells_near(position: NDArray[np.float64], outline: shapely.Geometry) -> NDArray[np.bool_]:
     """Return which cells between the nodes (2, row, column) of a lattice may touch the outline."""
-    points = directions(position)
+    points = to_unit_vectors(position)
     known = np.isfinite(position[0])
     fit_error = 0.0
     if not known.all():  # A plane through the other nodes stands in for those without a position.
@@ -186,7 +186,7 @@ def _cells_near(position: NDArray[np.float64], outline: shapely.Geometry) -> NDA
     reach = (
         np.degrees((1 + 2 * RELIEF_MARGIN) * np.linalg.norm(corners - centre, axis=1).max(axis=0) + fit_error) + 1e-9
     )
-    longitude, latitude = position_of(centre)
+    longitude, latitude = from_unit_vectors(centre)
     reach_in_longitude = np.minimum(reach / np.cos(np.radians(np.minimum(np.abs(latitude) + reach, 90))), 180)
     return shapely.intersects(
         outline,
@@ -239,7 +239,7 @@ def _explain_miss(search: _AreaInScene, area: Area, near: Rectangle | None) -> s
     """Return the end of the message for an area that holds no pixel: the cause, the scene's bounds and any fix."""
     bounds = describe_bounds(search.scene)
     if near:
-        lattice = longitude_latitude(search.scene, *(nodes(part.start, part.stop, LATTICE_NODES) for part in near))
+        lattice = read_positions(search.scene, *(spread_indices(part.start, part.stop, LATTICE_NODES) for part in near))
         longitude, latitude = lattice[:, np.isfinite(lattice[0])]
         hull = shapely.multipoints(np.stack([unwrap(longitude, longitude[:1]), latitude], axis=-1)).convex_hull
         if hull.intersects(search.outline):

@@ -13,7 +13,7 @@ from tomomet._estimators.geometry import height_of_ambiguity
 from tomomet._findings import Code, Finding, notes_of
 from tomomet._lazy import try_load
 from tomomet._readers.no_data import blank_image_fill, find_fill
-from tomomet._readers.stack.sampling import CORNERS, DEFAULT_PLACES, patches, read_squares
+from tomomet._readers.stack.sampling import CORNERS, DEFAULT_PLACES, read_patches, read_squares
 
 MIN_TRACKS = 3
 MAX_TRACKS = 128
@@ -66,7 +66,7 @@ def examine(data: xr.Variable, kz: xr.Variable, names: Sequence[str], source: st
     side_for_matrices = 32 if len(names) < 32 else 12
     unread = _read_patches(data, kz, 64 if is_slc else side_for_matrices)
     first = list(islice(unread, 1))
-    fill = find_fill(chain((patch for patch, _ in first), patches(data, 24 if is_slc else 4, CORNERS)))
+    fill = find_fill(chain((patch for patch, _ in first), read_patches(data, 24 if is_slc else 4, CORNERS)))
     patches_with_data: list[NDArray[np.complex64]] = []
 
     def yield_patches_with_data() -> Iterator[PatchWithKz]:
@@ -108,7 +108,7 @@ def check_track_count(count: int, source: str) -> None:
 def check_wavenumbers(kz: xr.Variable, source: str) -> None:
     """Refuse a kz that is garbled, or the same for all tracks wherever it is sampled."""
     has_equal_tracks = False
-    for patch in patches(kz, 4):
+    for patch in read_patches(kz, 4):
         sizes = np.abs(patch[np.isfinite(patch) & (patch != 0)])
         if sizes.size and (np.mean(sizes > 1e6) > 0.1 or np.mean(sizes < 1e-20) > 0.3):
             raise TomometError(

@@ -15,7 +15,7 @@ from tomomet._readers.stack.layout import crop
 CROSS_POLAR = ("HV", "XX", "VH")
 """The first of these is the default, as the canopy shows best in them. XX is BIOMASS's mean of HV and VH."""
 
-MERGE = "Or merge them with a mosaic section, which tomomet init writes."
+MERGE_ADVICE = "Or merge them with a mosaic section, which tomomet init writes."
 
 Item = TypeVar("Item")
 
@@ -27,7 +27,7 @@ class SeveralStacksError(TomometError):
     """The stacks have these names."""
 
 
-def listed(value: str | Sequence[str] | None) -> list[str]:
+def as_name_list(value: str | Sequence[str] | None) -> list[str]:
     """Return a setting that may be absent, one name or several as a list."""
     return [value] if isinstance(value, str) else list(value or ())
 
@@ -48,7 +48,7 @@ def choose_stack(stacks: Mapping[str, Sequence[Item]], settings: InputSettings) 
         )
         if not matches:
             raise TomometError(message)
-        error = SeveralStacksError(f"{message}\n{MERGE}")
+        error = SeveralStacksError(f"{message}\n{MERGE_ADVICE}")
         error.names = sorted(matches)
         raise error
     return list(stacks[matches[0]])
@@ -66,12 +66,12 @@ def choose_polarizations(offered: Sequence[str], settings: InputSettings) -> lis
         return [default]
     if "XX" in by_upper_name:
         by_upper_name = {"HV": by_upper_name["XX"], "VH": by_upper_name["XX"], **by_upper_name}
-    for name in listed(settings.polarization):
+    for name in as_name_list(settings.polarization):
         if name.strip().upper() not in by_upper_name:
             raise InputError(
                 f"{settings.path}: has no polarisation {name}. Set input.polarization to {' or '.join(offered)}."
             )
-    return list(dict.fromkeys(by_upper_name[name.strip().upper()] for name in listed(settings.polarization)))
+    return list(dict.fromkeys(by_upper_name[name.strip().upper()] for name in as_name_list(settings.polarization)))
 
 
 def choose_tracks(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:

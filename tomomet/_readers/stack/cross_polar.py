@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from tomomet._findings import Code, Finding, add_notes, warn
-from tomomet._lazy import combined
+from tomomet._lazy import lazy_elementwise
 from tomomet._readers.source import name_of_stack
 from tomomet._readers.stack.sampling import DEFAULT_PLACES, read_squares
 
@@ -60,7 +60,7 @@ def align_cross_polar(stack: xr.Dataset, given: xr.Dataset | None = None) -> xr.
 
 def _multiply(slc: xr.Variable, factors: xr.Variable) -> xr.Variable:
     """Return the images times a factor for each polarisation, without reading them."""
-    product = slc * factors if slc.chunks else combined(np.multiply, slc.dims, slc.dtype, slc, factors)
+    product = slc * factors if slc.chunks else lazy_elementwise(np.multiply, slc.dims, slc.dtype, slc, factors)
     product.encoding = dict(slc.encoding)
     return product
 

@@ -17,11 +17,11 @@ from tomomet._geo.positions import (
     describe_bounds,
     is_located,
     lattice_positions,
-    longitude_latitude,
-    only_positions,
+    read_positions,
+    select_positions,
     unwrap,
 )
-from tomomet._lazy import Index, lazy, positions, with_blocks
+from tomomet._lazy import Index, index_array, lazy_variable, with_block_sizes
 from tomomet._maps import PIXELS, Pair
 from tomomet._readers.files.folders import check_unchanged
 from tomomet._readers.files.heights import Heights, open_heights
@@ -38,7 +38,7 @@ def raster_on_samples(stack: xr.Dataset, path: str, window: Pair, role: str) -> 
     Each sample gets the mean at 3 x 3 points of the `window` centred on it, or NaN if under half of them have data.
     A raster without a CRS must have the size of the stack. `role` names the raster in messages.
     """
-    scene = only_positions(stack)
+    scene = select_positions(stack)
     shape = tuple(stack.sizes[axis] for axis in PIXELS)
     with open_heights(path, role) as raster:
         located = bool(raster.crs) and is_located(scene)
@@ -51,8 +51,8 @@ def raster_on_samples(stack: xr.Dataset, path: str, window: Pair, role: str) -> 
                 f"not that of the stack ({shape[0]} x {shape[1]}). Georeference both, or resample it to that size."
             )
         read = partial(_read_means, scene, path, window, role, raster.shape, located)
-    variable = lazy(PIXELS, shape, np.float64, read)
-    return with_blocks(variable, {})
+    variable = lazy_variable(PIXELS, shape, np.float64, read)
+    return with_block_sizes(variable, {})
 
 
 def locate_in_raster(raster: Heights, crs: str, x: NDArray, y: NDArray, role: str) -> NDArray[np.float64]:
@@ -97,7 +97,7 @@ def _read_means(
     with open_heights(path, role) as raster:
         check_unchanged(path, (raster.shape, bool(raster.crs) and is_located(scene)), (shape, located))
         if located:
-            longitude, latitude = longitude_latitude(scene, rows, columns)
+            longitude, latitude = read_positions(scene, rows, columns)
             points = locate_in_raster(raster, WGS84, longitude, latitude, role)
         else:
             points = np.stack(np.meshgrid(columns + 0.5, rows + 0.5), axis=-1)
@@ -109,7 +109,7 @@ def _read_means(
 
 def _window_points(centres: Index, window: int, size: int) -> NDArray[np.intp]:
     """Return three samples (centre, 3) across the window about each centre, on an axis of this size."""
-    return np.clip(positions(centres)[:, None] + window // 3 * np.arange(-1, 2), 0, size - 1)
+    return np.clip(index_array(centres)[:, None] + window // 3 * np.arange(-1, 2), 0, size - 1)
 
 
 def _interpolate(raster: Heights, points: NDArray[np.float64]) -> NDArray[np.float64]:

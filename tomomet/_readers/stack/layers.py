@@ -10,8 +10,8 @@ from tomomet._config.input import InputSettings
 from tomomet._errors import InputError, TomometError
 from tomomet._findings import add_notes
 from tomomet._maps import PIXELS
-from tomomet._paths import is_url, locate
-from tomomet._readers.assembly.coarse_grids import on_grid
+from tomomet._paths import absolute_path, is_url
+from tomomet._readers.assembly.coarse_grids import put_on_image_grid
 from tomomet._readers.files.sources import files_on_disk
 from tomomet._readers.source import add_source_files, source_of, update_source
 from tomomet._readers.stack.layout import data_name
@@ -27,7 +27,7 @@ def add_raster(stack: xr.Dataset, key: str, name: str, settings: InputSettings) 
     axes = settings.axes if isinstance(settings.axes, tuple) else PIXELS
     files = RasterFiles(settings.model_copy(update={"axes": tuple(axis for axis in axes if axis in PIXELS)}))
     name, raster = next(iter(files.find(name, key).members.items()))
-    stack[key], notes = on_grid(raster[0], stack.variables[data_name(stack)], key, files.title(name))
+    stack[key], notes = put_on_image_grid(raster[0], stack.variables[data_name(stack)], key, files.title(name))
     add_notes(stack.attrs, notes)
     update_source(stack, files=tuple(sorted({*source_of(stack).files, *files.used})))
 
@@ -39,7 +39,9 @@ def surface_file(settings: InputSettings) -> str | None:
     stack = Path() if is_url(settings.path) else Path(settings.path)
     # The folders inside a zarr store are its variables.
     is_plain_folder = stack.is_dir() and not any((stack / name).exists() for name in ("zarr.json", ".zgroup"))
-    candidates = (locate(settings.surface, folder) for folder in (stack if is_plain_folder else stack.parent, Path()))
+    candidates = (
+        absolute_path(settings.surface, folder) for folder in (stack if is_plain_folder else stack.parent, Path())
+    )
     return next((path for path in candidates if files_on_disk(path)), None)
 
 
@@ -68,13 +70,13 @@ def with_surface(stack: xr.Dataset, path: str | None, settings: InputSettings) -
 def _describe_grid(path: str) -> tuple[bool, str | None]:
     """Return whether a file is on a map grid, and its vertical datum if it declares one."""
     from tomomet._readers.files.heights import open_heights
-    from tomomet._readers.files.raster_links import NamesOthersError
-    from tomomet._readers.files.sources import TIFF
+    from tomomet._readers.files.raster_links import ForbiddenLinkError
+    from tomomet._readers.files.sources import TIFF_SUFFIXES
 
     try:
         with open_heights(path, SURFACE_ROLE) as raster:
             return bool(raster.crs), raster.vertical_datum
     except TomometError as error:
-        if isinstance(error, NamesOthersError) or path.lower().endswith(TIFF) or not os.path.isfile(path):
+        if isinstance(error, ForbiddenLinkError) or path.lower().endswith(TIFF_SUFFIXES) or not os.path.isfile(path):
             raise
         return False, None  # It may be in a radar processor's own format.

@@ -29,20 +29,20 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._config.input import check_bandwidth, window_text
+from tomomet._config.input import check_bandwidth, normalize_range_window
 from tomomet._errors import InputError, TomometError
 from tomomet._findings import Code, Finding, add_notes, notes_of, warn
 from tomomet._lazy import (
-    arranged,
-    blocks,
-    combined,
     copy_storage,
     is_in_memory,
-    loaded,
-    renamed,
+    lazy_elementwise,
+    load_variable,
+    storage_block_sizes,
     storage_of,
     update_storage,
-    with_blocks,
+    with_axes_and_dtype,
+    with_axis_names,
+    with_block_sizes,
 )
 from tomomet._maps import PIXELS
 from tomomet._readers.files.dates import track_times
@@ -52,7 +52,7 @@ from tomomet._readers.stack.angles import check_angle, in_degrees, stated_unit
 from tomomet._readers.stack.checks import Examination, check_track_count, check_wavenumbers, examine
 from tomomet._units import metres_in
 
-AXES = {"slc": ("track", *PIXELS), "covariance": (*PIXELS, "track_i", "track_j")}
+DATA_AXES = {"slc": ("track", *PIXELS), "covariance": (*PIXELS, "track_i", "track_j")}
 
 LAYERS = ("latitude", "longitude", "mask", "surface")
 ANGLES = ("incidence", "slope")
@@ -126,7 +126,7 @@ def arrange(dataset: xr.Dataset, source: str) -> xr.Dataset:
     if dataset.sizes.get("polarization") == 1:
         dataset = dataset.isel(polarization=0)
     if "polarization" in dataset.coords:
-        names = labels(dataset, "polarization")
+        names = axis_labels(dataset, "polarization")
         attrs["polarization"] = names if "polarization" in dataset.dims else names[0]
     data = _arrange_data(dataset.variables[name], name, source)
     variables = {name: data, "kz": _arrange_kz(dataset.variables["kz"], data, source)}
@@ -153,19 +153,19 @@ def arrange(dataset: xr.Dataset, source: str) -> xr.Dataset:
 
 def _coordinates(dataset: xr.Dataset, data: xr.Variable) -> dict[str, Any]:
     """Return the coordinates of the canonical `data`: the dataset's own where it has them, or else numbers from 0."""
-    coords: dict[str, Any] = {"track": labels(dataset, "track", count_tracks(data))}
+    coords: dict[str, Any] = {"track": axis_labels(dataset, "track", count_tracks(data))}
     times = track_times(dataset, coords["track"])
     if times is not None:
         coords["time"] = ("track", times)
     if "polarization" in data.dims:
-        coords["polarization"] = labels(dataset, "polarization")
+        coords["polarization"] = axis_labels(dataset, "polarization")
     for axis in PIXELS:
         has_coordinate = axis in dataset.dims and axis in dataset.coords and dataset[axis].dtype.kind in "iuf"
         coords[axis] = dataset.variables[axis] if has_coordinate else np.arange(data.sizes[axis])
     return coords
 
 
-def labels(dataset: xr.Dataset, axis: str, count: int | None = None) -> list[str]:
+def axis_labels(dataset: xr.Dataset, axis: str, count: int | None = None) -> list[str]:
     """Return the names along an axis: its coordinate as text, or else numbers from 0."""
     if axis not in dataset.coords:
         return [str(number) for number in range(count or dataset.sizes[axis])]
@@ -201,7 +201,7 @@ def _known_attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, 
             if not 0 < number < np.inf:
                 raise TomometError(f"{source}: its attribute {key} is {attrs[key]!r}. Make it one positive number.")
             attrs[key] = number
-    for key, check in (("range_bandwidth", check_bandwidth), ("range_window", window_text)):
+    for key, check in (("range_bandwidth", check_bandwidth), ("range_window", normalize_range_window)):
         try:
             if key in attrs:
                 attrs[key] = check(attrs[key])
@@ -221,12 +221,12 @@ def _known_attributes(dataset: xr.Dataset, name: str, source: str) -> dict[str, 
 
 def _arrange_data(variable: xr.Variable, name: str, source: str) -> xr.Variable:
     """Return the images or matrices as complex64 with the canonical axes, or refuse their axes or type."""
-    dims = ("polarization", *AXES[name]) if "polarization" in variable.dims else AXES[name]
+    dims = ("polarization", *DATA_AXES[name]) if "polarization" in variable.dims else DATA_AXES[name]
     # A transect lacks one of the pixel axes.
     missing_dims = set(dims) - set(variable.dims)
     if not (set(variable.dims) <= set(dims) and missing_dims < set(PIXELS)):
         raise InputError(
-            f"{source}: {name} has the axes {_format_dims(variable.dims)} but needs {_format_dims(AXES[name])}, "
+            f"{source}: {name} has the axes {_format_dims(variable.dims)} but needs {_format_dims(DATA_AXES[name])}, "
             "in any order. Rename them, or give input.axes."
         )
     if variable.dtype.kind != "c":
@@ -236,17 +236,17 @@ def _arrange_data(variable: xr.Variable, name: str, source: str) -> xr.Variable:
         )
     if variable.sizes.get("track_i") != variable.sizes.get("track_j") or variable.size == 0:
         raise TomometError(f"{source}: {name} is empty or its matrices are not square: {dict(variable.sizes)}.")
-    data = arranged(variable, dims, np.complex64)
-    block_sizes = {dim: sizes[0] for dim, sizes in variable.chunksizes.items()} | blocks(variable)
+    data = with_axes_and_dtype(variable, dims, np.complex64)
+    block_sizes = {dim: sizes[0] for dim, sizes in variable.chunksizes.items()} | storage_block_sizes(variable)
     data.attrs = {}
     copy_storage(variable, data)
-    return with_blocks(data, {axis: int(np.max(block_sizes.get(axis, 1))) for axis in PIXELS})
+    return with_block_sizes(data, {axis: int(np.max(block_sizes.get(axis, 1))) for axis in PIXELS})
 
 
 def _arrange_kz(kz: xr.Variable, data: xr.Variable, source: str) -> xr.Variable:
     """Return kz (track[, azimuth][, range]), or refuse it if it does not fit the data."""
     if "track" not in kz.dims:
-        kz = renamed(kz, ["track" if dim in ("track_i", "track_j") else dim for dim in kz.dims])
+        kz = with_axis_names(kz, ["track" if dim in ("track_i", "track_j") else dim for dim in kz.dims])
     if kz.dims.count("track") != 1 or not set(kz.dims) <= {"track", *PIXELS} or kz.dtype.kind not in "iuf":
         raise TomometError(
             f"{source}: kz is {kz.dtype} with the axes {_format_dims(kz.dims)}. "
@@ -258,7 +258,9 @@ def _arrange_kz(kz: xr.Variable, data: xr.Variable, source: str) -> xr.Variable:
             f"{source}: has {tracks} tracks but kz for {kz.sizes['track']}. Give one kz a track, 0 for the reference."
         )
     _check_same_grid(kz, "kz", data, source)
-    result = arranged(kz, [dim for dim in AXES["slc"] if dim in kz.dims], kz.dtype if kz.dtype == "f4" else np.float64)
+    result = with_axes_and_dtype(
+        kz, [dim for dim in DATA_AXES["slc"] if dim in kz.dims], kz.dtype if kz.dtype == "f4" else np.float64
+    )
     copy_storage(kz, result)
     return result
 
@@ -279,14 +281,14 @@ def _arrange_layer(variable: xr.Variable, name: str, data: xr.Variable, source: 
     else:
         scale = np.degrees(1) if stated_unit(variable) == "radians" else None
     if variable.ndim < 2:
-        variable = loaded(variable).set_dims({axis: data.sizes[axis] for axis in PIXELS})
+        variable = load_variable(variable).set_dims({axis: data.sizes[axis] for axis in PIXELS})
     if name != "mask":
         if scale not in (None, 1):
-            variable = combined(partial(np.multiply, scale), PIXELS, np.float64, variable)
-        return arranged(variable, PIXELS, np.float64)
+            variable = lazy_elementwise(partial(np.multiply, scale), PIXELS, np.float64, variable)
+        return with_axes_and_dtype(variable, PIXELS, np.float64)
     if variable.dtype == bool:
-        return arranged(variable, PIXELS, bool)
-    mask = combined(_is_set, PIXELS, bool, variable)
+        return with_axes_and_dtype(variable, PIXELS, bool)
+    mask = lazy_elementwise(_is_set, PIXELS, bool, variable)
     return mask.load() if is_in_memory(variable) else mask
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from tomomet._config.text import read_text
 from tomomet._errors import TomometError
-from tomomet._paths import is_shape, locate
+from tomomet._paths import absolute_path, is_geometry_text
 from tomomet._readers.files.sources import (
     JSON_SUFFIXES,
     MAX_MARKUP_BYTES,
@@ -45,13 +45,13 @@ Area = str | Sequence[float]
 
 def parse_area(text: str) -> Area:
     """Return the area that ``--area`` gives: four numbers, a shape as text, or else the path of a file."""
-    if is_shape(text):
+    if is_geometry_text(text):
         return text
     words = text.strip("[]() ").replace(",", " ").replace("\N{MINUS SIGN}", "-").split()
     try:
         limits = tuple(float(word) for word in words)
     except ValueError:
-        return locate(text)
+        return absolute_path(text)
     if len(limits) != 4:
         raise TomometError(
             f"--area {text}: needs a vector file, or four numbers with points for decimals: west,south,east,north."
@@ -62,7 +62,7 @@ def parse_area(text: str) -> Area:
 def describe_area(area: Area) -> str:
     """Return the area as messages name it."""
     if isinstance(area, str):
-        return f"{area[:40]}..." if is_shape(area) else area
+        return f"{area[:40]}..." if is_geometry_text(area) else area
     return f"[{', '.join(f'{limit:.10g}' for limit in area)}]"
 
 
@@ -130,7 +130,7 @@ def likely_mistakes(area: Area, near: Sequence[float] | None = None) -> list[Mis
 def _read_polygons(area: str, near: Sequence[float] | None) -> Shapes:
     """Return the polygons of a shape or a file, in degrees. Of a large file, only those `near` some bounds are read."""
     title = describe_area(area)
-    if not is_shape(area):
+    if not is_geometry_text(area):
         sources = find_sources(area, AREA_KINDS)
     elif _is_json(area):
         path = scratch_folder() / "area.geojson"

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._lazy import Window, blocks, storage_of, try_load
+from tomomet._lazy import Window, storage_block_sizes, storage_of, try_load
 from tomomet._maps import PIXELS
 
 SquarePlaces = Sequence[tuple[float, float]]
@@ -37,7 +37,7 @@ def read_squares(
             yield window, values
 
 
-def patches(variable: xr.Variable, size: int, places: SquarePlaces | None = None) -> Iterator[NDArray[Any]]:
+def read_patches(variable: xr.Variable, size: int, places: SquarePlaces | None = None) -> Iterator[NDArray[Any]]:
     """Yield the values of the squares that `read_squares` reads in the first polarisation."""
     return (values for _, values in read_squares(variable, size, places))
 
@@ -61,7 +61,7 @@ def even_places(variable: xr.Variable, count: int) -> NDArray[np.float64]:
     if held is None:
         return places
     origin = storage_of(variable).origin
-    block = blocks(variable)
+    block = storage_block_sizes(variable)
     rows, columns = (
         (origin.get(axis, 0) + shares * variable.sizes[axis]).astype(int) // block[axis]
         for axis, shares in zip(PIXELS, places.T, strict=True)
@@ -73,7 +73,7 @@ def even_places(variable: xr.Variable, count: int) -> NDArray[np.float64]:
 def is_zero(layer: xr.Variable) -> bool:
     """Return whether a kz or a phase is 0 wherever it is sampled, as the reference track's is."""
     has_values = False
-    for patch in patches(layer, 4):
+    for patch in read_patches(layer, 4):
         if np.nan_to_num(patch).any():
             return False
         has_values |= bool(np.isfinite(patch).any())

@@ -6,16 +6,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._config.input import Baselines, InputSettings
+from tomomet._config.input import BaselineGeometry, InputSettings
 from tomomet._errors import InputError
 from tomomet._estimators.geometry import height_of_ambiguity, vertical_resolution
 from tomomet._findings import Code, Finding, add_notes
 from tomomet._readers.files.dates import as_times
 from tomomet._readers.stack.angles import look_like_radians
 from tomomet._readers.stack.layout import count_tracks, data_name
-from tomomet._readers.stack.sampling import patches
+from tomomet._readers.stack.sampling import read_patches
 
-HOW_TO_STATE = "one number a track, or {baselines: [...], wavelength: ..., slant_range: ..., incidence: ...}"
+KZ_FORMS = "one number a track, or {baselines: [...], wavelength: ..., slant_range: ..., incidence: ...}"
 MIN_HEIGHT_OF_AMBIGUITY = 10
 """This is in metres. Campaigns over forest have heights of ambiguity from about 30 m."""
 MAX_VERTICAL_RESOLUTION = 500
@@ -24,9 +24,11 @@ MAX_WAVELENGTH = 15
 """This is in metres, at the low end of VHF."""
 
 
-def is_stated(settings: InputSettings) -> bool:
+def is_kz_stated(settings: InputSettings) -> bool:
     """Return whether ``input.kz`` gives numbers or baselines, and does not name files or a variable."""
-    return isinstance(settings.kz, Baselines) or (isinstance(settings.kz, tuple) and isinstance(settings.kz[0], float))
+    return isinstance(settings.kz, BaselineGeometry) or (
+        isinstance(settings.kz, tuple) and isinstance(settings.kz[0], float)
+    )
 
 
 def with_stated(dataset: xr.Dataset, settings: InputSettings) -> xr.Dataset:
@@ -35,9 +37,9 @@ def with_stated(dataset: xr.Dataset, settings: InputSettings) -> xr.Dataset:
     settings, notes = _convert_typed_radians(settings)
     variables: dict[str, Any] = {}
     attrs = dict(dataset.attrs)
-    if is_stated(settings):
+    if is_kz_stated(settings):
         variables["kz"] = _stated_kz(settings, data)
-    if isinstance(settings.kz, Baselines):
+    if isinstance(settings.kz, BaselineGeometry):
         attrs.pop("kz_follows_slope", None)
         if "incidence" not in dataset.variables:
             variables["incidence"] = _stated_incidence(settings.kz.incidence, settings.kz.slant_range, data)
@@ -63,13 +65,13 @@ def _stated_kz(settings: InputSettings, data: xr.Variable) -> xr.Variable:
     """Return kz (track[, range]) in rad/m for all tracks and range samples of `data`, before any are chosen."""
     kz = settings.kz
     tracks = count_tracks(data)
-    values = np.asarray(kz.baselines if isinstance(kz, Baselines) else kz, float)
+    values = np.asarray(kz.baselines if isinstance(kz, BaselineGeometry) else kz, float)
     if tracks is not None and len(values) != tracks:
         raise InputError(
             f"{settings.path}: has {tracks} tracks but input.kz has {len(values)} values. "
             "Give one for every track in the files, with 0 for the reference."
         )
-    if not isinstance(kz, Baselines):
+    if not isinstance(kz, BaselineGeometry):
         return xr.Variable("track", values)
     slant_range, incidence = _geometry_across_swath(kz.slant_range, kz.incidence, data.sizes.get("range", 1))
     scale = (2 if kz.bistatic else 4) * np.pi / (kz.wavelength * slant_range * np.sin(incidence))
@@ -79,7 +81,7 @@ def _stated_kz(settings: InputSettings, data: xr.Variable) -> xr.Variable:
     return xr.Variable(("track", "range"), np.outer(values, scale))
 
 
-def _check_units(geometry: Baselines, kz: NDArray[np.float64], source: str) -> None:
+def _check_units(geometry: BaselineGeometry, kz: NDArray[np.float64], source: str) -> None:
     """Refuse lengths that cannot be in metres. A radar on a tower has a short range too, but short baselines."""
     span = np.ptp(geometry.baselines)
     nearest = np.min(geometry.slant_range)
@@ -97,7 +99,7 @@ def _check_units(geometry: Baselines, kz: NDArray[np.float64], source: str) -> N
 
 def check_scale(kz: xr.Variable) -> list[Finding]:
     """Return a note if kz cannot be that of a stack over forest, whichever of its factors is in a wrong unit."""
-    for patch in patches(kz, 4):
+    for patch in read_patches(kz, 4):
         columns = patch.reshape(len(patch), -1).T
         columns = columns[np.isfinite(columns).all(axis=1) & (np.ptp(columns, axis=1) > 0)]
         if columns.size:
@@ -141,7 +143,7 @@ def _convert_typed_radians(settings: InputSettings) -> tuple[InputSettings, list
     """Return the settings with any angles that were typed in radians as degrees, and a note that says so."""
     changes: dict[str, Any] = {}
     kz = settings.kz
-    if isinstance(kz, Baselines) and look_like_radians(kz.incidence):
+    if isinstance(kz, BaselineGeometry) and look_like_radians(kz.incidence):
         changes["kz"] = kz.model_copy(update={"incidence": _to_degrees(kz.incidence)})
     if isinstance(settings.incidence, float | tuple) and look_like_radians(settings.incidence):
         changes["incidence"] = _to_degrees(settings.incidence)

@@ -20,9 +20,9 @@ from tomomet._errors import FileError, TomometError, UnreadableError, reading
 from tomomet._findings import Code, Finding
 from tomomet._geo.interpolation import Nodes
 from tomomet._geo.positions import scene_bounds, unwrap
-from tomomet._lazy import load, renamed
+from tomomet._lazy import load, with_axis_names
 from tomomet._maps import PIXELS
-from tomomet._paths import locate
+from tomomet._paths import absolute_path
 from tomomet._readers.files.folders import File
 from tomomet._readers.formats.biomass.pixels import LookUpTables
 from tomomet._readers.stack.outline import read_outline
@@ -39,7 +39,7 @@ STRIP_SPAN_TAGS = (273, 279)
 """These hold the same for a TIFF in strips, which count as tiles of the image's width."""
 ORIGINAL_SPAN_TAGS = (65000, 65001)
 """These private tags of a cut hold the same for the original."""
-ORIGINAL_SIZE = 65002
+ORIGINAL_SIZE_TAG = 65002
 """This private tag of a cut holds the size of the original, in bytes."""
 POINTER_TAGS = (288, 289, 330, 513, 514, 34665, 34853)
 """These tags point to other parts of the file, which a cut does not have."""
@@ -59,7 +59,7 @@ NEAR_NODE_DEGREES = 0.0015
 """This is 170 m of latitude. The nodes of the tables are 90 m apart, so even the smallest plot is this near one."""
 WINDOW_MARGIN = (96, 14)
 """This many lines and samples are fetched around an area for the windows at its edge: about 650 m each way."""
-LEAST = (1050, 160)
+MIN_FETCHED_SHAPE = (1050, 160)
 """At least this many lines and samples are fetched, 7 km.
 
 However small its area, a run measures the temporal decorrelation on 32 windows.
@@ -74,7 +74,7 @@ ReadBytes = Callable[[int, int], bytes]
 # The file format.
 
 
-class NoTiff(Exception):
+class InvalidTiffError(Exception):
     """Some bytes are not a sound TIFF. The message says why, to follow a colon."""
 
 
@@ -86,7 +86,7 @@ class TiffTag(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Directory:
+class TiffDirectory:
     """The tags of a TIFF's first image."""
 
     byte_order: str
@@ -121,7 +121,7 @@ class Directory:
 
     def spans(self, *, original: bool = False) -> NDArray[np.int64]:
         """Return where each tile starts and stops, as (plane, row, column, 2), here or in the file it was cut from."""
-        is_cut = ORIGINAL_SIZE in self.tags
+        is_cut = ORIGINAL_SIZE_TAG in self.tags
         starts, lengths = map(self.numbers, ORIGINAL_SPAN_TAGS if original and is_cut else self.span_tags)
         tile_counts = [_divide_up(size, side) for size, side in zip(self.shape, self.tile_shape, strict=True)]
         return np.stack([starts, starts + lengths], axis=-1).reshape(-1, *tile_counts, 2)
@@ -141,19 +141,19 @@ class Directory:
         return tiles
 
 
-def directory_of(file: File) -> Directory:
+def read_file_directory(file: File) -> TiffDirectory:
     """Return the directory of a TIFF or a cut on disk. One that is damaged or ends too soon is refused."""
     with file.open() as stream:
         try:
-            directory = read_directory(reader_of(stream))
+            directory = read_directory(make_byte_reader(stream))
             if directory.spans().max(initial=0) > file.unpacked_size():
-                raise NoTiff("its last tiles are missing")
-        except (NoTiff, UnreadableError) as error:
+                raise InvalidTiffError("its last tiles are missing")
+        except (InvalidTiffError, UnreadableError) as error:
             raise FileError(file, f"is truncated or damaged: {error}", "Run tomomet fetch again.") from error
     return directory
 
 
-def read_directory(read: ReadBytes) -> Directory:
+def read_directory(read: ReadBytes) -> TiffDirectory:
     """Return the directory of a TIFF or a BigTIFF, on disk or on a server, without reading its tiles."""
     try:
         directory = _parse_directory(read)
@@ -161,11 +161,11 @@ def read_directory(read: ReadBytes) -> Directory:
     except TomometError:  # It is a ValueError too.
         raise
     except (KeyError, IndexError, OverflowError, ValueError, ZeroDivisionError, struct.error) as error:
-        raise NoTiff("it has no sound TIFF directory") from error
+        raise InvalidTiffError("it has no sound TIFF directory") from error
     return directory
 
 
-def reader_of(stream: IO[bytes]) -> ReadBytes:
+def make_byte_reader(stream: IO[bytes]) -> ReadBytes:
     """Return a function that reads ranges of bytes from an open file."""
 
     def read(start: int, stop: int) -> bytes:
@@ -177,7 +177,7 @@ def reader_of(stream: IO[bytes]) -> ReadBytes:
 
 
 def write_cut(
-    out: IO[bytes], directory: Directory, size: int, tiles: Iterable[tuple[int, bytes]], no_data: float
+    out: IO[bytes], directory: TiffDirectory, size: int, tiles: Iterable[tuple[int, bytes]], no_data: float
 ) -> None:
     """Write a BigTIFF of `tiles`, each with its number, out of an original of `size` bytes."""
     order = directory.byte_order
@@ -193,7 +193,7 @@ def write_cut(
     numbers_by_code = {
         **dict(zip(directory.span_tags, (starts, lengths), strict=True)),
         **dict(zip(ORIGINAL_SPAN_TAGS, (original_starts, original_stops - original_starts), strict=True)),
-        ORIGINAL_SIZE: np.array([size]),
+        ORIGINAL_SIZE_TAG: np.array([size]),
     }
     tags = {
         code: TiffTag(UINT64_TYPE, values.astype(f"{order}u8").tobytes()) for code, values in numbers_by_code.items()
@@ -207,7 +207,7 @@ def write_cut(
     out.write(struct.pack(f"{order}HHHQ", BIGTIFF_VERSION, BIGTIFF_OFFSET_BYTES, 0, directory_offset))
 
 
-def _parse_directory(read: ReadBytes) -> Directory:
+def _parse_directory(read: ReadBytes) -> TiffDirectory:
     """Return the first directory of a TIFF. Bytes that are none raise whatever their decoding runs into."""
     header = read(0, BIGTIFF_HEADER_BYTES)
     order = {b"II": "<", b"MM": ">"}[header[:2]]
@@ -237,7 +237,7 @@ def _parse_directory(read: ReadBytes) -> Directory:
         if len(content) != size:
             raise ValueError("a tag is cut short")
         tags[code] = TiffTag(value_type, bytes(content))
-    return Directory(order, tags)
+    return TiffDirectory(order, tags)
 
 
 def _write_directory(out: IO[bytes], tags: dict[int, TiffTag], order: str) -> int:
@@ -295,7 +295,7 @@ def find_fetched_part(
     cuts: Sequence[File], tables: LookUpTables, tile_shape: tuple[int, int], settings: InputSettings
 ) -> FetchedPart:
     """Return how much of what the settings ask for is in the images, of which `cuts` hold only some tiles."""
-    directories = [directory_of(file) for file in cuts]
+    directories = [read_file_directory(file) for file in cuts]
     height, width = directories[0].shape
     held_tiles = _is_held(directories, np.arange(0, height, tile_shape[0]), np.arange(0, width, tile_shape[1]))
 
@@ -316,13 +316,13 @@ def _samples_around(node_range: slice, nodes: Nodes, axis: int) -> slice:
         int(nodes.first + nodes.step * node) for node in (node_range.start, node_range.stop, nodes.size)
     )
     margin = WINDOW_MARGIN[axis]
-    min_length = LEAST[axis]
+    min_length = MIN_FETCHED_SHAPE[axis]
     # The shortest window is centred on the nodes, and then moved to lie in the image.
     shortest_start = max(0, min((start + stop - min_length) // 2, image_end - min_length))
     return slice(max(0, min(start - margin, shortest_start)), max(stop + margin, shortest_start + min_length))
 
 
-def _is_held(directories: list[Directory], lines: NDArray[np.intp], samples: NDArray[np.intp]) -> NDArray[np.bool_]:
+def _is_held(directories: list[TiffDirectory], lines: NDArray[np.intp], samples: NDArray[np.intp]) -> NDArray[np.bool_]:
     """Return whether every cut has the sample, for each of these lines and samples (line, sample)."""
     is_held = np.ones((len(lines), len(samples)), bool)
     for directory in directories:
@@ -343,8 +343,8 @@ def _nodes_in_area(tables: LookUpTables, settings: InputSettings) -> NDArray[np.
     """Return which nodes (row, column) lie in the study area, or near it if it holds none. Without an area, all do."""
     if settings.area is None:
         return np.ones([nodes.size for nodes in tables.grid], bool)
-    scene = xr.Dataset({name: renamed(tables[name], PIXELS) for name in ("latitude", "longitude")})
-    area = locate(settings.area) if isinstance(settings.area, str) else settings.area
+    scene = xr.Dataset({name: with_axis_names(tables[name], PIXELS) for name in ("latitude", "longitude")})
+    area = absolute_path(settings.area) if isinstance(settings.area, str) else settings.area
     outline = read_outline(area, scene_bounds(scene))
     is_inside = _nodes_near(outline, tables, 0)
     return is_inside if is_inside.any() else _nodes_near(outline, tables, NEAR_NODE_DEGREES)

@@ -19,13 +19,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tomomet._errors import FileError, explain_unreadable, reading
-from tomomet._estimators.polar import Places, Polar, Tables, to_complex
-from tomomet._geo.interpolation import AxisCells, Nodes, Window, interpolated
-from tomomet._lazy import Index, lazy, load, positions, take
+from tomomet._estimators.polar import CorrectionTables, NodePositions, Polar, to_complex
+from tomomet._geo.interpolation import AxisCells, Nodes, TableWindow, interpolate_lazily
+from tomomet._lazy import Index, index_array, lazy_variable, load, take
 from tomomet._readers.files.arrays import hdf5_attributes, hdf5_datasets, open_hdf5
-from tomomet._readers.files.folders import File, check_unchanged, stamp
+from tomomet._readers.files.folders import File, check_unchanged, file_stamp
 from tomomet._readers.files.rasters import open_dataset, read_bands, reading_raster
-from tomomet._readers.formats.biomass.products import Product
+from tomomet._readers.formats.biomass.products import L1cProduct
 
 KZ_TABLE = "waveNumbers"
 FLATTENING_TABLE = "flatteningPhaseScreen"
@@ -67,7 +67,7 @@ _lock = threading.RLock()
 class LookUpTables:
     """One product's lazy tables by name, with NaN for fill and radians for phases, and where their nodes lie."""
 
-    def __init__(self, product: Product) -> None:
+    def __init__(self, product: L1cProduct) -> None:
         self.file = product.files["lut"]
         annotation = product.annotation
         with _open_table_file(self.file) as lut:
@@ -98,7 +98,7 @@ class LookUpTables:
             Nodes((source.first - target.first) / target.step, source.step / target.step, source.size)
             for source, target in zip(self.grid, grid, strict=True)
         )
-        return interpolated(self[name], (rows, columns), (grid[0].size, grid[1].size))
+        return interpolate_lazily(self[name], (rows, columns), (grid[0].size, grid[1].size))
 
     def has_values(self, name: str) -> bool:
         """Return whether a table is there and holds anything but fill."""
@@ -141,10 +141,10 @@ class LookUpTables:
         with reading(self.file):
             dtype = dataset.dtype
         read = partial(_read_table_window, self.file, dataset.name, is_in_degrees, dataset.shape)
-        return lazy(("row", "column"), dataset.shape, dtype, read)
+        return lazy_variable(("row", "column"), dataset.shape, dtype, read)
 
 
-def read_through(file: File) -> None:
+def verify_tables(file: File) -> None:
     """Inflate every table, which fails if any byte of it has changed."""
     with _open_table_file(file) as lut, reading(file):
         for table in hdf5_datasets(lut).values():
@@ -153,7 +153,7 @@ def read_through(file: File) -> None:
                     table[chunk]
 
 
-def forget_tables() -> None:
+def clear_table_cache() -> None:
     """Free the memory of the tables that have been read."""
     _cached_rows.cache_clear()
 
@@ -176,7 +176,7 @@ def _read_table_window(
     file: File, name: str, is_in_degrees: bool, shape: tuple[int, int], rows: Index, columns: Index
 ) -> NDArray[Any]:
     """Return a window of a table through its cache, with degrees turned to radians."""
-    remaining_rows = positions(rows)
+    remaining_rows = index_array(rows)
     parts = []
     while remaining_rows.size:
         first_row, block = _rows_around(file, name, shape, int(remaining_rows[0]))
@@ -190,7 +190,7 @@ def _read_table_window(
 def _rows_around(file: File, name: str, shape: tuple[int, int], row: int) -> tuple[int, NDArray[Any]]:
     """Return the first row and the values of a block that holds this row, which is read unless it is the cached one."""
     with _lock:
-        cached = _cached_rows(file, name, stamp(file.path))
+        cached = _cached_rows(file, name, file_stamp(file.path))
         if not cached.first_row <= row < cached.first_row + len(cached.values):
             row_count = max(1, MAX_CACHED_VALUES // shape[1])
             # Some rows before the window stay, for threads that lag behind this one.
@@ -216,7 +216,7 @@ def _load_rows(file: File, name: str, shape: tuple[int, int], rows: slice) -> ND
 def _open_table_file(file: File) -> Iterator[h5py.File]:
     """Yield a product's file of tables, from disk or from its zip, to one thread at a time."""
     with _lock, explain_unreadable(file, "cannot be read", "Download it again."):
-        seekable = _temporary_copy(file, stamp(file.path)).file if file.member else file.path
+        seekable = _temporary_copy(file, file_stamp(file.path)).file if file.member else file.path
         with open_hdf5(seekable) as lut:
             yield lut
 
@@ -264,7 +264,7 @@ class SampleReader:
 
     def __call__(self, channels: Index, tracks: Index, rows: Index, columns: Index) -> NDArray[np.complex64]:
         """Return a window of the samples (polarization, track, azimuth, range)."""
-        samples = np.empty([len(positions(index)) for index in (channels, tracks, rows, columns)], np.complex64)
+        samples = np.empty([len(index_array(index)) for index in (channels, tracks, rows, columns)], np.complex64)
         stored = np.empty((2, len(samples), 1, *samples.shape[2:]), np.float32)
         for index, decoding in enumerate(self._select(tracks)):
             _read_amplitudes_and_phases([decoding], channels, rows, columns, stored)
@@ -272,7 +272,7 @@ class SampleReader:
         return samples
 
     def _select(self, tracks: Index) -> list[PassDecoding]:
-        return [self.passes[track] for track in positions(tracks)]
+        return [self.passes[track] for track in index_array(tracks)]
 
 
 class PolarSampleReader(SampleReader):
@@ -282,7 +282,7 @@ class PolarSampleReader(SampleReader):
         """Write the amplitudes and the phases into `out` (2, polarization, track, azimuth, range)."""
         _read_amplitudes_and_phases(self._select(tracks), channels, rows, columns, out)
 
-    def tables(self, tracks: Index, rows: slice, columns: slice) -> Tables:
+    def tables(self, tracks: Index, rows: slice, columns: slice) -> CorrectionTables:
         """Return the corrections around a window. Their shapes depend on its size alone."""
         return _read_corrections(self._select(tracks), rows, columns)
 
@@ -299,13 +299,13 @@ def _read_amplitudes_and_phases(
     """Write the amplitudes and the phases into `out` (2, polarization, track, azimuth, range)."""
     for index, decoding in enumerate(passes):
         amplitudes, phases = out[:, :, index]
-        bands = [decoding.bands[channel] for channel in positions(channels)]
+        bands = [decoding.bands[channel] for channel in index_array(channels)]
         _read_image(decoding.amplitude, bands, rows, columns, amplitudes)
         _read_image(decoding.phase, bands, rows, columns, phases)
         if decoding.ends_at_last_node:
             line_nodes, sample_nodes = decoding.grid
-            amplitudes[:, positions(rows) > line_nodes.last + LAST_NODE_TOLERANCE] = np.nan
-            amplitudes[:, :, positions(columns) > sample_nodes.last + LAST_NODE_TOLERANCE] = np.nan
+            amplitudes[:, index_array(rows) > line_nodes.last + LAST_NODE_TOLERANCE] = np.nan
+            amplitudes[:, :, index_array(columns) > sample_nodes.last + LAST_NODE_TOLERANCE] = np.nan
 
 
 def _read_image(file: File, bands: list[int], rows: Index, columns: Index, out: NDArray[np.float32]) -> None:
@@ -320,19 +320,19 @@ def _read_image(file: File, bands: list[int], rows: Index, columns: Index, out: 
                 plane[...] = read_bands(dataset, [band], rows, columns)[0]
 
 
-def _read_corrections(passes: list[PassDecoding], rows: Index, columns: Index) -> Tables:
+def _read_corrections(passes: list[PassDecoding], rows: Index, columns: Index) -> CorrectionTables:
     """Return the nodes of the passes' tables around a window, padded so that unbroken windows of one size agree."""
     row_nodes, column_nodes = passes[0].grid
-    window = Window(passes[0].grid, rows, columns)
+    window = TableWindow(passes[0].grid, rows, columns)
     shape = (_padded_node_count(window.rows, row_nodes), _padded_node_count(window.columns, column_nodes))
     power_factor = _read_padded([passes[0].power_factor], window, shape)
-    return Tables(
+    return CorrectionTables(
         no_data=np.array([decoding.no_data for decoding in passes], np.float32),
         flattening=_read_padded([decoding.flattening_screen for decoding in passes], window, shape),
         ground=_read_padded([decoding.skp_screen for decoding in passes], window, shape),
         radiometry=None if power_factor is None else power_factor[0],
-        rows=Places(window.rows.before.astype(np.int32), window.rows.fraction.astype(np.float32)),
-        columns=Places(window.columns.before.astype(np.int32), window.columns.fraction.astype(np.float32)),
+        rows=NodePositions(window.rows.before.astype(np.int32), window.rows.fraction.astype(np.float32)),
+        columns=NodePositions(window.columns.before.astype(np.int32), window.columns.fraction.astype(np.float32)),
     )
 
 
@@ -342,7 +342,7 @@ def _padded_node_count(cells: AxisCells, nodes: Nodes) -> int:
 
 
 def _read_padded(
-    tables: list[xr.Variable | None], window: Window, shape: tuple[int, int]
+    tables: list[xr.Variable | None], window: TableWindow, shape: tuple[int, int]
 ) -> NDArray[np.float32] | None:
     """Return the window's nodes as (table, *shape), with zeros for padding and for a None, or None if all are."""
     if all(table is None for table in tables):

@@ -20,7 +20,7 @@ import shapely
 from numpy.typing import ArrayLike
 
 from tomomet._errors import FileError, TomometError, UnreadableError
-from tomomet._readers.files.folders import File, find_files, read_xml, stamp, zip_members
+from tomomet._readers.files.folders import File, file_stamp, find_files, read_xml, zip_members
 
 # These are the fields of a product's name, with their values in the example above.
 SWATH = slice(4, 6)  # S1
@@ -34,23 +34,23 @@ TRACK_AND_FRAME = slice(61, 70)  # T004_F001
 PROCESSING_BASELINE = slice(71, 73)  # 02: a version of the product, not a distance.
 CREATION_STAMP = slice(74, 80)  # DSQJAP
 NAME_LENGTH = 80
-STEM = 70
+STEM_LENGTH = 70
 """A product's files start with this many characters of its name."""
 
-ANY_PRODUCT = re.compile(r"bio_s[123]_[a-z]{3}__1[sm]_\d{8}t\d{6}_", re.IGNORECASE)
+LEVEL1_NAME = re.compile(r"bio_s[123]_[a-z]{3}__1[sm]_\d{8}t\d{6}_", re.IGNORECASE)
 """The name of any level-1 product starts like this, and so do those of its files."""
 STACK_ID = re.compile(r"BIO_S[123]_STA__ID_[A-Z0-9_]{1,100}")
 STACK_ID_WITH_DIRECTION = re.compile(r"\w+_(?P<direction>[AD])_\d\d_\w{6}")
 STACK_ID_STOP_TIME = slice(31, 46)
 """A stack's identifier has its first pass at `START_TIME`, as a product's name does, and its last pass here."""
 
-ROLES = {"_i_abs.tiff": "amplitude", "_i_phase.tiff": "phase", "_annot.xml": "annotation", "_lut.nc": "lut"}
+ROLE_BY_SUFFIX = {"_i_abs.tiff": "amplitude", "_i_phase.tiff": "phase", "_annot.xml": "annotation", "_lut.nc": "lut"}
 """This gives the role of each file that a product needs, by what follows the stem in its name."""
-CUTS = {"_i_abs_cut.tiff": "amplitude", "_i_phase_cut.tiff": "phase"}
+ROLE_BY_CUT_SUFFIX = {"_i_abs_cut.tiff": "amplitude", "_i_phase_cut.tiff": "phase"}
 """This does the same for images of which ``tomomet fetch`` took only some tiles."""
 HEADER_SUFFIX = re.compile(r"_\w\w_\w{6}\.xml")
 """The main header has the product's whole name, so this follows the stem."""
-UNFINISHED = ".unfinished"
+UNFINISHED_MARKER = ".unfinished"
 """``tomomet fetch`` keeps a file that ends in this, named after a product, until the stack has all its passes."""
 
 MAX_FOLDER_DEPTH = 4
@@ -58,10 +58,10 @@ MAX_CACHED_HEADERS = 8192
 """Headers are cached, because opening each of many stacks in one folder looks at the products of them all."""
 
 FilesByRole = dict[str, File]
-"""A product's files, under the roles of `ROLES` and "header"."""
+"""A product's files, under the roles of `ROLE_BY_SUFFIX` and "header"."""
 
 
-class Annotation(NamedTuple):
+class L1cAnnotation(NamedTuple):
     """What the annotation of one product says."""
 
     polarizations: tuple[str, ...]
@@ -107,12 +107,12 @@ class Annotation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Product:
+class L1cProduct:
     """One pass whose annotation could be read. Other files may still be missing."""
 
     name: str
     files: FilesByRole
-    annotation: Annotation
+    annotation: L1cAnnotation
     stack_id: str | None
 
     @property
@@ -136,10 +136,10 @@ class BrokenProduct(NamedTuple):
     stack_id: str | None
 
 
-AnyProduct = Product | BrokenProduct
+AnyProduct = L1cProduct | BrokenProduct
 
 
-class Listed(NamedTuple):
+class StackListing(NamedTuple):
     """What the names and annotations of a stack's products say about it."""
 
     name: str
@@ -164,12 +164,12 @@ class Listed(NamedTuple):
 # Names and annotations.
 
 
-def start_time(name: str) -> datetime | None:
+def start_time_in_name(name: str) -> datetime | None:
     """Return the start time in a product's name, or None if it is garbled."""
     return _parse_time(name[START_TIME])
 
 
-def identify(names: list[str]) -> tuple[str, tuple[str, str]]:
+def identify_stack(names: list[str]) -> tuple[str, tuple[str, str]]:
     """Return the acquisition and the processing of a stack, as its listing has them, from its products' names."""
     first = min(names)
     acquisition = _acquisition_of(first)
@@ -181,12 +181,12 @@ def identify(names: list[str]) -> tuple[str, tuple[str, str]]:
 
 def is_cut(file: File) -> bool:
     """Return whether the file is an image of which only some tiles were fetched."""
-    return str(file).lower().endswith(tuple(CUTS))
+    return str(file).lower().endswith(tuple(ROLE_BY_CUT_SUFFIX))
 
 
-def read_annotation(file: File) -> Annotation:
+def read_annotation(file: File) -> L1cAnnotation:
     """Return what a product's coregistered annotation says. It is read again only if the file has changed."""
-    return _parse_annotation(file, stamp(file.path))
+    return _parse_annotation(file, file_stamp(file.path))
 
 
 def _acquisition_of(name: str) -> str:
@@ -206,7 +206,7 @@ def _parse_stack_id(header: File, _stamp: object) -> str | None:
 
 
 @lru_cache(maxsize=MAX_CACHED_HEADERS)
-def _parse_annotation(file: File, _stamp: object) -> Annotation:
+def _parse_annotation(file: File, _stamp: object) -> L1cAnnotation:
     root = read_xml(file, "Download it again.")
     if root.find("staCoregistrationParameters") is None:
         raise FileError(file, "has no stack fields", "Use the file of that name from annotation_coregistered.")
@@ -227,7 +227,7 @@ def _parse_annotation(file: File, _stamp: object) -> Annotation:
     thresholds = root.iterfind("staQuality//skpCalibrationPhaseScreenQualityThreshold")
     direction = text("acquisitionInformation/orbitPass", "").lower()
     try:
-        return Annotation(
+        return L1cAnnotation(
             polarizations=tuple((channel.text or "").strip().replace("/", "") for channel in channels),
             shape=(int(text("sarImage/numberOfLines")), int(text("sarImage/numberOfSamples"))),
             line_interval=float(text("sarImage/azimuthTimeInterval")),
@@ -278,7 +278,7 @@ def find_product_files(path: Path) -> Iterator[File]:
             except UnreadableError:
                 if file_path.with_suffix("").is_dir():  # It has been unpacked, so it is not needed.
                     continue
-        yield from (file for file in files if ANY_PRODUCT.match(PurePath(str(file)).name))
+        yield from (file for file in files if LEVEL1_NAME.match(PurePath(str(file)).name))
 
 
 def find_products(path: Path) -> list[AnyProduct]:
@@ -296,7 +296,7 @@ def find_products(path: Path) -> list[AnyProduct]:
             other_types.add(name[PRODUCT_TYPE].upper())
         elif "annotation_primary" not in folder.parts[-2:] and (role := _role_of(name)):
             root = folder.parent if folder.name in ("measurement", "annotation_coregistered") else folder
-            files = files_by_place.setdefault((name[:STEM].upper(), root), {})
+            files = files_by_place.setdefault((name[:STEM_LENGTH].upper(), root), {})
             if role not in files or not is_cut(file):  # A whole image comes before its cut.
                 files[role] = file
     if not files_by_place and not broken:
@@ -310,10 +310,10 @@ def find_products(path: Path) -> list[AnyProduct]:
 
 def _download_problem(file: File) -> str | None:
     """Return the message for a file that marks an unfinished fetch or is a broken zip, or None for any other."""
-    if file.path.endswith(UNFINISHED):
+    if file.path.endswith(UNFINISHED_MARKER):
         return (
             f"{PurePath(file.path).parent}: its download is unfinished. Run the same tomomet fetch again. "
-            f"To make do with the passes that are there, delete its *{UNFINISHED} file."
+            f"To make do with the passes that are there, delete its *{UNFINISHED_MARKER} file."
         )
     if file.path.lower().endswith(".zip") and not file.member:
         return f"{file}: is truncated or not a zip. Download it again."
@@ -322,8 +322,8 @@ def _download_problem(file: File) -> str | None:
 
 def _role_of(file_name: str) -> str | None:
     """Return the role of a product's file by its lower-case name, or None if it is not needed."""
-    suffix = file_name[STEM:]
-    return "header" if HEADER_SUFFIX.fullmatch(suffix) else (ROLES | CUTS).get(suffix)
+    suffix = file_name[STEM_LENGTH:]
+    return "header" if HEADER_SUFFIX.fullmatch(suffix) else (ROLE_BY_SUFFIX | ROLE_BY_CUT_SUFFIX).get(suffix)
 
 
 def _stack_id_of_folder(folder: PurePath) -> str | None:
@@ -366,13 +366,13 @@ def _open_product(name: str, copy: _ProductCopy) -> AnyProduct:
     stack_id = _stack_id_of_folder(copy.root.parent)
     try:
         if "header" in files:
-            stack_id = _parse_stack_id(files["header"], stamp(files["header"].path)) or stack_id
+            stack_id = _parse_stack_id(files["header"], file_stamp(files["header"].path)) or stack_id
         if "annotation" not in files:
             raise TomometError(
                 f"{next(iter(files.values()))}: its product has no annotation_coregistered/*_annot.xml. "
                 "Download that file, or move the product away."
             )
-        return Product(name, files, read_annotation(files["annotation"]), stack_id)
+        return L1cProduct(name, files, read_annotation(files["annotation"]), stack_id)
     except TomometError as error:
         return BrokenProduct(name, files, str(error), stack_id)
 
@@ -383,8 +383,8 @@ def _open_product(name: str, copy: _ProductCopy) -> AnyProduct:
 def find_stacks(path: Path) -> dict[str, list[AnyProduct]]:
     """Return the products under `path` by their stack's track, frame and identifier, in order of time."""
     products = find_products(path)
-    sound_products = [product for product in products if isinstance(product, Product)]
-    products_by_primary: dict[str, list[Product]] = {}
+    sound_products = [product for product in products if isinstance(product, L1cProduct)]
+    products_by_primary: dict[str, list[L1cProduct]] = {}
     for product in sound_products:
         products_by_primary.setdefault(product.annotation.primary_image, []).append(product)
     stacks: dict[str, list[AnyProduct]] = {}
@@ -397,16 +397,16 @@ def find_stacks(path: Path) -> dict[str, list[AnyProduct]]:
     return {f"{members[0].name[TRACK_AND_FRAME]} {stack_id}": members for stack_id, members in stacks.items()}
 
 
-def check_stack_products(members: list[AnyProduct]) -> list[Product]:
+def check_stack_products(members: list[AnyProduct]) -> list[L1cProduct]:
     """Return a stack's products. Refuse a broken product, a file missing, a pass present twice, or unequal sizes."""
     for member in members:
         if isinstance(member, BrokenProduct):
             raise TomometError(member.problem)
-    products = [member for member in members if isinstance(member, Product)]
-    product_by_pass: dict[str, Product] = {}
+    products = [member for member in members if isinstance(member, L1cProduct)]
+    product_by_pass: dict[str, L1cProduct] = {}
     for product in products:
         file = product.files["annotation"]
-        for suffix, role in ROLES.items():
+        for suffix, role in ROLE_BY_SUFFIX.items():
             if role not in product.files:
                 raise TomometError(
                     f"{file}: its product has no *{suffix} file. Download that file, or move the product away."
@@ -422,7 +422,7 @@ def check_stack_products(members: list[AnyProduct]) -> list[Product]:
     return products
 
 
-def _guess_stack_id(product: Product, with_same_primary: list[Product]) -> str:
+def _guess_stack_id(product: L1cProduct, with_same_primary: list[L1cProduct]) -> str:
     """Return the stack of a product that came without its main header: that of the others with its primary."""
     stack_id = product.annotation.primary_image
     relatives = with_same_primary
@@ -452,13 +452,13 @@ def _guess_stack_id_of_broken(broken: BrokenProduct, stacks: dict[str, list[AnyP
 # Listings.
 
 
-def list_stacks(folder: str | Path) -> list[Listed]:
+def list_stacks(folder: str | Path) -> list[StackListing]:
     """Return a listing of each stack under a folder, in order of time. No image is opened."""
     listings = [_describe_stack(name, members) for name, members in find_stacks(Path(folder)).items()]
     return sorted(listings, key=lambda listing: (listing.start or datetime.max, listing.name))
 
 
-def footprint(corners: ArrayLike) -> shapely.Polygon | None:
+def footprint_around(corners: ArrayLike) -> shapely.Polygon | None:
     """Return the hull of points (n, 2) of longitude and latitude, or None if it has no area.
 
     It takes the short way at the date line.
@@ -468,25 +468,25 @@ def footprint(corners: ArrayLike) -> shapely.Polygon | None:
     return hull if hull.area > 0 else None
 
 
-def _describe_stack(name: str, members: list[AnyProduct]) -> Listed:
+def _describe_stack(name: str, members: list[AnyProduct]) -> StackListing:
     problem = None
     try:
         check_stack_products(members)
     except TomometError as error:
         problem = str(error)
-    products = [member for member in members if isinstance(member, Product)]
+    products = [member for member in members if isinstance(member, L1cProduct)]
     primary_first = sorted(products, key=lambda product: not product.is_primary)
     annotation = primary_first[0].annotation if products else None
-    times = [start_time(member.name) for member in members]
+    times = [start_time_in_name(member.name) for member in members]
     direction = annotation.direction if annotation else None
     # The identifier of a stack that lacks passes still gives its span and its direction.
     stack_id = members[0].stack_id or ""
     if problem and (match := STACK_ID_WITH_DIRECTION.fullmatch(stack_id)):
-        times += [start_time(stack_id), _parse_time(stack_id[STACK_ID_STOP_TIME])]
+        times += [start_time_in_name(stack_id), _parse_time(stack_id[STACK_ID_STOP_TIME])]
         direction = direction or {"A": "ascending", "D": "descending"}[match["direction"]]
     folders = [os.path.dirname(os.path.abspath(file.path)) for member in members for file in member.files.values()]
-    acquisition, processing = identify([member.name for member in members])
-    return Listed(
+    acquisition, processing = identify_stack([member.name for member in members])
+    return StackListing(
         name=name,
         path=os.path.commonpath(folders),
         start=min(filter(None, times), default=None),
@@ -504,5 +504,5 @@ def _describe_stack(name: str, members: list[AnyProduct]) -> Listed:
 def _parse_footprint(text: str) -> shapely.Polygon | None:
     """Return the footprint of an annotation, which puts latitude before longitude, or None if it is garbled."""
     with suppress(ValueError):
-        return footprint(np.array(text.split(), float).reshape(-1, 2)[:, ::-1])
+        return footprint_around(np.array(text.split(), float).reshape(-1, 2)[:, ::-1])
     return None

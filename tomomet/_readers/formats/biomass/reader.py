@@ -14,11 +14,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._config.input import InputSettings, window_text
+from tomomet._config.input import InputSettings, normalize_range_window
 from tomomet._errors import InputError, TomometError
 from tomomet._findings import Code, Finding, add_notes
-from tomomet._geo.interpolation import interpolated
-from tomomet._lazy import combined, joined, lazy, update_storage, with_blocks, zeros_like
+from tomomet._geo.interpolation import interpolate_lazily
+from tomomet._lazy import (
+    lazy_concatenation,
+    lazy_elementwise,
+    lazy_variable,
+    update_storage,
+    with_block_sizes,
+    zeros_like,
+)
 from tomomet._maps import PIXELS
 from tomomet._readers.files.rasters import check_complete, open_dataset
 from tomomet._readers.formats.biomass.pixels import (
@@ -33,7 +40,7 @@ from tomomet._readers.formats.biomass.pixels import (
     make_sample_reader,
 )
 from tomomet._readers.formats.biomass.products import (
-    Product,
+    L1cProduct,
     check_stack_products,
     find_product_files,
     find_stacks,
@@ -43,7 +50,7 @@ from tomomet._readers.guessing.track_names import find_skipped_numbers
 from tomomet._readers.source import update_source
 from tomomet._readers.stack.checks import MIN_TRACKS
 from tomomet._readers.stack.choices import choose_polarizations, choose_stack, track_numbers
-from tomomet._readers.stack.layout import AXES
+from tomomet._readers.stack.layout import DATA_AXES
 from tomomet._units import LIGHT_SPEED
 
 SKP_FAILED_BIT = 1 << 24
@@ -63,7 +70,7 @@ RELATIVE_TO_DEM = "z = 0 is the Copernicus DEM, a surface model that lies well a
 class _OpenedPass(NamedTuple):
     """A product with its look-up tables."""
 
-    product: Product
+    product: L1cProduct
     tables: LookUpTables
 
 
@@ -90,7 +97,7 @@ def read(settings: InputSettings) -> xr.Dataset:
     radiometry = settings.radiometry or "beta0"
 
     slc = _lazy_samples(passes, geometry, chosen, radiometry, to_ground=to_ground)
-    slc = with_blocks(slc, dict(zip(PIXELS, tile_shapes[0], strict=True)))
+    slc = with_block_sizes(slc, dict(zip(PIXELS, tile_shapes[0], strict=True)))
     # Values made from an amplitude and a phase need no check that they are complex, which would decode a block twice.
     update_storage(slc, checked_tracks=len(used))
     not_fetched = 0.0
@@ -102,7 +109,10 @@ def read(settings: InputSettings) -> xr.Dataset:
         notes += fetch_notes
 
     annotation = products[0].annotation
-    variables = {"slc": slc, "kz": joined("track", [_lazy_kz(product, tables) for product, tables in passes])}
+    variables = {
+        "slc": slc,
+        "kz": lazy_concatenation("track", [_lazy_kz(product, tables) for product, tables in passes]),
+    }
     variables |= _lazy_geometry(geometry, annotation.shape)
     attrs = {
         "sign": sign,
@@ -116,7 +126,7 @@ def read(settings: InputSettings) -> xr.Dataset:
     if (times := _start_times(products)) is not None:
         stack.coords["time"] = ("track", times)
     if not to_ground and geometry.has_values("height"):
-        stack["surface"] = interpolated(geometry["height"], geometry.grid, annotation.shape)
+        stack["surface"] = interpolate_lazily(geometry["height"], geometry.grid, annotation.shape)
         stack.attrs["vertical_datum"] = "WGS 84 ellipsoid"
     add_notes(stack.attrs, notes if settings.sign else notes + sign_notes)
     paths = sorted({file.path for product in products for file in product.files.values()})
@@ -124,7 +134,7 @@ def read(settings: InputSettings) -> xr.Dataset:
     return stack
 
 
-def _choose_products(settings: InputSettings) -> list[Product]:
+def _choose_products(settings: InputSettings) -> list[L1cProduct]:
     """Return the products of the one stack that the settings mean, once it is known to be whole."""
     products = check_stack_products(choose_stack(find_stacks(Path(settings.path)), settings))
     if len(products) < MIN_TRACKS:
@@ -135,7 +145,7 @@ def _choose_products(settings: InputSettings) -> list[Product]:
     return products
 
 
-def _shared_polarizations(products: list[Product], source: str) -> list[str]:
+def _shared_polarizations(products: list[L1cProduct], source: str) -> list[str]:
     """Return the polarisations that every product has. A stack with none is refused."""
     shared = [
         name
@@ -147,7 +157,7 @@ def _shared_polarizations(products: list[Product], source: str) -> list[str]:
     return shared
 
 
-def _check_images(product: Product) -> tuple[int, int]:
+def _check_images(product: L1cProduct) -> tuple[int, int]:
     """Return the lines and samples of the images' tiles, once both TIFFs are known to agree with the annotation."""
     expected = (len(product.annotation.polarizations), *product.annotation.shape)
     for file in (product.files["amplitude"], product.files["phase"]):
@@ -163,7 +173,7 @@ def _check_images(product: Product) -> tuple[int, int]:
     return tile_shape
 
 
-def _note_missing_cycles(products: list[Product]) -> list[Finding]:
+def _note_missing_cycles(products: list[L1cProduct]) -> list[Finding]:
     """Return a note on the repeat cycles that the products skip."""
     if not any(product.is_primary for product in products):  # Then the stack has a gap on purpose.
         return []
@@ -267,11 +277,11 @@ def _lazy_samples(
         power_factor = geometry.at_nodes(factor_table, tables.grid) if factor_table else None
         decodings.append(_plan_decoding(product, tables, polarizations, power_factor, to_ground=to_ground))
     shape = (len(polarizations), len(passes), *passes[0].product.annotation.shape)
-    return lazy(("polarization", *AXES["slc"]), shape, np.complex64, make_sample_reader(decodings))
+    return lazy_variable(("polarization", *DATA_AXES["slc"]), shape, np.complex64, make_sample_reader(decodings))
 
 
 def _plan_decoding(
-    product: Product,
+    product: L1cProduct,
     tables: LookUpTables,
     polarizations: list[str],
     power_factor: xr.Variable | None,
@@ -289,7 +299,7 @@ def _plan_decoding(
         skp_screen = tables[SKP_TABLE]
     elif is_calibrated and not to_ground:  # It is in the pixels, and not wanted there.
         applied = tables[SKP_TABLE]
-        skp_screen = combined(np.negative, applied.dims, applied.dtype, applied)
+        skp_screen = lazy_elementwise(np.negative, applied.dims, applied.dtype, applied)
     return PassDecoding(
         amplitude=product.files["amplitude"],
         phase=product.files["phase"],
@@ -303,9 +313,9 @@ def _plan_decoding(
     )
 
 
-def _lazy_kz(product: Product, tables: LookUpTables) -> xr.Variable:
+def _lazy_kz(product: L1cProduct, tables: LookUpTables) -> xr.Variable:
     """Return kz (azimuth, range) of one pass, in rad/m."""
-    kz = interpolated(tables[KZ_TABLE], tables.grid, product.annotation.shape)
+    kz = interpolate_lazily(tables[KZ_TABLE], tables.grid, product.annotation.shape)
     return zeros_like(kz) if product.is_primary else kz
 
 
@@ -314,25 +324,25 @@ def _lazy_geometry(tables: LookUpTables, shape: tuple[int, int]) -> dict[str, xr
     layers = {}
     if tables.has_values("latitude"):
         for name in ("latitude", "longitude"):
-            layers[name] = interpolated(tables[name], tables.grid, shape, longitude=name == "longitude")
+            layers[name] = interpolate_lazily(tables[name], tables.grid, shape, longitude=name == "longitude")
     for name, table_names in (("incidence", (INCIDENCE_TABLE,)), ("slope", SLOPE_TABLES)):
         if table_name := next(filter(tables.has_values, table_names), None):
-            layers[name] = interpolated(tables[table_name], tables.grid, shape)
+            layers[name] = interpolate_lazily(tables[table_name], tables.grid, shape)
             layers[name].attrs["units"] = "degrees"
     return layers
 
 
-def _range_response(product: Product) -> dict[str, float | str]:
+def _range_response(product: L1cProduct) -> dict[str, float | str]:
     """Return the attributes ``range_bandwidth`` and ``range_window``, as far as they are given and understood."""
     attrs: dict[str, float | str] = {}
     if product.annotation.range_bandwidth > 0:
         attrs["range_bandwidth"] = product.annotation.range_bandwidth
         with suppress(ValueError):
-            attrs["range_window"] = window_text(product.annotation.range_window)
+            attrs["range_window"] = normalize_range_window(product.annotation.range_window)
     return attrs
 
 
-def _start_times(products: list[Product]) -> NDArray[np.datetime64] | None:
+def _start_times(products: list[L1cProduct]) -> NDArray[np.datetime64] | None:
     """Return the passes' times, or None if any is missing or garbled. The tracks' names then give them, to a second."""
     try:
         times = np.array([product.annotation.start_time for product in products], "datetime64[ns]")

@@ -1,6 +1,6 @@
 """Fit the weights of `tomomet/_estimators/empirical_corrections.py` to simulated scenes, and print them.
 
-    python scripts/fits/fit_allowances.py
+    python scripts/fits/fit_empirical_corrections.py
 
 The scenes go through a run's own steps. The neighbours' three constants are chosen from a grid, by the errors of ground
 and top. The weights then make each map's errors most likely, under a distribution with long tails, and the added errors
@@ -15,9 +15,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from scripts.known_answers.scenes import AIRBORNE, FADING, SATELLITE, Scene, scores, simulate
+from scripts.known_answers.scenes import AIRBORNE, DECORRELATING, SATELLITE, Scene, scores, simulate
 from tomomet._config.campaign import Campaign
-from tomomet._estimators.empirical_corrections import FOREST, MOMENTS, Allowances, forest_causes, moment_causes
+from tomomet._estimators.empirical_corrections import (
+    FOREST,
+    MOMENTS,
+    EmpiricalWeights,
+    forest_predictors,
+    moment_predictors,
+)
 from tomomet._jit.devices import cpu
 from tomomet._maps import Flag
 from tomomet._pipeline.device import Maps, run_on_device
@@ -31,7 +37,7 @@ SHAPE = (28, 32)
 """The size of each scene, in windows."""
 PHASE_ERROR = 0.07
 """Each track gets a constant phase error of this many radians RMS."""
-RADARS = {"satellite": SATELLITE, "decorrelating": FADING, "airborne": AIRBORNE}
+RADARS = {"satellite": SATELLITE, "decorrelating": DECORRELATING, "airborne": AIRBORNE}
 LANDS = {
     "forest": [
         Landscape(slope=2, heights=(25, 48), clearings=False),
@@ -66,11 +72,11 @@ MOMENT_ERRORS = (
     "uneven_offset",
     "uneven_spread",
     "uneven_smear",
-    "faded",
+    "decorrelated",
 )
 PREDICTORS = {
-    "mean_height": (("faded",), MOMENT_ERRORS),
-    "spread": (("faded", "uneven_offset"), MOMENT_ERRORS),
+    "mean_height": (("decorrelated",), MOMENT_ERRORS),
+    "spread": (("decorrelated", "uneven_offset"), MOMENT_ERRORS),
     "ground_height": (("uneven_ground", "blur"), ("uneven_ground", "uneven_smear", "rise", "tilted", "shrunk")),
 } | dict.fromkeys(FOREST[1:], (CANOPY_SHIFTS, CANOPY_ERRORS))
 """For each map, the predictors that may shift it, and those that may add to its error."""
@@ -147,15 +153,15 @@ def measure_blur_weights(scenes: list[Scene]) -> dict[str, float]:
     return {name: two_digits(np.nanmedian(values)) for name, values in sensitivities.items()}
 
 
-def usable_pixels(name: str, result: DeviceResult, truth: dict, constants: Allowances) -> np.ndarray:
+def usable_pixels(name: str, result: DeviceResult, truth: dict, constants: EmpiricalWeights) -> np.ndarray:
     """Return a map's true error, its standard error and its predictors (row, pixel), at the pixels with no flag."""
     maps = finish_maps(*result, constants)
     geometry, decorrelating = viewing_geometry(result.patch, result.plan)
     if name in MOMENTS:
-        predictors = moment_causes(result.maps, geometry, decorrelating[0])
+        predictors = moment_predictors(result.maps, geometry, decorrelating[0])
         flags = maps["flags"] & ~np.uint16(Flag.NEGATIVE_VARIANCE)
     else:
-        _, predictors = forest_causes(result.maps, geometry, decorrelating.mean(0), constants)
+        _, predictors = forest_predictors(result.maps, geometry, decorrelating.mean(0), constants)
         flags = maps["forest_flags"]
     shift_names, error_names = PREDICTORS[name]
     rows = [maps[name] - truth[name], maps[f"{name}_std"], *(predictors[key] for key in shift_names + error_names)]
@@ -163,7 +169,7 @@ def usable_pixels(name: str, result: DeviceResult, truth: dict, constants: Allow
     return np.array([row[usable] for row in rows], float)
 
 
-def fit_map(name: str, groups: Groups, constants: Allowances) -> MapFit:
+def fit_map(name: str, groups: Groups, constants: EmpiricalWeights) -> MapFit:
     """Return the weights that make one map's errors most likely. Each kind of scene counts the same."""
     shift_names, error_names = PREDICTORS[name]
     shift_count = len(shift_names)
@@ -211,12 +217,12 @@ def two_digits(value: float) -> float:
     return float(f"{value:.2g}")
 
 
-def fit_all(groups: Groups, blur_weights: dict[str, float]) -> Allowances:
+def fit_all(groups: Groups, blur_weights: dict[str, float]) -> EmpiricalWeights:
     """Return the neighbours' constants and the weights of all maps."""
     no_shifts = {name: {} for name in PREDICTORS}
     blur_errors = {name: {"blur_error": blur_weights[name]} for name in PREDICTORS}
 
-    def typical_error(constants: Allowances) -> float:
+    def typical_error(constants: EmpiricalWeights) -> float:
         """Return the sum of the logarithms of the mean errors of ground and top, over the kinds of scene."""
         total = 0
         for group, name in product(groups.values(), FOREST[:2]):
@@ -225,11 +231,11 @@ def fit_all(groups: Groups, blur_weights: dict[str, float]) -> Allowances:
         return total
 
     candidates = [
-        Allowances(wander, tilt, reach, 1.0, no_shifts, blur_errors)
+        EmpiricalWeights(wander, tilt, reach, 1.0, no_shifts, blur_errors)
         for wander, tilt, reach in product((1.0, 1.5, 2.5), (0.1, 0.15, 0.2, 0.3), (50.0, 80.0, 150.0))
     ]
     constants = min(candidates, key=typical_error)
-    candidates = [constants._replace(steadied=factor) for factor in (0.7, 0.75, 0.8, 0.85, 0.9, 1.0)]
+    candidates = [constants._replace(smoothed_error_scale=factor) for factor in (0.7, 0.75, 0.8, 0.85, 0.9, 1.0)]
     constants = min(candidates, key=lambda candidate: fit_map("ground_height", groups, candidate).coverage_error)
     fits = {name: fit_map(name, groups, constants) for name in PREDICTORS}
     return constants._replace(
@@ -238,7 +244,7 @@ def fit_all(groups: Groups, blur_weights: dict[str, float]) -> Allowances:
     )
 
 
-def print_scores(groups: Groups, fitted: Allowances) -> None:
+def print_scores(groups: Groups, fitted: EmpiricalWeights) -> None:
     """Print a line for each kind of scene, with the scores of its main maps."""
     for title, group in groups.items():
         pairs = [(finish_maps(*result, fitted), truth) for result, truth in group]
