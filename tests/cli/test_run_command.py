@@ -130,7 +130,7 @@ def test_a_run_without_a_height_says_so_with_the_cause(tmp_path):
 
 
 def test_a_truncated_compilation_is_replaced(tmp_path):
-    program = "from tomomet._jit.cache_folder import *; keep_compilations(); import jax; print(jax.lax.sin(0.0))"
+    program = "from tomomet._jit.cache_folder import *; enable_compilation_cache(); import jax; print(jax.lax.sin(0.0))"
 
     def compile_sine():
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}

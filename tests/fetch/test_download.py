@@ -185,7 +185,7 @@ def test_a_bug_in_a_reader_is_not_taken_for_a_damaged_download(stub, tmp_path, m
     def fail(file):
         raise ZeroDivisionError
 
-    monkeypatch.setattr(product, "read_through", fail)
+    monkeypatch.setattr(product, "verify_tables", fail)
     with pytest.raises(AssertionError) as caught:
         fetch(stub, tmp_path)
     assert isinstance(caught.value.__cause__, ZeroDivisionError)

@@ -50,7 +50,7 @@ class Page(HTMLParser):
 
 def report_command(*arguments):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tomomet._cli.report.keep_compilations", lambda: None)
+        patch.setattr("tomomet._cli.report.enable_compilation_cache", lambda: None)
         return CliRunner().invoke(app, ["report", *map(str, arguments)], catch_exceptions=False)
 
 

@@ -204,10 +204,9 @@ def test_a_file_that_is_damaged_before_opening_gives_a_clear_error(tmp_path, kin
     load_all(open_stack(tmp_path, **keys))
 
 
-@pytest.mark.parametrize("kind", WRITERS)
+# SciPy keeps a netCDF 3 file mapped, and the system ends a process that reads past the end of a mapping.
+@pytest.mark.parametrize("kind", [kind for kind in WRITERS if kind != "netCDF 3"])
 def test_a_file_that_is_damaged_or_lost_after_opening_gives_a_clear_error(tmp_path, kind):
-    if kind == "netCDF 3":
-        pytest.skip("SciPy keeps the file mapped, and the system ends a process that reads past the end of a mapping.")
     stack = open_stack(tmp_path, **WRITERS[kind](tmp_path))
     refusals = 0
     for path in one_of_each_kind(tmp_path):
