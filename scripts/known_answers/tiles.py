@@ -15,7 +15,7 @@ from tomomet._estimators.options import Options
 from tomomet._estimators.polar import CorrectionTables, NodePositions, Polar
 from tomomet._pipeline.device import TileInput, device_calls
 from tomomet._pipeline.grid import Axis, Grid, make_grid, padded_tile
-from tomomet._pipeline.kernels import SceneInputs, estimate
+from tomomet._pipeline.kernels import SceneConstants, estimate
 from tomomet._pipeline.memory import default_tile
 from tomomet._pipeline.plan import RunPlan
 from tomomet._readers.stack.layout import DATA_AXES
@@ -71,7 +71,7 @@ class Case(NamedTuple):
         plane = [axis.span(pixels) for axis, pixels in zip(self.plan.grid, size, strict=True)]
         kz = _array(*size, tracks)
         inputs = PixelInputs(kz, {}, None)
-        scene = SceneInputs(window_samples=_array(dtype="i4"), looks_per_sample=_array(), gain=None, days=None)
+        scene = SceneConstants(window_samples=_array(dtype="i4"), looks_per_sample=_array(), gain=None, days=None)
         if self.kind == "covariance":
             return TileInput(_array(self.polarizations, *plane, tracks, tracks, dtype="c8"), inputs, scene)
         if self.kind == "slc":

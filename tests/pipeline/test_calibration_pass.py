@@ -23,8 +23,8 @@ from tomomet._config.campaign import MultilookSettings
 from tomomet._findings import Code
 from tomomet._pipeline import calibration
 from tomomet._pipeline.grid import make_grid
-from tomomet._pipeline.passes import calibrate
 from tomomet._pipeline.plan import RunPlan
+from tomomet._pipeline.storing import calibrate
 from tomomet._pipeline.workers import Threads
 from tomomet._stages import Stage
 from tomomet._store.files import open_files

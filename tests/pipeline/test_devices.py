@@ -16,7 +16,7 @@ import tomomet
 from tomomet import TomometError
 from tomomet._config.campaign import ComputeSettings
 from tomomet._jit import devices
-from tomomet._pipeline import device as on_device
+from tomomet._pipeline import device
 from tomomet._pipeline.device import run_on_device
 from tomomet._pipeline.workers import Threads, start_workers
 from tomomet._workflows.run import run_campaign
@@ -66,7 +66,7 @@ def test_a_tile_that_does_not_fit_is_made_in_parts(campaign, monkeypatch, kind):
     sizes = []
     write_stack(campaign.with_name("stack.zarr"), make_stack((320, 150)))
     whole = read_maps(tomomet.run(write_campaign(campaign.parent, compute={"tile": (20, 30), "workers": 1})).path)
-    monkeypatch.setattr(on_device, "run_on_device", on_a_small_device)
+    monkeypatch.setattr(device, "run_on_device", on_a_small_device)
     assert_identical_maps(read_maps(tomomet.run(campaign, overwrite=True).path), whole)
     assert sizes == [(32, 32), (16, 32)] + [(16, 16)] * 8
 
@@ -75,7 +75,7 @@ def test_out_of_memory_that_never_ends_is_explained(campaign, monkeypatch):
     def run_on_device(*args):
         raise ValueError(OUT_OF_MEMORY)
 
-    monkeypatch.setattr(on_device, "run_on_device", run_on_device)
+    monkeypatch.setattr(device, "run_on_device", run_on_device)
     with pytest.raises(TomometError, match="ran out of memory"):
         tomomet.run(campaign)
 

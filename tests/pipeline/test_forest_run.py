@@ -12,7 +12,7 @@ from tomomet import TomometError
 from tomomet._errors import StoreError
 from tomomet._findings import Code
 from tomomet._maps import FOREST_MAPS, ForestFlag
-from tomomet._pipeline import device as on_device
+from tomomet._pipeline import device
 from tomomet._pipeline.forest_inputs import forest_channels
 from tomomet._pipeline.plan import RunPlan
 
@@ -125,7 +125,7 @@ def test_the_proxies_are_relative_to_the_ground_of_the_forest_maps(monkeypatch):
         names = FOREST_MAPS if kernel.forest_channels else RunPlan(None, tomogram=kernel.tomogram).outputs
         return {name: ground[None, None] if name == "tomogram" else ground[None] for name in names}
 
-    monkeypatch.setattr(on_device, "_estimate", estimate)
+    monkeypatch.setattr(device, "_estimate", estimate)
     stack = forest_stack().sel(polarization="HV")
     maps = tomomet.process(stack, window=WINDOW, forest={"ground": "zero"}, tomogram={"proxies": True})
     assert (maps["layer_power"] == 17).all()

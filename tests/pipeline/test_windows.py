@@ -3,15 +3,16 @@
 import jax
 import numpy as np
 import pytest
-from support.campaigns import WINDOW, make_stack
+from support.campaigns import WINDOW, make_stack, write_stack
 
 import tomomet
 from scripts.known_answers.l1c_writer import Scene, write_l1c_stack
 from tomomet._config.campaign import MultilookSettings
+from tomomet._errors import TomometError
 from tomomet._estimators.polar import Polar, to_complex
 from tomomet._pipeline.grid import make_grid
 from tomomet._pipeline.patches import PatchReader
-from tomomet._pipeline.survey import read_windows
+from tomomet._pipeline.survey import read_windows, survey_input
 
 
 def grid_of(stack):
@@ -50,3 +51,11 @@ def test_biomass_samples_that_a_user_has_changed_are_read_as_they_now_are(tmp_pa
     for changed in (stack.isel(range=slice(None, None, 2)), stack.assign(slc=2 * stack.slc)):
         patch = PatchReader(changed, grid_of(changed), []).read((slice(0, 2), slice(0, 2)), (2, 2))
         np.testing.assert_array_equal(patch.data[0], changed.slc[:, :16, :10])
+
+
+def test_a_stack_that_can_be_read_nowhere_is_named(tmp_path):
+    stack = tomomet.open_stack(write_stack(tmp_path / "stack.zarr"))
+    for chunk in (tmp_path / "stack.zarr/slc").glob("[0-9]*"):
+        chunk.write_bytes(b"damaged")
+    with pytest.raises(TomometError, match=r"stack\.zarr cannot be read.*download it again"):
+        survey_input(PatchReader(stack, grid_of(stack)))

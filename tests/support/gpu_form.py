@@ -7,7 +7,7 @@ from unittest.mock import patch
 
 import jax
 
-from tomomet._pipeline import device as on_device
+from tomomet._pipeline import device
 from tomomet._pipeline.kernels import multilook_options
 
 QUICK_COMPILATION = {"xla_backend_optimization_level": 1}
@@ -57,8 +57,8 @@ def gpu_form():
         return multilook_options(plan, kernel, tracks, "cpu") | {"platform": "gpu"}
 
     with (
-        patch.object(on_device, "compiled", compiled),
-        patch.object(on_device, "call", call),
-        patch.object(on_device, "multilook_options", gpu_options),
+        patch.object(device, "compiled", compiled),
+        patch.object(device, "call", call),
+        patch.object(device, "multilook_options", gpu_options),
     ):
         yield programs

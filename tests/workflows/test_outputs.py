@@ -118,7 +118,7 @@ def test_overwritten_maps_get_new_exports_even_after_a_stop(exporting, monkeypat
     report = (folder / "report.html").read_text()
     write_campaign(folder, output=EXPORTS, input={"azimuth": (16, 80)})
     with monkeypatch.context() as patch:
-        patch.setattr("tomomet._pipeline.passes.compute_maps", lambda *args: 1 / 0)
+        patch.setattr("tomomet._pipeline.tile.compute_maps", lambda *args: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             tomomet.run(exporting, overwrite=True)
     maps = read_maps(tomomet.run(exporting).path)
@@ -147,13 +147,13 @@ def test_an_export_never_replaces_an_input(campaign, report):
 
 
 def test_a_store_removed_during_a_run_is_noticed(campaign, monkeypatch):
-    from tomomet._pipeline import passes
+    from tomomet._pipeline import storing
 
-    def compute_maps(*args, original=passes.compute_maps):
+    def compute_maps(*args, original=storing.compute_maps):
         shutil.rmtree(campaign.with_name("maps.zarr"), ignore_errors=True)
         return original(*args)
 
-    monkeypatch.setattr(passes, "compute_maps", compute_maps)
+    monkeypatch.setattr(storing, "compute_maps", compute_maps)
     with pytest.raises(TomometError, match="removed or replaced"):
         tomomet.run(campaign)
 

@@ -6,6 +6,9 @@ Arrays are (azimuth, range), and neighbours are `apart` pixels away, so that the
 Each *predictor* is a length in metres. A map is shifted by a weighted sum of the predictors, and the weighted
 predictors add to its standard error in quadrature. ``scripts/fits/fit_empirical_corrections.py`` reproduces the weights
 from simulations.
+
+Before that, where slopes are corrected, `forest_predictors` smooths the ground, which narrows its error, and divides
+the canopy's heights and errors by the ground's own slope factor.
 """
 
 from typing import Any, NamedTuple
@@ -201,7 +204,7 @@ MAX_SLOPE_FACTOR = 1.25
 class ViewingGeometry(NamedTuple):
     """Each pixel's viewing geometry and temporal decorrelation. What is not known is 0, or 1 for the slope factor."""
 
-    is_known: bool
+    slopes_corrected: bool
     """Whether the slopes are known and corrected."""
     incidence: Values
     slope_factor: Values
@@ -215,8 +218,8 @@ class ViewingGeometry(NamedTuple):
     """Temporal decorrelation blurs the canopy's profile as a Lorentzian of this half width would, in metres."""
     blur_error: Values
     """The standard error of that half width."""
-    apart: int
-    step: float | None
+    neighbour_pixels: int
+    neighbour_metres: float | None
     """The pixels and the metres to a neighbour in range: see `ground_tilt`."""
     has_terrain_model: bool = False
 
@@ -224,7 +227,7 @@ class ViewingGeometry(NamedTuple):
 def apply_empirical_corrections(
     maps: MapsByName, geometry: ViewingGeometry, decorrelating: Values, weights: EmpiricalWeights = FITTED
 ) -> MapsByName:
-    """Return the maps, shifted and with wider errors.
+    """Return the maps, shifted and with their final errors.
 
     `decorrelating` (polarization, ...) is the fraction of the power that decorrelates in time.
     """
@@ -247,8 +250,8 @@ def moment_predictors(maps: MapsByName, geometry: ViewingGeometry, decorrelating
     offset = abs(maps["mean_height"])
     spread = maps["spread"]
     return {
-        "mixed_stands": geometry.is_known * spread,
-        "rough_ground": geometry.is_known * (0 * spread + 1),
+        "mixed_stands": geometry.slopes_corrected * spread,
+        "rough_ground": geometry.slopes_corrected * np.where(np.isnan(spread), spread, 1),  # One metre, everywhere.
         "uneven_offset": geometry.unevenness * offset,
         "uneven_spread": geometry.unevenness * spread,
         "uneven_smear": geometry.unevenness * geometry.smear,
@@ -266,36 +269,37 @@ def forest_predictors(
     ratio = 1 + 0 * top
     ratio_error = 0 * top
     rise = 0 * top
-    if geometry.is_known:
+    if geometry.slopes_corrected:
         fitted_ground = Ground(maps["ground_height"], maps["ground_height_std"])
         if not geometry.has_terrain_model:  # Its errors are shared with the neighbours, so they would add nothing.
-            ground = smooth_ground(fitted_ground, geometry.apart, weights.wander)
+            ground = smooth_ground(fitted_ground, geometry.neighbour_pixels, weights.wander)
             maps["ground_height"] = ground.height
             maps["ground_height_std"] = weights.smoothed_error_scale * ground.error
         rises = [
-            abs(_shift_in_range(fitted_ground.height, side * geometry.apart) - maps["ground_height"])
+            abs(_shift_in_range(fitted_ground.height, side * geometry.neighbour_pixels) - maps["ground_height"])
             for side in (-1, 1)
         ]
         rise = np.nan_to_num(np.fmin(*rises))
         ratio_error = ratio_error + weights.tilt
-        if geometry.step:
+        if geometry.neighbour_metres:
             ratio, ratio_error = ground_tilt(
                 fitted_ground,
                 top,
                 geometry.slope_factor,
                 geometry.incidence,
-                geometry.apart,
-                geometry.step,
+                geometry.neighbour_pixels,
+                geometry.neighbour_metres,
                 weights.tilt,
             )
-            ratio = 1 + (ratio - 1) / (1 + (geometry.step / weights.reach) ** 2)
+            ratio = 1 + (ratio - 1) / (1 + (geometry.neighbour_metres / weights.reach) ** 2)
         maps |= {name + suffix: maps[name + suffix] / ratio for name in FOREST[1:] for suffix in ("", "_std")}
     ground_fraction = np.nan_to_num(maps["ground_power"] / (maps["ground_power"] + maps["canopy_power"]))
     top = top / ratio
     uneven_top = scatter_of_top(maps, geometry)
     return maps, {
-        "mixed_stands": geometry.is_known * top,  # A window holds more kinds of tree than the prior's one profile.
-        "low_canopy": geometry.is_known * geometry.smear * ground_fraction * np.exp(-top / LOW_CANOPY),
+        "mixed_stands": geometry.slopes_corrected
+        * top,  # A window holds more kinds of tree than the prior's one profile.
+        "low_canopy": geometry.slopes_corrected * geometry.smear * ground_fraction * np.exp(-top / LOW_CANOPY),
         "uneven_ground": geometry.unevenness * abs(maps["ground_height"]),
         "uneven_top": uneven_top,
         "blurred_top": np.hypot(uneven_top, SOFT_TOP) - SOFT_TOP,

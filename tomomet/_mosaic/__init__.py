@@ -1,6 +1,7 @@
 """The stacks of a site, and their maps on one grid.
 
-A stack has pixels, and the mosaic has cells. `build.py` takes the finished stacks through these steps:
+`discovery.py` finds the stacks, `inventory.py` chooses among them, and `records.py` says in the store what became of
+each. A stack has pixels, and the mosaic has cells. `build.py` takes the finished stacks through these steps:
 
 1. `site_grid.py` chooses the cells, and `placing.py` links each stack's pixels to them.
 2. `overlaps.py` compares the stacks where they overlap, and solves for each one's offset, sign and excess error.

@@ -24,7 +24,7 @@ from tomomet._mosaic.checking import MAX_NAMED_STACKS, OverlapVerdict, check_ove
 from tomomet._mosaic.layer import COMPARED_MAPS, ELEVATION_MAPS, TABULATED_MAPS, find_channels
 from tomomet._mosaic.merging import merge_tile
 from tomomet._mosaic.overlaps import SiteOverlaps
-from tomomet._mosaic.placing import MosaicMember, SiteStacks
+from tomomet._mosaic.placing import MosaicMember, PlacedStacks
 from tomomet._mosaic.site_grid import SiteGrid, crs_name
 from tomomet._stages import Stage
 from tomomet._store.contents import map_label, map_names
@@ -77,7 +77,7 @@ def build_mosaic(
         for done, _ in enumerate(steps, 1):
             progress(stage, done, total)
 
-    stacks = SiteStacks(site.members, site.grid, site.tile_shape, scratch)
+    stacks = PlacedStacks(site.members, site.grid, site.tile_shape, scratch)
     named_maps = ((member.name, stacks.maps(number)) for number, member in enumerate(site.members))
     layout, layout_warnings = make_mosaic_layout(named_maps, site.grid)
     pixel_layout = on_pixel_axes(layout)
@@ -200,7 +200,7 @@ def _merge_corrections(stacks: list[dict[str, Any]]) -> dict[str, Any]:
     return merged
 
 
-def _check_stacks(site: Site, stacks: SiteStacks, layout: xr.Dataset, pool: Executor) -> OverlapVerdict:
+def _check_stacks(site: Site, stacks: PlacedStacks, layout: xr.Dataset, pool: Executor) -> OverlapVerdict:
     """Sample the overlaps and return the verdict on them. The samples are freed before the tiles are made."""
     overlaps = SiteOverlaps(stacks, find_channels(layout, COMPARED_MAPS), pool)
     return check_overlaps(overlaps, site.members, site.settings, has_errors="mean_height_std" in layout)
@@ -217,7 +217,7 @@ def _overlap_attrs(verdict: OverlapVerdict) -> dict[str, Any]:
 
 
 def _make_tile(
-    tile: Pair, site: Site, stacks: SiteStacks, layout: xr.Dataset, verdict: OverlapVerdict
+    tile: Pair, site: Site, stacks: PlacedStacks, layout: xr.Dataset, verdict: OverlapVerdict
 ) -> dict[str, Any]:
     """Return the maps of one tile, with no data outside the study area."""
     maps = merge_tile(layout, dict(stacks.layers(tile)), verdict, site.tile_shape)

@@ -5,14 +5,15 @@ A stack is left out of a mosaic in three places, by functions whose names start 
 1. Here, before it runs:
 
    - It is outside the study area, or the ``mosaic`` section does not choose it: `_leave_out_unwanted`.
-   - It cannot be opened or placed, or lacks the dates or direction to be chosen by: `_leave_out_unfit`.
+   - It cannot be opened or placed, or lacks the dates or direction to be chosen by: `_leave_out_unusable`.
    - It is an older processing of another's passes: `_leave_out_older_copies`.
-   - Its maps cannot be mixed with those of most others: `_leave_out_unlike`.
+   - Its maps cannot be mixed with those of most others: `_leave_out_incompatible`.
 
 2. In `_workflows/site_run.py`, if its run fails.
 3. In `_mosaic/checking.py`, for what its overlaps show.
 
-Every case ends in `SiteStack.leave_out`, which sets the stack's status and the reason.
+Every case ends in `SiteStack.leave_out`, which sets the stack's status and the reason. What is never taken for a
+stack at all is decided before that, in discovery.py.
 """
 
 import os
@@ -174,13 +175,13 @@ def take_inventory(campaign: Campaign, progress: Progress = lambda stage, done, 
         progress(Stage.OPENING, done, total)
         is_outside, error = _examine(stack, area)
         _leave_out_unwanted(stack, is_outside, mosaic)  # This comes first, so that an unwanted stack is no failure.
-        _leave_out_unfit(stack, error, mosaic)
+        _leave_out_unusable(stack, error, mosaic)
 
     point_groups = [stack.footprint.points for stack in stacks if stack.footprint]
     inventory = Inventory(stacks, area, mean_position(point_groups)[0] if point_groups else 0.0)
     _measure_shares(inventory)
     _leave_out_older_copies(inventory.used, inventory.longitude)
-    _leave_out_unlike(inventory.used)
+    _leave_out_incompatible(inventory.used)
     return inventory
 
 
@@ -360,7 +361,7 @@ def _leave_out_unwanted(stack: SiteStack, is_outside: bool, mosaic: MosaicSettin
         stack.leave_out(StackStatus.SKIPPED, f"It is {stack.direction}.")
 
 
-def _leave_out_unfit(stack: SiteStack, error: Exception | None, mosaic: MosaicSettings) -> None:
+def _leave_out_unusable(stack: SiteStack, error: Exception | None, mosaic: MosaicSettings) -> None:
     """Fail a stack that gave an error on opening, or that lacks what the ``mosaic`` section chooses by."""
     if error is not None:
         stack.leave_out_as_failed(error)
@@ -399,7 +400,7 @@ def _are_apart_in_time(first: SiteStack, second: SiteStack) -> bool:
     return max(first.dates[0], second.dates[0]) > min(first.dates[1], second.dates[1])
 
 
-def _leave_out_unlike(stacks: list[SiteStack]) -> None:
+def _leave_out_incompatible(stacks: list[SiteStack]) -> None:
     """Fail the stacks that differ from most in a trait. If there is no majority, refuse the site."""
     for trait, remedy in TRAIT_REMEDIES.items():
         counts = Counter(stack.traits[trait] for stack in stacks if stack.is_used and stack.traits[trait])

@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import connected_components
 
 from tomomet._maps import Pair
 from tomomet._mosaic.layer import SURFACE, Channel, StackLayer
-from tomomet._mosaic.placing import SiteStacks
+from tomomet._mosaic.placing import PlacedStacks
 from tomomet._mosaic.pooling import Values
 
 SAMPLES_PER_STACK = 10_000
@@ -112,7 +112,7 @@ class _CommonSamples(NamedTuple):
 class SiteOverlaps:
     """Samples of some channels, wherever two stacks of a site overlap."""
 
-    def __init__(self, stacks: SiteStacks, channels: Sequence[Channel], pool: Executor) -> None:
+    def __init__(self, stacks: PlacedStacks, channels: Sequence[Channel], pool: Executor) -> None:
         self.channels = list(channels)
         self._stacks = stacks
         typical_cells = np.median([summary.cells for summary in stacks.summaries])

@@ -63,7 +63,7 @@ class LinkSummary(NamedTuple):
     pixels_per_cell: float
 
 
-class SiteStacks:
+class PlacedStacks:
     """The maps of a site's stacks, and their links to the grid. A stack's number is its index in `members`."""
 
     def __init__(self, members: Sequence[MosaicMember], grid: SiteGrid, tile_shape: Pair, scratch: Path) -> None:

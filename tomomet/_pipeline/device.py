@@ -22,7 +22,7 @@ from tomomet._maps import Pair
 from tomomet._pipeline.kernels import (
     Kernel,
     PackedMaps,
-    SceneInputs,
+    SceneConstants,
     estimate,
     in_batches,
     kernels_for,
@@ -45,7 +45,7 @@ class TileInput(NamedTuple):
     samples: Samples
     pixels: PixelInputs
     """With azimuth and range as first axes."""
-    scene: SceneInputs
+    scene: SceneConstants
 
     @property
     def shape(self) -> Pair:

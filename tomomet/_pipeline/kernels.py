@@ -46,13 +46,16 @@ class Kernel:
     tomogram: TomogramSettings | None = None
 
 
-class SceneInputs(NamedTuple):
+class SceneConstants(NamedTuple):
     """What all pixels have in common. Each but the first may be None."""
 
     window_samples: Any
+    """The number of samples in a whole window."""
     looks_per_sample: Any
     gain: Any
+    """(track,): the amplitude gains that self-calibration found."""
     days: Any
+    """(track,): the day of each pass."""
 
 
 @jax.tree_util.register_dataclass
@@ -106,7 +109,9 @@ def multilook(
     return batched(pack(covariance)), batched(count)
 
 
-def estimate(covariance: Array, count: Array, pixels: PixelInputs, scene: SceneInputs, *, kernel: Kernel) -> PackedMaps:
+def estimate(
+    covariance: Array, count: Array, pixels: PixelInputs, scene: SceneConstants, *, kernel: Kernel
+) -> PackedMaps:
     """Return all maps of one batch of pixels."""
     of_pixel: Callable[..., dict[str, Array]] = partial(
         _forest_maps if kernel.forest_channels else _moment_maps, kernel
@@ -124,7 +129,7 @@ def in_batches(values: Any, batch: int) -> Any:
 
 
 def _moment_maps(
-    kernel: Kernel, covariance: Array, count: Array, pixel: PixelInputs, scene: SceneInputs
+    kernel: Kernel, covariance: Array, count: Array, pixel: PixelInputs, scene: SceneConstants
 ) -> dict[str, Array]:
     """Return one pixel's mean height, spread and power with their errors and flags, and any tomogram."""
     matrix, geometry = correct_pixel(unpack(covariance), pixel, scene.gain, scene.days, kernel.instrument)
@@ -142,7 +147,7 @@ def _moment_maps(
 
 
 def _forest_maps(
-    kernel: Kernel, covariance: Array, count: Array, pixel: PixelInputs, scene: SceneInputs
+    kernel: Kernel, covariance: Array, count: Array, pixel: PixelInputs, scene: SceneConstants
 ) -> dict[str, Array]:
     """Return one pixel's ground and canopy, with their errors and flags."""
     matrix, geometry = correct_pixel(unpack(covariance), pixel, scene.gain, scene.days, kernel.instrument)
@@ -156,7 +161,7 @@ def _forest_maps(
 
 
 def _blank_unseen(
-    maps: dict[str, Array], flags: str, count: Array, layover_or_shadow: Array, scene: SceneInputs
+    maps: dict[str, Array], flags: str, count: Array, layover_or_shadow: Array, scene: SceneConstants
 ) -> dict[str, Array]:
     """Return the maps in float32. A pixel with too few samples, or in layover or shadow, keeps only that flag."""
     cause = jnp.where(has_enough_samples(count, scene.window_samples), 0.0, float(Flag.FEW_SAMPLES))

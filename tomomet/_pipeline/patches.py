@@ -65,7 +65,7 @@ class Patch(NamedTuple):
 
 
 class PatchReader:
-    """A stack in the canonical layout, about to be read for the given tiles. Threads can share one.
+    """A stack in the stack layout, about to be read for the given tiles. Threads can share one.
 
     Decoded storage blocks are kept for the tiles that need them, unless `keep_blocks` is off. Images that are stored as
     amplitude and phase stay so, unless `as_stored` is off.

@@ -27,6 +27,7 @@ from tomomet._lazy import try_load
 from tomomet._maps import Pair
 from tomomet._pipeline.grid import Axis, Grid
 from tomomet._pipeline.patches import Patch, PatchReader
+from tomomet._readers.source import name_of_stack
 from tomomet._readers.stack.layout import data_name
 from tomomet._readers.stack.sampling import even_places
 
@@ -173,7 +174,7 @@ def unreadable_stack_error(stack: xr.Dataset, error: TomometError) -> TomometErr
     """Return the error of a read, with the stack's name and a fix if it has only a library's words."""
     if not isinstance(error, UnreadableError):
         return error
-    return TomometError(f"{stack.attrs.get('reader', 'The stack')} cannot be read: {error}. Copy or download it again.")
+    return TomometError(f"{name_of_stack(stack)} cannot be read: {error}. Copy or download it again.")
 
 
 def _survey_patches(reader: PatchReader) -> Survey:

@@ -21,7 +21,7 @@ from tomomet._estimators.multilook import sample_shape
 from tomomet._maps import Flag
 from tomomet._pipeline.calibration import screens_at
 from tomomet._pipeline.device import Maps, TileInput, run_in_parts
-from tomomet._pipeline.kernels import SceneInputs
+from tomomet._pipeline.kernels import SceneConstants
 from tomomet._pipeline.patches import Patch
 from tomomet._pipeline.plan import RunPlan
 from tomomet._store.map_store import FLAG_MAPS
@@ -83,7 +83,7 @@ def tile_input(patch: Patch, pixels: PixelInputs, plan: RunPlan) -> TileInput:
         full[:rows, :columns] = values
         return full
 
-    scene = SceneInputs(
+    scene = SceneConstants(
         window_samples=np.int32(plan.grid.window_samples),
         looks_per_sample=None if plan.looks_per_sample is None else np.float32(plan.looks_per_sample),
         gain=None if plan.screens is None else plan.screens["gain"].values.astype(np.float32),
@@ -139,7 +139,7 @@ def viewing_geometry(patch: Patch, plan: RunPlan) -> tuple[ViewingGeometry, NDAr
 
     across = plan.grid.range
     geometry = ViewingGeometry(
-        is_known=instrument.slope,
+        slopes_corrected=instrument.slope,
         incidence=incidence,
         slope_factor=factor,
         unevenness=unevenness,
@@ -147,8 +147,8 @@ def viewing_geometry(patch: Patch, plan: RunPlan) -> tuple[ViewingGeometry, NDAr
         loss=loss,
         blur=blur,
         blur_error=blur_error,
-        apart=across.independent_step,
-        step=plan.range_step * across.stride * across.independent_step if plan.range_step else None,
+        neighbour_pixels=across.independent_step,
+        neighbour_metres=plan.range_step * across.stride * across.independent_step if plan.range_step else None,
         has_terrain_model="ground" in patch.terrain,
     )
     return geometry, decorrelating

@@ -58,12 +58,12 @@ def open_stack(path: str | os.PathLike[str], **keys: Any) -> xr.Dataset:
 
 
 def open_input(settings: InputSettings) -> xr.Dataset:
-    """Return the canonical stack that the settings describe, cut to any study area."""
+    """Return the stack in the layout that the settings describe, cut to any study area."""
     return cut_to_area(open_scene(settings), settings)
 
 
 def cut_to_area(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
-    """Return the part of a canonical stack that ``input.area`` covers, or all of it if there is no area."""
+    """Return the part of a stack in the layout that ``input.area`` covers, or all of it if there is no area."""
     if settings.area is None:
         return stack
     from tomomet._readers.stack.area import crop_to_area
@@ -72,7 +72,7 @@ def cut_to_area(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
 
 
 def open_scene(settings: InputSettings) -> xr.Dataset:
-    """Return the canonical stack, whatever the study area. Its notes are also issued as warnings."""
+    """Return the stack in the layout, whatever the study area. Its notes are also issued as warnings."""
     format_name, source = find_format(settings.model_copy(update={"path": absolute_path(settings.path)}))
     settings = settings.model_copy(update={"path": source})
     dataset, surface_path = _read_with_kz(format_name, settings)

@@ -153,7 +153,10 @@ def describe_inspection(inspection: Inspection) -> str:
 
 def _describe_site(settings: InputSettings) -> str | None:
     """Return a table of the stacks that the settings name, or None unless they name a site."""
-    from tomomet._mosaic.inventory import describe_stacks, look_for_site  # One stack need not wait for their libraries.
+    from tomomet._mosaic.inventory import (
+        describe_stacks,
+        look_for_site,  # One stack need not wait for their libraries.
+    )
 
     inventory = look_for_site(settings)
     return None if inventory is None else describe_stacks(inventory)

@@ -16,10 +16,10 @@ from tomomet._maps import Pair
 from tomomet._pipeline.grid import Grid
 from tomomet._pipeline.map_layout import describe_maps, describe_survey
 from tomomet._pipeline.memory import check_fits, default_workers
-from tomomet._pipeline.passes import calibrate, make_tiles
 from tomomet._pipeline.patches import PatchReader
 from tomomet._pipeline.plan import Inputs, RunPlan, open_inputs, plan_run, stored_plan
 from tomomet._pipeline.resuming import check_input, check_settings, files_signature, has_same_layout, layout_signature
+from tomomet._pipeline.storing import calibrate, make_tiles
 from tomomet._pipeline.survey import Survey, survey_input
 from tomomet._pipeline.workers import Threads, Workers, start_workers
 from tomomet._readers.source import source_of

@@ -2,7 +2,8 @@
 
 Adding a format
 ---------------
-Write a module in this folder with two functions. `fsar.py` is an example to copy.
+Write a module in this folder with two functions. `detect` and `read` in `fsar.py` are an example to copy, and
+`files/arrays.py` shows readers of a file's bytes.
 
 ``detect(path: Path) -> bool`` says whether an existing local file or folder looks like the format. ``format: auto``
 asks the formats in the order of `FORMATS`, so it must be cheap, going by names or a few bytes, and must not claim
@@ -32,10 +33,10 @@ the files of another.
 and the checks. A file of arrays that the user names needs less still: pass them to `assemble_stack`, as `netcdf.py`
 does.
 
-Then add a line to `FORMATS`, above ``rasters``. Put the format's name in the description of ``format`` in
-`_config/input.py`, and add an example ``configs/NAME.yaml`` and a row to docs/formats.md. For the tests, write a small
-stack in tests/support/small_stacks.py, get its known height back, and add it to ``WRITERS`` in
-tests/readers/test_damaged_files.py.
+Then add a line to `FORMATS`, above ``rasters``; `Format` says what its fields switch on. Put the format's name in
+the description of ``format`` in `_config/input.py`, and add an example ``configs/NAME.yaml`` and a row to
+docs/formats.md. For the tests, write a small stack in tests/support/small_stacks.py, get its known height back, and
+add it to ``WRITERS`` in tests/readers/test_damaged_files.py.
 """
 
 from importlib import import_module

@@ -75,7 +75,7 @@ def choose_polarizations(offered: Sequence[str], settings: InputSettings) -> lis
 
 
 def choose_tracks(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
-    """Return a canonical stack with only the tracks that ``input.tracks`` chooses."""
+    """Return a stack in the layout with only the tracks that ``input.tracks`` chooses."""
     if settings.tracks is None:
         return stack
     chosen = track_numbers(stack["track"].values.tolist(), settings)
@@ -108,7 +108,7 @@ def _track_number(track: int | str, names: list[str]) -> int | None:
 
 
 def choose_window(stack: xr.Dataset, settings: InputSettings) -> xr.Dataset:
-    """Return the part of a canonical stack that ``input.azimuth`` and ``input.range`` choose."""
+    """Return the part of a stack in the layout that ``input.azimuth`` and ``input.range`` choose."""
     for axis in PIXELS:
         if ends := getattr(settings, axis):
             if ends[1] > stack.sizes[axis]:

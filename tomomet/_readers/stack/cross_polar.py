@@ -17,7 +17,7 @@ MIN_COHERENCE = 0.3
 
 
 def align_cross_polar(stack: xr.Dataset, given: xr.Dataset | None = None) -> xr.Dataset:
-    """Return a canonical stack, or the dataset `given` that it was made from, with VH turned to the phase of HV.
+    """Return a stack in the layout, or the dataset `given` that it was made from, with VH turned to the phase of HV.
 
     The two are equal by reciprocity, but before polarimetric calibration, or in another convention, their signs differ.
     A stack in which they are nearly in phase is returned as it is.

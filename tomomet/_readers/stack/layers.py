@@ -46,7 +46,7 @@ def surface_file(settings: InputSettings) -> str | None:
 
 
 def with_surface(stack: xr.Dataset, path: str | None, settings: InputSettings) -> xr.Dataset:
-    """Return a canonical stack with the surface in `path`, if any, and with the datum of whichever surface it has."""
+    """Return the stack with the surface in `path`, if any, and with the datum of whichever surface it has."""
     if path or isinstance(settings.surface, float):
         stack.attrs.pop("vertical_datum", None)  # It was that of the format's own surface.
     if path:

@@ -93,7 +93,7 @@ def conform(dataset: xr.Dataset, source: str) -> xr.Dataset:
 
 
 def check_values(stack: xr.Dataset, source: str) -> Examination:
-    """Return what is doubtful about the values of a canonical stack, or refuse them if they cannot give heights."""
+    """Return what is doubtful about the values of a stack in the layout, or refuse them if they cannot give heights."""
     tracks = stack.sizes["track"]
     check_track_count(tracks, source)
     kz = stack.variables["kz"]
@@ -176,7 +176,7 @@ def axis_labels(dataset: xr.Dataset, axis: str, count: int | None = None) -> lis
 
 
 def crop(stack: xr.Dataset, axis: str, start: int, stop: int) -> xr.Dataset:
-    """Return a part of a canonical stack, with its map transform and block origin moved along."""
+    """Return a part of a stack in the layout, with its map transform and block origin moved along."""
     part = stack.isel({axis: slice(start, stop)}).copy()
     _shift_origin(part, axis, start, 1)
     update_source(part, axes=_even_axes(part))

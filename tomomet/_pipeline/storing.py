@@ -1,6 +1,6 @@
-"""The passes of a run over its stack into a store: self-calibration if it is asked for, and then the tiles.
+"""Working through a stack into its store: self-calibration if it is asked for, and then the tiles.
 
-Each pass keeps in the store what it has finished, so that a run which was stopped goes on from there.
+Each keeps in the store what it has finished, so that a run which was stopped goes on from there.
 """
 
 import io
@@ -32,7 +32,7 @@ def make_tiles(
 ) -> None:
     """Write the pending tiles to the store. An unreadable one does not stop the others, and is named at the end."""
     job = Job(reader.stack, plan.grid, partial(_write_tile, plan, store.writer))
-    if failures := _run_pass(job, reader, pending, workers, partial(progress, Stage.TILES)):
+    if failures := _run_job(job, reader, pending, workers, partial(progress, Stage.TILES)):
         raise TomometError(_describe_failures(failures, job, store.path))
 
 
@@ -49,7 +49,7 @@ def calibrate(stack: xr.Dataset, plan: RunPlan, files: Files, workers: Workers, 
     pending = [tile for tile in cells.blocks.tiles() if tile not in blocks]
     job = Job(stack.drop_vars([*POSITIONS, *TERRAIN], errors="ignore"), cells.blocks, cells.measure)
     reader = PatchReader(job.stack, job.grid, pending)
-    if failures := _run_pass(job, reader, pending, workers, partial(progress, Stage.CALIBRATING), keep):
+    if failures := _run_job(job, reader, pending, workers, partial(progress, Stage.CALIBRATING), keep):
         raise TomometError(f"In self-calibration, {_describe_failures(failures, job, files.path)}")
     return fit_screens(stack, cells, blocks, plan.options.height_range)
 
@@ -60,7 +60,7 @@ def _write_tile(plan: RunPlan, writer: TileWriter, patch: Patch, tile: Pair) -> 
     writer.write(tile, maps, patch.checksum(), for_report)
 
 
-def _run_pass(
+def _run_job(
     job: Job,
     reader: PatchReader,
     pending: Sequence[Pair],
