@@ -118,7 +118,7 @@ def test_overwritten_maps_get_new_exports_even_after_a_stop(exporting, monkeypat
     report = (folder / "report.html").read_text()
     write_campaign(folder, output=EXPORTS, input={"azimuth": (16, 80)})
     with monkeypatch.context() as patch:
-        patch.setattr("tomomet._pipeline.tile.compute_maps", lambda *args: 1 / 0)
+        patch.setattr("tomomet._pipeline.storing.compute_maps", lambda *args: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             tomomet.run(exporting, overwrite=True)
     maps = read_maps(tomomet.run(exporting).path)
