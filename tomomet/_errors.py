@@ -39,6 +39,10 @@ class UnreadableError(TomometError):
         self.cause = cause
 
 
+class MachineError(TomometError):
+    """The cause lies with the machine, not with the input: a disk, a lock, the memory, the device or the cluster."""
+
+
 class StoreError(TomometError):
     """A run cannot go on with what is at ``output.path``, until that is overwritten or removed."""
 

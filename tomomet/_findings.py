@@ -114,6 +114,10 @@ class Code(StrEnum):
     UNKNOWN_SURFACE = auto()
     MIXED_DATUMS = auto()
     AREA_NOT_COVERED = auto()
+    INPUT_UNREADABLE = auto()
+    DIFFERENT_PERIODS = auto()
+    UNCERTAIN_OFFSET = auto()
+    SIGN_UNDECIDED = auto()
 
     # Exports and plots.
     RADAR_GEOMETRY = auto()

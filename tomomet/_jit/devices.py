@@ -8,7 +8,7 @@ from importlib.util import find_spec
 
 import jax
 
-from tomomet._errors import TomometError
+from tomomet._errors import MachineError
 from tomomet._findings import Code, Finding, warn
 
 GPU_ADVICE = "See whether nvidia-smi works, shows free memory, and has a CUDA version as new as JAX's plugin"
@@ -55,7 +55,7 @@ def pick_device(choice: str) -> jax.Device:
     """Return the device of this process for a ``compute.device`` setting."""
     gpus = _gpus() if choice != "cpu" else []
     if choice == "gpu" and not gpus:
-        raise TomometError(f"A GPU is asked for, but {_why_no_gpu()}. Or set compute.device: cpu.")
+        raise MachineError(f"A GPU is asked for, but {_why_no_gpu()}. Or set compute.device: cpu.")
     return gpus[0] if gpus else cpu()
 
 

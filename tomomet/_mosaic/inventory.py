@@ -77,6 +77,8 @@ class SiteStack:
     """Whether the reason is that it lies outside the study area."""
     names_input_key: bool = False
     """Whether the reason names a key of the ``input`` section, as an `InputError` does."""
+    input_fault: str | None = None
+    """Why its input cannot be opened now, if its finished store stands in for it. It is then used, and not run."""
     footprint: Footprint | None = None
     """Where it lies. The steps are those of its maps' pixels, not of its samples."""
     dates: tuple[date, date] | None = None

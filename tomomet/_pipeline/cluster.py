@@ -11,7 +11,7 @@ from itertools import islice
 import xarray as xr
 from distributed import Client, Future, KilledWorker, Nanny, Scheduler, SpecCluster, as_completed, default_client
 
-from tomomet._errors import TomometError
+from tomomet._errors import MachineError
 from tomomet._jit.devices import describe_device
 from tomomet._maps import Pair
 from tomomet._pipeline.patches import PatchReader
@@ -76,7 +76,7 @@ class Cluster:
         version = None if isinstance(future.exception(), ImportError) else future.result()
         if version != __version__:
             installed = f"tomomet {version}" if version else "no tomomet"
-            raise TomometError(
+            raise MachineError(
                 f"The dask workers have {installed}. Install tomomet {__version__} in their environment."
             )
 
@@ -85,7 +85,7 @@ class Cluster:
         try:
             return f"{self._client.submit(describe_device, device, pure=False).result()} on a dask cluster"
         except RuntimeError as error:  # The scheduler loads each task before it hands it on.
-            raise TomometError(
+            raise MachineError(
                 f"The dask cluster cannot run tomomet ({str(error).strip().splitlines()[0]}). "
                 "Install it in the environment of the scheduler too."
             ) from error
@@ -110,7 +110,7 @@ def _explain_cluster_errors() -> Iterator[None]:
     try:
         yield
     except (CancelledError, KilledWorker, OSError) as error:
-        raise TomometError(
+        raise MachineError(
             f"The dask cluster failed: {error}. Finished tiles are kept: run the same command again."
         ) from error
 
@@ -129,7 +129,7 @@ def connect(address: str) -> AbstractContextManager[Client]:
     try:
         return Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise TomometError(
+        raise MachineError(
             f"No dask scheduler answers at {address}: {error}. Start one with dask scheduler, or leave "
             "compute.scheduler out."
         ) from error

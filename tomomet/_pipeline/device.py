@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from tomomet._errors import TomometError
+from tomomet._errors import MachineError
 from tomomet._estimators.instrument import PixelInputs, select_polarization
 from tomomet._estimators.multilook import Samples, crop_samples
 from tomomet._jit.cache import call, compiled, scratch_bytes
@@ -89,7 +89,7 @@ def run_in_parts(tile: TileInput, plan: RunPlan) -> Maps:
             if not is_out_of_memory(error):
                 raise
             if rows == columns == 1:
-                raise TomometError(
+                raise MachineError(
                     "The device ran out of memory even on the smallest part of a tile. Stop other programs that use "
                     "it, or lower compute.workers, then run the same command again."
                 ) from error

@@ -10,7 +10,7 @@ import xarray as xr
 from dask.system import CPU_COUNT
 
 from tomomet._config.campaign import Campaign
-from tomomet._errors import InputError, TomometError
+from tomomet._errors import InputError, MachineError
 from tomomet._maps import Pair
 from tomomet._pipeline.grid import Axis, Grid, round_size, values_per_sample
 
@@ -106,7 +106,7 @@ def check_fits(stack: xr.Dataset, grid: Grid, campaign: Campaign | None = None) 
     needed = working_bytes(stack, grid, campaign)
     available = available_memory()
     if needed > available:
-        raise TomometError(
+        raise MachineError(
             f"A tile of {grid.tile[0]} x {grid.tile[1]} pixels needs about {needed / 1e9:.1f} GB, and "
             f"{available / 1e9:.1f} GB is free. Set a smaller compute.tile, or leave it out."
         )

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from tomomet._errors import TomometError
+from tomomet._errors import MachineError
 from tomomet._paths import is_url
 from tomomet._writing import atomic_files
 
@@ -25,9 +25,9 @@ def open_filesystem(url: str) -> tuple[Any, str]:
     try:
         return fsspec.url_to_fs(url, use_listings_cache=False)
     except ImportError as error:
-        raise TomometError(f"{url}: {error}. For s3:// URLs, run pip install '.[s3]' in tomomet's folder.") from error
+        raise MachineError(f"{url}: {error}. For s3:// URLs, run pip install '.[s3]' in tomomet's folder.") from error
     except ValueError as error:
-        raise TomometError(f"{url}: {error}. Check the start of the URL.") from error
+        raise MachineError(f"{url}: {error}. Check the start of the URL.") from error
 
 
 class LocalFiles:
@@ -129,7 +129,7 @@ class RemoteFiles:
         try:
             yield
         except Exception as error:
-            raise TomometError(
+            raise MachineError(
                 f"{self.path}: {error}. Check the URL, the network and your keys, then run the same command again."
             ) from error
 
@@ -137,10 +137,10 @@ class RemoteFiles:
 Files = LocalFiles | RemoteFiles
 
 
-def explain_write_error(path: str, error: OSError) -> TomometError:
+def explain_write_error(path: str, error: OSError) -> MachineError:
     """Return the error to raise for a failure of the file system at a store, with a fix that suits its cause."""
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         fix = "Free some space and run the same command again: finished tiles are kept."
     else:
         fix = "Check that it is a folder you can write to, or change output.path."
-    return TomometError(f"{path}: {error.strerror or error}. {fix}")
+    return MachineError(f"{path}: {error.strerror or error}. {fix}")

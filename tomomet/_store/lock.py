@@ -14,7 +14,7 @@ from typing import Any
 import psutil
 from filelock import FileLock, Timeout
 
-from tomomet._errors import TomometError
+from tomomet._errors import MachineError, TomometError
 from tomomet._store.files import Files, LocalFiles, explain_write_error
 from tomomet._store.map_store import LOCK, read_json
 from tomomet._writing import PARTIAL_PREFIX
@@ -58,7 +58,7 @@ def _hold_flock(files: LocalFiles) -> Iterator[None]:
     try:
         file_lock.acquire()
     except Timeout:
-        raise TomometError(f"Another run is writing {files.path}. Wait for it, or change output.path.") from None
+        raise MachineError(f"Another run is writing {files.path}. Wait for it, or change output.path.") from None
     except OSError as error:
         raise explain_write_error(files.path, error) from error
     try:
@@ -89,7 +89,7 @@ def _hold_lease(files: Files) -> Iterator[None]:
         files.remove(LOCK)
     files.write_if_absent(LOCK, fresh_lease())
     if not still_ours():
-        raise TomometError(
+        raise MachineError(
             f"Another run is writing {files.path}, on {read_json(files, LOCK).get('host')}. Wait for it, or change "
             f"output.path. If it has died, its lock lapses within {LEASE_SECONDS:.0f} seconds."
         )

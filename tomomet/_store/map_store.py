@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tomomet._errors import StoreError, TomometError
+from tomomet._errors import MachineError, StoreError
 from tomomet._maps import ADJUSTED, FOREST_MAPS, MAPS, PIXELS, Flag, Pair
 from tomomet._store import georeferencing
 from tomomet._store.arrays import (
@@ -67,7 +67,7 @@ class TileWriter:
         for name, values in maps.items():
             contents |= self._encode_map(name, values, index)
         if read_json(self.files, RECORD).get("id") != self.store_id:
-            raise TomometError(
+            raise MachineError(
                 f"{self.files.path} was removed or replaced during the run, or a worker cannot see it. "
                 "On a cluster, output.path must be on storage that all workers share."
             )
