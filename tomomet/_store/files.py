@@ -33,8 +33,10 @@ def open_filesystem(url: str) -> tuple[Any, str]:
 class LocalFiles:
     """A folder. A file appears whole or not at all, and is on the disk when `write` returns."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, setting: str = "output.path") -> None:
         self.path = path
+        self.setting = setting
+        """The key or the flag by which the user has chosen the folder."""
         self.root = Path(path).absolute()
 
     def read(self, key: str) -> bytes | None:
@@ -69,12 +71,20 @@ class LocalFiles:
             else:
                 target.unlink(missing_ok=True)
 
+    def explain(self, error: OSError) -> MachineError:
+        """Return the error to raise for a failure of the file system, with a fix that suits its cause."""
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            fix = "Free some space and run the same command again: finished tiles are kept."
+        else:
+            fix = f"Check that it is a folder you can write to, or change {self.setting}."
+        return MachineError(f"{self.path}: {error.strerror or error}. {fix}")
+
     @contextmanager
     def _explain_errors(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            raise explain_write_error(self.path, error) from error
+            raise self.explain(error) from error
 
 
 class RemoteFiles:
@@ -135,12 +145,3 @@ class RemoteFiles:
 
 
 Files = LocalFiles | RemoteFiles
-
-
-def explain_write_error(path: str, error: OSError) -> MachineError:
-    """Return the error to raise for a failure of the file system at a store, with a fix that suits its cause."""
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        fix = "Free some space and run the same command again: finished tiles are kept."
-    else:
-        fix = "Check that it is a folder you can write to, or change output.path."
-    return MachineError(f"{path}: {error.strerror or error}. {fix}")

@@ -1,4 +1,14 @@
-"""One run at a time on a store. The lock of a run that has died needs no clearing by hand."""
+"""One writer at a time in a store or any other folder. The lock of one that has died needs no clearing by hand.
+
+``with lock(store.files):`` locks a store. Any other folder names its own lock file, and has its own words::
+
+    files = LocalFiles(str(folder), setting="--output")  # What the user should change if the folder is unfit.
+    with lock(files, ".work/lock", refusal=f"{folder}: another download is writing there. Wait for it to end."):
+        ...
+
+The lock file's folder is made if need be. Every failure is a `MachineError`. Where the file system has no locks, the
+lock is a lease, which may keep more files whose names start with that of the lock file.
+"""
 
 import json
 import socket
@@ -15,7 +25,7 @@ import psutil
 from filelock import FileLock, Timeout
 
 from tomomet._errors import MachineError, TomometError
-from tomomet._store.files import Files, LocalFiles, explain_write_error
+from tomomet._store.files import Files, LocalFiles
 from tomomet._store.map_store import LOCK, read_json
 from tomomet._writing import PARTIAL_PREFIX
 
@@ -26,16 +36,17 @@ MAX_START_DIFFERENCE = 2
 """A process with the holder's id is the holder if their start times differ by less than this many seconds."""
 
 
-def lock(files: Files) -> AbstractContextManager[None]:
-    """Return a context that holds the store's lock. Entering it is refused while another run holds the lock."""
-    if isinstance(files, LocalFiles) and _supports_flock(files):
-        return _hold_flock(files)
-    return _hold_lease(files)
+def lock(files: Files, key: str = LOCK, *, refusal: str | None = None) -> AbstractContextManager[None]:
+    """Return a context that holds the lock file `key`. While another holds it, entering is refused in these words."""
+    refusal = refusal or f"Another run is writing {files.path}. Wait for it, or change output.path."
+    if isinstance(files, LocalFiles) and _supports_flock(files, key):
+        return _hold_flock(files, key, refusal)
+    return _hold_lease(files, key, refusal)
 
 
-def _supports_flock(files: LocalFiles) -> bool:
+def _supports_flock(files: LocalFiles, key: str) -> bool:
     """Return whether the store's file system has locks. Lustre and NFS are often mounted without them."""
-    folder = (files.root / LOCK).parent
+    folder = (files.root / key).parent
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if sys.platform != "win32":
@@ -47,20 +58,20 @@ def _supports_flock(files: LocalFiles) -> bool:
                 except OSError:
                     return False
     except OSError as error:
-        raise explain_write_error(files.path, error) from error
+        raise files.explain(error) from error
     return True
 
 
 @contextmanager
-def _hold_flock(files: LocalFiles) -> Iterator[None]:
+def _hold_flock(files: LocalFiles, key: str, refusal: str) -> Iterator[None]:
     """Hold a lock of the file system, which ends with the process."""
-    file_lock = FileLock(files.root / LOCK, blocking=False)
+    file_lock = FileLock(files.root / key, blocking=False)
     try:
         file_lock.acquire()
     except Timeout:
-        raise MachineError(f"Another run is writing {files.path}. Wait for it, or change output.path.") from None
+        raise MachineError(refusal) from None
     except OSError as error:
-        raise explain_write_error(files.path, error) from error
+        raise files.explain(error) from error
     try:
         yield
     finally:
@@ -68,7 +79,7 @@ def _hold_flock(files: LocalFiles) -> Iterator[None]:
 
 
 @contextmanager
-def _hold_lease(files: Files) -> Iterator[None]:
+def _hold_lease(files: Files, key: str, refusal: str) -> Iterator[None]:
     """Hold a lease: a file that names this run, and that a thread renews."""
     process = psutil.Process()
     run = {"id": uuid.uuid4().hex, "host": socket.gethostname(), "pid": process.pid, "started": process.create_time()}
@@ -77,21 +88,21 @@ def _hold_lease(files: Files) -> Iterator[None]:
         return json.dumps({**run, "expires": time.time() + LEASE_SECONDS}).encode()
 
     def still_ours() -> bool:
-        return read_json(files, LOCK).get("id") == run["id"]
+        return read_json(files, key).get("id") == run["id"]
 
     def renew() -> None:
         while not released.wait(LEASE_SECONDS / RENEWALS_PER_LEASE):
             with suppress(TomometError):  # The next renewal may get through.
                 if still_ours():
-                    files.write({LOCK: fresh_lease()})
+                    files.write({key: fresh_lease()})
 
-    if files.read(LOCK) is not None and not _is_alive(read_json(files, LOCK)):
-        files.remove(LOCK)
-    files.write_if_absent(LOCK, fresh_lease())
+    if files.read(key) is not None and not _is_alive(read_json(files, key)):
+        files.remove(key)
+    files.write_if_absent(key, fresh_lease())
     if not still_ours():
         raise MachineError(
-            f"Another run is writing {files.path}, on {read_json(files, LOCK).get('host')}. Wait for it, or change "
-            f"output.path. If it has died, its lock lapses within {LEASE_SECONDS:.0f} seconds."
+            f"{refusal} It is on {read_json(files, key).get('host')}. "
+            f"If it has died, its lock lapses within {LEASE_SECONDS:.0f} seconds."
         )
     released = threading.Event()
     renewal_thread = threading.Thread(target=renew, daemon=True)
@@ -103,7 +114,7 @@ def _hold_lease(files: Files) -> Iterator[None]:
         renewal_thread.join()
         with suppress(TomometError):
             if still_ours():
-                files.remove(LOCK)
+                files.remove(key)
 
 
 def _is_alive(holder: dict[str, Any]) -> bool:
