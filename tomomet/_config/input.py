@@ -21,6 +21,8 @@ from tomomet._config.section import SettingsGroup
 Text = Annotated[str, StringConstraints(min_length=1)]
 Names = Text | tuple[Text, ...]
 """One or more names: variables of a file, or raster files and patterns."""
+FILE_KEYS = ("slc", "kz", "flattening", "latitude", "longitude", "mask", "incidence", "slope", "surface")
+"""These keys may name files, as well as variables."""
 
 
 def _lower(value: Any) -> Any:

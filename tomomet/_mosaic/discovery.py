@@ -42,11 +42,20 @@ class StackCandidate(NamedTuple):
     """What the products' names and annotations say, for a BIOMASS stack."""
     was_opened: bool = False
     """Whether a reader has recognised it by opening its folder."""
+    problem: str | None = None
+    """Why it cannot be opened, if the search has shown that."""
 
     @classmethod
     def from_listing(cls, listing: StackListing) -> Self:
         """Return the candidate for a BIOMASS stack."""
-        return cls(listing.name, listing.path, listing.name, listing)
+        return cls(listing.name, listing.path, listing.name, listing, problem=listing.problem)
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        """Return its paths, as far as the search shows them. A folder of a mission's products is not one stack's."""
+        if self.listing:
+            return self.listing.files
+        return () if self.name_in_folder else (self.path,)
 
     def input_settings(self, site: InputSettings) -> InputSettings:
         """Return the site's ``input`` section, changed to name this stack alone."""
@@ -133,7 +142,12 @@ class _FolderSearch(NamedTuple):
 
         `is_among_products` says that the BIOMASS stacks of a folder above have been listed, with those under this one.
         """
-        if os.path.realpath(path) in self.ignored or not os.access(path, os.R_OK) or _is_output(path):
+        if os.path.realpath(path) in self.ignored:
+            return []
+        if not os.access(path, os.R_OK):
+            is_there = os.path.lexists(path) and (path.suffix.lower() in FORMAT_BY_ENDING or not path.is_file())
+            return [StackCandidate(path.name, str(path))] if is_there else []
+        if _is_output(path):
             return []
         suffix = path.suffix.lower()
         if format_module("zarr").detect(path) or (suffix in FORMAT_BY_ENDING and suffix != ".zip"):

@@ -16,6 +16,7 @@ Every case ends in `SiteStack.leave_out`, which sets the stack's status and the 
 stack at all is decided before that, in discovery.py.
 """
 
+import glob
 import os
 import re
 import warnings
@@ -30,17 +31,20 @@ import xarray as xr
 import xxhash
 
 from tomomet._config.campaign import Campaign, MosaicSettings, OutputSettings
-from tomomet._config.input import InputSettings
+from tomomet._config.input import FILE_KEYS, InputSettings
 from tomomet._config.loading import validate_settings
-from tomomet._errors import InputError, TomometError
+from tomomet._errors import InputError, MachineError, TomometError
 from tomomet._geo.footprint import METRES_PER_DEGREE, Footprint, find_footprint, mean_position
 from tomomet._maps import StackStatus
 from tomomet._mosaic.discovery import NoStacksError, StackCandidate, discover_stacks, has_wildcards, is_named_like
+from tomomet._mosaic.finished import open_finished
 from tomomet._paths import absolute_path
 from tomomet._pipeline.grid import make_grid
 from tomomet._pipeline.resuming import relative_to_store
+from tomomet._readers.assembly.members import POLARIZATION_PLACEHOLDER
 from tomomet._readers.files.dates import date_span
 from tomomet._readers.opening import cut_to_area, open_scene
+from tomomet._readers.source import source_of
 from tomomet._readers.stack.choices import CROSS_POLAR, as_name_list
 from tomomet._readers.stack.outline import read_outline
 from tomomet._stages import Progress, Stage
@@ -79,6 +83,8 @@ class SiteStack:
     """Whether the reason names a key of the ``input`` section, as an `InputError` does."""
     input_fault: str | None = None
     """Why its input cannot be opened now, if its finished store stands in for it. It is then used, and not run."""
+    input_files: tuple[str, ...] = ()
+    """The files and folders that it is read from, with those of its overrides, whether it is used or not."""
     footprint: Footprint | None = None
     """Where it lies. The steps are those of its maps' pixels, not of its samples."""
     dates: tuple[date, date] | None = None
@@ -88,6 +94,9 @@ class SiteStack:
     """The share of the study area that it covers, or without an area, the share of what all the stacks cover."""
     traits: dict[str, str | None] = field(default_factory=dict)
     """Its value for each key of `TRAIT_REMEDIES`, or None if that is unknown. It is empty until the stack is opened."""
+
+    def __post_init__(self) -> None:
+        self.input_files = (*self.candidate.files, *_files_named_in(self.campaign.input))
 
     @property
     def name(self) -> str:
@@ -175,7 +184,7 @@ def take_inventory(campaign: Campaign, progress: Progress = lambda stage, done, 
     total = len(stacks) if len(stacks) > MAX_STACKS_WITHOUT_PROGRESS else 0
     for done, stack in enumerate(stacks):
         progress(Stage.OPENING, done, total)
-        is_outside, error = _examine(stack, area)
+        is_outside, error = _examine(stack, area, campaign.output.path)
         _leave_out_unwanted(stack, is_outside, mosaic)  # This comes first, so that an unwanted stack is no failure.
         _leave_out_unusable(stack, error, mosaic)
 
@@ -247,6 +256,20 @@ def _paths_of_other_files(campaign: Campaign) -> list[str]:
     return [absolute_path(path) for path in (*paths, _stacks_folder(output.path)) if isinstance(path, str)]
 
 
+def _files_named_in(settings: InputSettings) -> list[str]:
+    """Return the files that the keys of one stack's ``input`` section name, as far as is seen without opening it."""
+    path = Path(settings.path)
+    folder = path if os.path.isdir(path) and path.suffix != ".zarr" else path.parent
+    files: list[str] = []
+    for value in settings.model_dump(include=set(FILE_KEYS), exclude_none=True).values():
+        for names in value.values() if isinstance(value, dict) else [value]:
+            for name in names if isinstance(names, tuple) else [names]:
+                if isinstance(name, str):
+                    matches = [name, *glob.glob(name.replace(POLARIZATION_PLACEHOLDER, "??"), root_dir=folder)]
+                    files += filter(os.path.isfile, (absolute_path(match, folder) for match in matches))
+    return files
+
+
 def _check_names_match(candidates: list[StackCandidate], mosaic: MosaicSettings) -> None:
     """Refuse a name in ``mosaic.omit`` or ``mosaic.overrides`` that fits no stack."""
     for key, parts in (("omit", mosaic.omit), ("overrides", mosaic.overrides)):
@@ -283,20 +306,29 @@ def _stack_store_path(candidate: StackCandidate, overrides: dict[str, Any], mosa
     return f"{_stacks_folder(mosaic_path)}/{stem}-{digest}.zarr"
 
 
-def _examine(stack: SiteStack, area: shapely.Geometry | None) -> tuple[bool, Exception | None]:
-    """Fill in what can be learnt of a stack. Return whether it lies outside the area, and any error in opening it."""
+def _examine(stack: SiteStack, area: shapely.Geometry | None, mosaic_path: str) -> tuple[bool, Exception | None]:
+    """Fill in what can be learnt of a stack. Return whether it lies outside the area, and any error in opening it.
+
+    If it cannot be opened and its store is complete, that store stands in for it, and there is no error.
+    """
     if listing := stack.candidate.listing:
         stack.direction = listing.direction
         if listing.start and listing.end:
             stack.dates = (listing.start.date(), listing.end.date())
         if _is_outside(listing.footprint, area, LISTING_MARGIN_DEGREES):
             return True, None
-        if listing.problem:
-            return False, TomometError(listing.problem)
+    footprint: Footprint | None
     try:
+        if stack.candidate.problem:
+            raise TomometError(stack.candidate.problem)
         footprint = _open_and_place(stack)
     except (TomometError, OSError) as error:  # One stack must not stop the others.
-        return False, error
+        footprint = _place_from_store(stack, mosaic_path)
+        if footprint is None:
+            if isinstance(error, MachineError):
+                raise
+            return False, error
+        stack.input_fault = str(error)
     return _is_outside(footprint.outline(0), area, footprint.margin / METRES_PER_DEGREE), None
 
 
@@ -309,6 +341,7 @@ def _open_and_place(stack: SiteStack) -> Footprint:
     """Open a stack to fill in its footprint, dates, direction, window and traits. Return its samples' footprint."""
     with warnings.catch_warnings(action="ignore"):  # The run opens it again, and gives them.
         scene = open_scene(stack.campaign.input)
+    stack.input_files = tuple(dict.fromkeys((*stack.input_files, *source_of(scene).files)))
     footprint = find_footprint(scene)
     if footprint is None:
         raise InputError("It has no positions, so it cannot be placed. Give input.latitude and input.longitude.")
@@ -317,10 +350,23 @@ def _open_and_place(stack: SiteStack) -> Footprint:
     grid = make_grid(scene, stack.campaign.multilook)
     pixel_steps = (footprint.steps[0] * grid.stride[0], footprint.steps[1] * grid.stride[1])
     stack.footprint = footprint._replace(steps=pixel_steps, margin=max(footprint.margin, *pixel_steps))
-    multilook = stack.campaign.multilook.model_construct(window=grid.window, stride=grid.stride)
-    stack.campaign = stack.campaign.model_copy(update={"multilook": multilook})
+    stack.campaign = stack.campaign.model_copy(update={"multilook": grid.multilook})
     stack.traits = _traits_of(scene)
     return footprint
+
+
+def _place_from_store(stack: SiteStack, mosaic_path: str) -> Footprint | None:
+    """Fill in what `_open_and_place` does from a stack's finished store. Return its footprint, if it has that store."""
+    finished = open_finished(stack.store_path, mosaic_path)
+    if finished is None:
+        return None
+    stack.footprint = finished.footprint
+    stack.direction = stack.direction or finished.footprint.direction
+    if days := finished.maps.attrs.get("dates"):
+        stack.dates = (date.fromisoformat(days[0]), date.fromisoformat(days[1]))
+    stack.campaign = stack.campaign.model_copy(update={"multilook": finished.multilook(stack.campaign.multilook)})
+    stack.traits = _traits_of(finished.maps)
+    return finished.footprint
 
 
 def _traits_of(scene: xr.Dataset) -> dict[str, str | None]:

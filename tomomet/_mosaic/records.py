@@ -11,6 +11,7 @@ import shapely
 from tomomet._findings import Code, Finding
 from tomomet._maps import StackStatus
 from tomomet._mosaic.checking import OverlapVerdict
+from tomomet._mosaic.finished import describe_footprint
 from tomomet._mosaic.inventory import Inventory, SiteStack
 
 MAX_NAMED_STACKS = 4
@@ -46,6 +47,7 @@ def site_attrs(
             "offset": next(iter(offsets.values()), 0.0),
             "offsets": offsets,
             "outline": _outline_points(stack, inventory.longitude),
+            "footprint": describe_footprint(stack.footprint) if store and stack.footprint else None,
         }
         entries.append(entry)
 

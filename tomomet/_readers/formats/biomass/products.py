@@ -159,6 +159,8 @@ class StackListing(NamedTuple):
     """This is the processing baseline and the creation stamp. The newest processing has the largest."""
     problem: str | None
     """This says why the stack cannot be opened, as far as can be seen without its images."""
+    files: tuple[str, ...]
+    """These are the paths of its products' files or zips."""
 
 
 # Names and annotations.
@@ -484,11 +486,11 @@ def _describe_stack(name: str, members: list[AnyProduct]) -> StackListing:
     if problem and (match := STACK_ID_WITH_DIRECTION.fullmatch(stack_id)):
         times += [start_time_in_name(stack_id), _parse_time(stack_id[STACK_ID_STOP_TIME])]
         direction = direction or {"A": "ascending", "D": "descending"}[match["direction"]]
-    folders = [os.path.dirname(os.path.abspath(file.path)) for member in members for file in member.files.values()]
+    files = sorted({os.path.abspath(file.path) for member in members for file in member.files.values()})
     acquisition, processing = identify_stack([member.name for member in members])
     return StackListing(
         name=name,
-        path=os.path.commonpath(folders),
+        path=os.path.commonpath([os.path.dirname(file) for file in files]),
         start=min(filter(None, times), default=None),
         end=max(filter(None, times), default=None),
         direction=direction,
@@ -498,6 +500,7 @@ def _describe_stack(name: str, members: list[AnyProduct]) -> StackListing:
         acquisition=acquisition,
         processing=processing,
         problem=problem,
+        files=tuple(files),
     )
 
 
