@@ -2,16 +2,16 @@
 
 import json
 import socket
-import time
 
 import fsspec
 import pytest
 import zarr
 from support.campaigns import assert_identical_maps, make_stack, read_maps, write_campaign, write_stack
+from support.leases import leave_lease, winners_of_race
 
 import tomomet
 from tomomet import TomometError
-from tomomet._errors import StoreError
+from tomomet._errors import MachineError, StoreError
 from tomomet._store.files import open_files
 from tomomet._store.lock import lock
 from tomomet._store.opening import open_maps, open_survey
@@ -86,18 +86,27 @@ def test_a_missing_bucket_is_explained(s3, campaign):
 
 def test_a_lease_holds_while_its_run_lives(s3):
     files = open_files("s3://bucket/leased.zarr")
-
-    def leave_lease(host, seconds):
-        lease = {"id": "other", "host": host, "pid": 2**22 + 1, "started": 0, "expires": time.time() + seconds}
-        files.write({"run/lock": json.dumps(lease).encode()})
-
     with lock(files), pytest.raises(TomometError, match="Another run"), lock(files):
         pass
-    leave_lease("elsewhere", 1000)
+    leave_lease(files.path, 1000)
     with pytest.raises(TomometError, match="on elsewhere"), lock(files):
         pass
     for host, seconds in (("elsewhere", -1), (socket.gethostname(), 1000)):
-        leave_lease(host, seconds)
+        leave_lease(files.path, seconds, host)
         with lock(files):
             assert json.loads(files.read("run/lock"))["id"] != "other"
         assert files.read("run/lock") is None
+
+
+def test_exactly_one_of_two_runs_takes_an_expired_lease_and_the_loser_of_one_stops(s3):
+    files = open_files("s3://bucket/raced.zarr")
+    results = set()
+    for step in range(10):
+        leave_lease(files.path, -1)
+        results.add(tuple(winners_of_race(files.path, step)))
+    assert results == {("first",), ("second",)}
+
+    with pytest.raises(MachineError, match="lost its lock"), lock(files):  # noqa: PT012
+        leave_lease(files.path, 1000)
+        files.write({"power/0.0": b"late"})
+    assert s3.find("bucket/raced.zarr") == ["bucket/raced.zarr/run/lock"]

@@ -3,14 +3,15 @@
 import errno
 import os
 import shutil
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from tomomet._errors import MachineError
 from tomomet._paths import is_url
-from tomomet._writing import atomic_files
+from tomomet._writing import PARTIAL_PREFIX, atomic_files
 
 
 def open_files(path: str | os.PathLike[str]) -> "Files":
@@ -30,7 +31,19 @@ def open_filesystem(url: str) -> tuple[Any, str]:
         raise MachineError(f"{url}: {error}. Check the start of the URL.") from error
 
 
-class LocalFiles:
+class _Guarded:
+    """Files that a run changes only while it holds its leases."""
+
+    lease_checks: tuple[Callable[[], None], ...] = ()
+    """`lock` sets these. They pickle, so a worker's copy of the files is guarded too."""
+
+    def check_leases(self) -> None:
+        """Refuse to go on if a lease has been lost. Each write and each removal starts with this."""
+        for check in self.lease_checks:
+            check()
+
+
+class LocalFiles(_Guarded):
     """A folder. A file appears whole or not at all, and is on the disk when `write` returns."""
 
     def __init__(self, path: str, setting: str = "output.path") -> None:
@@ -53,17 +66,29 @@ class LocalFiles:
 
     def write(self, contents: dict[str, bytes]) -> None:
         """Write a file for each key, in place of any that is there."""
+        self.check_leases()
         with self._explain_errors(), atomic_files((self.root / key for key in contents), durable=True) as partials:
             for partial, content in zip(partials, contents.values(), strict=True):
                 partial.write_bytes(content)
 
     def write_if_absent(self, key: str, content: bytes) -> None:
         """Write a file, unless it exists."""
-        with self._explain_errors(), suppress(FileExistsError), (self.root / key).open("xb") as file:
-            file.write(content)
+        target = self.root / key
+        partial = target.with_name(PARTIAL_PREFIX + uuid.uuid4().hex)
+        with self._explain_errors():
+            target.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                partial.write_bytes(content)
+                os.link(partial, target)  # Nobody ever sees the file empty.
+            except OSError:  # The file exists, or the file system has no links.
+                with suppress(FileExistsError), target.open("xb") as file:
+                    file.write(content)
+            finally:
+                partial.unlink(missing_ok=True)
 
     def remove(self, key: str) -> None:
         """Remove a file or a whole folder, if it exists."""
+        self.check_leases()
         target = self.root / key
         with self._explain_errors():
             if target.is_dir() and not target.is_symlink():
@@ -87,7 +112,7 @@ class LocalFiles:
             raise self.explain(error) from error
 
 
-class RemoteFiles:
+class RemoteFiles(_Guarded):
     """A prefix on object storage, where every object appears whole or not at all."""
 
     def __init__(self, url: str) -> None:
@@ -112,6 +137,7 @@ class RemoteFiles:
 
     def write(self, contents: dict[str, bytes]) -> None:
         """Write an object for each key, in place of any that is there."""
+        self.check_leases()
         system, root = open_filesystem(self.path)
         objects = {f"{root}/{key}": content for key, content in contents.items()}
         with self._explain_errors():
@@ -125,6 +151,7 @@ class RemoteFiles:
 
     def remove(self, key: str) -> None:
         """Remove an object or a whole folder, if it exists."""
+        self.check_leases()
         system, root = open_filesystem(self.path)
         with self._explain_errors(), suppress(FileNotFoundError):
             for path in system.find(f"{root}/{key}"):  # Not rm, which would read brackets in the URL as a pattern.
