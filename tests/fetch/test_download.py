@@ -137,7 +137,7 @@ def test_waits_double_and_obey_the_server(stub, tmp_path, monkeypatch):
     stub.fail("search", Answer(429, headers={"Retry-After": "17"}))
     stub.fail("search", Answer(503), times=99)
     assert "503. Run the same command again later" in fetch(stub, tmp_path)
-    assert waits == pytest.approx([17, 2, 4, 8], rel=0.2)
+    assert waits == pytest.approx([17, 1, 2, 4, 8], rel=0.2)
 
 
 def test_a_server_that_ignores_ranges_gives_whole_files_once(archive, stub, tmp_path):
@@ -225,7 +225,23 @@ def test_a_token_is_renewed_once_if_refused_and_before_it_ends(stub, clean, tmp_
     assert len(stub.tokens) >= 2
 
 
-def test_the_token_goes_to_no_other_origin_and_along_no_redirect(archive, stub, clean, tmp_path):
+def test_the_token_follows_a_redirect_within_the_origin_and_is_renewed_there(stub, clean, tmp_path):
+    stub.fail(r"/data/[^?]*$", lambda _: Answer(302, headers={"Location": "?moved"}), times=999)
+    stub.fail("c01.*lut.*moved", lambda answer: stub.tokens.clear() or answer)
+    assert "Next:" in fetch(stub, tmp_path)
+    assert contents(tmp_path) == contents(clean)
+
+
+def test_the_token_does_not_come_back_with_a_redirect_that_has_left(stub, tmp_path):
+    with Stub() as other:
+        stub.fail(r"/data/[^?]*$", lambda _: Answer(302, headers={"Location": other.url + stub.requests[-1].path}), 99)
+        other.fail("", lambda _: Answer(302, headers={"Location": f"{stub.url}{other.requests[-1].path}?back"}), 99)
+        assert "It was sent no token" in fetch(stub, tmp_path)
+    after_leaving = other.requests + [request for request in stub.requests if request.address.endswith("?back")]
+    assert ["Authorization" in request.headers for request in after_leaving] == [False] * 6
+
+
+def test_the_token_goes_to_no_other_origin(archive, stub, clean, tmp_path):
     with Stub(archive) as other:
         other.is_public = True
         stub.items[0] = other.items[0]

@@ -10,6 +10,7 @@ from support.downloads import command
 from support.stub_catalogue import OFFLINE_TOKEN, SECRET, Answer, Stub, as_json, web_token
 
 from tomomet import TomometError
+from tomomet._fetch import catalogue, web
 from tomomet._fetch.access import find_credentials
 from tomomet._fetch.catalogue import parse_dates, read_record
 from tomomet._fetch.web import is_secure, parse_origin
@@ -78,7 +79,9 @@ def test_an_area_on_the_date_line_and_plots_far_apart_are_searched_by_small_boxe
     assert max(east - west for west, _, east, _ in boxes) < 0.11
 
 
-@pytest.mark.parametrize("answer", [as_json({"features": []}), Answer(400), as_json({"features": items(frame=7)})])
+@pytest.mark.parametrize(
+    "answer", [as_json({"features": []}), Answer(400), Answer(500), as_json({"features": items(frame=7)})]
+)
 def test_a_filter_that_fails_does_not_cut_a_stack(stub, answer):
     stub.fail("filter", answer, times=9)
     assert list_stacks(stub, "--dates", "2026-05-04")[1][0].startswith("2026-05-01 2026-05-19 ascending 7")
@@ -94,6 +97,76 @@ def test_pages_that_skip_repeat_or_circle(stub):
     assert "may be missing" not in output
     stub.fail("bbox.*startRecord=6", page, times=99)
     assert "counts 11 products but listed 5, so some may be missing" in list_stacks(stub)[0]
+
+
+@pytest.fixture
+def waits(monkeypatch):
+    """The waits before further tries, which take no time."""
+    waits = []
+    monkeypatch.setattr(web.time, "sleep", waits.append)
+    return waits
+
+
+def two_stacks_and_two_decoys(stub):
+    """Add a stack in the area and period, one of another time and one elsewhere. Return a function that lists them."""
+    stub.items += items(6, frame=2, west=10.05) + items(cycle=4) + items(frame=9, west=11)
+
+    def check_list():
+        output, rows = list_stacks(stub, "--dates", "2026-05-02/2026-05-16")
+        assert [row.split()[3] for row in rows] == ["6", "7"], output
+        assert "may be missing" not in output
+
+    return check_list
+
+
+def test_a_link_that_asks_for_a_post_is_merged_into_the_search_as_json(stub):
+    check_list = two_stacks_and_two_decoys(stub)
+    link = {"href": "search", "method": "post", "merge": True, "headers": {"Search-After": ["a", "b"], "Bad": "\u2603"}}
+    stub.next_link = lambda _, number: link | {"body": {"startRecord": number}}
+    stub.fail("search$", Answer(308, headers={"Location": "search?moved"}))
+    check_list()
+    posts = [request for request in stub.requests if request.body]
+    assert {request.headers["Search-After"] for request in posts} == {"a, b"}
+    assert posts[1].address.endswith("?moved")
+    assert posts[0].body["collections"] == ["BiomassLevel1c"]
+    assert (posts[0].body["bbox"], posts[-1].body["filter-lang"]) == ([10.1, 0.1, 10.3, 0.3], "cql2-json")
+
+
+def test_a_post_without_merge_sends_only_the_body_of_its_link(stub):
+    stub.next_link = lambda _, number: {"href": "search", "method": "POST", "body": {"startRecord": number}}
+    assert list_stacks(stub)[1][0].split()[3] == "7"
+    assert [request.body for request in stub.requests if request.body] == [{"startRecord": 6}] * 2
+
+
+@pytest.mark.parametrize("count", [{"context": {"matched": 7}}, {"numberMatched": "7", "context": []}])
+def test_a_list_that_ends_before_its_count_is_pointed_out(stub, count):
+    stub.fail("search", as_json({"features": stub.items[:4], "links": 0} | count), times=99)
+    assert "counts 7 products but listed 4, so some may be missing" in list_stacks(stub)[0]
+
+
+@pytest.mark.parametrize(
+    "failing",
+    ["limit=200", "limit=(200|50)", "datetime", "bbox", "filter", "bbox|datetime|filter|limit=200"],
+)
+def test_a_search_that_the_server_fails_at_is_made_smaller_and_simpler_at_once(stub, waits, failing):
+    check_list = two_stacks_and_two_decoys(stub)
+    stub.fail(failing, Answer(502), times=999)
+    check_list()
+    assert not waits
+
+
+def test_a_later_page_that_fails_is_tried_twice_more_before_pages_get_smaller(stub, waits):
+    stub.fail("limit=200.*bbox.*startRecord", Answer(504), times=999)
+    assert list_stacks(stub)[1][0].split()[3] == "7"
+    assert len(waits) == 2
+
+
+def test_a_server_that_is_down_is_waited_for_and_a_simpler_search_is_not_blamed_on_the_user(stub, waits, monkeypatch):
+    monkeypatch.setattr(catalogue, "MAX_RECORDS", 10)
+    stub.items += items(frame=9, west=11)
+    stub.fail("bbox", Answer(503), times=5)
+    assert list_stacks(stub)[1][0].split()[3] == "7"
+    assert len(waits) == 2
 
 
 def test_an_empty_answer_is_doubted_and_mistakes_are_named(stub):
@@ -158,6 +231,31 @@ def test_credentials_however_saved(tmp_path, monkeypatch, name, content):
         assert (credentials.token, credentials.client_secret) == (OFFLINE_TOKEN, SECRET)
         assert credentials.client_id == "offline-token"
         assert OFFLINE_TOKEN not in repr(credentials)
+
+
+@pytest.mark.parametrize(
+    "claims",
+    [
+        {"typ": "Bearer", "exp": 4_000_000_000},
+        {"iat": 1_750_000_000, "exp": 1_750_036_000},
+        {"iat": 4_000_000_000, "exp": 4_000_036_000},
+    ],
+)
+def test_a_short_lived_token_is_recognised_and_never_shown(stub, tmp_path, monkeypatch, claims):
+    monkeypatch.chdir(tmp_path)
+    token = web_token(**claims)
+    Path("credentials.txt").write_text(f"CLIENT_SECRET={SECRET}\nOFFLINE_TOKEN=Bearer {token}")
+    output = command("fetch", "unused", "--area", AREA, *stub.flags)
+    assert "credentials.txt: its token is a short-lived access token" in output
+    assert output.endswith("/token/90dToken.php")
+    assert token.split(".")[1] not in output
+
+
+def test_an_offline_token_is_preferred_to_a_short_lived_one(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("ESA_OFFLINE_TOKEN", web_token(typ="Bearer"))
+    Path("token.txt").write_text(OFFLINE_TOKEN)
+    assert find_credentials(None).token == OFFLINE_TOKEN
 
 
 def test_credentials_that_are_missing_expired_or_misplaced(stub, tmp_path, monkeypatch):

@@ -28,7 +28,7 @@ from support.stub_catalogue import OFFLINE_TOKEN, SECRET, Stub
 
 import tomomet
 from scripts.known_answers import l1c_writer
-from tomomet._fetch import catalogue
+from tomomet._fetch import stac
 from tomomet._findings import Code
 
 PAGE = Path(__file__).parents[2] / "docs" / "biomass-to-qgis.md"
@@ -140,7 +140,7 @@ def folder(tmp_path_factory, servers):
 
 @pytest.mark.skipif(not real_servers.are_installed(), reason="needs nginx, PostGIS and stac-fastapi-pgstac")
 def test_a_real_catalogue_gives_whole_stacks_page_by_page_and_nginx_wants_the_token(servers, folder, monkeypatch):
-    monkeypatch.setattr(catalogue, "RECORDS_PER_PAGE", 3)
+    monkeypatch.setattr(stac, "PAGE_SIZES", (3,))
     output = succeed(
         "fetch", folder, "--list", "--area", folder / "site.geojson", "--dates", "2026-07-15", *servers.flags
     )

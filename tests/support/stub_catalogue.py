@@ -89,6 +89,8 @@ class LoggedRequest:
     path: str
     query: dict
     headers: dict
+    body: dict | None = None
+    """The JSON of a POST."""
     sent: range = range(0)
     """The bytes of a file that went out."""
 
@@ -118,6 +120,8 @@ class Stub(ThreadingHTTPServer):
         self.requests = []
         self.tokens = []
         self.page_size = 5
+        self.next_link = None
+        """A function of a search and the next record's number that returns members for the link to the next page."""
         self.token_lifetime = 3600
         self.takes_ranges = True
         self.is_public = False
@@ -159,7 +163,7 @@ class Stub(ThreadingHTTPServer):
         if request.path == "/token":
             return self._sign_in(request.query)
         if request.path == "/catalogue/search":
-            return self._search(request.query)
+            return self._search(request.query if request.body is None else _query_of(request.body))
         has_token = request.headers.get("Authorization") in [f"Bearer {token}" for token in self.tokens]
         if not (self.is_public or has_token):
             return Answer(401)
@@ -195,10 +199,23 @@ class Stub(ThreadingHTTPServer):
             if "filter" not in query or f"eofeos:stack_id='{item['properties']['eofeos:stack_id']}'" in query["filter"]
         ]
         start = int(query.get("startRecord", 1)) - 1
-        stop = start + self.page_size
+        stop = start + min(self.page_size, int(query.get("limit", 10)))
         next_page = f"{self.url}/catalogue/search?{urlencode(query | {'startRecord': stop + 1})}"
         links = [{"rel": "next", "href": next_page}] if stop < len(items) else []
+        if links and self.next_link:
+            links[0] |= self.next_link(query, stop + 1)
         return as_json({"features": items[start:stop], "links": links, "numberMatched": len(items)})
+
+
+def _query_of(body):
+    """Return a search in JSON as a GET would have it. Like a real server, it fails on members of other types."""
+    query = dict(body)
+    if "bbox" in body:
+        query["bbox"] = ",".join(f"{limit:f}" for limit in body["bbox"])
+    if "filter" in body:
+        terms = body["filter"]["args"] if body["filter"]["op"] == "or" else [body["filter"]]
+        query["filter"] = " or ".join(f"{term['args'][0]['property']}='{term['args'][1]}'" for term in terms)
+    return query
 
 
 def as_json(content, status=200):
@@ -214,6 +231,8 @@ class _Handler(BaseHTTPRequestHandler):
         address = urlsplit(self.path)
         form = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
         request = LoggedRequest(self.path, address.path, dict(parse_qsl(form or address.query)), dict(self.headers))
+        if self.headers.get("Content-Type") == "application/json":
+            request.query, request.body = dict(parse_qsl(address.query)), json.loads(form)
         with stub.lock:
             answer = stub.answer(request)
         body = answer.body[: answer.cut_after]

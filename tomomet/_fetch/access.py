@@ -29,7 +29,9 @@ from tomomet._fetch.web import (
 
 TOKEN_URL = "https://iam.maap.eo.esa.int/realms/esa-maap/protocol/openid-connect/token"
 CLIENT_ID = "offline-token"
-TOKEN_HELP = "ESA issues offline tokens, good for 90 days, at https://portal.maap.eo.esa.int/ini/services/auth/token/"
+TOKEN_PAGE = "https://portal.maap.eo.esa.int/ini/services/auth/token/90dToken.php"
+TOKEN_HELP = f"ESA issues offline tokens, good for 90 days, at {TOKEN_PAGE}"
+SHORT_LIVED = "its token is a short-lived access token, and downloads need an offline token"
 SECRET_HELP = (
     "The client secret is the same for everybody, and ESA prints it in the data access examples at "
     "https://catalog.maap.eo.esa.int/doc/ . Put it in credentials.txt as CLIENT_SECRET=..., or in the variable "
@@ -40,6 +42,8 @@ VARIABLE_PREFIXES = ("ESA_", "ESA_MAAP_", "MAAP_")
 """An environment variable must have one, since plain CLIENT_SECRET may be another service's. The first is preferred."""
 JSON_WEB_TOKEN = re.compile(r"eyJ[\w=-]+\.[\w=-]+\.[\w=-]*")
 ASSIGNMENT = re.compile(r"\s*(?:export\s+|set\s+)?([A-Za-z_]\w{0,40})\s*[=:]([^=].*|)")
+MAX_SHORT_LIFETIME = 2 * 86400
+"""A token that lasts fewer seconds is no offline token. ESA's access tokens are reported to last ten hours."""
 RENEWAL_SHARE = 0.9
 """An access token is renewed after this share of its lifetime."""
 DEFAULT_LIFETIME = 3600
@@ -66,7 +70,7 @@ class _KeySource:
 
 
 def find_credentials(file: str | None) -> Credentials:
-    """Return the credentials with the token in `file`, or else with the first that has not expired.
+    """Return the credentials with the token in `file`, or else with the first that can be used.
 
     The client secret may come from another place than the token.
     """
@@ -79,10 +83,10 @@ def find_credentials(file: str | None) -> Credentials:
             f"{fault}. {TOKEN_HELP} . Save it as token.txt in this folder or in ~/.maap, or name its file with "
             "--credentials, or set ESA_OFFLINE_TOKEN. Only --list works without."
         )
-    chosen = next((source for source in with_token if not _expired_on(source.keys["OFFLINE_TOKEN"])), with_token[0])
+    chosen = next((source for source in with_token if not _token_fault(source.keys["OFFLINE_TOKEN"])), with_token[0])
     token = chosen.keys["OFFLINE_TOKEN"]
-    if day := _expired_on(token):
-        raise TomometError(f"{chosen.name}: its token expired on {day:%Y-%m-%d}. {TOKEN_HELP}")
+    if token_fault := _token_fault(token):
+        raise TomometError(f"{chosen.name}: {token_fault}. {TOKEN_HELP}")
     client = next((source for source in (chosen, *sources) if "CLIENT_SECRET" in source.keys), chosen)
     return Credentials(
         chosen.name, token, client.keys.get("CLIENT_SECRET", ""), client.keys.get("CLIENT_ID", CLIENT_ID)
@@ -147,14 +151,33 @@ def _clean_value(text: str) -> str:
     return re.sub(r"^Bearer\s|[\s\\\u200b\ufeff]", "", unquoted).strip("\"'")
 
 
-def _expired_on(token: str) -> datetime | None:
-    """Return when a token expired, or None if it is still valid or does not say."""
+def _token_fault(token: str) -> str | None:
+    """Return why a token cannot serve as the offline token, as far as it says so itself, or else None."""
+    claims = _read_claims(token)
+    if str(claims.get("typ")).lower() in ("bearer", "id"):  # An offline token has the type "Offline".
+        return SHORT_LIVED
     with suppress(ValueError, LookupError, TypeError, OverflowError, OSError):
-        seconds = json.loads(base64.urlsafe_b64decode(token.split(".")[1] + "=="))["exp"]
-        expiry = datetime.fromtimestamp(seconds, UTC)
-        if seconds and expiry < datetime.now(UTC):
-            return expiry
+        expiry = datetime.fromtimestamp(claims["exp"], UTC)
+        if claims["exp"] and expiry < datetime.now(UTC):
+            return SHORT_LIVED if _is_short_lived(token) else f"its token expired on {expiry:%Y-%m-%d}"
     return None
+
+
+def _is_short_lived(token: str) -> bool:
+    """Return whether a token that does not call itself an offline token was issued for hours only."""
+    claims = _read_claims(token)
+    with suppress(LookupError, TypeError):
+        return claims.get("typ") != "Offline" and 0 < claims["exp"] - claims["iat"] < MAX_SHORT_LIFETIME
+    return False
+
+
+def _read_claims(token: str) -> dict[str, Any]:
+    """Return what a JSON web token says of itself, and nothing for any other token."""
+    with suppress(ValueError, LookupError, RecursionError):
+        claims = json.loads(base64.urlsafe_b64decode(token.split(".")[1] + "=="))
+        if isinstance(claims, dict):
+            return claims
+    return {}
 
 
 class AuthorizedClient:
@@ -203,10 +226,10 @@ class AuthorizedClient:
                 if response.status_code not in (401, 403):
                     yield response
                     return
-            if token is None or response.history:
+            if "Authorization" not in response.request.headers:
                 raise RefusedError(
                     f"{name}: {host_name(response.url)} answered {response.status_code}. It was sent no token: that "
-                    "goes only to the catalogue's own address, and not along a redirect."
+                    "goes only to the catalogue's own address, and along no redirect that leaves it."
                 )
             if not is_renewed:
                 token = self.access_token(refused=token)
@@ -251,4 +274,6 @@ class AuthorizedClient:
         reason = printable_line(re.sub(r"\S{30,}", "...", JSON_WEB_TOKEN.sub("...", reason)))
         if "client" in str(answer.get("error")):  # OAuth's codes are invalid_client and unauthorized_client.
             return f"{host} refuses the client secret ({reason}). {SECRET_HELP}"
+        if _is_short_lived(credentials.token):
+            return f"{credentials.source}: {SHORT_LIVED}. {TOKEN_HELP}"
         return f"{credentials.source}: {host} refuses its token ({reason}). {TOKEN_HELP}"

@@ -4,23 +4,20 @@ Nothing in a record is trusted as a file name: files are named after the product
 """
 
 import calendar
-import json
 import re
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import date, datetime, timedelta
-from itertools import islice
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
 import numpy as np
 import shapely
 import shapely.affinity
-from pystac_client import ItemSearch
-from pystac_client.stac_api_io import StacApiIO
 
 from tomomet._errors import TomometError
-from tomomet._fetch.web import RefusedError, TransientError, WebClient, host_name, printable_line, resolve_link
+from tomomet._fetch.stac import Query, StacClient
+from tomomet._fetch.web import RefusedError, WebClient, resolve_link
 from tomomet._readers.formats.biomass.products import (
     ROLE_BY_SUFFIX,
     STACK_ID,
@@ -44,10 +41,7 @@ IMAGE_ROLES = ("amplitude", "phase")
 TILE_MARGINS = (0.047, 0.23)
 """What whole tiles and the margin add to an area on average, along and across the track: 5 and 26 km, in degrees."""
 
-RECORDS_PER_PAGE = 200
 MAX_RECORDS = 20_000
-MAX_SEARCH_ROUNDS = 3
-"""So many searches are merged if pages skip records, as they do when the catalogue changes between two of them."""
 STACKS_PER_QUERY = 10
 MAX_RECORDS_PER_STACK = 50
 GROUPING_DISTANCE = 0.5
@@ -97,6 +91,10 @@ class ProductRecord(NamedTuple):
     def start(self) -> datetime:
         """Return the time at which the acquisition started."""
         return start_time_in_name(self.name) or datetime.min
+
+    def is_within(self, dates: DateRange) -> bool:
+        """Return whether any of the acquisition lies within some days."""
+        return self.start.date() <= dates[1] and self.name[31:39] >= dates[0].isoformat().replace("-", "")
 
     @property
     def pass_key(self) -> str:
@@ -278,15 +276,13 @@ def _processing_order(stack: CatalogueStack) -> tuple[str, str, str]:
     return baseline, stack_stamp, product_stamp
 
 
-class _CatalogueClient(StacApiIO):
-    """The searches of one catalogue. pystac-client pages through them, and sends its requests by `request`."""
+class _CatalogueClient:
+    """The searches of one catalogue for areas and for stacks."""
 
     def __init__(self, web: WebClient, url: str) -> None:
-        super().__init__(max_retries=None)
-        self._web = web
-        self._url = url.rstrip("/") + "/"
+        self._stac = StacClient(web, url, COLLECTION, read_record)
         self.unreadable_names: set[str] = set()
-        self.notes: list[str] = []
+        self.notes = self._stac.notes
 
     def search_area(self, outline: shapely.Geometry, dates: DateRange | None) -> list[ProductRecord]:
         """Return the records that touch an area within the dates."""
@@ -296,9 +292,14 @@ class _CatalogueClient(StacApiIO):
         records: dict[str, ProductRecord] = {}
         for group in groups:
             box = shapely.total_bounds(parts[shapely.intersects(parts, group)]).tolist()
-            records |= self._query(MAX_RECORDS, bbox=box, datetime=period)
-        # The catalogue is only known to take boxes, so the outline itself is tested here.
-        return [record for record in records.values() if outline.intersects(footprint_around(record.corners))]
+            queries = [Query(box, period), Query(box), Query(datetime=period)] if period else [Query(box)]
+            records |= self._readable(self._stac.search([*queries, Query()], MAX_RECORDS))
+        # The catalogue is only known to take boxes, and may have been asked for more than is wanted.
+        return [
+            record
+            for record in records.values()
+            if outline.intersects(footprint_around(record.corners)) and (dates is None or record.is_within(dates))
+        ]
 
     def complete_stacks(self, hits: list[ProductRecord]) -> list[ProductRecord]:
         """Return all passes of these records' stacks. A search by dates or by a box can cut a stack."""
@@ -306,9 +307,9 @@ class _CatalogueClient(StacApiIO):
         one_per_stack = list({record.stack_id: record for record in hits}.values())
         for start in range(0, len(one_per_stack), STACKS_PER_QUERY):
             batch = one_per_stack[start : start + STACKS_PER_QUERY]
-            condition = " or ".join(f"{record.stack_key}='{record.stack_id}'" for record in batch)
+            query = Query(any_of=[(record.stack_key, record.stack_id) for record in batch])
             try:
-                answer = self._query(MAX_RECORDS_PER_STACK * len(batch), filter=condition)
+                answer = self._readable(self._stac.try_search([query], MAX_RECORDS_PER_STACK * len(batch)) or {})
             except RefusedError:
                 answer = {}
             for record in batch:
@@ -318,10 +319,6 @@ class _CatalogueClient(StacApiIO):
             stack_ids = {record.stack_id for record in batch}
             records |= {name: record for name, record in answer.items() if record.stack_id in stack_ids}
         return list(records.values())
-
-    def request(self, href: str, method: Any = None, headers: Any = None, parameters: Any = None) -> str:
-        """Return a page of results as JSON, with our own retries."""
-        return json.dumps(self._web.retry("Searching", lambda: self._get_page(href, parameters)))
 
     def _search_around(self, record: ProductRecord) -> dict[str, ProductRecord]:
         """Return, by name, the records that are near enough to this one in place and time to be of its stack."""
@@ -335,56 +332,7 @@ class _CatalogueClient(StacApiIO):
             self.notes.append("The catalogue's answers disagree, so stacks may lack passes. Try again later.")
         return nearby
 
-    def _query(self, max_records: int, **query: Any) -> dict[str, ProductRecord]:
-        """Return the records of all pages of a search, by name. It is repeated if it lists fewer than it counts."""
-        records: dict[str, ProductRecord | None] = {}
-        for _ in range(MAX_SEARCH_ROUNDS):
-            matched_count = self._collect_pages(records, max_records, query)
-            if len(records) >= matched_count:
-                break
-        else:
-            self.notes.append(
-                f"The catalogue counts {matched_count} products but listed {len(records)}, so some may be missing. "
-                "Try again later."
-            )
+    def _readable(self, records: dict[str, ProductRecord | None]) -> dict[str, ProductRecord]:
+        """Return the records that could be read, and note the names of the others."""
         self.unreadable_names |= {name for name, record in records.items() if record is None}
         return {name: record for name, record in records.items() if record}
-
-    def _collect_pages(self, records: dict[str, ProductRecord | None], max_records: int, query: dict[str, Any]) -> int:
-        """Add the items of one search to `records`, and return how many the catalogue says that there are."""
-        item_search = ItemSearch(
-            f"{self._url}search", method="GET", stac_io=self, collections=[COLLECTION], limit=RECORDS_PER_PAGE, **query
-        )
-        matched_count = 0
-        followed_links = set()
-        for page in islice(item_search.pages_as_dicts(), max_records):
-            if isinstance(page.get("numberMatched"), int):
-                matched_count = page["numberMatched"]
-            records.update({str(item.get("id")): read_record(item, self._url) for item in page["features"]})
-            if max(matched_count, len(records)) > max_records:
-                raise RefusedError(
-                    f"The catalogue has over {max_records:,} products there. Give a smaller --area or --dates."
-                )
-            next_link = str(page["links"])
-            if next_link in followed_links:  # The pages go round in a circle.
-                break
-            followed_links.add(next_link)
-        return matched_count
-
-    def _get_page(self, url: str, parameters: dict[str, Any] | None) -> dict[str, Any]:
-        """Return one page of results, with only the members that are used and that have the right types."""
-        with self._web.request(url, params=parameters) as response:
-            page = self._web.read_json(response)
-        if response.status_code != 200:
-            reason = printable_line((page or {}).get("description", response.reason))
-            raise RefusedError(
-                f"{host_name(url)} answered {response.status_code} to the search ({reason}). Check --catalogue."
-            )
-        if page is None or not isinstance(page.get("features"), list):
-            raise TransientError("the answer is not a list of products")
-        links = [link for link in page.get("links") or () if isinstance(link, dict) and link.get("rel") == "next"]
-        return {
-            "features": [item for item in page["features"] if isinstance(item, dict)],
-            "links": [{"rel": "next", "href": resolve_link(url, link["href"])} for link in links if link.get("href")],
-            "numberMatched": page.get("numberMatched"),
-        }

@@ -42,6 +42,10 @@ class TransientError(Exception):
         self.retry_after = retry_after
 
 
+class ServerError(TransientError):
+    """The server answered 5xx and named no time to wait, so the request itself may be more than it can bear."""
+
+
 class RefusedError(TomometError):
     """Another try would not help with this request, but others may succeed."""
 
@@ -55,7 +59,7 @@ class WebClient:
 
     def __init__(self, warn: Callable[[str], None]) -> None:
         """`warn` is told of each failure after which there is another try."""
-        self._warn = warn
+        self.warn = warn
         self._thread = threading.local()
 
     def retry(self, task: str, action: Callable[[], Result], bytes_received: Callable[[], int] = lambda: 0) -> Result:
@@ -80,7 +84,7 @@ class WebClient:
                     ) from None
                 # Threads that failed together should not all come back together.
                 wait = max(error.retry_after, RETRY_WAITS[failures] * random.uniform(0.8, 1.2))
-                self._warn(f"{task}: {error}. Trying again in {wait:.0f} s.")
+                self.warn(f"{task}: {error}. Trying again in {wait:.0f} s.")
                 time.sleep(wait)
                 failures += 1
 
@@ -88,24 +92,34 @@ class WebClient:
     def request(
         self, url: str, *, token: str | None = None, form: dict[str, str] | None = None, **options: Any
     ) -> Iterator[requests.Response]:
-        """Yield the response to one GET, or to a POST of a `form`. It must be called within `retry`.
+        """Yield the response to one GET, or to a POST of a `form` or of ``json``. It must be called within `retry`.
 
-        Neither the token nor the form follows a redirect. The `options` are those of `requests.request`.
+        The token follows redirects until one leaves the origin of `url`, and the form follows none. The `options` are
+        those of `requests.request`.
         """
-        redirects: list[requests.Response] = []
+        origin = parse_origin(url)
+        redirect_count = 0
         try:
             response = self._send(url, token, form, options)
             while response.is_redirect and form is None:
                 response.close()
-                redirects.append(response)
-                if len(redirects) > MAX_REDIRECTS:
+                redirect_count += 1
+                if redirect_count > MAX_REDIRECTS:
                     raise TransientError("the server redirects in a circle")
                 url = resolve_link(url, response.headers["Location"])
-                response = self._send(url, None, None, {"headers": options.get("headers")})
+                headers = options.get("headers") or {}
+                # The token stays behind for good, or another server could choose where in the origin it goes.
+                if parse_origin(url) != origin:
+                    token = None
+                    headers = {name: value for name, value in headers.items() if name.lower() != "authorization"}
+                options = {"headers": headers, "json": None if response.status_code == 303 else options.get("json")}
+                response = self._send(url, token, None, options)
             with response:
-                response.history = redirects
-                if response.status_code in (408, 429) or response.status_code >= 500:
-                    raise TransientError(f"the server answered {response.status_code}", _retry_after(response))
+                status = response.status_code
+                if status in (408, 429) or status >= 500:
+                    wait = _retry_after(response)
+                    kind = ServerError if status >= 500 and wait <= 0 else TransientError
+                    raise kind(f"the server answered {status}", wait)
                 yield response
         except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
             raise _translate_error(error, url) from None
@@ -151,7 +165,8 @@ class WebClient:
             return request
 
         options = options | {"data": form, "auth": authorize, "stream": True, "timeout": self._thread.timeout}
-        return self._thread.session.request("POST" if form else "GET", url, allow_redirects=False, **options)
+        method = "GET" if form is None and options.get("json") is None else "POST"
+        return self._thread.session.request(method, url, allow_redirects=False, **options)
 
 
 class _NoRedirectSession(requests.Session):
